@@ -1,0 +1,1 @@
+"""Shipped recipes: `lmrl train NAME` runs NAME.yaml from this folder."""

@@ -1,0 +1,40 @@
+"""On-policy reinforcement learning for language models."""
+
+import importlib
+import os
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+# Without this, a checkout in the working directory hides the installed lmrl.envs, lmrl.learners and lmrl.configs.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+from lmrl import plugins
+from lmrl.errors import UserError
+from lmrl.problems.text_env import Problem, Response, TextEnv
+
+if TYPE_CHECKING:
+    from lmrl.config.base import LMConfig
+    from lmrl.learning.learner import LMLearner, Tokens
+    from lmrl.training.algorithm import LMAlgorithm
+    from lmrl.training.cluster import init
+
+__all__ = ["LMAlgorithm", "LMConfig", "LMLearner", "Problem", "Response", "TextEnv", "Tokens", "UserError", "init"]
+
+# These import torch and Ray, which take seconds; environments and `lmrl --help` need neither.
+_LAZY = {
+    "LMAlgorithm": "lmrl.training.algorithm",
+    "LMConfig": "lmrl.config.base",
+    "LMLearner": "lmrl.learning.learner",
+    "Tokens": "lmrl.learning.learner",
+    "init": "lmrl.training.cluster",
+}
+
+os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
+os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+plugins.register_environments()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'lmrl' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)

@@ -1,0 +1,1 @@
+"""Settings: the builder config and its YAML form."""

@@ -1,0 +1,33 @@
+"""Errors that the user can mend, and the wording they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class UserError(ValueError):
+    """Bad input. Commands print the message alone and exit with status 2."""
+
+
+class RunError(RuntimeError):
+    """A run that could not go on, for a cause that the message states. Commands exit with status 1."""
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the closest known one, or else all of them."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    return f"Did you mean '{by_lower[close[0]]}'?" if close else f"Known: {', '.join(sorted(by_lower.values()))}."
+
+
+def excerpt(value: object, limit: int = 80) -> str:
+    """A short quotation, with control characters escaped so that it is safe on a terminal."""
+    text = repr(value)
+    return text if len(text) <= limit else text[:limit] + "…"
+
+
+def printable(text: str) -> str:
+    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
+
+
+def first_line(error: BaseException) -> str:
+    return next(iter(str(error).strip().splitlines()), type(error).__name__)

@@ -1,0 +1,1 @@
+"""Accuracy and diversity of sampled responses."""

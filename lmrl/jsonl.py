@@ -1,0 +1,62 @@
+"""The JSON Lines files that lmrl writes, which may be read while they grow or after a kill."""
+
+import json
+import math
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from lmrl.errors import RunError, UserError
+
+Record = dict[str, Any]
+
+
+def line(record: Record) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+    return json.dumps(_finite(record), allow_nan=False, default=str) + "\n"
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read(path: Path) -> Iterator[Record]:
+    """Nothing for a missing file. A last line that was only partly written is passed over."""
+    if not path.exists():
+        return
+    with path.open("rb") as file:
+        for number, text in enumerate(file, 1):
+            try:
+                record = json.loads(text) if text.strip() else {}
+            except ValueError:
+                if not text.endswith(b"\n"):
+                    return
+                record = None
+            if not isinstance(record, dict):
+                raise UserError(f"{path}, line {number}: not a JSON object.")
+            if record:
+                yield record
+
+
+def append(path: Path, records: Iterable[Record]) -> None:
+    _write(path, records, "a")
+
+
+def replace(path: Path, records: Iterable[Record]) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    _write(partial, records, "w")
+    os.replace(partial, path)
+
+
+def _write(path: Path, records: Iterable[Record], mode: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open(mode, encoding="utf-8") as file:
+            file.writelines(map(line, records))
+    except OSError as error:
+        raise RunError(f"Cannot write {path}: {error.strerror}.") from None

@@ -1,0 +1,1 @@
+"""From rewarded groups to a gradient and new weights."""

@@ -1,0 +1,1 @@
+"""The environment contract: a problem in, a reward out."""

@@ -1,0 +1,90 @@
+"""Builds the environment that a config names."""
+
+import importlib.util
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+
+from lmrl import plugins
+from lmrl.errors import UserError, excerpt, first_line, suggest
+from lmrl.problems.text_env import Problem, TextEnv
+
+SHIPPED_PACKAGE = "lmrl_shipped"
+"""Holds copies of the driver's data files on other nodes, under their absolute paths."""
+
+
+def make_env(env: Any, env_config: Mapping[str, Any]) -> gymnasium.Env:
+    """`env` is a class or function of the config dict, `module:Class`, a Gymnasium id or a `tune.register_env` name."""
+    config = map_paths(dict(env_config), _shipped_copy)
+    creator = resolve_env(env)
+    try:
+        if isinstance(creator, str):
+            made = gymnasium.make(creator, disable_env_checker=True, **config)
+        else:
+            made = creator(config)
+        if not isinstance(made, gymnasium.Env):
+            raise UserError(f"The environment must be a gymnasium.Env, not {excerpt(made)}.")
+        problem_set(made)  # Reads the data now, so that a bad file is found before any model loads.
+    except UserError:
+        raise
+    except Exception as error:
+        name = getattr(env, "__name__", env)
+        raise UserError(f"Cannot create the environment {name}: {type(error).__name__}: {first_line(error)}") from error
+    return made
+
+
+def resolve_env(env: Any) -> Any:
+    """A registered Gymnasium id, or something to call with the config."""
+    if not isinstance(env, str) or env in gymnasium.registry:
+        return env
+    if "ray.tune" in sys.modules:
+        from ray.tune.registry import ENV_CREATOR, _global_registry
+
+        if _global_registry.contains(ENV_CREATOR, env):
+            return _global_registry.get(ENV_CREATOR, env)
+    if ":" in env:
+        module, _, name = env.partition(":")
+        plugins.import_module(module)  # In Gymnasium's form `module:Name-v0`, the import registers the id.
+        return name if name in gymnasium.registry else plugins.import_object(env)
+    text_envs = [name for name, spec in gymnasium.registry.items() if "gymnasium." not in str(spec.entry_point)]
+    raise UserError(f"There is no environment {env!r}. {suggest(env, text_envs)}")
+
+
+def problem_set(env: gymnasium.Env) -> Sequence[Problem] | None:
+    return env.unwrapped.problem_set if isinstance(env.unwrapped, TextEnv) else None
+
+
+def remarks(env: gymnasium.Env) -> list[str]:
+    return env.unwrapped.remarks if isinstance(env.unwrapped, TextEnv) else []
+
+
+def map_paths(value: Any, change: Callable[[str], str], is_path: bool = False) -> Any:
+    """Applies `change` to an env_config's paths: what stands under `data`, `path`, `file`, `*_path` or `*_file`."""
+    if is_path and isinstance(value, str | os.PathLike):
+        return change(os.fspath(value))
+    if isinstance(value, list) and not (is_path and value and isinstance(value[0], dict)):
+        return [map_paths(item, change, is_path) for item in value]
+    if isinstance(value, dict):
+        return {
+            key: map_paths(item, change, is_path if key == "grid_search" else _names_path(key))
+            for key, item in value.items()
+        }
+    return value
+
+
+def _names_path(key: object) -> bool:
+    return key == "data" or str(key).rpartition("_")[2] in ("path", "file")
+
+
+def _shipped_copy(path: str) -> str:
+    if os.path.isabs(path) and not os.path.exists(path):
+        package = importlib.util.find_spec(SHIPPED_PACKAGE)
+        if package and package.origin:
+            copy = Path(package.origin).parent / path.lstrip("/")
+            if copy.exists() or any(char in path for char in "*?["):
+                return str(copy)
+    return path
