@@ -1,0 +1,35 @@
+"""`lmrl/Arithmetic-v0`: generated sums, differences and products."""
+
+import operator
+import zlib
+from itertools import product
+
+from lmrl import Problem, UserError
+
+from .graded import GradedEnv
+
+_OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
+_MAX_OPERANDS = 1000
+
+
+class ArithmeticEnv(GradedEnv):
+    defaults = {"split": "train", "low": 2, "high": 20, "operations": "+", "held_out_share": 0.2}
+
+    def problems(self) -> list[Problem]:
+        split, operations = self.config["split"], self.config["operations"]
+        operands = range(self.config["low"], self.config["high"] + 1)
+        if split not in ("train", "test"):
+            raise UserError(f"env_config.split must be 'train' or 'test' (the held-out problems), not {split!r}.")
+        if not operations or not set(operations) <= set(_OPERATIONS):
+            raise UserError(f"env_config.operations must be some of '+-*', not {operations!r}.")
+        if not 0 < len(operands) <= _MAX_OPERANDS:
+            raise UserError(f"env_config.low to env_config.high must span 1 to {_MAX_OPERANDS} numbers.")
+        return [
+            Problem(f"What is {a} {sign} {b}?", [str(_OPERATIONS[sign](a, b))])
+            for sign, a, b in product(dict.fromkeys(operations), operands, operands)
+            if self._is_held_out(a, b) == (split == "test")
+        ]
+
+    def _is_held_out(self, a: int, b: int) -> bool:
+        # 3 + 5 and 5 + 3 fall on the same side, or training would give the held-out answer away.
+        return zlib.crc32(f"{min(a, b)} {max(a, b)}".encode()) % 1000 < 1000 * self.config["held_out_share"]

@@ -1,0 +1,49 @@
+"""Chat messages in a cell, in OpenAI's or ShareGPT's form."""
+
+import ast
+import re
+from json import loads
+from typing import Any
+
+from lmrl import UserError
+from lmrl.errors import excerpt
+from lmrl.problems.text_env import Messages
+
+from .layouts import field
+
+_ROLES = {"human": "user", "gpt": "assistant"}
+_ENCODED = re.compile(r"""\s*\[\s*\{\s*["'](?:role|content|from)["']""")
+
+
+def as_messages(value: Any, place: str) -> Messages | None:
+    """None if the cell is not a conversation."""
+    if isinstance(value, str):
+        if not _ENCODED.match(value):
+            return None
+        value = _decoded(value, place)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return [_message(item, place) for item in value] if isinstance(value, list | tuple) else None
+
+
+def _decoded(text: str, place: str) -> Any:
+    # A table that was saved as CSV holds its lists as JSON or as Python's repr.
+    for decode in (loads, ast.literal_eval):
+        try:
+            return decode(text.strip())
+        except (ValueError, SyntaxError, RecursionError, MemoryError):
+            continue
+    raise UserError(f"{place}: the chat messages cannot be decoded: {excerpt(text)}.")
+
+
+def _message(item: Any, place: str) -> dict[str, str]:
+    role = field(item, "role") or field(item, "from")
+    content = field(item, "content") or field(item, "value") or ""
+    if isinstance(content, list) and all(isinstance(field(part, "text"), str) for part in content):
+        content = "".join(field(part, "text") for part in content)
+    if not isinstance(role, str) or not isinstance(content, str):
+        raise UserError(f"{place}: a chat message needs a `role` and a text `content`, unlike {excerpt(item)}.")
+    if reasoning := field(item, "reasoning_content"):
+        content = f"<think>\n{reasoning}\n</think>\n\n{content}"
+    role = role.strip().lower()
+    return {"role": _ROLES.get(role, role), "content": content.strip()}

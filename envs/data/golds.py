@@ -1,0 +1,73 @@
+"""Turns a cell into its gold answers, as text. The grader interprets the notation."""
+
+import ast
+import json
+import math
+import re
+from decimal import Decimal
+from typing import Any
+
+from ..boxes import last_box
+
+_QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+# Only quoted items, or a single number, make a list: `[-9, 9]` is an interval.
+_ENCODED_LIST = re.compile(rf"\[\s*(?:{_QUOTED}\s*,?\s*)*\]", re.DOTALL)
+_ONE_NUMBER = re.compile(r"\[\s*(-?\d+\.?\d*)\s*\]")
+_DELIMITED = re.compile(r"\$\$([^$]+)\$\$\.?|\$((?:[^$\\]|\\.)+)\$\.?|\\\((.+)\\\)|\\\[(.+)\\\]", re.DOTALL)
+_MISSING = {"", "nan", "null", "n/a", "#n/a"}
+
+
+def golds_in_answer(value: Any) -> list[str]:
+    """The alternatives that a cell holds; none if it is empty or not an answer."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return list(dict.fromkeys(gold for item in value for gold in golds_in_answer(item)))
+    if isinstance(value, float):
+        if not math.isfinite(value):
+            return []
+        return [str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value).replace("e+", "e")]
+    if isinstance(value, int | Decimal):
+        return [str(value)]
+    if not isinstance(value, str):
+        return []
+    text = value.strip()
+    if text.startswith("["):
+        if _ENCODED_LIST.fullmatch(text):
+            return golds_in_answer([_unquoted(item) for item in re.findall(_QUOTED, text, re.DOTALL)])
+        if number := _ONE_NUMBER.fullmatch(text):
+            return [number[1]]
+    marked = marked_gold(text)
+    return _bare(text if marked is None else marked)
+
+
+def golds_in_solution(value: Any) -> list[str]:
+    return _bare(marked_gold(value) or "") if isinstance(value, str) else golds_in_answer(value)
+
+
+def marked_gold(text: str) -> str | None:
+    """What follows the last `####`, or else what the last box holds."""
+    if "####" in text:
+        line, _, rest = text.rpartition("####")[2].strip().partition("\n")
+        # `#### Step 3` with more below it is a Markdown heading.
+        if "\\boxed" not in line + rest:
+            return line.strip()
+    return last_box(text) if "box" in text else None
+
+
+def _bare(text: str) -> list[str]:
+    if delimited := _DELIMITED.fullmatch(text):
+        text = next(inner for inner in delimited.groups() if inner).strip()
+    elif text.count("$") - text.count("\\$") > 1:
+        text = re.sub(r"(?<!\\)\$", "", text)
+    return [] if text.lower() in _MISSING else [text]
+
+
+def _unquoted(item: str) -> str:
+    # In "\frac" the backslash was not escaped; decoding it would give a form feed.
+    if re.search(r"(?<!\\)(?:\\\\)*\\(?!u[0-9a-fA-F]{4}|n[^a-z]|[\\\"'/])", item):
+        return item[1:-1]
+    try:
+        return json.loads(item, strict=False) if item.startswith('"') else ast.literal_eval(item)
+    except (ValueError, SyntaxError):
+        return item[1:-1]

@@ -1,0 +1,124 @@
+"""Rows from JSON Lines and JSON documents, whichever the file turns out to hold."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+from lmrl import UserError
+
+from .layouts import names_a_problem
+from .options import MAX_ROW_CHARACTERS, ReadOptions, Row, too_deep, too_large
+
+_SPACE = re.compile(r"\s*")
+_DECODER = json.JSONDecoder(strict=False)
+
+
+def json_rows(source: str, lines: Iterator[str], options: ReadOptions) -> Iterator[Row]:
+    head = []
+    for line in lines:
+        head.append(line)
+        if line.strip():
+            break
+    first = head[-1].strip() if head else ""
+    lines = chain(head, lines)
+    if first.startswith("["):
+        return _array_rows(source, "".join(lines))
+    is_lines = source.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson")) and first != "{"
+    return _line_rows(source, lines) if is_lines else _object_rows(source, "".join(lines), options)
+
+
+def _line_rows(source: str, lines: Iterator[str]) -> Iterator[Row]:
+    for number, line in enumerate(lines, 1):
+        if len(line) > MAX_ROW_CHARACTERS:
+            raise too_large(f"{source}, line {number}")
+        if line := line.strip():
+            fields, end = _decode(source, line, 0, number)
+            if line[end:] not in ("", ","):
+                raise UserError(f"{source}, line {number}: not valid JSON: more follows the row on its line.")
+            yield Row(source, "line", number, fields)
+
+
+def _array_rows(source: str, text: str) -> Iterator[Row]:
+    cursor = _Cursor(source, text)
+    cursor.take("[")
+    while not cursor.take("]"):
+        yield cursor.row()
+        if not cursor.take(",") and not cursor.at("]"):
+            raise UserError(f"{source}, line {cursor.line}: not valid JSON: expected ',' or ']' after a row.")
+    if not cursor.done:
+        raise UserError(f"{source}, line {cursor.line}: not valid JSON: more follows the closing ']'.")
+
+
+def _object_rows(source: str, text: str, options: ReadOptions) -> Iterator[Row]:
+    """Objects one after another, or one object that wraps the rows."""
+    cursor = _Cursor(source, text)
+    if cursor.done:
+        return
+    first = cursor.row()
+    inner = _unwrapped(first.fields, options) if cursor.done and isinstance(first.fields, dict) else None
+    if inner is None:
+        yield first
+    for number, fields in enumerate(inner or [], 1):
+        yield Row(source, "row", number, fields)
+    while not cursor.done:
+        yield cursor.row()
+
+
+def _unwrapped(document: dict[str, Any], options: ReadOptions) -> list[Any] | None:
+    values = list(document.values())
+    if names_a_problem(document, options):
+        # pandas saves a table as {column: {row number: value}}.
+        if all(isinstance(value, dict) and value.keys() == values[0].keys() for value in values):
+            return [{name: column[row] for name, column in document.items()} for row in values[0]]
+        return None
+    lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
+    lists = {key: value for key, value in lists.items() if isinstance(value[0], dict)}
+    if options.split in lists or len(lists) == 1:
+        return lists.get(options.split or "") or next(iter(lists.values()))
+    return values if values and all(isinstance(value, dict) for value in values) else None
+
+
+class _Cursor:
+    """Walks through a document value by value, so that each row has its line number."""
+
+    def __init__(self, source: str, text: str) -> None:
+        self.source, self.text, self.position, self.line = source, text, 0, 1
+        self._move(0)
+
+    @property
+    def done(self) -> bool:
+        return self.position == len(self.text)
+
+    def at(self, token: str) -> bool:
+        return self.text.startswith(token, self.position)
+
+    def take(self, token: str) -> bool:
+        if found := self.at(token):
+            self._move(self.position + 1)
+        return found
+
+    def row(self) -> Row:
+        fields, end = _decode(self.source, self.text, self.position, self.line)
+        row = Row(self.source, "line", self.line, fields)
+        self._move(end)
+        return row
+
+    def _move(self, position: int) -> None:
+        space = _SPACE.match(self.text, position)
+        assert space
+        self.line += self.text.count("\n", self.position, space.end())
+        self.position = space.end()
+
+
+def _decode(source: str, text: str, start: int, line: int) -> tuple[Any, int]:
+    try:
+        return _DECODER.raw_decode(text, start)
+    except json.JSONDecodeError as error:
+        line += text.count("\n", start, error.pos)
+        raise UserError(f"{source}, line {line}: not valid JSON: {error.msg} (column {error.colno}).") from None
+    except RecursionError:
+        raise too_deep(f"{source}, line {line}") from None
+    except ValueError:
+        raise UserError(f"{source}, line {line}: a number is too long; put it in quotes.") from None

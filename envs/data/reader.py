@@ -1,0 +1,172 @@
+"""Reads problems with their golds, and reports every row that it leaves out."""
+
+import json
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+from lmrl import UserError
+from lmrl.errors import excerpt
+from lmrl.problems.text_env import Messages
+
+from .chat import as_messages
+from .golds import golds_in_answer, golds_in_solution
+from .layouts import Layout, field
+from .options import ReadOptions, Remark, Row, checked
+from .sources import tables
+
+_ROWS_THAT_DECIDE_THE_LAYOUT = 200
+_DECIMAL_COMMA = re.compile(r"-?(?:\d+|\d{1,3}(?:\.\d{3})+),\d+")
+_THOUSANDS_COMMA = re.compile(r"-?[1-9]\d{0,2},\d{3}")
+
+
+@dataclass(slots=True)
+class Entry:
+    text: str
+    answers: list[str]
+    context: Sequence[dict[str, str]] = ()
+    """Chat messages that come before the problem."""
+    responses: Sequence[str] = ()
+
+
+def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entry]:
+    entries: dict[str, Entry] = {}
+    left_out = _LeftOut()
+    for layout, rows in _laid_out(source, options, remark):
+        problem_columns = layout.problem_columns()
+        gold_column, is_solution = layout.gold_column()
+        response_column = layout.response_column(for_training=False) if options.with_responses else None
+        for row in rows:
+            if options.difficulty and not _is_within(row, options.difficulty):
+                left_out.add("outside the difficulty range", row)
+                continue
+            *context, question = _conversation(row, problem_columns, for_training=False)
+            golds = (golds_in_solution if is_solution else golds_in_answer)(field(row.fields, gold_column))
+            if not golds:
+                left_out.add("with no usable gold", row)
+                continue
+            golds = [_with_decimal_point(gold, row, options.decimal) for gold in golds]
+            entry = Entry(question["content"], golds, context or ())
+            if response_column:
+                entry.responses = _responses(row, response_column)
+            key = " ".join(" ".join([*(message["content"] for message in context), entry.text]).split())
+            first = entries.setdefault(
+                entry.text if key == entry.text else key, entry
+            )  # One copy of the text, if equal.
+            if first is not entry:
+                same = first.answers == entry.answers
+                left_out.add("repeating an earlier problem" + ("" if same else " with another gold"), row)
+                if isinstance(first.responses, list):
+                    first.responses.extend(entry.responses)
+    name = source if isinstance(source, str) else "the data"
+    if not entries:
+        raise UserError(" ".join([f"There are no usable problems in {name}.", *left_out.summary()]))
+    for line in left_out.summary():
+        remark(line + (" Their responses were kept." if options.with_responses and "repeating" in line else ""))
+    return list(entries.values())
+
+
+def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tuple[Messages, str]]:
+    """Prompts, each with a response to imitate. No gold is needed."""
+    options = ReadOptions(**settings)
+    demonstrations = []
+    left_out = _LeftOut()
+    for layout, rows in _laid_out(source, options, remark):
+        column = layout.response_column(for_training=True)
+        columns = layout.problem_columns() if column or options.problem_column else None
+        for row in rows:
+            chat = columns or ["messages" if field(row.fields, "messages") else "conversations"]
+            messages = _conversation(row, chat, for_training=not column)
+            if column:
+                responses = _responses(row, column)
+            else:
+                responses = [messages.pop()["content"]] if messages[-1]["role"] == "assistant" else []
+            responses = [response for response in responses if response.strip()]
+            if not responses or not messages:
+                left_out.add("with no response", row)
+            demonstrations += [(messages, response) for response in responses if messages]
+    if not demonstrations:
+        raise UserError(" ".join([f"There are no responses to learn from in {source}.", *left_out.summary()]))
+    for line in left_out.summary():
+        remark(line)
+    return demonstrations
+
+
+def _laid_out(source: Any, options: ReadOptions, remark: Remark) -> Iterator[tuple[Layout, Iterator[Row]]]:
+    for table in tables(source, options, remark):
+        rows = (row for row in map(checked, table) if any(map(_is_filled, row.fields.values())))
+        if sample := list(islice(rows, _ROWS_THAT_DECIDE_THE_LAYOUT)):
+            yield Layout(sample, options), chain(sample, rows)
+
+
+def _is_filled(value: Any) -> bool:
+    return bool(value.strip()) if isinstance(value, str) else value is not None
+
+
+def _conversation(row: Row, columns: Sequence[str], for_training: bool) -> Messages:
+    """Ends with the user's turn, or for training with the assistant's."""
+    values = [value for column in columns if _is_filled(value := field(row.fields, column))]
+    messages = as_messages(values[0], row.place) if len(values) == 1 else None
+    if messages is None and all(isinstance(value, str) for value in values):
+        messages = [{"role": "user", "content": " ".join(value.strip() for value in values)}]
+    while messages and not for_training and messages[-1]["role"] != "user":
+        messages.pop()
+    if not messages or not messages[-1]["content"]:
+        found = excerpt(values[0]) if values else "nothing"
+        raise UserError(f"{row.place}: {columns[-1]!r} must hold the problem's text or chat messages, but has {found}.")
+    return messages
+
+
+def _responses(row: Row, column: str) -> list[str]:
+    value = field(row.fields, column)
+    if isinstance(value, str) and value.startswith(('["', "['")):
+        try:
+            value = json.loads(value)
+        except (ValueError, RecursionError):
+            value = [value]
+    responses = value if isinstance(value, list) else [value]
+    if not responses or not all(isinstance(response, str) for response in responses):
+        raise UserError(f"{row.place}: {column!r} must hold text or a list of texts, not {excerpt(value)}.")
+    return list(responses)
+
+
+def _is_within(row: Row, wanted: dict[str, Any]) -> bool:
+    levels = field(row.fields, "extra_info.model_difficulty") or field(row.fields, "model_difficulty")
+    if not isinstance(levels, dict) or wanted["model"] not in levels:
+        known = f" It has {excerpt(list(levels), 300)}." if isinstance(levels, dict) else ""
+        raise UserError(f"{row.place}: extra_info.model_difficulty has no entry for {wanted['model']!r}.{known}")
+    level = levels[wanted["model"]]
+    return isinstance(level, int | float) and wanted.get("min", -math.inf) <= level <= wanted.get("max", math.inf)
+
+
+def _with_decimal_point(gold: str, row: Row, decimal: str | None) -> str:
+    if decimal == "." or "," not in gold or not _DECIMAL_COMMA.fullmatch(gold):
+        return gold
+    if decimal == ",":
+        return gold.replace(".", "").replace(",", ".")
+    if row.decimal_comma_possible and not _THOUSANDS_COMMA.fullmatch(gold):
+        raise UserError(
+            f"{row.place}: in a file with semicolons, the gold {gold!r} may have a decimal comma or be two numbers. "
+            "Set `decimal` to ',' or '.'."
+        )
+    return gold
+
+
+class _LeftOut:
+    def __init__(self) -> None:
+        self._counts: dict[str, int] = defaultdict(int)
+        self._first: dict[str, str] = {}
+
+    def add(self, reason: str, row: Row) -> None:
+        self._counts[reason] += 1
+        self._first.setdefault(reason, row.place)
+
+    def summary(self) -> list[str]:
+        return [
+            f"Left out {count} row{'s' * (count > 1)} {reason} (first: {self._first[reason]})."
+            for reason, count in self._counts.items()
+        ]

@@ -1,0 +1,140 @@
+"""Turns whatever the user pointed at into tables of rows: one table for each file."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from lmrl import UserError
+from lmrl.decoding import read_lines
+from lmrl.errors import excerpt, first_line
+
+from .delimited import delimited_rows
+from .json_rows import json_rows
+from .options import MAX_ROW_CHARACTERS, ReadOptions, Remark, Row
+
+_JSON, _DELIMITED = {".jsonl", ".ndjson", ".json"}, {".csv", ".tsv"}
+_SUFFIXES = {".parquet", *_JSON, *_DELIMITED}
+_NOT_DATA = {"dataset_info.json", "dataset_infos.json", "state.json", "metadata.json"}
+_SPLITS = {"train", "test", "validation", "val", "dev"}
+_HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+")
+
+
+def tables(source: Any, options: ReadOptions, remark: Remark) -> Iterator[Iterator[Row]]:
+    if isinstance(source, str | os.PathLike):
+        yield from _named_tables(os.path.expanduser(source), options, remark)
+    elif isinstance(source, list | tuple) and source and all(isinstance(item, str | os.PathLike) for item in source):
+        for item in source:
+            yield from tables(item, options, remark)
+    elif type(source).__name__.endswith("DatasetDict"):
+        yield _numbered("the data set", _pick_split("the data set", source, options))
+    elif isinstance(source, Iterable) and not isinstance(source, dict | bytes):
+        yield _numbered("the data", source)
+    else:
+        raise UserError(f"`data` must be a path, a hub id, a Dataset or a list of dicts, not {excerpt(source)}.")
+
+
+def _named_tables(name: str, options: ReadOptions, remark: Remark) -> Iterator[Iterator[Row]]:
+    path = Path(name)
+    if any((path / marker).is_file() for marker in ("state.json", "dataset_dict.json")):
+        yield _library_rows(name, options, on_disk=True)
+    elif path.is_dir():
+        yield from (_file_rows(file, options, remark) for file in _shards(path, options))
+    elif path.exists():
+        yield _file_rows(path, options, remark)
+    elif matches := sorted(match for match in glob.glob(name, recursive=True) if os.path.isfile(match)):
+        yield from (_file_rows(Path(match), options, remark) for match in matches)
+    elif _HUB_ID.fullmatch(name) and _suffix(path) not in _SUFFIXES and not path.parent.is_dir():
+        yield _library_rows(name, options, on_disk=False)
+    else:
+        raise UserError(f"The data file {name} does not exist.")
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _shards(folder: Path, options: ReadOptions) -> list[Path]:
+    """A folder's data files, of one subset and one split."""
+    words = {}
+    for file in sorted(folder.rglob("*")):
+        parts = file.relative_to(folder).parts
+        hidden = any(part.startswith((".", "_")) for part in parts)
+        if file.is_file() and _suffix(file) in _SUFFIXES and file.name not in _NOT_DATA and not hidden:
+            words[file] = {word.lower() for part in parts for word in [part, *re.split(r"[-_.\s]", part)]}
+    wanted = {name.lower() for name in (options.subset, options.split) if name}
+    files = [file for file in words if wanted <= words[file]]
+    if not files:
+        named = f" named {' and '.join(sorted(wanted))}" if wanted else ""
+        raise UserError(f"The folder {folder} has no JSONL, JSON, Parquet, CSV or TSV files{named}.")
+    splits = {split for file in files for split in words[file] & _SPLITS}
+    if len(splits) > 1 and not options.split:
+        raise UserError(f"The folder {folder} holds the splits {', '.join(sorted(splits))}; choose one with `split`.")
+    return files
+
+
+def _file_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterator[Row]:
+    try:
+        with path.open("rb") as file:
+            head = file.read(64)
+    except OSError as error:
+        raise UserError(f"Cannot read {path}: {error.strerror}") from None
+    if head.startswith(b"version https://git-lfs"):
+        raise UserError(f"{path} is a Git LFS pointer, not the data; fetch it with `git lfs pull`.")
+    if head.startswith(b"PK\x03\x04"):
+        raise UserError(f"{path} is a zip archive or a spreadsheet; unpack it, or save it as CSV.")
+    if head.startswith(b"PAR1") or _suffix(path) == ".parquet":
+        return _parquet_rows(path)
+    lines = read_lines(path, MAX_ROW_CHARACTERS + 1, remark, options.encoding)
+    looks_like_json = head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith((b"{", b"["))
+    if _suffix(path) in _JSON or (_suffix(path) not in _DELIMITED and looks_like_json):
+        return json_rows(str(path), lines, options)
+    return delimited_rows(str(path), lines, options)
+
+
+def _parquet_rows(path: Path) -> Iterator[Row]:
+    import pyarrow
+    import pyarrow.parquet
+
+    def widened(kind: Any) -> Any:
+        # As a Python float, the float32 0.1 would read 0.10000000149.
+        if pyarrow.types.is_struct(kind):
+            return pyarrow.struct([field.with_type(widened(field.type)) for field in kind])
+        if pyarrow.types.is_list(kind):
+            return pyarrow.list_(widened(kind.value_type))
+        return pyarrow.string() if pyarrow.types.is_float32(kind) else kind
+
+    try:
+        with pyarrow.parquet.ParquetFile(path) as file:
+            schema = pyarrow.schema([field.with_type(widened(field.type)) for field in file.schema_arrow])
+            batches = (batch.cast(schema).to_pylist(maps_as_pydicts="strict") for batch in file.iter_batches(1024))
+            yield from _numbered(str(path), (fields for batch in batches for fields in batch))
+    except (pyarrow.ArrowException, OSError, KeyError, UnicodeError) as error:
+        raise UserError(f"{path} is not a readable Parquet file: {first_line(error)}") from None
+
+
+def _library_rows(name: str, options: ReadOptions, on_disk: bool) -> Iterator[Row]:
+    import datasets
+
+    try:
+        if on_disk:
+            loaded = datasets.load_from_disk(name)
+        else:
+            loaded = datasets.load_dataset(name, options.subset, split=options.split)
+    except Exception as error:
+        what = "cannot be loaded" if on_disk else "is no file here, and cannot be loaded from the Hugging Face hub"
+        raise UserError(f"The data set {name} {what}: {' '.join(str(error).split())[:300]}") from None
+    return _numbered(name, _pick_split(name, loaded, options) if isinstance(loaded, dict) else loaded)
+
+
+def _pick_split(name: str, splits: Any, options: ReadOptions) -> Any:
+    split = options.split or (next(iter(splits)) if len(splits) == 1 else None)
+    if split not in splits:
+        raise UserError(f"{name} has the splits {', '.join(map(str, splits))}; choose one with `split`.")
+    return splits[split]
+
+
+def _numbered(source: str, rows: Iterable[Any]) -> Iterator[Row]:
+    return (Row(source, "row", number, fields) for number, fields in enumerate(rows, 1))
