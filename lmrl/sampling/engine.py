@@ -1,0 +1,88 @@
+"""The interface between lmrl and whatever generates tokens."""
+
+import importlib.util
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import torch
+
+from lmrl.errors import UserError
+
+Piece = dict[str, torch.Tensor]
+"""Some of a model's tensors, under their names in the transformers model."""
+
+
+@dataclass(frozen=True)
+class EngineSettings:
+    engine: str
+    model_path: str
+    precision: str
+    device: str
+    max_prompt_tokens: int = 4096
+    max_concurrent_responses: int = 256
+    tensor_parallel_size: int = 1
+    shares_device: bool = False
+    """A learner computes on the same GPU, so the engine gives up its memory in between."""
+    options: dict[str, Any] = field(default_factory=dict)
+    verbose: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    """Sample `samples` responses to one prompt."""
+
+    key: int
+    prompt_ids: list[int]
+    samples: int
+    temperature: float
+    top_p: float
+    max_tokens: int
+    seed: int
+
+
+class Completion(NamedTuple):
+    key: int
+    sample: int
+    token_ids: list[int]
+    logprobs: list[float]
+
+
+class Engine(Protocol):
+    def add(self, job: Job) -> None: ...
+
+    @property
+    def busy(self) -> bool: ...
+
+    def step(self) -> list[Completion]:
+        """Generates a little, and returns the responses that ended."""
+
+    def abort(self) -> None:
+        """Drops all jobs."""
+
+    def load_weights(self, pieces: Iterable[Piece]) -> None:
+        """Replaces the weights, and forgets all that was computed with the old ones."""
+
+    def sleep(self) -> None:
+        """May give up device memory until the next `load_weights`."""
+
+    def close(self) -> None: ...
+
+
+def choose_engine(engine: str) -> str:
+    installed = importlib.util.find_spec("vllm") is not None
+    if engine == "vllm" and not installed:
+        raise UserError(
+            "The engine 'vllm' is not installed. Install the extra `vllm`, or use the engine 'transformers'."
+        )
+    return engine if engine != "auto" else "vllm" if installed else "transformers"
+
+
+def start_engine(settings: EngineSettings, end_tokens: list[int], max_length: int) -> Engine:
+    if choose_engine(settings.engine) == "vllm":
+        from lmrl.sampling.vllm_engine import VLLMEngine
+
+        return VLLMEngine(settings, end_tokens, max_length)
+    from lmrl.sampling.transformers_engine import TransformersEngine
+
+    return TransformersEngine(settings, end_tokens)

@@ -1,0 +1,164 @@
+"""The RLlib actor around a `Sampler`."""
+
+import queue
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+from ray.rllib.callbacks.utils import make_callback
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.env import INPUT_ENV_SPACES
+from ray.rllib.env.env_runner import EnvRunner
+from ray.rllib.env.single_agent_episode import SingleAgentEpisode
+from ray.rllib.utils import force_list
+from ray.rllib.utils.checkpoints import Checkpointable
+
+from lmrl.models.hardware import prepare_process
+from lmrl.problems.spaces import UnicodeText
+from lmrl.sampling.engine import EngineSettings, Piece
+from lmrl.sampling.groups import Group, Request, Skipped
+from lmrl.sampling.referee import Referee
+from lmrl.sampling.sampler import Sampler
+from lmrl.sampling.tasks import TRAIN, tasks_of
+from lmrl.sampling.transport import Parcel, unpack
+
+if TYPE_CHECKING:
+    from lmrl.config.base import LMConfig
+
+
+def engine_settings(config: "LMConfig", device: str, shares_device: bool = False) -> EngineSettings:
+    return EngineSettings(
+        config.engine,
+        config.model_path,
+        config.precision,
+        device,
+        config.max_prompt_tokens,
+        config.max_concurrent_responses,
+        config.tensor_parallel_size,
+        shares_device,
+        config.engine_options,
+        verbose=config.log_level in ("DEBUG", "INFO"),
+    )
+
+
+class LMEnvRunner(EnvRunner, Checkpointable):
+    def __init__(self, *, config: "LMConfig", **kwargs: Any) -> None:
+        super().__init__(config=config, **kwargs)
+        prepare_process(config.cpu_threads, config.num_env_runners)
+        self._incoming: queue.Queue[Piece | None] = queue.Queue()
+        self._loading: Future | None = None
+        self._start_failure: Exception | None = None
+        try:
+            self._start(config)
+        except Exception as error:
+            if not self.worker_index:
+                raise
+            self._start_failure = error  # RLlib would log it and go on without this runner; `check_started` raises it.
+
+    def _start(self, config: "LMConfig") -> None:
+        config.import_user_code()
+        referees = [Referee(task, config.env_timeout_s) for task in tasks_of(config).values()]
+        self.env = referees[0].env
+        self._callbacks = [callback() for callback in force_list(config.callbacks_class)]
+        self._call_back("on_environment_created", env=self.env, env_context=config.env_config)
+        on_gpu = config.num_gpus_per_env_runner not in (0, "auto")
+        shares_gpu = on_gpu and not config.num_env_runners and not config.num_learners
+        settings = engine_settings(config, "cuda" if on_gpu else "cpu", shares_gpu)
+        self.sampler = Sampler(settings, referees, skip_env_errors=config.on_env_error == "skip")
+
+    def check_started(self) -> None:
+        if self._start_failure:
+            raise self._start_failure
+
+    def sample(self, *, requests: Sequence[Request] = (), version: int = 0) -> list[Group | Skipped]:
+        """Takes on more requests, and returns as soon as some are finished, so that it can be given more.
+
+        Returns nothing if it has nothing to do or other weights than `version`: both mean that it was restarted.
+        """
+        if version != self.sampler.weights_version:
+            return []
+        outcomes = self.sampler.advance(requests)
+        for outcome in outcomes:
+            if isinstance(outcome, Group) and outcome.request.task == TRAIN:
+                self._call_back_for_episodes(outcome)
+        return outcomes
+
+    def count_problems(self, task: str) -> int:
+        return self.sampler.referees[task].count()
+
+    def abort(self) -> None:
+        self.sampler.abort()
+
+    def sleep(self) -> None:
+        self.sampler.engine.sleep()
+
+    def load_weights(self, pieces: Iterable[Piece], version: int) -> None:
+        self.sampler.load_weights(pieces, version)
+
+    # An engine pulls its weights from one iterator, but an actor is pushed them call by call. A thread joins the two.
+
+    def begin_weights(self, version: int) -> None:
+        def received() -> Iterator[Piece]:
+            while (piece := incoming.get()) is not None:
+                yield piece
+
+        self._incoming = incoming = queue.Queue[Piece | None](maxsize=1)
+        thread = ThreadPoolExecutor(1)
+        self._loading = thread.submit(self.load_weights, received(), version)
+        thread.shutdown(wait=False)
+
+    def push_weights(self, parcel: Parcel | None) -> None:
+        """None ends the stream, and returns once the engine has the new weights."""
+        if self._loading is None:
+            return  # This runner was restarted mid-stream; its version shows that it needs the weights again.
+        piece = None if parcel is None else unpack(parcel)
+        while not self._loading.done():
+            try:
+                self._incoming.put(piece, timeout=1)
+                break
+            except queue.Full:
+                continue
+        if parcel is None or self._loading.done():
+            loading, self._loading = self._loading, None
+            loading.result()
+
+    def get_spaces(self) -> dict[str, Any]:
+        spaces = (UnicodeText(), UnicodeText())
+        return {INPUT_ENV_SPACES: spaces, DEFAULT_MODULE_ID: spaces}
+
+    def get_metrics(self) -> dict[str, Any]:
+        """What callbacks logged; lmrl's own metrics come from the groups."""
+        return self.metrics.reduce()
+
+    def assert_healthy(self) -> None:
+        assert self._start_failure or self.sampler.engine
+
+    def stop(self) -> None:
+        if not self._start_failure:
+            self.sampler.close()
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return {"weights_version": self.sampler.weights_version}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """A runner has nothing to restore: requests carry the data position, and weights come from the learner."""
+
+    def get_ctor_args_and_kwargs(self) -> tuple[tuple, dict[str, Any]]:
+        return (), {"config": self.config}
+
+    def _call_back_for_episodes(self, group: Group) -> None:
+        shared = {"env": self.env, "env_index": 0, "rl_module": None}
+        episodes = []
+        for sampled in group.episodes:
+            episodes.append(episode := SingleAgentEpisode())
+            self._call_back("on_episode_created", episode=episode, **shared)
+            episode.add_env_reset(group.prompt)
+            self._call_back("on_episode_start", episode=episode, **shared)
+            episode.add_env_step("", sampled.response, sampled.reward, sampled.info, terminated=True)
+            self._call_back("on_episode_step", episode=episode, **shared)
+            self._call_back("on_episode_end", episode=episode, prev_episode_chunks=[], **shared)
+        self._call_back("on_sample_end", samples=episodes)
+
+    def _call_back(self, name: str, **arguments: Any) -> None:
+        arguments |= {"env_runner": self, "metrics_logger": self.metrics}
+        make_callback(name, self._callbacks, getattr(self.config, f"callbacks_{name}"), kwargs=arguments)

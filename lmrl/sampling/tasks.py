@@ -1,0 +1,82 @@
+"""A task is a source of problems and the way to sample them: training, or one evaluation set."""
+
+import re
+import zlib
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lmrl.config.settings import CLASS, FRACTION, MAPPING, NON_NEGATIVE, TEXT, Rule, whole
+from lmrl.errors import UserError, suggest
+
+if TYPE_CHECKING:
+    from lmrl.config.base import LMConfig
+
+TRAIN = ""
+"""The training task's name, which no evaluation set can have."""
+
+SET_RULES = {
+    "env": TEXT | CLASS,
+    "env_config": MAPPING,
+    "data": Rule("given", lambda value: value is not None),
+    "samples": whole(1),
+    "problems": whole(1),
+    "temperature": NON_NEGATIVE,
+    "top_p": FRACTION,
+    "max_response_tokens": whole(1),
+}
+# These describe the training file, so a set with its own data does not inherit them.
+_ABOUT_THE_DATA = ("subset", "split", "problem_column", "answer_column", "difficulty", "encoding", "decimal")
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    env: Any
+    env_config: dict[str, Any]
+    samples: int
+    temperature: float
+    top_p: float
+    max_response_tokens: int
+    seed: int
+    problems: int | None = None
+    """How many of an evaluation set's problems are used; None means all."""
+
+    def seeds(self, position: int) -> tuple[int, int]:
+        """For the environment, and for the engine."""
+        sequence = np.random.SeedSequence([self.seed, zlib.crc32(self.name.encode()), position])
+        for_env, for_engine = sequence.generate_state(2, np.uint64)
+        return int(for_env >> 33), int(for_engine >> 2)
+
+
+def tasks_of(config: "LMConfig") -> dict[str, Task]:
+    train = Task(
+        TRAIN,
+        config.env,
+        config.env_config,
+        config.group_size,
+        config.temperature,
+        config.top_p,
+        config.max_response_tokens,
+        config.seed,
+    )
+    shared = {key: getattr(config, f"eval_{key}") for key in ("temperature", "top_p", "max_response_tokens")}
+    template = replace(train, samples=1, **{key: value for key, value in shared.items() if value is not None})
+    return {TRAIN: train} | {name: _evaluation_task(template, name, spec) for name, spec in config.eval_sets.items()}
+
+
+def _evaluation_task(template: Task, name: str, spec: Any) -> Task:
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
+        raise UserError(f"An evaluation set's name is text made of letters, digits, '_', '-' and '.', unlike {name!r}.")
+    MAPPING.check(f"evaluation.sets.{name}", spec)
+    for key, value in spec.items():
+        if key not in SET_RULES:
+            raise UserError(f"evaluation.sets.{name} has no setting {key!r}. {suggest(key, SET_RULES)}")
+        SET_RULES[key].check(f"evaluation.sets.{name}.{key}", value)
+    spec = dict(spec)
+    own = spec.pop("env_config", {}) | ({"data": spec.pop("data")} if "data" in spec else {})
+    inherited = {} if "env" in spec else template.env_config
+    if "data" in own:
+        inherited = {key: value for key, value in inherited.items() if key not in _ABOUT_THE_DATA}
+    return replace(template, name=name, env_config=inherited | own, **spec)

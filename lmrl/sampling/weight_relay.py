@@ -1,0 +1,51 @@
+"""Streams weights to vLLM's tensor-parallel workers, which are other processes and cannot be sent an iterator."""
+
+import contextlib
+import secrets
+import threading
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from multiprocessing.connection import Client, Listener
+
+import safetensors.torch
+import torch
+
+from lmrl.sampling.engine import Piece
+
+Weights = Iterable[tuple[str, torch.Tensor]]
+
+
+@dataclass
+class _Subscription:
+    address: str
+    key: bytes
+
+    def __iter__(self) -> Iterator[tuple[str, torch.Tensor]]:
+        with Client(self.address, authkey=self.key) as connection:
+            while message := connection.recv_bytes():
+                yield from safetensors.torch.load(message).items()
+
+
+@contextlib.contextmanager
+def relayed(pieces: Iterable[Piece], workers: int) -> Iterator[Weights]:
+    """Named tensors that each of `workers` processes can iterate over once, with one piece in memory at a time."""
+    if workers == 1:
+        yield (item for piece in pieces for item in piece.items())
+        return
+    key = secrets.token_bytes(32)
+    with Listener(family="AF_UNIX", backlog=workers, authkey=key) as listener:
+
+        def serve() -> None:
+            with contextlib.ExitStack() as stack:
+                connections = [stack.enter_context(listener.accept()) for _ in range(workers)]
+                for piece in pieces:
+                    message = safetensors.torch.save({name: tensor.contiguous() for name, tensor in piece.items()})
+                    for connection in connections:
+                        connection.send_bytes(message)
+                for connection in connections:
+                    connection.send_bytes(b"")
+
+        server = threading.Thread(target=serve, daemon=True)
+        server.start()
+        yield _Subscription(str(listener.address), key)
+        server.join()
