@@ -1,0 +1,66 @@
+"""GRPO: rewards standardised within the group. Exactly on-policy, unless given mini-batches or epochs."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lmrl import LMAlgorithm, LMConfig, LMLearner, Tokens, UserError
+from lmrl.config.fields import LOSS_SCALINGS
+from lmrl.config.settings import NON_NEGATIVE, NULL, POSITIVE, setting, whole
+
+
+class GRPOLearner(LMLearner):
+    def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
+        spread = rewards.std(1, keepdim=True)
+        varies = rewards.amax(1, keepdim=True) > rewards.amin(1, keepdim=True)
+        return varies * (rewards - rewards.mean(1, keepdim=True)) / (spread + 1e-6)
+
+    def minibatches(self, prompts: int) -> list[Sequence[int]]:
+        size = self.config.prompts_per_minibatch or prompts
+        return [range(start, start + size) for start in range(0, prompts, size)] * self.config.num_epochs
+
+    def token_loss(self, tokens: Tokens) -> Tensor:
+        ratio = (tokens.logprobs - tokens.old_logprobs).exp()
+        clipped = ratio.clamp(1 - self.config.clip_param, 1 + self.config.clip_param)
+        loss = -torch.minimum(ratio * tokens.advantages, clipped * tokens.advantages)
+        if self.config.entropy_coeff:
+            loss = loss - self.config.entropy_coeff * tokens.entropy
+        if self.config.kl_coeff:
+            loss = loss + self.config.kl_coeff * tokens.kl
+        return loss
+
+    @property
+    def skips_zero_advantages(self) -> bool:
+        is_our_loss = type(self).token_loss is GRPOLearner.token_loss
+        return is_our_loss and not self.config.entropy_coeff and not self.config.kl_coeff
+
+
+class GRPOConfig(LMConfig):
+    default_learner = GRPOLearner
+
+    loss_scaling: str = setting("training", "sequence_mean", LOSS_SCALINGS)
+    """GRPO's equation averages the tokens within each response."""
+    prompts_per_minibatch: int | None = setting("training", None, whole(1) | NULL)
+    """Groups in each optimizer step; null means the whole batch."""
+    num_epochs: int = setting("training", 1, whole(1))
+    """Passes over each batch."""
+    clip_param: float = setting("training", 0.2, POSITIVE)
+    """The probability ratio is clipped to 1 ± this. In a batch's first step the ratio is exactly 1."""
+    entropy_coeff: float = setting("training", 0.0, NON_NEGATIVE)
+    """The weight of the entropy bonus."""
+    kl_coeff: float = setting("training", 0.0, NON_NEGATIVE)
+    """The weight of the KL term to the initial model."""
+
+    @property
+    def loss_uses_kl(self) -> bool:
+        return self.kl_coeff > 0
+
+    def validate(self) -> None:
+        super().validate()
+        if self.prompts_per_batch % (self.prompts_per_minibatch or 1):
+            raise UserError("training.prompts_per_minibatch must divide training.prompts_per_batch.")
+
+
+class GRPO(LMAlgorithm):
+    config_class = GRPOConfig

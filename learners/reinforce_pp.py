@@ -1,0 +1,29 @@
+"""Reinforce++, on-policy and with no KL reward: one baseline for the whole batch."""
+
+import torch
+from torch import Tensor
+
+from lmrl import LMAlgorithm, LMConfig, LMLearner
+from lmrl.config.settings import one_of, setting
+
+
+class ReinforcePPLearner(LMLearner):
+    def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
+        weights = torch.ones_like(lengths) if self.config.baseline == "whitened" else lengths
+        centred = rewards - (weights * rewards).sum() / weights.sum()
+        if self.config.baseline == "length_weighted":
+            return centred
+        variance = (weights * centred.square()).sum() / (weights.sum() - 1).clamp(min=1)
+        return centred / (variance + 1e-8).sqrt() if rewards.max() > rewards.min() else torch.zeros_like(rewards)
+
+
+class ReinforcePPConfig(LMConfig):
+    default_learner = ReinforcePPLearner
+    min_group_size = 1
+
+    baseline: str = setting("training", "whitened", one_of("whitened", "whitened_tokens", "length_weighted"))
+    """Whitened over responses, as by OPO's authors; over tokens, as in verl; or less OPO's mean over the batch."""
+
+
+class ReinforcePP(LMAlgorithm):
+    config_class = ReinforcePPConfig

@@ -1,0 +1,189 @@
+"""The `AlgorithmConfig` that all lmrl algorithms share: builders and validation. The settings are in `fields.py`."""
+
+import copy
+import inspect
+import os
+from typing import Any, ClassVar, Self
+
+import gymnasium
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+from ray.rllib.utils.from_config import NotProvided
+
+from lmrl import plugins
+from lmrl.config.fields import Fields
+from lmrl.config.paths import absolute, absolute_paths
+from lmrl.config.settings import declared
+from lmrl.errors import UserError, suggest
+from lmrl.learning.policy import LanguagePolicy
+from lmrl.sampling.runner import LMEnvRunner
+from lmrl.sampling.tasks import tasks_of
+
+# RLlib's settings that are not declared in `Fields` and work all the same.
+_HONOURED = ("callbacks_", "_learner_class", "env_runner_cls", "learner_config_dict", "log_sys_usage", "local_gpu_idx")
+# What RLlib keeps or derives for itself.
+_INTERNAL = ("algo_class", "_is_frozen", "_is_atari", "policies", "simple_optimizer", "_per_module_overrides")
+
+
+class LMConfig(Fields, AlgorithmConfig):
+    default_learner: ClassVar[type | None] = None
+    default_algorithm: ClassVar[type | None] = None
+    """Set by the algorithm that names this class as its `config_class`."""
+    min_group_size = 2
+    """A baseline that is computed within a group needs two responses."""
+
+    def __init__(self, algo_class: type | None = None) -> None:
+        AlgorithmConfig.__init__(self, algo_class=algo_class or self.default_algorithm)
+        for name, declaration in declared(type(self)).items():
+            setattr(self, name, copy.deepcopy(declaration.default))
+        self.env_runner_cls = LMEnvRunner
+        self.create_local_env_runner = False  # With remote runners, no second engine in the trial's process.
+        self.delay_between_env_runner_restarts_s = 0.0
+        self.log_sys_usage = False
+        self._dont_auto_sync_env_runner_states = True
+        self.run_folder: str | None = None
+        """Set by `lmrl train`. A trial goes on from the newest checkpoint there."""
+        self.keep_checkpoints: int | None = None
+        """Set by `lmrl train`, since it must hold across Tune experiments."""
+        self.user_folders: list[str] = []
+        self.gymnasium_specs: dict[str, Any] = {}
+
+    def environment(self, env: Any = NotProvided, **settings: Any) -> Self:
+        if isinstance(added := settings.get("env_config"), dict):
+            # Tune changes the working directory, so paths are pinned while they still mean what the user meant.
+            merged = added if "grid_search" in (*added, *self.env_config) else self.env_config | added
+            settings["env_config"] = absolute_paths(merged)
+        if isinstance(env, str) and env in gymnasium.registry and not env.startswith("lmrl/"):
+            self.gymnasium_specs[env] = gymnasium.registry[env]
+        return self._apply("environment", {"env": env, **settings})
+
+    def language_model(self, path: Any = NotProvided, **settings: Any) -> Self:
+        if isinstance(path, str | os.PathLike):
+            path = absolute(os.fspath(path))
+        elif isinstance(path, dict):
+            path = absolute_paths({"path": path})["path"]
+        return self._apply("language_model", {"path": path, **settings})
+
+    def env_runners(self, **settings: Any) -> Self:
+        return self._apply("env_runners", settings)
+
+    def training(self, **settings: Any) -> Self:
+        return self._apply("training", settings)
+
+    def learners(self, **settings: Any) -> Self:
+        return self._apply("learners", settings)
+
+    def resources(self, **settings: Any) -> Self:
+        return self._apply("resources", settings)
+
+    def evaluation(self, **settings: Any) -> Self:
+        return self._apply("evaluation", settings | {"sets": absolute_paths(settings.get("sets", NotProvided))})
+
+    def reporting(self, **settings: Any) -> Self:
+        return self._apply("reporting", settings)
+
+    def fault_tolerance(self, **settings: Any) -> Self:
+        return self._apply("fault_tolerance", settings)
+
+    def debugging(self, **settings: Any) -> Self:
+        return self._apply("debugging", settings)
+
+    @classmethod
+    def sections(cls) -> dict[str, dict[str, str]]:
+        """The attribute behind each key of each builder method."""
+        found: dict[str, dict[str, str]] = {}
+        for name, declaration in declared(cls).items():
+            found.setdefault(declaration.section, {})[declaration.key or name] = name
+        return found
+
+    def as_sections(self) -> dict[str, dict[str, Any]]:
+        return {
+            section: {key: getattr(self, name) for key, name in keys.items()}
+            for section, keys in self.sections().items()
+        }
+
+    def _apply(self, section: str, settings: dict[str, Any]) -> Self:
+        sections = self.sections()
+        builder = getattr(AlgorithmConfig, section, None)
+        inherited = inspect.signature(builder).parameters if builder else {}
+        for key, value in settings.items():
+            if value is NotProvided:
+                continue
+            if key in sections[section]:
+                setattr(self, sections[section][key], value)
+            elif builder and key in inherited:
+                builder(self, **{key: value})  # `validate` refuses it if lmrl would ignore it.
+            else:
+                homes = [name for name, keys in sections.items() if key in keys]
+                hint = f"It belongs to {homes[0]}." if homes else suggest(key, sections[section])
+                raise UserError(f"{section} has no setting {key!r}. {hint}")
+        return self
+
+    @property
+    def loss_uses_kl(self) -> bool:
+        """Whether the learner's `token_loss` reads `tokens.kl`."""
+        return False
+
+    @property
+    def needs_reference(self) -> bool:
+        return self.loss_uses_kl or self.kl_interval is not None
+
+    def import_user_code(self) -> None:
+        """Makes known in this process what the user's own process knew."""
+        for folder in self.user_folders:
+            plugins.search_also(folder)
+        for name, spec in self.gymnasium_specs.items():
+            gymnasium.registry.setdefault(name, spec)
+
+    def validate(self) -> None:
+        for name, declaration in declared(type(self)).items():
+            declaration.rule.check(f"{declaration.section}.{declaration.key or name}", getattr(self, name))
+        self._refuse_ignored()
+        if self.group_size < self.min_group_size:
+            raise UserError(
+                f"env_runners.group_size must be at least {self.min_group_size}: "
+                "this baseline compares a response with the others in its group."
+            )
+        if self.sharded and self.num_learners < 2:
+            raise UserError("learners.sharded needs learners.num_learners of 2 or more.")
+        if self.tensor_parallel_size > 1 and (self.engine == "transformers" or not self.num_env_runners):
+            raise UserError("env_runners.tensor_parallel_size needs the vLLM engine and num_env_runners of 1 or more.")
+        if (self.evaluation_interval or self.eval_at_start) and not self.eval_sets:
+            raise UserError("Evaluation is asked for, but evaluation.sets names nothing to evaluate on.")
+        tasks_of(self)
+        super().validate()
+
+    def _refuse_ignored(self) -> None:
+        ours = declared(type(self))
+        defaults = type(self)()
+        for name in vars(AlgorithmConfig()):
+            if name in ours or name in _INTERNAL or name.startswith(_HONOURED):
+                continue
+            if getattr(self, name) != getattr(defaults, name):
+                hint = " The batch is prompts_per_batch × group_size responses." if "batch_size" in name else ""
+                raise UserError(
+                    f"{name.strip('_')} is an RLlib setting that {type(self).__name__.removesuffix('Config')} "
+                    f"would ignore, so it cannot be changed.{hint}"
+                )
+
+    def _validate_new_api_stack_settings(self) -> None:
+        """RLlib's version announces the API stack, and checks only settings that `_refuse_ignored` covers."""
+
+    def get_default_learner_class(self) -> type:
+        if self.default_learner is None:
+            raise UserError(f"{type(self).__name__} must name its `default_learner`.")
+        return self.default_learner
+
+    def get_default_rl_module_spec(self) -> RLModuleSpec:
+        return RLModuleSpec(module_class=LanguagePolicy)
+
+    @property
+    def _model_config_auto_includes(self) -> dict[str, Any]:
+        return self.as_sections()["language_model"] | {"seed": self.seed}
+
+    def get_evaluation_config_object(self) -> Self:
+        return self  # Evaluation runs on the training runners.
+
+    @property
+    def is_atari(self) -> bool:
+        return False  # RLlib would create the environment to find out.

@@ -1,0 +1,149 @@
+"""Every setting that all algorithms share."""
+
+from typing import Any
+
+from lmrl.config.settings import (
+    BETAS,
+    BOOLEAN,
+    CLASS,
+    FRACTION,
+    MAPPING,
+    NAMES,
+    NON_NEGATIVE,
+    NULL,
+    POSITIVE,
+    SCHEDULE,
+    TEXT,
+    one_of,
+    setting,
+    whole,
+)
+
+AUTO = one_of("auto")
+LOSS_SCALINGS = one_of("sequence_sum", "token_mean", "sequence_mean")
+
+
+class Fields:
+    env: Any = setting("environment", None, TEXT | CLASS)
+    """A Gymnasium id, a class, or `module:Class`."""
+    env_config: dict[str, Any] = setting("environment", {}, MAPPING)
+    """What the environment is created with."""
+
+    model_path: str = setting("language_model", None, TEXT, key="path")
+    """A hub id, a folder or a GGUF file."""
+    precision: str = setting("language_model", "auto", one_of("auto", "float32", "bfloat16"))
+    """What is computed in. `auto` is bfloat16 where the hardware has it. Master weights are always float32."""
+    lora_rank: int | None = setting("language_model", None, whole(1) | NULL)
+    """Trains LoRA adapters of this rank, and nothing else."""
+    lora_alpha: float | None = setting("language_model", None, POSITIVE | NULL)
+    """Adapters are scaled by alpha / rank; null means 1."""
+    lora_modules: list[str] | None = setting("language_model", None, NAMES | NULL)
+    """The layers to adapt; null means every linear layer but the output."""
+
+    num_env_runners: int = setting("env_runners", 0, whole(0))
+    """Sampling actors; with 0, the trial's own process samples."""
+    engine: str = setting("env_runners", "auto", one_of("auto", "vllm", "transformers"))
+    """`auto` is vLLM where it is installed."""
+    group_size: int = setting("env_runners", 8, whole(1))
+    """K, the responses sampled for each prompt."""
+    temperature: float = setting("env_runners", 0.6, POSITIVE)
+    """Applies to the sampler and the learner alike."""
+    top_p: float = setting("env_runners", 1.0, FRACTION)
+    """Below 1, the learner too renormalises over the nucleus."""
+    max_response_tokens: int = setting("env_runners", 1024, whole(1))
+    """Responses are cut off here, or where the model's context ends."""
+    max_prompt_tokens: int = setting("env_runners", 4096, whole(1))
+    """A longer prompt is reported and replaced by the next one."""
+    max_concurrent_responses: int = setting("env_runners", 256, whole(1))
+    """What one runner generates at once."""
+    tensor_parallel_size: int = setting("env_runners", 1, whole(1))
+    """Devices that one vLLM engine is spread over."""
+    engine_options: dict[str, Any] = setting("env_runners", {}, MAPPING)
+    """Further arguments for `vllm.LLM`, such as `gpu_memory_utilization` or `enforce_eager`."""
+    num_gpus_per_env_runner: Any = setting("env_runners", "auto", NON_NEGATIVE | AUTO)
+    """`auto` is `tensor_parallel_size` if the cluster has GPUs."""
+    num_cpus_per_env_runner: Any = setting("env_runners", "auto", NON_NEGATIVE | AUTO)
+    """`auto` is 1, or less where lmrl started the cluster and the actors must share cores."""
+    custom_resources_per_env_runner: dict[str, float] = setting("env_runners", {}, MAPPING)
+    """Ray resources that pin runners to nodes."""
+    sample_timeout_s: float | None = setting("env_runners", None, POSITIVE | NULL)
+    """A remote runner that finishes no group for this long is restarted."""
+
+    lr: Any = setting("training", 1e-6, NON_NEGATIVE | SCHEDULE)
+    """A number, or an RLlib schedule over the number of responses sampled."""
+    prompts_per_batch: int = setting("training", 32, whole(1))
+    """Groups in each iteration, over all runners and learners."""
+    grad_clip: float | None = setting("training", 1.0, POSITIVE | NULL)
+    """The largest global gradient norm."""
+    weight_decay: float = setting("training", 0.0, NON_NEGATIVE)
+    """AdamW's."""
+    adam_betas: list[float] = setting("training", [0.9, 0.999], BETAS)
+    """AdamW's."""
+    loss_scaling: str = setting("training", "sequence_sum", LOSS_SCALINGS)
+    """Sum over tokens and mean over responses; mean over the batch's tokens; or mean of each response's token mean."""
+    importance_cap: float | None = setting("training", None, POSITIVE | NULL)
+    """Weights each token by min(learner's probability / sampler's, this cap)."""
+    micro_batch_tokens: int = setting("training", 2048, whole(1))
+    """Tokens in one forward pass; a longer response gets a pass to itself. Changes memory, never the gradient."""
+    activation_checkpointing: bool = setting("training", False, BOOLEAN)
+    """Recomputes each layer in the backward pass, to save memory."""
+    fast_paths: bool = setting("training", True, BOOLEAN)
+    """Packing and chunked logits, where they are right for the model."""
+
+    num_learners: int = setting("learners", 0, whole(0))
+    """Learner actors; with 0, the trial's own process learns."""
+    sharded: bool = setting("learners", False, BOOLEAN)
+    """Splits weights, gradients and optimizer state over the learners with FSDP2."""
+    num_gpus_per_learner: Any = setting("learners", "auto", NON_NEGATIVE | AUTO)
+    """`auto` is 1 if the cluster has GPUs."""
+    num_cpus_per_learner: Any = setting("learners", "auto", NON_NEGATIVE | AUTO)
+    """As `num_cpus_per_env_runner`."""
+    custom_resources_per_learner: dict[str, float] = setting("learners", {}, MAPPING)
+    """Ray resources that pin learners to nodes."""
+    weight_piece_mb: float = setting("learners", 256, POSITIVE)
+    """Weights travel to runners and checkpoints in pieces of this size; a larger tensor goes alone."""
+
+    num_cpus_for_main_process: Any = setting("resources", "auto", NON_NEGATIVE | AUTO)
+    """As `num_cpus_per_env_runner`."""
+    cpu_threads: Any = setting("resources", "auto", whole(1) | AUTO)
+    """Threads that the runners share, and then the learners. `auto` is all cores, or the trial's CPUs in a search."""
+    wait_for_resources: bool = setting("resources", False, BOOLEAN)
+    """Waits for an autoscaler, where a request that the cluster cannot meet would otherwise fail."""
+    placement_strategy: str = setting("resources", "PACK", one_of("PACK", "SPREAD", "STRICT_PACK", "STRICT_SPREAD"))
+    """How Tune spreads the actors over nodes."""
+
+    evaluation_interval: int | None = setting("evaluation", None, whole(1) | NULL)
+    """Evaluates after every so many iterations."""
+    eval_sets: dict[str, dict[str, Any]] = setting("evaluation", {}, MAPPING, key="sets")
+    """By name: `samples`, `env_config` or `data`, and optionally `env`, `problems` and the three settings below."""
+    eval_temperature: float | None = setting("evaluation", None, NON_NEGATIVE | NULL, key="temperature")
+    """Null means as in training; 0 is greedy."""
+    eval_top_p: float | None = setting("evaluation", None, FRACTION | NULL, key="top_p")
+    """Null means as in training."""
+    eval_max_response_tokens: int | None = setting("evaluation", None, whole(1) | NULL, key="max_response_tokens")
+    """Null means as in training."""
+    eval_at_start: bool = setting("evaluation", False, BOOLEAN, key="at_start")
+    """Also evaluates the initial model."""
+
+    log_groups: int = setting("reporting", 8, whole(0))
+    """Groups kept in `rollouts/` each iteration."""
+    kl_interval: int | None = setting("reporting", None, whole(1) | NULL)
+    """Measures KL from the initial model every so many iterations, which needs a second model in memory."""
+    max_logprob_gap: float = setting("reporting", 0.15, POSITIVE)
+    """Warns when `logprob_gap` is above this."""
+
+    on_env_error: str = setting("fault_tolerance", "raise", one_of("raise", "skip"))
+    """For an environment that raises or hangs: end the run, or report and count the problem and draw another."""
+    env_timeout_s: float | None = setting("fault_tolerance", 300.0, POSITIVE | NULL)
+    """The longest that one `reset` or `step` may take."""
+    restart_failed_env_runners: bool = setting("fault_tolerance", True, BOOLEAN)
+    """Restarts a dead runner, with the current weights."""
+    max_num_env_runner_restarts: int = setting("fault_tolerance", 10, whole(0))
+    """For each runner."""
+    env_runner_restore_timeout_s: float = setting("fault_tolerance", 1800.0, POSITIVE)
+    """How long to wait for a restart when no runner is left."""
+
+    seed: int = setting("debugging", 0, whole(0, 2**31 - 1))
+    """Decides the order of problems and every sample."""
+    log_level: str = setting("debugging", "WARN", one_of("DEBUG", "INFO", "WARN", "ERROR"))
+    """INFO and DEBUG bring back Ray's and vLLM's own logs."""

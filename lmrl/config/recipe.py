@@ -1,0 +1,144 @@
+"""A run as a YAML file: a section for each builder method, and `run` for what goes to Tune."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from importlib import resources
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lmrl import plugins
+from lmrl.config import yaml_text
+from lmrl.config.paths import absolute_paths
+from lmrl.config.settings import MAPPING, NULL, TEXT, one_of, whole
+from lmrl.errors import UserError, excerpt, suggest
+
+if TYPE_CHECKING:
+    from lmrl.config.base import LMConfig
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class RunSettings:
+    iterations: int = field(default=100, metadata={"rule": whole(1)})
+    checkpoint_every: int = field(default=20, metadata={"rule": whole(0)})
+    """The last iteration is always saved; 0 saves no other."""
+    keep_checkpoints: int | None = field(default=2, metadata={"rule": whole(1) | NULL})
+    """Null keeps all."""
+    max_failures: int = field(default=2, metadata={"rule": whole(0)})
+    """How often a failed trial is restarted from its last checkpoint."""
+    export_precision: str = field(default="float32", metadata={"rule": one_of("float32", "bfloat16", "float16")})
+    """Of the final `model/`."""
+
+
+@dataclass
+class Recipe:
+    algorithm: str
+    config: "LMConfig"
+    run: RunSettings
+
+    def as_document(self) -> dict[str, Any]:
+        """Everything spelled out, so that it runs the same when defaults change."""
+        head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": self.config.user_folders}
+        return _plain(head | self.config.as_sections() | {"run": vars(self.run)})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, float):  # A search space gives NumPy's.
+        return float(value)
+    return f"{value.__module__}:{value.__qualname__}" if hasattr(value, "__qualname__") else str(value)
+
+
+def shipped_recipes() -> dict[str, Path]:
+    folders = [resources.files(entry.value) for entry in entry_points(group="lmrl.recipes")]
+    files = [Path(str(file)) for folder in folders for file in folder.iterdir()]
+    return {file.stem: file for file in sorted(files) if file.suffix == ".yaml"}
+
+
+def load_recipe(name: str, overrides: Sequence[str] = (), remark: Callable[[str], None] = print) -> Recipe:
+    path = _find(name)
+    document = yaml_text.read(path, remark)
+    if not isinstance(document, dict):
+        raise UserError(f"{path} must hold sections such as `environment:` and `training:`, not {excerpt(document)}.")
+    for override in overrides:
+        _override(document, override)
+    if (version := document.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise UserError(f"{path} has format version {version}; this lmrl reads {FORMAT_VERSION}. Upgrade lmrl.")
+    folders = [os.getcwd(), str(path.parent.absolute())]
+    for folder in [*_stored_folders(document), *reversed(folders)]:
+        plugins.search_also(folder)
+    run = _run_settings(document.pop("run", None) or {})
+    algorithm = document.pop("algorithm", "OPO")
+    TEXT.check("algorithm", algorithm)
+    config = _default_config(algorithm)
+    for section, settings in absolute_paths(document, folders).items():
+        if section not in config.sections():
+            raise UserError(
+                f"There is no section {section!r}. {suggest(section, [*config.sections(), 'algorithm', 'run'])}"
+            )
+        (MAPPING | NULL).check(section, settings)
+        try:
+            getattr(config, section)(**{str(key): value for key, value in (settings or {}).items()})
+        except (TypeError, ValueError, AssertionError) as error:  # RLlib's builders raise these for its own settings.
+            raise error if isinstance(error, UserError) else UserError(f"{section}: {error}") from None
+    config.user_folders = list(plugins.user_folders)
+    config.validate()
+    return Recipe(algorithm, config, run)
+
+
+def _find(name: str) -> Path:
+    if os.path.isfile(name):
+        return Path(name)
+    shipped = shipped_recipes()
+    if (stem := name.removesuffix(".yaml")) in shipped:
+        return shipped[stem]
+    raise UserError(f"{name} is neither a file nor a shipped recipe. {suggest(name, shipped)}")
+
+
+def _stored_folders(document: dict[str, Any]) -> list[str]:
+    folders = document.pop("import_from", None) or []
+    folders = folders if isinstance(folders, list) else [folders]
+    return [os.path.abspath(folder) for folder in map(str, folders) if os.path.isdir(folder)]
+
+
+def _override(document: dict[str, Any], override: str) -> None:
+    dotted, equals, text = override.partition("=")
+    *parents, key = dotted.strip().split(".")
+    if not equals or not key:
+        raise UserError(f"An override is written section.key=value, unlike {override!r}.")
+    for parent in parents:
+        if document.get(parent) is None:
+            document[parent] = {}
+        MAPPING.check(f"In the override {override!r}, {parent}", document[parent])
+        document[parent] = dict(document[parent])  # A YAML alias may share the original with another section.
+        document = document[parent]
+    document[key] = yaml_text.parse(text, f"The override {override!r}")
+
+
+def _run_settings(settings: Any) -> RunSettings:
+    MAPPING.check("run", settings)
+    fields = RunSettings.__dataclass_fields__
+    for key, value in settings.items():
+        if key not in fields:
+            raise UserError(f"run has no setting {key!r}. {suggest(key, fields)}")
+        fields[key].metadata["rule"].check(f"run.{key}", value)
+    return RunSettings(**settings)
+
+
+def _default_config(algorithm: str) -> "LMConfig":
+    from lmrl.training.algorithm import LMAlgorithm
+
+    algorithm_class = plugins.load("algorithms", algorithm)
+    if not (isinstance(algorithm_class, type) and issubclass(algorithm_class, LMAlgorithm)):
+        raise UserError(f"algorithm must name a subclass of lmrl.LMAlgorithm, which {algorithm} is not.")
+    config = algorithm_class.get_default_config()
+    config.algo_class = algorithm_class
+    return config

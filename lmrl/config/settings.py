@@ -1,0 +1,77 @@
+"""A setting is declared once, as a class attribute: its builder method, its default and what values it takes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from lmrl.errors import UserError, excerpt
+
+
+@dataclass(frozen=True)
+class Rule:
+    expected: str
+    holds: Callable[[Any], bool]
+
+    def __or__(self, other: "Rule") -> "Rule":
+        return Rule(f"{self.expected} or {other.expected}", lambda value: self.holds(value) or other.holds(value))
+
+    def check(self, name: str, value: Any) -> None:
+        if not self.holds(value):
+            raise UserError(f"{name} must be {self.expected}, not {excerpt(value)}.")
+
+
+@dataclass(frozen=True)
+class Setting:
+    section: str
+    default: Any
+    rule: Rule
+    key: str | None
+
+
+def setting(section: str, default: Any, rule: Rule, key: str | None = None) -> Any:
+    """`section` is the builder method and the YAML section; `key` is the name there, if not the attribute's."""
+    return Setting(section, default, rule, key)
+
+
+def declared(config_class: type) -> dict[str, Setting]:
+    members = {name: value for base in reversed(config_class.__mro__) for name, value in vars(base).items()}
+    return {name: value for name, value in members.items() if isinstance(value, Setting)}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def whole(minimum: int, maximum: int | None = None) -> Rule:
+    expected = f"a whole number from {minimum}" + (f" to {maximum}" if maximum else " up")
+    return Rule(expected, lambda v: _is_number(v) and isinstance(v, int) and minimum <= v <= (maximum or v))
+
+
+def one_of(*choices: str) -> Rule:
+    return Rule(" or ".join(map(repr, choices)), lambda value: isinstance(value, str) and value in choices)
+
+
+def _is_schedule(value: Any) -> bool:
+    if not isinstance(value, list | tuple) or len(value) < 2:
+        return False
+    if not all(isinstance(p, list | tuple) and len(p) == 2 and all(map(NON_NEGATIVE.holds, p)) for p in value):
+        return False
+    steps = [step for step, _ in value]
+    return steps[0] == 0 and steps == sorted(set(steps))
+
+
+NULL = Rule("null", lambda value: value is None)
+BOOLEAN = Rule("true or false", lambda value: isinstance(value, bool))
+TEXT = Rule("text", lambda value: isinstance(value, str) and value != "")
+MAPPING = Rule("a mapping", lambda value: isinstance(value, dict))
+NAMES = Rule("a list of names", lambda value: isinstance(value, list) and all(map(TEXT.holds, value)))
+CLASS = Rule("a class", callable)
+POSITIVE = Rule("a number above 0", lambda value: _is_number(value) and value > 0)
+NON_NEGATIVE = Rule("a number from 0 up", lambda value: _is_number(value) and value >= 0)
+FRACTION = Rule("a number above 0 and up to 1", lambda value: _is_number(value) and 0 < value <= 1)
+SCHEDULE = Rule("a schedule [[0, value], [responses sampled, value], …]", _is_schedule)
+BETAS = Rule(
+    "two numbers from 0 to below 1",
+    lambda v: isinstance(v, list | tuple) and len(v) == 2 and all(NON_NEGATIVE.holds(b) and b < 1 for b in v),
+)

@@ -1,0 +1,41 @@
+"""pass@k, the majority vote, and their intervals."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from lmrl.errors import UserError
+
+RIGHT = 1.0
+"""A response is right if its reward is at least this."""
+_Z = 1.959964
+
+
+def pass_at_k(samples: int, right: int, k: int) -> float:
+    """The chance that k of these samples, drawn without replacement, include a right one. It is unbiased."""
+    if not 1 <= k <= samples:
+        raise UserError(f"pass@{k} needs at least {k} samples of each problem, and there are {samples}.")
+    return 1 - math.comb(samples - right, k) / math.comb(samples, k)
+
+
+def majority_vote(answers: Sequence[str | None], right: Sequence[bool]) -> float:
+    """The chance that the most frequent answer is right, ties being drawn at random. No answer is no vote."""
+    votes = Counter(answer for answer in answers if answer is not None)
+    most = max(votes.values(), default=0)
+    winning = [ok for answer, ok in zip(answers, right, strict=True) if answer is not None and votes[answer] == most]
+    return sum(winning) / len(winning) if winning else 0.0
+
+
+def interval(scores: Sequence[float]) -> list[float]:
+    """95% for the mean of per-problem scores in [0, 1], with problems as the sample.
+
+    This is Wilson's interval at the number of coin flips that would have the observed variance, so it stays within
+    [0, 1] and does not collapse when no problem is solved.
+    """
+    mean, variance = float(np.mean(scores)), float(np.var(scores))
+    flips = len(scores) * (mean * (1 - mean) / variance if variance > 1e-12 else 1)
+    centre = (mean + _Z**2 / (2 * flips)) / (1 + _Z**2 / flips)
+    half = _Z * math.sqrt(mean * (1 - mean) / flips + _Z**2 / (4 * flips**2)) / (1 + _Z**2 / flips)
+    return [max(0.0, min(mean, centre - half)), min(1.0, max(mean, centre + half))]

@@ -1,0 +1,82 @@
+"""One record for each evaluated problem, and the figures over a set of them."""
+
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+
+from lmrl.evaluation.accuracy import RIGHT, interval, majority_vote, pass_at_k
+from lmrl.evaluation.diversity import rep_5, self_bleu
+from lmrl.jsonl import Record
+from lmrl.sampling.groups import Group, Skipped
+
+
+def record_of(outcome: Group | Skipped) -> Record:
+    if isinstance(outcome, Skipped):
+        return {"position": outcome.request.position, "skipped": outcome.message}
+    episodes = outcome.episodes
+    return {
+        "position": outcome.request.position,
+        "problem": outcome.prompt,
+        "answers": outcome.answer,
+        "responses": [episode.response for episode in episodes],
+        "rewards": [episode.reward for episode in episodes],
+        "tokens": [len(episode.response_ids) for episode in episodes],
+        "truncated": [episode.truncated for episode in episodes],
+        "infos": [episode.info for episode in episodes],
+    }
+
+
+def default_ks(samples: int) -> list[int]:
+    return sorted({2**power for power in range(samples.bit_length())} | {samples})
+
+
+def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Record:
+    """Each figure is a mean over problems, or None where it is undefined."""
+    skipped = sum("skipped" in record for record in records)
+    records = [record for record in records if "skipped" not in record]
+    samples = min((len(record["rewards"]) for record in records), default=0)
+    figures: Record = {"problems": len(records), "samples": samples, "skipped_problems": skipped}
+    if not records:
+        return figures | {"pass@1": None}
+    right = [[reward >= RIGHT for reward in record["rewards"]] for record in records]
+    passes = {f"pass@{k}": [pass_at_k(len(oks), sum(oks), k) for oks in right] for k in ks or default_ks(samples)}
+    votes = [[info.get("answer_key", info.get("answer")) for info in record["infos"]] for record in records]
+    has_votes = any(vote is not None for of_problem in votes for vote in of_problem)
+    infos = [info for record in records for info in record["infos"]]
+    return figures | {
+        **{name: fmean(scores) for name, scores in passes.items()},
+        "majority": fmean(map(majority_vote, votes, right)) if has_votes else None,
+        "reward_mean": fmean(fmean(record["rewards"]) for record in records),
+        "rep_5": _mean(_mean(map(rep_5, record["responses"])) for record in records),
+        "self_bleu": _mean(self_bleu(record["responses"]) for record in records),
+        "response_words_mean": fmean(fmean(len(text.split()) for text in record["responses"]) for record in records),
+        "response_tokens_mean": _mean(_mean(record.get("tokens", ())) for record in records),
+        "truncated_share": _mean(_mean(record.get("truncated", ())) for record in records),
+        "grader_timeouts": sum(info.get("grader_timeout", 0) for info in infos),
+        "grader_errors": sum(info.get("grader_error", 0) for info in infos),
+        "intervals": {name: interval(scores) for name, scores in passes.items()},
+    }
+
+
+def averaged(runs: Sequence[Sequence[Record]], ks: Sequence[int] | None = None) -> Record:
+    """Over several checkpoints on the same problems: the mean of their figures, as in the paper's tables."""
+    each = [summarise(records, ks) for records in runs]
+    figures = {name: _mean(of_run.get(name) for of_run in each) for name in each[0] if name != "intervals"}
+    # Checkpoints share the problems, so a problem's scores are averaged before the interval is taken.
+    by_problem: dict[int, list[list[float]]] = {}
+    for record in (record for records in runs for record in records if "skipped" not in record):
+        by_problem.setdefault(record["position"], []).append(record["rewards"])
+    intervals = {}
+    for name in each[0].get("intervals", ()):
+        k = int(name.removeprefix("pass@"))
+        scores = [
+            [pass_at_k(len(r), sum(x >= RIGHT for x in r), k) for r in rewards] for rewards in by_problem.values()
+        ]
+        intervals[name] = interval([fmean(of_problem) for of_problem in scores])
+    counts = {name: min(of_run[name] for of_run in each) for name in ("problems", "samples")}
+    totals = {name: sum(of_run.get(name, 0) for of_run in each) for name in ("grader_timeouts", "grader_errors")}
+    return figures | counts | totals | {"intervals": intervals}
+
+
+def _mean(values: Iterable[float | None]) -> float | None:
+    defined = [value for value in values if value is not None]
+    return fmean(defined) if defined else None

@@ -1,0 +1,128 @@
+"""The learner that every algorithm extends. A subclass says what the advantages are, and perhaps the loss."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from ray.rllib.core.learner.torch.torch_learner import TorchLearner
+from ray.rllib.utils.schedules.scheduler import Scheduler
+
+from lmrl.errors import RunError
+from lmrl.learning.batch import Batch
+from lmrl.learning.head import Distribution
+from lmrl.learning.scorer import Scorer
+from lmrl.learning.state import TrainingState
+from lmrl.learning.update import Tokens, Update
+from lmrl.learning.weights import Weights, place
+from lmrl.models.hardware import compute_dtype, prepare_process
+from lmrl.models.source import load_model
+from lmrl.sampling.groups import Group
+
+__all__ = ["LMLearner", "Tokens"]
+
+_MAX_NONFINITE_IN_A_ROW = 5
+
+
+class LMLearner(TorchLearner):
+    def advantages(self, rewards: torch.Tensor, lengths: torch.Tensor) -> torch.Tensor:
+        """[prompts, group] rewards and token counts of the whole batch → [prompts, group] advantages."""
+        raise NotImplementedError
+
+    def token_loss(self, tokens: Tokens) -> torch.Tensor:
+        """One loss for each token; `loss_scaling` decides how they are averaged."""
+        return -tokens.advantages * tokens.logprobs
+
+    def minibatches(self, prompts: int) -> list[Sequence[int]]:
+        """The groups of each optimizer step."""
+        return [range(prompts)]
+
+    @property
+    def skips_zero_advantages(self) -> bool:
+        """Whether a response with an advantage of 0 has no gradient. Overriding `token_loss` turns this off."""
+        return type(self).token_loss is LMLearner.token_loss
+
+    def update(self, groups: Sequence[Group]) -> dict[str, Any]:
+        """Learns from one on-policy batch. Every learner is given the whole batch, and takes its share of the work."""
+        self.weights.clear_gradients()
+        batch = Batch(groups, self.state.version)
+        advantages = self._checked_advantages(batch)
+        lr = float(self._schedule.update(self.state.responses_seen))
+        update = Update(self, batch, advantages)
+        norms = [self._apply(norm, lr) for norm in update.gradients()]
+        self.state.version += 1
+        self.state.responses_seen += len(batch.items)
+        return update.metrics() | {
+            "advantages": advantages.numpy(),
+            "grad_norm": sum(norms) / len(norms),
+            "nonfinite_gradients": sum(not math.isfinite(norm) for norm in norms),
+            "lr": lr,
+            "optimizer_steps": self.state.optimizer_steps,
+        }
+
+    def _checked_advantages(self, batch: Batch) -> torch.Tensor:
+        advantages = torch.as_tensor(self.advantages(batch.rewards, batch.lengths), dtype=torch.float64)
+        if advantages.shape != batch.rewards.shape:
+            raise RunError(f"`advantages` must return the shape {tuple(batch.rewards.shape)}: [prompts, group].")
+        # A mean of equal rewards can miss them by a rounding error, which Adam would scale up to a full step.
+        return advantages.masked_fill(advantages.abs() < 1e-13 * batch.rewards.abs(), 0)
+
+    def _apply(self, norm: float, lr: float) -> float:
+        if not math.isfinite(norm):
+            self._nonfinite_in_a_row += 1
+            if self._nonfinite_in_a_row >= _MAX_NONFINITE_IN_A_ROW:
+                raise RunError(f"The gradient was not finite in {_MAX_NONFINITE_IN_A_ROW} steps in a row.")
+            return norm
+        self._nonfinite_in_a_row = 0
+        if self.config.grad_clip and norm > self.config.grad_clip:
+            self.weights.scale_gradients(self.config.grad_clip / norm)
+        self._set_optimizer_lr(self.optimizer, lr)
+        self.optimizer.step()
+        self.weights.refresh()
+        self.state.optimizer_steps += 1
+        return norm
+
+    def build(self) -> None:
+        prepare_process(self.config.cpu_threads, self.config.num_learners)
+        self.learners: int = max(1, self.config.num_learners)
+        self.rank = dist.get_rank() if self.learners > 1 else 0
+        self.distribution = Distribution(self.config.temperature, self.config.top_p)
+        self.remarks: list[str] = []
+        self._schedule = Scheduler(self.config.lr, framework="torch")
+        self._nonfinite_in_a_row = 0
+        super().build()
+
+    def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
+        self.policy = self.module[module_id]
+        scorer: Scorer = self.policy.scorer
+        dtype = compute_dtype(config.precision, self.device)
+        if config.fast_paths:
+            self.remarks += scorer.choose_paths()
+        if config.activation_checkpointing:
+            scorer.checkpoint_activations()
+        self.weights = Weights(scorer, self.device, dtype, self.learners, config.sharded)
+        masters = list(self.weights.masters.values())
+        self.optimizer = torch.optim.AdamW(
+            masters, betas=tuple(config.adam_betas), weight_decay=config.weight_decay, fused=True
+        )
+        self.register_optimizer(module_id=module_id, optimizer=self.optimizer, params=masters)
+        self.state = TrainingState(self.weights, self.optimizer, scorer.model)
+        self.reference: Scorer | None = None
+        if config.needs_reference:
+            self.reference = Scorer(load_model(config.model_path, torch.float32).requires_grad_(False))
+            self.reference.set_paths(scorer.packs, scorer.chunks_logits)
+            place(self.reference, self.device, dtype, self.learners if config.sharded else 1)
+
+    def get_state(self, *args: Any, inference_only: bool = False, **kwargs: Any) -> dict[str, Any]:
+        """The counters alone. Tensors leave in pieces, through `weights` and `state`, so that nothing gathers them."""
+        return self.state.counters()
+
+    def _map_module_to_device(self, module: Any) -> None:
+        """Left to `Weights`: a model that is to be sharded must not first be moved whole."""
+
+    def _make_modules_ddp_if_necessary(self) -> None:
+        """Left to `Weights`: DDP would average, and would need the same number of passes on every learner."""
+
+    def compute_loss_for_module(self, **kwargs: Any) -> torch.Tensor:
+        raise NotImplementedError("An lmrl learner defines `token_loss`.")

@@ -1,0 +1,65 @@
+"""Decides which responses go through the model together, and on which learner."""
+
+import heapq
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Item:
+    """One response, as the model sees it."""
+
+    number: int
+    """Its place in the batch."""
+    group: int
+    prompt_ids: np.ndarray
+    response_ids: np.ndarray
+
+
+MicroBatch = list[Item]
+"""Items of one group stand next to each other, and share their prompt."""
+
+
+def by_group(items: Sequence[Item]) -> list[list[Item]]:
+    return [list(members) for _, members in groupby(items, key=lambda item: item.group)]
+
+
+def packed_size(items: Sequence[Item]) -> int:
+    return sum(
+        len(group[0].prompt_ids) + sum(len(item.response_ids) - 1 for item in group) for group in by_group(items)
+    )
+
+
+def padded_size(items: Sequence[Item]) -> int:
+    return len(items) * max((len(item.prompt_ids) + len(item.response_ids) for item in items), default=0)
+
+
+def plan(items: Sequence[Item], budget: int, learners: int, packed: bool) -> list[list[MicroBatch]]:
+    """Each learner's micro-batches, of at most `budget` tokens unless one response alone has more."""
+    if not packed:
+        items = sorted(items, key=lambda item: -len(item.prompt_ids) - len(item.response_ids))
+        return [_fill([[item] for item in items[rank::learners]], budget, packed) for rank in range(learners)]
+    # A group is split only if it must be, since each part computes the prompt again.
+    limit = min(budget, -(-packed_size(items) // learners))
+    parts = [part for group in by_group(items) for part in _fill([[item] for item in group], limit, packed)]
+    shares: list[list[MicroBatch]] = [[] for _ in range(learners)]
+    loads = [(0, rank) for rank in range(learners)]
+    for part in sorted(parts, key=packed_size, reverse=True):
+        load, rank = heapq.heappop(loads)
+        shares[rank].append(part)
+        heapq.heappush(loads, (load + packed_size(part), rank))
+    return [_fill(share, budget, packed) for share in shares]
+
+
+def _fill(parts: list[MicroBatch], budget: int, packed: bool) -> list[MicroBatch]:
+    size = packed_size if packed else padded_size
+    micro_batches: list[MicroBatch] = []
+    for part in parts:
+        if micro_batches and size(micro_batches[-1] + part) <= budget:
+            micro_batches[-1] += part
+        else:
+            micro_batches.append(list(part))
+    return micro_batches

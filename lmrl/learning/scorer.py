@@ -1,0 +1,128 @@
+"""A language model as a function from responses to their tokens' log-probabilities."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.checkpoint import checkpoint
+from transformers.modeling_layers import GradientCheckpointingLayer
+
+from lmrl.learning import attention
+from lmrl.learning.head import Distribution, Scores, scores_from_hidden, scores_from_logits
+from lmrl.learning.packing import Item, MicroBatch
+
+_PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "logits_scaling", "lm_head_multiplier")
+_PLAIN_ATTENTION = ("attn_logit_softcapping", "attention_chunk_size", "alibi")
+
+
+class Scorer(torch.nn.Module):
+    """Starts on the plain path: padded rows through the model's own forward pass."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model = model
+        self.packs = False
+        self.chunks_logits = False
+        self.compute_dtype: torch.dtype = model.dtype
+        self._plain_attention = model.config._attn_implementation
+
+    def forward(self, items: MicroBatch, distribution: Distribution) -> Scores:
+        """Scores for all response tokens, in the order of the items."""
+        device = self.model.device
+        targets = torch.from_numpy(np.concatenate([item.response_ids for item in items])).to(device, torch.long)
+        if self.packs:
+            row = attention.PackedRow(items, device, self.compute_dtype)
+            inputs = {"input_ids": row.input_ids, "position_ids": row.position_ids, "packed_row": row}
+            predictors = row.predictors
+        else:
+            inputs, predictors = _padded(items, device)
+        if not self.chunks_logits:
+            logits = self.model(**inputs, use_cache=False).logits.flatten(0, 1)
+            return scores_from_logits(logits[predictors], targets, distribution)
+        hidden = self.model.base_model(**inputs, use_cache=False).last_hidden_state.flatten(0, 1)
+        filler = (0, -len(targets) % 64)  # Few distinct shapes, as in `attention.PackedRow`.
+        padded = [torch.nn.functional.pad(indices, filler) for indices in (predictors, targets)]
+        weight = self.model.get_output_embeddings().weight
+        scores = scores_from_hidden(hidden.index_select(0, padded[0]), weight, padded[1], distribution)
+        return Scores(*(values[: len(targets)].clone() for values in scores))
+
+    def choose_paths(self) -> list[str]:
+        """Turns on each fast path that is right for this model, and says which are not."""
+        config = self.model.config.get_text_config()
+        head = self.model.get_output_embeddings()
+        reasons = {"chunks_logits": _why_plain_logits(config, head), "packs": _why_plain_attention(self.model, config)}
+        expected = self._trial_run()
+        for path in reasons:
+            if not reasons[path]:
+                self.set_paths(**{path: True})
+                # The rules above cannot know every architecture, so the path must also prove itself.
+                if not self._reproduces(expected):
+                    reasons[path] = "a trial run gave other numbers"
+                    self.set_paths(**{path: False})
+        names = {"chunks_logits": "Logits are not chunked", "packs": "Responses are not packed"}
+        return [f"{names[path]} for this model: {reason}." for path, reason in reasons.items() if reason]
+
+    def set_paths(self, packs: bool | None = None, chunks_logits: bool | None = None) -> None:
+        if chunks_logits is not None:
+            self.chunks_logits = chunks_logits
+        if packs is not None and packs != self.packs:
+            self.packs = packs
+            self.model.set_attn_implementation(attention.IMPLEMENTATION if packs else self._plain_attention)
+
+    def layers(self) -> list[torch.nn.Module]:
+        return [module for module in self.model.modules() if isinstance(module, GradientCheckpointingLayer)]
+
+    def checkpoint_activations(self) -> None:
+        # transformers' own switch works only in training mode, which would turn dropout on.
+        for layer in self.layers():
+            layer.forward = partial(checkpoint, layer.forward, use_reentrant=False)
+
+    @torch.no_grad()
+    def _trial_run(self) -> torch.Tensor:
+        rng = np.random.default_rng(0)
+        ids = partial(rng.integers, 0, self.model.get_input_embeddings().num_embeddings)
+        prompts = [ids(5), ids(3)]
+        items = [Item(n, group, prompts[group], ids(size)) for n, (group, size) in enumerate([(0, 4), (0, 3), (1, 5)])]
+        return self(items, Distribution()).logprobs
+
+    def _reproduces(self, expected: torch.Tensor) -> bool:
+        try:
+            return torch.allclose(self._trial_run(), expected, rtol=1e-4, atol=1e-4)
+        except (TypeError, ValueError, RuntimeError, AttributeError, KeyError, IndexError):
+            return False
+
+
+def _padded(items: MicroBatch, device: torch.device) -> tuple[dict[str, Any], torch.Tensor]:
+    # Padding on the right comes after everything that is scored, so a causal model needs no mask for it.
+    rows = [torch.from_numpy(np.concatenate([item.prompt_ids, item.response_ids[:-1]])).long() for item in items]
+    ids = pad_sequence(rows, batch_first=True).to(device)
+    predictors = [
+        number * ids.shape[1] + len(item.prompt_ids) - 1 + np.arange(len(item.response_ids))
+        for number, item in enumerate(items)
+    ]
+    inputs = {"input_ids": ids, "attention_mask": torch.ones_like(ids)}
+    return inputs, torch.from_numpy(np.concatenate(predictors)).to(device)
+
+
+def _why_plain_logits(config: Any, head: Any) -> str | None:
+    if type(head) is not torch.nn.Linear or head.bias is not None:
+        return "its output layer is more than a matrix"
+    return next((f"it sets {name}" for name in _PLAIN_LOGITS if getattr(config, name, None) not in (None, 1)), None)
+
+
+def _why_plain_attention(model: Any, config: Any) -> str | None:
+    kinds = set(getattr(config, "layer_types", None) or ())
+    window = getattr(config, "sliding_window", None)
+    if window and window >= (getattr(config, "max_position_embeddings", None) or window + 1):
+        kinds.discard("sliding_attention")  # A window as long as the context never slides.
+    elif window and not kinds:
+        return "it has a sliding window"
+    if kinds - {"full_attention"}:
+        return f"it has {min(kinds - {'full_attention'})} layers"
+    if not getattr(model, "_supports_attention_backend", False) or getattr(model, "_is_stateful", False):
+        return "its attention cannot be replaced"
+    if any(kind in str(getattr(config, "rope_parameters", "")) for kind in ("dynamic", "longrope")):
+        return "its position encoding depends on the length"
+    return next((f"it sets {name}" for name in _PLAIN_ATTENTION if getattr(config, name, None)), None)

@@ -1,0 +1,59 @@
+"""All that a learner needs to go on, as named whole tensors, so that it restores onto any number of learners."""
+
+from typing import Any
+
+import torch
+
+from lmrl.learning.weights import Weights, like, whole
+from lmrl.sampling.engine import Piece
+
+MODEL = "model/"
+"""The prefix of the model's tensors; the optimizer's have the name of their kind."""
+_MOMENTS = ("exp_avg", "exp_avg_sq")
+
+
+class TrainingState:
+    def __init__(self, weights: Weights, optimizer: torch.optim.Optimizer, model: torch.nn.Module) -> None:
+        self._weights, self._optimizer = weights, optimizer
+        persistent = model.state_dict().keys()
+        self._buffers = {name: buffer for name, buffer in model.named_buffers() if name in persistent}
+        self.version = 0
+        """The number of batches learned from."""
+        self.optimizer_steps = 0
+        self.responses_seen = 0
+
+    def counters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("version", "optimizer_steps", "responses_seen")}
+
+    def sizes(self) -> list[tuple[str, int]]:
+        return [(name, tensor.numel() * tensor.element_size()) for name, tensor in self._tensors().items()]
+
+    def piece(self, names: list[str]) -> Piece:
+        tensors = self._tensors()
+        return {name: whole(tensors[name]) for name in names}
+
+    def begin_restore(self) -> None:
+        self._optimizer.state.clear()
+
+    @torch.no_grad()
+    def restore_piece(self, piece: Piece) -> None:
+        targets = self._weights.masters | self._buffers
+        for key, tensor in piece.items():
+            kind, _, name = key.partition("/")
+            if kind in _MOMENTS:
+                self._optimizer.state[targets[name]][kind] = like(tensor, targets[name])
+            else:
+                targets[name].copy_(like(tensor, targets[name]))
+
+    def finish_restore(self, counters: dict[str, Any]) -> None:
+        vars(self).update({name: counters[name] for name in self.counters()})
+        for master, moments in self._optimizer.state.items():
+            moments["step"] = torch.tensor(float(self.optimizer_steps), device=master.device)
+        self._weights.refresh()
+
+    def _tensors(self) -> dict[str, torch.Tensor]:
+        masters = self._weights.masters
+        tensors = {MODEL + name: tensor for name, tensor in (masters | self._buffers).items()}
+        for kind in _MOMENTS if self._optimizer.state else ():
+            tensors |= {f"{kind}/{name}": self._optimizer.state[master][kind] for name, master in masters.items()}
+        return tensors

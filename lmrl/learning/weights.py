@@ -1,0 +1,141 @@
+"""Keeps float32 master weights behind the model that computes, on one learner or on several."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
+from torch.distributed.tensor import DTensor, distribute_tensor
+
+from lmrl.learning import lora
+from lmrl.learning.scorer import Scorer
+from lmrl.sampling.engine import Piece
+
+
+def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int = 1) -> dict[str, torch.nn.Parameter]:
+    """Moves a float32 model to where it computes, in `dtype`, and returns the masters of its trainable weights."""
+    scorer.compute_dtype = dtype
+    if shards > 1:
+        return _shard(scorer, device, dtype, shards)
+    masters = {}
+    for name, working in scorer.model.named_parameters():
+        # Buffers keep their precision: rotary frequencies in bfloat16 would be wrong at long positions.
+        original = working.data.to(device)
+        working.data = original.to(dtype)
+        if working.requires_grad:
+            masters[name] = master = working if dtype == torch.float32 else torch.nn.Parameter(original)
+            if master is not working:
+                working.register_post_accumulate_grad_hook(partial(_hand_over, master))
+    scorer.to(device)
+    return masters
+
+
+def _hand_over(master: torch.Tensor, working: torch.Tensor) -> None:
+    # Micro-batches add up in float32, and no second set of gradients stays in memory.
+    assert working.grad is not None
+    master.grad = working.grad.float() if master.grad is None else master.grad.add_(working.grad)
+    working.grad = None
+
+
+def _shard(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int) -> dict[str, torch.nn.Parameter]:
+    mesh = init_device_mesh(device.type, (shards,))
+    precision = MixedPrecisionPolicy(param_dtype=dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
+    for module in [*scorer.layers(), scorer]:
+        fully_shard(module, mesh=mesh, mp_policy=precision)
+    return {name: parameter for name, parameter in scorer.model.named_parameters() if parameter.requires_grad}
+
+
+def whole(tensor: torch.Tensor) -> torch.Tensor:
+    """For a sharded tensor, every learner must make this call."""
+    return tensor.detach().full_tensor() if isinstance(tensor, DTensor) else tensor.detach()  # type: ignore[attr-defined]
+
+
+def like(tensor: torch.Tensor, model: torch.Tensor) -> torch.Tensor:
+    """A copy of a whole tensor, on the device and with the sharding of `model`."""
+    if isinstance(model, DTensor):
+        return distribute_tensor(tensor.clone(), model.device_mesh, model.placements, src_data_rank=None).clone()
+    return tensor.to(model.device, copy=True)
+
+
+def in_pieces(sizes: Iterable[tuple[str, int]], megabytes: float) -> list[list[str]]:
+    pieces: list[list[str]] = []
+    room = 0.0
+    for name, size in sizes:
+        if size > room:
+            pieces.append([])
+            room = megabytes * 2**20
+        pieces[-1].append(name)
+        room -= size
+    return pieces
+
+
+class Weights:
+    def __init__(self, scorer: Scorer, device: torch.device, dtype: torch.dtype, learners: int, sharded: bool) -> None:
+        self._scorer, self._dtype, self._learners, self._sharded = scorer, dtype, learners, sharded
+        self.masters = place(scorer, device, dtype, learners if sharded else 1)
+        self._working = dict(scorer.model.named_parameters())
+        self._adapted = lora.adapted_layers(scorer.model)
+
+    @property
+    def backward_scale(self) -> int:
+        """FSDP averages gradients over learners, where the loss is already normalised over the whole batch."""
+        return self._learners if self._sharded else 1
+
+    def clear_gradients(self) -> None:
+        for master in self.masters.values():
+            master.grad = None
+
+    def finish_gradients(self) -> float:
+        """Completes the gradient of the whole batch on every learner, and returns its norm."""
+        release(self._scorer)
+        gradients = []
+        for master in self.masters.values():
+            if master.grad is None:
+                master.grad = torch.zeros_like(master)
+            gradients.append(master.grad)
+        if self._learners > 1 and not self._sharded:
+            for reduction in [dist.all_reduce(gradient, async_op=True) for gradient in gradients]:
+                reduction.wait()
+        return float(whole(torch.nn.utils.get_total_norm(gradients)))
+
+    def scale_gradients(self, factor: float) -> None:
+        for master in self.masters.values():
+            assert master.grad is not None
+            master.grad.mul_(factor)
+
+    @torch.no_grad()
+    def refresh(self) -> None:
+        """Brings the working copy up to date with the masters."""
+        for name, master in self.masters.items():
+            if master is not self._working[name]:
+                self._working[name].copy_(master)
+
+    def engine_sizes(self) -> list[tuple[str, int]]:
+        """The name and size in bytes of each tensor that an engine needs."""
+        return [
+            (name.replace(".base_layer.", "."), parameter.numel() * self._dtype.itemsize)
+            for name, parameter in self._working.items()
+            if ".lora_" not in name
+        ]
+
+    def for_engine(self, names: list[str]) -> Piece:
+        return {name: self._engine_tensor(name).to(self._dtype) for name in names}
+
+    def _engine_tensor(self, name: str) -> torch.Tensor:
+        if name in self._working:
+            return whole(self._working[name].detach().to(self._dtype))
+        layer, _, kind = name.rpartition(".")
+        base = whole(self._working[f"{layer}.base_layer.{kind}"])
+        if name not in self._adapted:
+            return base
+        down, up = (whole(self.masters[f"{layer}.lora_{part}.default.weight"]) for part in "AB")
+        return lora.merged(self._adapted[name], base, down, up)
+
+
+def release(scorer: Any) -> None:
+    """After a forward pass with no backward pass, FSDP keeps the embeddings gathered, and they would go stale."""
+    if isinstance(scorer, FSDPModule):
+        scorer.reshard()

@@ -1,0 +1,156 @@
+"""The checkpoint format: safetensors pieces and a manifest with their checksums, in a folder that appears whole."""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import transformers
+
+from lmrl.errors import RunError, UserError
+from lmrl.models.source import loadable, model_config
+from lmrl.sampling.engine import Piece
+
+FORMAT_VERSION = 1
+MANIFEST = "lmrl_checkpoint.json"
+BASE = "base"
+"""The model's config and tokenizer."""
+_NAME = re.compile(r"checkpoint_(\d+)")
+
+
+class Damaged(UserError):
+    pass
+
+
+def name_for(iteration: int) -> str:
+    return f"checkpoint_{iteration:06d}"
+
+
+@contextlib.contextmanager
+def appearing_whole(folder: Path) -> Iterator[Path]:
+    """A scratch folder that takes the place of `folder` only once the block has written all of it."""
+    partial, replaced = (folder.with_name(f".{folder.name}.{state}") for state in ("partial", "replaced"))
+    for leftover in (partial, replaced):
+        shutil.rmtree(leftover, ignore_errors=True)
+    try:
+        partial.mkdir(parents=True)
+        yield partial
+        for path in [*partial.rglob("*"), partial]:
+            _flush(path)
+        if folder.exists():
+            folder.rename(replaced)
+        partial.rename(folder)
+        _flush(folder.parent)
+        shutil.rmtree(replaced, ignore_errors=True)
+    except (OSError, safetensors.SafetensorError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise RunError(f"Cannot write {folder}: {cause}. What was saved before is intact.") from None
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def write(folder: Path, pieces: Iterable[Piece], facts: dict[str, Any], extra_files: dict[str, bytes]) -> None:
+    """`facts` needs `language_model`, that section of the config."""
+    if (
+        folder.exists()
+        and not (folder / MANIFEST).exists()
+        and not _NAME.fullmatch(folder.name)
+        and any(folder.iterdir())
+    ):
+        raise UserError(f"{folder} holds other files; a checkpoint needs a folder of its own.")
+    with appearing_whole(folder) as partial:
+        for number, piece in enumerate(pieces, 1):
+            tensors = {name: tensor.cpu().contiguous() for name, tensor in piece.items()}
+            safetensors.torch.save_file(tensors, partial / f"state-{number:05d}.safetensors")
+        _write_base(facts["language_model"]["path"], partial / BASE)
+        for name, content in extra_files.items():
+            (partial / name).write_bytes(content)
+        files = {
+            str(path.relative_to(partial)): _checksum(path) for path in sorted(partial.rglob("*")) if path.is_file()
+        }
+        manifest = {"format_version": FORMAT_VERSION, **facts, "files": files}
+        (partial / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+
+
+def verified(folder: Path) -> dict[str, Any]:
+    """The manifest, once every file has been found as it was written."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        version, files = manifest["format_version"], dict(manifest["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise Damaged(f"The checkpoint {folder} is damaged: {MANIFEST} is missing or unreadable.") from None
+    if version != FORMAT_VERSION:
+        raise UserError(f"{folder} has format version {version}; this lmrl reads {FORMAT_VERSION}. Upgrade lmrl.")
+    for name, checksum in files.items():
+        if not (folder / name).is_file() or _checksum(folder / name) != checksum:
+            raise Damaged(f"The checkpoint {folder} is damaged: {name} is missing or has changed.")
+    return manifest
+
+
+def read_pieces(folder: Path) -> Iterator[Piece]:
+    return (safetensors.torch.load_file(file) for file in sorted(folder.glob("state-*.safetensors")))
+
+
+def listed(folder: Path) -> list[Path]:
+    """The checkpoints in a run's folder, oldest first."""
+    numbered = [(int(match[1]), path) for path in folder.glob("checkpoint_*") if (match := _NAME.fullmatch(path.name))]
+    return [path for _, path in sorted(numbered)]
+
+
+def newest_whole(path: Path, remark: Callable[[str], None]) -> tuple[Path, dict[str, Any]]:
+    """`path` is a run's folder or a checkpoint. A damaged checkpoint is named, and the one before it is used."""
+    candidates = listed(path)
+    if _NAME.fullmatch(path.name) and path.exists():
+        siblings = listed(path.parent)
+        candidates = siblings[: siblings.index(path) + 1]
+    elif not candidates and not (path / MANIFEST).exists() and not any(path.glob("state-*.safetensors")):
+        raise UserError(f"There is no checkpoint at {path}.")
+    *later, oldest = reversed(candidates or [path])
+    for candidate in later:
+        try:
+            return candidate, verified(candidate)
+        except Damaged as damage:
+            remark(f"{damage} Using the one before it.")
+    return oldest, verified(oldest)
+
+
+def prune(newest: Path, keep: int | None) -> None:
+    siblings = listed(newest.parent)
+    for old in siblings[: siblings.index(newest) + 1][:-keep] if keep else ():
+        # Renamed first, so that a kill leaves no half of a checkpoint under a checkpoint's name.
+        old.rename(old.with_name(f".{old.name}.pruned"))
+    for leftover in newest.parent.glob(".checkpoint_*"):
+        shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _write_base(model_path: str, folder: Path) -> None:
+    source = loadable(model_path)
+    model_config(source).save_pretrained(folder)
+    transformers.AutoTokenizer.from_pretrained(source).save_pretrained(folder)
+    try:
+        generation = transformers.GenerationConfig.from_pretrained(source)
+    except OSError:
+        return
+    generation.to_json_file(folder / "generation_config.json")
+
+
+def _checksum(path: Path) -> str:
+    crc = 0
+    with path.open("rb") as file:
+        while block := file.read(2**22):
+            crc = zlib.crc32(block, crc)
+    return f"{path.stat().st_size}:{crc:08x}"
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,83 @@
+"""What a batch of groups says about the policy, and the same under RLlib's standard keys."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from ray.rllib.core import ALL_MODULES, DEFAULT_MODULE_ID
+from ray.rllib.utils import metrics as keys
+
+from lmrl.evaluation.accuracy import RIGHT
+from lmrl.sampling.groups import Group
+
+_LEARNER_KEYS = ("entropy", "grad_norm", "logprob_gap", "kl", "lr", "optimizer_steps")
+
+
+def batch_metrics(groups: Sequence[Group]) -> dict[str, Any]:
+    episodes = [episode for group in groups for episode in group.episodes]
+    rewards = np.array([episode.reward for episode in episodes]).reshape(len(groups), -1)
+    lengths = np.array([len(episode.response_ids) for episode in episodes])
+    return {
+        "reward_mean": float(rewards.mean()),
+        "reward_std": float(rewards.std()),
+        "reward_min": float(rewards.min()),
+        "reward_max": float(rewards.max()),
+        "response_tokens_mean": float(lengths.mean()),
+        "response_tokens_max": int(lengths.max()),
+        "prompt_tokens_mean": float(np.mean([len(group.prompt_ids) for group in groups])),
+        "responses": len(episodes),
+        "response_tokens": int(lengths.sum()),
+        "all_right_share": float((rewards >= RIGHT).all(1).mean()),
+        "all_wrong_share": float((rewards <= 0).all(1).mean()),
+        "truncated_share": float(np.mean([episode.truncated for episode in episodes])),
+        "prompts_short_of_room": sum(group.short_of_room for group in groups),
+        **{f"env/{name}": mean for name, mean in info_means(episode.info for episode in episodes).items()},
+    }
+
+
+def info_means(infos: Iterable[dict[str, Any]]) -> dict[str, float]:
+    values: dict[str, list[float]] = {}
+    for info in infos:
+        for name, value in info.items():
+            if not isinstance(value, str):
+                values.setdefault(name, []).append(value)
+    return {name: float(np.mean(numbers)) for name, numbers in values.items()}
+
+
+def fill_rllib_keys(results: dict[str, Any], row: dict[str, Any]) -> None:
+    """One response is one episode and one env step."""
+    now, ever = row["responses"], row["responses_lifetime"]
+    results[keys.NUM_ENV_STEPS_SAMPLED_LIFETIME] = ever
+    results.setdefault(keys.ENV_RUNNER_RESULTS, {}).update(
+        {
+            keys.EPISODE_RETURN_MEAN: row["reward_mean"],
+            keys.EPISODE_RETURN_MIN: row["reward_min"],
+            keys.EPISODE_RETURN_MAX: row["reward_max"],
+            **dict.fromkeys([keys.EPISODE_LEN_MEAN, keys.EPISODE_LEN_MIN, keys.EPISODE_LEN_MAX], 1),
+            **dict.fromkeys([keys.NUM_EPISODES, keys.NUM_ENV_STEPS_SAMPLED], now),
+            **dict.fromkeys([keys.NUM_EPISODES_LIFETIME, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME], ever),
+        }
+    )
+    results[keys.LEARNER_RESULTS] = {
+        DEFAULT_MODULE_ID: {name: row[name] for name in _LEARNER_KEYS if name in row},
+        ALL_MODULES: {keys.NUM_ENV_STEPS_TRAINED: now, keys.NUM_ENV_STEPS_TRAINED_LIFETIME: ever},
+    }
+
+
+def warnings_for(row: dict[str, Any], max_logprob_gap: float) -> list[str]:
+    messages = []
+    if not row["logprob_gap"] <= max_logprob_gap:
+        messages.append(
+            f"logprob_gap is {row['logprob_gap']:.3f}, above {max_logprob_gap:g}: the sampler and the learner disagree "
+            "about the policy. Try language_model.precision=float32, or training.importance_cap."
+        )
+    if row["nonfinite_gradients"]:
+        messages.append(f"The gradient of iteration {row['iteration']} was not finite, so the step was left out.")
+    if row["prompts_short_of_room"]:
+        messages.append("After some prompts, the model's context ends before max_response_tokens.")
+    for name in ("grader_timeout", "grader_error"):
+        if row.get(f"env/{name}"):
+            messages.append(
+                f"Some responses scored 0 because of a {name.replace('_', ' ')}; see the metric env/{name}."
+            )
+    return messages

@@ -1,0 +1,102 @@
+"""Turns a config's `auto` resources into numbers, and refuses what the cluster cannot give."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import ray
+
+from lmrl.errors import UserError
+from lmrl.models.hardware import core_count
+from lmrl.training.cluster import OWN_CLUSTER
+
+if TYPE_CHECKING:
+    from lmrl.config.base import LMConfig
+
+Resources = dict[str, float]
+
+
+class Actor(NamedTuple):
+    name: str
+    resources: Resources
+
+
+def cluster_nodes() -> list[Resources]:
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+
+def resolved(config: "LMConfig", nodes: Sequence[Resources], under_tune: bool) -> "LMConfig":
+    config = config.copy(copy_frozen=False)
+    own = any(OWN_CLUSTER in node for node in nodes)
+    gpus = int(any(node.get("GPU") for node in nodes))
+    automatic = {"num_gpus_per_learner": gpus, "num_gpus_per_env_runner": gpus * config.tensor_parallel_size}
+    actors = 1 + config.num_env_runners + config.num_learners
+    cores = sum(node.get("CPU", 0) for node in nodes)
+    # Runners and learners take turns, so on a laptop they can share cores. Tune still needs a count to schedule by.
+    share = 1 if not own else min(1, math.floor(100 * cores / actors) / 100) if under_tune else 0
+    automatic |= dict.fromkeys(["num_cpus_for_main_process", "num_cpus_per_env_runner", "num_cpus_per_learner"], share)
+    for name, value in automatic.items():
+        if getattr(config, name) == "auto":
+            setattr(config, name, value)
+    if config.cpu_threads == "auto":
+        alone = not under_tune or (own and config.run_folder)
+        reserved = round(sum(actor.resources.get("CPU", 0) for actor in actors_of(config)))
+        config.cpu_threads = core_count() if alone else max(1, reserved)
+    return config
+
+
+def actors_of(config: "LMConfig") -> list[Actor]:
+    """In the order of RLlib's placement bundles."""
+    runner = {"CPU": config.num_cpus_per_env_runner, "GPU": config.num_gpus_per_env_runner}
+    learner = {"CPU": config.num_cpus_per_learner, "GPU": config.num_gpus_per_learner}
+    runner |= config.custom_resources_per_env_runner
+    learner |= config.custom_resources_per_learner
+    roles = {"runner": (config.num_env_runners, runner), "learner": (config.num_learners, learner)}
+    local = {role: wanted for role, (count, wanted) in roles.items() if not count}
+    main = {"CPU": config.num_cpus_for_main_process}
+    for wanted in local.values():
+        main |= {name: max(amount, main.get(name, 0)) for name, amount in wanted.items()}
+    actors = [Actor(" + ".join(["trial", *local]), main)]
+    actors += [Actor(f"{role} {n + 1}", wanted) for role, (count, wanted) in roles.items() for n in range(count)]
+    return [Actor(name, {key: amount for key, amount in wanted.items() if amount}) for name, wanted in actors]
+
+
+def assign(actors: Sequence[Actor], nodes: Sequence[Resources]) -> dict[str, int]:
+    """A node for each actor, the most demanding first; raises if there is none."""
+    missing = []
+    for name in dict.fromkeys(name for actor in actors for name in actor.resources):
+        wanted = sum(actor.resources.get(name, 0) for actor in actors)
+        present = sum(node.get(name, 0) for node in nodes)
+        if wanted > present + 1e-6:
+            missing.append(f"{wanted:g} {name}, and the cluster has {present:g}")
+    if missing:
+        advice = "Ask for less, or set resources.wait_for_resources if the cluster will grow."
+        if missing[0].split()[1] == "CPU," and not any(OWN_CLUSTER in node for node in nodes):
+            advice += " On a cluster started by `lmrl.init()`, actors share cores."
+        raise UserError(f"The run needs {'; '.join(missing)}. {advice}")
+    free = [dict(node) for node in nodes]
+    chosen = {}
+    for name, wanted in sorted(actors, key=lambda a: (-len(a.resources), -a.resources.get("GPU", 0))):
+        fitting = [n for n, node in enumerate(free) if all(node.get(k, 0) > v - 1e-6 for k, v in wanted.items())]
+        if not fitting:
+            raise UserError(f"No single node has room for {name}, which needs {describe(wanted)}.")
+        chosen[name] = fitting[0]
+        for key, amount in wanted.items():
+            free[fitting[0]][key] -= amount
+    return chosen
+
+
+def placed(config: "LMConfig", under_tune: bool) -> "LMConfig":
+    """The config with its resources resolved for the connected cluster, and checked against it."""
+    nodes = cluster_nodes()
+    config = resolved(config, nodes, under_tune)
+    if not config.wait_for_resources:
+        main, *others = actors_of(config)
+        # Outside Tune, the trial is this process, which reserves no CPU.
+        here = main if under_tune else Actor(main.name, {k: v for k, v in main.resources.items() if k != "CPU"})
+        assign([here, *others], nodes)
+    return config
+
+
+def describe(resources: Resources) -> str:
+    return ", ".join(f"{amount:g} {name}" for name, amount in resources.items()) or "no resources"

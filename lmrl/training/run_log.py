@@ -1,0 +1,82 @@
+"""Writes a run's metrics, rollouts and evaluations, each iteration once."""
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from tensorboardX import SummaryWriter
+
+from lmrl import jsonl
+from lmrl.jsonl import Record
+from lmrl.sampling.groups import Group
+
+
+def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.ndarray) -> list[Record]:
+    return [
+        {
+            "group": number,
+            "prompt": group.prompt,
+            "response": episode.response,
+            "prompt_ids": group.prompt_ids.tolist(),
+            "response_ids": episode.response_ids.tolist(),
+            "truncated": episode.truncated,
+            "reward": episode.reward,
+            "advantage": float(advantage),
+            "answer": episode.info.get("answer"),
+            "weights_version": episode.weights_version,
+        }
+        for episode, advantage in zip(group.episodes, advantages, strict=True)
+    ]
+
+
+class RunLog:
+    def __init__(self, folder: Path, tensorboard: bool) -> None:
+        """`tensorboard` is off under a user's own Tuner, which writes events itself."""
+        self.folder, self._tensorboard = folder, tensorboard
+        self._events: SummaryWriter | None = None
+        self._last: int | None = None
+
+    def rewind(self, iteration: int) -> None:
+        """Forgets what was logged after `iteration`, since those iterations are about to be run again."""
+        if self._last == iteration:
+            return
+        self._last = iteration
+        for file in [*self.folder.glob("rollouts/*.jsonl"), *self.folder.glob("evaluation/*/*.jsonl")]:
+            if file.stem.isdecimal() and int(file.stem) > iteration:
+                file.unlink()
+        for path in (self.folder / "metrics.jsonl", self.folder / "evaluation.jsonl"):
+            if path.exists():
+                jsonl.replace(path, [row for row in jsonl.read(path) if iteration and row["iteration"] <= iteration])
+        if self._tensorboard:
+            self.close()
+            shutil.rmtree(self.folder / "tensorboard", ignore_errors=True)
+            self._events = SummaryWriter(str(self.folder / "tensorboard"), flush_secs=5)
+            for row in jsonl.read(self.folder / "metrics.jsonl"):
+                self._plot(row)
+
+    def rollouts(self, iteration: int, groups: Sequence[Group], advantages: np.ndarray) -> None:
+        rows = [row for number, group in enumerate(groups) for row in rollout_rows(number, group, advantages[number])]
+        if rows:
+            jsonl.replace(self.folder / "rollouts" / f"{iteration:06d}.jsonl", rows)
+
+    def evaluation(self, iteration: int, name: str, records: list[Record], figures: Record) -> None:
+        jsonl.replace(self.folder / "evaluation" / name / f"{iteration:06d}.jsonl", records)
+        jsonl.append(self.folder / "evaluation.jsonl", [{"iteration": iteration, "set": name} | figures])
+
+    def metrics(self, row: Record) -> None:
+        jsonl.append(self.folder / "metrics.jsonl", [row])
+        self._last = row["iteration"]
+        self._plot(row)
+
+    def close(self) -> None:
+        if self._events:
+            self._events.close()
+            self._events = None
+
+    def _plot(self, row: Record) -> None:
+        if self._events:
+            for name, value in row.items():
+                if isinstance(value, int | float):
+                    self._events.add_scalar(name.replace("@", "_at_"), value, row["iteration"])
+            self._events.flush()

@@ -1,0 +1,150 @@
+"""Hands out requests to the runners of RLlib's `EnvRunnerGroup`, and keeps them on the learner's weights."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import ray
+from ray.exceptions import ActorDiedError, RayActorError, RayTaskError
+
+from lmrl.errors import RunError
+from lmrl.sampling.groups import Group, Request, Skipped
+from lmrl.training.learner_pool import LearnerPool, unwrapped
+
+
+class LocalRunner:
+    """The runner in the trial's own process, with the interface of `RemoteRunners`."""
+
+    def __init__(self, runner: Any, learners: LearnerPool) -> None:
+        self._runner, self._learners = runner, learners
+        self.version = self.restarts = 0
+
+    def sample(self, requests: Sequence[Request], samples: int) -> Iterator[Group | Skipped]:
+        # All at once, so that what is batched together never depends on timing.
+        while outcomes := self._runner.sample(requests=requests, version=self.version):
+            requests = ()
+            yield from outcomes
+
+    def call(self, method: str, *arguments: Any) -> list[Any]:
+        return [getattr(self._runner, method)(*arguments)]
+
+    def send_weights(self, version: int) -> None:
+        self.version = version
+        self._runner.load_weights(self._learners.engine_pieces(), version)
+
+
+class RemoteRunners:
+    def __init__(self, group: Any, learners: LearnerPool, config: Any, on_restart: Callable[[int], None]) -> None:
+        self._manager = group._worker_manager
+        self._actors: dict[int, Any] = dict(self._manager.actors())
+        self._learners, self._config, self._on_restart = learners, config, on_restart
+        self._down: dict[int, ray.ObjectRef] = {}
+        """Runners that Ray is restarting, each with the call that tells when it is back."""
+        self.version = self.restarts = 0
+        if len(self.call("check_started")) < len(self._actors):
+            raise RunError("An env runner died while starting; it may have run out of memory.")
+
+    def sample(self, requests: Sequence[Request], samples: int) -> Iterator[Group | Skipped]:
+        """A runner gets as many groups as it can generate at once, and another whenever one of them ends."""
+        waiting = deque(requests)
+        given: dict[int, list[Request]] = {number: [] for number in self._actors}
+        calls: dict[int, tuple[ray.ObjectRef, float]] = {}
+        try:
+            while waiting or any(given.values()):
+                self._bring_back()
+                fair = -(-len(requests) // len(self._healthy))
+                window = max(1, min(fair, self._config.max_concurrent_responses // samples))
+                for number in self._healthy:
+                    if number not in calls:
+                        new = [waiting.popleft() for _ in range(min(len(waiting), window - len(given[number])))]
+                        given[number] += new
+                        if given[number]:
+                            call = self._actors[number].sample.remote(requests=new, version=self.version)
+                            calls[number] = call, time.monotonic()
+                for number, outcomes in self._answers(calls):
+                    for outcome in outcomes or ():
+                        given[number].remove(outcome.request)
+                        yield outcome
+                    if not outcomes:
+                        self._lose(number)
+                        waiting.extendleft(reversed(given[number]))
+                        given[number] = []
+        finally:
+            for number in (number for number in self._healthy if given[number]):
+                self._actors[number].abort.remote()
+
+    def call(self, method: str, *arguments: Any, numbers: Sequence[int] | None = None) -> list[Any]:
+        """The results of the runners that are up."""
+        numbers = [number for number in self._healthy if numbers is None or number in numbers]
+        calls = {number: getattr(self._actors[number], method).remote(*arguments) for number in numbers}
+        results = []
+        for number, call in calls.items():
+            try:
+                results.append(ray.get(call))
+            except RayTaskError as error:
+                raise unwrapped(error) from None
+            except RayActorError:
+                self._lose(number)
+        return results
+
+    def send_weights(self, version: int, numbers: Sequence[int] | None = None) -> None:
+        self.version = version
+        self.call("begin_weights", version, numbers=numbers)
+        for parcel in self._learners.engine_parcels():
+            self.call("push_weights", parcel, numbers=numbers)
+        self.call("push_weights", None, numbers=numbers)
+
+    @property
+    def _healthy(self) -> list[int]:
+        return [number for number in self._actors if number not in self._down]
+
+    def _answers(self, calls: dict[int, tuple[ray.ObjectRef, float]]) -> Iterator[tuple[int, list | None]]:
+        """None for a runner that died or is overdue."""
+        ready, _ = ray.wait([call for call, _ in calls.values()], timeout=1)
+        limit = self._config.sample_timeout_s
+        for number, (call, since) in list(calls.items()):
+            if call in ready:
+                del calls[number]
+                try:
+                    outcomes = ray.get(call)
+                except RayTaskError as error:
+                    raise unwrapped(error) from None
+                except RayActorError:
+                    outcomes = None
+                yield number, outcomes
+            elif limit and time.monotonic() - since > limit and not ready:
+                del calls[number]
+                ray.kill(self._actors[number], no_restart=False)
+                yield number, None
+
+    def _lose(self, number: int) -> None:
+        self._manager.set_actor_state(number, healthy=False)
+        self._down[number] = self._actors[number].check_started.remote()
+
+    def _bring_back(self) -> None:
+        """Takes in the runners that have restarted; waits only while there is no other."""
+        give_up = time.monotonic() + self._config.env_runner_restore_timeout_s
+        while True:
+            for number, call in list(self._down.items()):
+                if ray.wait([call], timeout=0)[0]:
+                    self._take_in(number, call)
+            if self._healthy:
+                return
+            if not self._down or time.monotonic() > give_up:
+                raise RunError("No env runner is left: all have died, and none could be restarted.")
+            time.sleep(0.2)
+
+    def _take_in(self, number: int, call: ray.ObjectRef) -> None:
+        del self._down[number]
+        try:
+            ray.get(call)
+        except (ActorDiedError, RayTaskError):
+            ray.kill(self._actors.pop(number))
+        except RayActorError:
+            self._lose(number)  # Still restarting.
+        else:
+            self._manager.set_actor_state(number, healthy=True)
+            self.restarts += 1
+            self.send_weights(self.version, [number])
+            self._on_restart(number)
