@@ -25,5 +25,7 @@ def says_how_to_answer(text: str) -> bool:
 
 def without_instruction(text: str) -> str:
     """The problem alone, so that its copies in data sets with other instructions are recognised."""
+    if not says_how_to_answer(text):
+        return text
     sentences = _SENTENCE_END.split(text)
     return " ".join(s for s in sentences if not _INSTRUCTION.search(s) and not _THINK_FIRST.search(s)).strip() or text

@@ -1,6 +1,9 @@
 """`lmrl/Math-v0`: problems from a data set, graded by Math-Verify."""
 
+from collections.abc import Sequence
+
 from lmrl import Problem, UserError
+from lmrl.problems.text_env import Messages
 
 from .data import Entry, ReadOptions, read_entries
 from .graded import GradedEnv
@@ -20,9 +23,16 @@ class MathEnv(GradedEnv):
         context, text = list(entry.context), entry.text
         if system_prompt := self.config["system_prompt"]:
             context = [{"role": "system", "content": system_prompt}, *(m for m in context if m["role"] != "system")]
-        instructed = says_how_to_answer(text)
-        statement = without_instruction(text) if instructed else text
-        if self.config["instruction"] and not instructed and not any(says_how_to_answer(m["content"]) for m in context):
-            text = f"{text}\n\n{self.config['instruction']}"
-        prompt = [*context, {"role": "user", "content": text}] if context else text
-        return Problem(prompt, entry.answers, statement, entry.responses)
+        instruction = self.config["instruction"]
+        if instruction and not any(
+            instruction in part or says_how_to_answer(part) for part in (text, *(m["content"] for m in context))
+        ):
+            text = f"{text}\n\n{instruction}"
+        original = _prompt(entry.context, entry.text)
+        return Problem(
+            _prompt(context, text), entry.answers, original, without_instruction(entry.text), entry.responses
+        )
+
+
+def _prompt(context: Sequence[dict[str, str]], text: str) -> str | Messages:
+    return [*context, {"role": "user", "content": text}] if context else text

@@ -13,6 +13,7 @@ from lmrl import UserError
 from lmrl.errors import excerpt
 from lmrl.problems.text_env import Messages
 
+from ..instructions import without_instruction
 from .chat import as_messages
 from .golds import golds_in_answer, golds_in_solution
 from .layouts import Layout, field
@@ -60,13 +61,15 @@ def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entr
             if first is not entry:
                 same = first.answers == entry.answers
                 left_out.add("repeating an earlier problem" + ("" if same else " with another gold"), row)
-                if isinstance(first.responses, list):
+                # A row of one response is another sample; a row with the same list again is only a copy.
+                is_copy = len(entry.responses) > 1 and first.responses[: len(entry.responses)] == entry.responses
+                if isinstance(first.responses, list) and not is_copy:
                     first.responses.extend(entry.responses)
     name = source if isinstance(source, str) else "the data"
     if not entries:
         raise UserError(" ".join([f"There are no usable problems in {name}.", *left_out.summary()]))
     for line in left_out.summary():
-        remark(line + (" Their responses were kept." if options.with_responses and "repeating" in line else ""))
+        remark(line + (" Their further responses were kept." if options.with_responses and "repeating" in line else ""))
     return list(entries.values())
 
 
@@ -94,6 +97,13 @@ def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tu
     for line in left_out.summary():
         remark(line)
     return demonstrations
+
+
+def read_statements(source: Any, remark: Remark) -> Iterator[str]:
+    """Each row's problem without its instruction, to find overlap by. No gold is needed."""
+    for layout, rows in _laid_out(source, ReadOptions(), remark):
+        columns = layout.problem_columns()
+        yield from (without_instruction(_conversation(row, columns, False)[-1]["content"]) for row in rows)
 
 
 def _laid_out(source: Any, options: ReadOptions, remark: Remark) -> Iterator[tuple[Layout, Iterator[Row]]]:

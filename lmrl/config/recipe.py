@@ -79,7 +79,21 @@ def load_recipe(name: str, overrides: Sequence[str] = (), remark: Callable[[str]
     algorithm = document.pop("algorithm", "OPO")
     TEXT.check("algorithm", algorithm)
     config = _default_config(algorithm)
-    for section, settings in absolute_paths(document, folders).items():
+    _apply(config, absolute_paths(document, folders))
+    config.user_folders = list(plugins.user_folders)
+    config.validate()
+    return Recipe(algorithm, config, run)
+
+
+def apply_overrides(config: "LMConfig", overrides: Sequence[str]) -> None:
+    document: dict[str, Any] = {}
+    for override in overrides:
+        _override(document, override)
+    _apply(config, document)
+
+
+def _apply(config: "LMConfig", document: dict[str, Any]) -> None:
+    for section, settings in document.items():
         if section not in config.sections():
             raise UserError(
                 f"There is no section {section!r}. {suggest(section, [*config.sections(), 'algorithm', 'run'])}"
@@ -89,9 +103,6 @@ def load_recipe(name: str, overrides: Sequence[str] = (), remark: Callable[[str]
             getattr(config, section)(**{str(key): value for key, value in (settings or {}).items()})
         except (TypeError, ValueError, AssertionError) as error:  # RLlib's builders raise these for its own settings.
             raise error if isinstance(error, UserError) else UserError(f"{section}: {error}") from None
-    config.user_folders = list(plugins.user_folders)
-    config.validate()
-    return Recipe(algorithm, config, run)
 
 
 def _find(name: str) -> Path:

@@ -71,3 +71,11 @@ def read(path: Path, remark: Callable[[str], None]) -> Any:
 
 def dump(document: Any) -> str:
     return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
+def flattened(document: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """By dotted key, as in an override."""
+    flat = {}
+    for key, value in document.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat

@@ -57,9 +57,8 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
     }
 
 
-def averaged(runs: Sequence[Sequence[Record]], ks: Sequence[int] | None = None) -> Record:
+def averaged(runs: Sequence[Sequence[Record]], each: Sequence[Record]) -> Record:
     """Over several checkpoints on the same problems: the mean of their figures, as in the paper's tables."""
-    each = [summarise(records, ks) for records in runs]
     figures = {name: _mean(of_run.get(name) for of_run in each) for name in each[0] if name != "intervals"}
     # Checkpoints share the problems, so a problem's scores are averaged before the interval is taken.
     by_problem: dict[int, list[list[float]]] = {}

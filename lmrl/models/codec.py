@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from functools import cached_property
 
 import jinja2
 import transformers
@@ -50,6 +51,18 @@ class Codec:
         if not self.tokenizer.chat_template and len(ids) > 1 and ids[-1] == self.tokenizer.eos_token_id:
             ids.pop()
         return ids, text.rstrip().endswith("<think>")
+
+    @cached_property
+    def end_of_turn(self) -> int:
+        """The end token with which the chat template closes a response."""
+        if not self.end_tokens:
+            raise UserError("The model names no end token, so it cannot be taught to stop.")
+        if not self.tokenizer.chat_template:
+            return self.end_tokens[0]
+        chat = [{"role": "user", "content": "?"}, {"role": "assistant", "content": "RESPONSE"}]
+        closing = self.tokenizer.apply_chat_template(chat, tokenize=False).rpartition("RESPONSE")[2]
+        ids = self.tokenizer(closing, add_special_tokens=False).input_ids
+        return next((token for token in ids if token in self.end_tokens), self.end_tokens[0])
 
     def decode(self, ids: Sequence[int]) -> str:
         # A model's vocabulary is often padded beyond its tokenizer, and those rows can be sampled.

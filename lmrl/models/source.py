@@ -54,6 +54,13 @@ def empty_model(config: Any) -> Any:
         raise UserError(f"A model of the type {config.model_type!r} is not a causal language model.") from None
 
 
+def cache_bytes_per_token(config: Any, bytes_per_number: int) -> int:
+    text = config.get_text_config()
+    heads = getattr(text, "num_key_value_heads", None) or text.num_attention_heads
+    width = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
+    return 2 * text.num_hidden_layers * heads * width * bytes_per_number
+
+
 def assembled(config: Any, tensors: dict[str, torch.Tensor]) -> Any:
     """A model around these tensors, fit for saving."""
     model = empty_model(config)

@@ -27,6 +27,8 @@ class Problem:
     """What the model is asked: text, or chat messages with `role` and `content`."""
     answer: Any = None
     """Whatever `reward` needs. The model never sees it."""
+    original: str | Messages | None = None
+    """The prompt as it stands in the data, if the environment added to it."""
     statement: str | None = None
     """The problem without instructions, by which it is recognised in other data. By default, the prompt."""
     responses: Sequence[str] = ()

@@ -14,7 +14,7 @@ import torch
 from transformers.core_model_loading import revert_weight_conversion
 
 from lmrl.models.hardware import compute_dtype
-from lmrl.models.source import empty_model, loadable, model_config
+from lmrl.models.source import cache_bytes_per_token, empty_model, loadable, model_config
 from lmrl.sampling.engine import Completion, EngineSettings, Job, Piece
 from lmrl.sampling.weight_relay import relayed
 
@@ -54,10 +54,7 @@ class VLLMEngine:
             self._llm = vllm.LLM(**arguments)
 
     def _cpu_arguments(self, dtype: torch.dtype, max_length: int) -> dict[str, Any]:
-        config = self._structure.config.get_text_config()
-        heads = getattr(config, "num_key_value_heads", None) or config.num_attention_heads
-        width = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
-        token_bytes = 2 * config.num_hidden_layers * heads * width * dtype.itemsize
+        token_bytes = cache_bytes_per_token(self._structure.config, dtype.itemsize)
         one_response = token_bytes * (max_length + 2 * _CPU_BLOCK_TOKENS)
         # vLLM's default would take most of the machine's memory; with too little it recomputes, and stays right.
         budget = psutil.virtual_memory().total // 48

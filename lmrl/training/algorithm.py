@@ -4,7 +4,6 @@ import contextlib
 import logging
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, ClassVar
 
 import ray
@@ -14,7 +13,6 @@ from ray.tune import PlacementGroupFactory
 from ray.tune.result import TRIAL_INFO
 
 from lmrl import plugins
-from lmrl.config import yaml_text
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe, RunSettings
 from lmrl.errors import UserError
@@ -22,7 +20,7 @@ from lmrl.evaluation.records import record_of, summarise
 from lmrl.sampling.engine import choose_engine
 from lmrl.sampling.groups import Group, Request, Skipped
 from lmrl.sampling.tasks import TRAIN, tasks_of
-from lmrl.training import checkpoints, cluster, placement
+from lmrl.training import checkpoints, cluster, placement, run_folder
 from lmrl.training.learner_pool import LearnerPool
 from lmrl.training.metrics import batch_metrics, fill_rllib_keys, warnings_for
 from lmrl.training.preflight import preflight
@@ -162,9 +160,7 @@ class LMAlgorithm(SavingAlgorithm):
         self.log = RunLog(self.folder, tensorboard=bool(self.config.run_folder) or not self._storage)
         if not self.config.run_folder:
             name = f"{type(self).__module__}:{type(self).__qualname__}"
-            self.folder.mkdir(parents=True, exist_ok=True)
-            document = Recipe(name, self.given_config, RunSettings()).as_document()
-            Path(self.folder, "config.yaml").write_text(yaml_text.dump(document), encoding="utf-8")
+            run_folder.write_config(self.folder, Recipe(name, self.given_config, RunSettings()))
         elif checkpoints.listed(self.folder):
             self.load_checkpoint(self.folder)
 

@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
+import psutil
 import ray
+import torch
 from ray._private import ray_constants
 from ray._private.node import Node
 from ray._raylet import Config
@@ -16,6 +18,8 @@ from ray._raylet import Config
 from lmrl import plugins
 from lmrl.errors import UserError, first_line
 from lmrl.models.hardware import core_count
+
+Resources = dict[str, float]
 
 OWN_CLUSTER = "lmrl_own_cluster"
 """A resource that marks a cluster as started by lmrl: on it, actors may share cores."""
@@ -44,8 +48,23 @@ def joins_existing() -> bool:
     return os.environ.get("RAY_ADDRESS", "local") not in ("", "local")
 
 
-def is_own() -> bool:
-    return OWN_CLUSTER in ray.cluster_resources()
+def nodes() -> list[Resources]:
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+
+def this_machine() -> Resources:
+    """What a cluster that `init` starts will have."""
+    return {"CPU": core_count(), "GPU": torch.cuda.device_count(), OWN_CLUSTER: 1}
+
+
+def shut_down() -> None:
+    """Returns only when the processes that were started for this one have ended."""
+    started = psutil.Process().children(recursive=True)
+    ray.shutdown()
+    _, lingering = psutil.wait_procs(started, timeout=1)
+    for process in lingering:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.kill()
 
 
 @contextlib.contextmanager

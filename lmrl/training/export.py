@@ -16,7 +16,7 @@ from lmrl.training import checkpoints
 def export(
     source: Path, out: Path, precision: str = "float32", adapter: bool = False, remark: Callable[[str], None] = print
 ) -> Path:
-    """Replaces `out`, and returns the checkpoint that was used. LoRA is merged in, unless `adapter` asks for it alone."""
+    """Replaces `out`, and returns the checkpoint that was used. LoRA is merged in, unless `adapter`."""
     folder, manifest = checkpoints.newest_whole(source, remark)
     settings, dtype = manifest["language_model"], getattr(torch, precision)
     if adapter and not settings["lora_rank"]:

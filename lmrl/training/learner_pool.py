@@ -51,7 +51,7 @@ class LearnerPool:
         return map(self._here, self._engine_stream())
 
     def engine_parcels(self) -> Iterator[ray.ObjectRef]:
-        """For remote runners, which fetch each piece from the learner's node. Only its reference passes through here."""
+        """For remote runners, which fetch each piece from the learner's node. Only references pass through here."""
         return (ray.put(pack(piece)) if self._group.is_local else piece for piece in self._engine_stream())
 
     def state_pieces(self, prefix: str = "") -> Iterator[Piece]:

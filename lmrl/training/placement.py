@@ -4,25 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-import ray
-
 from lmrl.errors import UserError
 from lmrl.models.hardware import core_count
-from lmrl.training.cluster import OWN_CLUSTER
+from lmrl.training import cluster
+from lmrl.training.cluster import OWN_CLUSTER, Resources
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
-
-Resources = dict[str, float]
 
 
 class Actor(NamedTuple):
     name: str
     resources: Resources
-
-
-def cluster_nodes() -> list[Resources]:
-    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
 def resolved(config: "LMConfig", nodes: Sequence[Resources], under_tune: bool) -> "LMConfig":
@@ -86,9 +79,9 @@ def assign(actors: Sequence[Actor], nodes: Sequence[Resources]) -> dict[str, int
     return chosen
 
 
-def placed(config: "LMConfig", under_tune: bool) -> "LMConfig":
-    """The config with its resources resolved for the connected cluster, and checked against it."""
-    nodes = cluster_nodes()
+def placed(config: "LMConfig", under_tune: bool, nodes: Sequence[Resources] | None = None) -> "LMConfig":
+    """The config with its resources resolved for these nodes, or the connected cluster's, and checked against them."""
+    nodes = nodes or cluster.nodes()
     config = resolved(config, nodes, under_tune)
     if not config.wait_for_resources:
         main, *others = actors_of(config)

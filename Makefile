@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+MODEL := models/SmolLM2-135M-Instruct.Q4_1.gguf
+
+.PHONY: install test test-gpu demo bench bench-memory study
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt scripts/install.sh
+	PYTHON=$(PYTHON) bash scripts/install.sh
+	touch $@
+
+$(MODEL): | $(INSTALLED)
+	$(BIN)/python scripts/get_demo_model.py $@
+
+test: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy lmrl envs learners
+	$(BIN)/pytest $(ARGS)
+
+test-gpu: $(INSTALLED)
+	LMRL_REQUIRE_GPU=1 $(BIN)/pytest -m gpu $(ARGS)
+
+demo: $(INSTALLED) $(MODEL)
+	$(BIN)/lmrl train demo language_model.path=$(MODEL) $(ARGS) --out runs/demo --overwrite
+	@$(BIN)/python scripts/show_demo_result.py runs/demo
+	@$(BIN)/lmrl report runs/demo --out runs/demo/report.html
+
+bench: $(INSTALLED) $(MODEL)
+	$(BIN)/pip install --quiet --constraint constraints.txt trl
+	$(BIN)/python -m benchmarks.step_speed $(MODEL) $(ARGS)
+
+bench-memory: $(INSTALLED)
+	$(BIN)/python -m benchmarks.memory
+
+study: $(INSTALLED)
+	$(BIN)/python -m benchmarks.study.run runs/study
+	$(BIN)/python -m benchmarks.study.analyse runs/study

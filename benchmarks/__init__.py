@@ -1,0 +1,1 @@
+"""Speed, memory and the small-scale study. Nothing here is installed."""

@@ -1,0 +1,35 @@
+"""The two jobs of the speed benchmark, shared by both trainers."""
+
+import os
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import lmrl
+from lmrl.envs import ArithmeticEnv, MathEnv
+
+PROMPTS, GROUP, TEMPERATURE, LEARNING_RATE = 8, 8, 0.6, 1e-12
+
+
+class HashedReward(MathEnv):
+    """Different responses get different rewards, so that no group can be skipped."""
+
+    start_reward = lmrl.TextEnv.start_reward  # type: ignore[assignment]
+
+    def reward(self, problem: lmrl.Problem, response: str) -> float:
+        return zlib.crc32(response.encode()) / 2**32
+
+
+@dataclass
+class Job:
+    env: type[lmrl.TextEnv]
+    env_config: dict[str, Any]
+    max_tokens: int
+
+
+def jobs() -> dict[str, Job]:
+    folder = os.environ.get("LMRL_PUBLIC_DATA")
+    local = {"data": str(Path(folder or "", "gsm8k_test.jsonl").absolute())}
+    gsm8k = local if folder else {"data": "openai/gsm8k", "subset": "main", "split": "test"}
+    return {"arithmetic": Job(ArithmeticEnv, {}, 48), "gsm8k": Job(HashedReward, gsm8k, 128)}

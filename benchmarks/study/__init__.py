@@ -1,0 +1,1 @@
+"""The paper's comparisons on a model small enough for two cores."""

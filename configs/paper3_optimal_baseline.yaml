@@ -1,0 +1,43 @@
+# OPO's baseline in Reinforce++: the arm with the length-weighted baseline.
+# "unstated" marks lmrl's choice where the paper gives no value. The placement is for one node of 8 GPUs of 80 GB.
+algorithm: ReinforcePP
+environment:
+  env: lmrl/Math-v0   # its instruction is unstated
+  env_config:
+    data: Skywork/Skywork-OR1-RL-Data
+    split: math
+    # Neither always nor never solved, by the data set's own counts.
+    difficulty: {model: DeepSeek-R1-Distill-Qwen-1.5B, min: 1, max: 15}
+language_model:
+  path: deepseek-ai/DeepSeek-R1-Distill-Qwen-1.5B
+env_runners:
+  num_env_runners: 4
+  group_size: 8   # unstated
+  temperature: 0.6   # unstated for this experiment
+  top_p: 1.0   # unstated for this experiment
+  max_response_tokens: 8192
+  max_prompt_tokens: 2048   # unstated
+training:
+  lr: 1e-6   # unstated for this experiment
+  prompts_per_batch: 256
+  baseline: length_weighted
+  loss_scaling: token_mean   # unstated; verl's default
+  grad_clip: 1.0   # unstated
+  weight_decay: 0.0   # unstated
+  micro_batch_tokens: 16384
+  activation_checkpointing: true
+learners: {num_learners: 4, sharded: false}
+reporting: {kl_interval: 10}
+evaluation:
+  evaluation_interval: 20   # unstated
+  temperature: 0.6
+  top_p: 1.0
+  max_response_tokens: 32768
+  sets:
+    math500: {env_config: {data: HuggingFaceH4/MATH-500}, samples: 8}
+    aime24: {env_config: {data: HuggingFaceH4/aime_2024}, samples: 16}
+    aime25: {env_config: {data: math-ai/aime25}, samples: 16}
+run:
+  iterations: 500   # unstated for this experiment
+  checkpoint_every: 20
+  keep_checkpoints: 5   # the tables average the last five

@@ -1,0 +1,86 @@
+"""Options that several commands share."""
+
+import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from lmrl.config import yaml_text
+from lmrl.config.settings import FRACTION, NON_NEGATIVE, POSITIVE, Rule, whole
+from lmrl.errors import UserError
+
+if TYPE_CHECKING:
+    from lmrl.sampling.engine import EngineSettings
+    from lmrl.sampling.tasks import Task
+
+MATH_ENV = "lmrl/Math-v0"
+_READER_OPTIONS = {
+    "subset": "of a hub data set or a folder",
+    "split": "of a hub data set or a folder",
+    "problem_column": "where it is not recognised",
+    "answer_column": "where it is not recognised",
+    "response_column": "where it is not recognised",
+    "encoding": "of a text file that is neither Unicode nor Windows-1252",
+    "decimal": "the decimal mark in a table's golds, '.' or ','",
+}
+
+
+def _number(kind: type, rule: Rule) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        if not rule.holds(value := kind(text)):
+            raise argparse.ArgumentTypeError(f"must be {rule.expected}, not {text}")
+        return value
+
+    return number
+
+
+count, seed, positive = _number(int, whole(1)), _number(int, whole(0, 2**31 - 1)), _number(float, POSITIVE)
+
+
+def add_reader_options(parser: argparse.ArgumentParser, with_env_settings: bool = True) -> None:
+    group = parser.add_argument_group("reading the data")
+    for name, description in _READER_OPTIONS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", help=description)
+    if with_env_settings:
+        text = "any other env_config setting, such as require_boxed=true"
+        group.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
+
+
+def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
+    config = {name: getattr(arguments, name) for name in _READER_OPTIONS if getattr(arguments, name) is not None}
+    for assignment in getattr(arguments, "set", ()):
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise UserError(f"--set takes KEY=VALUE, unlike {assignment!r}.")
+        config[key] = yaml_text.parse(text, f"--set {key}")
+    return config
+
+
+def add_sampling_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("sampling").add_argument
+    add("--temperature", type=_number(float, NON_NEGATIVE), default=0.6, help="0 is greedy (default: 0.6)")
+    add("--top-p", type=_number(float, FRACTION), default=1.0)
+    text = "or less, where the model's context ends (default: 32768)"
+    add("--max-response-tokens", "--max-tokens", type=count, default=32768, help=text)
+    add("--max-prompt-tokens", type=count, default=4096)
+    add("--limit", type=count, help="only the first so many problems")
+    add("--seed", type=seed, default=0)
+    add("--engine", choices=["auto", "vllm", "transformers"], default="auto")
+    add("--precision", choices=["auto", "float32", "bfloat16"], default="auto")
+    add("--max-concurrent-responses", type=count, default=256)
+    add("--tensor-parallel-size", type=count, default=1)
+
+
+def task(arguments: argparse.Namespace, name: str, env: str, config: dict[str, Any], samples: int) -> "Task":
+    from lmrl.sampling.tasks import Task
+
+    a = arguments
+    return Task(name, env, config, samples, a.temperature, a.top_p, a.max_response_tokens, a.seed, a.limit)
+
+
+def engine_settings(arguments: argparse.Namespace, model: str) -> "EngineSettings":
+    from lmrl.models.hardware import default_device
+    from lmrl.sampling.engine import EngineSettings, choose_engine
+
+    a = arguments
+    sizes = a.max_prompt_tokens, a.max_concurrent_responses, a.tensor_parallel_size
+    return EngineSettings(choose_engine(a.engine), model, a.precision, default_device().type, *sizes)

@@ -1,0 +1,36 @@
+"""What can be said about data without a model: scores of responses made elsewhere, and overlap."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from lmrl import plugins
+from lmrl.jsonl import Record
+from lmrl.problems.factory import make_env, problem_set, remarks
+from lmrl.problems.text_env import Problem, Response
+
+
+def score(env_id: str, env_config: dict[str, Any], source: str, remark: Callable[[str], None]) -> list[Record]:
+    with make_env(env_id, env_config | {"data": source, "with_responses": True}) as env:
+        for line in remarks(env):
+            remark(line)
+        problems = problem_set(env) or ()
+        start = env.get_wrapper_attr("start_reward")
+        started = [[start(problem, Response(text)) for text in problem.responses] for problem in problems]
+        records = []
+        for problem, futures in zip(problems, started, strict=True):
+            rewards, infos = zip(*(future.result() for future in futures), strict=True)
+            records.append({"responses": problem.responses, "rewards": rewards, "infos": infos})
+    return records
+
+
+def keys_in(sources: Sequence[str], remark: Callable[[str], None]) -> set[str]:
+    read = plugins.load("readers", "statements")
+    return {Problem(text).key for source in sources for text in read(source, remark)}
+
+
+def problem_row(problem: Problem) -> Record:
+    """The problem as a row that reads back the same."""
+    original = problem.original or problem.prompt
+    if isinstance(original, str):
+        return {"problem": original, "answers": problem.answer}
+    return {"problem": original[-1]["content"], "answers": problem.answer, "prompt": original}

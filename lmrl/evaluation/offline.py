@@ -1,0 +1,82 @@
+"""Evaluates models and checkpoints outside a training run."""
+
+import multiprocessing
+import re
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+from lmrl import jsonl
+from lmrl.config.paths import absolute
+from lmrl.errors import UserError
+from lmrl.evaluation.records import averaged, summarise
+from lmrl.evaluation.store import Store, digest, fill_all, origin
+from lmrl.jsonl import Record
+from lmrl.models.source import model_config
+from lmrl.problems.factory import remarks
+from lmrl.sampling.engine import EngineSettings
+from lmrl.sampling.referee import Referee
+from lmrl.sampling.tasks import Task
+from lmrl.training import checkpoints
+
+SUMMARY = "summary.json"
+
+
+def short_names(paths: Sequence[str]) -> list[str]:
+    """Distinct names that are safe in a path."""
+    names = [re.sub(r"\.(jsonl?|parquet|[ct]sv|gguf)(\.gz)?$", "", Path(path).name) for path in paths]
+    names = [re.sub(r"[^\w-]+", "_", name).strip("_") or "data" for name in names]
+    return [name if names.count(name) == 1 else f"{name}-{number}" for number, name in enumerate(names, 1)]
+
+
+def evaluate(
+    sources: Sequence[str],
+    last: int,
+    tasks: Sequence[Task],
+    settings: EngineSettings,
+    ks: Sequence[int] | None,
+    out: Path | None,
+    remark: Callable[[str], None],
+) -> Record:
+    referees = [Referee(task) for task in tasks]
+    for line in (line for referee in referees for line in remarks(referee.env)):
+        remark(line)
+    models = [model for source in sources for model in _models_in(absolute(source), last)]
+    engines = [replace(settings, model_path=model) for model in models]
+    origins = [[origin(engine, referee) for referee in referees] for engine in engines]
+    out = out or Path("runs", "eval", digest(origins))
+    stores = [
+        [
+            Store(out / label / f"{referee.task.name}.jsonl", referee.task, made_by, range(referee.count()))
+            for referee, made_by in zip(referees, of_model, strict=True)
+        ]
+        for label, of_model in zip(short_names(models), origins, strict=True)
+    ]
+    remark(f"Responses go to {out}.")
+    for engine, of_model in zip(engines, stores, strict=True):
+        if len(models) == 1:
+            fill_all(engine, of_model, remark)
+        elif any(store.missing() for store in of_model):
+            # Only the end of its process is sure to free an engine's device memory.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                process.submit(fill_all, engine, of_model, remark).result()
+    summary: Record = {"sets": {}, "models": {model: {} for model in models}}
+    for task, of_task in zip(tasks, zip(*stores, strict=True), strict=True):
+        runs = [list(store.records()) for store in of_task]
+        each = [summarise(records, ks) for records in runs]
+        summary["sets"][task.name] = averaged(runs, each)
+        for model, figures in zip(models, each, strict=True):
+            summary["models"][model][task.name] = figures
+    jsonl.replace(out / SUMMARY, [summary])
+    return summary
+
+
+def _models_in(source: str, last: int) -> list[str]:
+    if saved := checkpoints.listed(Path(source)):
+        if len(saved) < last:
+            raise UserError(f"--last asks for {last} checkpoints, and {source} has {len(saved)}.")
+        return [str(path) for path in saved[-last:]]
+    if not Path(source, checkpoints.MANIFEST).exists():
+        model_config(source)
+    return [source]

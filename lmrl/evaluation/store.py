@@ -1,0 +1,104 @@
+"""Samples a set of problems into a file as they finish, so that an interrupted job goes on where it stopped."""
+
+import hashlib
+import json
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lmrl import jsonl
+from lmrl.errors import UserError
+from lmrl.evaluation.records import record_of
+from lmrl.jsonl import Record
+from lmrl.models.hardware import prepare_process
+from lmrl.problems.factory import problem_set
+from lmrl.sampling.engine import EngineSettings
+from lmrl.sampling.groups import Request, Skipped
+from lmrl.sampling.referee import Referee
+from lmrl.sampling.sampler import Sampler
+from lmrl.sampling.tasks import Task
+from lmrl.training import checkpoints
+from lmrl.training.export import export
+
+_PROGRESS_SECONDS = 10
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:12]
+
+
+def origin(settings: EngineSettings, referee: Referee) -> dict[str, Any]:
+    """All that decides the responses. Records of another origin must not be mixed in."""
+    model, task = Path(settings.model_path), referee.task
+    files = sorted(model.iterdir()) if model.is_dir() else [model] if model.exists() else []
+    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    problems = [(problem.prompt, problem.answer) for problem in problem_set(referee.env) or ()]
+    return {
+        "model": digest(stamps or settings.model_path),
+        "problems": digest(problems),
+        "env_config": {key: value for key, value in task.env_config.items() if key != "data"},
+        "precision": settings.precision,
+        "max_prompt_tokens": settings.max_prompt_tokens,
+        **{
+            key: getattr(task, key) for key in ("env", "samples", "temperature", "top_p", "max_response_tokens", "seed")
+        },
+    }
+
+
+class Store:
+    def __init__(self, path: Path, task: Task, made_by: dict[str, Any], positions: Iterable[int]) -> None:
+        self.path, self.task, self.positions = path, task, list(positions)
+        self._origin_path, self._origin = path.with_suffix(".origin.json"), json.loads(jsonl.line(made_by))
+        if path.exists():
+            stored = next(jsonl.read(self._origin_path), {})
+            if differing := [key for key in self._origin if stored.get(key) != self._origin[key]]:
+                raise UserError(
+                    f"{path} holds responses that were made with another {', '.join(differing)}. "
+                    "Choose another --out, or delete that file."
+                )
+
+    def missing(self) -> list[int]:
+        done = {record["position"] for record in jsonl.read(self.path)}
+        return [position for position in self.positions if position not in done]
+
+    def records(self) -> Iterable[Record]:
+        wanted = set(self.positions)
+        return (record for record in jsonl.read(self.path) if record["position"] in wanted)
+
+    def fill(self, sampler: Sampler, remark: Callable[[str], None]) -> None:
+        missing = self.missing()
+        jsonl.replace(self._origin_path, [self._origin])
+        jsonl.replace(self.path, jsonl.read(self.path))  # Drops a last line that a kill cut short.
+        done, shown = len(self.positions) - len(missing), time.monotonic()
+        if done and missing:
+            remark(f"{self.task.name}: going on after {done} of {len(self.positions)} problems.")
+        for outcome in sampler.sample(Request(self.task.name, position) for position in missing):
+            jsonl.append(self.path, [record_of(outcome)])
+            done += 1
+            if isinstance(outcome, Skipped):
+                remark(f"Skipped: {outcome.message}")
+            if time.monotonic() - shown > _PROGRESS_SECONDS:
+                shown = time.monotonic()
+                remark(f"{self.task.name}: {done} of {len(self.positions)} problems")
+
+
+def fill_all(settings: EngineSettings, stores: Sequence[Store], remark: Callable[[str], None]) -> None:
+    """Starts an engine, unless nothing is missing. The model may be a checkpoint."""
+    if not any(store.missing() for store in stores):
+        return
+    prepare_process()
+    remark(f"Sampling {settings.model_path} with the {settings.engine} engine.")
+    with tempfile.TemporaryDirectory() as scratch:
+        if (source := Path(settings.model_path)).joinpath(checkpoints.MANIFEST).exists():
+            checkpoints.verified(source)  # No other checkpoint may stand in for it.
+            export(source, Path(scratch, "model"), remark=remark)
+            settings = replace(settings, model_path=f"{scratch}/model")
+        sampler = Sampler(settings, [Referee(store.task) for store in stores])
+        try:
+            for store in stores:
+                store.fill(sampler, remark)
+        finally:
+            sampler.close()

@@ -1,0 +1,54 @@
+"""Each response's gradient ∇ log π: its exact squared norm, and a sketch that keeps inner products."""
+
+from typing import NamedTuple
+
+import torch
+
+from lmrl.learning.head import Distribution
+from lmrl.learning.packing import Item
+from lmrl.learning.scorer import Scorer
+
+SKETCH_WIDTH = 65521
+"""A prime, so that it lines up with no matrix. A sketched inner product is off by about ‖a‖‖b‖/√width."""
+
+
+class Measurement(NamedTuple):
+    grad_norm_sq: float
+    logit_norm_sq: float
+    """Σ over tokens of 1 − 2π(y) + Σπ²: the squared gradient with respect to the logits, from the forward pass."""
+    sketch: torch.Tensor
+
+
+def measure(scorer: Scorer, item: Item, distribution: Distribution) -> Measurement:
+    scores = scorer([item], distribution)
+    parameters = [parameter for parameter in scorer.parameters() if parameter.requires_grad]
+    gradients = torch.autograd.grad(scores.logprobs.sum(), parameters, materialize_grads=True)
+    logit_norm_sq = (1 - 2 * scores.logprobs.detach().double().exp() + scores.collision).sum().clamp(min=0)
+    norm_sq, sketch = _reduce(gradients)
+    return Measurement(norm_sq, float(logit_norm_sq), sketch)
+
+
+def _reduce(gradients: tuple[torch.Tensor, ...]) -> tuple[float, torch.Tensor]:
+    """A count sketch: the gradient is cut into rows, which are added up with signs that are the same every time."""
+    generator = torch.Generator().manual_seed(0)
+    sketch = gradients[0].new_zeros(SKETCH_WIDTH)
+    norm_sq, offset = 0.0, 0
+    for gradient in gradients:
+        flat = gradient.reshape(-1)
+        count, rest = divmod(len(flat), SKETCH_WIDTH)
+        rows, tail = flat[: len(flat) - rest].view(count, SKETCH_WIDTH), flat[len(flat) - rest :]
+        signs = (torch.randint(2, (count + 1,), generator=generator) * 2 - 1).to(flat)
+        sketch += signs[:-1] @ rows
+        # Tails are laid end to end, so a model smaller than the sketch is kept exactly.
+        sketch += signs[-1] * torch.nn.functional.pad(tail, (0, SKETCH_WIDTH - rest)).roll(offset)
+        offset = (offset + rest) % SKETCH_WIDTH
+        norm_sq += float(torch.linalg.vector_norm(rows, dim=1).double().square().sum() + tail.double().square().sum())
+    return norm_sq, sketch.cpu()
+
+
+def gram_matrix(measurements: list[Measurement]) -> torch.Tensor:
+    """Inner products of the gradients: exact on the diagonal, unbiased off it."""
+    sketches = torch.stack([measurement.sketch for measurement in measurements]).double()
+    gram = sketches @ sketches.T
+    gram.diagonal().copy_(torch.tensor([measurement.grad_norm_sq for measurement in measurements], dtype=gram.dtype))
+    return gram

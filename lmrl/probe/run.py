@@ -1,0 +1,112 @@
+"""`lmrl probe`: samples as training would, and measures every response's gradient."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from lmrl import jsonl
+from lmrl.errors import UserError
+from lmrl.jsonl import Record
+from lmrl.learning.head import Distribution
+from lmrl.learning.packing import Item
+from lmrl.learning.policy import LanguagePolicy
+from lmrl.models.hardware import default_device, prepare_process
+from lmrl.probe.gradients import Measurement, gram_matrix, measure
+from lmrl.probe.variance import compare, predictiveness, prompt_moments
+from lmrl.problems.factory import remarks
+from lmrl.sampling.engine import choose_engine
+from lmrl.sampling.groups import Group, Request
+from lmrl.sampling.referee import Referee
+from lmrl.sampling.runner import engine_settings
+from lmrl.sampling.sampler import Sampler
+from lmrl.sampling.tasks import TRAIN, tasks_of
+from lmrl.training.run_log import rollout_rows
+
+if TYPE_CHECKING:
+    from lmrl.config.base import LMConfig
+
+FORMAT_VERSION = 1
+
+
+def run_probe(config: "LMConfig", out: Path, prompts: int, groups: int, remark: Callable[[str], None]) -> Record:
+    if min(groups, config.group_size) < 2:
+        raise UserError("A variance needs --groups and env_runners.group_size of at least 2.")
+    referee = Referee(replace(tasks_of(config)[TRAIN], samples=groups * config.group_size), config.env_timeout_s)
+    for line in [*remarks(referee.env), f"Sampling with the {choose_engine(config.engine)} engine."]:
+        remark(line)
+    out.mkdir(parents=True, exist_ok=True)
+    prepare_process(config.cpu_threads)
+    device = default_device()
+    settings = engine_settings(config, device.type, shares_device=device.type == "cuda")
+    sampler = Sampler(settings, [referee], skip_env_errors=config.on_env_error == "skip")
+    # Float32 whatever training computes in, since the norms are meant to be exact.
+    scorer = LanguagePolicy(model_config=config.model_config).scorer
+    if config.fast_paths:
+        scorer.choose_paths()
+    if config.activation_checkpointing:
+        scorer.checkpoint_activations()
+    scorer.to(device)
+    distribution, rng = Distribution(config.temperature, config.top_p), np.random.default_rng(config.seed)
+    moments, all_weights, varying = [], [], 0
+    (out / "probe.json").unlink(missing_ok=True)
+    jsonl.replace(out / "probe.jsonl", [])
+    try:
+        for number, sampled in enumerate(_sample(sampler, prompts, config.max_concurrent_responses, remark)):
+            items = [Item(0, 0, sampled.prompt_ids, episode.response_ids) for episode in sampled.episodes]
+            measurements = [measure(scorer, item, distribution) for item in items]
+            rewards = np.array([episode.reward for episode in sampled.episodes])
+            weights = {
+                "opo": np.array([len(item.response_ids) for item in items], float),
+                "logit_norm": np.array([measurement.logit_norm_sq for measurement in measurements]),
+                "exact": np.array([measurement.grad_norm_sq for measurement in measurements]),
+            }
+            moments.append(prompt_moments(gram_matrix(measurements).numpy(), rewards, weights, config.group_size, rng))
+            all_weights.append(weights)
+            varying += int(np.ptp(rewards) > 0)
+            jsonl.append(out / "probe.jsonl", _rows(config, number, sampled, measurements))
+            remark(f"{number + 1}/{prompts} prompts")
+    finally:
+        sampler.close()
+    if not moments:
+        raise UserError("Every problem was skipped, so there is nothing to measure.")
+    norms = [weights["exact"] for weights in all_weights]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "prompts": len(moments),
+        "prompts_with_varying_reward": varying,
+        "groups_per_prompt": groups,
+        "group_size": config.group_size,
+        "predictors": {
+            label: predictiveness([weights[name] for weights in all_weights], norms)
+            for label, name in (("length", "opo"), ("logit_norm", "logit_norm"))
+        },
+        "baselines": compare(moments),
+    }
+    jsonl.replace(out / "probe.json", [summary])
+    return summary
+
+
+def _sample(sampler: Sampler, prompts: int, at_once: int, remark: Callable[[str], None]) -> Iterator[Group]:
+    step = max(1, at_once // sampler.referees[TRAIN].task.samples)
+    for start in range(0, prompts, step):
+        requests = [Request(TRAIN, position) for position in range(start, min(start + step, prompts))]
+        for outcome in sorted(sampler.sample(requests), key=lambda outcome: outcome.request.position):
+            if isinstance(outcome, Group):
+                yield outcome
+            else:
+                remark(f"Skipped: {outcome.message}")
+
+
+def _rows(config: "LMConfig", number: int, sampled: Group, measurements: list[Measurement]) -> list[Record]:
+    table = [[episode.reward, len(episode.response_ids)] for episode in sampled.episodes]
+    rewards, lengths = torch.tensor(table, dtype=torch.float64).view(-1, config.group_size, 2).unbind(2)
+    advantages = config.learner_class(config=config).advantages(rewards, lengths).flatten().tolist()
+    rows = rollout_rows(number, sampled, advantages)
+    for place, (row, measurement) in enumerate(zip(rows, measurements, strict=True)):
+        row["group"] = number * len(rewards) + place // config.group_size
+        row |= {"problem": number, "grad_norm_sq": measurement.grad_norm_sq, "logit_norm_sq": measurement.logit_norm_sq}
+    return rows

@@ -1,0 +1,101 @@
+"""The variance of one group's gradient estimate ĝ = (1/K) Σ (rᵢ − bᵢ) ∇ log π(yᵢ), under each baseline.
+
+A baseline that includes the response's own reward looks better than it is, because it shrinks ĝ. So each is measured
+twice. *Held out*, bᵢ comes from the other K − 1 responses: ĝ is then unbiased, and variances compare directly. *As
+trained*, it comes from all K, and the variance is divided by the square of the measured shrinkage.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+BASELINES = ["none", "mean", "leave_one_out", "opo", "logit_norm", "exact"]
+_REGROUPINGS = 64
+_RESAMPLES = 2000
+
+
+def prompt_moments(
+    gram: np.ndarray, rewards: np.ndarray, weights: dict[str, np.ndarray], group_size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """[baseline, (held-out variance, as-trained variance, E ĝ · true gradient)] from several groups of one prompt.
+
+    The responses are independent, so every way of dividing them into groups gives an unbiased estimate.
+    """
+    members = np.stack([rng.permutation(len(rewards)).reshape(-1, group_size) for _ in range(_REGROUPINGS)])
+    blocks = gram[members[:, :, None, :, None], members[:, None, :, None, :]]  # [regrouping, group, group, K, K]
+    r, groups = rewards[members], members.shape[1]
+
+    def products(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
+        """The mean of ĝₐ · ĝᵦ within a group, and between independent groups."""
+        inner = np.einsum("ngi,nghij,nhj->gh", a, blocks, b) / (_REGROUPINGS * group_size**2)
+        return inner.trace() / groups, (inner.sum() - inner.trace()) / (groups * (groups - 1))
+
+    unbiased = _advantages(r, np.ones_like(r), held_out=True)
+    moments = []
+    for name in BASELINES:
+        w = weights[name][members] if name in weights else np.ones_like(r)
+        held_out = r if name == "none" else _advantages(r, w, held_out=True)
+        trained = held_out if name in ("none", "leave_one_out") else _advantages(r, w, held_out=False)
+        variances = [np.subtract(*products(advantages, advantages)) for advantages in (held_out, trained)]
+        moments.append([*variances, products(unbiased if name == "none" else trained, unbiased)[1]])
+    return np.array(moments)
+
+
+def _advantages(rewards: np.ndarray, weights: np.ndarray, held_out: bool) -> np.ndarray:
+    size = rewards.shape[-1]
+    counted = np.maximum(weights, 1e-30)[..., None, :] * (1 - held_out * np.eye(size))
+    return (counted * (rewards[..., :, None] - rewards[..., None, :])).sum(-1) / counted.sum(-1)
+
+
+def compare(moments: Sequence[np.ndarray]) -> dict[str, dict[str, Any]]:
+    """Each baseline's figures, with 95% intervals from resampling prompts. Ratios are to leave-one-out."""
+    table = np.stack(moments)
+    reference = BASELINES.index("leave_one_out")
+
+    def figures(mean: np.ndarray) -> dict[str, np.ndarray]:
+        held_out, trained, along = np.moveaxis(mean, -1, 0)
+        signal = along[..., reference, None]
+        shrinkage = along / np.where(signal > 0, signal, np.nan)
+        unit = np.where(held_out[..., reference, None] > 0, held_out[..., reference, None], np.nan)
+        return {
+            "variance": held_out,
+            "ratio": held_out / unit,
+            "variance_as_trained": trained,
+            "shrinkage": shrinkage,
+            "ratio_as_trained": trained / shrinkage**2 / unit,
+        }
+
+    estimates = _with_intervals(table, figures)
+    return {name: {key: values[n] for key, values in estimates.items()} for n, name in enumerate(BASELINES)}
+
+
+def predictiveness(predictors: Sequence[np.ndarray], norms: Sequence[np.ndarray]) -> dict[str, Any]:
+    """How well a weight predicts ‖∇ log π‖² within a prompt, which is where a baseline uses it."""
+    rows = []
+    for x, y in zip(predictors, norms, strict=True):
+        if np.ptp(x) > 0 and np.ptp(y) > 0 and min(x.min(), y.min()) > 0:
+            covariance = np.cov(np.log(x), np.log(y))
+            rows.append([np.corrcoef(x, y)[0, 1], stats.spearmanr(x, y).statistic, *covariance[0, ::-1]])
+
+    def figures(mean: np.ndarray) -> dict[str, np.ndarray]:
+        return {"pearson": mean[..., :1], "spearman": mean[..., 1:2], "exponent": mean[..., 2:3] / mean[..., 3:]}
+
+    estimates = _with_intervals(np.array(rows or [[np.nan] * 4]), figures)
+    return {"prompts": len(rows)} | {key: values[0] for key, values in estimates.items()}
+
+
+def _with_intervals(rows: np.ndarray, figures: Callable[[np.ndarray], dict[str, np.ndarray]]) -> dict[str, list]:
+    counts = np.random.default_rng(0).multinomial(len(rows), np.full(len(rows), 1 / len(rows)), _RESAMPLES)
+    resampled = figures(np.tensordot(counts / len(rows), rows, 1))
+    result = {}
+    for key, values in figures(rows.mean(0)).items():
+        result[key] = [float(value) if np.isfinite(value) else None for value in values]
+        result[f"{key}_interval"] = [_interval(column) if len(rows) > 1 else None for column in resampled[key].T]
+    return result
+
+
+def _interval(resampled: np.ndarray) -> list[float] | None:
+    defined = resampled[np.isfinite(resampled)]
+    return np.percentile(defined, [2.5, 97.5]).tolist() if len(defined) >= 0.975 * len(resampled) else None

@@ -1,0 +1,68 @@
+"use strict";
+const PAGE = 20;
+const byId = (id) => document.getElementById(id);
+const groups = JSON.parse(byId("data").textContent);
+const KINDS = {
+  "": () => true,
+  mixed: (response, group) => group.responses.some((other) => other.reward !== response.reward),
+  right: (response) => response.reward >= 1,
+  wrong: (response) => response.reward < 1,
+  truncated: (response) => response.truncated,
+};
+let matching = [];
+let shown = 0;
+
+// The only way that text gets into the page, so that nothing a model wrote is ever read as markup.
+function add(parent, tag, text = "", className = "") {
+  const element = parent.appendChild(document.createElement(tag));
+  element.textContent = text;
+  element.className = className;
+  return element;
+}
+
+const number = (value) => (typeof value === "number" ? String(Number(value.toFixed(3))) : "–");
+
+function draw(group) {
+  const box = add(byId("groups"), "div", "", "group");
+  add(box, "div", `${group.run} · iteration ${group.iteration} · group ${group.group}`, "note");
+  add(box, "div", group.prompt, "text prompt");
+  const table = add(box, "table");
+  const head = add(table, "tr");
+  for (const title of ["reward", "advantage", "tokens", "answer", "response"]) add(head, "th", title);
+  for (const response of group.responses) {
+    const row = add(table, "tr", "", response.advantage > 0 ? "better" : response.advantage < 0 ? "worse" : "");
+    const length = response.length + (response.truncated ? ", cut off" : "");
+    for (const text of [number(response.reward), number(response.advantage), length, response.answer ?? "–", response.response]) {
+      add(add(row, "td"), "div", text, "text");
+    }
+  }
+}
+
+function showMore() {
+  matching.slice(shown, (shown += PAGE)).forEach(draw);
+  byId("more").hidden = shown >= matching.length;
+}
+
+function filter() {
+  const wanted = byId("search").value.toLowerCase();
+  const contains = (text) => String(text).toLowerCase().includes(wanted);
+  const isKind = KINDS[byId("kind").value];
+  const keeps = (group) => (response) => isKind(response, group) && (contains(group.prompt) || contains(response.response));
+  matching = groups
+    .filter((group) => ["run", "iteration"].every((key) => ["", String(group[key])].includes(byId(key).value)))
+    .map((group) => ({ ...group, responses: group.responses.filter(keeps(group)) }))
+    .filter((group) => group.responses.length);
+  byId("count").textContent = `${matching.length} of ${groups.length} groups`;
+  byId("groups").replaceChildren();
+  shown = 0;
+  showMore();
+}
+
+for (const key of ["run", "iteration"]) {
+  const values = [...new Set(groups.map((group) => group[key]))];
+  if (key === "iteration") values.sort((a, b) => a - b);
+  for (const value of values) add(byId(key), "option", value).value = value;
+}
+byId("filters").addEventListener("input", filter);
+byId("more").addEventListener("click", showMore);
+filter();

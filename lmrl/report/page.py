@@ -1,0 +1,102 @@
+"""Puts plots, tables and responses into one HTML file that needs no network."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from importlib import resources
+from itertools import groupby
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import jinja2
+
+from lmrl import jsonl
+from lmrl.errors import UserError
+from lmrl.jsonl import Record
+from lmrl.report.plots import probe_plots, training_plots
+from lmrl.report.runs import Run, arms_of, find_runs
+from lmrl.report.tables import evaluation_table, probe_tables
+
+_ROLLOUT_BYTES = 40 * 2**20
+"""Of rollout files read, over all runs; beyond it, evenly spaced iterations are shown."""
+
+
+def write_report(folders: Sequence[Path], out: Path) -> None:
+    if out.suffix not in (".html", ".htm"):
+        raise UserError(f"--out must be an .html file, unlike {out}.")
+    runs = find_runs(folders)
+    arms = arms_of([run for run in runs if run.metrics or run.evaluations])
+    groups, thinned = _groups(runs)
+    evaluations = _evaluations(arms, runs)
+    assets = {
+        name: (resources.files("lmrl.report") / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")
+    }
+    html = (
+        jinja2.Environment(autoescape=True, trim_blocks=True)
+        .from_string(assets["html"])
+        .render(
+            css=assets["css"],
+            js=assets["js"],
+            js_hash=base64.b64encode(hashlib.sha256(assets["js"].encode()).digest()).decode(),
+            runs=runs,
+            plots=training_plots(arms),
+            evaluation=evaluation_table(evaluations) if evaluations else None,
+            probes=[_probe(run) for run in runs if (run.folder / "probe.jsonl").exists()],
+            groups=groups,
+            thinned=thinned,
+        )
+    )
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(html, encoding="utf-8", errors="replace")
+
+
+def _evaluations(arms: dict[str, list[Run]], runs: Sequence[Run]) -> dict[str, Record]:
+    """For each arm and set: the initial model, if it was evaluated, and the last iteration that every seed has."""
+    rows = {}
+    for label, seeds in arms.items():
+        for name in dict.fromkeys(row["set"] for run in seeds for row in run.evaluations):
+            each = [{row["iteration"]: row for row in run.evaluations if row["set"] == name} for run in seeds]
+            shared = set.intersection(*(set(one) for one in each if one))
+            for iteration in sorted(shared & {0, max(shared, default=0)}):
+                figures = [one[iteration] for one in each if one]
+                rows[f"{label}: {name}, iteration {iteration}"] = (
+                    figures[0] if len(figures) == 1 else _over_seeds(figures)
+                )
+    for run in runs:
+        for summary in jsonl.read(run.folder / "summary.json"):
+            rows |= {f"{run.name}: {name}": figures for name, figures in summary.get("sets", {}).items()}
+    return rows
+
+
+def _over_seeds(figures: list[Record]) -> Record:
+    values = {key: [f[key] for f in figures if isinstance(f.get(key), int | float)] for key in figures[0]}
+    values = {key: numbers for key, numbers in values.items() if numbers}
+    ranges = {key: [min(numbers), max(numbers)] for key, numbers in values.items() if min(numbers) < max(numbers)}
+    return {key: fmean(numbers) for key, numbers in values.items()} | {"intervals": ranges}
+
+
+def _probe(run: Run) -> dict[str, Any]:
+    summary = next(jsonl.read(run.folder / "probe.json"), None)
+    plots = probe_plots(list(jsonl.read(run.folder / "probe.jsonl")), summary)
+    return {"name": run.name, "summary": summary, "plots": plots, "tables": probe_tables(summary) if summary else []}
+
+
+def _groups(runs: Sequence[Run]) -> tuple[list[Record], bool]:
+    groups, thinned = [], False
+    for run in runs:
+        files = sorted(file for file in run.folder.glob("rollouts/*.jsonl") if file.stem.isdecimal())
+        stride = 1 + sum(file.stat().st_size for file in files) * len(runs) // _ROLLOUT_BYTES
+        thinned |= stride > 1
+        for file in [*files[::-stride][::-1], run.folder / "probe.jsonl"]:
+            iteration = int(file.stem) if file.stem.isdecimal() else 0
+            for number, members in groupby(jsonl.read(file), key=lambda row: row.get("group")):
+                rows = list(members)
+                head = {"run": run.name, "iteration": iteration, "group": number, "prompt": rows[0].get("prompt", "")}
+                groups.append(head | {"responses": [_response(row) for row in rows]})
+    return groups, thinned
+
+
+def _response(row: Record) -> Record:
+    shown = {key: row.get(key) for key in ("response", "reward", "advantage", "answer", "truncated")}
+    return shown | {"length": len(row.get("response_ids", ()))}

@@ -1,0 +1,79 @@
+"""Finds and reads what a report is about. Runs may still be going."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lmrl import jsonl
+from lmrl.config import yaml_text
+from lmrl.errors import UserError
+from lmrl.jsonl import Record
+
+_MARKERS = ("metrics.jsonl", "probe.jsonl", "summary.json", "config.yaml")
+_NOT_THE_EXPERIMENT = ("debugging.", "run.", "import_from", "format_version")
+
+
+@dataclass
+class Run:
+    folder: Path
+    name: str
+    settings: dict[str, Any]
+    """The config without its seed, flat. Runs with equal settings are seeds of one arm."""
+    metrics: list[Record]
+    evaluations: list[Record]
+
+
+def find_runs(folders: Sequence[Path]) -> list[Run]:
+    """A folder that is not itself a run stands for all the runs below it."""
+    found: list[Path] = []
+    for folder in folders:
+        if not folder.is_dir():
+            raise UserError(f"{folder} is not a folder.")
+        below = _runs_below(folder.resolve())
+        if not below:
+            raise UserError(f"{folder} holds no run, evaluation or probe: there is no metrics.jsonl in or below it.")
+        found += [path for path in below if path not in found]
+    common = os.path.commonpath([path.parent for path in found])
+    return [_read(path, os.path.relpath(path, common)) for path in found]
+
+
+def arms_of(runs: Sequence[Run]) -> dict[str, list[Run]]:
+    grouped: dict[str, list[Run]] = {}
+    for run in runs:
+        grouped.setdefault(json.dumps(run.settings or run.name, sort_keys=True, default=str), []).append(run)
+    differing = [key for run in runs for key in run.settings if len({str(r.settings.get(key)) for r in runs}) > 1]
+    arms: dict[str, list[Run]] = {}
+    for seeds in grouped.values():
+        settings = seeds[0].settings
+        shown = [key for key in dict.fromkeys(differing) if settings.get(key) and key != "algorithm"][:3]
+        words = [str(settings.get("algorithm", "")).rpartition(":")[2]]
+        words += [f"{key.rpartition('.')[2]}={str(settings[key])[-24:]}" for key in shown]
+        label = seeds[0].name if len(seeds) == 1 else f"{' '.join(words)} ({len(seeds)} seeds)"
+        arms[f"{label}, {seeds[0].name}" if label in arms else label] = seeds
+    return arms
+
+
+def _runs_below(folder: Path) -> list[Path]:
+    if any((folder / marker).is_file() for marker in _MARKERS):
+        return [folder]
+    children = sorted(child for child in folder.iterdir() if child.is_dir() and not child.is_symlink())
+    return [run for child in children if not child.name.startswith(".") for run in _runs_below(child)]
+
+
+def _read(folder: Path, name: str) -> Run:
+    config = yaml_text.read(folder / "config.yaml", lambda _: None) if (folder / "config.yaml").exists() else None
+    flat = yaml_text.flattened(config) if isinstance(config, dict) else {}
+    settings = {key: value for key, value in flat.items() if not key.startswith(_NOT_THE_EXPERIMENT)}
+    return Run(
+        folder, name, settings, *(_by_iteration(folder / file) for file in ("metrics.jsonl", "evaluation.jsonl"))
+    )
+
+
+def _by_iteration(path: Path) -> list[Record]:
+    rows = list(jsonl.read(path))
+    if not all(isinstance(row.get("iteration"), int) for row in rows):
+        raise UserError(f"{path} was not written by lmrl: a line has no `iteration`.")
+    return rows

@@ -1,0 +1,58 @@
+"""Figures as rows of text, for the terminal and the page alike."""
+
+from collections.abc import Mapping, Sequence
+
+from lmrl.jsonl import Record
+
+Table = list[list[str]]
+
+_COLUMNS = {
+    "majority": ("majority vote", ".1%"),
+    "rep_5": ("Rep-5", ".4f"),
+    "self_bleu": ("Self-BLEU", ".4f"),
+    "response_words_mean": ("words", ".1f"),
+    "response_tokens_mean": ("tokens", ".1f"),
+    "truncated_share": ("cut off", ".1%"),
+}
+_TROUBLE = {"skipped_problems": "skipped", "grader_timeouts": "grader time-outs", "grader_errors": "grader errors"}
+BASELINE_NAMES = {
+    "none": "no baseline",
+    "mean": "group mean",
+    "leave_one_out": "leave-one-out",
+    "opo": "length (OPO)",
+    "logit_norm": "logit norm",
+    "exact": "exact norm",
+}
+
+
+def cell(value: float | None, form: str, interval: Sequence[float] | None = None) -> str:
+    if value is None:
+        return "–"
+    return f"{value:{form}}" + (f" [{interval[0]:{form}}, {interval[1]:{form}}]" if interval else "")
+
+
+def evaluation_table(by_name: Mapping[str, Record]) -> Table:
+    ks = sorted({int(key[5:]) for figures in by_name.values() for key in figures if key.startswith("pass@")})
+    columns = {"problems": ("problems", ".0f"), "samples": ("samples", ".0f")}
+    columns |= {f"pass@{k}": (f"pass@{k}", ".1%") for k in ks} | _COLUMNS
+    columns |= {key: (title, ".0f") for key, title in _TROUBLE.items() if any(f.get(key) for f in by_name.values())}
+    rows = [["", *(title for title, _ in columns.values())]]
+    for name, figures in by_name.items():
+        intervals = figures.get("intervals", {})
+        rows.append([name, *(cell(figures.get(key), form, intervals.get(key)) for key, (_, form) in columns.items())])
+    return rows
+
+
+def probe_tables(summary: Record) -> list[Table]:
+    def cells(figures: Record, forms: dict[str, str]) -> list[str]:
+        return [cell(figures[key], form, figures[f"{key}_interval"]) for key, form in forms.items()]
+
+    predictors = [["predictor of ‖∇ log π‖²", "Pearson", "Spearman", "exponent (1 if proportional)"]]
+    for name, figures in summary["predictors"].items():
+        forms = dict.fromkeys(["pearson", "spearman", "exponent"], ".2f")
+        predictors.append([name.replace("_", " "), *cells(figures, forms)])
+    baselines = [["baseline", "variance, held out", "÷ leave-one-out", "shrinkage", "÷ leave-one-out, as trained"]]
+    for name, figures in summary["baselines"].items():
+        forms = {"variance": ".4g", "ratio": ".3f", "shrinkage": ".3f", "ratio_as_trained": ".3f"}
+        baselines.append([BASELINE_NAMES[name], *cells(figures, forms)])
+    return [predictors, baselines]

@@ -1,0 +1,119 @@
+"""Supervised fine-tuning. It is the policy gradient with every advantage at 1, so it uses the same learner."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from ray.rllib.core import DEFAULT_MODULE_ID
+
+from lmrl import jsonl
+from lmrl.config.base import LMConfig
+from lmrl.errors import UserError
+from lmrl.learning.learner import LMLearner
+from lmrl.learning.state import MODEL
+from lmrl.models.codec import Codec
+from lmrl.problems.spaces import UnicodeText
+from lmrl.problems.text_env import Messages
+from lmrl.sampling.groups import Episode, Group, Request
+from lmrl.training import checkpoints, cluster, placement
+from lmrl.training.export import export
+from lmrl.training.learner_pool import LearnerPool
+
+Example = tuple[np.ndarray, np.ndarray]
+_WARM_UP_SHARE = 0.05
+
+
+class SupervisedLearner(LMLearner):
+    def advantages(self, rewards: torch.Tensor, lengths: torch.Tensor) -> torch.Tensor:
+        return torch.ones_like(rewards)
+
+
+class SupervisedConfig(LMConfig):
+    default_learner = SupervisedLearner
+    min_group_size = 1
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.env, self.group_size, self.temperature, self.loss_scaling = "none", 1, 1.0, "token_mean"
+
+
+def encode_example(codec: Codec, prompt: str | Messages, response: str) -> Example:
+    """The prompt as the sampler would see it, then the response word for word and an end token.
+
+    The response never goes through the chat template, since those of R1-style models delete the reasoning.
+    """
+    prompt_ids, starts_in_thinking = codec.encode_prompt(prompt)
+    if starts_in_thinking and response.lstrip().startswith("<think>"):
+        response = response.lstrip().removeprefix("<think>").lstrip("\n")
+    response_ids = codec.tokenizer(response, add_special_tokens=False, verbose=False).input_ids
+    return np.array(prompt_ids, np.int32), np.array([*response_ids, codec.end_of_turn], np.int32)
+
+
+def fine_tune(
+    config: SupervisedConfig,
+    demonstrations: Sequence[tuple[str | Messages, str]],
+    epochs: int,
+    max_tokens: int | None,
+    out: Path,
+    remark: Callable[[str], None],
+) -> None:
+    config.validate()
+    examples = _fitting_examples(Codec(config.model_path), demonstrations, max_tokens, remark)
+    rng, size = np.random.default_rng(config.seed), config.prompts_per_batch
+    orders = [rng.permutation(len(examples)) for _ in range(epochs)]
+    batches = [order[start : start + size] for order in orders for start in range(0, len(order), size)]
+    if not isinstance(config.lr, list):
+        total = epochs * len(examples)
+        config.lr = [[0, config.lr / 10], [max(1, int(total * _WARM_UP_SHARE)), config.lr], [total + 1, config.lr / 10]]
+    if config.num_learners:
+        cluster.init(verbose=False)
+    nodes = cluster.nodes() if config.num_learners else [cluster.this_machine()]
+    config = placement.placed(config, under_tune=False, nodes=nodes)
+    group = config.build_learner_group(spaces={DEFAULT_MODULE_ID: (UnicodeText(), UnicodeText())})
+    learners, rows = LearnerPool(group), []
+    try:
+        for version, batch in enumerate(batches):
+            results = learners.update([_as_group(examples[number], version) for number in batch])
+            rows.append({"step": version + 1, "loss": -results["logprob_mean"]})
+            rows[-1] |= {key: results[key] for key in ("grad_norm", "nonfinite_gradients", "lr")}
+            if (
+                version % max(1, len(batches) // 50) == 0
+                or version == len(batches) - 1
+                or results["nonfinite_gradients"]
+            ):
+                remark(
+                    f"step {version + 1}/{len(batches)}  loss {rows[-1]['loss']:.4f}  grad {results['grad_norm']:.3g}"
+                )
+        with tempfile.TemporaryDirectory(dir=out.parent, prefix=".sft-") as scratch:
+            facts = {"language_model": config.as_sections()["language_model"]}
+            checkpoints.write(Path(scratch, "weights"), learners.state_pieces(MODEL), facts, {})
+            export(Path(scratch, "weights"), out, remark=remark)
+    finally:
+        group.shutdown()
+    jsonl.replace(out / "sft_metrics.jsonl", rows)
+
+
+def _fitting_examples(
+    codec: Codec,
+    demonstrations: Sequence[tuple[str | Messages, str]],
+    max_tokens: int | None,
+    remark: Callable[[str], None],
+) -> list[Example]:
+    limit = min(max_tokens or codec.context_length, codec.context_length)
+    encoded = (encode_example(codec, prompt, response) for prompt, response in demonstrations)
+    examples = [(prompt, response) for prompt, response in encoded if len(prompt) + len(response) <= limit]
+    if not examples:
+        raise UserError(f"None of the {len(demonstrations)} examples fits in {limit} tokens.")
+    if len(examples) < len(demonstrations):
+        remark(
+            f"Left out {len(demonstrations) - len(examples)} of {len(demonstrations)} examples of over {limit} tokens."
+        )
+    return examples
+
+
+def _as_group(example: Example, version: int) -> Group:
+    prompt_ids, response_ids = example
+    episode = Episode(response_ids, np.zeros(len(response_ids), np.float32), False, version)
+    return Group(Request("", 0), "", prompt_ids, [episode])

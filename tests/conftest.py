@@ -1,0 +1,84 @@
+import importlib.util
+import json
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import lmrl
+from lmrl import plugins
+from lmrl.cli import main
+
+ROOT = Path(__file__).parent.parent
+
+
+def unavailable(what, switch):
+    (pytest.fail if os.environ.get(switch) else pytest.skip)(f"{what} is not available")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("vllm") and not importlib.util.find_spec("vllm"):
+        unavailable("vLLM", "LMRL_REQUIRE_VLLM")
+    if item.get_closest_marker("gpu"):
+        import torch
+
+        if not torch.cuda.is_available():
+            unavailable("A GPU", "LMRL_REQUIRE_GPU")
+
+
+@pytest.fixture(scope="session")
+def model(tmp_path_factory):
+    from tests import tiny
+
+    return tiny.save(tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """Starting Ray takes seconds, so the tests share one cluster."""
+    import ray
+
+    plugins.search_also(str(ROOT))
+    lmrl.init(verbose=False)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("ray.tune.trainable.trainable.DEFAULT_STORAGE_PATH", str(tmp_path_factory.mktemp("ray_results")))
+        yield
+    ray.shutdown()
+
+
+@pytest.fixture
+def build(cluster):
+    """Builds algorithms, and stops them after the test."""
+    built = []
+
+    def build(config):
+        built.append(config.build_algo())
+        return built[-1]
+
+    yield build
+    for algorithm in built:
+        algorithm.stop()
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    if "LMRL_PUBLIC_DATA" not in os.environ:
+        pytest.skip("LMRL_PUBLIC_DATA is not set")
+    return ROOT / os.environ["LMRL_PUBLIC_DATA"]
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plugins, "user_folders", [])
+
+    def run(*words, status=0):
+        capsys.readouterr()
+        actual = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        assert actual == status, err
+        return SimpleNamespace(out=out, err=err, json=lambda: json.loads(out))
+
+    return run

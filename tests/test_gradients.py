@@ -1,0 +1,162 @@
+"""The learner's gradient against a few lines of autograd."""
+
+import numpy as np
+import pytest
+import torch
+
+from lmrl.errors import RunError
+from lmrl.learning import head, packing
+from lmrl.learning.batch import Batch
+from lmrl.learning.scorer import Scorer
+from tests import reference, tiny
+from tests.reference import gradient_in, learner_for, opo_gradient, random_groups, relative_error
+
+
+def weights_of(learner):
+    return torch.cat([master.detach().flatten() for master in learner.weights.masters.values()])
+
+
+@pytest.mark.parametrize("fast_paths", [True, False])
+@pytest.mark.parametrize("micro_batch_tokens", [1, 17, 40, 10_000])
+def test_update_is_the_gradient_of_the_opo_equation(model, micro_batch_tokens, fast_paths):
+    groups = random_groups(seed=micro_batch_tokens)
+    learner = learner_for(tiny.config(model).training(micro_batch_tokens=micro_batch_tokens, fast_paths=fast_paths))
+    results = learner.update(groups)
+    expected = opo_gradient(reference.load(model), groups, temperature=0.8)
+    assert relative_error(gradient_in(learner), expected) < 1e-5
+    assert results["grad_norm"] == pytest.approx(float(torch.nn.utils.get_total_norm(expected.values())), rel=1e-5)
+    assert results["optimizer_steps"] == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "packs", "chunks_logits"),
+    [
+        ("llama", {"tie_word_embeddings": True}, True, True),
+        ("qwen2", {}, True, True),
+        ("qwen3", {}, True, True),
+        ("gemma", {}, True, True),
+        ("gpt2", {}, True, True),
+        ("gemma2", {"sliding_window": 6}, False, False),
+        ("gemma3_text", {"sliding_window": 6}, False, True),
+        ("mistral", {"sliding_window": 60}, False, True),
+        ("granite", {"logits_scaling": 4.0}, True, False),
+        ("lfm2", {"layer_types": ["conv", "full_attention"]}, False, True),
+    ],
+)
+def test_each_architecture_takes_the_paths_that_are_right_for_it(tmp_path, kind, settings, packs, chunks_logits):
+    path = tiny.save(tmp_path, kind, **settings)
+    groups = random_groups(prompts=2, longest=400)  # Long enough for several attention blocks in a group.
+    expected = opo_gradient(reference.load(path), groups, temperature=0.8)
+    for fast_paths in (False, True):
+        learner = learner_for(tiny.config(path).training(fast_paths=fast_paths))
+        learner.update(groups)
+        assert relative_error(gradient_in(learner), expected) < 1e-4
+    assert (learner.policy.scorer.packs, learner.policy.scorer.chunks_logits) == (packs, chunks_logits)
+    assert len(learner.remarks) == 2 - packs - chunks_logits
+
+
+def test_a_model_that_scales_its_logits_in_an_unknown_way_is_caught_by_the_trial_run():
+    model = tiny.model()
+    model.lm_head.register_forward_hook(lambda module, inputs, logits: logits * 1.1)
+    scorer = Scorer(model)
+    assert "trial run" in scorer.choose_paths()[0]
+    assert scorer.packs and not scorer.chunks_logits
+
+
+def test_top_p_and_activation_checkpointing(model):
+    groups = random_groups()
+    learner = learner_for(tiny.config(model).env_runners(top_p=0.7).training(activation_checkpointing=True))
+    learner.update(groups)
+    assert relative_error(gradient_in(learner), opo_gradient(reference.load(model), groups, 0.8, top_p=0.7)) < 1e-5
+
+
+@pytest.mark.parametrize("top_p", [1.0, 0.8])
+def test_the_chunked_head_equals_the_plain_one(monkeypatch, top_p):
+    monkeypatch.setitem(head._CHUNK_ELEMENTS, "cpu", 1)
+    torch.manual_seed(0)
+    hidden, weight = torch.randn(9, 16, requires_grad=True), torch.randn(1000, 16, requires_grad=True)
+    targets, distribution = torch.randint(1000, (9,)), head.Distribution(0.6, top_p)
+    factors = torch.randn(2, 9)
+    results = []
+    for scores in (
+        head.scores_from_hidden(hidden, weight, targets, distribution),
+        head.scores_from_logits(hidden @ weight.T, targets, distribution),
+    ):
+        loss = factors[0] @ scores.logprobs + factors[1] @ scores.entropy
+        results.append([*scores, *torch.autograd.grad(loss, [hidden, weight])])
+    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
+
+
+def test_entropy_and_gap_cover_skipped_responses_too(model):
+    groups, plain = random_groups(), reference.load(model)
+    results = learner_for(tiny.config(model)).update(groups)
+    pairs = [(group.prompt_ids, episode) for group in groups for episode in group.episodes]
+    rows = torch.cat([reference.distributions(plain, prompt, e.response_ids, 0.8) for prompt, e in pairs]).detach()
+    gaps = [reference.logprobs(plain, p, e.response_ids, 0.8).detach() - torch.tensor(e.logprobs) for p, e in pairs]
+    assert results["skipped_share"] == 0.25
+    assert results["entropy"] == pytest.approx(float(-(rows.exp() * rows).sum(1).mean()), rel=1e-5)
+    assert results["logprob_gap"] == pytest.approx(float(torch.cat(gaps).abs().mean()), rel=1e-5)
+
+
+def test_small_updates_survive_in_bfloat16(model):
+    groups = random_groups()
+    learner = learner_for(tiny.config(model).language_model(precision="bfloat16").training(lr=1e-6))
+    before = weights_of(learner)
+    learner.update(groups)
+    assert learner.policy.scorer.model.dtype == torch.bfloat16
+    assert {value.dtype for state in learner.optimizer.state.values() for value in state.values()} == {torch.float32}
+    assert float((weights_of(learner) - before).abs().median()) == pytest.approx(1e-6, rel=0.05)
+    assert relative_error(gradient_in(learner), opo_gradient(reference.load(model), groups, 0.8)) < 0.05
+
+
+def test_the_learner_refuses_other_weights(model):
+    learner = learner_for(tiny.config(model))
+    learner.update(random_groups())
+    groups = random_groups(version=1)
+    groups[2].episodes[1].weights_version = 0
+    with pytest.raises(RunError, match="not on-policy"):
+        learner.update(groups)
+
+
+def test_a_nonfinite_gradient_never_reaches_the_weights(model):
+    learner = learner_for(tiny.config(model))
+    before = weights_of(learner)
+    learner.policy.scorer.model.model.norm.weight.register_hook(lambda grad: grad * torch.inf)
+    for version in range(4):
+        results = learner.update(random_groups(version=version))
+        assert (results["nonfinite_gradients"], results["optimizer_steps"]) == (1, 0)
+    with pytest.raises(RunError, match="not finite"):
+        learner.update(random_groups(version=4))
+    assert torch.equal(weights_of(learner), before) and not learner.optimizer.state
+
+
+def test_clipping_and_schedule(model):
+    config = tiny.config(model).training(grad_clip=0.01, lr=[[0, 1e-3], [32, 0.0]])
+    learner = config.build_learner(spaces=reference.SPACES)
+    results = [learner.update(random_groups(version=version)) for version in range(3)]
+    assert [result["lr"] for result in results] == pytest.approx([1e-3, 5e-4, 0])
+    assert results[-1]["grad_norm"] > 0.1
+    assert float(torch.nn.utils.get_total_norm(gradient_in(learner).values())) == pytest.approx(0.01, rel=1e-4)
+
+
+def test_equal_rewards_change_nothing(model):
+    groups = random_groups()
+    for episode in (episode for group in groups for episode in group.episodes):
+        episode.reward = 0.1
+    learner = learner_for(tiny.config(model))
+    before = weights_of(learner)
+    assert learner.update(groups)["skipped_share"] == 1
+    assert torch.equal(weights_of(learner), before)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_plan_holds_each_response_once_within_the_budget_and_is_balanced(seed):
+    rng = np.random.default_rng(seed)
+    items = Batch(random_groups(seed, prompts=rng.integers(1, 30), longest=60), 0).items
+    budget, learners, packed = int(rng.integers(20, 300)), int(rng.integers(1, 5)), bool(seed % 2)
+    size = packing.packed_size if packed else packing.padded_size
+    shares = packing.plan(items, budget, learners, packed)
+    assert sorted(item.number for share in shares for part in share for item in part) == list(range(len(items)))
+    assert all(size(part) <= budget or len(part) == 1 for share in shares for part in share)
+    loads = [sum(map(packing.packed_size, share)) for share in shares]
+    assert not packed or max(loads) - min(loads) <= max(budget, 70)

@@ -1,0 +1,71 @@
+"""Real files, from the folder in LMRL_PUBLIC_DATA."""
+
+import pytest
+
+from lmrl import jsonl
+from lmrl.envs import MathEnv
+from lmrl.envs.grading import Grader
+from lmrl.evaluation.records import summarise
+
+PROBLEMS = {
+    "gsm8k_train.jsonl": 7473,
+    "gsm8k_test.jsonl": 1319,
+    "math500.jsonl": 500,
+    "aime24.jsonl": 30,
+    "amc23.jsonl": 40,
+    "qwen_math_cot_100x8.jsonl": 100,
+    "aime25.json": 30,
+    "aime25_int.parquet": 30,
+    "amc_float.parquet": 83,
+    "skywork_aime24.parquet": 30,
+    "skywork_aime25.parquet": 30,
+    "math_train_system_user.parquet": 5586 - 2 - 1,  # Two empty golds and a repeat.
+}
+
+
+@pytest.fixture(scope="module")
+def grade():
+    grader = Grader()
+    yield lambda pairs: [future.result()[0] for future in [grader.submit(*pair) for pair in pairs]]
+    grader.close()
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_each_file_loads_and_each_gold_scores_against_itself(public_data, grade, name):
+    problems = MathEnv(data=str(public_data / name)).problem_set
+    assert len(problems) == PROBLEMS[name]
+    golds = sorted({gold for problem in problems for gold in problem.answer})
+    rewards = grade(([gold], f"\\boxed{{{gold}}}") for gold in golds)
+    assert [gold for gold, reward in zip(golds, rewards, strict=True) if reward != 1] == []
+    assert all(str(problem.prompt).count("boxed{}") == 1 for problem in problems)
+
+
+def test_math500_solutions_pass_for_their_own_gold_only(public_data, grade):
+    golds = [problem.answer for problem in MathEnv(data=str(public_data / "math500.jsonl")).problem_set]
+    solutions = [row["solution"] for row in jsonl.read(public_data / "math500.jsonl")]
+    assert sum(grade(zip(golds, solutions, strict=True))) == 500
+    shifted = grade(zip(golds, solutions[1:], strict=False))
+    assert [(golds[n], golds[n + 1]) for n, reward in enumerate(shifted) if reward] == [
+        (["5"], ["x=5"]),
+        (["7"], ["7"]),
+        (["3"], ["3"]),
+    ]
+    assert grade([(golds[0], r"\boxed{3}")]) == [0]
+
+
+def test_agreement_with_the_qwen_labels(public_data, grade):
+    rows = list(jsonl.read(public_data / "qwen_math_cot_100x8.jsonl"))
+    labelled = [(row["answer"], *pair) for row in rows for pair in zip(row["response"], row["score"], strict=True)]
+    rewards = grade(([gold], response) for gold, response, _ in labelled)
+    assert [gold for (gold, _, label), reward in zip(labelled, rewards, strict=True) if reward != label] == ["10{,}000"]
+
+
+def test_pass_at_k_from_the_qwen_labels(public_data):
+    rows = jsonl.read(public_data / "qwen_math_cot_100x8.jsonl")
+    figures = summarise([{"responses": row["response"], "rewards": row["score"], "infos": [{}] * 8} for row in rows])
+    assert [figures[f"pass@{k}"] for k in (1, 2, 4, 8)] == pytest.approx([0.91, 0.932857, 0.951, 0.96], abs=1e-6)
+
+
+def test_score_on_the_qwen_file(public_data, cli):
+    figures = cli("score", public_data / "qwen_math_cot_100x8.jsonl", "--json").json()
+    assert (figures["problems"], figures["pass@1"]) == (100, pytest.approx(0.91 + 1 / 800))

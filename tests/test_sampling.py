@@ -1,0 +1,205 @@
+"""Both engines against the plain model, and the text around them."""
+
+import json
+import threading
+import time
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import lmrl
+from lmrl.models.codec import Codec
+from lmrl.sampling.engine import EngineSettings
+from lmrl.sampling.groups import Request, Skipped
+from lmrl.sampling.referee import EnvFailure, Referee
+from lmrl.sampling.sampler import Sampler
+from lmrl.sampling.tasks import Task
+from tests import reference, tiny
+
+SECOND_END = 20
+
+
+class LongPrompts(tiny.Vowels):
+    def problems(self):
+        return [lmrl.Problem("x" * length) for length in (150, 2000, 1010)]
+
+
+def task(name, samples=6, temperature=0.7, top_p=1.0, tokens=20, env=tiny.Vowels):
+    return Task(name, env, {}, samples, temperature, top_p, tokens, seed=0)
+
+
+@pytest.fixture(scope="module")
+def opinionated_model(tmp_path_factory):
+    """Its generation config would make sampling nearly greedy, and names a second end token."""
+    path = tiny.save(tmp_path_factory.mktemp("opinionated"))
+    settings = {"do_sample": True, "top_k": 2, "top_p": 0.3, "repetition_penalty": 1.5, "temperature": 0.1}
+    Path(path, "generation_config.json").write_text(json.dumps(settings | {"eos_token_id": [tiny.END, SECOND_END]}))
+    return path
+
+
+@pytest.fixture(scope="module", params=["transformers", pytest.param("vllm", marks=pytest.mark.vllm)])
+def sampler(request, opinionated_model):
+    tasks = [
+        task("plain"),
+        task("nucleus", top_p=0.6),
+        task("greedy", temperature=0.0),
+        task("first token", samples=200, tokens=1),
+        task("long", env=LongPrompts),
+    ]
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    settings = EngineSettings(request.param, opinionated_model, "float32", device, shares_device=True)
+    sampler = Sampler(settings, map(Referee, tasks))
+    yield sampler
+    sampler.close()
+
+
+def sample(sampler, name, positions):
+    return sorted(sampler.sample(Request(name, n) for n in positions), key=lambda outcome: outcome.request.position)
+
+
+def largest_gap(groups, model, temperature=0.7, top_p=1.0):
+    with torch.no_grad():
+        return max(
+            np.abs(
+                reference.logprobs(model, g.prompt_ids, e.response_ids, temperature, top_p).numpy() - e.logprobs
+            ).max()
+            for g in groups
+            for e in g.episodes
+        )
+
+
+@pytest.mark.parametrize(("name", "top_p"), [("plain", 1.0), ("nucleus", 0.6)])
+def test_logprobs_describe_the_users_settings_alone(sampler, opinionated_model, name, top_p):
+    assert largest_gap(sample(sampler, name, range(6)), reference.load(opinionated_model), top_p=top_p) < 1e-3
+
+
+def test_tokens_are_drawn_from_that_distribution(sampler, opinionated_model):
+    groups, plain = sample(sampler, "first token", range(12)), reference.load(opinionated_model)
+    expected = sum(
+        200 * reference.distributions(plain, g.prompt_ids, [0], 0.7)[0].detach().double().exp() for g in groups
+    )
+    counts = np.bincount([e.response_ids[0] for g in groups for e in g.episodes], minlength=tiny.VOCABULARY)
+    assert stats.chisquare(counts, expected / expected.sum() * counts.sum()).pvalue > 1e-3
+
+
+def test_greedy(sampler):
+    (group,) = sample(sampler, "greedy", [0])
+    assert len({tuple(episode.response_ids) for episode in group.episodes}) == 1
+
+
+def test_every_end_token_ends_a_response_and_is_kept_and_a_cut_off_one_has_none(sampler):
+    episodes = [episode for group in sample(sampler, "plain", range(12)) for episode in group.episodes]
+    assert {episode.response_ids[-1] for episode in episodes if not episode.truncated} == {tiny.END, SECOND_END}
+    assert {len(episode.response_ids) for episode in episodes if episode.truncated} == {20}
+    for episode in episodes:
+        assert np.isin(episode.response_ids, [tiny.END, SECOND_END]).sum() == (not episode.truncated)
+        assert len(episode.logprobs) == len(episode.response_ids)
+    beyond = [episode for episode in episodes if episode.response_ids.max() >= len(tiny.tokenizer())]
+    assert beyond and all(np.isfinite(episode.reward) for episode in beyond)
+
+
+def test_samples_differ_but_do_not_depend_on_their_company(sampler):
+    def ids(group):
+        return [tuple(episode.response_ids) for episode in group.episodes]
+
+    together = sample(sampler, "plain", range(4))
+    long = [response for group in together for response in ids(group) if len(response) > 3]
+    assert len(set(long)) == len(long)
+    assert ids(sample(sampler, "plain", [2])[0]) == ids(together[2])
+
+
+def test_a_prompt_that_does_not_fit_is_reported_not_cut(sampler):
+    fits, too_long, tight = sample(sampler, "long", range(3))
+    assert len(fits.prompt_ids) == 156 and not fits.short_of_room
+    assert isinstance(too_long, Skipped) and "2006 tokens" in too_long.message
+    assert tight.short_of_room and max(len(episode.response_ids) for episode in tight.episodes) == 1024 - 1016
+
+
+def test_new_weights_replace_the_old_in_the_prefix_cache_and_after_sleep(sampler, opinionated_model):
+    for version, model in enumerate([tiny.model(seed=5), reference.load(opinionated_model)], 1):
+        sample(sampler, "long", [0])  # Several whole cache blocks.
+        if version == 2:
+            sampler.engine.sleep()
+        sampler.load_weights(({name: tensor.detach()} for name, tensor in model.named_parameters()), version)
+        groups = sample(sampler, "long", [0])
+        assert largest_gap(groups, model) < 1e-3
+        assert groups[0].episodes[0].weights_version == version
+
+
+@pytest.mark.parametrize(("kind", "settings"), [("gpt2", {}), ("gemma3_text", {"sliding_window": 6})])
+def test_the_transformers_engine_pads_rightly_for_other_architectures(tmp_path, kind, settings):
+    path = tiny.save(tmp_path, kind, **settings)
+    engine = EngineSettings("transformers", path, "float32", "cpu", max_concurrent_responses=20)
+    assert largest_gap(sample(Sampler(engine, [Referee(task("t"))]), "t", range(5)), reference.load(path)) < 1e-4
+
+
+@pytest.mark.parametrize("template", [tiny.TEMPLATE, None])
+def test_a_prompt_has_one_start_token(tmp_path, template):
+    ids, starts_in_thinking = Codec(tiny.save(tmp_path, template=template)).encode_prompt("hi")
+    assert ids[0] == tiny.START and ids.count(tiny.START) == 1 and not starts_in_thinking
+
+
+def test_thinking_tags_are_seen_in_the_template_and_kept_in_the_text(tmp_path):
+    codec = Codec(tiny.save(tmp_path, template=tiny.TEMPLATE + "<think>\n"))
+    assert codec.encode_prompt("hi")[1]
+    assert codec.decode([*codec.tokenizer("a</think>b").input_ids, 63]) == "a</think>b"
+
+
+class Plain(gymnasium.Env):
+    observation_space = action_space = gymnasium.spaces.Text(50)
+
+    def __init__(self, config):
+        self.config = config
+
+    def reset(self, *, seed=None):
+        np.random.seed(seed)
+        return self.config.get("prompt", lambda: f"say {np.random.randint(100)}")(), {}
+
+    def step(self, action):
+        return "", self.config.get("reward", lambda: 1)(), self.config.get("ends", True), False, {}
+
+
+def play(timeout_s=None, **config):
+    referee = Referee(Task("", Plain, config, 1, 1.0, 1.0, 1, seed=7), timeout_s)
+    return referee.reward(3, referee.pose(3)[0], lmrl.Response("x"), None)[0]
+
+
+def test_a_plain_gymnasium_environment_works():
+    assert play() == 1 and play(reward=lambda: np.float32(0.5)) == 0.5
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"ends": False}, "did not end"),
+        ({"reward": lambda: float("nan")}, "finite number"),
+        ({"reward": lambda: None}, "finite number"),
+        ({"reward": lambda: "1"}, "finite number"),
+        ({"prompt": lambda: 5}, "as a string"),
+        ({"prompt": lambda: str(time.perf_counter_ns())}, "same prompt for the same seed"),
+        ({"reward": lambda: 1 / 0}, r"problem 3 \('say \d+'\): ZeroDivisionError"),
+    ],
+)
+def test_a_broken_environment_gets_a_clear_error(config, message):
+    with pytest.raises(lmrl.UserError, match=message):
+        play(**config)
+
+
+def test_a_hanging_environment_is_interrupted_on_any_thread():
+    def spin():
+        while True:
+            time.sleep(0.01)
+
+    with pytest.raises(EnvFailure, match="timed out"):
+        play(0.2, reward=lambda: time.sleep(1000))
+    caught = []
+    thread = threading.Thread(
+        target=lambda: caught.append(pytest.raises(EnvFailure, play, 0.2, reward=spin)), daemon=True
+    )
+    thread.start()
+    thread.join(30)
+    assert caught
