@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from lmrl.errors import RunError
-from lmrl.learning import head, packing
+from lmrl.learning import attention, head, packing
 from lmrl.learning.batch import Batch
 from lmrl.learning.scorer import Scorer
 from tests import reference, tiny
@@ -61,6 +61,16 @@ def test_a_model_that_scales_its_logits_in_an_unknown_way_is_caught_by_the_trial
     scorer = Scorer(model)
     assert "trial run" in scorer.choose_paths()[0]
     assert scorer.packs and not scorer.chunks_logits
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_responses_that_begin_alike_or_are_equal(model, monkeypatch, seed):
+    monkeypatch.setattr(attention, "_BLOCK_TOKENS", 3 * seed)
+    groups = random_groups(seed, size=10, longest=8, vocabulary=2)
+    learner = learner_for(tiny.config(model))
+    learner.update(groups)
+    assert learner.policy.scorer.packs
+    assert relative_error(gradient_in(learner), opo_gradient(reference.load(model), groups, 0.8)) < 1e-5
 
 
 def test_top_p_and_activation_checkpointing(model):
@@ -127,7 +137,8 @@ def test_a_nonfinite_gradient_never_reaches_the_weights(model):
         assert (results["nonfinite_gradients"], results["optimizer_steps"]) == (1, 0)
     with pytest.raises(RunError, match="not finite"):
         learner.update(random_groups(version=4))
-    assert torch.equal(weights_of(learner), before) and not learner.optimizer.state
+    assert torch.equal(weights_of(learner), before)
+    assert not any(value.any() for state in learner.optimizer.state.values() for value in state.values())
 
 
 def test_clipping_and_schedule(model):

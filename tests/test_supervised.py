@@ -9,7 +9,8 @@ from tests import reference, tiny
 
 R1_TEMPLATE = (
     "<s>{% for m in messages %}{% if m.role == 'user' %}u:{{ m.content }}{% else %}"
-    "a:{{ m.content.split('</think>')[-1] }}</s>{% endif %}{% endfor %}{% if add_generation_prompt %}a:<think>{% endif %}"
+    "a:{{ m.content.split('</think>')[-1] }}</s>{% endif %}{% endfor %}"
+    "{% if add_generation_prompt %}a:<think>{% endif %}"
 )
 RESPONSE = "<think>so 2</think>2"
 

@@ -36,7 +36,11 @@ def model(kind="llama", seed=0, **settings):
     ids = {"vocab_size": VOCABULARY, "bos_token_id": START, "eos_token_id": END, "pad_token_id": None}
     config = transformers.AutoConfig.for_model(kind, **sizes | ids | {"initializer_range": 0.08} | settings)
     torch.manual_seed(seed)
-    return transformers.AutoModelForCausalLM.from_config(config).eval()
+    made = transformers.AutoModelForCausalLM.from_config(config).eval()
+    for parameter in made.parameters():
+        if parameter.dim() == 1:  # At their usual ones and zeros, norm weights and biases would hide mistakes.
+            parameter.data += 0.1 * torch.randn_like(parameter)
+    return made
 
 
 def save(folder, kind="llama", template=TEMPLATE, **settings):

@@ -1,7 +1,7 @@
 """Many groups in one row of tokens: each response attends to its group's prompt and to itself.
 
-A group is laid out as [prompt][block][block]…, where a block is one long response or a few short ones. Attention
-runs on each [prompt + block], so its cost is linear in the size of the group.
+A group is laid out as [prompt][block][block]…, where a block is one long response or a tree of short ones.
+Attention runs on each [prompt + block], so its cost is linear in the size of the group.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from torch.nn.functional import scaled_dot_product_attention
 from lmrl.learning.packing import Item, MicroBatch, by_group
 
 IMPLEMENTATION = "lmrl_packed"
-_BLOCK_TOKENS = 256
+_BLOCK_TOKENS = 384
 _ROW_MULTIPLE = 64
 """Rows are filled up to a multiple of this: matrix libraries tune and cache a kernel for each shape they meet."""
 
@@ -27,11 +27,47 @@ class _Block:
     """None for a single response, which is plain causal attention and needs no memory for a mask."""
 
 
+class _Tree:
+    """The tokens of one block. Responses that begin alike share that beginning."""
+
+    def __init__(self) -> None:
+        self.ids: list[np.ndarray] = []
+        self.depths: list[np.ndarray] = []
+        self.paths: dict[Item, np.ndarray] = {}
+        """The places in the block of each response's tokens, but for its last, which predicts nothing."""
+        self.size = 0
+
+    def add(self, item: Item) -> bool:
+        """False if there is no room. Items must come in sorted order."""
+        inputs, shared = item.response_ids[:-1], np.arange(0)
+        if self.paths:
+            previous, path = next(reversed(self.paths.items()))
+            common = min(len(path), len(inputs))
+            shared = path[: np.append(previous.response_ids[:common] != inputs[:common], True).argmax()]
+            if self.size + len(inputs) - len(shared) > _BLOCK_TOKENS:
+                return False
+        depths = np.arange(len(shared), len(inputs))
+        self.ids.append(inputs[depths])
+        self.depths.append(depths)
+        self.paths[item] = np.append(shared, self.size + np.arange(len(depths)))
+        self.size += len(depths)
+        return True
+
+
+def _trees(group: list[Item]) -> list[_Tree]:
+    trees = [_Tree()]
+    for item in sorted(group, key=lambda item: item.response_ids[:_BLOCK_TOKENS].tolist()):
+        if not trees[-1].add(item):
+            trees.append(_Tree())
+            trees[-1].add(item)
+    return trees
+
+
 class PackedRow:
     def __init__(self, items: MicroBatch, device: torch.device, dtype: torch.dtype) -> None:
         self._device, self._dtype = device, dtype
         self.groups: list[tuple[int, list[_Block]]] = []
-        ids, positions, predictors = [], [], []
+        ids, positions, predictors = [], [], {}
         cursor = 0
         for group in by_group(items):
             prompt = len(group[0].prompt_ids)
@@ -39,36 +75,32 @@ class PackedRow:
             positions.append(np.arange(prompt))
             cursor += prompt
             prompt_end = cursor - 1
-            for item in group:
-                inputs = len(item.response_ids) - 1  # The last token predicts nothing.
-                ids.append(item.response_ids[:-1])
-                positions.append(prompt + np.arange(inputs))
-                predictors += [np.array([prompt_end]), cursor + np.arange(inputs)]
-                cursor += inputs
-            self.groups.append((prompt, self._blocks(prompt, group)))
+            blocks: list[_Block] = []
+            for tree in _trees(group):
+                ids += tree.ids
+                positions += [prompt + depths for depths in tree.depths]
+                predictors |= {item: np.append(prompt_end, cursor + path) for item, path in tree.paths.items()}
+                cursor += tree.size
+                if tree.size or not blocks:
+                    blocks.append(_Block(tree.size, self._mask(prompt, tree, first=not blocks)))
+            self.groups.append((prompt, blocks))
         self.filler = -cursor % _ROW_MULTIPLE
         self.input_ids = self._tensor([*ids, np.zeros(self.filler)])[None]
         self.position_ids = self._tensor([*positions, np.zeros(self.filler)])[None]
-        self.predictors = self._tensor(predictors)
+        self.predictors = self._tensor([predictors[item] for item in items])
         """For each response token, the place in the row whose output predicts it."""
         self.spans = [span for prompt, blocks in self.groups for span in (prompt, *(block.length for block in blocks))]
 
-    def _blocks(self, prompt: int, group: list[Item]) -> list[_Block]:
-        runs: list[list[int]] = [[]]
-        for length in (len(item.response_ids) - 1 for item in group if len(item.response_ids) > 1):
-            if runs[-1] and sum(runs[-1]) + length > _BLOCK_TOKENS:
-                runs.append([])
-            runs[-1].append(length)
-        return [self._block(prompt, run, first=number == 0) for number, run in enumerate(runs)]
-
-    def _block(self, prompt: int, lengths: list[int], first: bool) -> _Block:
-        if len(lengths) <= 1 and (first or sum(lengths) > _BLOCK_TOKENS):
-            return _Block(sum(lengths), None)
-        owner = self._tensor([np.repeat(np.arange(len(lengths) + 1), [prompt, *lengths])])
-        place = torch.arange(len(owner), device=self._device)
-        queries = slice(0 if first else prompt, None)
-        allowed = (place <= place[queries, None]) & ((owner == 0) | (owner == owner[queries, None]))
-        return _Block(sum(lengths), torch.where(allowed, 0.0, -torch.inf).to(self._dtype))
+    def _mask(self, prompt: int, tree: _Tree, first: bool) -> torch.Tensor | None:
+        """The first block also computes the prompt's own attention."""
+        if len(tree.paths) == 1 and (first or tree.size > _BLOCK_TOKENS):
+            return None
+        on_one_path = np.zeros((tree.size, tree.size), bool)
+        for path in tree.paths.values():
+            on_one_path[np.ix_(path, path)] = True
+        allowed = np.tri(tree.size + prompt * first, prompt + tree.size, prompt * (not first), dtype=bool)
+        allowed[len(allowed) - tree.size :, prompt:] &= on_one_path
+        return torch.where(torch.from_numpy(allowed), 0.0, -torch.inf).to(self._device, self._dtype)
 
     def _tensor(self, arrays: list[np.ndarray]) -> torch.Tensor:
         return torch.from_numpy(np.concatenate(arrays).astype(np.int64)).to(self._device)

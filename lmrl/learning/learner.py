@@ -45,7 +45,6 @@ class LMLearner(TorchLearner):
 
     def update(self, groups: Sequence[Group]) -> dict[str, Any]:
         """Learns from one on-policy batch. Every learner is given the whole batch, and takes its share of the work."""
-        self.weights.clear_gradients()
         batch = Batch(groups, self.state.version)
         advantages = self._checked_advantages(batch)
         lr = float(self._schedule.update(self.state.responses_seen))
@@ -85,6 +84,8 @@ class LMLearner(TorchLearner):
 
     def build(self) -> None:
         prepare_process(self.config.cpu_threads, self.config.num_learners)
+        if self.config.num_gpus_per_learner == "auto":  # Built on its own, with no algorithm to place it.
+            self.config.num_gpus_per_learner = int(torch.cuda.is_available())
         self.learners: int = max(1, self.config.num_learners)
         self.rank = dist.get_rank() if self.learners > 1 else 0
         self.distribution = Distribution(self.config.temperature, self.config.top_p)

@@ -11,6 +11,7 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 
 from lmrl.learning import attention
 from lmrl.learning.head import Distribution, Scores, scores_from_hidden, scores_from_logits
+from lmrl.learning.norms import replace_rms_norms
 from lmrl.learning.packing import Item, MicroBatch
 
 _PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "logits_scaling", "lm_head_multiplier")
@@ -53,6 +54,7 @@ class Scorer(torch.nn.Module):
         config = self.model.config.get_text_config()
         head = self.model.get_output_embeddings()
         reasons = {"chunks_logits": _why_plain_logits(config, head), "packs": _why_plain_attention(self.model, config)}
+        replace_rms_norms(self.model)
         expected = self._trial_run()
         for path in reasons:
             if not reasons[path]:

@@ -17,6 +17,10 @@ class TrainingState:
         self._weights, self._optimizer = weights, optimizer
         persistent = model.state_dict().keys()
         self._buffers = {name: buffer for name, buffer in model.named_buffers() if name in persistent}
+        # Made now and not in the first step, so that a model that does not fit fails before any sampling.
+        for master in weights.masters.values():
+            moments = {kind: torch.zeros_like(master) for kind in _MOMENTS}
+            optimizer.state[master] = {"step": torch.zeros((), device=master.device), **moments}
         self.version = 0
         """The number of batches learned from."""
         self.optimizer_steps = 0
@@ -32,28 +36,21 @@ class TrainingState:
         tensors = self._tensors()
         return {name: whole(tensors[name]) for name in names}
 
-    def begin_restore(self) -> None:
-        self._optimizer.state.clear()
-
     @torch.no_grad()
     def restore_piece(self, piece: Piece) -> None:
-        targets = self._weights.masters | self._buffers
-        for key, tensor in piece.items():
-            kind, _, name = key.partition("/")
-            if kind in _MOMENTS:
-                self._optimizer.state[targets[name]][kind] = like(tensor, targets[name])
-            else:
-                targets[name].copy_(like(tensor, targets[name]))
+        targets = self._tensors()
+        for name, tensor in piece.items():
+            targets[name].copy_(like(tensor, targets[name]))
 
     def finish_restore(self, counters: dict[str, Any]) -> None:
         vars(self).update({name: counters[name] for name in self.counters()})
-        for master, moments in self._optimizer.state.items():
-            moments["step"] = torch.tensor(float(self.optimizer_steps), device=master.device)
+        for moments in self._optimizer.state.values():
+            moments["step"].fill_(self.optimizer_steps)
         self._weights.refresh()
 
     def _tensors(self) -> dict[str, torch.Tensor]:
         masters = self._weights.masters
         tensors = {MODEL + name: tensor for name, tensor in (masters | self._buffers).items()}
-        for kind in _MOMENTS if self._optimizer.state else ():
+        for kind in _MOMENTS:
             tensors |= {f"{kind}/{name}": self._optimizer.state[master][kind] for name, master in masters.items()}
         return tensors

@@ -35,8 +35,8 @@ def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int 
 
 def _hand_over(master: torch.Tensor, working: torch.Tensor) -> None:
     # Micro-batches add up in float32, and no second set of gradients stays in memory.
-    assert working.grad is not None
-    master.grad = working.grad.float() if master.grad is None else master.grad.add_(working.grad)
+    assert master.grad is not None and working.grad is not None
+    master.grad.add_(working.grad)
     working.grad = None
 
 
@@ -54,10 +54,10 @@ def whole(tensor: torch.Tensor) -> torch.Tensor:
 
 
 def like(tensor: torch.Tensor, model: torch.Tensor) -> torch.Tensor:
-    """A copy of a whole tensor, on the device and with the sharding of `model`."""
+    """This learner's part of a whole tensor, where `model` is sharded."""
     if isinstance(model, DTensor):
-        return distribute_tensor(tensor.clone(), model.device_mesh, model.placements, src_data_rank=None).clone()
-    return tensor.to(model.device, copy=True)
+        return distribute_tensor(tensor, model.device_mesh, model.placements, src_data_rank=None)
+    return tensor
 
 
 def in_pieces(sizes: Iterable[tuple[str, int]], megabytes: float) -> list[list[str]]:
@@ -78,6 +78,9 @@ class Weights:
         self.masters = place(scorer, device, dtype, learners if sharded else 1)
         self._working = dict(scorer.model.named_parameters())
         self._adapted = lora.adapted_layers(scorer.model)
+        self._gradients = [torch.zeros_like(master) for master in self.masters.values()]
+        for master, gradient in zip(self.masters.values(), self._gradients, strict=True):
+            master.grad = gradient
 
     @property
     def backward_scale(self) -> int:
@@ -85,26 +88,20 @@ class Weights:
         return self._learners if self._sharded else 1
 
     def clear_gradients(self) -> None:
-        for master in self.masters.values():
-            master.grad = None
+        for gradient in self._gradients:
+            gradient.zero_()
 
     def finish_gradients(self) -> float:
         """Completes the gradient of the whole batch on every learner, and returns its norm."""
         release(self._scorer)
-        gradients = []
-        for master in self.masters.values():
-            if master.grad is None:
-                master.grad = torch.zeros_like(master)
-            gradients.append(master.grad)
         if self._learners > 1 and not self._sharded:
-            for reduction in [dist.all_reduce(gradient, async_op=True) for gradient in gradients]:
+            for reduction in [dist.all_reduce(gradient, async_op=True) for gradient in self._gradients]:
                 reduction.wait()
-        return float(whole(torch.nn.utils.get_total_norm(gradients)))
+        return float(whole(torch.nn.utils.get_total_norm(self._gradients)))
 
     def scale_gradients(self, factor: float) -> None:
-        for master in self.masters.values():
-            assert master.grad is not None
-            master.grad.mul_(factor)
+        for gradient in self._gradients:
+            gradient.mul_(factor)
 
     @torch.no_grad()
     def refresh(self) -> None:

@@ -104,6 +104,7 @@ class VLLMEngine:
 
     def load_weights(self, pieces: Iterable[Piece]) -> None:
         if self._asleep:
+            torch.cuda.empty_cache()  # The learner's freed activations.
             self._llm.wake_up(tags=["weights"])
         # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
         renamed = (revert_weight_conversion(self._structure, piece) for piece in pieces)

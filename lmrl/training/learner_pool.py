@@ -59,7 +59,6 @@ class LearnerPool:
         return map(self._here, self._stream(sizes, lambda learner, names: learner.state.piece(names)))
 
     def restore(self, pieces: Iterable[Piece], counters: dict[str, Any]) -> None:
-        self.call(lambda learner: learner.state.begin_restore())
         for piece in pieces:
             self._restore_piece(piece)
         self.call(lambda learner: learner.state.finish_restore(counters))
