@@ -23,7 +23,11 @@ def reward_the_last_response(learner):
 
 @pytest.mark.parametrize(
     ("sharded", "lora_rank", "settings"),
-    [(False, None, {}), (True, None, {}), (True, 4, {"prompts_per_minibatch": 1, "kl_coeff": 0.1, "lr": 1e-3})],
+    [
+        (False, None, {}),
+        (True, None, {}),
+        (True, 4, {"prompts_per_minibatch": 2, "num_epochs": 2, "kl_coeff": 0.1, "lr": 1e-3}),
+    ],
 )
 def test_two_learners_give_the_gradient_of_one(cluster, tmp_path, sharded, lora_rank, settings):
     path = tiny.save(tmp_path, tie_word_embeddings=True)
@@ -80,7 +84,7 @@ def test_two_runners_and_two_sharded_learners_continue_a_local_run_and_outlive_t
 
 @pytest.mark.vllm
 def test_weights_reach_tensor_parallel_workers(build, tmp_path):
-    path = tiny.save(tmp_path, num_key_value_heads=2)
+    path = tiny.save(tmp_path, num_key_value_heads=2, tie_word_embeddings=True)
     config = tiny.config(path).env_runners(engine="vllm", num_env_runners=1, tensor_parallel_size=2)
     algorithm = build(config.env_runners(num_gpus_per_env_runner="auto").learners(weight_piece_mb=0.1))
     assert max(algorithm.train()["logprob_gap"] for _ in range(3)) < 1e-3

@@ -28,10 +28,10 @@ def weights(algorithm):
     return {name: tensor.clone() for piece in algorithm.learners.state_pieces() for name, tensor in piece.items()}
 
 
-@pytest.mark.parametrize("lora_rank", [None, 4])
+@pytest.mark.parametrize(("kind", "lora_rank"), [("qwen2", None), ("qwen2", 4), ("llama", None), ("gpt2", None)])
 @pytest.mark.parametrize("engine", ENGINES)
-def test_the_sampler_follows_the_learner_and_so_does_the_export(tmp_path, build, engine, lora_rank):
-    path = tiny.save(tmp_path / "start", "qwen2", tie_word_embeddings=True)
+def test_the_sampler_follows_the_learner_and_so_does_the_export(tmp_path, build, engine, kind, lora_rank):
+    path = tiny.save(tmp_path / "start", kind, tie_word_embeddings=True)
     config = tiny.config(path).env_runners(engine=engine).language_model(lora_rank=lora_rank)
     algorithm = build(
         config.training(lr=2e-2 if lora_rank else 3e-3, prompts_per_batch=8).learners(weight_piece_mb=0.05)

@@ -2,22 +2,27 @@
 
 import contextlib
 import json
+import math
 import os
 import queue
 import selectors
 import subprocess
 import sys
+import time
 import weakref
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import psutil
+
 from lmrl import UserError
 from lmrl.errors import RunError
 from lmrl.problems.text_env import Reward
 
 _START_SECONDS = 120
+_WATCH_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -87,34 +92,34 @@ class _Worker:
     def __init__(self, options: GradingOptions) -> None:
         self.options = options
         self.closed = False
-        self._process: subprocess.Popen[bytes] | None = None
+        self._process: psutil.Popen | None = None
 
     def ask(self, golds: list[str], text: str) -> dict[str, Any]:
         process = self._process if self._process and self._process.poll() is None else self._start()
-        assert process.stdin
         try:
             process.stdin.write(json.dumps([golds, text]).encode() + b"\n")
             process.stdin.flush()
-            return json.loads(_read_line(process, self.options.grader_timeout_s))
+            return json.loads(_read_line(process, self.options.grader_timeout_s, self._memory_limit))
         except TimeoutError:
             self.stop()
             return {"grader_timeout": 1}
-        except (OSError, ValueError):
+        except (OSError, ValueError, MemoryError, psutil.Error):
             self.stop()
             return {"grader_error": 1}
 
     def stop(self) -> None:
         process, self._process = self._process, None
         if process:
-            process.kill()
+            with contextlib.suppress(psutil.Error):
+                process.kill()
             with contextlib.suppress(OSError), process:  # Leaving the block closes its pipes and reaps it.
                 pass
 
-    def _start(self) -> subprocess.Popen[bytes]:
+    def _start(self) -> psutil.Popen:
         self.stop()
         if self.closed:
             raise RunError("The grader has been closed.")
-        self._process = process = subprocess.Popen(
+        self._process = process = psutil.Popen(
             [sys.executable, "-P", "-m", f"{__package__}.worker", json.dumps(vars(self.options))],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -123,13 +128,18 @@ class _Worker:
         # Were this counted as a grader error, a broken installation would train on rewards of 0.
         if not _read_line(process, _START_SECONDS):
             raise RunError("The grader process did not start; its error is printed above.")
+        self._memory_limit = process.memory_info().rss + self.options.grader_memory_mb * 2**20
         return process
 
 
-def _read_line(process: subprocess.Popen[bytes], seconds: float) -> bytes:
-    assert process.stdout
+def _read_line(process: psutil.Popen, seconds: float, memory_limit: float = math.inf) -> bytes:
+    give_up = time.monotonic() + seconds
     with selectors.DefaultSelector() as selector:
         selector.register(process.stdout, selectors.EVENT_READ)
-        if not selector.select(seconds):
-            raise TimeoutError
+        while not selector.select(min(_WATCH_SECONDS, give_up - time.monotonic())):
+            if time.monotonic() >= give_up:
+                raise TimeoutError
+            # Watched from outside, since Math-Verify would swallow a MemoryError and call the answer wrong.
+            if process.memory_info().rss > memory_limit:
+                raise MemoryError
     return process.stdout.readline()

@@ -20,8 +20,8 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's business.
     logging.disable(logging.WARNING)
     judge(["\\frac{1}{2}"], "\\boxed{0.5}", **switches)  # The first call builds the parser: not on anyone's deadline.
-    with contextlib.suppress(ValueError, OSError):  # macOS does not enforce this limit.
-        limit = psutil.Process().memory_info().vms + options["grader_memory_mb"] * 2**20
+    with contextlib.suppress(ValueError, OSError):  # The parent watches the cap; this holds if the parent is gone.
+        limit = psutil.Process().memory_info().vms + (2 * options["grader_memory_mb"] + 1024) * 2**20
         resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
     print("ready", file=replies, flush=True)
     for line in sys.stdin:

@@ -27,13 +27,14 @@ _INTERNAL = ("algo_class", "_is_frozen", "_is_atari", "policies", "simple_optimi
 
 class LMConfig(Fields, AlgorithmConfig):
     default_learner: ClassVar[type | None] = None
-    default_algorithm: ClassVar[type | None] = None
-    """Set by the algorithm that names this class as its `config_class`."""
+    algorithms: ClassVar[dict[type, type]] = {}
+    """For each config class, the algorithm that first named it as its `config_class`."""
     min_group_size = 2
     """A baseline that is computed within a group needs two responses."""
 
     def __init__(self, algo_class: type | None = None) -> None:
-        AlgorithmConfig.__init__(self, algo_class=algo_class or self.default_algorithm)
+        known = (self.algorithms[base] for base in type(self).__mro__ if base in self.algorithms)
+        AlgorithmConfig.__init__(self, algo_class=algo_class or next(known, None))
         for name, declaration in declared(type(self)).items():
             setattr(self, name, copy.deepcopy(declaration.default))
         self.env_runner_cls = LMEnvRunner

@@ -106,16 +106,21 @@ class VLLMEngine:
         if self._asleep:
             torch.cuda.empty_cache()  # The learner's freed activations.
             self._llm.wake_up(tags=["weights"])
-        # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
-        renamed = (revert_weight_conversion(self._structure, piece) for piece in pieces)
         # One call for all pieces: each call starts a reload of the whole model.
-        with relayed(renamed, self._settings.tensor_parallel_size) as weights:
+        with relayed(map(self._for_vllm, pieces), self._settings.tensor_parallel_size) as weights:
             self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
         if self._asleep:
             self._llm.wake_up(tags=["kv_cache"])
             self._asleep = False
         if not self._llm.reset_prefix_cache():
             raise RuntimeError("vLLM kept its prefix cache, which was computed with the old weights.")
+
+    def _for_vllm(self, piece: Piece) -> Piece:
+        # A tied output layer is sent under its own name too. On a CPU, vLLM holds a repacked copy of it, which
+        # would otherwise keep the initial weights for ever.
+        tied = {alias: piece[name] for alias, name in self._structure.all_tied_weights_keys.items() if name in piece}
+        # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
+        return revert_weight_conversion(self._structure, piece | tied)
 
     def sleep(self) -> None:
         if self._settings.shares_device and not self._asleep:

@@ -39,7 +39,7 @@ def relayed(pieces: Iterable[Piece], workers: int) -> Iterator[Weights]:
             with contextlib.ExitStack() as stack:
                 connections = [stack.enter_context(listener.accept()) for _ in range(workers)]
                 for piece in pieces:
-                    message = safetensors.torch.save({name: tensor.contiguous() for name, tensor in piece.items()})
+                    message = safetensors.torch.save({name: tensor.clone() for name, tensor in piece.items()})
                     for connection in connections:
                         connection.send_bytes(message)
                 for connection in connections:

@@ -124,8 +124,8 @@ class LMAlgorithm(SavingAlgorithm):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "config_class" in vars(cls) and "default_algorithm" not in vars(cls.config_class):
-            cls.config_class.default_algorithm = cls
+        if "config_class" in vars(cls):
+            LMConfig.algorithms.setdefault(cls.config_class, cls)
 
     @classmethod
     def get_default_config(cls) -> LMConfig:

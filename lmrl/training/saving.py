@@ -18,7 +18,9 @@ from lmrl.training import checkpoints
 from lmrl.training.learner_pool import LearnerPool
 from lmrl.training.runner_pool import LocalRunner, RemoteRunners
 
-_METRICS_FILE = "metrics_logger.pkl"
+_METRICS_FILE = "algorithm_state.pkl"
+"""The state of RLlib's metrics logger. RLlib recognises an algorithm's checkpoint by this name."""
+_RLLIB_MARKERS = {"rllib_checkpoint.json": b'{"type": "Algorithm", "checkpoint_version": "2.1"}'}
 
 
 class SavingAlgorithm(Algorithm):
@@ -73,7 +75,7 @@ class SavingAlgorithm(Algorithm):
         constructor = {"class": type(self), "ctor_args_and_kwargs": self.get_ctor_args_and_kwargs()}
         files = {self.CLASS_AND_CTOR_ARGS_FILE_NAME: constructor, _METRICS_FILE: self.metrics.get_state()}
         pickled = {name: cloudpickle.dumps(content) for name, content in files.items()}
-        checkpoints.write(Path(path).absolute(), self.learners.state_pieces(), facts, pickled)
+        checkpoints.write(Path(path).absolute(), self.learners.state_pieces(), facts, pickled | _RLLIB_MARKERS)
         return str(path)
 
     def restore_from_path(self, path: Any, *, filesystem: Any = None, **_: Any) -> None:
