@@ -1,8 +1,10 @@
 """`lmrl train` when things die. The user's algorithm stalls on cue, so that each kill lands where it is meant to."""
 
+import contextlib
 import shutil
 import signal
 
+import psutil
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -94,7 +96,12 @@ def test_killed_and_resumed_ends_bit_identical(tmp_path, model, uninterrupted):
         assert wait_until(lambda process=process: (code / "stalled").exists() or process.poll() is not None)
         assert process.poll() is None, finish(process)
         family = process.children(recursive=True)
+        # After a SIGKILL, Ray's agents try for a minute to report it before they end.
+        agents = [child for child in family if number == signal.SIGKILL and "Agent" in child.name()]
         process.send_signal(number)
+        for agent in agents:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                agent.kill()
         if number != signal.SIGKILL:
             (code / cue).unlink()
         assert "Traceback" not in finish(process, -number if number == signal.SIGKILL else 128 + number)

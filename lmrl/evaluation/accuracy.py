@@ -35,7 +35,8 @@ def interval(scores: Sequence[float]) -> list[float]:
     [0, 1] and does not collapse when no problem is solved.
     """
     mean, variance = float(np.mean(scores)), float(np.var(scores))
-    flips = len(scores) * (mean * (1 - mean) / variance if variance > 1e-12 else 1)
+    unseen = 0.25 / len(scores)  # A variance too small to show in so few problems.
+    flips = len(scores) * (mean * (1 - mean) + unseen) / (variance + unseen)
     centre = (mean + _Z**2 / (2 * flips)) / (1 + _Z**2 / flips)
     half = _Z * math.sqrt(mean * (1 - mean) / flips + _Z**2 / (4 * flips**2)) / (1 + _Z**2 / flips)
     return [max(0.0, min(mean, centre - half)), min(1.0, max(mean, centre + half))]

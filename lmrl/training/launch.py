@@ -65,7 +65,8 @@ def _train(recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> int
         verbose=0,
     )
     try:
-        with stopper.catching_signals(), _connected(recipe, verbose, remark):
+        # Twice, because connecting to Ray replaces the handler for SIGTERM.
+        with stopper.catching_signals(), _connected(recipe, verbose, remark), stopper.catching_signals():
             placement.placed(config, under_tune=True)
             tune_config = tune.TuneConfig(trial_dirname_creator=lambda trial: "trial")
             tune.Tuner(config.algo_class, param_space=config, run_config=run_config, tune_config=tune_config).fit()
