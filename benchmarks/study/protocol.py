@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 SEEDS = [0, 1, 2, 3, 4]
-SFT_STEPS, SFT_BATCH, SFT_LR = 1500, 32, 3e-3
+SFT_STEPS, SFT_BATCH, SFT_LR = 500, 32, 3e-3  # Short, so that the start has much left to learn.
 OPTIMIZER_STEPS, PROMPTS, GROUP, LR = 100, 16, 8, 1e-4
 TEMPERATURE, MAX_RESPONSE_TOKENS = 0.6, 80
 EVAL_PROBLEMS, EVAL_SAMPLES = 128, 16

@@ -20,7 +20,7 @@ def supervised_start(folder: Path) -> Path:
         problems = [task.draw_digits(rng, held_out=False) for _ in range(protocol.SFT_STEPS * protocol.SFT_BATCH)]
         demonstrations = [(task.prompt_for(digits), task.worked_answer(digits, rng)) for digits in problems]
         config = SupervisedConfig().language_model(folder / "untrained", precision="float32")
-        config.training(lr=protocol.SFT_LR, prompts_per_batch=protocol.SFT_BATCH, fast_paths=False)
+        config.training(lr=protocol.SFT_LR, prompts_per_batch=protocol.SFT_BATCH)
         fine_tune(config, demonstrations, 1, None, start, print)
     return start
 

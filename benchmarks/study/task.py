@@ -1,4 +1,4 @@
-"""The last digit of a sum, with worked answers of varying length and care, and a small model to learn it."""
+"""Sums of digits, with worked answers of varying length and care, and a small model to learn it."""
 
 import zlib
 from pathlib import Path
@@ -11,7 +11,7 @@ import transformers
 import lmrl
 
 OPENERS = ["so", "then", "next", "now"]
-WORDS = ["<s>", "</s>", "<unk>", *"0123456789", "add", "?", "+", "=", "check", "answer", *OPENERS]
+WORDS = ["<s>", "</s>", "<unk>", *map(str, range(64)), "add", "?", "+", "=", "check", "answer", *OPENERS]
 
 
 def draw_digits(rng: np.random.Generator, held_out: bool) -> list[int]:
@@ -31,16 +31,16 @@ def worked_answer(digits: list[int], rng: np.random.Generator) -> str:
     while rest and rng.random() > 0.08:
         count = 2 if rng.random() < 0.25 else 1
         terms, rest = [total, *rest[:count]], rest[count:]
-        total = sum(terms) % 10
+        total = sum(terms)
         step = f"{' + '.join(map(str, terms))} = {total}"
         words += [rng.choice(OPENERS), step, *(["check", step] if rng.random() < 0.15 else [])]
-    return " ".join([*words, "answer", str(sum(digits) % 10)])
+    return " ".join([*words, "answer", str(sum(digits))])
 
 
 class DigitSum(lmrl.TextEnv):
     def draw(self, rng: np.random.Generator) -> lmrl.Problem:
         digits = draw_digits(rng, self.config.get("held_out", False))
-        return lmrl.Problem(prompt_for(digits), str(sum(digits) % 10))
+        return lmrl.Problem(prompt_for(digits), str(sum(digits)))
 
     def reward(self, problem: lmrl.Problem, response: str) -> float:
         return float(response.split()[-2:] == ["answer", problem.answer])
