@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import resource
 import subprocess
 import sys
 import tempfile
@@ -26,6 +27,10 @@ def run_measured(module: str, *arguments: object) -> tuple[Any, float]:
         if process.returncode:
             raise RuntimeError(f"{module} {arguments} failed:\n{log.read_text()[-3000:]}")
         return json.loads(out.read_text()), peak / 1e9
+
+
+def own_peak_gb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def _memory(root: psutil.Process) -> int:

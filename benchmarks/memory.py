@@ -1,7 +1,6 @@
 """`make bench-memory`: the learner on long responses, and on ten times the batch, with a 152k vocabulary."""
 
 import json
-import resource
 import sys
 import tempfile
 import time
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import transformers
 
-from benchmarks.measure import run_measured
+from benchmarks.measure import own_peak_gb, run_measured
 from lmrl.learners import OPOConfig
 from lmrl.problems.spaces import UnicodeText
 from lmrl.sampling.groups import Episode, Group, Request
@@ -36,8 +35,7 @@ def one_update(model: str, groups: str, length: str, out: str) -> None:
     learner.update(batch(1, 16))  # Creates the optimizer's state.
     started = time.perf_counter()
     learner.update(batch(int(groups), int(length)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    Path(out).write_text(json.dumps([time.perf_counter() - started, peak / 1e9]))
+    Path(out).write_text(json.dumps([time.perf_counter() - started, own_peak_gb()]))
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ DEFAULT_INSTRUCTION = "Reason step by step, and put your final answer within \\b
 
 # A filled box, as in "\boxed{7} + 2", and "give your answer as a fraction" belong to the problem itself.
 _INSTRUCTION = re.compile(
-    r"""\\boxed\s*(?:\{[\s{]*(?:\.{3}|…|\\ldots|[<\[(]?[a-z _]{0,12}answer[a-z _]{0,8}[>\])]?)?\s*\}|(?![\s{]*[\w{\\]))
+    r"""\\boxed\s*+(?:\{[\s{]*+(?:\.{3}|…|\\ldots|[<\[(]?[a-z _]{0,12}answer[a-z _]{0,8}[>\])]?)?\s*\}|(?![\w{\\]))
     | (?:answer|result)\b[^.\n]{0,30}\b(?:in|within|inside|into|using)\s(?:a\s|the\s)?[$`"]?\\?box(?:ed)?\b
     | \bbox\s(?:your|the)\s(?:final\s)?answer
     | answer\b[^.\n]{0,40}\#{4} | \#{4}[^.\n]{0,20}answer

@@ -70,9 +70,10 @@ def _utf8_or_western(path: Path, lines: Iterator[str], remark: Callable[[str], N
             yield line
             continue
         raw = line.encode("utf-8", "surrogateescape")
-        if seen_utf8 or _NOT_WESTERN.search(raw):
+        if seen_utf8 or not _UNDECODED.sub("", line).isascii() or _NOT_WESTERN.search(raw):
             raise UserError(
-                f"{path}, line {number}: the text is not UTF-8, and its encoding cannot be told. "
+                f"{path}, line {number}: the text is not UTF-8, or only in part, and its encoding cannot be told. "
+                ""
                 "Save the file as UTF-8; for data you can also name the `encoding`, such as cp1251."
             )
         if not seen_western:

@@ -11,6 +11,7 @@ from lmrl import plugins
 from lmrl.cli import main
 
 ROOT = Path(__file__).parent.parent
+os.environ["HF_HUB_OFFLINE"] = "1"
 
 
 def unavailable(what, switch):

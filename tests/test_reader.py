@@ -178,6 +178,7 @@ BROKEN = {
     "quote.csv": ('problem,answer\n"a,1\nb,2\n', "line 2: a double quote"),
     "decimal.csv": ("problem;answer\na;0,5\n", "line 2.*decimal"),
     "russian.csv": ("problem,answer\nСколько?,1\n".encode("cp1251"), "line 2.*encoding"),
+    "mixed.csv": ("problem,answer\nCafé".encode() + b" \xe9,1\n", "line 2.*only in part"),
     "empty.jsonl": ("", "no usable problems"),
     "a.parquet": ("not parquet", "not a readable Parquet"),
 }

@@ -11,7 +11,7 @@ from ..boxes import last_box
 
 _QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 # Only quoted items, or a single number, make a list: `[-9, 9]` is an interval.
-_ENCODED_LIST = re.compile(rf"\[\s*(?:{_QUOTED}\s*,?\s*)*\]", re.DOTALL)
+_ENCODED_LIST = re.compile(rf"\[\s*+(?:{_QUOTED}\s*+,?\s*+)*+\]", re.DOTALL)
 _ONE_NUMBER = re.compile(r"\[\s*(-?\d+\.?\d*)\s*\]")
 _DELIMITED = re.compile(r"\$\$([^$]+)\$\$\.?|\$((?:[^$\\]|\\.)+)\$\.?|\\\((.+)\\\)|\\\[(.+)\\\]", re.DOTALL)
 _MISSING = {"", "nan", "null", "n/a", "#n/a"}

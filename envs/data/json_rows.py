@@ -60,8 +60,8 @@ def _object_rows(source: str, text: str, options: ReadOptions) -> Iterator[Row]:
     inner = _unwrapped(first.fields, options) if cursor.done and isinstance(first.fields, dict) else None
     if inner is None:
         yield first
-    for number, fields in enumerate(inner or [], 1):
-        yield Row(source, "row", number, fields)
+    else:
+        yield from (Row(source, "row", number, fields) for number, fields in enumerate(inner, 1))
     while not cursor.done:
         yield cursor.row()
 

@@ -38,18 +38,20 @@ class Recipe:
     algorithm: str
     config: "LMConfig"
     run: RunSettings
+    abridged: bool = False
+    """For a config built in Python, which may hold a whole data set: long lists are only described."""
 
     def as_document(self) -> dict[str, Any]:
         """Everything spelled out, so that it runs the same when defaults change."""
         head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": self.config.user_folders}
-        return _plain(head | self.config.as_sections() | {"run": vars(self.run)})
+        return _plain(head | self.config.as_sections() | {"run": vars(self.run)}, self.abridged)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, abridged: bool) -> Any:
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item, abridged) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return f"<{len(value)} items>" if abridged and len(value) > 100 else [_plain(item, abridged) for item in value]
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, float):  # A search space gives NumPy's.

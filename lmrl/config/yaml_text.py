@@ -75,7 +75,7 @@ def dump(document: Any) -> str:
 
 def flattened(document: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """By dotted key, as in an override."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in document.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat

@@ -67,7 +67,8 @@ class PackedRow:
     def __init__(self, items: MicroBatch, device: torch.device, dtype: torch.dtype) -> None:
         self._device, self._dtype = device, dtype
         self.groups: list[tuple[int, list[_Block]]] = []
-        ids, positions, predictors = [], [], {}
+        ids, positions = [], []
+        predictors: dict[Item, np.ndarray] = {}
         cursor = 0
         for group in by_group(items):
             prompt = len(group[0].prompt_ids)

@@ -26,6 +26,8 @@ _MAX_NONFINITE_IN_A_ROW = 5
 
 
 class LMLearner(TorchLearner):
+    _nonfinite_in_a_row = 0
+
     def advantages(self, rewards: torch.Tensor, lengths: torch.Tensor) -> torch.Tensor:
         """[prompts, group] rewards and token counts of the whole batch → [prompts, group] advantages."""
         raise NotImplementedError
@@ -91,7 +93,6 @@ class LMLearner(TorchLearner):
         self.distribution = Distribution(self.config.temperature, self.config.top_p)
         self.remarks: list[str] = []
         self._schedule = Scheduler(self.config.lr, framework="torch")
-        self._nonfinite_in_a_row = 0
         super().build()
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:

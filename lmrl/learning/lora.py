@@ -24,8 +24,9 @@ def add_adapters(model: Any, settings: Mapping[str, Any]) -> Any:
             wrapper = peft.get_peft_model(model, config)
     except ValueError as error:
         raise UserError(f"language_model.lora_modules: {first_line(error)}") from None
-    if any("lora_embedding" in name for name, _ in model.named_parameters()):
-        raise UserError("language_model.lora_modules may name only linear layers, not embeddings.")
+    tied = [model.get_output_embeddings()] if model.config.get_text_config().tie_word_embeddings else []
+    if any(hasattr(layer, "lora_A") for layer in [model.get_input_embeddings(), *tied]):
+        raise UserError("language_model.lora_modules cannot name the embeddings, or an output layer tied to them.")
     return wrapper.eval()
 
 

@@ -84,9 +84,8 @@ class Scorer(torch.nn.Module):
     @torch.no_grad()
     def _trial_run(self) -> torch.Tensor:
         rng = np.random.default_rng(0)
-        ids = partial(rng.integers, 0, self.model.get_input_embeddings().num_embeddings)
-        prompts = [ids(5), ids(3)]
-        items = [Item(n, group, prompts[group], ids(size)) for n, (group, size) in enumerate([(0, 4), (0, 3), (1, 5)])]
+        ids = rng.integers(self.model.get_input_embeddings().num_embeddings, size=(5, 5))
+        items = [Item(0, 0, ids[0], ids[1]), Item(1, 0, ids[0], ids[2, :3]), Item(2, 1, ids[3, :3], ids[4])]
         return self(items, Distribution()).logprobs
 
     def _reproduces(self, expected: torch.Tensor) -> bool:

@@ -34,6 +34,12 @@ def model_config(path: str) -> Any:
         raise UserError(f"The model {path} {cause}: {first_line(error)}") from None
 
 
+def check_has_weights(path: str) -> None:
+    folder = Path(loadable(path))
+    if folder.is_dir() and not any(file.suffix in (".safetensors", ".bin") for file in folder.iterdir()):
+        raise UserError(f"The model folder {path} has no weights: no .safetensors or .bin file.")
+
+
 def load_model(path: str, dtype: torch.dtype) -> Any:
     try:
         model = transformers.AutoModelForCausalLM.from_pretrained(loadable(path), dtype=dtype)

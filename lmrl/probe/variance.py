@@ -89,7 +89,7 @@ def predictiveness(predictors: Sequence[np.ndarray], norms: Sequence[np.ndarray]
 def _with_intervals(rows: np.ndarray, figures: Callable[[np.ndarray], dict[str, np.ndarray]]) -> dict[str, list]:
     counts = np.random.default_rng(0).multinomial(len(rows), np.full(len(rows), 1 / len(rows)), _RESAMPLES)
     resampled = figures(np.tensordot(counts / len(rows), rows, 1))
-    result = {}
+    result: dict[str, list] = {}
     for key, values in figures(rows.mean(0)).items():
         result[key] = [float(value) if np.isfinite(value) else None for value in values]
         result[f"{key}_interval"] = [_interval(column) if len(rows) > 1 else None for column in resampled[key].T]

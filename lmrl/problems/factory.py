@@ -1,6 +1,7 @@
 """Builds the environment that a config names."""
 
 import importlib.util
+import inspect
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -25,7 +26,7 @@ def make_env(env: Any, env_config: Mapping[str, Any]) -> gymnasium.Env:
         if isinstance(creator, str):
             made = gymnasium.make(creator, disable_env_checker=True, **config)
         else:
-            made = creator(config)
+            made = creator(config) if config or inspect.signature(creator).parameters else creator()
         if not isinstance(made, gymnasium.Env):
             raise UserError(f"The environment must be a gymnasium.Env, not {excerpt(made)}.")
         problem_set(made)  # Reads the data now, so that a bad file is found before any model loads.

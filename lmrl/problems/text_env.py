@@ -1,6 +1,7 @@
 """The short way to write an environment: `problems` (or `draw`) and `reward`."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -41,7 +42,7 @@ class Problem:
     @property
     def key(self) -> str:
         """Equal for copies of a problem that differ in case, spacing, `$` or braces."""
-        return re.sub(r"[\s${}]", "", self.statement or self.text).casefold()
+        return re.sub(r"[\s${}]", "", unicodedata.normalize("NFKC", self.statement or self.text)).casefold()
 
 
 class Response(str):

@@ -52,8 +52,8 @@ def training_plots(arms: Arms) -> dict[str, str]:
 def probe_plots(rows: Sequence[Record], summary: Record | None) -> dict[str, str]:
     images = {}
     norms = [row["grad_norm_sq"] for row in rows]
-    colours = [f"C{row.get('problem', row['group']) % 10}" for row in rows]
-    predictors = {
+    colours = [f"C{row.get('problem', 0) % 10}" for row in rows]
+    predictors: dict[str, list] = {
         "length": [len(row["response_ids"]) for row in rows],
         "logit norm": [row.get("logit_norm_sq") for row in rows],
     }
@@ -103,7 +103,8 @@ def _against_kl(axes: Axes, arms: Arms, accuracy: Callable[[Run], Series]) -> No
             kl = {0: 0.0} | series(run.metrics, "kl")
             points += [(kl[step], value) for step, value in accuracy(run).items() if step in kl]
         if points:
-            axes.scatter(*zip(*points, strict=True), s=10, alpha=0.6, color=f"C{number % 10}", label=_literal(label))
+            x, y = zip(*points, strict=True)
+            axes.scatter(x, y, s=10, alpha=0.6, color=f"C{number % 10}", label=_literal(label))
     axes.set_xlabel(CURVES["kl"])
 
 

@@ -59,7 +59,7 @@ class Referee:
         with self._guarded(position, prompt):
             if self._reset(position, started)[0] != prompt:
                 raise UserError("The environment must give the same prompt for the same seed; use `self.np_random`.")
-            result = self.env.step(response)
+            result: Any = self.env.step(response)
         if not isinstance(result, tuple) or len(result) != 5:
             raise UserError(
                 f"`step` must return (observation, reward, terminated, truncated, info): {excerpt(result)}."

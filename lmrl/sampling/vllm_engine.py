@@ -13,6 +13,7 @@ import psutil
 import torch
 from transformers.core_model_loading import revert_weight_conversion
 
+from lmrl.errors import UserError
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.source import cache_bytes_per_token, empty_model, loadable, model_config
 from lmrl.sampling.engine import Completion, EngineSettings, Job, Piece
@@ -50,8 +51,12 @@ class VLLMEngine:
         arguments |= settings.options
         # Even in eager mode vLLM compiles a helper, which on a CPU costs half a minute and needs a C++ compiler.
         self._stance = "force_eager" if on_cpu and arguments["enforce_eager"] else "default"
-        with _process_state_kept(), torch.compiler.set_stance(self._stance):
-            self._llm = vllm.LLM(**arguments)
+        try:
+            with _process_state_kept(), torch.compiler.set_stance(self._stance):
+                self._llm = vllm.LLM(**arguments)
+        except Exception as error:
+            cause = f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
+            raise UserError(f"vLLM cannot start: {cause} (the engine 'transformers' needs no vLLM).") from error
 
     def _cpu_arguments(self, dtype: torch.dtype, max_length: int) -> dict[str, Any]:
         token_bytes = cache_bytes_per_token(self._structure.config, dtype.itemsize)

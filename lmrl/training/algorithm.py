@@ -34,6 +34,7 @@ _MAX_SKIPPED_IN_A_ROW = 200
 
 class LMAlgorithm(SavingAlgorithm):
     config_class: ClassVar[type[LMConfig]] = LMConfig
+    _notices: list[str]
 
     def training_step(self) -> None:
         with self._timed("sample"):
@@ -111,7 +112,7 @@ class LMAlgorithm(SavingAlgorithm):
         config = self._as_config(config)
         config.import_user_code()
         config.validate()
-        self._notices: list[str] = []
+        self._notices = []
         self._told: set[str] = set()
         self._row = {}
         # `lmrl train` has made these checks and shown their remarks.
@@ -160,7 +161,7 @@ class LMAlgorithm(SavingAlgorithm):
         self.log = RunLog(self.folder, tensorboard=bool(self.config.run_folder) or not self._storage)
         if not self.config.run_folder:
             name = f"{type(self).__module__}:{type(self).__qualname__}"
-            run_folder.write_config(self.folder, Recipe(name, self.given_config, RunSettings()))
+            run_folder.write_config(self.folder, Recipe(name, self.given_config, RunSettings(), abridged=True))
         elif checkpoints.listed(self.folder):
             self.load_checkpoint(self.folder)
 

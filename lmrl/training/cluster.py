@@ -13,7 +13,7 @@ import ray
 import torch
 from ray._private import ray_constants
 from ray._private.node import Node
-from ray._raylet import Config
+from ray._raylet import Config  # type: ignore[attr-defined]
 
 from lmrl import plugins
 from lmrl.errors import UserError, first_line
@@ -29,7 +29,10 @@ def init(verbose: bool = True, **ray_arguments: Any) -> None:
     """Connects to Ray, unless that has been done. `verbose` passes on what actors print."""
     if ray.is_initialized():
         return
-    arguments = {"log_to_driver": verbose, "logging_level": logging.WARNING if verbose else logging.ERROR}
+    arguments: dict[str, Any] = {
+        "log_to_driver": verbose,
+        "logging_level": logging.WARNING if verbose else logging.ERROR,
+    }
     if joins_existing():
         try:
             ray.init(**arguments | ray_arguments)

@@ -21,7 +21,7 @@ def plan(recipe: Recipe, gpus: int | None, remark: Callable[[str], None]) -> tup
     """A description of the run, and a table with a row for each actor."""
     sizes = preflight(recipe.config, remark, try_a_step=True)
     if gpus:
-        nodes = [{"GPU": gpus, "CPU": 8 * gpus}]
+        nodes: list[cluster.Resources] = [{"GPU": gpus, "CPU": 8 * gpus}]
     elif cluster.joins_existing():
         cluster.init(verbose=False)
         nodes = cluster.nodes()

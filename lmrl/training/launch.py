@@ -14,6 +14,7 @@ from ray import tune
 
 from lmrl.config.recipe import Recipe
 from lmrl.errors import RunError, UserError
+from lmrl.models.source import check_has_weights
 from lmrl.sampling.engine import choose_engine
 from lmrl.training import cluster, placement, run_folder
 from lmrl.training.export import export
@@ -29,6 +30,7 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
     config, iterations = recipe.config, recipe.run.iterations
     run_folder.check(folder, recipe, resume, overwrite)
     preflight(config, remark, try_a_step=True)
+    check_has_weights(config.model_path)
     if not cluster.joins_existing():
         placement.placed(config, under_tune=True, nodes=[cluster.this_machine()])
     with run_folder.locked(folder):

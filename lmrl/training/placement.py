@@ -58,10 +58,10 @@ def assign(actors: Sequence[Actor], nodes: Sequence[Resources]) -> dict[str, int
     """A node for each actor, the most demanding first; raises if there is none."""
     missing = []
     for name in dict.fromkeys(name for actor in actors for name in actor.resources):
-        wanted = sum(actor.resources.get(name, 0) for actor in actors)
+        needed = sum(actor.resources.get(name, 0) for actor in actors)
         present = sum(node.get(name, 0) for node in nodes)
-        if wanted > present + 1e-6:
-            missing.append(f"{wanted:g} {name}, and the cluster has {present:g}")
+        if needed > present + 1e-6:
+            missing.append(f"{needed:g} {name}, and the cluster has {present:g}")
     if missing:
         advice = "Ask for less, or set resources.wait_for_resources if the cluster will grow."
         if missing[0].split()[1] == "CPU," and not any(OWN_CLUSTER in node for node in nodes):
