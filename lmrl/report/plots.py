@@ -99,7 +99,7 @@ def draw_bands(axes: Axes, arms: Arms, values: Callable[[Run], Series]) -> None:
 def _against_kl(axes: Axes, arms: Arms, accuracy: Callable[[Run], Series]) -> None:
     for number, (label, seeds) in enumerate(arms.items()):
         points = []
-        for run in seeds:
+        for run in (run for run in seeds if series(run.metrics, "kl")):
             kl = {0: 0.0} | series(run.metrics, "kl")
             points += [(kl[step], value) for step, value in accuracy(run).items() if step in kl]
         if points:
@@ -140,7 +140,7 @@ def _literal(label: str) -> str:
 
 
 def _image(draw: Callable[[Axes], None]) -> str:
-    figure = Figure(figsize=(5.2, 3.3), layout="constrained")
+    figure = Figure(figsize=(5.2, 3.7), layout="constrained")
     axes = figure.add_subplot()
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.2)
@@ -148,6 +148,9 @@ def _image(draw: Callable[[Axes], None]) -> str:
     with warnings.catch_warnings(action="ignore"):  # About glyphs that the font lacks.
         draw(axes)
         if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize=7, framealpha=0.6)
+            labels = axes.get_legend_handles_labels()[1]
+            figure.legend(
+                loc="outside lower center", ncols=max(1, 70 // (max(map(len, labels)) + 6)), fontsize=8, frameon=False
+            )
         figure.savefig(buffer, format="svg", dpi=200, metadata=dict.fromkeys(["Date", "Creator"]))
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -44,16 +44,21 @@ def arms_of(runs: Sequence[Run]) -> dict[str, list[Run]]:
     grouped: dict[str, list[Run]] = {}
     for run in runs:
         grouped.setdefault(json.dumps(run.settings or run.name, sort_keys=True, default=str), []).append(run)
-    differing = [key for run in runs for key in run.settings if len({str(r.settings.get(key)) for r in runs}) > 1]
     arms: dict[str, list[Run]] = {}
     for seeds in grouped.values():
-        settings = seeds[0].settings
-        shown = [key for key in dict.fromkeys(differing) if settings.get(key) and key != "algorithm"][:3]
-        words = [str(settings.get("algorithm", "")).rpartition(":")[2]]
-        words += [f"{key.rpartition('.')[2]}={str(settings[key])[-24:]}" for key in shown]
-        label = seeds[0].name if len(seeds) == 1 else f"{' '.join(words)} ({len(seeds)} seeds)"
+        label = seeds[0].name if len(seeds) == 1 else f"{_arm_name(seeds, runs)} ({len(seeds)} seeds)"
         arms[f"{label}, {seeds[0].name}" if label in arms else label] = seeds
     return arms
+
+
+def _arm_name(seeds: Sequence[Run], runs: Sequence[Run]) -> str:
+    """The folder that holds just these seeds, or else the settings that tell them from other runs."""
+    parent, settings = seeds[0].folder.parent, seeds[0].settings
+    if len(seeds) < len(runs) and [run for run in runs if run.folder.parent == parent] == seeds:
+        return parent.name
+    differing = [key for key in settings if any(run.settings.get(key, settings[key]) != settings[key] for run in runs)]
+    words = [f"{key.rpartition('.')[2]}={str(settings[key])[-16:]}" for key in differing if key != "algorithm"]
+    return " ".join([str(settings.get("algorithm", "")).rpartition(":")[2], *words[:2]])
 
 
 def _runs_below(folder: Path) -> list[Path]:
