@@ -36,7 +36,7 @@ def main(model: str, job_name: str, steps: str, setting: str, out: str) -> None:
     problems = []
     for position in range(int(steps) * PROMPTS):  # The problems that lmrl draws with seed 0, in its order.
         env.reset(seed=position)
-        problems.append(env.problem)
+        problems.append(env.current_problem)
 
     def reward(completions: list[Any], completion_ids: list[Any], number: list[int], **_: Any) -> list[float]:
         stopwatch.tokens += sum(map(len, completion_ids))

@@ -1,7 +1,9 @@
 """Remote runners and learners, on the shared cluster."""
 
+import contextlib
 import os
 import signal
+import time
 
 import grpc
 import psutil
@@ -11,6 +13,7 @@ import torch
 
 from lmrl.errors import RunError
 from lmrl.learners import GRPOConfig
+from lmrl.sampling.groups import Request
 from lmrl.training.learner_pool import LearnerPool
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, random_groups, relative_error
@@ -80,6 +83,24 @@ def test_two_runners_and_two_sharded_learners_continue_a_local_run_and_outlive_t
         ray.kill(actor)
     with pytest.raises(RunError, match="No env runner is left"):
         spread.train()
+
+
+class HangsOnce(tiny.Vowels):
+    def reward(self, problem, response):
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(self.config["cue"])
+            time.sleep(1000)
+        return super().reward(problem, response)
+
+
+def test_a_stuck_runner_holds_up_no_other_and_its_groups_are_sampled_again(model, build, tmp_path):
+    config = tiny.config(model, env=HangsOnce).environment(env_config={"cue": str(tmp_path / "cue")})
+    expected = build(config.training(prompts_per_batch=8)).train()
+    (tmp_path / "cue").touch()
+    spread = build(config.env_runners(num_env_runners=2, max_concurrent_responses=4, sample_timeout_s=5))
+    order = [group.request.position for group in spread.runners.sample([Request("", n) for n in range(8)], 4)]
+    assert sorted(order) == list(range(8)) and order[-1] in (0, 1)
+    assert spread.train()["reward_mean"] == expected["reward_mean"]
 
 
 @pytest.mark.vllm

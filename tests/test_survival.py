@@ -36,10 +36,6 @@ class Mortal(OPOLearner):
 
 
 class Stalling(OPO):
-    @classmethod
-    def get_default_config(cls):
-        return super().get_default_config().learners(learner_class=Mortal)
-
     def training_step(self):
         stall_if_asked(f"step-{self.iteration + 1}")
         super().training_step()
@@ -117,7 +113,7 @@ def test_killed_and_resumed_ends_bit_identical(tmp_path, model, uninterrupted):
 def test_a_dead_learner_restarts_the_trial(tmp_path, model, uninterrupted):
     command = prepare(tmp_path, model)
     (tmp_path / "code" / "kill-learner").touch()
-    output = finish(start(tmp_path, *command, "learners.num_learners=1"))
+    output = finish(start(tmp_path, *command, "learners.num_learners=1", "learners.learner_class=stalling:Mortal"))
     assert "A learner died" in output and "Restarting from the last checkpoint" in output
     assert_same_run(tmp_path / "run", uninterrupted)
 

@@ -20,7 +20,7 @@ from lmrl.sampling.runner import LMEnvRunner
 from lmrl.sampling.tasks import tasks_of
 
 # RLlib's settings that are not declared in `Fields` and work all the same.
-_HONOURED = ("callbacks_", "_learner_class", "env_runner_cls", "learner_config_dict", "log_sys_usage", "local_gpu_idx")
+_HONOURED = ("callbacks_", "env_runner_cls", "log_sys_usage", "local_gpu_idx")
 # What RLlib keeps or derives for itself.
 _INTERNAL = ("algo_class", "_is_frozen", "_is_atari", "policies", "simple_optimizer", "_per_module_overrides")
 
@@ -72,7 +72,12 @@ class LMConfig(Fields, AlgorithmConfig):
         return self._apply("training", settings)
 
     def learners(self, **settings: Any) -> Self:
-        return self._apply("learners", settings)
+        return self._apply(
+            "learners", settings | {"learner_class": _imported(settings.get("learner_class", NotProvided))}
+        )
+
+    def callbacks(self, callbacks_class: Any = NotProvided, **settings: Any) -> Self:
+        return self._apply("callbacks", settings | {"callbacks_class": _imported(callbacks_class)})
 
     def resources(self, **settings: Any) -> Self:
         return self._apply("resources", settings)
@@ -188,3 +193,9 @@ class LMConfig(Fields, AlgorithmConfig):
     @property
     def is_atari(self) -> bool:
         return False  # RLlib would create the environment to find out.
+
+
+def _imported(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_imported(item) for item in value]
+    return plugins.import_object(value) if isinstance(value, str) and ":" in value else value

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from ray.rllib.callbacks.callbacks import RLlibCallback
+
 from lmrl.config.settings import (
     BETAS,
     BOOLEAN,
     CLASS,
+    CLASSES,
     FRACTION,
     MAPPING,
     NAMES,
@@ -102,6 +105,13 @@ class Fields:
     """Ray resources that pin learners to nodes."""
     weight_piece_mb: float = setting("learners", 256, POSITIVE)
     """Weights travel to runners and checkpoints in pieces of this size; a larger tensor goes alone."""
+    _learner_class: type | None = setting("learners", None, CLASS | NULL, key="learner_class")
+    """Replaces the algorithm's learner; in YAML, `module:Class`."""
+    learner_config_dict: dict[str, Any] = setting("learners", {}, MAPPING)
+    """Anything that a learner of your own reads."""
+
+    callbacks_class: Any = setting("callbacks", RLlibCallback, CLASS | CLASSES)
+    """An `RLlibCallback` class or a list of them; in YAML, `module:Class`."""
 
     num_cpus_for_main_process: Any = setting("resources", "auto", NON_NEGATIVE | AUTO)
     """As `num_cpus_per_env_runner`."""

@@ -29,6 +29,8 @@ def make_env(env: Any, env_config: Mapping[str, Any]) -> gymnasium.Env:
             made = creator(config) if config or inspect.signature(creator).parameters else creator()
         if not isinstance(made, gymnasium.Env):
             raise UserError(f"The environment must be a gymnasium.Env, not {excerpt(made)}.")
+        if isinstance(made.unwrapped, TextEnv) and not hasattr(made.unwrapped, "remarks"):
+            raise UserError(f"{type(made.unwrapped).__name__}.__init__ must call super().__init__(config).")
         problem_set(made)  # Reads the data now, so that a bad file is found before any model loads.
     except UserError:
         raise

@@ -98,7 +98,7 @@ class TextEnv(gymnasium.Env[str, str]):
         return problems
 
     @property
-    def problem(self) -> Problem:
+    def current_problem(self) -> Problem:
         if self._problem is None:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
         return self._problem
@@ -122,7 +122,7 @@ class TextEnv(gymnasium.Env[str, str]):
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         response = action if isinstance(action, Response) else Response(action)
         ahead, self._ahead = self._ahead, None
-        result = ahead.result() if ahead else self.reward(self.problem, response)
+        result = ahead.result() if ahead else self.reward(self.current_problem, response)
         reward, info = result if isinstance(result, tuple) else (result, {})
         return "", float(reward) if isinstance(reward, bool | np.bool_) else reward, True, False, dict(info)
 

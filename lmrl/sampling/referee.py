@@ -42,7 +42,7 @@ class Referee:
 
     def posed_answer(self) -> str | list[str] | None:
         env = self.env.unwrapped
-        answer = env.problem.answer if isinstance(env, TextEnv) else None
+        answer = env.current_problem.answer if isinstance(env, TextEnv) else None
         is_text = all(isinstance(item, str) for item in (answer if isinstance(answer, list) else [answer]))
         return answer if is_text else None
 
@@ -53,7 +53,7 @@ class Referee:
             return None
         with self._guarded(position):
             self._reset(position)
-            return env.start_reward(env.problem, response)
+            return env.start_reward(env.current_problem, response)
 
     def reward(self, position: int, prompt: str, response: Response, started: Future | None) -> tuple[float, dict]:
         with self._guarded(position, prompt):

@@ -16,10 +16,11 @@ _LOCK = ".lock"
 _OUTPUTS = ["metrics.jsonl", "evaluation.jsonl", "rollouts", "evaluation", "model", "tensorboard", "tune"]
 # What says where and how fast a run goes, or what it reports, and not what it learns.
 _MAY_CHANGE = (
-    *("format_version", "import_from", "run.", "learners.", "resources.", "evaluation.", "reporting."),
+    *("format_version", "import_from", "run.", "callbacks.", "resources.", "evaluation.", "reporting."),
     *("fault_tolerance.", "debugging.log_level", "env_runners.num_", "env_runners.engine", "env_runners.custom_"),
     *("env_runners.max_concurrent", "env_runners.tensor_parallel", "env_runners.sample_timeout"),
     *("training.micro_batch_tokens", "training.activation_checkpointing", "training.fast_paths"),
+    *("learners.num_", "learners.sharded", "learners.custom_", "learners.weight_piece_mb"),
     "environment.env_config.grader_",
 )
 
@@ -65,12 +66,24 @@ def locked(folder: Path) -> Iterator[None]:
 
 def clear(folder: Path) -> None:
     """Removes what a run wrote, and nothing else."""
-    for path in [*checkpoints.listed(folder), *(folder / name for name in _OUTPUTS)]:
+    for path in [
+        *checkpoints.listed(folder),
+        *folder.glob("checkpoint_*.damaged"),
+        *(folder / name for name in _OUTPUTS),
+    ]:
         shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
 
 
 def iterations_saved(folder: Path, remark: Callable[[str], None]) -> int:
-    return checkpoints.newest_whole(folder, remark)[1]["iteration"] if checkpoints.listed(folder) else 0
+    """Sets damaged checkpoints aside, so that they do not count among those that are kept."""
+    saved = checkpoints.listed(folder)
+    if not saved:
+        return 0
+    newest, manifest = checkpoints.newest_whole(folder, remark)
+    for damaged in saved[saved.index(newest) + 1 :]:
+        shutil.rmtree(f"{damaged}.damaged", ignore_errors=True)
+        damaged.rename(f"{damaged}.damaged")
+    return manifest["iteration"]
 
 
 def write_config(folder: Path, recipe: Recipe) -> None:

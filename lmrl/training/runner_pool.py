@@ -1,7 +1,7 @@
 """Hands out requests to the runners of RLlib's `EnvRunnerGroup`, and keeps them on the learner's weights."""
 
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,6 +11,8 @@ from ray.exceptions import ActorDiedError, RayActorError, RayTaskError
 from lmrl.errors import RunError
 from lmrl.sampling.groups import Group, Request, Skipped
 from lmrl.training.learner_pool import LearnerPool, unwrapped
+
+_REFUSALS_OF_THE_DEAD = 3
 
 
 class LocalRunner:
@@ -41,6 +43,7 @@ class RemoteRunners:
         self._learners, self._config, self._on_restart = learners, config, on_restart
         self._down: dict[int, ray.ObjectRef] = {}
         """Runners that Ray is restarting, each with the call that tells when it is back."""
+        self._refusals: Counter[int] = Counter()
         self.version = self.restarts = 0
         if len(self.call("check_started")) < len(self._actors):
             raise RunError("An env runner died while starting; it may have run out of memory.")
@@ -139,11 +142,15 @@ class RemoteRunners:
         del self._down[number]
         try:
             ray.get(call)
-        except (ActorDiedError, RayTaskError):
-            ray.kill(self._actors.pop(number))
-        except RayActorError:
-            self._lose(number)  # Still restarting.
+        except (RayActorError, RayTaskError) as error:
+            # A call that was under way when the actor died fails like one to an actor that is gone for good.
+            self._refusals[number] += isinstance(error, ActorDiedError | RayTaskError)
+            if self._refusals[number] < _REFUSALS_OF_THE_DEAD:
+                self._lose(number)
+            else:
+                ray.kill(self._actors.pop(number))
         else:
+            self._refusals[number] = 0
             self._manager.set_actor_state(number, healthy=True)
             self.restarts += 1
             self.send_weights(self.version, [number])

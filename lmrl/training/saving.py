@@ -7,41 +7,22 @@ from typing import Any
 
 import pyarrow.fs
 from ray import cloudpickle, tune
-from ray.rllib.algorithms.algorithm import Algorithm
 from ray.train._internal.checkpoint_manager import _TrainingResult
 
 from lmrl import plugins
-from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
 from lmrl.learning.state import MODEL
 from lmrl.training import checkpoints
-from lmrl.training.learner_pool import LearnerPool
-from lmrl.training.runner_pool import LocalRunner, RemoteRunners
+from lmrl.training.actors import ActorAlgorithm
 
 _METRICS_FILE = "algorithm_state.pkl"
 """The state of RLlib's metrics logger. RLlib recognises an algorithm's checkpoint by this name."""
 _RLLIB_MARKERS = {"rllib_checkpoint.json": b'{"type": "Algorithm", "checkpoint_version": "2.1"}'}
 
 
-class SavingAlgorithm(Algorithm):
-    learners: LearnerPool
-    runners: LocalRunner | RemoteRunners
-    given_config: LMConfig
-    """Before its resources were resolved for this cluster."""
+class SavingAlgorithm(ActorAlgorithm):
     position = 0
     """Training problems drawn so far. With the seed, this is all the state that data order and sampling have."""
-
-    @property
-    def folder(self) -> Path:
-        """Where metrics and rollouts go: the run's folder, the trial's, or else RLlib's log folder."""
-        return Path(self.config.run_folder or (self._storage.trial_fs_path if self._stores_locally else self.logdir))
-
-    @property
-    def _stores_locally(self) -> bool:
-        return bool(self._storage) and self._storage.storage_filesystem.type_name == "local"
-
-    def notify(self, message: str) -> None:
-        raise NotImplementedError
 
     def save(self, checkpoint_dir: str | None = None) -> _TrainingResult:
         if checkpoint_dir or not self._stores_locally:
