@@ -12,6 +12,15 @@ from lmrl.cli import main
 
 ROOT = Path(__file__).parent.parent
 os.environ["HF_HUB_OFFLINE"] = "1"
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_WAIT_POLICY"] = "passive"  # A spinning thread would hold up the other worker.
+
+SLOW_FILES = {"test_survival", "test_distributed", "test_cluster", "test_training", "test_install"}
+
+
+def pytest_collection_modifyitems(items):
+    """Slow files go first, so that parallel workers end together."""
+    items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
 
 
 def unavailable(what, switch):
