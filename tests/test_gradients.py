@@ -65,7 +65,7 @@ def test_a_model_that_scales_its_logits_in_an_unknown_way_is_caught_by_the_trial
 
 @pytest.mark.parametrize("seed", range(8))
 def test_responses_that_begin_alike_or_are_equal(model, monkeypatch, seed):
-    monkeypatch.setattr(attention, "_BLOCK_TOKENS", 3 * seed)
+    monkeypatch.setitem(attention._BLOCK_TOKENS, "cpu", 3 * seed)
     groups = random_groups(seed, size=10, longest=8, vocabulary=2)
     learner = learner_for(tiny.config(model))
     learner.update(groups)

@@ -86,7 +86,7 @@ class Fields:
     """Sum over tokens and mean over responses; mean over the batch's tokens; or mean of each response's token mean."""
     importance_cap: float | None = setting("training", None, POSITIVE | NULL)
     """Weights each token by min(learner's probability / sampler's, this cap)."""
-    micro_batch_tokens: int = setting("training", 2048, whole(1))
+    micro_batch_tokens: int = setting("training", 1024, whole(1))
     """Tokens in one forward pass; a longer response gets a pass to itself. Changes memory, never the gradient."""
     activation_checkpointing: bool = setting("training", False, BOOLEAN)
     """Recomputes each layer in the backward pass, to save memory."""

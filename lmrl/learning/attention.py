@@ -15,7 +15,8 @@ from torch.nn.functional import scaled_dot_product_attention
 from lmrl.learning.packing import Item, MicroBatch, by_group
 
 IMPLEMENTATION = "lmrl_packed"
-_BLOCK_TOKENS = 384
+_BLOCK_TOKENS = {"cpu": 128, "cuda": 384}
+"""A CPU pays for every masked pair of tokens, and a GPU for every call."""
 _ROW_MULTIPLE = 64
 """Rows are filled up to a multiple of this: matrix libraries tune and cache a kernel for each shape they meet."""
 
@@ -30,7 +31,8 @@ class _Block:
 class _Tree:
     """The tokens of one block. Responses that begin alike share that beginning."""
 
-    def __init__(self) -> None:
+    def __init__(self, room: int) -> None:
+        self.room = room
         self.ids: list[np.ndarray] = []
         self.depths: list[np.ndarray] = []
         self.paths: dict[Item, np.ndarray] = {}
@@ -44,7 +46,7 @@ class _Tree:
             previous, path = next(reversed(self.paths.items()))
             common = min(len(path), len(inputs))
             shared = path[: np.append(previous.response_ids[:common] != inputs[:common], True).argmax()]
-            if self.size + len(inputs) - len(shared) > _BLOCK_TOKENS:
+            if self.size + len(inputs) - len(shared) > self.room:
                 return False
         depths = np.arange(len(shared), len(inputs))
         self.ids.append(inputs[depths])
@@ -54,18 +56,21 @@ class _Tree:
         return True
 
 
-def _trees(group: list[Item]) -> list[_Tree]:
-    trees = [_Tree()]
-    for item in sorted(group, key=lambda item: item.response_ids[:_BLOCK_TOKENS].tolist()):
+def _trees(group: list[Item], room: int) -> list[_Tree]:
+    trees = [_Tree(room)]
+    for item in sorted(group, key=lambda item: item.response_ids[:room].tolist()):
         if not trees[-1].add(item):
-            trees.append(_Tree())
+            trees.append(_Tree(room))
             trees[-1].add(item)
     return trees
 
 
 class PackedRow:
     def __init__(self, items: MicroBatch, device: torch.device, dtype: torch.dtype) -> None:
-        self._device, self._dtype = device, dtype
+        self._device = device
+        # A masked block computes in its mask's precision. On a CPU, small blocks are faster in float32.
+        self._mask_dtype = torch.float32 if device.type == "cpu" else dtype
+        room = _BLOCK_TOKENS.get(device.type, _BLOCK_TOKENS["cuda"])
         self.groups: list[tuple[int, list[_Block]]] = []
         ids, positions = [], []
         predictors: dict[Item, np.ndarray] = {}
@@ -77,7 +82,7 @@ class PackedRow:
             cursor += prompt
             prompt_end = cursor - 1
             blocks: list[_Block] = []
-            for tree in _trees(group):
+            for tree in _trees(group, room):
                 ids += tree.ids
                 positions += [prompt + depths for depths in tree.depths]
                 predictors |= {item: np.append(prompt_end, cursor + path) for item, path in tree.paths.items()}
@@ -94,14 +99,14 @@ class PackedRow:
 
     def _mask(self, prompt: int, tree: _Tree, first: bool) -> torch.Tensor | None:
         """The first block also computes the prompt's own attention."""
-        if len(tree.paths) == 1 and (first or tree.size > _BLOCK_TOKENS):
+        if len(tree.paths) == 1 and (first or tree.size > tree.room):
             return None
         on_one_path = np.zeros((tree.size, tree.size), bool)
         for path in tree.paths.values():
             on_one_path[np.ix_(path, path)] = True
         allowed = np.tri(tree.size + prompt * first, prompt + tree.size, prompt * (not first), dtype=bool)
         allowed[len(allowed) - tree.size :, prompt:] &= on_one_path
-        return torch.where(torch.from_numpy(allowed), 0.0, -torch.inf).to(self._device, self._dtype)
+        return torch.where(torch.from_numpy(allowed), 0.0, -torch.inf).to(self._device, self._mask_dtype)
 
     def _tensor(self, arrays: list[np.ndarray]) -> torch.Tensor:
         return torch.from_numpy(np.concatenate(arrays).astype(np.int64)).to(self._device)
@@ -128,15 +133,16 @@ def _attend(
         for number, block in enumerate(blocks):
             own = next(spans)
             with_prompt = number == 0 or block.mask is None
+            dtype = query.dtype if block.mask is None else block.mask.dtype
             output = scaled_dot_product_attention(
-                torch.cat([prompt[0], own[0]], dim=2) if with_prompt else own[0],
-                torch.cat([prompt[1], own[1]], dim=2),
-                torch.cat([prompt[2], own[2]], dim=2),
+                (torch.cat([prompt[0], own[0]], dim=2) if with_prompt else own[0]).to(dtype),
+                torch.cat([prompt[1], own[1]], dim=2).to(dtype),
+                torch.cat([prompt[2], own[2]], dim=2).to(dtype),
                 attn_mask=block.mask,
                 is_causal=block.mask is None,
                 scale=scaling,
                 enable_gqa=True,
-            )
+            ).to(query.dtype)
             outputs.append((output[:, :, prompt_length:] if with_prompt and number else output).transpose(1, 2))
     outputs.append(value.new_zeros(1, packed_row.filler, query.shape[1], value.shape[3]))
     return torch.cat(outputs, dim=1), None
