@@ -14,7 +14,7 @@ from lmrl.models.source import empty_model, loadable, model_config
 
 WARM_UP_STEPS = 1
 COLUMNS = [
-    "s/step",
+    "s/step (range)",
     "sample",
     "learn",
     "sync",
@@ -45,7 +45,9 @@ def matmul_flops() -> float:
 
 def timed(module: str, model: str, job: str, steps: int, setting: str) -> dict[str, float]:
     rows, peak = run_measured(module, model, job, steps + WARM_UP_STEPS, setting)
-    return {key: fmean(row[key] for row in rows[WARM_UP_STEPS:]) for key in rows[0]} | {"peak": peak}
+    seconds = [row["seconds"] for row in rows[WARM_UP_STEPS:]]
+    means = {key: fmean(row[key] for row in rows[WARM_UP_STEPS:]) for key in rows[0]}
+    return means | {"peak": peak, "shortest": min(seconds), "longest": max(seconds)}
 
 
 def cells(step: dict[str, float], trl_seconds: float, seconds_per_token: float) -> list[str]:
@@ -59,17 +61,20 @@ def cells(step: dict[str, float], trl_seconds: float, seconds_per_token: float) 
         limit = f"{passes * seconds_per_token / step['seconds']:.0%}"
     speed, length = f"{step['response_tokens'] / step['seconds']:.0f}", f"{step['response_tokens'] / 64:.0f}"
     ratio = f"{trl_seconds / step['seconds']:.2f}"
-    return [f"{step['seconds']:.2f}", *phases, speed, length, skipped, f"{step['peak']:.1f}", limit, ratio]
+    seconds_cell = f"{step['seconds']:.1f} ({step['shortest']:.1f}–{step['longest']:.1f})"
+    return [seconds_cell, *phases, speed, length, skipped, f"{step['peak']:.1f}", limit, ratio]
 
 
 def main() -> None:
     engines = ["vllm", "transformers"] if importlib.util.find_spec("vllm") else ["transformers"]
+    has_bfloat16 = compute_dtype("auto", default_device()) == torch.bfloat16
+    trl = ["bfloat16-8", "bfloat16-16", "autocast-16"] if has_bfloat16 else ["float32-8", "float32-16"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model")
-    parser.add_argument("--steps", type=int, default=4)
+    parser.add_argument("--steps", type=int, default=3)
     parser.add_argument("--jobs", nargs="+", default=list(jobs()))
     parser.add_argument("--engines", nargs="*", default=engines, help="also: vllm-compiled")
-    parser.add_argument("--trl", nargs="+", default=["bfloat16-16", "autocast-16"], help="see time_trl.py")
+    parser.add_argument("--trl", nargs="+", default=trl, help="see time_trl.py")
     arguments = parser.parse_args()
     model = loadable(arguments.model)
     flops = matmul_flops()
