@@ -28,6 +28,11 @@ class LongPrompts(tiny.Vowels):
         return [lmrl.Problem("x" * length) for length in (150, 2000, 1010)]
 
 
+class ManyLongPrompts(tiny.Vowels):
+    def problems(self):
+        return [lmrl.Problem(letter * 700) for letter in "abcdefgh"]
+
+
 def task(name, samples=6, temperature=0.7, top_p=1.0, tokens=20, env=tiny.Vowels):
     return Task(name, env, {}, samples, temperature, top_p, tokens, seed=0)
 
@@ -49,6 +54,7 @@ def sampler(request, opinionated_model):
         task("greedy", temperature=0.0),
         task("first token", samples=200, tokens=1),
         task("long", env=LongPrompts),
+        task("many long", samples=2, env=ManyLongPrompts),
     ]
     device = "cuda" if torch.cuda.is_available() else "cpu"
     settings = EngineSettings(request.param, opinionated_model, "float32", device, shares_device=True)
@@ -84,6 +90,10 @@ def test_tokens_are_drawn_from_that_distribution(sampler, opinionated_model):
     )
     counts = np.bincount([e.response_ids[0] for g in groups for e in g.episodes], minlength=tiny.VOCABULARY)
     assert stats.chisquare(counts, expected / expected.sum() * counts.sum()).pvalue > 1e-3
+
+
+def test_more_prompt_tokens_than_vllm_takes_in_one_step(sampler, opinionated_model):
+    assert largest_gap(sample(sampler, "many long", range(8)), reference.load(opinionated_model)) < 1e-3
 
 
 def test_greedy(sampler):

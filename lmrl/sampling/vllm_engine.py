@@ -64,7 +64,13 @@ class VLLMEngine:
         # vLLM's default would take most of the machine's memory; with too little it recomputes, and stays right.
         budget = psutil.virtual_memory().total // 48
         cache = max(one_response, min(budget, one_response * self._settings.max_concurrent_responses))
-        return {"enforce_eager": True, "block_size": _CPU_BLOCK_TOKENS, "kv_cache_memory_bytes": cache}
+        return {
+            "enforce_eager": True,
+            "block_size": _CPU_BLOCK_TOKENS,
+            "kv_cache_memory_bytes": cache,
+            # After part of a prompt, vLLM rewinds the request's seeded generator, which a CPU generator cannot do.
+            "enable_chunked_prefill": False,
+        }
 
     def _gpu_arguments(self) -> dict[str, Any]:
         shared = self._settings.shares_device
