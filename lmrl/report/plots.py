@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from lmrl.errors import printable
 from lmrl.jsonl import Record
@@ -62,6 +62,8 @@ def probe_plots(rows: Sequence[Record], summary: Record | None) -> dict[str, str
         def scatter(axes: Axes, name: str = name, values: list = values) -> None:
             axes.scatter(values, norms, c=colours, s=7, alpha=0.6, linewidths=0, rasterized=True)
             axes.set(xscale="log", yscale="log", xlabel=name, ylabel="squared gradient norm")
+            axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))  # The default's labels overlap.
+            axes.xaxis.set_major_formatter("{x:g}")
 
         if rows and None not in values:
             images[f"Gradient norm against {name}, coloured by prompt"] = _image(scatter)
