@@ -33,7 +33,8 @@ def all_end(processes):
 def start(folder, *words, command=(sys.executable, "-m", "lmrl"), **variables):
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "PYTHONPATH"))}
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return psutil.Popen([*command, *map(str, words)], cwd=folder, env=inherited | variables, **output)
+    arguments = [*command, *map(str, words)]
+    return psutil.Popen(arguments, cwd=folder, env=inherited | variables, start_new_session=True, **output)
 
 
 def finish(process, status=0):

@@ -1,6 +1,7 @@
 """`lmrl train` when things die. The user's algorithm stalls on cue, so that each kill lands where it is meant to."""
 
 import contextlib
+import os
 import shutil
 import signal
 
@@ -94,7 +95,7 @@ def test_killed_and_resumed_ends_bit_identical(tmp_path, model, uninterrupted):
         family = process.children(recursive=True)
         # After a SIGKILL, Ray's agents try for a minute to report it before they end.
         agents = [child for child in family if number == signal.SIGKILL and "Agent" in child.name()]
-        process.send_signal(number)
+        os.killpg(process.pid, number)  # As a terminal and `timeout` do.
         for agent in agents:
             with contextlib.suppress(psutil.NoSuchProcess):
                 agent.kill()

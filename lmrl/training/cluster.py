@@ -5,13 +5,14 @@ import logging
 import os
 import secrets
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 from unittest import mock
 
 import psutil
 import ray
 import torch
-from ray._private import ray_constants
+from ray._private import ray_constants, services
 from ray._private.node import Node
 from ray._raylet import Config  # type: ignore[attr-defined]
 
@@ -82,5 +83,8 @@ def private_cluster() -> Iterator[None]:
         Config.initialize("")  # Ray read its settings when it was imported.
     # With no dashboard, all that this server does is usage statistics. Even with those off, it queries the metadata
     # addresses of cloud providers, and Ray has no setting to leave it out.
-    with mock.patch.object(Node, "start_api_server"):
+    no_api_server = mock.patch.object(Node, "start_api_server")
+    # `timeout` signals a whole process group. Ray must outlive that signal, so that the run can save.
+    own_group = mock.patch.object(services, "ConsolePopen", partial(services.ConsolePopen, start_new_session=True))
+    with no_api_server, own_group:
         yield
