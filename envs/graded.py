@@ -30,7 +30,7 @@ class GradedEnv(TextEnv):
         self.grader = Grader(GradingOptions(**{key: self.config[key] for key in grading}))
 
     def start_reward(self, problem: Problem, response: Response) -> Future[Reward]:
-        return self.grader.submit(problem.answer, response)
+        return self.grader.submit(problem.answer, response, problem.statement or problem.text)
 
     def reward(self, problem: Problem, response: Response) -> Reward:
         return self.start_reward(problem, response).result()

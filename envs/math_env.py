@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from lmrl import Problem, UserError
 from lmrl.problems.text_env import Messages
 
+from .choices import shown_choices
 from .data import Entry, ReadOptions, read_entries
 from .graded import GradedEnv
 from .instructions import DEFAULT_INSTRUCTION, says_how_to_answer, without_instruction
@@ -27,6 +28,12 @@ class MathEnv(GradedEnv):
         if instruction and not any(
             instruction in part or says_how_to_answer(part) for part in (text, *(m["content"] for m in context))
         ):
+            if (
+                instruction == DEFAULT_INSTRUCTION
+                and entry.answers[0].isupper()
+                and entry.answers[0] in shown_choices(text)
+            ):
+                instruction = f"Answer with the letter of your choice. {instruction}"
             text = f"{text}\n\n{instruction}"
         original = _prompt(entry.context, entry.text)
         return Problem(

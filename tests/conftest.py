@@ -11,6 +11,7 @@ from lmrl import plugins
 from lmrl.cli import main
 
 ROOT = Path(__file__).parent.parent
+CASES = ROOT / "tests" / "cases"
 os.environ["HF_HUB_OFFLINE"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_WAIT_POLICY"] = "passive"  # A spinning thread would hold up the other worker.

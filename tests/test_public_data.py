@@ -1,5 +1,7 @@
 """Real files, from the folder in LMRL_PUBLIC_DATA."""
 
+import re
+
 import pytest
 
 from lmrl import jsonl
@@ -42,8 +44,9 @@ def test_each_file_loads_and_each_gold_scores_against_itself(public_data, grade,
 
 def test_math500_solutions_pass_for_their_own_gold_only(public_data, grade):
     golds = [problem.answer for problem in MathEnv(data=str(public_data / "math500.jsonl")).problem_set]
-    solutions = [row["solution"] for row in jsonl.read(public_data / "math500.jsonl")]
-    assert sum(grade(zip(golds, solutions, strict=True))) == 500
+    rows = list(jsonl.read(public_data / "math500.jsonl"))
+    solutions = [row["solution"] for row in rows]
+    assert sum(grade(zip(golds, solutions, [row["problem"] for row in rows], strict=True))) == 500
     shifted = grade(zip(golds, solutions[1:], strict=False))
     assert [(golds[n], golds[n + 1]) for n, reward in enumerate(shifted) if reward] == [
         (["5"], ["x=5"]),
@@ -53,11 +56,22 @@ def test_math500_solutions_pass_for_their_own_gold_only(public_data, grade):
     assert grade([(golds[0], r"\boxed{3}")]) == [0]
 
 
+def test_boxing_a_math500_problems_longest_expression_earns_only_where_that_is_the_gold(public_data, grade):
+    rows = [row for row in jsonl.read(public_data / "math500.jsonl") if row["problem"].count("$") > 1]
+    longest = [max(re.findall(r"\$([^$]+)\$", row["problem"]), key=len) for row in rows]
+    pairs = list(zip(rows, longest, strict=True))
+    rewards = grade(([row["answer"]], f"\\boxed{{{text}}}", row["problem"]) for row, text in pairs)
+    paid = [(row["answer"], text) for (row, text), reward in zip(pairs, rewards, strict=True) if reward]
+    assert [(gold, text) for gold, text in paid if gold != text.strip(" .,")] == []
+
+
 def test_agreement_with_the_qwen_labels(public_data, grade):
     rows = list(jsonl.read(public_data / "qwen_math_cot_100x8.jsonl"))
-    labelled = [(row["answer"], *pair) for row in rows for pair in zip(row["response"], row["score"], strict=True)]
-    rewards = grade(([gold], response) for gold, response, _ in labelled)
-    assert [gold for (gold, _, label), reward in zip(labelled, rewards, strict=True) if reward != label] == ["10{,}000"]
+    labelled = [(row, *pair) for row in rows for pair in zip(row["response"], row["score"], strict=True)]
+    rewards = grade(([row["answer"]], response, row["question"]) for row, response, _ in labelled)
+    differing = [row["answer"] for (row, _, label), reward in zip(labelled, rewards, strict=True) if reward != label]
+    # These labels reject `4:30 \text{ p.m.}` and `10000`, which are right.
+    assert differing == [r"\text{4:30 p.m.}"] * 8 + ["10{,}000"]
 
 
 def test_pass_at_k_from_the_qwen_labels(public_data):
@@ -68,4 +82,4 @@ def test_pass_at_k_from_the_qwen_labels(public_data):
 
 def test_score_on_the_qwen_file(public_data, cli):
     figures = cli("score", public_data / "qwen_math_cot_100x8.jsonl", "--json").json()
-    assert (figures["problems"], figures["pass@1"]) == (100, pytest.approx(0.91 + 1 / 800))
+    assert (figures["problems"], figures["pass@1"]) == (100, pytest.approx(0.91 + 9 / 800))

@@ -169,7 +169,7 @@ def test_what_is_left_out_is_counted():
 BROKEN = {
     "cut.jsonl": (JSONL + '{"problem": "x", \n', "cut.jsonl, line 4: not valid JSON"),
     "list.jsonl": (JSONL + "[1]\n", "line 4: a row must be an object"),
-    "missing.jsonl": (JSONL + '{"answer": 1}\n', "line 4: 'problem' must hold"),
+    "number.jsonl": (JSONL + '{"problem": 5, "answer": 1}\n', "line 4: 'problem' must hold"),
     "comma.json": ('[\n{"problem": "a", "answer": 1}\n{"problem": "b"}]', "line 3: not valid JSON"),
     "deep.jsonl": ('{"problem": ' + "[" * 100_000, "line 1: the row is nested deeper"),
     "nested.jsonl": ('{"problem": ' + "[" * 40 + "]" * 40 + "}", "nested deeper"),

@@ -7,13 +7,15 @@ import re
 from decimal import Decimal
 from typing import Any
 
-from ..boxes import last_box
+from ..boxes import last_box, marks_in
 
 _QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 # Only quoted items, or a single number, make a list: `[-9, 9]` is an interval.
 _ENCODED_LIST = re.compile(rf"\[\s*+(?:{_QUOTED}\s*+,?\s*+)*+\]", re.DOTALL)
 _ONE_NUMBER = re.compile(r"\[\s*(-?\d+\.?\d*)\s*\]")
 _DELIMITED = re.compile(r"\$\$([^$]+)\$\$\.?|\$((?:[^$\\]|\\.)+)\$\.?|\\\((.+)\\\)|\\\[(.+)\\\]", re.DOTALL)
+_ENCODED_MAPPING = re.compile(r"""\{\s*["'][\w ]+["']\s*:""")
+_ANSWER_KEYS = ["finalanswer", "answer", "answers", "groundtruth", "target", "gold", "value", "result", "label"]
 _MISSING = {"", "nan", "null", "n/a", "#n/a"}
 
 
@@ -23,6 +25,8 @@ def golds_in_answer(value: Any) -> list[str]:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return list(dict.fromkeys(gold for item in value for gold in golds_in_answer(item)))
+    if isinstance(value, dict):
+        return _golds_in_mapping(value)
     if isinstance(value, float):
         if not math.isfinite(value):
             return []
@@ -37,6 +41,8 @@ def golds_in_answer(value: Any) -> list[str]:
             return golds_in_answer([_unquoted(item) for item in re.findall(_QUOTED, text, re.DOTALL)])
         if number := _ONE_NUMBER.fullmatch(text):
             return [number[1]]
+    if _ENCODED_MAPPING.match(text) and (mapping := _decoded(text)) is not None:
+        return _golds_in_mapping(mapping)
     marked = marked_gold(text)
     return _bare(text if marked is None else marked)
 
@@ -46,13 +52,30 @@ def golds_in_solution(value: Any) -> list[str]:
 
 
 def marked_gold(text: str) -> str | None:
-    """What follows the last `####`, or else what the last box holds."""
+    """What the last `<answer>` tags hold, or else what follows the last `####`, or else what the last box holds."""
+    if "</answer>" in text and (marks := marks_in(text[: text.rindex("</answer>")] + "</answer>")):
+        return marks[-1].content
     if "####" in text:
         line, _, rest = text.rpartition("####")[2].strip().partition("\n")
         # `#### Step 3` with more below it is a Markdown heading.
         if "\\boxed" not in line + rest:
             return line.strip()
     return last_box(text) if "box" in text else None
+
+
+def _golds_in_mapping(mapping: dict[Any, Any]) -> list[str]:
+    by_key = {re.sub(r"[\W_]", "", str(key)).lower(): value for key, value in mapping.items()}
+    found = (golds_in_answer(by_key[key]) for key in _ANSWER_KEYS if key in by_key)
+    return next(filter(None, found), None) or golds_in_solution(by_key.get("solution"))
+
+
+def _decoded(text: str) -> dict[Any, Any] | None:
+    for decode in (json.loads, ast.literal_eval):
+        try:
+            return dict(decode(text))
+        except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            continue
+    return None
 
 
 def _bare(text: str) -> list[str]:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from itertools import product, takewhile
+from string import ascii_uppercase
 from typing import Any
 
 from lmrl import UserError
@@ -19,6 +21,9 @@ _ANSWER_TIERS = [
     ["answer", "answers", "target", "groundtruth", "gold", "goldanswer", "expectedanswer", "correctanswer"],
     ["gt", "label"],
 ]
+_CHOICE_GOLDS = [["answerkey", "correctoption", "correctchoice", "correct", "key"], ["answerindex", "answeridx"]]
+_CHOICES = ["choices", "options", "answerchoices", "answeroptions"]
+_CHOICE_PREFIXES = ["", "option", "choice", "answer", "op", "ending"]
 _SOLUTIONS = ["solution", "output"]
 _RESPONSES = [["responses", "response"], ["completions", "completion", "generations", "output"]]
 _DEMONSTRATIONS = [*_RESPONSES, ["solution"], ["answer"]]
@@ -75,14 +80,34 @@ class Layout:
                 raise self._unclear(f"both {found[0]!r} and {other!r} could be the problem", "problem_column")
         return found[:1]
 
+    def choice_columns(self) -> Sequence[str]:
+        """One column that holds all of a row's choices, a column for each choice, or none."""
+        if named := self._options.choices_column:
+            return [self._named(str(named))]
+        if named is False:
+            return []
+        if whole := [name for name in _CHOICES if self._has(name)]:
+            return whole[:1]
+        for prefix, suffixes in product(_CHOICE_PREFIXES, (ascii_uppercase, "0123456789", "123456789")):
+            columns = list(takewhile(self._has, (prefix + suffix for suffix in suffixes)))
+            # Columns a, b and c are as likely to be a problem's parameters, and answer1 and answer2 its golds.
+            is_clear = prefix in ("option", "choice") or (len(columns) > 2 and (prefix or "A" in self._names))
+            if len(columns) > 1 and (is_clear or self._golds_are_letters()):
+                return columns
+        return []
+
+    def _golds_are_letters(self) -> bool:
+        columns = [name for tier in _ANSWER_TIERS + _CHOICE_GOLDS for name in tier if self._has(name)]
+        values = [value for column in columns[:1] for value in self._values(column) if value]
+        return bool(values) and all(re.fullmatch(r"\(?[A-Ja-j][).]?", str(value)) for value in values)
+
     def gold_column(self) -> tuple[str, bool]:
         """The column, and whether it holds worked solutions that the gold must be marked in."""
         if self._options.answer_column:
             column = self._named(self._options.answer_column)
         else:
-            column = self._best(_ANSWER_TIERS, "gold answer", "answer_column") or next(
-                filter(self._has, _SOLUTIONS), ""
-            )
+            tiers = _ANSWER_TIERS + _CHOICE_GOLDS * bool(self.choice_columns())
+            column = self._best(tiers, "gold answer", "answer_column") or next(filter(self._has, _SOLUTIONS), "")
         if not column:
             raise self._unclear("no column holds the gold answer", "answer_column")
         texts = [value for value in self._values(column) if isinstance(value, str) and value.strip()]

@@ -27,10 +27,16 @@ class ReadOptions:
     decimal: str | None = None
     """The decimal mark in a table's golds, "." or ",". Asked for only where it cannot be told."""
     with_responses: bool = False
+    choices_column: str | bool | None = None
+    """False for a file whose `options` or `choices` are not to be shown."""
+    choice_golds: str | None = None
+    """What a multiple-choice file's golds are. Asked for only where it cannot be told."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise UserError(f"`decimal` must be '.' or ',', not {excerpt(self.decimal)}.")
+        if self.choice_golds not in (None, "letter", "text", "index0", "index1"):
+            raise UserError(f"`choice_golds` must be letter, text, index0 or index1, not {excerpt(self.choice_golds)}.")
         wanted = self.difficulty
         if wanted is not None and not (
             isinstance(wanted, dict)

@@ -13,14 +13,17 @@ from lmrl import UserError
 from lmrl.errors import excerpt
 from lmrl.problems.text_env import Messages
 
+from ..choices import shown_choices, with_choices
 from ..instructions import without_instruction
 from .chat import as_messages
 from .golds import golds_in_answer, golds_in_solution
 from .layouts import Layout, field
+from .multiple_choice import Choices, choices_in, gold_letters
 from .options import ReadOptions, Remark, Row, checked
 from .sources import tables
 
 _ROWS_THAT_DECIDE_THE_LAYOUT = 200
+_NO_PROBLEM = "with an empty problem"
 _DECIMAL_COMMA = re.compile(r"-?(?:\d+|\d{1,3}(?:\.\d{3})+),\d+")
 _THOUSANDS_COMMA = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 
@@ -38,26 +41,9 @@ def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entr
     entries: dict[str, Entry] = {}
     left_out = _LeftOut()
     for layout, rows in _laid_out(source, options, remark):
-        problem_columns = layout.problem_columns()
-        gold_column, is_solution = layout.gold_column()
-        response_column = layout.response_column(for_training=False) if options.with_responses else None
-        for row in rows:
-            if options.difficulty and not _is_within(row, options.difficulty):
-                left_out.add("outside the difficulty range", row)
-                continue
-            *context, question = _conversation(row, problem_columns, for_training=False)
-            golds = (golds_in_solution if is_solution else golds_in_answer)(field(row.fields, gold_column))
-            if not golds:
-                left_out.add("with no usable gold", row)
-                continue
-            golds = [_with_decimal_point(gold, row, options.decimal) for gold in golds]
-            entry = Entry(question["content"], golds, context or ())
-            if response_column:
-                entry.responses = _responses(row, response_column)
-            key = " ".join(" ".join([*(message["content"] for message in context), entry.text]).split())
-            first = entries.setdefault(
-                entry.text if key == entry.text else key, entry
-            )  # One copy of the text, if equal.
+        for row, entry in _with_letters(_table_entries(layout, rows, options, left_out), options, left_out, remark):
+            key = " ".join(" ".join([*(message["content"] for message in entry.context), entry.text]).split())
+            first = entries.setdefault(entry.text if key == entry.text else key, entry)  # One copy of equal text.
             if first is not entry:
                 same = first.answers == entry.answers
                 left_out.add("repeating an earlier problem" + ("" if same else " with another gold"), row)
@@ -73,6 +59,53 @@ def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entr
     return list(entries.values())
 
 
+def _table_entries(
+    layout: Layout, rows: Iterator[Row], options: ReadOptions, left_out: "_LeftOut"
+) -> Iterator[tuple[Row, Entry, Choices | None]]:
+    problem_columns, choice_columns = layout.problem_columns(), layout.choice_columns()
+    gold_column, is_solution = layout.gold_column()
+    response_column = layout.response_column(for_training=False) if options.with_responses else None
+    for row in rows:
+        if options.difficulty and not _is_within(row, options.difficulty):
+            left_out.add("outside the difficulty range", row)
+            continue
+        choices = choices_in(row, choice_columns)
+        if not (messages := _conversation(row, problem_columns, choices)):
+            left_out.add(_NO_PROBLEM, row)
+            continue
+        golds = (golds_in_solution if is_solution else golds_in_answer)(field(row.fields, gold_column))
+        if not golds:
+            left_out.add("with no usable gold", row)
+            continue
+        golds = golds if choices else [_with_decimal_point(gold, row, options.decimal) for gold in golds]
+        entry = Entry(messages[-1]["content"], golds, messages[:-1] or ())
+        if response_column:
+            entry.responses = _responses(row, response_column)
+        yield row, entry, choices
+
+
+def _with_letters(
+    table: Iterator[tuple[Row, Entry, Choices | None]], options: ReadOptions, left_out: "_LeftOut", remark: Remark
+) -> Iterator[tuple[Row, Entry]]:
+    """From the first row with choices on, a table is held back: what its golds mean is decided from all of them."""
+    held: list[tuple[Row, Entry, Choices | None]] = []
+    for row, entry, choices in table:
+        if choices or held:
+            held.append((row._replace(fields={}), entry, choices))
+        else:
+            yield row, entry
+    if not held:
+        return
+    golds = [(entry.answers, choices) for _, entry, choices in held if choices]
+    letters = iter(gold_letters(held[0][0].source, golds, options.choice_golds, remark))
+    for row, entry, choices in held:
+        entry.answers = next(letters) if choices else entry.answers
+        if entry.answers:
+            yield row, entry
+        else:
+            left_out.add("whose gold is none of the choices", row)
+
+
 def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tuple[Messages, str]]:
     """Prompts, each with a response to imitate. No gold is needed."""
     options = ReadOptions(**settings)
@@ -81,9 +114,13 @@ def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tu
     for layout, rows in _laid_out(source, options, remark):
         column = layout.response_column(for_training=True)
         columns = layout.problem_columns() if column or options.problem_column else None
+        choice_columns = layout.choice_columns() if column else []
         for row in rows:
             chat = columns or ["messages" if field(row.fields, "messages") else "conversations"]
-            messages = _conversation(row, chat, for_training=not column)
+            messages = _conversation(row, chat, choices_in(row, choice_columns), for_training=not column)
+            if not messages:
+                left_out.add(_NO_PROBLEM, row)
+                continue
             if column:
                 responses = _responses(row, column)
             else:
@@ -102,8 +139,9 @@ def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tu
 def read_statements(source: Any, remark: Remark) -> Iterator[str]:
     """Each row's problem without its instruction, to find overlap by. No gold is needed."""
     for layout, rows in _laid_out(source, ReadOptions(), remark):
-        columns = layout.problem_columns()
-        yield from (without_instruction(_conversation(row, columns, False)[-1]["content"]) for row in rows)
+        columns, choice_columns = layout.problem_columns(), layout.choice_columns()
+        chats = (_conversation(row, columns, choices_in(row, choice_columns)) for row in rows)
+        yield from (without_instruction(chat[-1]["content"]) for chat in chats if chat)
 
 
 def _laid_out(source: Any, options: ReadOptions, remark: Remark) -> Iterator[tuple[Layout, Iterator[Row]]]:
@@ -114,20 +152,26 @@ def _laid_out(source: Any, options: ReadOptions, remark: Remark) -> Iterator[tup
 
 
 def _is_filled(value: Any) -> bool:
+    if isinstance(value, float):
+        return not math.isnan(value)
     return bool(value.strip()) if isinstance(value, str) else value is not None
 
 
-def _conversation(row: Row, columns: Sequence[str], for_training: bool) -> Messages:
-    """Ends with the user's turn, or for training with the assistant's."""
+def _conversation(row: Row, columns: Sequence[str], choices: Choices | None, for_training: bool = False) -> Messages:
+    """Ends with the user's turn, or for training with the assistant's. Empty if the problem is."""
     values = [value for column in columns if _is_filled(value := field(row.fields, column))]
     messages = as_messages(values[0], row.place) if len(values) == 1 else None
-    if messages is None and all(isinstance(value, str) for value in values):
+    if messages is None:
+        if not all(isinstance(value, str) for value in values):
+            found = excerpt(values[-1])
+            raise UserError(f"{row.place}: {columns[-1]!r} must hold the problem's text or chat messages, not {found}.")
         messages = [{"role": "user", "content": " ".join(value.strip() for value in values)}]
     while messages and not for_training and messages[-1]["role"] != "user":
         messages.pop()
     if not messages or not messages[-1]["content"]:
-        found = excerpt(values[0]) if values else "nothing"
-        raise UserError(f"{row.place}: {columns[-1]!r} must hold the problem's text or chat messages, but has {found}.")
+        return []
+    if choices and list(shown_choices(messages[-1]["content"]).values()) != choices.texts:
+        messages[-1]["content"] = with_choices(messages[-1]["content"], choices.texts)
     return messages
 
 

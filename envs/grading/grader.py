@@ -32,7 +32,7 @@ class GradingOptions:
     zero_if_truncated: bool = False
     """A response that was cut off at the token limit scores 0."""
     unmodified_verdict: bool = False
-    """Math-Verify's own verdict, without the corrections for tiny numbers, e-notation and units."""
+    """Math-Verify's own verdict, on the whole response, with none of lmrl's rules."""
     grader_timeout_s: float = 5.0
     grader_memory_mb: int = 1024
     """What a worker may take on top of its size at rest."""
@@ -55,18 +55,19 @@ class Grader:
             self._idle.put(worker)
         self.close = weakref.finalize(self, _shut_down, self._threads, workers)
 
-    def submit(self, golds: Sequence[str], response: str) -> Future[Reward]:
-        return self._threads.submit(self.grade, golds, response)
+    def submit(self, golds: Sequence[str], response: str, problem: str = "") -> Future[Reward]:
+        return self._threads.submit(self.grade, golds, response, problem)
 
-    def grade(self, golds: Sequence[str], response: str) -> tuple[float, dict[str, Any]]:
+    def grade(self, golds: Sequence[str], response: str, problem: str = "") -> tuple[float, dict[str, Any]]:
         """The reward, and an `info` with the extracted `answer` and a count for each way that grading can fail."""
         text = _after_thinking(response)
-        info = {"grader_timeout": 0, "grader_error": 0, "unfinished_thinking": int(text is None), "answer": None}
+        info: dict[str, Any] = dict.fromkeys(["grader_timeout", "grader_error", "work_undone"], 0)
+        info |= {"unfinished_thinking": int(text is None), "answer": None}
         if not text or (self.options.zero_if_truncated and getattr(response, "truncated", False)):
             return 0.0, info
         worker = self._idle.get()
         try:
-            verdict = worker.ask([golds] if isinstance(golds, str) else list(golds), text)
+            verdict = worker.ask([golds] if isinstance(golds, str) else list(golds), text, problem)
         finally:
             self._idle.put(worker)
         return float(verdict.pop("correct", False)), info | verdict
@@ -94,10 +95,10 @@ class _Worker:
         self.closed = False
         self._process: psutil.Popen | None = None
 
-    def ask(self, golds: list[str], text: str) -> dict[str, Any]:
+    def ask(self, golds: list[str], text: str, problem: str) -> dict[str, Any]:
         process = self._process if self._process and self._process.poll() is None else self._start()
         try:
-            process.stdin.write(json.dumps([golds, text]).encode() + b"\n")
+            process.stdin.write(json.dumps([golds, text, problem]).encode() + b"\n")
             process.stdin.flush()
             return json.loads(_read_line(process, self.options.grader_timeout_s, self._memory_limit))
         except TimeoutError:

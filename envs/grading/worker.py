@@ -28,7 +28,8 @@ def main() -> None:
         # The kernel ends the process when this alarm rings, even inside C code and with the parent gone.
         signal.setitimer(signal.ITIMER_REAL, options["grader_timeout_s"] + 1)
         try:
-            reply = judge(*json.loads(line), **switches)
+            golds, text, problem = json.loads(line)
+            reply = judge(golds, text, problem=problem, **switches)
         except Exception:
             reply = {"grader_error": 1}
         signal.setitimer(signal.ITIMER_REAL, 0)

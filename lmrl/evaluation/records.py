@@ -53,6 +53,7 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
         "truncated_share": _mean(_mean(record.get("truncated", ())) for record in records),
         "grader_timeouts": sum(info.get("grader_timeout", 0) for info in infos),
         "grader_errors": sum(info.get("grader_error", 0) for info in infos),
+        "work_undone_share": _mean(info.get("work_undone") for info in infos),
         "intervals": {name: interval(scores) for name, scores in passes.items()},
     }
 

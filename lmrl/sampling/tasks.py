@@ -27,7 +27,17 @@ SET_RULES = {
     "max_response_tokens": whole(1),
 }
 # These describe the training file, so a set with its own data does not inherit them.
-_ABOUT_THE_DATA = ("subset", "split", "problem_column", "answer_column", "difficulty", "encoding", "decimal")
+_ABOUT_THE_DATA = (
+    "subset",
+    "split",
+    "problem_column",
+    "answer_column",
+    "difficulty",
+    "encoding",
+    "decimal",
+    "choices_column",
+    "choice_golds",
+)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,126 @@
+"""Says what a response's final answer is. docs/data.md states the rule."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from lmrl.problems.formulas import Formula, formulas_in
+
+from ..boxes import Mark, marks_in
+from .notation import as_latex
+
+_LAST_CHARACTERS = 4000
+"""Of a response with no mark, only so much is searched."""
+_STATED = re.compile(r"\banswer\b[\s*]*(?:(?:is|would be|will be|should be|must be)\b[\s*]*:?|[:=])[\s*]*", re.I)
+_CORRECTION = re.compile(r"\b(?:no|wait|wrong|mistake|incorrect|actually|correction|oops|sorry|i mean)\b", re.I)
+_RETRACTION = re.compile(
+    r"\W*(?:but |hmm\W+)?(?:no\W|wait|actually|correction|oops|sorry|th(?:at|is)\S* (?:\w+ )?wrong)", re.I
+)
+_SENTENCE_END = re.compile(r"(?<!\b[A-Z])(?<![ap]\.m)[.?!](?:\s|$)|\n\s*\n")
+_WORD = re.compile(r"(?<![\\A-Za-z])[A-Za-z]{2,}")
+_HEDGES = frozenset(["or", "and", "maybe", "perhaps", "possibly", "alternatively", "also", "else"])
+_FILLERS = _HEDGES | frozenset(["it", "is", "be", "could", "might", "may", "can", "the", "answer", "even"])
+
+
+class FinalAnswer(NamedTuple):
+    parts: list[str]
+    """One formula, or several that are given together, as LaTeX."""
+    words: str
+    """The same answer as it was worded, for golds that are not formulas."""
+
+
+def final_answer(text: str, only_boxes: bool = False) -> FinalAnswer:
+    marks = marks_in(text, only_boxes)
+    if not marks:
+        return FinalAnswer([], "") if only_boxes else _unmarked(text[-_LAST_CHARACTERS:])
+    rest = text[marks[-1].end :][:_LAST_CHARACTERS]
+    if not only_boxes and _RETRACTION.match(rest) and _STATED.search(rest):
+        return _unmarked(rest)
+    answers = [_inside(mark) for mark in _given_together(text, marks)]
+    parts = [part for answer in answers for part in answer.parts] + _offered_after(rest)
+    return FinalAnswer(list(dict.fromkeys(parts)), ", ".join(dict.fromkeys(answer.words for answer in answers)))
+
+
+def _inside(mark: Mark) -> FinalAnswer:
+    if not mark.is_box and (_WORD.search(re.sub(r"\\\w+\{[^{}]*\}", "", mark.content)) or "$" in mark.content):
+        in_prose = _unmarked(mark.content[-_LAST_CHARACTERS:], is_stated=True)
+        if in_prose.parts:
+            return in_prose
+    content = mark.content.strip("*` ")
+    return FinalAnswer([as_latex(content)], content)
+
+
+def _unmarked(text: str, is_stated: bool = False) -> FinalAnswer:
+    words = _last_sentence(text)
+    if stated := [*_STATED.finditer(text)][-1:]:
+        sentence, *later = _SENTENCE_END.split(text[stated[0].end() :], maxsplit=1)
+        if later and _RETRACTION.match(later[0]) and (corrected := _unmarked(later[0])).parts:
+            return corrected
+        words = sentence.strip() or words
+        if formulas_in(sentence):
+            text, is_stated = sentence, True
+    text = as_latex(text, in_prose=True)
+    formulas = formulas_in(text)
+    formulas = [formula for formula in formulas if not re.fullmatch("[A-Za-z]", formula.text)] or formulas
+    if is_stated and formulas and not text[: formulas[0].start].strip() and not _CORRECTION.search(text):
+        run = _leading_run(text, formulas)
+    else:
+        run = _given_together(text, formulas)
+        if not _is_a_list(text, run):
+            run = run[-1:]
+    return FinalAnswer(list(dict.fromkeys(_result_of(formula.text) for formula in run)), words)
+
+
+def _last_sentence(text: str) -> str:
+    return next((sentence.strip() for sentence in reversed(_SENTENCE_END.split(text)) if sentence.strip()), "")
+
+
+def _result_of(formula: str) -> str:
+    """In `15 + 3 = 18`, what follows the sign. An equation with a variable stays whole."""
+    work, _, result = formula.rpartition("=")
+    return result.strip() if work and not re.search(r"[<>!]$|(?<![\\A-Za-z])[A-Za-z]", work) else formula
+
+
+def _joins(gap: str) -> bool:
+    """Whether this text between two answers makes them one list: `, `, ` and x = `, `. Or it could be `."""
+    if len(gap) > 80:
+        return False
+    words = {word.lower() for word in _WORD.findall(gap)}
+    if re.search(r"[+*/×]\s*$|\\(?:R|r|Longr)ightarrow|\\implies|\\approx|≈|^[\s$]*=[\s$]*$", gap.replace("**", "")):
+        return False
+    return not words or (words <= _FILLERS and not words.isdisjoint(_HEDGES))
+
+
+def _given_together(text: str, spans: Sequence[Mark] | Sequence[Formula]) -> list:
+    first = max(0, len(spans) - 1)
+    while first and _joins(text[spans[first - 1].end : spans[first].start]):
+        first -= 1
+    return list(spans[first:])
+
+
+def _leading_run(text: str, formulas: list[Formula]) -> list[Formula]:
+    count = 1
+    while count < len(formulas) and _joins(gap := text[formulas[count - 1].end : formulas[count].start]):
+        if "\n" in gap or formulas[count].text.startswith("("):
+            break
+        count += 1
+    return formulas[:count]
+
+
+def _is_a_list(text: str, run: list[Formula]) -> bool:
+    """Numbers also meet by chance, as in "adding 15 and 3, 18 is the sum", or in lines of working."""
+    gaps = [text[before.end : after.start] for before, after in zip(run, run[1:], strict=False)]
+    words = {word.lower() for gap in gaps for word in _WORD.findall(gap)}
+    if words - {"and"}:
+        return True
+    if words:
+        return all(re.match(r"[A-Za-z]\w{0,3} ?=", formula.text) for formula in run)
+    return len(run) > 2 and not any("=" in formula.text for formula in run)
+
+
+def _offered_after(rest: str) -> list[str]:
+    """The bare alternative in `\\boxed{5} or 6.`"""
+    offer = re.match(
+        r"[\s$,(]*(?:\\\))?\s*or (?:maybe |perhaps |possibly )?\$?(-?[\d./]*\d)\$?\)?(?:[.,]?\s*$|[.,]\s)", rest
+    )
+    return [offer[1]] if offer else []

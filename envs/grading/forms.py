@@ -1,0 +1,166 @@
+"""How a formula is written, as a tree. SymPy's parsers will not do: they reduce 35/56 and take a gcd as they read.
+
+A form is a string (a number or a name), or a tuple of an operator and its operands. Order, brackets and padding with
+0 and 1 leave no trace, so two formulas have the same form if they differ in nothing else.
+"""
+
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+
+Form = str | tuple
+SUM, PRODUCT, OVER, MINUS, POWER, LIST, MIXED = "+", "*", "/", "-", "^", ",", "mixed"
+RELATIONS = ("=", "<", "≤", "≠")
+
+_DECORATION = re.compile(
+    r"\\(?:text\w*|mbox|mathrm)\{\s*(?:and|or)\s*\}|\\(?:text\w*|mbox)\{[^{}]*\}(?:\^\{?[23]\}?)?|\^\{?\\circ\}?"
+    r"|\\(?:left|right|[bB]igg?[lr]?|displaystyle|q?quad|math\w+|operatorname|(?:begin|end)\{\w+\*?\})(?![A-Za-z])"
+    r"|\\[ ,;:!$%]|[$%°~&]|(?<=\d )[a-z]{3,}(?: [a-z]+)*$"
+)
+_THOUSANDS = re.compile(r"(?<![\d.])\d{1,3}(?:(?:,\\!|\{,\}|,)\d{3})+(?!\d)")
+_TOKEN = re.compile(r"\d+\.\d+|\.\d+|\d+|\\[A-Za-z]+|\\.|[<>]=|\S")
+_SYNONYMS = {"\\times": "*", "\\cdot": "*", "\\ast": "*", "\\div": "/", ":": "/", "\\\\": ",", ";": ",", "\\cup": ","}
+_SYNONYMS |= {"\\le": "≤", "\\leq": "≤", "<=": "≤", "\\ge": "≥", "\\geq": "≥", ">=": "≥", "\\lt": "<", "\\gt": ">"}
+_SYNONYMS |= {"\\ne": "≠", "\\neq": "≠", "\\in": "=", "\\dfrac": "\\frac", "\\tfrac": "\\frac", "\\cfrac": "\\frac"}
+_SYNONYMS |= {"\\dbinom": "\\binom", "\\tbinom": "\\binom", "[": "(", "]": ")", "\\{": "(", "\\}": ")"}
+_CLOSERS = {"(": ")", "{": "}", "|": "|", "\\lfloor": "\\rfloor", "\\lceil": "\\rceil"}
+_ENDS_A_PRODUCT = {"", "+", "-", ",", ">", "≥", *RELATIONS, *_CLOSERS.values()} - {"|"}
+
+
+@lru_cache(maxsize=16384)
+def form_of(formula: str) -> Form:
+    text = _THOUSANDS.sub(lambda match: re.sub(r"\D", "", match[0]), formula)
+    text = _DECORATION.sub(lambda match: "," * bool(re.search(r"\{\s*(?:and|or)\s*\}", match[0])) or " ", text)
+    return _Parser([_SYNONYMS.get(token, token) for token in _TOKEN.findall(text.strip(" .,?"))]).listing("")
+
+
+def nodes(form: Form) -> Iterator[Form]:
+    yield form
+    for operand in operands(form):
+        yield from nodes(operand)
+
+
+def operands(form: Form) -> tuple:
+    return form[1:] if isinstance(form, tuple) else ()
+
+
+def operator(form: Form) -> str | None:
+    return form[0] if isinstance(form, tuple) else None
+
+
+def unsigned(form: Form) -> Form:
+    return form[1] if operator(form) == MINUS else form
+
+
+def is_number(form: Form) -> bool:
+    return isinstance(form, str) and form[-1:].isdigit()
+
+
+def _negated(form: Form) -> Form:
+    return form[1] if operator(form) == MINUS else form if form == "0" else (MINUS, form)
+
+
+def _joined(kind: str, members: list[Form], neutral: str) -> Form:
+    flat = [inner for member in members for inner in (operands(member) if operator(member) == kind else [member])]
+    flat = sorted((member for member in flat if member != neutral), key=str)
+    return (kind, *flat) if len(flat) > 1 else flat[0] if flat else neutral
+
+
+def _product(factors: list[Form]) -> Form:
+    product = _joined(PRODUCT, [unsigned(factor) for factor in factors], "1")
+    return _negated(product) if sum(operator(factor) == MINUS for factor in factors) % 2 else product
+
+
+def _inverse(form: Form) -> Form:
+    if operator(form) == PRODUCT:
+        return _product([_inverse(factor) for factor in operands(form)])
+    if operator(form) == MINUS:
+        return _negated(_inverse(form[1]))
+    return form if form == "1" else (OVER, form)
+
+
+class _Parser:
+    """Recursive descent that accepts anything: a token that it does not know is a name."""
+
+    def __init__(self, tokens: list[str]) -> None:
+        self._tokens = tokens[::-1]
+        self._in_bars = False
+
+    def listing(self, closer: str) -> Form:
+        items = [self._relation()]
+        while self._take() not in ("", closer):
+            items.append(self._relation())
+        return items[0] if len(items) == 1 else (LIST, *items)
+
+    def _peek(self) -> str:
+        return self._tokens[-1] if self._tokens else ""
+
+    def _take(self) -> str:
+        return self._tokens.pop() if self._tokens else ""
+
+    def _relation(self) -> Form:
+        sides, signs = [self._sum()], []
+        while self._peek() in (*RELATIONS, ">", "≥"):
+            signs.append(self._take())
+            sides.append(self._sum())
+        if signs and signs[0] in ">≥":
+            return ({">": "<", "≥": "≤"}[signs[0]], *reversed(sides))
+        return (signs[0], *sides) if signs else sides[0]
+
+    def _sum(self) -> Form:
+        terms = [] if self._peek() in ("+", "-") else [self._term()]
+        while self._peek() in ("+", "-"):
+            terms.append(_negated(self._term()) if self._take() == "-" else self._term())
+        return _joined(SUM, terms, "0")
+
+    def _term(self) -> Form:
+        factors: list[Form] = []
+        while self._peek() not in _ENDS_A_PRODUCT and not (self._in_bars and self._peek() == "|"):
+            sign = self._take() if self._peek() in ("*", "/") else ""
+            is_fraction = not sign and self._peek() == "\\frac"
+            factor = self._power()
+            if is_fraction and len(factors) == 1 and is_number(factors[0]) and _is_proper(factor):
+                factors = [(MIXED, factors[0], factor)]
+            else:
+                factors.append(_inverse(factor) if sign == "/" else factor)
+        return _product(factors) if factors else "0"
+
+    def _power(self) -> Form:
+        form = self._atom()
+        while self._peek() in ("^", "_", "!"):
+            sign = self._take()
+            if sign == "!":
+                form = (sign, form)
+            elif (index := self._atom()) != "1" or sign == "_" or form == "10":
+                form = (POWER, form, index) if sign == "^" else f"{form}_{index}'"
+        return form
+
+    def _argument(self) -> Form:
+        if len(token := self._peek()) > 1 and token.isdigit():  # \frac12
+            self._tokens[-1] = token[1:]
+            return token[0]
+        return self._atom()
+
+    def _atom(self) -> Form:
+        token = self._take()
+        if token == "-":
+            return _negated(self._atom())
+        if token in _CLOSERS:
+            outer, self._in_bars = self._in_bars, token == "|"
+            inner, self._in_bars = self.listing(_CLOSERS[token]), outer
+            return inner if token in "({" else (token, inner)
+        if token == "\\frac":
+            return _product([self._argument(), _inverse(self._argument())])
+        if token == "\\binom":
+            return (token, self._argument(), self._argument())
+        if token == "\\sqrt":
+            degree = self._atom() if self._peek() == "(" else "2"
+            return (POWER, self._argument(), _inverse(degree))
+        if token[-1:].isdigit():
+            return (token.rstrip("0").rstrip(".") if "." in token else token).lstrip("0") or "0"
+        return token
+
+
+def _is_proper(form: Form) -> bool:
+    factors = operands(form) if operator(form) == PRODUCT else (form,)
+    return all(is_number(factor[1] if operator(factor) == OVER else factor) for factor in factors)

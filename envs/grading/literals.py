@@ -1,0 +1,112 @@
+"""Golds that only look like algebra. Each rule gives its verdict, or None for a gold that is not of its kind."""
+
+import re
+from collections.abc import Callable
+
+from ..choices import shown_choices
+from .final_answer import FinalAnswer
+from .notation import as_latex
+
+_STYLES = re.compile(r"\\(?:text\w*|math(?:rm|bf|it|sf)|mbox|bf|left|right|boldsymbol)(?![A-Za-z])|[{}$*`]")
+_LETTER = re.compile(r"(?<![\w'’\\^/+=°-])([A-J])(?![\w'’^/+=(]|-\w| ?[+=^<>])")
+_ARTICLE = re.compile(r"\b[AI] (?!(?:is|or|and)\b)(?=[a-z]{2})")
+_CLOCK = re.compile(r"(?<![\d:])([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?(?![\d:])\s*(?:([ap])\.?\s?m\b\.?)?", re.I)
+_IN_BASE = re.compile(r"\(?(-?[\dA-F]+(?:\.[\dA-F]+)?)\)?\s*(?:_\s*\(?|\(?(?:in )?base[ -]?)(\d+)\)?", re.I)
+_BASE_NAMES = {"2": "binary|two", "3": "ternary|three", "8": "octal|eight", "16": "hex|sixteen"}
+_BASE_NAMES |= {"4": "four", "5": "five", "6": "six", "7": "seven", "9": "nine", "12": "twelve"}
+_SYMBOL_NAMES = re.compile(r"pi|inf(?:ty|inity)?|alpha|beta|gamma|theta|(?:sin|cos|tan|log|ln) ?[a-z]")
+
+
+def plain(text: str) -> str:
+    """Without LaTeX's and Markdown's styling."""
+    text = re.sub(r"\\[ ,;:]|~|\\q?quad", " ", as_latex(text).replace("\\!", ""))
+    return " ".join(_STYLES.sub("", text).split())
+
+
+def _choice_letter(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
+    wanted = re.fullmatch(r"\(([A-J])\)(?: .*)?|([A-J])[.)]?", gold)
+    if not wanted:
+        return None
+    text, choices = plain(answer.words), shown_choices(problem)
+    if re.fullmatch(r"\(?[a-j]\)?", text):
+        text = text.upper()
+    own = re.fullmatch(r"\(?([A-J])(?:[.):]|\s[-–])?\s+(.+)", text)
+    if own and (named := [letter for letter, choice in choices.items() if _said(choice) == _said(own[2])]):
+        return own[1] == (wanted[1] or wanted[2]) and own[1] in named
+    letters = set(_LETTER.findall(_ARTICLE.sub("", text)))
+    if not letters or re.search(r"\bnot \(?[A-J]\b", text) and len(letters) == 1:
+        return False if choices or letters else None
+    return letters == {wanted[1] or wanted[2]}
+
+
+def _said(text: str) -> str:
+    return plain(text).casefold().strip(" .!\"'()")
+
+
+def _words(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
+    """Read as algebra, `east` would equal `seat`."""
+    if not re.fullmatch(r"[^\W\d_]{2}[^\W\d_]*(?:(?:,? |[-'’,])[^\W\d_]+)*[.!]?", gold):
+        return None
+    wanted, given = (set(re.split(r"\s*,\s*(?:and )?| and ", _said(text))) for text in (gold, answer.words))
+    if wanted == given or _said(answer.words).rpartition("=")[2].strip() == _said(gold):
+        return True
+    return None if _is_a_product(gold, problem) or _SYMBOL_NAMES.fullmatch(gold.lower()) else False
+
+
+def _is_a_product(gold: str, problem: str) -> bool:
+    if re.fullmatch(r"[abc]{2}|abc|[A-Z]{2}|[b-df-hj-np-tv-z]+", gold):
+        return True
+    variables = re.findall(r"(?<![\\A-Za-z'’])[A-Za-z](?![A-Za-z'’])", problem)
+    return set(gold) <= set(variables)
+
+
+def _clock_time(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
+    """Read as a ratio, 4:30 would equal 2:15."""
+    wanted = _CLOCK.fullmatch(gold)
+    if not wanted or (not wanted[4] and re.search(r"\b(?:ratios?|odds|proportion|scale)\b", problem, re.I)):
+        return None
+    words = re.sub(r"(?<![\d:])(\d{1,2})(?= ?(?:[ap]\.?m\b|o'clock))", r"\1:00", plain(answer.words), flags=re.I)
+    times = list(_CLOCK.finditer(words))
+    if not re.search(r"\bor\b|^[^a-z]*$", words):
+        times = times[-1:]
+    return bool(times) and all(_same_time(wanted, time) for time in times)
+
+
+def _same_time(first: re.Match, second: re.Match) -> bool:
+    def hours(time: re.Match) -> set[int]:
+        hour = int(time[1])
+        if time[4]:
+            return {hour % 12 + 12 * (time[4].lower() == "p")}
+        return {hour % 12, hour % 12 + 12} if (first[4] or second[4]) and 0 < hour <= 12 else {hour % 24}
+
+    return first[2] == second[2] and (first[3] or "00") == (second[3] or "00") and bool(hours(first) & hours(second))
+
+
+def _number_base(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
+    """Math-Verify drops the subscript, so that 431 in base 5 would equal 431 in base 6."""
+    wanted = _numeral(gold)
+    given = _numeral(plain(answer.words)) or _numeral(plain(", ".join(answer.parts)).rpartition("=")[2].strip())
+    if wanted and given:
+        return wanted == given
+    if given and re.fullmatch(r"-?[\d.]+", gold):
+        base = f"(?:{given[1]}|{_BASE_NAMES.get(given[1], given[1])})"
+        asked = re.search(rf"base[\s$-]*{base}\b|_\{{?{base}\b", problem, re.I) or any(
+            name in problem.lower() for name in _BASE_NAMES.get(given[1], "").split("|")[:-1]
+        )
+        return given[0] == gold.lstrip("0") and bool(asked or given[1] == "10")
+    return None
+
+
+def _numeral(text: str) -> tuple[str, str] | None:
+    match = _IN_BASE.fullmatch(text)
+    if not match or not (re.match(r"-?\d", match[1]) or int(match[2][:9]) > 10 and len(match[1]) > 1):
+        return None  # `a_1` is a variable.
+    return match[1].upper().lstrip("0"), match[2]
+
+
+RULES: list[Callable[[str, FinalAnswer, str], bool | None]] = [_choice_letter, _words, _clock_time, _number_base]
+
+
+def literal_verdict(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
+    gold = plain(gold)
+    return next((verdict for rule in RULES if (verdict := rule(gold, answer, problem)) is not None), None)

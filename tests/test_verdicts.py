@@ -1,0 +1,111 @@
+"""What earns a reward. The cases here and in cases/verdicts.jsonl are model-labelled."""
+# ruff: noqa: E501
+
+import random
+
+import pytest
+
+from lmrl import jsonl
+from lmrl.envs import MathEnv
+from lmrl.envs.grading.verdict import judge
+from tests.conftest import CASES
+
+ANY = "Answer the question."
+CHOICES = "Which is even?\n\n(A) 13\n(B) 35\n(C) 42\n(D) Vitamin A"
+# For each problem and gold: answers that earn 1 in a box, and answers that earn 0.
+BOXED = [
+    ("What is 15 + 3?", "18", ["18", "18.0", "3+15=18"], ["15+3+0", "15+3+1-1", "9+9", "36/2", r"\frac{36}{2}", "(15+3)^1", "15+3=15+3", "9 x 2", "9×2"]),
+    ("Tom has 15 apples and gets 3.", "18", [r"18\text{ apples}", "x=18"], ["15+3", r"6\cdot3", "x=15+3", r"15+3\text{ apples}", "3^2+3^2"]),
+    ("How many subsets has a set of ten?", "1024", ["2^{10}", "1{,}024"], [r"32\times32"]),
+    ("Compute $2^{10}$.", "1024", ["1024"], ["2^{10}", r"1\cdot2^{10}"]),
+    (r"Compute $\dbinom{5}{2}$.", "10", ["10"], [r"\binom{5}{2}", r"\frac{5!}{2!3!}"]),
+    (r"Find $\gcd(12, 18)$.", "6", ["6"], [r"\gcd(12,18)"]),
+    (r"Evaluate $\log_2 8$.", "3", ["3"], [r"\log_2 8", r"\log_{2}(8)"]),
+    (r"Evaluate $|-7|$.", "7", ["7"], ["|-7|"]),
+    (r"Compute $\frac12+\frac14$.", r"\frac34", ["0.75", "3/4", r"\frac{6}{8}", r"75\%"], [r"\frac14+\frac12", "0.5+0.25"]),
+    (r"Reduce $\frac{35}{56}$.", r"\frac58", ["5/8", "0.625"], ["35/56", r"\frac{70}{112}", r"\dfrac{35}{56}"]),
+    (r"Write $\frac{1}{4}$ as a decimal.", "0.25", [".25"], [r"\frac14"]),
+    ("Express 0.25 as a fraction.", r"\frac14", ["1/4"], ["0.25"]),
+    (r"Heads has chance $\frac12$. And tails?", "0.5", [r"\frac12"], []),
+    ("Which is larger, $2^{10}$ or $10^3$?", "1024", ["2^{10}"], ["10^3"]),
+    (r"Rationalize $\frac{1}{\sqrt2}$.", r"\frac{\sqrt2}{2}", [r"\frac12\sqrt2", "√2/2"], [r"\frac{1}{\sqrt{2}}", r"1/\sqrt2"]),
+    (r"Simplify $\sqrt{99}$.", r"3\sqrt{11}", [r"\sqrt{11}\cdot3"], [r"\sqrt{9\cdot11}", "99^{1/2}", r"\sqrt{99}+0"]),
+    ("Simplify (x^2-16)/(x+4).", "x-4", ["x-4"], [r"\frac{(x-4)(x+4)}{x+4}", r"\frac{-16+x^2}{4+x}"]),
+    ("Simplify $3x+5x$.", "8x", [r"x\cdot8"], ["5x+3x", "(3+5)x"]),
+    ("Factor $x^2+2x+1$.", "(x+1)^2", ["(x+1)(1+x)"], ["x(x+2)+1", "1x^2+2x+1", "x^2+2x+2-1", "(x^2+2x+1)"]),
+    ("Expand $2(x+y)$.", "2x+2y", ["2y+2x", "2(x+y)=2x+2y"], ["2(y+x)", r"(x+y)\cdot2"]),
+    ("Expand $(m+5)^2$.", "m^2+10m+25", ["25+10m+m^2"], ["(m+5)(m+5)", "(5+m)^2"]),
+    ("A square has side $x+1$. Find its area.", "x^2+2x+1", ["(x+1)^2"], []),
+    ("Solve $3t-4=14$.", "t=6", ["t=6", "6=t"], ["3t=18", "14=3t-4", "t=18/3"]),
+    ("Solve $x^2-12=4$ for $x>0$.", "4", ["x=4"], ["x^2-12=4"]),
+    ("Solve $2x+1>7$.", r"(3,\infty)", ["x>3", "3<x", r"x\in(3,\infty)"], ["2x+1>7", "2x>6", r"x\ge3"]),
+    ("Find the line.", "y=2x+3", ["2x-y+3=0"], []),
+    (ANY, r"(-\infty,1)\cup(3,\infty)", [r"x<1\text{ or }x>3"], ["x<1", "1<x<3"]),
+    (ANY, "(1,3)", [r"x>1\text{ and }x<3", "3>x>1"], [r"1\le x<3"]),
+    (ANY, r"x\le 2", [r"(-\infty,2]", "x≤2", "(−∞, 2]"], [r"(-\infty,2)"]),
+    (CHOICES, "C", ["c", "(C)", "C) 42", r"\text{Option C}", r"\mathbf{C}", "C: 42"], ["42", "(C) 35", "B or C", "ABCD", "(A) 13 (C) 42"]),
+    (CHOICES, "D", ["(D) Vitamin A"], ["A"]),
+    (ANY, "listen", ["Listen", r"\textbf{listen}."], ["silent", "listen or silent"]),
+    (ANY, r"\text{no}", ["No"], ["on", "yes, no"]),
+    (ANY, "New York", [r"\text{new york}"], ["York New"]),
+    (ANY, "xy", ["yx", r"x\cdot y"], ["x+y"]),
+    ("When?", r"4:30\text{ p.m.}", ["4:30 PM", "16:30", "4:30"], ["4:30 a.m.", "2:15 p.m.", "4:30 or 5:30"]),
+    ("When?", "10:20", ["10:20 am"], ["1:02", r"\frac12"]),
+    ("What is the ratio?", "3:10", ["6:20", r"\frac{3}{10}"], ["10:3"]),
+    ("Write 116 in base 5.", "431_5", ["431", "431₅"], ["431_{10}", "116"]),
+    ("Write 116 in base 5.", "431", ["431_5"], ["431_6"]),
+    (ANY, "2A_{16}", ["2a_{16}"], ["2A_{12}", "A2_{16}"]),
+    (ANY, r"\frac72", ["3½", "3 1/2", r"3\frac12", "７/２"], ["3 1/3"]),
+    (ANY, "2", ["∛8", "√(4)"], []),
+    (ANY, "x^{-12}", ["x⁻¹²"], ["x¹²"]),
+    (ANY, "2.5 billion", ["2500000000", r"2500\text{ million}", r"\$2.5 \text{ billion dollars}"], ["2.5", "2.5 million"]),
+    ("How many million people?", "3", [r"3\text{ million}", "3"], [r"3\text{ billion}"]),
+]  # fmt: skip
+# For each gold: whole responses that earn 1, and those that earn 0.
+WHOLE = [
+    ("18", ["To find the answer, add 15 and 3. The sum is 18.", "**Answer:** 18, in 2 steps", "It costs $5 and $18", "The answer is 16. No wait, it is 18.", r"\boxed{16}. Wait, that is wrong. The answer is 18.", r"\boxed{16}, no, \boxed{18}", "#### Step 1\nAdd.\n#### Step 2\nIt is 18", "<answer>16</answer> Oops. <answer>18</answer>", r"<answer>It is \boxed{18} in 2 ways</answer>", "<answer>18 apples</answer>", "####\n18", "#### $18", "So $18$ is the value of $x$.", "15 + 3\n= 18", r"Since $a=\boxed{3}$, the total is \boxed{18}", r"\boxed{15+3} = \boxed{18}", "It is 18!"],
+     ["It is 17 or 18.", "The answer is 18 or 19.", "<answer>17 or 18</answer>", "<answer>17</answer><answer>18</answer>", r"\boxed{17}. Or maybe \boxed{18}", r"\boxed{18} or 19.", "16 17 18", "#### 17\n#### 18", r"\boxed{18} <answer>17</answer>", "18 million", "", r"\boxed{}"]),
+    ("0.5", [r"\boxed{\frac12} or \boxed{0.5}", "It is ½.", "about 50%"], []),
+    ("-1, 6", ["x = -1 or x = 6", r"$x=\boxed{6}$ or $x=\boxed{-1}$", "The answer is -1 and 6."], [r"\boxed{6}"]),
+    (r"2\sqrt3", ["The answer is 2√3.", "<answer>2*sqrt(3)</answer>"], ["The answer is 2√2."]),
+    ("4.5e33", ["It is 4.5e33 kg."], ["It is 33"]),
+    ("C", ["C", "C. 42", "I think C is right.", "Answer: **C**", "A is odd. So it is (C).", "#### C"], ["A B C D", "A.\nB.\nC.", "It is not C."]),
+    ("east", ["The answer is east.", "East", "<answer>east</answer>", "#### east"], ["The answer is seat."]),
+    ("4:30", ["It leaves at 4:30."], ["It leaves at 2:15."]),
+]  # fmt: skip
+
+
+def earns(problem, gold, response):
+    return judge([gold], response, require_boxed=False, unmodified_verdict=False, problem=problem)["correct"]
+
+
+def test_the_labelled_cases_through_the_environment():
+    cases, counted = list(jsonl.read(CASES / "verdicts.jsonl")), []
+    with MathEnv(data=cases[:1]) as grading:
+        for case in cases:
+            (problem,) = MathEnv(data=[{"problem": case["problem"], "answer": case["answer"]}]).problem_set
+            reward, info = grading.reward(problem, case["response"])
+            assert reward == case["reward"], case
+            counted += [case["kind"]] * info["work_undone"]
+    assert counted == ["restated problem"] * 11
+
+
+@pytest.mark.parametrize(("problem", "gold", "right", "wrong"), BOXED)
+def test_boxed_answers(problem, gold, right, wrong):
+    assert [answer for answer in right + wrong if earns(problem, gold, rf"So \boxed{{{answer}}}.")] == right
+
+
+@pytest.mark.parametrize(("gold", "right", "wrong"), WHOLE)
+def test_the_final_answer(gold, right, wrong):
+    assert [response for response in right + wrong if earns(ANY, gold, response)] == right
+
+
+def test_a_shuffled_and_padded_problem_never_earns_and_its_value_does():
+    rng = random.Random(0)
+    for _ in range(40):
+        terms = [(rng.randint(2, 30), rng.randint(2, 9)) for _ in range(rng.randint(1, 3))]
+        problem = "Compute $" + " + ".join(rf"{a} \times {b}" for a, b in terms) + "$."
+        gold = str(sum(a * b for a, b in terms))
+        copy = "+".join(rf"{b}\cdot{a}" for a, b in rng.sample(terms, len(terms)))
+        padded = rng.choice(["{}", "({})", "{}+0", r"1\cdot({})", r"\frac{{{}}}{{1}}", "{}+2-2"]).format(copy)
+        assert not earns(problem, gold, rf"\boxed{{{padded}}}") and earns(problem, gold, rf"\boxed{{{copy}={gold}}}")
