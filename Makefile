@@ -25,8 +25,8 @@ test-gpu: $(INSTALLED)
 
 demo: $(INSTALLED) $(MODEL)
 	$(BIN)/lmrl train demo language_model.path=$(MODEL) $(ARGS) --out runs/demo --overwrite
-	@$(BIN)/python scripts/show_demo_result.py runs/demo
 	@$(BIN)/lmrl report runs/demo --out runs/demo/report.html
+	@$(BIN)/python scripts/show_demo_result.py runs/demo
 
 bench: $(INSTALLED) $(MODEL)
 	$(BIN)/pip install --quiet --constraint constraints.txt trl

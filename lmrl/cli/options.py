@@ -19,6 +19,8 @@ _READER_OPTIONS = {
     "problem_column": "where it is not recognised",
     "answer_column": "where it is not recognised",
     "response_column": "where it is not recognised",
+    "choices_column": "where it is not recognised",
+    "choice_golds": "what a multiple-choice file's golds are: letter, text, index0 or index1",
     "encoding": "of a text file that is neither Unicode nor Windows-1252",
     "decimal": "the decimal mark in a table's golds, '.' or ','",
 }
@@ -34,6 +36,11 @@ def _number(kind: type, rule: Rule) -> Callable[[str], Any]:
 
 
 count, seed, positive = _number(int, whole(1)), _number(int, whole(0, 2**31 - 1)), _number(float, POSITIVE)
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG", help="a YAML file or a shipped recipe's name")
+    parser.add_argument("overrides", nargs="*", default=[], metavar="section.key=value")
 
 
 def add_reader_options(parser: argparse.ArgumentParser, with_env_settings: bool = True) -> None:

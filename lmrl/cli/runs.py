@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from lmrl import jsonl
-from lmrl.cli import options
+from lmrl.cli import audit, options
 from lmrl.cli.console import remark, table
 from lmrl.errors import UserError
 
 
 def add_commands(commands: Any) -> None:
     train = commands.add_parser("train", help="train a model under Ray Tune")
-    _add_config(train)
+    options.add_config(train)
     train.add_argument("--out", type=Path, metavar="DIR", help="the run's folder")
     used = train.add_mutually_exclusive_group()
     used.add_argument("--resume", action="store_true", help="go on from the last whole checkpoint in DIR")
@@ -22,7 +22,7 @@ def add_commands(commands: Any) -> None:
     train.set_defaults(run=_train)
 
     probe = commands.add_parser("probe", help="measure gradient variance under each baseline")
-    _add_config(probe)
+    options.add_config(probe)
     probe.add_argument("--out", type=Path, required=True, metavar="DIR")
     probe.add_argument("--overwrite", action="store_true", help="replace the probe that is in DIR")
     probe.add_argument("--prompts", type=options.count, help="default: training.prompts_per_batch")
@@ -34,11 +34,6 @@ def add_commands(commands: Any) -> None:
     report.add_argument("folders", nargs="+", type=Path, metavar="DIR")
     report.add_argument("--out", type=Path, required=True, metavar="FILE.html")
     report.set_defaults(run=_report)
-
-
-def _add_config(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", help="a YAML file or a shipped recipe's name")
-    parser.add_argument("overrides", nargs="*", default=[], metavar="section.key=value")
 
 
 def _train(arguments: argparse.Namespace) -> int:
@@ -53,7 +48,7 @@ def _train(arguments: argparse.Namespace) -> int:
         from lmrl.training.dry_run import plan
 
         heading, rows = plan(recipe, arguments.gpus, remark)
-        print(heading, table(rows), sep="\n\n", file=arguments.stdout)
+        print(heading, table(rows), audit.describe(audit.audit_of(recipe.config)), sep="\n\n", file=arguments.stdout)
         return 0
     from lmrl.training.launch import launch
 

@@ -65,7 +65,9 @@ def shipped_recipes() -> dict[str, Path]:
     return {file.stem: file for file in sorted(files) if file.suffix == ".yaml"}
 
 
-def load_recipe(name: str, overrides: Sequence[str] = (), remark: Callable[[str], None] = print) -> Recipe:
+def load_recipe(
+    name: str, overrides: Sequence[str] = (), remark: Callable[[str], None] = print, needs_model: bool = True
+) -> Recipe:
     path = _find(name)
     document = yaml_text.read(path, remark)
     if not isinstance(document, dict):
@@ -83,6 +85,8 @@ def load_recipe(name: str, overrides: Sequence[str] = (), remark: Callable[[str]
     config = _default_config(algorithm)
     _apply(config, absolute_paths(document, folders))
     config.user_folders = list(plugins.user_folders)
+    if not needs_model:
+        config.model_path = config.model_path or "none"
     config.validate()
     return Recipe(algorithm, config, run)
 

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -45,6 +45,23 @@ class Referee:
         answer = env.current_problem.answer if isinstance(env, TextEnv) else None
         is_text = all(isinstance(item, str) for item in (answer if isinstance(answer, list) else [answer]))
         return answer if is_text else None
+
+    def posed_gold(self) -> str | None:
+        """One right answer as a response would give it, where the environment has it as text or a number."""
+        env = self.env.unwrapped
+        answer = env.current_problem.answer if isinstance(env, TextEnv) else None
+        answer = answer[0] if isinstance(answer, list) and answer and isinstance(answer[0], str) else answer
+        return str(answer) if isinstance(answer, str | numbers.Real) else None
+
+    def rewards_of(self, attempts: Sequence[tuple[int, str, Response]]) -> list[tuple[float, dict] | EnvFailure]:
+        """For responses that no engine sampled, each with its problem's position and prompt."""
+        outcomes: list[Any] = []
+        for position, prompt, response in attempts:
+            try:
+                outcomes.append(self.reward(position, prompt, response, self.start_reward(position, response)))
+            except EnvFailure as failure:
+                outcomes.append(failure)
+        return outcomes
 
     def start_reward(self, position: int, response: Response) -> Future | None:
         env = self.env.unwrapped

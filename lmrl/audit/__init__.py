@@ -1,0 +1,1 @@
+"""What lazy responses earn from an environment."""

@@ -1,0 +1,60 @@
+"""`lmrl audit`."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from lmrl import jsonl
+from lmrl.cli import options
+from lmrl.cli.console import remark, table
+from lmrl.errors import excerpt, printable
+from lmrl.jsonl import Record
+
+if TYPE_CHECKING:
+    from lmrl.config.base import LMConfig
+
+
+def add_commands(commands: Any) -> None:
+    audit = commands.add_parser("audit", help="what lazy responses earn, with no model loaded")
+    options.add_config(audit)
+    audit.add_argument("--problems", type=options.count, default=100, help="how many to try (default: 100)")
+    audit.add_argument("--json", action="store_true")
+    audit.set_defaults(run=_audit)
+
+
+def _audit(arguments: argparse.Namespace) -> None:
+    from lmrl.config.recipe import load_recipe
+
+    # No model is loaded, so a config that names none yet will do.
+    config = load_recipe(arguments.config, arguments.overrides, remark, needs_model=False).config
+    result = audit_of(config, arguments.problems, show_remarks=True)
+    print(jsonl.line(result).rstrip() if arguments.json else describe(result), file=arguments.stdout)
+
+
+def audit_of(config: "LMConfig", problems: int = 100, show_remarks: bool = False) -> Record:
+    from lmrl.audit.run import audit
+    from lmrl.problems.factory import remarks
+    from lmrl.sampling.referee import Referee
+    from lmrl.sampling.tasks import TRAIN, tasks_of
+
+    referee = Referee(tasks_of(config)[TRAIN], config.env_timeout_s)
+    with referee.env:
+        for line in remarks(referee.env) * show_remarks:
+            remark(line)
+        return audit(referee, problems)
+
+
+def describe(result: Record) -> str:
+    rows = [["lazy response", "mean reward", "", "best example: prompt", "response", "reward"]]
+    for name, reward in result["rewards"].items():
+        example = result["examples"][name]
+        shown = [excerpt(example["prompt"], 40), excerpt(example["response"], 40), f"{example['reward']:.3g}"]
+        rows.append([name, f"{reward:.3f}", "FLAGGED" * (name in result["flagged"]), *shown])
+    gold = "" if result["gold_reward"] is None else f", and the gold {result['gold_reward']:.3f}"
+    lines = [f"Audit of {result['problems']} problems. Chance earns {result['chance']:.3f}{gold}.", table(rows)]
+    if result["failures"]:
+        lines.append(f"{result['failures']} responses got no reward and are left out. First: {result['first_failure']}")
+    flagged = ", ".join(result["flagged"])
+    lines.append(
+        f"Flagged: {flagged}. A model may learn these in place of the task." if flagged else "Nothing is flagged."
+    )
+    return printable("\n".join(lines))
