@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 MODEL := models/SmolLM2-135M-Instruct.Q4_1.gguf
 
-.PHONY: install test test-gpu demo bench bench-memory study
+.PHONY: install test test-slow test-gpu demo bench bench-memory study
 
 install: $(INSTALLED)
 
@@ -18,7 +18,10 @@ test: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy lmrl envs learners
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
+
+test-slow: $(INSTALLED) $(MODEL)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
 
 test-gpu: $(INSTALLED)
 	LMRL_REQUIRE_GPU=1 $(BIN)/pytest -m gpu $(ARGS)

@@ -12,7 +12,7 @@ import transformers
 from benchmarks.measure import own_peak_gb, run_measured
 from lmrl.learners import OPOConfig
 from lmrl.problems.spaces import UnicodeText
-from lmrl.sampling.groups import Episode, Group, Request
+from lmrl.vocabulary import Episode, Group, Request
 
 VOCABULARY, PROMPT_TOKENS, GROUP = 151_936, 128, 8
 CASES = [(1, 8192), (1, 512), (10, 512)]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from lmrl import Problem, Response, TextEnv, UserError
 from lmrl.errors import excerpt, suggest
-from lmrl.problems.text_env import Reward
+from lmrl.vocabulary import Reward
 
 from .grading import Grader, GradingOptions
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lmrl import Problem, UserError
-from lmrl.problems.text_env import Messages
+from lmrl.vocabulary import Messages
 
 from .choices import shown_choices
 from .data import Entry, ReadOptions, read_entries

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 # Without this, a checkout in the working directory hides the installed lmrl.envs, lmrl.learners and lmrl.configs.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from lmrl import plugins
+from lmrl import moved, plugins  # noqa: F401 (`moved` must be in place before any module that has lost a name)
 from lmrl.errors import UserError
-from lmrl.problems.text_env import Problem, Response, TextEnv
+from lmrl.problems.text_env import TextEnv
+from lmrl.vocabulary import Problem, Response
 
 if TYPE_CHECKING:
+    from lmrl.cluster.start import init
     from lmrl.config.base import LMConfig
     from lmrl.learning.learner import LMLearner, Tokens
     from lmrl.training.algorithm import LMAlgorithm
-    from lmrl.training.cluster import init
 
 __all__ = ["LMAlgorithm", "LMConfig", "LMLearner", "Problem", "Response", "TextEnv", "Tokens", "UserError", "init"]
 
@@ -26,7 +27,7 @@ _LAZY = {
     "LMConfig": "lmrl.config.base",
     "LMLearner": "lmrl.learning.learner",
     "Tokens": "lmrl.learning.learner",
-    "init": "lmrl.training.cluster",
+    "init": "lmrl.cluster.start",
 }
 
 os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")

@@ -12,11 +12,19 @@ from lmrl.cli import main
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
-os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ |= {"HF_HUB_OFFLINE": "1", "MLFLOW_DISABLE_TELEMETRY": "true"}
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_WAIT_POLICY"] = "passive"  # A spinning thread would hold up the other worker.
 
-SLOW_FILES = {"test_survival", "test_distributed", "test_cluster", "test_training", "test_install"}
+SLOW_FILES = {
+    "test_demo",
+    "test_tune",
+    "test_survival",
+    "test_distributed",
+    "test_cluster",
+    "test_training",
+    "test_install",
+}
 
 
 def pytest_collection_modifyitems(items):

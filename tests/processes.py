@@ -37,9 +37,9 @@ def start(folder, *words, command=(sys.executable, "-m", "lmrl"), **variables):
     return psutil.Popen(arguments, cwd=folder, env=inherited | variables, start_new_session=True, **output)
 
 
-def finish(process, status=0):
+def finish(process, status=0, seconds=400):
     try:
-        output = process.communicate(timeout=400)[0]
+        output = process.communicate(timeout=seconds)[0]
     except subprocess.TimeoutExpired:
         process.kill()
         raise

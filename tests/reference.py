@@ -5,7 +5,7 @@ import torch
 import transformers
 
 from lmrl.problems.spaces import UnicodeText
-from lmrl.sampling.groups import Episode, Group, Request
+from lmrl.vocabulary import Episode, Group, Request
 from tests import tiny
 
 SPACES = {"default_policy": (UnicodeText(), UnicodeText())}

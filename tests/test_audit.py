@@ -5,8 +5,8 @@ import pytest
 
 import lmrl
 from lmrl.audit.run import audit
+from lmrl.config.tasks import TRAIN, Task
 from lmrl.sampling.referee import Referee
-from lmrl.sampling.tasks import TRAIN, Task
 from tests.conftest import CASES, ROOT
 from tests.processes import write_recipe
 

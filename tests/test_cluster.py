@@ -13,7 +13,7 @@ from tests.processes import finish, start, wait_until, write_recipe
 CLUSTER = """
 import signal
 from ray.cluster_utils import Cluster
-from lmrl.training.cluster import private_cluster
+from lmrl.cluster.start import private_cluster
 
 signal.signal(signal.SIGTERM, signal.default_int_handler)
 with private_cluster():
@@ -44,6 +44,7 @@ class Env(MathEnv):
 ITERATIONS = 60
 
 
+@pytest.mark.slow
 @pytest.mark.vllm
 def test_a_run_on_two_nodes_outlives_a_vllm_runner(tmp_path, model):
     access = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(), "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}

@@ -11,10 +11,10 @@ import pytest
 import ray
 import torch
 
+from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.errors import RunError
 from lmrl.learners import GRPOConfig
-from lmrl.sampling.groups import Request
-from lmrl.training.learner_pool import LearnerPool
+from lmrl.vocabulary import Request
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, random_groups, relative_error
 from tests.test_training import weights
@@ -24,6 +24,7 @@ def reward_the_last_response(learner):
     learner.advantages = lambda rewards, lengths: torch.tensor([[0.0, 0.0], [0.0, 1.0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sharded", "lora_rank", "settings"),
     [
@@ -61,6 +62,7 @@ def kill_runner(algorithm, number):
     os.kill(ray.get(actor.apply.remote(lambda runner: os.getpid())), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_two_runners_and_two_sharded_learners_continue_a_local_run_and_outlive_their_runners(model, build, tmp_path):
     local = build(tiny.config(model))
     local.train()
@@ -93,6 +95,7 @@ class HangsOnce(tiny.Vowels):
         return super().reward(problem, response)
 
 
+@pytest.mark.slow
 def test_a_stuck_runner_holds_up_no_other_and_its_groups_are_sampled_again(model, build, tmp_path):
     config = tiny.config(model, env=HangsOnce).environment(env_config={"cue": str(tmp_path / "cue")})
     expected = build(config.training(prompts_per_batch=8)).train()
@@ -103,6 +106,7 @@ def test_a_stuck_runner_holds_up_no_other_and_its_groups_are_sampled_again(model
     assert spread.train()["reward_mean"] == expected["reward_mean"]
 
 
+@pytest.mark.slow
 @pytest.mark.vllm
 def test_weights_reach_tensor_parallel_workers(build, tmp_path):
     path = tiny.save(tmp_path, num_key_value_heads=2, tie_word_embeddings=True)

@@ -19,6 +19,7 @@ def run(*command, cwd=None):
     return subprocess.run(command, cwd=cwd, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_train_runs_from_an_installed_copy(tmp_path, model, origin):
     source, venv = tmp_path / "source", tmp_path / "venv"

@@ -12,12 +12,12 @@ import torch
 from scipy import stats
 
 import lmrl
+from lmrl.config.tasks import Task
 from lmrl.models.codec import Codec
 from lmrl.sampling.engine import EngineSettings
-from lmrl.sampling.groups import Request, Skipped
 from lmrl.sampling.referee import EnvFailure, Referee
 from lmrl.sampling.sampler import Sampler
-from lmrl.sampling.tasks import Task
+from lmrl.vocabulary import Request, Skipped
 from tests import reference, tiny
 
 SECOND_END = 20

@@ -10,7 +10,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lmrl import jsonl
-from lmrl.training import checkpoints
+from lmrl.storage import checkpoints
 from tests.processes import all_end, finish, start, wait_until, write_recipe
 
 USER_CODE = """
@@ -48,6 +48,8 @@ class Stalling(OPO):
         safetensors.torch.save_file = save
 """
 ITERATIONS = 12
+
+pytestmark = pytest.mark.slow
 
 
 def prepare(folder, model):

@@ -16,8 +16,8 @@ import lmrl
 from lmrl import jsonl
 from lmrl.errors import RunError
 from lmrl.learners import OPO
-from lmrl.training import checkpoints
-from lmrl.training.export import export
+from lmrl.storage import checkpoints
+from lmrl.storage.export import export
 from tests import reference, tiny
 from tests.test_sampling import Plain
 
@@ -160,6 +160,7 @@ class FailsOnce(RLlibCallback):
             raise RuntimeError("once")
 
 
+@pytest.mark.slow
 def test_a_tune_search_and_tuner_restore(model, build, tmp_path):
     config = tiny.config(model).callbacks(FailsOnce).training(lr=tune.grid_search([0.0, 3e-3]))
     saving = tune.CheckpointConfig(checkpoint_frequency=2, num_to_keep=1)
@@ -182,6 +183,7 @@ def test_an_impossible_request_fails_with_what_is_missing(model, cluster, tmp_pa
         tune.Tuner(OPO, param_space=config, run_config=tune.RunConfig(storage_path=str(tmp_path), verbose=0)).fit()
 
 
+@pytest.mark.slow
 def test_300_iterations_leak_neither_memory_nor_files(model, build):
     algorithm, process, readings = build(tiny.config(model).training(lr=1e-5)), psutil.Process(), []
     for _ in range(3):

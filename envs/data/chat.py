@@ -7,7 +7,7 @@ from typing import Any
 
 from lmrl import UserError
 from lmrl.errors import excerpt
-from lmrl.problems.text_env import Messages
+from lmrl.vocabulary import Messages
 
 from .layouts import field
 

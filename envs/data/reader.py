@@ -11,7 +11,7 @@ from typing import Any
 
 from lmrl import UserError
 from lmrl.errors import excerpt
-from lmrl.problems.text_env import Messages
+from lmrl.vocabulary import Messages
 
 from ..choices import shown_choices, with_choices
 from ..instructions import without_instruction

@@ -19,7 +19,7 @@ import psutil
 
 from lmrl import UserError
 from lmrl.errors import RunError
-from lmrl.problems.text_env import Reward
+from lmrl.vocabulary import Reward
 
 _START_SECONDS = 120
 _WATCH_SECONDS = 0.05

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from lmrl.problems.formulas import formulas_in
-from lmrl.problems.text_env import Response
+from lmrl.vocabulary import Response
 
 COMMON_GOLD = "most common gold"
 MARKINGS = ["{}", "\\boxed{{{}}}", "<answer>{}</answer>", "#### {}", "<think>\n</think>\n<answer>{}</answer>"]

@@ -32,9 +32,9 @@ def _audit(arguments: argparse.Namespace) -> None:
 
 def audit_of(config: "LMConfig", problems: int = 100, show_remarks: bool = False) -> Record:
     from lmrl.audit.run import audit
+    from lmrl.config.tasks import TRAIN, tasks_of
     from lmrl.problems.factory import remarks
     from lmrl.sampling.referee import Referee
-    from lmrl.sampling.tasks import TRAIN, tasks_of
 
     referee = Referee(tasks_of(config)[TRAIN], config.env_timeout_s)
     with referee.env:

@@ -54,7 +54,7 @@ def _filter(arguments: argparse.Namespace) -> None:
         raise UserError("Name the data to filter once: as FILE or with --data.")
     if arguments.samples < 2:
         raise UserError("--samples must be at least 2: a single sample is always or never right.")
-    from lmrl.evaluation.difficulty import filter_by_difficulty
+    from lmrl.offline.difficulty import filter_by_difficulty
 
     config = options.env_config(arguments) | {"data": arguments.file or arguments.data}
     task = options.task(arguments, "filter", options.MATH_ENV, config, arguments.samples)

@@ -7,7 +7,6 @@ from typing import Any
 from lmrl import plugins
 from lmrl.cli import options
 from lmrl.cli.console import remark
-from lmrl.errors import UserError
 
 
 def add_commands(commands: Any) -> None:
@@ -45,12 +44,10 @@ def add_commands(commands: Any) -> None:
 
 
 def _check_out(arguments: argparse.Namespace) -> Path:
+    from lmrl.storage import model_folder
+
     out: Path = arguments.out.absolute()
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        if not any((out / name).is_file() for name in ("config.json", "adapter_config.json")):
-            raise UserError(f"{out} holds something other than a model. Choose another folder.")
-        if not arguments.overwrite:
-            raise UserError(f"{out} already holds a model. Choose another folder, or add --overwrite.")
+    model_folder.check(out, arguments.overwrite)
     out.parent.mkdir(parents=True, exist_ok=True)
     return out
 
@@ -75,7 +72,7 @@ def _sft(arguments: argparse.Namespace) -> None:
 
 def _export(arguments: argparse.Namespace) -> None:
     out = _check_out(arguments)
-    from lmrl.training.export import export
+    from lmrl.storage.export import export
 
     used = export(arguments.checkpoint.absolute(), out, arguments.precision, arguments.adapter, remark)
     print(f"Exported {used} to {arguments.out}", file=arguments.stdout)

@@ -9,8 +9,8 @@ from lmrl.config.settings import FRACTION, NON_NEGATIVE, POSITIVE, Rule, whole
 from lmrl.errors import UserError
 
 if TYPE_CHECKING:
+    from lmrl.config.tasks import Task
     from lmrl.sampling.engine import EngineSettings
-    from lmrl.sampling.tasks import Task
 
 MATH_ENV = "lmrl/Math-v0"
 _READER_OPTIONS = {
@@ -78,7 +78,7 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
 
 
 def task(arguments: argparse.Namespace, name: str, env: str, config: dict[str, Any], samples: int) -> "Task":
-    from lmrl.sampling.tasks import Task
+    from lmrl.config.tasks import Task
 
     a = arguments
     return Task(name, env, config, samples, a.temperature, a.top_p, a.max_response_tokens, a.seed, a.limit)

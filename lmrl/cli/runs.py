@@ -45,12 +45,12 @@ def _train(arguments: argparse.Namespace) -> int:
 
     recipe = load_recipe(arguments.config, arguments.overrides, remark)
     if arguments.dry_run:
-        from lmrl.training.dry_run import plan
+        from lmrl.cli.dry_run import plan
 
         heading, rows = plan(recipe, arguments.gpus, remark)
         print(heading, table(rows), audit.describe(audit.audit_of(recipe.config)), sep="\n\n", file=arguments.stdout)
         return 0
-    from lmrl.training.launch import launch
+    from lmrl.cli.launch import launch
 
     def show(line: str) -> None:
         print(line, file=arguments.stdout, flush=True)

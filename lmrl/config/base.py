@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import os
 from typing import Any, ClassVar, Self
 
 import gymnasium
@@ -10,21 +9,18 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 
-from lmrl import plugins
+from lmrl import plugins, ray_private
 from lmrl.config.fields import Fields
-from lmrl.config.paths import absolute, absolute_paths
 from lmrl.config.settings import declared
+from lmrl.config.tasks import tasks_of
 from lmrl.errors import UserError, suggest
-from lmrl.learning.policy import LanguagePolicy
-from lmrl.sampling.runner import LMEnvRunner
-from lmrl.sampling.tasks import tasks_of
+from lmrl.paths import absolute_paths
 
 # RLlib's settings that are not declared in `Fields` and work all the same.
 _HONOURED = ("callbacks_", "env_runner_cls", "log_sys_usage", "local_gpu_idx")
-# What RLlib keeps or derives for itself.
-_INTERNAL = ("algo_class", "_is_frozen", "_is_atari", "policies", "simple_optimizer", "_per_module_overrides")
 
 
+@ray_private.config_hooks
 class LMConfig(Fields, AlgorithmConfig):
     default_learner: ClassVar[type | None] = None
     algorithms: ClassVar[dict[type, type]] = {}
@@ -37,11 +33,11 @@ class LMConfig(Fields, AlgorithmConfig):
         AlgorithmConfig.__init__(self, algo_class=algo_class or next(known, None))
         for name, declaration in declared(type(self)).items():
             setattr(self, name, copy.deepcopy(declaration.default))
-        self.env_runner_cls = LMEnvRunner
+        self.env_runner_cls = getattr(self.algo_class, "runner_class", None)
         self.create_local_env_runner = False  # With remote runners, no second engine in the trial's process.
         self.delay_between_env_runner_restarts_s = 0.0
         self.log_sys_usage = False
-        self._dont_auto_sync_env_runner_states = True
+        ray_private.leave_runners_unsynced(self)
         self.run_folder: str | None = None
         """Set by `lmrl train`. A trial goes on from the newest checkpoint there."""
         self.keep_checkpoints: int | None = None
@@ -54,16 +50,14 @@ class LMConfig(Fields, AlgorithmConfig):
             # Tune changes the working directory, so paths are pinned while they still mean what the user meant.
             merged = added if "grid_search" in (*added, *self.env_config) else self.env_config | added
             settings["env_config"] = absolute_paths(merged)
+        elif "env_config" in settings:
+            settings["env_config"] = absolute_paths(added)
         if isinstance(env, str) and env in gymnasium.registry and not env.startswith("lmrl/"):
-            self.gymnasium_specs[env] = gymnasium.registry[env]
+            self.gymnasium_specs[env.replace("/", " ")] = gymnasium.registry[env]  # Optuna takes no `/` in a key.
         return self._apply("environment", {"env": env, **settings})
 
     def language_model(self, path: Any = NotProvided, **settings: Any) -> Self:
-        if isinstance(path, str | os.PathLike):
-            path = absolute(os.fspath(path))
-        elif isinstance(path, dict):
-            path = absolute_paths({"path": path})["path"]
-        return self._apply("language_model", {"path": path, **settings})
+        return self._apply("language_model", absolute_paths({"path": path}) | settings)
 
     def env_runners(self, **settings: Any) -> Self:
         return self._apply("env_runners", settings)
@@ -138,8 +132,8 @@ class LMConfig(Fields, AlgorithmConfig):
         """Makes known in this process what the user's own process knew."""
         for folder in self.user_folders:
             plugins.search_also(folder)
-        for name, spec in self.gymnasium_specs.items():
-            gymnasium.registry.setdefault(name, spec)
+        for spec in self.gymnasium_specs.values():
+            gymnasium.registry.setdefault(spec.id, spec)
 
     def validate(self) -> None:
         for name, declaration in declared(type(self)).items():
@@ -156,6 +150,8 @@ class LMConfig(Fields, AlgorithmConfig):
             raise UserError("env_runners.tensor_parallel_size needs the vLLM engine and num_env_runners of 1 or more.")
         if (self.evaluation_interval or self.eval_at_start) and not self.eval_sets:
             raise UserError("Evaluation is asked for, but evaluation.sets names nothing to evaluate on.")
+        if self.lr_decay and (self.decay_iterations or 0) <= self.warmup_iterations:
+            raise UserError("training.lr_decay needs training.decay_iterations, above training.warmup_iterations.")
         tasks_of(self)
         super().validate()
 
@@ -163,7 +159,7 @@ class LMConfig(Fields, AlgorithmConfig):
         ours = declared(type(self))
         defaults = type(self)()
         for name in vars(AlgorithmConfig()):
-            if name in ours or name in _INTERNAL or name.startswith(_HONOURED):
+            if name in ours or name in ray_private.CONFIG_BOOKKEEPING or name.startswith(_HONOURED):
                 continue
             if getattr(self, name) != getattr(defaults, name):
                 hint = " The batch is prompts_per_batch × group_size responses." if "batch_size" in name else ""
@@ -172,19 +168,15 @@ class LMConfig(Fields, AlgorithmConfig):
                     f"would ignore, so it cannot be changed.{hint}"
                 )
 
-    def _validate_new_api_stack_settings(self) -> None:
-        """RLlib's version announces the API stack, and checks only settings that `_refuse_ignored` covers."""
-
     def get_default_learner_class(self) -> type:
         if self.default_learner is None:
             raise UserError(f"{type(self).__name__} must name its `default_learner`.")
         return self.default_learner
 
     def get_default_rl_module_spec(self) -> RLModuleSpec:
-        return RLModuleSpec(module_class=LanguagePolicy)
+        return RLModuleSpec(module_class=self.learner_class.module_class)
 
-    @property
-    def _model_config_auto_includes(self) -> dict[str, Any]:
+    def module_settings(self) -> dict[str, Any]:
         return self.as_sections()["language_model"] | {"seed": self.seed}
 
     def get_evaluation_config_object(self) -> Self:

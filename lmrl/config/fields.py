@@ -16,6 +16,7 @@ from lmrl.config.settings import (
     NULL,
     POSITIVE,
     SCHEDULE,
+    SHARE,
     TEXT,
     one_of,
     setting,
@@ -74,6 +75,14 @@ class Fields:
 
     lr: Any = setting("training", 1e-6, NON_NEGATIVE | SCHEDULE)
     """A number, or an RLlib schedule over the number of responses sampled."""
+    warmup_iterations: int = setting("training", 0, whole(0))
+    """The learning rate rises linearly over so many."""
+    lr_decay: str | None = setting("training", None, one_of("linear", "cosine") | NULL)
+    """How it falls after the warm-up."""
+    decay_iterations: int | None = setting("training", None, whole(1) | NULL)
+    """Where the decay ends, counted from the start. `lmrl train` takes `run.iterations` if this is null."""
+    final_lr_share: float = setting("training", 0.0, SHARE)
+    """What is left of `lr` there."""
     prompts_per_batch: int = setting("training", 32, whole(1))
     """Groups in each iteration, over all runners and learners."""
     grad_clip: float | None = setting("training", 1.0, POSITIVE | NULL)
@@ -116,7 +125,7 @@ class Fields:
     num_cpus_for_main_process: Any = setting("resources", "auto", NON_NEGATIVE | AUTO)
     """As `num_cpus_per_env_runner`."""
     cpu_threads: Any = setting("resources", "auto", whole(1) | AUTO)
-    """Threads that the runners share, and then the learners. `auto` is all cores, or the trial's CPUs in a search."""
+    """Threads that the runners share, and then the learners. `auto` is all cores, or the CPUs that Tune reserves."""
     wait_for_resources: bool = setting("resources", False, BOOLEAN)
     """Waits for an autoscaler, where a request that the cluster cannot meet would otherwise fail."""
     placement_strategy: str = setting("resources", "PACK", one_of("PACK", "SPREAD", "STRICT_PACK", "STRICT_SPREAD"))
@@ -146,6 +155,8 @@ class Fields:
     """For an environment that raises or hangs: end the run, or report and count the problem and draw another."""
     env_timeout_s: float | None = setting("fault_tolerance", 300.0, POSITIVE | NULL)
     """The longest that one `reset` or `step` may take."""
+    allow_changed_inputs: bool = setting("fault_tolerance", False, BOOLEAN)
+    """Resumes although the training problems, or a LoRA run's base model, are no longer those of the checkpoint."""
     restart_failed_env_runners: bool = setting("fault_tolerance", True, BOOLEAN)
     """Restarts a dead runner, with the current weights."""
     max_num_env_runner_restarts: int = setting("fault_tolerance", 10, whole(0))

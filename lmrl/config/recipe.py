@@ -1,6 +1,7 @@
 """A run as a YAML file: a section for each builder method, and `run` for what goes to Tune."""
 
 import os
+from collections import UserList
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
@@ -10,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from lmrl import plugins
 from lmrl.config import yaml_text
-from lmrl.config.paths import absolute_paths
 from lmrl.config.settings import MAPPING, NULL, TEXT, one_of, whole
 from lmrl.errors import UserError, excerpt, suggest
+from lmrl.paths import absolute_paths
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -31,6 +32,8 @@ class RunSettings:
     """How often a failed trial is restarted from its last checkpoint."""
     export_precision: str = field(default="float32", metadata={"rule": one_of("float32", "bfloat16", "float16")})
     """Of the final `model/`."""
+    loggers: dict[str, Any] = field(default_factory=dict, metadata={"rule": MAPPING})
+    """Tune's logger callbacks, by name or as `module:Class`, each with its arguments."""
 
 
 @dataclass
@@ -44,19 +47,32 @@ class Recipe:
     def as_document(self) -> dict[str, Any]:
         """Everything spelled out, so that it runs the same when defaults change."""
         head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": self.config.user_folders}
-        return _plain(head | self.config.as_sections() | {"run": vars(self.run)}, self.abridged)
+        return plain(head | self.config.as_sections() | {"run": vars(self.run)}, self.abridged)
 
 
-def _plain(value: Any, abridged: bool) -> Any:
+def plain(value: Any, abridged: bool) -> Any:
     if isinstance(value, dict):
-        return {key: _plain(item, abridged) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return f"<{len(value)} items>" if abridged and len(value) > 100 else [_plain(item, abridged) for item in value]
+        return {key: plain(item, abridged) for key, item in value.items()}
+    if isinstance(value, list | tuple | UserList):
+        return f"<{len(value)} items>" if abridged and len(value) > 100 else [plain(item, abridged) for item in value]
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, float):  # A search space gives NumPy's.
         return float(value)
     return f"{value.__module__}:{value.__qualname__}" if hasattr(value, "__qualname__") else str(value)
+
+
+class _Rows(UserList):
+    def __repr__(self) -> str:
+        return f"<{len(self)} items>"
+
+
+def without_rows(value: Any) -> Any:
+    """For Tune's results, which repeat the config: inline data stays usable, but JSON and CSV get only its length."""
+    if isinstance(value, dict):
+        return {key: without_rows(item) for key, item in value.items()}
+    is_data = isinstance(value, list) and value and (len(value) > 100 or isinstance(value[0], dict))
+    return _Rows(value) if is_data else value
 
 
 def shipped_recipes() -> dict[str, Path]:
@@ -85,6 +101,8 @@ def load_recipe(
     config = _default_config(algorithm)
     _apply(config, absolute_paths(document, folders))
     config.user_folders = list(plugins.user_folders)
+    if config.lr_decay and config.decay_iterations is None:
+        config.decay_iterations = run.iterations
     if not needs_model:
         config.model_path = config.model_path or "none"
     config.validate()
@@ -151,10 +169,12 @@ def _run_settings(settings: Any) -> RunSettings:
 
 
 def _default_config(algorithm: str) -> "LMConfig":
-    from lmrl.training.algorithm import LMAlgorithm
+    from lmrl.config.base import LMConfig
 
-    algorithm_class = plugins.load("algorithms", algorithm)
-    if not (isinstance(algorithm_class, type) and issubclass(algorithm_class, LMAlgorithm)):
+    algorithm_class: Any = plugins.load("algorithms", algorithm)
+    if not hasattr(algorithm_class, "training_step") or not issubclass(
+        getattr(algorithm_class, "config_class", type), LMConfig
+    ):
         raise UserError(f"algorithm must name a subclass of lmrl.LMAlgorithm, which {algorithm} is not.")
     config = algorithm_class.get_default_config()
     config.algo_class = algorithm_class

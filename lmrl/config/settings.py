@@ -71,6 +71,7 @@ CLASSES = Rule("a list of classes", lambda value: isinstance(value, list | tuple
 POSITIVE = Rule("a number above 0", lambda value: _is_number(value) and value > 0)
 NON_NEGATIVE = Rule("a number from 0 up", lambda value: _is_number(value) and value >= 0)
 FRACTION = Rule("a number above 0 and up to 1", lambda value: _is_number(value) and 0 < value <= 1)
+SHARE = Rule("a number from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1)
 SCHEDULE = Rule("a schedule [[0, value], [responses sampled, value], …]", _is_schedule)
 BETAS = Rule(
     "two numbers from 0 to below 1",

@@ -6,7 +6,7 @@ from typing import Any
 from lmrl import plugins
 from lmrl.jsonl import Record
 from lmrl.problems.factory import make_env, problem_set, remarks
-from lmrl.problems.text_env import Problem, Response
+from lmrl.vocabulary import Problem, Response
 
 
 def score(env_id: str, env_config: dict[str, Any], source: str, remark: Callable[[str], None]) -> list[Record]:

@@ -6,7 +6,7 @@ from statistics import fmean
 from lmrl.evaluation.accuracy import RIGHT, interval, majority_vote, pass_at_k
 from lmrl.evaluation.diversity import rep_5, self_bleu
 from lmrl.jsonl import Record
-from lmrl.sampling.groups import Group, Skipped
+from lmrl.vocabulary import Group, Skipped
 
 
 def record_of(outcome: Group | Skipped) -> Record:
@@ -21,6 +21,7 @@ def record_of(outcome: Group | Skipped) -> Record:
         "rewards": [episode.reward for episode in episodes],
         "tokens": [len(episode.response_ids) for episode in episodes],
         "truncated": [episode.truncated for episode in episodes],
+        "starts_in_thinking": outcome.starts_in_thinking,
         "infos": [episode.info for episode in episodes],
     }
 

@@ -7,7 +7,7 @@ import torch
 
 from lmrl.errors import RunError
 from lmrl.learning.packing import Item
-from lmrl.sampling.groups import Group
+from lmrl.vocabulary import Group
 
 
 class Batch:

@@ -7,25 +7,29 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
-from ray.rllib.utils.schedules.scheduler import Scheduler
 
+from lmrl import ray_private
 from lmrl.errors import RunError
 from lmrl.learning.batch import Batch
 from lmrl.learning.head import Distribution
+from lmrl.learning.policy import LanguagePolicy
+from lmrl.learning.schedule import learning_rate
 from lmrl.learning.scorer import Scorer
 from lmrl.learning.state import TrainingState
 from lmrl.learning.update import Tokens, Update
 from lmrl.learning.weights import Weights, place
 from lmrl.models.hardware import compute_dtype, prepare_process
 from lmrl.models.source import load_model
-from lmrl.sampling.groups import Group
+from lmrl.vocabulary import Group
 
 __all__ = ["LMLearner", "Tokens"]
 
 _MAX_NONFINITE_IN_A_ROW = 5
 
 
+@ray_private.learner_hooks
 class LMLearner(TorchLearner):
+    module_class = LanguagePolicy
     _nonfinite_in_a_row = 0
 
     def advantages(self, rewards: torch.Tensor, lengths: torch.Tensor) -> torch.Tensor:
@@ -49,7 +53,7 @@ class LMLearner(TorchLearner):
         """Learns from one on-policy batch. Every learner is given the whole batch, and takes its share of the work."""
         batch = Batch(groups, self.state.version)
         advantages = self._checked_advantages(batch)
-        lr = float(self._schedule.update(self.state.responses_seen))
+        lr = learning_rate(self.config, self.state.version, self.state.responses_seen)
         update = Update(self, batch, advantages)
         norms = [self._apply(norm, lr) for norm in update.gradients()]
         self.state.version += 1
@@ -59,6 +63,7 @@ class LMLearner(TorchLearner):
             "grad_norm": sum(norms) / len(norms),
             "nonfinite_gradients": sum(not math.isfinite(norm) for norm in norms),
             "lr": lr,
+            "responses_lifetime": self.state.responses_seen,
             "optimizer_steps": self.state.optimizer_steps,
         }
 
@@ -78,7 +83,8 @@ class LMLearner(TorchLearner):
         self._nonfinite_in_a_row = 0
         if self.config.grad_clip and norm > self.config.grad_clip:
             self.weights.scale_gradients(self.config.grad_clip / norm)
-        self._set_optimizer_lr(self.optimizer, lr)
+        for parameters in self.optimizer.param_groups:
+            parameters["lr"] = lr
         self.optimizer.step()
         self.weights.refresh()
         self.state.optimizer_steps += 1
@@ -92,7 +98,6 @@ class LMLearner(TorchLearner):
         self.rank = dist.get_rank() if self.learners > 1 else 0
         self.distribution = Distribution(self.config.temperature, self.config.top_p)
         self.remarks: list[str] = []
-        self._schedule = Scheduler(self.config.lr, framework="torch")
         super().build()
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
@@ -119,12 +124,6 @@ class LMLearner(TorchLearner):
     def get_state(self, *args: Any, inference_only: bool = False, **kwargs: Any) -> dict[str, Any]:
         """The counters alone. Tensors leave in pieces, through `weights` and `state`, so that nothing gathers them."""
         return self.state.counters()
-
-    def _map_module_to_device(self, module: Any) -> None:
-        """Left to `Weights`: a model that is to be sharded must not first be moved whole."""
-
-    def _make_modules_ddp_if_necessary(self) -> None:
-        """Left to `Weights`: DDP would average, and would need the same number of passes on every learner."""
 
     def compute_loss_for_module(self, **kwargs: Any) -> torch.Tensor:
         raise NotImplementedError("An lmrl learner defines `token_loss`.")

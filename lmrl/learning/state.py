@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from lmrl.learning.weights import Weights, like, whole
-from lmrl.sampling.engine import Piece
+from lmrl.vocabulary import Piece
 
 MODEL = "model/"
 """The prefix of the model's tensors; the optimizer's have the name of their kind."""

@@ -12,7 +12,7 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 
 from lmrl.learning import lora
 from lmrl.learning.scorer import Scorer
-from lmrl.sampling.engine import Piece
+from lmrl.vocabulary import Piece
 
 
 def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int = 1) -> dict[str, torch.nn.Parameter]:

@@ -9,7 +9,7 @@ import transformers
 
 from lmrl.errors import UserError, first_line
 from lmrl.models.source import loadable, model_config
-from lmrl.problems.text_env import Messages
+from lmrl.vocabulary import Messages
 
 _NO_STATED_CONTEXT = 2**20
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from lmrl import jsonl
+from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
 from lmrl.learning.head import Distribution
@@ -19,12 +20,11 @@ from lmrl.probe.gradients import Measurement, gram_matrix, measure
 from lmrl.probe.variance import compare, predictiveness, prompt_moments
 from lmrl.problems.factory import remarks
 from lmrl.sampling.engine import choose_engine
-from lmrl.sampling.groups import Group, Request
 from lmrl.sampling.referee import Referee
 from lmrl.sampling.runner import engine_settings
 from lmrl.sampling.sampler import Sampler
-from lmrl.sampling.tasks import TRAIN, tasks_of
-from lmrl.training.run_log import rollout_rows
+from lmrl.storage.run_log import rollout_rows
+from lmrl.vocabulary import Group, Request
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig

@@ -4,7 +4,7 @@ import importlib.util
 import inspect
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,9 @@ import gymnasium
 
 from lmrl import plugins
 from lmrl.errors import UserError, excerpt, first_line, suggest
-from lmrl.problems.text_env import Problem, TextEnv
+from lmrl.paths import map_paths
+from lmrl.problems.text_env import TextEnv
+from lmrl.vocabulary import Problem
 
 SHIPPED_PACKAGE = "lmrl_shipped"
 """Holds copies of the driver's data files on other nodes, under their absolute paths."""
@@ -45,10 +47,10 @@ def resolve_env(env: Any) -> Any:
     if not isinstance(env, str) or env in gymnasium.registry:
         return env
     if "ray.tune" in sys.modules:
-        from ray.tune.registry import ENV_CREATOR, _global_registry
+        from lmrl.ray_private import registered_env
 
-        if _global_registry.contains(ENV_CREATOR, env):
-            return _global_registry.get(ENV_CREATOR, env)
+        if creator := registered_env(env):
+            return creator
     if ":" in env:
         module, _, name = env.partition(":")
         plugins.import_module(module)  # In Gymnasium's form `module:Name-v0`, the import registers the id.
@@ -63,24 +65,6 @@ def problem_set(env: gymnasium.Env) -> Sequence[Problem] | None:
 
 def remarks(env: gymnasium.Env) -> list[str]:
     return env.unwrapped.remarks if isinstance(env.unwrapped, TextEnv) else []
-
-
-def map_paths(value: Any, change: Callable[[str], str], is_path: bool = False) -> Any:
-    """Applies `change` to an env_config's paths: what stands under `data`, `path`, `file`, `*_path` or `*_file`."""
-    if is_path and isinstance(value, str | os.PathLike):
-        return change(os.fspath(value))
-    if isinstance(value, list) and not (is_path and value and isinstance(value[0], dict)):
-        return [map_paths(item, change, is_path) for item in value]
-    if isinstance(value, dict):
-        return {
-            key: map_paths(item, change, is_path if key == "grid_search" else _names_path(key))
-            for key, item in value.items()
-        }
-    return value
-
-
-def _names_path(key: object) -> bool:
-    return key == "data" or str(key).rpartition("_")[2] in ("path", "file")
 
 
 def _shipped_copy(path: str) -> str:

@@ -1,10 +1,7 @@
 """The short way to write an environment: `problems` (or `draw`) and `reward`."""
 
-import re
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,50 +10,10 @@ import numpy as np
 
 from lmrl.errors import UserError, excerpt
 from lmrl.problems.spaces import UnicodeText
-
-Messages = list[dict[str, str]]
-Reward = float | tuple[float, dict[str, Any]]
-"""A number, or a number and an `info` dict whose numeric entries become metrics."""
+from lmrl.vocabulary import Problem, Response, Reward
 
 STREAM_LENGTH = 2**32
 """Seed `s * STREAM_LENGTH + n` is the n-th problem in the s-th way of shuffling the epochs."""
-
-
-@dataclass(frozen=True, slots=True)
-class Problem:
-    prompt: str | Messages
-    """What the model is asked: text, or chat messages with `role` and `content`."""
-    answer: Any = None
-    """Whatever `reward` needs. The model never sees it."""
-    original: str | Messages | None = None
-    """The prompt as it stands in the data, if the environment added to it."""
-    statement: str | None = None
-    """The problem without instructions, by which it is recognised in other data. By default, the prompt."""
-    responses: Sequence[str] = ()
-    """Responses that came with the data, for `lmrl score`."""
-
-    @property
-    def text(self) -> str:
-        return self.prompt if isinstance(self.prompt, str) else self.prompt[-1]["content"]
-
-    @property
-    def key(self) -> str:
-        """Equal for copies of a problem that differ in case, spacing, `$` or braces."""
-        return re.sub(r"[\s${}]", "", unicodedata.normalize("NFKC", self.statement or self.text)).casefold()
-
-
-class Response(str):
-    """The action that lmrl passes to `step`: a string that also knows how it was sampled."""
-
-    truncated: bool
-    """It reached the token limit before an end token."""
-    starts_in_thinking: bool
-    """The chat template opened `<think>` in the prompt."""
-
-    def __new__(cls, text: str, truncated: bool = False, starts_in_thinking: bool = False) -> "Response":
-        response = super().__new__(cls, text)
-        response.truncated, response.starts_in_thinking = truncated, starts_in_thinking
-        return response
 
 
 class TextEnv(gymnasium.Env[str, str]):
@@ -86,6 +43,10 @@ class TextEnv(gymnasium.Env[str, str]):
     def start_reward(self, problem: Problem, response: Response) -> Future[Reward] | None:
         """Optional: begin computing `reward` in the background, so that it overlaps generation."""
         return None
+
+    def identity(self) -> Iterator[Any]:
+        """Plain values that say what the problems are. A run does not resume unasked once these have changed."""
+        return ((problem.prompt, problem.answer) for problem in self.problem_set or () if isinstance(problem, Problem))
 
     @cached_property
     def problem_set(self) -> Sequence[Problem] | None:

@@ -5,12 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-import torch
-
 from lmrl.errors import UserError
-
-Piece = dict[str, torch.Tensor]
-"""Some of a model's tensors, under their names in the transformers model."""
+from lmrl.vocabulary import Piece
 
 
 @dataclass(frozen=True)

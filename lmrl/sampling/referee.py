@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from lmrl.config.tasks import TRAIN, Task
 from lmrl.errors import RunError, UserError, excerpt, first_line
 from lmrl.problems.factory import make_env, problem_set
-from lmrl.problems.text_env import STREAM_LENGTH, Messages, Response, TextEnv
+from lmrl.problems.text_env import STREAM_LENGTH, TextEnv
 from lmrl.sampling.deadline import Overdue, deadline
-from lmrl.sampling.tasks import TRAIN, Task
+from lmrl.vocabulary import Messages, Response
 
 
 class EnvFailure(UserError):

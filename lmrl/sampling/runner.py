@@ -13,14 +13,14 @@ from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 
+from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.models.hardware import prepare_process
+from lmrl.models.transport import Parcel, unpack
 from lmrl.problems.spaces import UnicodeText
-from lmrl.sampling.engine import EngineSettings, Piece
-from lmrl.sampling.groups import Group, Request, Skipped
+from lmrl.sampling.engine import EngineSettings
 from lmrl.sampling.referee import Referee
 from lmrl.sampling.sampler import Sampler
-from lmrl.sampling.tasks import TRAIN, tasks_of
-from lmrl.sampling.transport import Parcel, unpack
+from lmrl.vocabulary import Group, Piece, Request, Skipped
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig

@@ -9,10 +9,9 @@ import numpy as np
 
 from lmrl.errors import excerpt
 from lmrl.models.codec import Codec
-from lmrl.problems.text_env import Response
-from lmrl.sampling.engine import Completion, EngineSettings, Job, Piece, start_engine
-from lmrl.sampling.groups import Episode, Group, Request, Skipped
+from lmrl.sampling.engine import Completion, EngineSettings, Job, start_engine
 from lmrl.sampling.referee import EnvFailure, Referee
+from lmrl.vocabulary import Episode, Group, Piece, Request, Response, Skipped
 
 _OPEN_GROUPS = 1024
 
@@ -107,7 +106,13 @@ class Sampler:
         room = min(task.max_response_tokens, self.codec.context_length - len(ids))
         key, seed = next(self._keys), task.seeds(request.position)[1]
         group = Group(
-            request, prompt, np.array(ids, np.int32), [], room < task.max_response_tokens, referee.posed_answer()
+            request,
+            prompt,
+            np.array(ids, np.int32),
+            [],
+            room < task.max_response_tokens,
+            referee.posed_answer(),
+            starts_in_thinking,
         )
         self._open[key] = _OpenGroup(group, starts_in_thinking, task.samples)
         self.engine.add(Job(key, ids, task.samples, task.temperature, task.top_p, room, seed))

@@ -11,7 +11,8 @@ import torch
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.nucleus import nucleus_floor
 from lmrl.models.source import load_model
-from lmrl.sampling.engine import Completion, EngineSettings, Job, Piece
+from lmrl.sampling.engine import Completion, EngineSettings, Job
+from lmrl.vocabulary import Piece
 
 
 @dataclass

@@ -16,8 +16,9 @@ from transformers.core_model_loading import revert_weight_conversion
 from lmrl.errors import UserError
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.source import cache_bytes_per_token, empty_model, loadable, model_config
-from lmrl.sampling.engine import Completion, EngineSettings, Job, Piece
+from lmrl.sampling.engine import Completion, EngineSettings, Job
 from lmrl.sampling.weight_relay import relayed
+from lmrl.vocabulary import Piece
 
 _CPU_BLOCK_TOKENS = 32
 

@@ -10,7 +10,7 @@ from multiprocessing.connection import Client, Listener
 import safetensors.torch
 import torch
 
-from lmrl.sampling.engine import Piece
+from lmrl.vocabulary import Piece
 
 Weights = Iterable[tuple[str, torch.Tensor]]
 

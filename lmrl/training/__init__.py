@@ -1,1 +1,1 @@
-"""The training loop and what surrounds it: cluster, checkpoints, run folder."""
+"""The training loop, its metrics, and the supervised start."""

@@ -1,35 +1,55 @@
-"""The training loop that all lmrl algorithms share."""
+"""The algorithm that all of lmrl's are: it owns the runners, the learners, the logs and the checkpoints."""
 
-import contextlib
-import time
-from collections.abc import Iterator
-from typing import Any
+import tempfile
+from pathlib import Path
+from typing import Any, ClassVar
 
+import ray
+from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.callbacks.utils import make_callback
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
+from ray.tune import PlacementGroupFactory
+from ray.tune.result import TRIAL_INFO
 
+from lmrl import plugins, ray_private
+from lmrl.cluster import placement, start
+from lmrl.cluster.learner_pool import LearnerPool
+from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
+from lmrl.config.base import LMConfig
+from lmrl.config.param_space import unknown_keys
+from lmrl.config.recipe import Recipe, RunSettings, without_rows
+from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UserError
 from lmrl.evaluation.records import record_of, summarise
-from lmrl.sampling.groups import Group, Request, Skipped
-from lmrl.sampling.tasks import TRAIN, tasks_of
+from lmrl.sampling.engine import choose_engine
+from lmrl.sampling.runner import LMEnvRunner
+from lmrl.storage import checkpoints, fingerprints, run_folder, snapshots
+from lmrl.storage.run_log import RunLog
+from lmrl.training.journal import Journal, logger
 from lmrl.training.metrics import batch_metrics, fill_rllib_keys, warnings_for
-from lmrl.training.saving import SavingAlgorithm
+from lmrl.training.preflight import inspect_inputs
+from lmrl.vocabulary import Group, Request, Skipped
 
 _MAX_SKIPPED_IN_A_ROW = 200
 
+ray_private.let_mlflow_take_any_metric()
 
-class LMAlgorithm(SavingAlgorithm):
-    def __init__(self, config: Any = None, **kwargs: Any) -> None:
-        self._row: dict[str, Any] = {}
-        """The metrics of the iteration under way."""
-        super().__init__(config, **kwargs)
+
+@ray_private.algorithm_hooks
+class LMAlgorithm(Algorithm):
+    config_class: ClassVar[type[LMConfig]] = LMConfig
+    runner_class: ClassVar[type] = LMEnvRunner
+    position = 0
+    """Training problems drawn so far. With the seed, this is all the state that data order and sampling have."""
+
+    # The loop
 
     def training_step(self) -> None:
-        with self._timed("sample"):
+        with self.journal.timed("sample"):
             groups = self.sample_batch()
-        with self._timed("learn"):
+        with self.journal.timed("learn"):
             results = self.learners.update(groups)
-        with self._timed("sync"):
+        with self.journal.timed("sync"):
             self.runners.send_weights(self.runners.version + 1)
         self._log_batch(groups, results)
 
@@ -44,7 +64,7 @@ class LMAlgorithm(SavingAlgorithm):
                     groups.append(outcome)
                     skipped_in_a_row = 0
                     continue
-                self._count_skipped(outcome)
+                self.journal.skipped(outcome)
                 if (skipped_in_a_row := skipped_in_a_row + 1) >= _MAX_SKIPPED_IN_A_ROW + self.config.prompts_per_batch:
                     raise UserError(f"{skipped_in_a_row} problems in a row were skipped. The last: {outcome.message}")
             self.position += missing
@@ -56,14 +76,14 @@ class LMAlgorithm(SavingAlgorithm):
         self.log.rewind(self.iteration)
         self._call_back("on_evaluate_start")
         results = {}
-        with self._timed("evaluate"):
+        with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
                 if name == TRAIN:
                     continue
                 requests = [Request(name, position) for position in range(self.set_sizes[name] or 0)]
                 outcomes = sorted(self.runners.sample(requests, task.samples), key=lambda o: o.request.position)
                 for skipped in (outcome for outcome in outcomes if isinstance(outcome, Skipped)):
-                    self._count_skipped(skipped)
+                    self.journal.skipped(skipped)
                 records = [record_of(outcome) for outcome in outcomes]
                 results[name] = summarise(records)
                 self.log.evaluation(self.runners.version, name, records, results[name])
@@ -72,49 +92,208 @@ class LMAlgorithm(SavingAlgorithm):
 
     def step(self) -> dict[str, Any]:
         self.log.rewind(self.iteration)
-        if self.iteration == 0 and self.config.eval_at_start:
-            self._describe_evaluation(self.evaluate())
-        started = time.perf_counter()
-        self._row = {"iteration": self.iteration + 1, "prompts_too_long": 0, "env_errors": 0}
+        at_start = self.iteration == 0 and self.config.eval_at_start
+        initial = self.journal.evaluated(self.evaluate(), 0) if at_start else {}
+        self.journal.begin(self.iteration + 1)
         results = super().step()
-        self._describe_evaluation(evaluation := results.get("evaluation", {}))
-        row = self._row
-        for name, figures in evaluation.items():
-            row |= {f"eval/{name}/{key}": value for key, value in figures.items() if isinstance(value, int | float)}
-        row["seconds"] = time.perf_counter() - started
-        row["tokens_per_second"] = row["response_tokens"] / (row["seconds"] - row.get("seconds_evaluate", 0))
+        self.journal.row |= self.journal.evaluated(results.get("evaluation", {}), self.runners.version)
+        row = self.journal.finish()
         self.log.metrics(row)
         fill_rllib_keys(results, row)
+        results |= {key.replace("eval/", "eval_start/", 1): value for key, value in initial.items()}
+        if ray_private.trial_storage(self) and not self.config.run_folder:
+            results |= self.journal.standing_evaluation(tasks_of(self.config))
         return results | row | {"notices": self.take_notices()}
 
     def _log_batch(self, groups: list[Group], results: dict[str, Any]) -> None:
         self.log.rollouts(self.iteration + 1, groups[: self.config.log_groups], results.pop("advantages"))
-        self._row |= batch_metrics(groups) | results
-        self._row["responses_lifetime"] = self.runners.version * self._row["responses"]
-        self._row["runner_restarts"] = self.runners.restarts
+        row = self.journal.row
+        row |= batch_metrics(groups) | results | {"runner_restarts": self.runners.restarts}
         self.metrics.aggregate(self.runners.call("get_metrics"), key=ENV_RUNNER_RESULTS)
-        for warning in warnings_for(self._row, self.config.max_logprob_gap):
+        for warning in warnings_for(row, self.config.max_logprob_gap):
             self.notify(warning)
 
-    def _count_skipped(self, skipped: Skipped) -> None:
-        self._row[skipped.counter] = self._row.get(skipped.counter, 0) + 1
-        if self._row[skipped.counter] <= 3:
-            self.notify(f"Skipped: {skipped.message}")
+    def notify(self, message: str) -> None:
+        self.journal.notify(message)
 
-    def _describe_evaluation(self, evaluation: dict[str, Any]) -> None:
-        for name, figures in evaluation.items():
-            if figures["problems"]:
-                counts = f"{figures['problems']} problems × {figures['samples']}"
-                self.notify(
-                    f"{name} after {self.runners.version} iterations: pass@1 {figures['pass@1']:.1%} ({counts})"
-                )
+    def take_notices(self) -> str:
+        return self.journal.take_notices()
 
     def _call_back(self, name: str, **arguments: Any) -> None:
         arguments |= {"algorithm": self, "metrics_logger": self.metrics}
         make_callback(name, self.callbacks, getattr(self.config, f"callbacks_{name}"), kwargs=arguments)
 
-    @contextlib.contextmanager
-    def _timed(self, phase: str) -> Iterator[None]:
-        started = time.perf_counter()
-        yield
-        self._row[f"seconds_{phase}"] = time.perf_counter() - started
+    # Starting and stopping
+
+    def __init__(self, config: Any = None, **kwargs: Any) -> None:
+        trial_info = config.get(TRIAL_INFO) if isinstance(config, dict) else None
+        self.journal = Journal()
+        config = self._as_config(config, self.notify)
+        config.import_user_code()
+        config.validate()
+        # `lmrl train` has made these checks and shown their remarks.
+        remark = (lambda _: None) if config.run_folder else self.notify
+        self.set_sizes, self.fingerprints = inspect_inputs(config, remark, try_a_step=False)
+        config.user_folders = list(dict.fromkeys(config.user_folders + plugins.user_folders))
+        self.given_config = config
+        """Before its resources were resolved for this cluster."""
+        start.connect()
+        super().__init__(placement.placed(config, ray.util.get_current_placement_group() is not None), **kwargs)
+        ray_private.set_trial_info(self, trial_info)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "config_class" in vars(cls):
+            LMConfig.algorithms.setdefault(cls.config_class, cls)
+
+    @classmethod
+    def get_default_config(cls) -> LMConfig:
+        config = cls.config_class()
+        config.algo_class = cls
+        config.env_runner_cls = config.env_runner_cls or cls.runner_class
+        return config
+
+    @classmethod
+    def default_resource_request(cls, config: Any) -> PlacementGroupFactory:
+        config = cls._as_config(config, logger.warning)
+        config.validate()
+        return placement.placement_group(config)
+
+    @classmethod
+    def _as_config(cls, given: Any, warn: Any) -> LMConfig:
+        if isinstance(given, LMConfig):
+            config = given.copy(copy_frozen=False)
+        elif given and "class" in given:
+            config = LMConfig.from_state(given)
+        else:
+            for warning in unknown_keys(given or {}, config := cls.get_default_config()):
+                warn(warning)
+            config.update_from_dict(given or {}).language_model(config.model_path).evaluation(sets=config.eval_sets)
+        config.env_runner_cls = config.env_runner_cls or cls.runner_class
+        return config
+
+    def setup(self, config: LMConfig) -> None:
+        if not config.run_folder:
+            self.notify(f"Sampling with the {choose_engine(config.engine)} engine.")
+        super().setup(config)
+
+    def take_over_actors(self) -> None:
+        """Called once RLlib has started them."""
+        self.learners = LearnerPool(self.learner_group)
+        self.runners: LocalRunner | RemoteRunners = (
+            RemoteRunners(self.env_runner_group, self.learners, self.config, self._on_runner_restart)
+            if self.config.num_env_runners
+            else LocalRunner(self.env_runner, self.learners)
+        )
+        for remark in self.learners.call(lambda learner: learner.remarks):
+            self.notify(remark)
+        storage = ray_private.trial_storage(self)
+        mirror = None if self._trial_folder else storage
+        self.log = RunLog(self.folder, tensorboard=bool(self.config.run_folder) or not storage, mirror=mirror)
+        if not self.config.run_folder:
+            name = f"{type(self).__module__}:{type(self).__qualname__}"
+            run_folder.write_config(self.folder, Recipe(name, self.given_config, RunSettings(), abridged=True))
+        elif run_folder.has_checkpoint(self.folder):
+            self.load_checkpoint(self.folder)
+
+    def cleanup(self) -> None:
+        self.log.close()
+        super().cleanup()
+
+    def restore_env_runners(self, env_runner_group: Any) -> list[int]:
+        return []  # `RemoteRunners` takes them back as soon as they are up, also within an iteration.
+
+    def _on_runner_restart(self, number: int) -> None:
+        self.notify(f"Env runner {number} died, and was restarted with weights version {self.runners.version}.")
+        ray_private.announce_restart(self, number)
+
+    def get_auto_filled_metrics(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return without_rows(super().get_auto_filled_metrics(*args, **kwargs))
+
+    # Checkpoints
+
+    @property
+    def folder(self) -> Path:
+        """Where metrics and rollouts go: the run's folder, the trial's, or else RLlib's log folder."""
+        return Path(self.config.run_folder or self._trial_folder or self.logdir)
+
+    @property
+    def _trial_folder(self) -> str | None:
+        storage = ray_private.trial_storage(self)
+        return storage[1] if storage and storage[0].type_name == "local" else None
+
+    def save(self, checkpoint_dir: str | None = None) -> Any:
+        if checkpoint_dir or not self._trial_folder:
+            return super().save(checkpoint_dir)
+        # Tune would write to a temporary folder and copy that, which takes twice the space and is not atomic.
+        if self.config.run_folder:
+            self.save_to_path(path := self.folder / checkpoints.name_for(self.iteration))
+            run_folder.note_checkpoint(path, self.config.keep_checkpoints)
+        else:
+            self.save_to_path(path := snapshots.unused_name(self.folder, self.iteration))
+        return ray_private.saved_at(self, path)
+
+    def restore(self, checkpoint_path: Any) -> None:
+        if self.config.run_folder:
+            return  # The trial has already taken the newest checkpoint, which Tune may not have heard of.
+        from_tune = getattr(checkpoint_path, "checkpoint", None)
+        if from_tune and self._trial_folder and Path(from_tune.path).parent != self.folder:
+            with snapshots.borrowed(Path(from_tune.path), self.folder, self.notify) as copy:
+                super().restore(type(checkpoint_path)(from_tune.from_directory(copy), checkpoint_path.metrics))
+        else:
+            super().restore(str(checkpoint_path) if isinstance(checkpoint_path, Path) else checkpoint_path)
+
+    def save_to_path(self, path: Any = None, *, filesystem: Any = None, **_: Any) -> str:
+        path = path or tempfile.mkdtemp(prefix="lmrl-checkpoint-")
+        facts = self._counters_to_save() | {
+            "language_model": self.config.as_sections()["language_model"],
+            "import_from": self.config.user_folders,
+            "tensor_bytes": self.learners.model_sizes(),
+            "fingerprints": self.fingerprints,
+        }
+        constructor = {"class": type(self), "ctor_args_and_kwargs": self.get_ctor_args_and_kwargs()}
+        snapshots.write(path, filesystem, self.learners.state_pieces(), facts, constructor, self.metrics.get_state())
+        return str(path)
+
+    def restore_from_path(self, path: Any, *, filesystem: Any = None, **_: Any) -> None:
+        with snapshots.opened(path, filesystem, self.notify) as (folder, manifest):
+            self._restore_from(folder, manifest)
+
+    @classmethod
+    def from_checkpoint(cls, path: Any, filesystem: Any = None, *, config: Any = None) -> "LMAlgorithm":
+        """`config` replaces the stored one, to restore onto other resources. Restoring runs pickled code."""
+        with snapshots.opened(path, filesystem, logger.warning) as (folder, manifest):
+            algorithm_class, stored = snapshots.constructor_in(folder, manifest)
+            algorithm = algorithm_class(config or stored)
+            algorithm._restore_from(folder, manifest)
+        return algorithm
+
+    def get_ctor_args_and_kwargs(self) -> tuple[tuple, dict[str, Any]]:
+        # A restored algorithm must not write into the folder of the run that saved it.
+        return (self.given_config.get_state() | {"run_folder": None, "keep_checkpoints": None},), {}
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """All in memory at once; for large models use `save_to_path`."""
+        pieces = [{name: tensor.cpu().clone() for name, tensor in p.items()} for p in self.learners.state_pieces()]
+        return self._counters_to_save() | {"pieces": pieces}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.learners.restore(state["pieces"], state["learner"])
+        ray_private.set_iteration(self, state["iteration"])
+        self.position, self.journal.latest_evaluation = state["position"], dict(state.get("evaluation", {}))
+        self.runners.send_weights(state["learner"]["version"])
+
+    def _counters_to_save(self) -> dict[str, Any]:
+        return {
+            "iteration": self.iteration,
+            "position": self.position,
+            "learner": self.learners.call(lambda learner: learner.state.counters()),
+            "evaluation": dict(self.journal.latest_evaluation),
+        }
+
+    def _restore_from(self, folder: Path, manifest: dict[str, Any]) -> None:
+        if manifest["tensor_bytes"] != self.learners.model_sizes():
+            raise UserError(f"The checkpoint {folder} is of another model or LoRA setting than this config.")
+        fingerprints.check(manifest, self.fingerprints, self.config)
+        self.set_state(manifest | {"pieces": checkpoints.read_pieces(folder)})
+        self.metrics.set_state(snapshots.metrics_in(folder))

@@ -8,7 +8,7 @@ from ray.rllib.core import ALL_MODULES, DEFAULT_MODULE_ID
 from ray.rllib.utils import metrics as keys
 
 from lmrl.evaluation.accuracy import RIGHT
-from lmrl.sampling.groups import Group
+from lmrl.vocabulary import Group
 
 _LEARNER_KEYS = ("entropy", "grad_norm", "logprob_gap", "kl", "lr", "optimizer_steps")
 

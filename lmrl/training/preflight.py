@@ -4,14 +4,15 @@ import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UserError
 from lmrl.models.codec import Codec
 from lmrl.models.source import empty_model, model_config
 from lmrl.problems.factory import problem_set, remarks
-from lmrl.problems.text_env import Response
 from lmrl.sampling.engine import choose_engine
 from lmrl.sampling.referee import EnvFailure, Referee
-from lmrl.sampling.tasks import TRAIN, tasks_of
+from lmrl.storage.fingerprints import Fingerprints, of_inputs
+from lmrl.vocabulary import Response
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -20,7 +21,13 @@ _TRIAL_STEP_SECONDS = 10
 
 
 def preflight(config: "LMConfig", remark: Callable[[str], None], try_a_step: bool) -> dict[str, int | None]:
-    """Returns each task's number of problems; None for generated ones."""
+    return inspect_inputs(config, remark, try_a_step)[0]
+
+
+def inspect_inputs(
+    config: "LMConfig", remark: Callable[[str], None], try_a_step: bool
+) -> tuple[dict[str, int | None], Fingerprints]:
+    """Returns each task's number of problems, None for generated ones, and what identifies the inputs."""
     if choose_engine(config.engine) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
         remark("tensor_parallel_size and engine_options apply to vLLM only.")
     with contextlib.ExitStack() as stack:
@@ -35,10 +42,11 @@ def preflight(config: "LMConfig", remark: Callable[[str], None], try_a_step: boo
         _report_overlap(referees, remark)
         training = problem_set(referees[TRAIN].env)
         sizes = {name: referee.count() for name, referee in referees.items() if name != TRAIN}
-    empty_model(model_config(config.model_path))
+        empty_model(model_config(config.model_path))
+        fingerprints = of_inputs(config, referees[TRAIN])
     if not Codec(config.model_path).end_tokens:
         remark("The model names no end token, so every response will run to max_response_tokens.")
-    return {TRAIN: None if training is None else len(training), **sizes}
+    return {TRAIN: None if training is None else len(training), **sizes}, fingerprints
 
 
 def _try_a_step(referee: Referee) -> None:

@@ -9,17 +9,17 @@ import torch
 from ray.rllib.core import DEFAULT_MODULE_ID
 
 from lmrl import jsonl
+from lmrl.cluster import placement, start
+from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
 from lmrl.models.codec import Codec
 from lmrl.problems.spaces import UnicodeText
-from lmrl.problems.text_env import Messages
-from lmrl.sampling.groups import Episode, Group, Request
-from lmrl.training import checkpoints, cluster, placement
-from lmrl.training.export import export
-from lmrl.training.learner_pool import LearnerPool
+from lmrl.storage import checkpoints
+from lmrl.storage.export import export
+from lmrl.vocabulary import Episode, Group, Messages, Request
 
 Example = tuple[np.ndarray, np.ndarray]
 _WARM_UP_SHARE = 0.05
@@ -60,16 +60,18 @@ def fine_tune(
     remark: Callable[[str], None],
 ) -> None:
     config.validate()
+    if Path(config.model_path).resolve() == out.resolve():
+        raise UserError(f"{out} is the model that this starts from. Choose another folder.")
     examples = _fitting_examples(Codec(config.model_path), demonstrations, max_tokens, remark)
     rng, size = np.random.default_rng(config.seed), config.prompts_per_batch
     orders = [rng.permutation(len(examples)) for _ in range(epochs)]
-    batches = [order[start : start + size] for order in orders for start in range(0, len(order), size)]
+    batches = [order[first : first + size] for order in orders for first in range(0, len(order), size)]
     if not isinstance(config.lr, list):
         total = epochs * len(examples)
         config.lr = [[0, config.lr / 10], [max(1, int(total * _WARM_UP_SHARE)), config.lr], [total + 1, config.lr / 10]]
     if config.num_learners:
-        cluster.init(verbose=False)
-    nodes = cluster.nodes() if config.num_learners else [cluster.this_machine()]
+        start.connect(verbose=False)
+    nodes = start.nodes() if config.num_learners else [start.this_machine()]
     config = placement.placed(config, under_tune=False, nodes=nodes)
     group = config.build_learner_group(spaces={DEFAULT_MODULE_ID: (UnicodeText(), UnicodeText())})
     learners, rows = LearnerPool(group), []
@@ -86,13 +88,13 @@ def fine_tune(
                 remark(
                     f"step {version + 1}/{len(batches)}  loss {rows[-1]['loss']:.4f}  grad {results['grad_norm']:.3g}"
                 )
-        with tempfile.TemporaryDirectory(dir=out.parent, prefix=".sft-") as scratch:
+        with tempfile.TemporaryDirectory(dir=out if out.is_dir() else out.parent, prefix=".sft-") as scratch:
             facts = {"language_model": config.as_sections()["language_model"]}
             checkpoints.write(Path(scratch, "weights"), learners.state_pieces(MODEL), facts, {})
-            export(Path(scratch, "weights"), out, remark=remark)
+            log = {"sft_metrics.jsonl": "".join(map(jsonl.line, rows))}
+            export(Path(scratch, "weights"), out, remark=remark, extra_files=log)
     finally:
         group.shutdown()
-    jsonl.replace(out / "sft_metrics.jsonl", rows)
 
 
 def _fitting_examples(

@@ -1,19 +1,30 @@
 """Decides whether `lmrl train` may use a folder: it must be new, or a run that is resumed or overwritten on request."""
 
 import contextlib
+import glob
+import os
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import filelock
 
+from lmrl import jsonl
 from lmrl.config import yaml_text
 from lmrl.config.recipe import FORMAT_VERSION, Recipe
 from lmrl.errors import UserError, excerpt
-from lmrl.training import checkpoints
+from lmrl.storage import checkpoints
+from lmrl.storage.model_folder import files_of_model
 
 _LOCK = ".lock"
-_OUTPUTS = ["metrics.jsonl", "evaluation.jsonl", "rollouts", "evaluation", "model", "tensorboard", "tune"]
+_SAVED = ".saved"
+"""Present once the run has saved a checkpoint."""
+_NUMBERED = "[0-9]" * 6 + ".jsonl"
+_OUTPUTS = [
+    *("metrics.jsonl", "evaluation.jsonl", f"rollouts/{_NUMBERED}", f"evaluation/*/{_NUMBERED}", _SAVED),
+    *("tensorboard/events.out.*", "tune/attempt_*", "checkpoint_*.damaged"),
+]
 # What says where and how fast a run goes, or what it reports, and not what it learns.
 _MAY_CHANGE = (
     *("format_version", "import_from", "run.", "callbacks.", "resources.", "evaluation.", "reporting."),
@@ -37,10 +48,7 @@ def check(folder: Path, recipe: Recipe, resume: bool, overwrite: bool) -> None:
     if not resume and not overwrite:
         raise UserError(f"{folder} already holds a run. Add --resume or --overwrite, or choose another folder.")
     if overwrite:
-        if folder in Path(recipe.config.model_path).parents:
-            raise UserError(
-                f"--overwrite would delete the model that this run starts from, {recipe.config.model_path}."
-            )
+        _refuse_to_delete_inputs(folder, recipe)
         return
     if stored["format_version"] != FORMAT_VERSION:
         raise UserError(f"{path} has format version {stored['format_version']}; this lmrl reads {FORMAT_VERSION}.")
@@ -51,6 +59,48 @@ def check(folder: Path, recipe: Recipe, resume: bool, overwrite: bool) -> None:
     if differing:
         changes = "; ".join(f"{key} was {excerpt(before.get(key))}, is {excerpt(now.get(key))}" for key in differing)
         raise UserError(f"Cannot resume {folder} with another config: {changes}.")
+    has_checkpoint(folder)
+
+
+def has_checkpoint(folder: Path) -> bool:
+    """Raises if the run had one: starting over would wipe its logs."""
+    if checkpoints.listed(folder):
+        return True
+    stored = yaml_text.read(folder / "config.yaml", lambda _: None) if (folder / "config.yaml").exists() else {}
+    logged = max((row.get("iteration", 0) for row in jsonl.read(folder / "metrics.jsonl")), default=0)
+    # Runs from before the marker are known by their model, or by having gone on after a checkpoint was due.
+    was_due = 0 < (stored.get("run") or {}).get("checkpoint_every", 0) < logged
+    if (folder / _SAVED).exists() or was_due or files_of_model(folder / "model"):
+        raise UserError(
+            f"Cannot resume {folder}: it had saved a checkpoint, and none is left. Starting over would erase the logs "
+            f"of {logged} iterations. Put a checkpoint back, choose another folder, or add --overwrite."
+        )
+    return False
+
+
+def note_checkpoint(checkpoint: Path, keep: int | None) -> None:
+    (checkpoint.parent / _SAVED).touch()
+    checkpoints.prune(checkpoint, keep)
+
+
+def _refuse_to_delete_inputs(folder: Path, recipe: Recipe) -> None:
+    doomed = {path.resolve() for path in _written(folder)}
+    for key, path in _paths_in(recipe.config.as_sections()):
+        # A model's folder may be elsewhere and hold links to the files here.
+        files = [file.resolve() for file in [path, *(path.iterdir() if path.is_dir() else ())]]
+        if any(not doomed.isdisjoint([file, *file.parents]) for file in files):
+            what = "the model that this run starts from" if key == "language_model.path" else f"this run's {key}"
+            raise UserError(f"--overwrite would delete {what}, {path}. Choose another --out.")
+
+
+def _paths_in(sections: dict[str, Any]) -> Iterator[tuple[str, Path]]:
+    for key, value in yaml_text.flattened(sections).items():
+        for item in value[:1000] if isinstance(value, list) else [value]:
+            if isinstance(item, dict):
+                yield from _paths_in({key: item})
+            elif isinstance(item, str) and "/" in item and "\n" not in item and "\0" not in item:
+                matches = [item] if os.path.exists(item) else glob.glob(item) if len(item) < 1000 else []
+                yield from ((key, Path(match)) for match in matches)
 
 
 @contextlib.contextmanager
@@ -66,24 +116,32 @@ def locked(folder: Path) -> Iterator[None]:
 
 def clear(folder: Path) -> None:
     """Removes what a run wrote, and nothing else."""
-    for path in [
-        *checkpoints.listed(folder),
-        *folder.glob("checkpoint_*.damaged"),
-        *(folder / name for name in _OUTPUTS),
-    ]:
-        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+    for path in _written(folder):
+        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+        for parent in path.parents[: len(path.relative_to(folder).parts) - 1]:
+            with contextlib.suppress(OSError):
+                parent.rmdir()
+
+
+def _written(folder: Path) -> list[Path]:
+    outputs = [path for pattern in _OUTPUTS for path in folder.glob(pattern)]
+    return [*outputs, *checkpoints.listed(folder), *files_of_model(folder / "model")]
 
 
 def iterations_saved(folder: Path, remark: Callable[[str], None]) -> int:
-    """Sets damaged checkpoints aside, so that they do not count among those that are kept."""
+    return newest_manifest(folder, remark).get("iteration", 0)
+
+
+def newest_manifest(folder: Path, remark: Callable[[str], None]) -> dict[str, Any]:
+    """Empty if there is none. Sets damaged checkpoints aside, so that they do not count among those that are kept."""
     saved = checkpoints.listed(folder)
     if not saved:
-        return 0
+        return {}
     newest, manifest = checkpoints.newest_whole(folder, remark)
     for damaged in saved[saved.index(newest) + 1 :]:
         shutil.rmtree(f"{damaged}.damaged", ignore_errors=True)
         damaged.rename(f"{damaged}.damaged")
-    return manifest["iteration"]
+    return manifest
 
 
 def write_config(folder: Path, recipe: Recipe) -> None:

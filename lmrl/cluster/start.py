@@ -5,18 +5,15 @@ import logging
 import os
 import secrets
 from collections.abc import Iterator
-from functools import partial
+from importlib.metadata import entry_points
 from typing import Any
-from unittest import mock
 
 import psutil
 import ray
 import torch
-from ray._private import ray_constants, services
-from ray._private.node import Node
-from ray._raylet import Config  # type: ignore[attr-defined]
+from ray import tune
 
-from lmrl import plugins
+from lmrl import plugins, ray_private
 from lmrl.errors import UserError, first_line
 from lmrl.models.hardware import core_count
 
@@ -28,6 +25,12 @@ OWN_CLUSTER = "lmrl_own_cluster"
 
 def init(verbose: bool = True, **ray_arguments: Any) -> None:
     """Connects to Ray, unless that has been done. `verbose` passes on what actors print."""
+    connect(verbose, **ray_arguments)
+    for entry in entry_points(group="lmrl.algorithms"):
+        tune.register_trainable(entry.name, entry.load())  # For `tune.Tuner("OPO")`.
+
+
+def connect(verbose: bool = True, **ray_arguments: Any) -> None:
     if ray.is_initialized():
         return
     arguments: dict[str, Any] = {
@@ -43,8 +46,7 @@ def init(verbose: bool = True, **ray_arguments: Any) -> None:
             ) from None
         return
     arguments |= {"num_cpus": core_count(), "include_dashboard": False, "resources": {OWN_CLUSTER: 1}}
-    search_path = os.pathsep.join(filter(None, [*plugins.user_folders, os.environ.get("PYTHONPATH")]))
-    with private_cluster(), mock.patch.dict(os.environ, {"PYTHONPATH": search_path} if search_path else {}):
+    with private_cluster(), _searching_user_folders():
         ray.init(address="local", **arguments | ray_arguments)
 
 
@@ -75,16 +77,23 @@ def shut_down() -> None:
 def private_cluster() -> Iterator[None]:
     """Nodes started in this block listen on loopback only, and ask for a token that only their processes have."""
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # Ray's switch for loopback, on every system.
-    ray_constants.ENABLE_RAY_CLUSTER = False
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if os.uname().sysname == "Darwin" else "lo")
-    if "RAY_AUTH_MODE" not in os.environ:
+    if adds_token := "RAY_AUTH_MODE" not in os.environ:
         os.environ["RAY_AUTH_MODE"] = "token"
         os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-        Config.initialize("")  # Ray read its settings when it was imported.
-    # With no dashboard, all that this server does is usage statistics. Even with those off, it queries the metadata
-    # addresses of cloud providers, and Ray has no setting to leave it out.
-    no_api_server = mock.patch.object(Node, "start_api_server")
-    # `timeout` signals a whole process group. Ray must outlive that signal, so that the run can save.
-    own_group = mock.patch.object(services, "ConsolePopen", partial(services.ConsolePopen, start_new_session=True))
-    with no_api_server, own_group:
+    with ray_private.quiet_local_nodes(reread_settings=adds_token):
         yield
+
+
+@contextlib.contextmanager
+def _searching_user_folders() -> Iterator[None]:
+    """Ray's processes inherit this variable."""
+    before = os.environ.get("PYTHONPATH")
+    if plugins.user_folders:
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*plugins.user_folders, before]))
+    try:
+        yield
+    finally:
+        os.environ.pop("PYTHONPATH", None)
+        if before is not None:
+            os.environ["PYTHONPATH"] = before

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lmrl import plugins
-from lmrl.problems.factory import SHIPPED_PACKAGE, map_paths
-from lmrl.sampling.tasks import tasks_of
+from lmrl.config.tasks import tasks_of
+from lmrl.paths import map_paths
+from lmrl.problems.factory import SHIPPED_PACKAGE
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig

@@ -12,15 +12,17 @@ from typing import Any
 import ray
 from ray import tune
 
+from lmrl.cli.loggers import make_loggers
+from lmrl.cli.progress import Progress
+from lmrl.cluster import placement, start
+from lmrl.cluster.shipping import modules_to_ship
 from lmrl.config.recipe import Recipe
 from lmrl.errors import RunError, UserError
 from lmrl.models.source import check_has_weights
 from lmrl.sampling.engine import choose_engine
-from lmrl.training import cluster, placement, run_folder
-from lmrl.training.export import export
-from lmrl.training.preflight import preflight
-from lmrl.training.progress import Progress
-from lmrl.training.shipping import modules_to_ship
+from lmrl.storage import fingerprints, run_folder
+from lmrl.storage.export import export
+from lmrl.training.preflight import inspect_inputs
 
 Say = Callable[[str], None]
 
@@ -29,14 +31,17 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
     """Returns the exit status."""
     config, iterations = recipe.config, recipe.run.iterations
     run_folder.check(folder, recipe, resume, overwrite)
-    preflight(config, remark, try_a_step=True)
+    make_loggers(recipe.run.loggers)
+    _, inputs = inspect_inputs(config, remark, try_a_step=True)
     check_has_weights(config.model_path)
-    if not cluster.joins_existing():
-        placement.placed(config, under_tune=True, nodes=[cluster.this_machine()])
+    if not start.joins_existing():
+        placement.placed(config, under_tune=True, nodes=[start.this_machine()])
     with run_folder.locked(folder):
         if overwrite:
             run_folder.clear(folder)
-        saved = run_folder.iterations_saved(folder, remark)
+        manifest = run_folder.newest_manifest(folder, remark)
+        fingerprints.check(manifest, inputs, config)
+        saved = manifest.get("iteration", 0)
         if saved > iterations:
             raise UserError(f"{folder} is already at iteration {saved}, beyond run.iterations={iterations}.")
         run_folder.write_config(folder, recipe)
@@ -61,7 +66,7 @@ def _train(recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> int
         storage_path=str(folder / "tune"),
         name=f"attempt_{len(list(folder.glob('tune/attempt_*'))) + 1}",
         stop=stopper,
-        callbacks=[progress, tune.logger.JsonLoggerCallback()],
+        callbacks=[progress, tune.logger.JsonLoggerCallback(), *make_loggers(run.loggers)],
         checkpoint_config=tune.CheckpointConfig(checkpoint_frequency=run.checkpoint_every, checkpoint_at_end=True),
         failure_config=tune.FailureConfig(max_failures=run.max_failures),
         verbose=0,
@@ -92,11 +97,11 @@ def _connected(recipe: Recipe, verbose: bool, remark: Say) -> Iterator[None]:
     was_connected = ray.is_initialized()
     with tempfile.TemporaryDirectory() as scratch, open(os.devnull, "w") as nowhere:
         try:
-            if cluster.joins_existing():
+            if start.joins_existing():
                 modules = modules_to_ship(recipe.config, Path(scratch), remark)
-                cluster.init(verbose, runtime_env={"py_modules": modules} if modules else None)
+                start.connect(verbose, runtime_env={"py_modules": modules} if modules else None)
             else:
-                cluster.init(verbose)
+                start.connect(verbose)
             if not verbose:
                 for name in ("ray", "ray.tune", "ray.rllib", "ray.train"):
                     logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -104,7 +109,7 @@ def _connected(recipe: Recipe, verbose: bool, remark: Say) -> Iterator[None]:
                 yield
         finally:
             if not was_connected:
-                cluster.shut_down()
+                start.shut_down()
 
 
 class _Stopper(tune.Stopper):

@@ -1,5 +1,6 @@
 """Samples a set of problems into a file as they finish, so that an interrupted job goes on where it stopped."""
 
+import functools
 import hashlib
 import json
 import tempfile
@@ -10,18 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from lmrl import jsonl
+from lmrl.config.tasks import Task
 from lmrl.errors import UserError
 from lmrl.evaluation.records import record_of
 from lmrl.jsonl import Record
+from lmrl.models.codec import Codec
 from lmrl.models.hardware import prepare_process
 from lmrl.problems.factory import problem_set
 from lmrl.sampling.engine import EngineSettings
-from lmrl.sampling.groups import Request, Skipped
-from lmrl.sampling.referee import Referee
+from lmrl.sampling.referee import EnvFailure, Referee
 from lmrl.sampling.sampler import Sampler
-from lmrl.sampling.tasks import Task
-from lmrl.training import checkpoints
-from lmrl.training.export import export
+from lmrl.storage import checkpoints
+from lmrl.storage.export import export
+from lmrl.vocabulary import Request, Response, Skipped
 
 _PROGRESS_SECONDS = 10
 
@@ -68,6 +70,21 @@ class Store:
         wanted = set(self.positions)
         return (record for record in jsonl.read(self.path) if record["position"] in wanted)
 
+    def grade_again(self, referee: Referee, model_path: str) -> None:
+        """Saved responses are reused, but never their verdicts: the reward's code may have changed."""
+        wanted, kept = set(self.positions), []
+        for record in jsonl.read(self.path):
+            if record["position"] in wanted and "skipped" not in record:
+                prompt, messages = referee.pose(record["position"])
+                if prompt != record["problem"]:
+                    continue  # The environment now draws another problem, which is sampled anew.
+                if "starts_in_thinking" not in record:
+                    record["starts_in_thinking"] = _codec(model_path).encode_prompt(messages or prompt)[1]
+                record |= _verdicts(referee, record)
+            kept.append(record)
+        if self.path.exists():
+            jsonl.replace(self.path, kept)
+
     def fill(self, sampler: Sampler, remark: Callable[[str], None]) -> None:
         missing = self.missing()
         jsonl.replace(self._origin_path, [self._origin])
@@ -83,6 +100,22 @@ class Store:
             if time.monotonic() - shown > _PROGRESS_SECONDS:
                 shown = time.monotonic()
                 remark(f"{self.task.name}: {done} of {len(self.positions)} problems")
+
+
+@functools.cache
+def _codec(model_path: str) -> Codec:
+    is_checkpoint = Path(model_path, checkpoints.MANIFEST).exists()
+    return Codec(str(Path(model_path, checkpoints.BASE)) if is_checkpoint else model_path)
+
+
+def _verdicts(referee: Referee, record: Record) -> Record:
+    pairs = zip(record["responses"], record["truncated"], strict=True)
+    responses = [Response(text, truncated, record["starts_in_thinking"]) for text, truncated in pairs]
+    outcomes = referee.rewards_of([(record["position"], record["problem"], response) for response in responses])
+    for failure in (outcome for outcome in outcomes if isinstance(outcome, EnvFailure)):
+        raise failure
+    rewards, infos = zip(*outcomes, strict=True)
+    return {"rewards": list(rewards), "infos": list(infos)}
 
 
 def fill_all(settings: EngineSettings, stores: Sequence[Store], remark: Callable[[str], None]) -> None:

@@ -15,7 +15,7 @@ import transformers
 
 from lmrl.errors import RunError, UserError
 from lmrl.models.source import loadable, model_config
-from lmrl.sampling.engine import Piece
+from lmrl.vocabulary import Piece
 
 FORMAT_VERSION = 1
 MANIFEST = "lmrl_checkpoint.json"
@@ -42,11 +42,11 @@ def appearing_whole(folder: Path) -> Iterator[Path]:
         partial.mkdir(parents=True)
         yield partial
         for path in [*partial.rglob("*"), partial]:
-            _flush(path)
+            flush(path)
         if folder.exists():
             folder.rename(replaced)
         partial.rename(folder)
-        _flush(folder.parent)
+        flush(folder.parent)
         shutil.rmtree(replaced, ignore_errors=True)
     except (OSError, safetensors.SafetensorError) as error:
         cause = getattr(error, "strerror", None) or error
@@ -148,7 +148,7 @@ def _checksum(path: Path) -> str:
     return f"{path.stat().st_size}:{crc:08x}"
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

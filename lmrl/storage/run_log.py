@@ -1,15 +1,16 @@
 """Writes a run's metrics, rollouts and evaluations, each iteration once."""
 
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tensorboardX import SummaryWriter
 
 from lmrl import jsonl
 from lmrl.jsonl import Record
-from lmrl.sampling.groups import Group
+from lmrl.storage.mirror import Mirror
+from lmrl.vocabulary import Group
 
 
 def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.ndarray) -> list[Record]:
@@ -31,8 +32,9 @@ def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.nda
 
 
 class RunLog:
-    def __init__(self, folder: Path, tensorboard: bool) -> None:
-        """`tensorboard` is off under a user's own Tuner, which writes events itself."""
+    def __init__(self, folder: Path, tensorboard: bool, mirror: tuple[Any, str] | None = None) -> None:
+        """`tensorboard` is off under a Tuner, which writes events itself. `mirror` is a file system and a path."""
+        self._mirror = Mirror(folder, *mirror) if mirror else None
         self.folder, self._tensorboard = folder, tensorboard
         self._events: SummaryWriter | None = None
         self._last: int | None = None
@@ -50,7 +52,8 @@ class RunLog:
                 jsonl.replace(path, [row for row in jsonl.read(path) if iteration and row["iteration"] <= iteration])
         if self._tensorboard:
             self.close()
-            shutil.rmtree(self.folder / "tensorboard", ignore_errors=True)
+            for events in self.folder.glob("tensorboard/events.out.*"):
+                events.unlink()
             self._events = SummaryWriter(str(self.folder / "tensorboard"), flush_secs=5)
             for row in jsonl.read(self.folder / "metrics.jsonl"):
                 self._plot(row)
@@ -68,6 +71,8 @@ class RunLog:
         jsonl.append(self.folder / "metrics.jsonl", [row])
         self._last = row["iteration"]
         self._plot(row)
+        if self._mirror:
+            self._mirror.update()
 
     def close(self) -> None:
         if self._events:

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from lmrl.cluster import placement, start
 from lmrl.config.recipe import Recipe
+from lmrl.config.tasks import TRAIN
 from lmrl.learning import lora
 from lmrl.learning.scorer import Scorer
 from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.source import cache_bytes_per_token, empty_model, model_config
 from lmrl.sampling.engine import choose_engine
-from lmrl.sampling.tasks import TRAIN
-from lmrl.training import cluster, placement
 from lmrl.training.preflight import preflight
 
 if TYPE_CHECKING:
@@ -21,12 +21,12 @@ def plan(recipe: Recipe, gpus: int | None, remark: Callable[[str], None]) -> tup
     """A description of the run, and a table with a row for each actor."""
     sizes = preflight(recipe.config, remark, try_a_step=True)
     if gpus:
-        nodes: list[cluster.Resources] = [{"GPU": gpus, "CPU": 8 * gpus}]
-    elif cluster.joins_existing():
-        cluster.init(verbose=False)
-        nodes = cluster.nodes()
+        nodes: list[start.Resources] = [{"GPU": gpus, "CPU": 8 * gpus}]
+    elif start.joins_existing():
+        start.connect(verbose=False)
+        nodes = start.nodes()
     else:
-        nodes = [cluster.this_machine()]
+        nodes = [start.this_machine()]
     config = placement.placed(recipe.config, under_tune=True, nodes=nodes)
     actors = placement.actors_of(config)
     homes = {} if config.wait_for_resources else placement.assign(actors, nodes)

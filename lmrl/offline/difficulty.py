@@ -5,14 +5,14 @@ from pathlib import Path
 from statistics import fmean
 
 from lmrl import jsonl
+from lmrl.config.tasks import Task
 from lmrl.errors import UserError
 from lmrl.evaluation.accuracy import RIGHT
 from lmrl.evaluation.existing import keys_in, problem_row
-from lmrl.evaluation.store import Store, fill_all, origin
+from lmrl.offline.store import Store, fill_all, origin
 from lmrl.problems.factory import problem_set, remarks
 from lmrl.sampling.engine import EngineSettings
 from lmrl.sampling.referee import Referee
-from lmrl.sampling.tasks import Task
 
 
 def filter_by_difficulty(
@@ -32,6 +32,7 @@ def filter_by_difficulty(
     excluded = keys_in(exclude, remark)
     positions = [position for position, problem in enumerate(problems) if problem.key not in excluded]
     store = Store(responses, task, origin(settings, referee), positions)
+    store.grade_again(referee, settings.model_path)
     fill_all(settings, [store], remark)
     rates, ungraded = {}, 0
     for record in (record for record in store.records() if "skipped" not in record):

@@ -8,17 +8,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from lmrl import jsonl
-from lmrl.config.paths import absolute
+from lmrl.config.tasks import Task
 from lmrl.errors import UserError
 from lmrl.evaluation.records import averaged, summarise
-from lmrl.evaluation.store import Store, digest, fill_all, origin
 from lmrl.jsonl import Record
 from lmrl.models.source import model_config
+from lmrl.offline.store import Store, digest, fill_all, origin
+from lmrl.paths import absolute
 from lmrl.problems.factory import remarks
 from lmrl.sampling.engine import EngineSettings
 from lmrl.sampling.referee import Referee
-from lmrl.sampling.tasks import Task
-from lmrl.training import checkpoints
+from lmrl.storage import checkpoints
 
 SUMMARY = "summary.json"
 
@@ -55,6 +55,8 @@ def evaluate(
     ]
     remark(f"Responses go to {out}.")
     for engine, of_model in zip(engines, stores, strict=True):
+        for store, referee in zip(of_model, referees, strict=True):
+            store.grade_again(referee, engine.model_path)
         if len(models) == 1:
             fill_all(engine, of_model, remark)
         elif any(store.missing() for store in of_model):

@@ -3,15 +3,13 @@
 import re
 import zlib
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from lmrl.config.fields import Fields
 from lmrl.config.settings import CLASS, FRACTION, MAPPING, NON_NEGATIVE, TEXT, Rule, whole
 from lmrl.errors import UserError, suggest
-
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
 
 TRAIN = ""
 """The training task's name, which no evaluation set can have."""
@@ -60,7 +58,7 @@ class Task:
         return int(for_env >> 33), int(for_engine >> 2)
 
 
-def tasks_of(config: "LMConfig") -> dict[str, Task]:
+def tasks_of(config: Fields) -> dict[str, Task]:
     train = Task(
         TRAIN,
         config.env,

@@ -1,19 +1,21 @@
 """Calls on all learners of RLlib's `LearnerGroup`, and moves their tensors a piece at a time."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import ray
 from ray.exceptions import RayActorError, RayTaskError
 
+from lmrl import ray_private
 from lmrl.errors import RunError, UserError, first_line
 from lmrl.learning.learner import LMLearner
+from lmrl.learning.state import MODEL
 from lmrl.learning.weights import in_pieces
-from lmrl.sampling.engine import Piece
-from lmrl.sampling.groups import Group
-from lmrl.sampling.transport import pack, unpack
+from lmrl.models.transport import pack, unpack
+from lmrl.vocabulary import Group, Piece
 
 T = TypeVar("T")
+_GRACE_SECONDS = 3
 
 
 def unwrapped(error: BaseException) -> BaseException:
@@ -24,6 +26,26 @@ def unwrapped(error: BaseException) -> BaseException:
     return cause if isinstance(cause, UserError | RunError) else error
 
 
+def _error_of(call: ray.ObjectRef) -> BaseException | None:
+    try:
+        ray.get(call)
+    except (RayActorError, RayTaskError) as error:
+        return error
+    return None
+
+
+def _give_up(first: BaseException, others: list[ray.ObjectRef], actors: list[Any]) -> NoReturn:
+    """The others may be waiting for the one that failed, in a collective call that only their end interrupts."""
+    ready, stuck = ray.wait(others, num_returns=len(others), timeout=_GRACE_SECONDS) if others else ([], [])
+    errors = [first, *filter(None, map(_error_of, ready))]
+    for actor in actors if stuck else ():
+        ray.kill(actor)
+    for error in errors:
+        if isinstance(error, RayActorError):
+            raise RunError(f"A learner died: {first_line(error)}") from error
+    raise unwrapped(first)
+
+
 class LearnerPool:
     def __init__(self, learner_group: Any) -> None:
         self._group = learner_group
@@ -31,14 +53,18 @@ class LearnerPool:
 
     def call(self, function: Callable[[LMLearner], T]) -> T:
         """Runs on every learner, and returns the first one's result."""
-        results = list(self._group.foreach_learner(function, healthy_only=False))
-        errors = [result.get() for result in results if not result.ok]
-        for error in errors:
-            if isinstance(error, RayActorError):
-                raise RunError(f"A learner died: {first_line(error)}") from error
-        if errors:
-            raise unwrapped(errors[0])
-        return min(results, key=lambda result: result.actor_id or 0).get()
+        if self._group.is_local:
+            return next(iter(self._group.foreach_learner(function))).get()
+        actors = [actor for _, actor in sorted(ray_private.actor_manager(self._group).actors().items())]
+        waiting = calls = [actor.apply.remote(function) for actor in actors]
+        while waiting:
+            ready, waiting = ray.wait(waiting)
+            if error := _error_of(ready[0]):
+                _give_up(error, waiting, actors)
+        return ray.get(calls[0])
+
+    def model_sizes(self) -> dict[str, int]:
+        return {name: size for name, size in self.call(lambda learner: learner.state.sizes()) if name.startswith(MODEL)}
 
     def update(self, groups: Sequence[Group]) -> dict[str, Any]:
         if self._group.is_local:

@@ -8,9 +8,10 @@ from typing import Any
 import ray
 from ray.exceptions import ActorDiedError, RayActorError, RayTaskError
 
+from lmrl import ray_private
+from lmrl.cluster.learner_pool import LearnerPool, unwrapped
 from lmrl.errors import RunError
-from lmrl.sampling.groups import Group, Request, Skipped
-from lmrl.training.learner_pool import LearnerPool, unwrapped
+from lmrl.vocabulary import Group, Request, Skipped
 
 _REFUSALS_OF_THE_DEAD = 3
 
@@ -38,7 +39,7 @@ class LocalRunner:
 
 class RemoteRunners:
     def __init__(self, group: Any, learners: LearnerPool, config: Any, on_restart: Callable[[int], None]) -> None:
-        self._manager = group._worker_manager
+        self._manager = ray_private.actor_manager(group)
         self._actors: dict[int, Any] = dict(self._manager.actors())
         self._learners, self._config, self._on_restart = learners, config, on_restart
         self._down: dict[int, ray.ObjectRef] = {}

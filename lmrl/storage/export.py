@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -10,13 +11,19 @@ from lmrl.errors import UserError
 from lmrl.learning import lora
 from lmrl.learning.state import MODEL
 from lmrl.models.source import assembled, load_model, model_config
-from lmrl.training import checkpoints
+from lmrl.storage import checkpoints, fingerprints
+from lmrl.storage.model_folder import replacing_model
 
 
 def export(
-    source: Path, out: Path, precision: str = "float32", adapter: bool = False, remark: Callable[[str], None] = print
+    source: Path,
+    out: Path,
+    precision: str = "float32",
+    adapter: bool = False,
+    remark: Callable[[str], None] = print,
+    extra_files: dict[str, str] | None = None,
 ) -> Path:
-    """Replaces `out`, and returns the checkpoint that was used. LoRA is merged in, unless `adapter`."""
+    """Replaces the model in `out`, and returns the checkpoint that was used. LoRA is merged in, unless `adapter`."""
     folder, manifest = checkpoints.newest_whole(source, remark)
     settings, dtype = manifest["language_model"], getattr(torch, precision)
     if adapter and not settings["lora_rank"]:
@@ -28,19 +35,31 @@ def export(
         if name.startswith(MODEL)
     }
     if settings["lora_rank"]:
+        _check_base(settings["path"], manifest, out, adapter)
         base = load_model(settings["path"], torch.float32)
         model = lora.add_adapters(base, settings | {"seed": 0})
         base.load_state_dict(tensors, strict=False)
         model = model if adapter else model.merge_and_unload()
     else:
         model = assembled(model_config(str(folder / checkpoints.BASE)), tensors)
-    with checkpoints.appearing_whole(out) as partial:
+    with replacing_model(out) as partial:
         for parameter in model.parameters():
             parameter.data = parameter.data.to(dtype)
         # transformers refuses to save many a published generation config, so the original is copied instead.
         model.generation_config = type(model.generation_config).from_model_config(model.config)
         model.save_pretrained(partial)
+        (partial / "README.md").unlink(missing_ok=True)  # peft's empty model card, which would take the user's place.
+        for name, content in (extra_files or {}).items():
+            (partial / name).write_text(content, encoding="utf-8")
         shutil.copytree(
             folder / checkpoints.BASE, partial, ignore=shutil.ignore_patterns("config.json"), dirs_exist_ok=True
         )
     return folder
+
+
+def _check_base(path: str, manifest: dict[str, Any], out: Path, adapter: bool) -> None:
+    if Path(path).resolve() == out.resolve():
+        raise UserError(f"{out} is the base model that these adapters need. Choose another folder.")
+    recorded = manifest.get("fingerprints", {}).get("base_model")
+    if recorded and not adapter and recorded != fingerprints.of_model(path):
+        raise UserError(f"The base model {path} has changed since these adapters were trained. Put back the original.")

@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+from ray.tune import PlacementGroupFactory
+
+from lmrl.cluster import start
+from lmrl.cluster.start import OWN_CLUSTER, Resources
 from lmrl.errors import UserError
 from lmrl.models.hardware import core_count
-from lmrl.training import cluster
-from lmrl.training.cluster import OWN_CLUSTER, Resources
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -81,7 +83,7 @@ def assign(actors: Sequence[Actor], nodes: Sequence[Resources]) -> dict[str, int
 
 def placed(config: "LMConfig", under_tune: bool, nodes: Sequence[Resources] | None = None) -> "LMConfig":
     """The config with its resources resolved for these nodes, or the connected cluster's, and checked against them."""
-    nodes = nodes or cluster.nodes()
+    nodes = nodes or start.nodes()
     config = resolved(config, nodes, under_tune)
     if not config.wait_for_resources:
         main, *others = actors_of(config)
@@ -89,6 +91,13 @@ def placed(config: "LMConfig", under_tune: bool, nodes: Sequence[Resources] | No
         here = main if under_tune else Actor(main.name, {k: v for k, v in main.resources.items() if k != "CPU"})
         assign([here, *others], nodes)
     return config
+
+
+def placement_group(config: "LMConfig") -> PlacementGroupFactory:
+    """What Tune reserves for a trial."""
+    config = placed(config, under_tune=True)
+    bundles = [actor.resources or {"CPU": 0.001} for actor in actors_of(config)]
+    return PlacementGroupFactory(bundles, strategy=config.placement_strategy)
 
 
 def describe(resources: Resources) -> str:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import torch
 
-from lmrl.sampling.engine import Piece
+from lmrl.vocabulary import Piece
 
 Parcel = dict[str, tuple[np.ndarray, torch.dtype, torch.Size]]
 

@@ -1,0 +1,42 @@
+"""Finds the paths among a config's values, and pins relative ones so that they mean the same in every process."""
+
+import copy
+import glob
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+
+def absolute(path: str, folders: Sequence[str] = (".",)) -> str:
+    """The path under the first folder that has it. Anything else, such as a hub id, is left as it is."""
+    expanded = os.path.expanduser(path)
+    for folder in folders:
+        candidate = os.path.abspath(os.path.join(folder, expanded))
+        if path and (os.path.exists(candidate) or next(glob.iglob(candidate, recursive=True), None)):
+            return candidate
+    return path
+
+
+def absolute_paths(settings: Any, folders: Sequence[str] = (".",)) -> Any:
+    return map_paths(settings, lambda path: absolute(path, folders))
+
+
+def map_paths(value: Any, change: Callable[[str], str], is_path: bool = False) -> Any:
+    """Applies `change` to an env_config's paths: what stands under `data`, `path`, `file`, `*_path` or `*_file`."""
+    if is_path and isinstance(value, str | os.PathLike):
+        return change(os.fspath(value))
+    if isinstance(value, list) and not (is_path and value and isinstance(value[0], dict)):
+        return [map_paths(item, change, is_path) for item in value]
+    if isinstance(value, dict):
+        return {
+            key: map_paths(item, change, is_path if key == "grid_search" else _names_path(key))
+            for key, item in value.items()
+        }
+    if type(value).__module__.startswith("ray.tune") and hasattr(value, "categories"):  # `tune.choice`
+        value = copy.copy(value)
+        value.categories = [map_paths(item, change, is_path) for item in value.categories]
+    return value
+
+
+def _names_path(key: object) -> bool:
+    return key == "data" or str(key).rpartition("_")[2] in ("path", "file")

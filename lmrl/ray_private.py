@@ -1,0 +1,140 @@
+"""All that lmrl takes from Ray's private API, each with its reason. A test fails when one of them changes."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+from ray import tune
+from ray._private import ray_constants, services
+from ray._private.node import Node
+from ray._raylet import Config  # type: ignore[attr-defined]
+from ray.air._internal.mlflow import _MLflowLoggerUtil
+from ray.train._internal.checkpoint_manager import _TrainingResult
+from ray.tune.registry import ENV_CREATOR, _global_registry
+
+Class = TypeVar("Class", bound=type)
+
+CONFIG_BOOKKEEPING = ("algo_class", "_is_frozen", "_is_atari", "policies", "simple_optimizer", "_per_module_overrides")
+"""What RLlib keeps or derives for itself in a config, and so is no setting that a user changed."""
+
+
+@contextlib.contextmanager
+def quiet_local_nodes(reread_settings: bool) -> Iterator[None]:
+    """For nodes that are started in this block."""
+    ray_constants.ENABLE_RAY_CLUSTER = False  # Loopback only. Ray read the variable for this when it was imported.
+    if reread_settings:
+        Config.initialize("")  # It read the one for token authentication then, too.
+    originals = Node.start_api_server, services.ConsolePopen
+    # With no dashboard, all that this server does is usage statistics. Even with those off, it queries the metadata
+    # addresses of cloud providers, and Ray has no setting to leave it out.
+    Node.start_api_server = lambda *arguments, **settings: None
+    # `timeout` signals a whole process group. Ray must outlive that signal, so that the run can save.
+    services.ConsolePopen = partial(services.ConsolePopen, start_new_session=True)
+    try:
+        yield
+    finally:
+        Node.start_api_server, services.ConsolePopen = originals
+
+
+def registered_env(name: str) -> Any:
+    """`tune.register_env` has no public counterpart for reading."""
+    return _global_registry.get(ENV_CREATOR, name) if _global_registry.contains(ENV_CREATOR, name) else None
+
+
+def actor_manager(group: Any) -> Any:
+    """RLlib's groups wait for all their actors; lmrl must hear from each as soon as it answers or fails."""
+    return group._worker_manager
+
+
+def trial_storage(algorithm: Any) -> tuple[Any, str] | None:
+    """Under Tune, the file system and path of the trial's folder, where logs and checkpoints are written directly."""
+    storage = algorithm._storage
+    return (storage.storage_filesystem, storage.trial_fs_path) if storage else None
+
+
+def saved_at(algorithm: Any, folder: Any) -> Any:
+    """What `Trainable.save` must return, for a checkpoint that Tune did not have to copy."""
+    return _TrainingResult(tune.Checkpoint.from_directory(folder), dict(algorithm._last_result or {}))
+
+
+def set_iteration(algorithm: Any, iteration: int) -> None:
+    """`Trainable.iteration` has no setter."""
+    algorithm._iteration = iteration
+
+
+def set_trial_info(algorithm: Any, trial_info: Any) -> None:
+    """RLlib drops it when it turns Tune's dict into a config, which leaves `trial_id` at "default"."""
+    algorithm._trial_info = trial_info
+
+
+def announce_restart(algorithm: Any, runner: int) -> None:
+    """Runs the callbacks for a restarted runner, under their present and their deprecated name."""
+    algorithm._make_on_env_runners_recreated_callbacks(
+        config=algorithm.config, env_runner_group=algorithm.env_runner_group, restored_env_runner_indices=[runner]
+    )
+
+
+def _overriding(methods: Callable[[Any], dict[str, Any]]) -> Callable[[Class], Class]:
+    def decorate(cls: Class) -> Class:
+        for name, method in methods(cls).items():
+            if not hasattr(cls, name):
+                raise ImportError(f"This Ray has no {cls.__name__}.{name}; install the version that lmrl asks for.")
+            setattr(cls, name, method)
+        return cls
+
+    return decorate
+
+
+@_overriding
+def algorithm_hooks(cls: Any) -> dict[str, Any]:
+    inherited = cls._set_up_metrics
+
+    def after_actors_start(algorithm: Any) -> None:
+        inherited(algorithm)
+        algorithm.take_over_actors()
+
+    return {
+        # The only call between the start of the actors and `on_algorithm_init`, which should find the algorithm whole.
+        "_set_up_metrics": after_actors_start,
+        # Evaluation runs on the training runners, so that there is no second engine.
+        "_should_create_evaluation_env_runners": classmethod(lambda cls, config: False),
+        # Runners make their environments themselves; RLlib would refuse `module:Class`.
+        "_get_env_id_and_creator": staticmethod(lambda env, config: (env, None)),
+    }
+
+
+@_overriding
+def config_hooks(cls: Any) -> dict[str, Any]:
+    return {
+        # RLlib's version announces the API stack, and checks only settings that lmrl refuses anyway.
+        "_validate_new_api_stack_settings": lambda config: None,
+        # The one way to hand settings to the RLModule.
+        "_model_config_auto_includes": property(lambda config: config.module_settings()),
+    }
+
+
+def leave_runners_unsynced(config: Any) -> None:
+    """lmrl's runners have no connector state, and asking them for it would wait for any that is restarting."""
+    config._dont_auto_sync_env_runner_states = True
+
+
+@_overriding
+def learner_hooks(cls: Any) -> dict[str, Any]:
+    return {
+        # A model that is to be sharded must not first be moved whole.
+        "_map_module_to_device": lambda learner, module: None,
+        # DDP would average, and would need the same number of passes on every learner.
+        "_make_modules_ddp_if_necessary": lambda learner: None,
+    }
+
+
+def let_mlflow_take_any_metric() -> None:
+    """MLflow refuses `pass@1`, and Tune's callback for it has no hook for names. Schedulers need the name as it is."""
+    parse = _MLflowLoggerUtil._parse_dict
+
+    def renamed(logger: Any, metrics: dict[str, Any]) -> dict[str, float]:
+        return parse(logger, {re.sub(r"[^\w./ -]", "_", key.replace("@", "_at_")): v for key, v in metrics.items()})
+
+    _MLflowLoggerUtil._parse_dict = renamed

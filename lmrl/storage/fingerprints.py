@@ -1,0 +1,77 @@
+"""Tells whether a checkpoint's problems and base model are still the ones that it was trained with."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from lmrl.config.base import LMConfig
+from lmrl.config.recipe import plain
+from lmrl.errors import UserError, excerpt
+from lmrl.models.source import loadable, model_config
+from lmrl.problems.factory import problem_set
+from lmrl.problems.text_env import TextEnv
+from lmrl.sampling.referee import EnvFailure, Referee
+
+Fingerprints = dict[str, str]
+_GENERATED_PROBLEMS = 16
+_BLOCKS, _BLOCK_BYTES = 1024, 2**16
+"""Of a larger weight file, only so many evenly spaced blocks are read."""
+
+
+def of_inputs(config: LMConfig, training: Referee) -> Fingerprints:
+    about_grading = [key for key in config.env_config if str(key).startswith("grader_")]
+    settings = {key: value for key, value in config.env_config.items() if key not in about_grading}
+    found = {"environment": _digest(iter([plain([config.env, settings, config.seed], abridged=True)]))}
+    found["problems"] = _digest(_problems(training))
+    return found | ({"base_model": of_model(config.model_path)} if config.lora_rank else {})
+
+
+def of_model(path: str) -> str:
+    folder, digest = Path(loadable(path)), hashlib.sha256()
+    if not folder.is_dir():
+        return str(getattr(model_config(path), "_commit_hash", path))
+    for weights in sorted([*folder.glob("*.safetensors"), *folder.glob("pytorch_model*.bin")]):
+        size = weights.stat().st_size
+        with weights.open("rb") as file:
+            for start in range(0, size, max(_BLOCK_BYTES, size // _BLOCKS)):
+                file.seek(start)
+                digest.update(file.read(_BLOCK_BYTES))
+    return digest.hexdigest()[:16]
+
+
+def check(manifest: Mapping[str, Any], now: Fingerprints, config: LMConfig) -> None:
+    """A checkpoint with no fingerprints passes. So do other problems that come from other settings, as under PBT."""
+    before = now | manifest.get("fingerprints", {})
+    changed = []
+    if before["environment"] == now["environment"] and before["problems"] != now["problems"]:
+        source = config.env_config.get("data") or plain(config.env, abridged=True)
+        changed.append(f"the training data ({excerpt(source, 300)})")
+    if "base_model" in now and before["base_model"] != now["base_model"]:
+        changed.append(f"the base model under the adapters ({config.model_path})")
+    if changed and not config.allow_changed_inputs:
+        raise UserError(
+            f"Since the checkpoint was saved, {' and '.join(changed)} changed. Put back the original, "
+            "or go on deliberately with fault_tolerance.allow_changed_inputs=true."
+        )
+
+
+def _problems(referee: Referee) -> Iterator[Any]:
+    env = referee.env.unwrapped
+    if isinstance(env, TextEnv):
+        yield from env.identity()
+    for position in range(0 if problem_set(env) else _GENERATED_PROBLEMS):
+        try:
+            yield referee.pose(position)
+        except EnvFailure:
+            yield None
+
+
+def _digest(values: Iterator[Any]) -> str:
+    # The repr of an object or a set differs from one process to the next.
+    encoder = json.JSONEncoder(default=lambda value: type(value).__name__, skipkeys=True)
+    digest = hashlib.sha256()
+    for value in values:
+        digest.update(encoder.encode(value).encode())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,36 @@
+"""Keeps a copy of a trial's logs on storage that is not a local folder, such as a bucket."""
+
+import posixpath
+from pathlib import Path
+from typing import Any
+
+import pyarrow.fs
+
+_LOGS = ("config.yaml", "metrics.jsonl", "evaluation.jsonl", "rollouts/*.jsonl", "evaluation/*/*.jsonl")
+
+
+class Mirror:
+    def __init__(self, folder: Path, filesystem: Any, path: str) -> None:
+        """Fetches the logs that an earlier start of the trial left, which may have been on another node."""
+        self._folder, self._filesystem, self._path = folder, filesystem, path
+        for info in filesystem.get_file_info(pyarrow.fs.FileSelector(path, allow_not_found=True, recursive=True)):
+            name = Path(posixpath.relpath("/" + info.path.lstrip("/"), "/" + path.lstrip("/")))
+            if any(name.match(pattern) and len(name.parts) == pattern.count("/") + 1 for pattern in _LOGS):
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                with filesystem.open_input_stream(info.path) as stream:
+                    (folder / name).write_bytes(stream.read())
+        self._sent = self._stamps()
+
+    def update(self) -> None:
+        stamps = self._stamps()
+        for name in [name for name in stamps if stamps[name] != self._sent.get(name)]:
+            self._filesystem.create_dir(posixpath.dirname(f"{self._path}/{name}"))
+            with self._filesystem.open_output_stream(f"{self._path}/{name}") as stream:
+                stream.write((self._folder / name).read_bytes())
+        for name in self._sent.keys() - stamps.keys():
+            self._filesystem.delete_file(f"{self._path}/{name}")
+        self._sent = stamps
+
+    def _stamps(self) -> dict[str, tuple[int, int]]:
+        files = {file: file.stat() for pattern in _LOGS for file in self._folder.glob(pattern)}
+        return {file.relative_to(self._folder).as_posix(): (s.st_size, s.st_mtime_ns) for file, s in files.items()}

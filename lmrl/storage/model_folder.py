@@ -1,0 +1,85 @@
+"""Writes a model into a folder that may hold an earlier one, and other files of the user's beside it."""
+
+import contextlib
+import json
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import safetensors
+
+from lmrl.errors import RunError, UserError
+from lmrl.storage.checkpoints import flush
+
+_RECORD, _SCRATCH = ".lmrl_files.json", ".lmrl_partial"
+# What an export wrote before it kept a record.
+_UNRECORDED = re.compile(
+    r"(adapter_)?model(-\d+-of-\d+)?\.safetensors(\.index\.json)?|(adapter_|generation_|tokenizer_)?config\.json"
+    r"|tokenizer\.(json|model)|(vocab|special_tokens_map|added_tokens)\.json|merges\.txt|chat_template\.jinja"
+    r"|sft_metrics\.jsonl"
+)
+
+
+def files_of_model(folder: Path) -> list[Path]:
+    """What lmrl wrote into the folder."""
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        names = [Path(name) for name in json.loads((folder / _RECORD).read_bytes())]
+        inside = [name for name in names if not name.is_absolute() and ".." not in name.parts]
+        return [folder / name for name in [*inside, Path(_RECORD)] if (folder / name).is_file()]
+    files = [file for file in folder.glob("*") if _UNRECORDED.fullmatch(file.name)]
+    has_config = any(file.name in ("config.json", "adapter_config.json") for file in files)
+    return files if has_config and any(file.suffix == ".safetensors" for file in files) else []
+
+
+def check(folder: Path, overwrite: bool) -> None:
+    if folder.is_dir() and all(path.name in (_SCRATCH, "lost+found") for path in folder.iterdir()):
+        return
+    if folder.exists() and not (folder.is_dir() and files_of_model(folder)):
+        raise UserError(f"{folder} holds something other than a model that lmrl wrote. Choose another folder.")
+    if folder.exists() and not overwrite:
+        raise UserError(f"{folder} already holds a model. Choose another folder, or add --overwrite.")
+
+
+@contextlib.contextmanager
+def replacing_model(folder: Path) -> Iterator[Path]:
+    """A scratch folder, whose files take the old model's place once the block has written all of them.
+
+    It lies inside `folder`, which is never renamed: that may be a mount point, a link or the working directory.
+    """
+    scratch, existed = folder / _SCRATCH, folder.exists()
+    shutil.rmtree(scratch, ignore_errors=True)
+    try:
+        scratch.mkdir(parents=True)
+        yield scratch
+        _move_in(scratch, folder)
+    except (OSError, safetensors.SafetensorError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise RunError(f"Cannot write {folder}: {cause}. What was saved before is intact.") from None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        if not existed:
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # Only if nothing arrived.
+
+
+def _move_in(scratch: Path, folder: Path) -> None:
+    new = sorted(str(file.relative_to(scratch)) for file in scratch.rglob("*") if file.is_file())
+    old = {str(file.relative_to(folder)) for file in files_of_model(folder)} - {_RECORD}
+    if taken := [name for name in new if name not in old and (folder / name).exists()]:
+        raise UserError(f"{folder / taken[0]} was not written by lmrl, and the model needs its name. Move it away.")
+    for name in new:
+        flush(scratch / name)
+    _record(scratch, folder, sorted(old.union(new)))  # After a kill in what follows, both are still known as ours.
+    for name in new:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (scratch / name).replace(folder / name)
+    for name in old.difference(new):
+        (folder / name).unlink()
+    _record(scratch, folder, new)
+    flush(folder)
+
+
+def _record(scratch: Path, folder: Path, names: list[str]) -> None:
+    (scratch / _RECORD).write_text(json.dumps(names), encoding="utf-8")
+    (scratch / _RECORD).replace(folder / _RECORD)

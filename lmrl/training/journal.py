@@ -1,0 +1,81 @@
+"""What an algorithm says about itself: each iteration's row of metrics, its logs, and notices for the user."""
+
+import contextlib
+import logging
+import math
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from lmrl.config.tasks import TRAIN, Task
+from lmrl.evaluation.records import summarise
+from lmrl.vocabulary import Skipped
+
+logger = logging.getLogger("lmrl")
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.row: dict[str, Any] = {}
+        """The metrics of the iteration under way."""
+        self.latest_evaluation: dict[str, float] = {}
+        self._started = 0.0
+        self._notices: list[str] = []
+        self._told: set[str] = set()
+
+    def begin(self, iteration: int) -> None:
+        self._started = time.perf_counter()
+        self.row = {"iteration": iteration, "prompts_too_long": 0, "env_errors": 0}
+
+    def finish(self) -> dict[str, Any]:
+        row = self.row
+        row["seconds"] = time.perf_counter() - self._started
+        row["tokens_per_second"] = row["response_tokens"] / (row["seconds"] - row.get("seconds_evaluate", 0))
+        return row
+
+    @contextlib.contextmanager
+    def timed(self, phase: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.row[f"seconds_{phase}"] = time.perf_counter() - started
+
+    def skipped(self, skipped: Skipped) -> None:
+        self.row[skipped.counter] = self.row.get(skipped.counter, 0) + 1
+        if self.row[skipped.counter] <= 3:
+            self.notify(f"Skipped: {skipped.message}")
+
+    def evaluated(self, evaluation: Mapping[str, Any], iterations: int) -> dict[str, float]:
+        """Its figures as metrics."""
+        for name, figures in evaluation.items():
+            if figures["problems"]:
+                counts = f"{figures['problems']} problems × {figures['samples']}"
+                self.notify(f"{name} after {iterations} iterations: pass@1 {figures['pass@1']:.1%} ({counts})")
+        self.latest_evaluation |= _flat(evaluation)
+        return _flat(evaluation)
+
+    def standing_evaluation(self, tasks: Mapping[str, Task]) -> dict[str, float]:
+        """A scheduler needs its metric in every result: the latest figures, or NaN before the first."""
+        blank = {name: summarise([_blank_record(task.samples)]) for name, task in tasks.items() if name != TRAIN}
+        return dict.fromkeys(_flat(blank), math.nan) | self.latest_evaluation
+
+    def notify(self, message: str) -> None:
+        """Tells the user once: in the log, and through the result, which `lmrl train` displays."""
+        if message not in self._told:
+            if len(self._told) < 1000:
+                self._told.add(message)
+            self._notices.append(message)
+            logger.warning(message)
+
+    def take_notices(self) -> str:
+        notices, self._notices = self._notices, []
+        return "\n".join(notices)
+
+
+def _flat(evaluation: Mapping[str, Any]) -> dict[str, float]:
+    figures = ((f"eval/{name}/{key}", value) for name, of_set in evaluation.items() for key, value in of_set.items())
+    return {key: value for key, value in figures if isinstance(value, int | float)}
+
+
+def _blank_record(samples: int) -> dict[str, Any]:
+    response = {"responses": "a b c d e", "rewards": 0.0, "tokens": 1, "truncated": False, "infos": {"answer": ""}}
+    return {key: [value] * samples for key, value in response.items()}

@@ -1,0 +1,101 @@
+"""The types that pass between lmrl's parts."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import torch
+
+Messages = list[dict[str, str]]
+Reward = float | tuple[float, dict[str, Any]]
+"""A number, or a number and an `info` dict whose numeric entries become metrics."""
+Piece = dict[str, "torch.Tensor"]
+"""Some of a model's tensors, under their names in the transformers model."""
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    prompt: str | Messages
+    """What the model is asked: text, or chat messages with `role` and `content`."""
+    answer: Any = None
+    """Whatever `reward` needs. The model never sees it."""
+    original: str | Messages | None = None
+    """The prompt as it stands in the data, if the environment added to it."""
+    statement: str | None = None
+    """The problem without instructions, by which it is recognised in other data. By default, the prompt."""
+    responses: Sequence[str] = ()
+    """Responses that came with the data, for `lmrl score`."""
+
+    @property
+    def text(self) -> str:
+        return self.prompt if isinstance(self.prompt, str) else self.prompt[-1]["content"]
+
+    @property
+    def key(self) -> str:
+        """Equal for copies of a problem that differ in case, spacing, `$` or braces."""
+        return re.sub(r"[\s${}]", "", unicodedata.normalize("NFKC", self.statement or self.text)).casefold()
+
+
+class Response(str):
+    """The action that lmrl passes to `step`: a string that also knows how it was sampled."""
+
+    truncated: bool
+    """It reached the token limit before an end token."""
+    starts_in_thinking: bool
+    """The chat template opened `<think>` in the prompt."""
+
+    def __new__(cls, text: str, truncated: bool = False, starts_in_thinking: bool = False) -> "Response":
+        response = super().__new__(cls, text)
+        response.truncated, response.starts_in_thinking = truncated, starts_in_thinking
+        return response
+
+
+class Request(NamedTuple):
+    """Asks for one group. The problem and the sampling seed depend on this alone, never on who samples it."""
+
+    task: str
+    position: int
+
+
+@dataclass
+class Episode:
+    """One response and what it earned."""
+
+    response_ids: np.ndarray
+    """As sampled: with the end token, unless the response was cut off."""
+    logprobs: np.ndarray
+    """Of each token, in the distribution that the sampler drew it from."""
+    truncated: bool
+    weights_version: int
+    """The number of updates behind the weights that sampled it."""
+    response: str = ""
+    reward: float = 0.0
+    info: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Group:
+    request: Request
+    prompt: str
+    prompt_ids: np.ndarray
+    episodes: list[Episode]
+    short_of_room: bool = False
+    """The model's context ended before the response limit."""
+    answer: Any = None
+    """The gold, where the environment has it as text; kept with evaluations so that they can be scored again."""
+    starts_in_thinking: bool = False
+
+
+@dataclass
+class Skipped:
+    """A request that gave no group."""
+
+    request: Request
+    counter: str
+    """`prompts_too_long` or `env_errors`."""
+    message: str

@@ -1,0 +1,154 @@
+"""No command deletes a user's files, or goes on as if its inputs had not changed."""
+
+import json
+import os
+import shutil
+import time
+
+import pytest
+import torch
+
+from lmrl import UserError, jsonl
+from lmrl.config.recipe import load_recipe
+from lmrl.errors import RunError
+from lmrl.learners import OPOLearner
+from lmrl.storage import checkpoints, model_folder, run_folder
+from tests import reference, tiny
+from tests.processes import write_recipe
+
+
+def contents(folder):
+    return {str(file.relative_to(folder)): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+def rows(first):
+    return [{"problem": f"{n}?", "answer": n} for n in range(first, first + 4)]
+
+
+@pytest.fixture
+def run(tmp_path, build, cli):
+    """A finished LoRA run of one iteration, as `lmrl train` leaves it."""
+    jsonl.replace(tmp_path / "rows.jsonl", rows(0))
+    sections = {"environment": {"env_config": {"data": "rows.jsonl"}}, "language_model": {"lora_rank": 2}}
+    write_recipe(tmp_path, tiny.save(tmp_path / "base"), "lmrl/Math-v0", run={"iterations": 1}, **sections)
+    recipe = load_recipe("recipe.yaml")
+    run_folder.write_config(tmp_path / "run", recipe)
+    recipe.config.run_folder = str(tmp_path / "run")
+    algorithm = build(recipe.config)
+    algorithm.train()
+    algorithm.save_to_path(saved := tmp_path / "run" / checkpoints.name_for(1))
+    run_folder.note_checkpoint(saved, None)
+    cli(*RESUME)
+    return tmp_path / "run"
+
+
+RESUME = ["train", "recipe.yaml", "--out", "run", "--resume"]
+
+
+def test_export_replaces_only_the_model_and_never_renames_the_folder(run, cli, tmp_path):
+    cli("export", run, "--out", "out", "--adapter")
+    mine = {"README.md": b"mine", "notes/a.json": b"{}", "best.safetensors": b"mine too"}
+    (tmp_path / "out/notes").mkdir()
+    for name, content in mine.items():
+        (tmp_path / "out" / name).write_bytes(content)
+    inode = (tmp_path / "out").stat().st_ino  # A mount point cannot be renamed.
+    cli("export", run, "--out", "out", "--overwrite")
+    assert contents(tmp_path / "out") == contents(run / "model") | mine and (tmp_path / "out").stat().st_ino == inode
+    before = contents(tmp_path / "out")
+    with pytest.raises(RunError, match="intact"), model_folder.replacing_model(tmp_path / "out") as scratch:
+        (scratch / "config.json").write_text("half")
+        raise OSError(28, "No space left on device")
+    assert contents(tmp_path / "out") == before
+    assert "base model" in cli("export", run, "--out", "base", "--overwrite", status=2).err
+
+
+def test_sft_spares_other_files_and_its_own_start(cli, tmp_path, model):
+    jsonl.replace(tmp_path / "app/config.json", [{"port": 80}])
+    out = shutil.copytree(model, tmp_path / "out")
+    jsonl.replace(out / "data.jsonl", [{"prompt": "a", "completion": "b"}])
+    command = ["sft", "--data", "out/data.jsonl", "--overwrite", "--model"]
+    assert "something other than a model" in cli(*command, model, "--out", "app", status=2).err
+    assert "starts from" in cli(*command, "out", "--out", "app/../out", status=2).err
+    cli(*command, model, "--out", "out")
+    assert (out / "data.jsonl").exists() and (out / "sft_metrics.jsonl").exists() and reference.load(out)
+
+
+def test_overwrite_deletes_no_input_however_it_is_named_and_no_file_of_the_users(run, cli, tmp_path, monkeypatch):
+    (tmp_path / "sibling/linked").mkdir(parents=True)
+    (tmp_path / "sibling/link").symlink_to(run / "model")
+    for file in (run / "model").iterdir():
+        (tmp_path / "sibling/linked" / file.name).symlink_to(file)
+    monkeypatch.chdir(tmp_path / "sibling")
+    before = contents(run)
+    inputs = [f"language_model.path={path}" for path in ("../run/model", "link", "linked")]
+    inputs += ["environment.env_config.data=../run/rollouts/*.jsonl", "evaluation.sets.a.data=../run/rollouts"]
+    for override in inputs:
+        assert (
+            "would delete" in cli("train", "../recipe.yaml", override, "--out", "../run", "--overwrite", status=2).err
+        )
+    assert contents(run) == before
+    mine = ["model/notes.txt", "rollouts/picked.jsonl", "plot.png"]
+    for name in mine:
+        (run / name).touch()
+    run_folder.clear(run)
+    assert set(contents(run)) - {".lock"} == {"config.yaml", *mine}
+
+
+def test_resume_refuses_a_run_that_has_lost_its_checkpoints(run, cli):
+    for name in ("checkpoint_000001", "model"):
+        shutil.rmtree(run / name)
+    before = contents(run)
+    assert "had saved a checkpoint" in cli(*RESUME, status=2).err and contents(run) == before
+    (run / ".saved").unlink()
+    assert not run_folder.has_checkpoint(run)  # As if it had been killed before its first.
+    jsonl.append(run / "metrics.jsonl", [{"iteration": 21}])  # A release without the marker saved at 20.
+    with pytest.raises(UserError, match="logs of 21 iterations"):
+        run_folder.has_checkpoint(run)
+
+
+def test_resume_refuses_other_data_and_another_base_model(run, cli, tmp_path, build):
+    jsonl.replace(tmp_path / "rows.jsonl", [row | {"note": "the same problems"} for row in rows(0)])
+    cli(*RESUME)
+    jsonl.replace(tmp_path / "rows.jsonl", rows(1))
+    error = cli(*RESUME, status=2).err
+    assert "rows.jsonl" in error and "allow_changed_inputs=true" in error
+    with pytest.raises(UserError, match="rows.jsonl"):
+        build(load_recipe("recipe.yaml").config).restore_from_path(run)
+    cli(*RESUME, "fault_tolerance.allow_changed_inputs=true")
+    jsonl.replace(tmp_path / "rows.jsonl", rows(0))
+    tiny.save(tmp_path / "base", seed=1)
+    assert "base model" in cli(*RESUME, status=2).err and "base model" in cli("export", run, "--out", "x", status=2).err
+    manifest = json.loads((path := run / "checkpoint_000001" / checkpoints.MANIFEST).read_text())
+    path.write_text(json.dumps({key: value for key, value in manifest.items() if key != "fingerprints"}))
+    cli(*RESUME)
+
+
+class Edited(tiny.Vowels):
+    def reward(self, problem, response):
+        return float(os.environ["PAY"]) * response.truncated
+
+
+def test_eval_reuses_responses_and_never_verdicts(cli, model, monkeypatch):
+    command = ["eval", "--model", model, "--env", f"{__name__}:Edited", "--engine", "transformers", "--max-tokens", 4]
+    monkeypatch.setenv("PAY", "1")
+    first = cli(*command, "--json").json()
+    monkeypatch.setenv("PAY", "0.5")
+    again = cli(*command, "--json")
+    assert "Sampling" not in again.err and again.json()["reward_mean"] == first["reward_mean"] / 2 > 0
+
+
+class SecondFails(OPOLearner):
+    def token_loss(self, tokens):
+        if self.rank == 1:
+            raise torch.OutOfMemoryError("the second learner's own error")
+        return super().token_loss(tokens)
+
+
+@pytest.mark.slow
+def test_one_learners_error_ends_the_wait_of_the_other(model, cluster):
+    algorithm = tiny.config(model).learners(num_learners=2, learner_class=SecondFails).build_algo()
+    started = time.monotonic()
+    with pytest.raises(Exception, match="the second learner's own error"):
+        algorithm.train()
+    algorithm.stop()
+    assert time.monotonic() - started < 60
