@@ -18,6 +18,14 @@ _SENTENCE_END = re.compile(r"(?<=[.?!])\s+|(?<=[.?!]\$)\s+|\n+")
 _THINK_FIRST = re.compile(r"\bstep by step\b", re.IGNORECASE)
 
 
+_TEMPLATED = re.compile(r"<[|｜]|<s>|<bos>|<start_of_turn>|\[INST\]|\[gMASK\]")
+
+
+def looks_templated(text: str) -> bool:
+    """Such a prompt ends in the assistant's turn, so nothing may be added to it or stripped from it."""
+    return _TEMPLATED.match(text) is not None
+
+
 def says_how_to_answer(text: str) -> bool:
     lower = text.lower()
     return ("box" in lower or "answer" in lower) and _INSTRUCTION.search(text) is not None

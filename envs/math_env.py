@@ -8,7 +8,7 @@ from lmrl.vocabulary import Messages
 from .choices import shown_choices
 from .data import Entry, ReadOptions, read_entries
 from .graded import GradedEnv
-from .instructions import DEFAULT_INSTRUCTION, says_how_to_answer, without_instruction
+from .instructions import DEFAULT_INSTRUCTION, looks_templated, says_how_to_answer, without_instruction
 
 
 class MathEnv(GradedEnv):
@@ -22,6 +22,8 @@ class MathEnv(GradedEnv):
 
     def _problem_for(self, entry: Entry) -> Problem:
         context, text = list(entry.context), entry.text
+        if looks_templated(text) and not context:
+            return Problem(text, entry.answers, responses=entry.responses)
         if system_prompt := self.config["system_prompt"]:
             context = [{"role": "system", "content": system_prompt}, *(m for m in context if m["role"] != "system")]
         instruction = self.config["instruction"]
@@ -35,11 +37,16 @@ class MathEnv(GradedEnv):
             ):
                 instruction = f"Answer with the letter of your choice. {instruction}"
             text = f"{text}\n\n{instruction}"
-        original = _prompt(entry.context, entry.text)
+        original = _prompt(entry.context, entry.text, entry.prefill)
         return Problem(
-            _prompt(context, text), entry.answers, original, without_instruction(entry.text), entry.responses
+            _prompt(context, text, entry.prefill),
+            entry.answers,
+            original,
+            without_instruction(entry.text),
+            entry.responses,
         )
 
 
-def _prompt(context: Sequence[dict[str, str]], text: str) -> str | Messages:
-    return [*context, {"role": "user", "content": text}] if context else text
+def _prompt(context: Sequence[dict[str, str]], text: str, prefill: str) -> str | Messages:
+    begun = [{"role": "assistant", "content": prefill}] if prefill else []
+    return [*context, {"role": "user", "content": text}, *begun] if context or begun else text

@@ -37,6 +37,14 @@ MOVED = {
 _LOST_NAMES = {old.partition(":")[0] for old in MOVED if ":" in old}
 
 
+def present_name(stored: Any) -> Any:
+    """What a `module:name` in a stored config is called today."""
+    if not isinstance(stored, str) or ":" not in stored:
+        return stored
+    module, _, name = stored.partition(":")
+    return MOVED.get(stored) or f"{MOVED.get(module, module)}:{name}"
+
+
 class _Finder:
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         if name not in MOVED and name not in _LOST_NAMES:

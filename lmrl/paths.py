@@ -4,7 +4,10 @@ import copy
 import glob
 import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
+
+from lmrl.decoding import read_lines
 
 
 def absolute(path: str, folders: Sequence[str] = (".",)) -> str:
@@ -19,6 +22,14 @@ def absolute(path: str, folders: Sequence[str] = (".",)) -> str:
 
 def absolute_paths(settings: Any, folders: Sequence[str] = (".",)) -> Any:
     return map_paths(settings, lambda path: absolute(path, folders))
+
+
+def template_text(template: Any, folders: Sequence[str] = (".",)) -> Any:
+    """A chat template that is given as a file is read at once, so that it travels and is stored with the config."""
+    if isinstance(template, str | os.PathLike) and "{" not in (name := os.fspath(template)):
+        path = absolute(name, folders)
+        return "".join(read_lines(Path(path), 2**20, lambda _: None)) if os.path.isfile(path) else name
+    return template
 
 
 def map_paths(value: Any, change: Callable[[str], str], is_path: bool = False) -> Any:

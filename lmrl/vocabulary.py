@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,6 +16,28 @@ Reward = float | tuple[float, dict[str, Any]]
 """A number, or a number and an `info` dict whose numeric entries become metrics."""
 Piece = dict[str, "torch.Tensor"]
 """Some of a model's tensors, under their names in the transformers model."""
+
+
+@dataclass(frozen=True)
+class ModelSource:
+    """Where a model comes from, and how prompts are written for it."""
+
+    path: str
+    revision: str | None = None
+    trust_remote_code: bool = False
+    chat_template: str | bool | None = None
+    chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, given: Any) -> "ModelSource":
+        """From a path, or from a config's `language_model` section."""
+        if isinstance(given, Mapping):
+            return cls(**{key: given[key] for key in cls.__dataclass_fields__ if key in given})
+        return given if isinstance(given, cls) else cls(str(given))
+
+    @property
+    def hub_arguments(self) -> dict[str, Any]:
+        return {"revision": self.revision, "trust_remote_code": self.trust_remote_code}
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +55,10 @@ class Problem:
 
     @property
     def text(self) -> str:
-        return self.prompt if isinstance(self.prompt, str) else self.prompt[-1]["content"]
+        if isinstance(self.prompt, str):
+            return self.prompt
+        asking = [message for message in self.prompt if message["role"] != "assistant"]
+        return (asking or self.prompt)[-1]["content"]
 
     @property
     def key(self) -> str:

@@ -12,7 +12,8 @@ SPACES = {"default_policy": (UnicodeText(), UnicodeText())}
 
 
 def load(path):
-    return transformers.AutoModelForCausalLM.from_pretrained(path).eval()
+    # Only this attention applies a soft cap.
+    return transformers.AutoModelForCausalLM.from_pretrained(path, attn_implementation="eager").eval()
 
 
 def distributions(model, prompt, response, temperature, top_p=1.0):

@@ -1,15 +1,22 @@
 """What only a GPU can run: `make test-gpu`. Tests that need more GPUs than there are skip."""
 
+import numpy as np
 import pytest
 import torch
 
-from tests import reference, tiny
+from tests import families, reference, tiny
 
 pytestmark = pytest.mark.gpu
 
 PLACEMENTS = {
     "one GPU, shared through sleep mode": (1, {}, {}),
     "transformers engine": (1, {"engine": "transformers"}, {}),
+    "a remote runner on the learner's GPU": (
+        1,
+        {"num_env_runners": 1, "num_gpus_per_env_runner": 0.5},
+        {"num_gpus_per_learner": 0.5},
+    ),
+    "a remote runner beside a local learner": (2, {"num_env_runners": 1}, {}),
     "a runner and a learner": (2, {"num_env_runners": 1}, {"num_learners": 1}),
     "data-parallel": (3, {"num_env_runners": 1}, {"num_learners": 2}),
     "sharded": (3, {"num_env_runners": 1}, {"num_learners": 2, "sharded": True}),
@@ -37,10 +44,41 @@ def test_training_and_restoring(build, tmp_path, name):
     config = tiny.config(tiny.save(tmp_path / "model", num_key_value_heads=2)).language_model(precision="auto")
     config.env_runners(**{"engine": "vllm", "num_gpus_per_env_runner": "auto"} | runners)
     config.env_runners(engine_options={"gpu_memory_utilization": 0.2}).training(prompts_per_batch=8)
-    algorithm = build(config.learners(num_gpus_per_learner="auto", **learners))
+    algorithm = build(config.learners(**{"num_gpus_per_learner": "auto"} | learners))
     algorithm.save_to_path(tmp_path / "start")
     results = [algorithm.train() for _ in range(12)]
     assert max(result["logprob_gap"] for result in results) < 0.05
     assert results[-1]["reward_mean"] > 0.6
     algorithm.restore_from_path(tmp_path / "start")
     assert algorithm.train()["reward_mean"] < 0.3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"async_scheduling": False}, {"max_num_batched_tokens": 64, "max_num_seqs": 32}, {"enforce_eager": True}],
+    ids=["defaults", "synchronous", "prompts in chunks", "no graphs"],
+)
+@pytest.mark.parametrize("family", ["qwen3", "glm4_moe"])
+def test_vllms_modes_through_sleep_and_stop_strings(build, tmp_path, family, options):
+    rows = [{"problem": "x" * 200 + str(n), "answer": n} for n in range(8)]
+    config = tiny.config(families.save(tmp_path, family)).language_model(precision="bfloat16")
+    config.environment("lmrl/Math-v0", env_config={"data": rows}).learners(num_gpus_per_learner="auto")
+    algorithm = build(
+        config.env_runners(engine="vllm", num_gpus_per_env_runner="auto", engine_options=options, stop="e")
+    )
+    assert max(algorithm.train()["logprob_gap"] for _ in range(4)) < 0.05
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+@pytest.mark.parametrize("family", ["qwen3", "gemma2"])
+def test_memory_is_linear_at_24k_tokens(tmp_path, family, precision):
+    path = tiny.save(tmp_path, family, max_position_embeddings=32768, **families.TEXT[family])
+    learner = reference.learner_for(
+        tiny.config(path).language_model(precision=precision).learners(num_gpus_per_learner=1)
+    )
+    groups = reference.random_groups(prompts=2, size=2)
+    episode = groups[1].episodes[0]
+    episode.response_ids, episode.logprobs = np.zeros(24_000, np.int32), np.zeros(24_000, np.float32)
+    torch.cuda.reset_peak_memory_stats()
+    learner.update(groups)
+    assert torch.cuda.max_memory_allocated() < 2e9  # The scores of two heads alone would take 4.6 GB in float32.

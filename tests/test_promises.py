@@ -9,8 +9,8 @@ import sys
 import pytest
 import safetensors.torch
 import torch
-from ray.rllib.algorithms.algorithm import Algorithm
 
+import lmrl
 from lmrl import jsonl
 from lmrl.moved import MOVED
 from tests import releases
@@ -28,7 +28,7 @@ class Vowels(lmrl.TextEnv):
         return [lmrl.Problem(f"say {n}") for n in range(7)]
 
     def reward(self, problem, response):
-        return sum(map(response.count, "aeiou")) / 8
+        return sum(map(response.replace("<unk>", "").count, "aeiou")) / 8
 
 
 class MedianLearner(LMLearner):
@@ -123,7 +123,7 @@ def test_an_old_run_resumes_to_where_the_old_code_got(old_run, tmp_path):
 
 @pytest.mark.slow
 def test_an_old_run_restores_exports_and_reports(old_run, cluster, cli, tmp_path):
-    algorithm = Algorithm.from_checkpoint(old_run / "run/checkpoint_000002")
+    algorithm = lmrl.LMAlgorithm.from_checkpoint(old_run / "run/checkpoint_000002")
     result, logged = algorithm.train(), list(jsonl.read(old_run / "run/metrics.jsonl"))[2]
     algorithm.stop()
     assert type(algorithm).__name__ == "Median" and result["grad_norm"] == pytest.approx(logged["grad_norm"], rel=1e-4)

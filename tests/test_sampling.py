@@ -3,6 +3,7 @@
 import json
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium
@@ -13,6 +14,7 @@ from scipy import stats
 
 import lmrl
 from lmrl.config.tasks import Task
+from lmrl.errors import RunError
 from lmrl.models.codec import Codec
 from lmrl.sampling.engine import EngineSettings
 from lmrl.sampling.referee import EnvFailure, Referee
@@ -53,6 +55,7 @@ def sampler(request, opinionated_model):
         task("nucleus", top_p=0.6),
         task("greedy", temperature=0.0),
         task("first token", samples=200, tokens=1),
+        replace(task("stopped", tokens=40), stop=("e", "1 ", "think>")),
         task("long", env=LongPrompts),
         task("many long", samples=2, env=ManyLongPrompts),
     ]
@@ -94,6 +97,17 @@ def test_tokens_are_drawn_from_that_distribution(sampler, opinionated_model):
 
 def test_more_prompt_tokens_than_vllm_takes_in_one_step(sampler, opinionated_model):
     assert largest_gap(sample(sampler, "many long", range(8)), reference.load(opinionated_model)) < 1e-3
+
+
+def test_sampling_ends_with_the_token_that_completes_a_stop_string(sampler, opinionated_model):
+    groups = sample(sampler, "stopped", range(6))
+    stopped = [e for group in groups for e in group.episodes if e.response.endswith(("e", "1 ", "think>"))]
+    assert len(stopped) > 10 and largest_gap(groups, reference.load(opinionated_model)) < 1e-3
+    for episode in (episode for group in groups for episode in group.episodes):
+        assert not any(
+            stop in sampler.codec.decode(episode.response_ids[:-1].tolist()) for stop in ("e", "1 ", "think>")
+        )
+    assert not any(episode.truncated for episode in stopped)
 
 
 def test_greedy(sampler):
@@ -138,6 +152,16 @@ def test_new_weights_replace_the_old_in_the_prefix_cache_and_after_sleep(sampler
         groups = sample(sampler, "long", [0])
         assert largest_gap(groups, model) < 1e-3
         assert groups[0].episodes[0].weights_version == version
+
+
+def test_a_weight_that_is_missing_or_unknown_is_an_error(sampler, opinionated_model):
+    whole = {name: tensor.detach() for name, tensor in reference.load(opinionated_model).named_parameters()}
+    without = {name: tensor for name, tensor in whole.items() if "1.self_attn.k_proj" not in name}
+    for piece, message in ((without, "no new value.*k_proj"), (whole | {"extra": torch.zeros(1)}, "no weight named")):
+        with pytest.raises(RunError, match=message):
+            sampler.load_weights([piece], 3)
+    sampler.load_weights([whole], 3)
+    assert largest_gap(sample(sampler, "plain", [0]), reference.load(opinionated_model)) < 1e-3
 
 
 @pytest.mark.parametrize(("kind", "settings"), [("gpt2", {}), ("gemma3_text", {"sliding_window": 6})])

@@ -11,7 +11,8 @@ from tests.conftest import ROOT
 
 ROWS = [
     "errors vocabulary",
-    "decoding jsonl moved paths plugins ray_private",
+    "decoding hub_access jsonl moved plugins ray_private",
+    "paths",
     "config problems models",
     "sampling learning",
     "evaluation",

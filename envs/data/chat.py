@@ -9,6 +9,7 @@ from lmrl import UserError
 from lmrl.errors import excerpt
 from lmrl.vocabulary import Messages
 
+from ..instructions import looks_templated
 from .layouts import field
 
 _ROLES = {"human": "user", "gpt": "assistant"}
@@ -46,4 +47,9 @@ def _message(item: Any, place: str) -> dict[str, str]:
     if reasoning := field(item, "reasoning_content"):
         content = f"<think>\n{reasoning}\n</think>\n\n{content}"
     role = role.strip().lower()
-    return {"role": _ROLES.get(role, role), "content": content.strip()}
+    role = _ROLES.get(role, role)
+    # Where the model is to go on, the white space at the end matters.
+    return {
+        "role": role,
+        "content": content.lstrip() if role == "assistant" or looks_templated(content) else content.strip(),
+    }

@@ -14,7 +14,7 @@ from lmrl.errors import excerpt
 from lmrl.vocabulary import Messages
 
 from ..choices import shown_choices, with_choices
-from ..instructions import without_instruction
+from ..instructions import looks_templated, without_instruction
 from .chat import as_messages
 from .golds import golds_in_answer, golds_in_solution
 from .layouts import Layout, field
@@ -35,6 +35,8 @@ class Entry:
     context: Sequence[dict[str, str]] = ()
     """Chat messages that come before the problem."""
     responses: Sequence[str] = ()
+    prefill: str = ""
+    """The beginning of the assistant's message, which the model is to continue."""
 
 
 def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entry]:
@@ -42,7 +44,9 @@ def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entr
     left_out = _LeftOut()
     for layout, rows in _laid_out(source, options, remark):
         for row, entry in _with_letters(_table_entries(layout, rows, options, left_out), options, left_out, remark):
-            key = " ".join(" ".join([*(message["content"] for message in entry.context), entry.text]).split())
+            key = " ".join(
+                " ".join([*(message["content"] for message in entry.context), entry.text, entry.prefill]).split()
+            )
             first = entries.setdefault(entry.text if key == entry.text else key, entry)  # One copy of equal text.
             if first is not entry:
                 same = first.answers == entry.answers
@@ -79,6 +83,7 @@ def _table_entries(
             continue
         golds = golds if choices else [_with_decimal_point(gold, row, options.decimal) for gold in golds]
         entry = Entry(messages[-1]["content"], golds, messages[:-1] or ())
+        entry.prefill = _prefill(row, problem_columns)
         if response_column:
             entry.responses = _responses(row, response_column)
         yield row, entry, choices
@@ -124,7 +129,7 @@ def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tu
             if column:
                 responses = _responses(row, column)
             else:
-                responses = [messages.pop()["content"]] if messages[-1]["role"] == "assistant" else []
+                responses = [messages.pop()["content"].rstrip()] if messages[-1]["role"] == "assistant" else []
             responses = [response for response in responses if response.strip()]
             if not responses or not messages:
                 left_out.add("with no response", row)
@@ -165,7 +170,7 @@ def _conversation(row: Row, columns: Sequence[str], choices: Choices | None, for
         if not all(isinstance(value, str) for value in values):
             found = excerpt(values[-1])
             raise UserError(f"{row.place}: {columns[-1]!r} must hold the problem's text or chat messages, not {found}.")
-        messages = [{"role": "user", "content": " ".join(value.strip() for value in values)}]
+        messages = [{"role": "user", "content": " ".join(v if looks_templated(v) else v.strip() for v in values)}]
     while messages and not for_training and messages[-1]["role"] != "user":
         messages.pop()
     if not messages or not messages[-1]["content"]:
@@ -173,6 +178,15 @@ def _conversation(row: Row, columns: Sequence[str], choices: Choices | None, for
     if choices and list(shown_choices(messages[-1]["content"]).values()) != choices.texts:
         messages[-1]["content"] = with_choices(messages[-1]["content"], choices.texts)
     return messages
+
+
+def _prefill(row: Row, columns: Sequence[str]) -> str:
+    """In a column of whole conversations, the assistant's last message is a solution instead."""
+    value = field(row.fields, columns[0])
+    messages = (
+        as_messages(value, row.place) if _is_filled(value) and columns[0] not in ("messages", "conversations") else None
+    )
+    return messages[-1]["content"] if messages and messages[-1]["role"] == "assistant" else ""
 
 
 def _responses(row: Row, column: str) -> list[str]:

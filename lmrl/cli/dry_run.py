@@ -1,43 +1,40 @@
-"""Checks a run without loading weights, and estimates where its memory goes."""
+"""Checks a run without loading weights, and shows its placement, its memory and its first prompt."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from lmrl.cluster import placement, start
+import torch
+
+from lmrl.cluster import memory, placement, start
+from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe
-from lmrl.config.tasks import TRAIN
-from lmrl.learning import lora
-from lmrl.learning.scorer import Scorer
-from lmrl.models.hardware import compute_dtype, default_device
-from lmrl.models.source import cache_bytes_per_token, empty_model, model_config
+from lmrl.config.tasks import TRAIN, tasks_of
+from lmrl.errors import printable
+from lmrl.models.codec import Codec
+from lmrl.models.hardware import compute_dtype, default_device, engine_memory_share
+from lmrl.models.source import structure_of
 from lmrl.sampling.engine import choose_engine
+from lmrl.sampling.referee import Referee
 from lmrl.training.preflight import preflight
 
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
 
-
-def plan(recipe: Recipe, gpus: int | None, remark: Callable[[str], None]) -> tuple[str, list[list[str]]]:
+def plan(
+    recipe: Recipe, gpus: int | None, remark: Callable[[str], None], gpu_gb: float | None = None
+) -> tuple[str, list[list[str]]]:
     """A description of the run, and a table with a row for each actor."""
     sizes = preflight(recipe.config, remark, try_a_step=True)
-    if gpus:
-        nodes: list[start.Resources] = [{"GPU": gpus, "CPU": 8 * gpus}]
-    elif start.joins_existing():
-        start.connect(verbose=False)
-        nodes = start.nodes()
-    else:
-        nodes = [start.this_machine()]
+    nodes = _nodes(gpus)
     config = placement.placed(recipe.config, under_tune=True, nodes=nodes)
     actors = placement.actors_of(config)
     homes = {} if config.wait_for_resources else placement.assign(actors, nodes)
-    model = empty_model(model_config(config.model_path))
+    model = structure_of(config.source)
     total = model.num_parameters()
     on_gpu = any(node.get("GPU") for node in nodes)
     width = 2 if on_gpu and config.precision == "auto" else compute_dtype(config.precision, default_device()).itemsize
-    memory = {"runner": _runner_bytes(config, model, width), "learner": _learner_bytes(config, model, width)}
+    needs = {"runner": memory.runner_bytes(config, model, width), "learner": memory.learner_bytes(config, model, width)}
     rows = [["actor", "node", "resources", "estimated memory per device, in GB"]]
     for name, resources in actors:
-        parts = {part: size for role in memory if role in name for part, size in memory[role].items() if size}
+        parts = {part: size for role in needs if role in name for part, size in needs[role].items() if size}
         detail = " + ".join(f"{size / 1e9:.1f} {part}" for part, size in parts.items())
         estimate = f"{sum(parts.values()) / 1e9:.1f} = {detail}" if parts else "–"
         rows.append([name, str(homes[name] + 1) if homes else "?", placement.describe(resources), estimate])
@@ -48,46 +45,36 @@ def plan(recipe: Recipe, gpus: int | None, remark: Callable[[str], None]) -> tup
         f"{config.group_size} responses. Problems: {sizes[TRAIN] or 'generated'}{sets}.\n"
         f"While it starts, each learner needs {4 * total / 1e9:.1f} GB of host memory."
     )
+    if config.num_gpus_per_env_runner and choose_engine(config.engine) == "vllm":
+        heading += "\n" + _engine_share(config, needs["runner"], gpu_gb)
     return heading, rows
 
 
-def _longest(config: "LMConfig", model: Any) -> int:
-    wanted = config.max_prompt_tokens + config.max_response_tokens
-    return min(wanted, getattr(model.config.get_text_config(), "max_position_embeddings", None) or wanted)
+def first_prompt(config: LMConfig) -> str:
+    referee, codec = Referee(tasks_of(config)[TRAIN], config.env_timeout_s), Codec(config.source)
+    with referee.env:
+        prompt, messages = referee.pose(0)
+    ids, _ = codec.encode_prompt(messages or prompt)
+    text = codec.tokenizer.decode(ids, clean_up_tokenization_spaces=False)
+    heading = f"The first prompt as the model gets it ({len(ids)} tokens), between the lines:"
+    return "\n-----\n".join([heading, printable(text), ""]).rstrip()
 
 
-def _runner_bytes(config: "LMConfig", model: Any, width: int) -> dict[str, float]:
-    cache = cache_bytes_per_token(model.config, width) * _longest(config, model)
-    shards = config.tensor_parallel_size
-    return {
-        "engine weights": model.num_parameters() * width / shards,
-        "KV cache for each longest response": cache / shards,
-    }
+def _nodes(gpus: int | None) -> list[start.Resources]:
+    if gpus:
+        return [{"GPU": gpus, "CPU": 8 * gpus}]
+    if start.joins_existing():
+        start.connect(verbose=False)
+        return start.nodes()
+    return [start.this_machine()]
 
 
-def _learner_bytes(config: "LMConfig", model: Any, width: int) -> dict[str, float]:
-    text, total = model.config.get_text_config(), model.num_parameters()
-    layers = len(Scorer(model).layers()) or 1
-    embedding = model.get_input_embeddings().weight.numel()
-    outside_layers = embedding * (1 if text.tie_word_embeddings else 2)
-    if config.lora_rank:
-        lora.add_adapters(model, config.as_sections()["language_model"] | {"seed": 0})
-    trained = model.num_parameters(only_trainable=True)
-    if config.sharded:
-        weights = 4 * total / config.num_learners
-        # The embeddings and two layers are gathered at a time, and their gradients are reduced in float32.
-        working = (outside_layers + 2 * (total - outside_layers) / layers) * (2 * width + 4)
-        reference = 4 * total / config.num_learners + outside_layers * width
-    else:
-        weights, working, reference = width * total, 4 * trained * (width < 4), width * total
-    tokens = max(config.micro_batch_tokens, _longest(config, model))
-    # What a Llama-style layer keeps for its backward pass: two float32 norms, attention, and the gated MLP.
-    inner = getattr(text, "intermediate_size", None) or 4 * text.hidden_size
-    layer = tokens * (text.hidden_size * (8 + 10 * width) + 4 * inner * width)
-    kept = tokens * text.hidden_size * width * layers + layer if config.activation_checkpointing else layer * layers
-    return {
-        "weights": weights + working,
-        "gradients and Adam": 12 * trained / (config.num_learners if config.sharded else 1),
-        "reference model": reference * config.needs_reference,
-        "activations": kept + layer,
-    }
+def _engine_share(config: LMConfig, needs: dict[str, Any], gpu_gb: float | None) -> str:
+    present = torch.cuda.get_device_properties(0).total_memory if torch.cuda.is_available() else 80e9
+    weights, cache = needs.values()
+    total = gpu_gb * 1e9 if gpu_gb else present
+    share = config.engine_options.get("gpu_memory_utilization") or engine_memory_share(
+        total, config.learner_bytes_beside_engine, weights, cache, config.engines_on_device
+    )
+    beside = f", beside the learner's {config.learner_bytes_beside_engine / 1e9:.1f} GB, and none while it sleeps"
+    return f"vLLM takes {share:.0%} of a GPU of {total / 1e9:.0f} GB{beside * config.engine_shares_device}."

@@ -30,6 +30,7 @@ def add_commands(commands: Any) -> None:
     add("overrides", nargs="*", default=[], metavar="section.key=value", help="language_model, training, learners")
     add("--seed", type=options.seed, default=0)
     options.add_reader_options(sft, with_env_settings=False)
+    options.add_model_options(sft)
     sft.set_defaults(run=_sft)
 
     export = commands.add_parser("export", help="a checkpoint as a Hugging Face folder")
@@ -64,7 +65,11 @@ def _sft(arguments: argparse.Namespace) -> None:
     from lmrl.config.recipe import apply_overrides
     from lmrl.training.supervised import SupervisedConfig, fine_tune
 
-    config = SupervisedConfig().language_model(arguments.model).debugging(seed=arguments.seed)
+    config = (
+        SupervisedConfig()
+        .language_model(arguments.model, **options.model_options(arguments))
+        .debugging(seed=arguments.seed)
+    )
     apply_overrides(config.training(lr=arguments.lr, prompts_per_batch=arguments.batch_size), arguments.overrides)
     fine_tune(config, demonstrations, arguments.epochs, arguments.max_tokens, out, remark)
     print(f"Model: {arguments.out}", file=arguments.stdout)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from lmrl.config import yaml_text
-from lmrl.config.settings import FRACTION, NON_NEGATIVE, POSITIVE, Rule, whole
+from lmrl.config.settings import FRACTION, MAPPING, NON_NEGATIVE, POSITIVE, Rule, whole
 from lmrl.errors import UserError
+from lmrl.paths import template_text
 
 if TYPE_CHECKING:
     from lmrl.config.tasks import Task
@@ -75,13 +76,42 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=["auto", "float32", "bfloat16"], default="auto")
     add("--max-concurrent-responses", type=count, default=256)
     add("--tensor-parallel-size", type=count, default=1)
+    add("--stop", action="append", default=[], metavar="TEXT", help="a response also ends with this; may be repeated")
+    add_model_options(parser)
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model (a checkpoint brings its own)").add_argument
+    add("--revision", help="a branch, tag or commit on the hub")
+    add("--trust-remote-code", action="store_true", default=None, help="run the code that comes with the model")
+    add("--chat-template", type=template_text, help="a Jinja template, a file that holds one, or none")
+    add("--chat-template-kwargs", metavar="MAPPING", help="such as '{enable_thinking: false}'")
+
+
+def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name, None) for name in ("revision", "trust_remote_code", "chat_template")}
+    if text := getattr(arguments, "chat_template_kwargs", None):
+        given["chat_template_kwargs"] = yaml_text.parse(text, "--chat-template-kwargs")
+        MAPPING.check("--chat-template-kwargs", given["chat_template_kwargs"])
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def task(arguments: argparse.Namespace, name: str, env: str, config: dict[str, Any], samples: int) -> "Task":
     from lmrl.config.tasks import Task
 
     a = arguments
-    return Task(name, env, config, samples, a.temperature, a.top_p, a.max_response_tokens, a.seed, a.limit)
+    return Task(
+        name,
+        env,
+        config,
+        samples,
+        a.temperature,
+        a.top_p,
+        a.max_response_tokens,
+        a.seed,
+        a.limit,
+        tuple(filter(None, getattr(a, "stop", ()))),
+    )
 
 
 def engine_settings(arguments: argparse.Namespace, model: str) -> "EngineSettings":
@@ -90,4 +120,6 @@ def engine_settings(arguments: argparse.Namespace, model: str) -> "EngineSetting
 
     a = arguments
     sizes = a.max_prompt_tokens, a.max_concurrent_responses, a.tensor_parallel_size
-    return EngineSettings(choose_engine(a.engine), model, a.precision, default_device().type, *sizes)
+    return EngineSettings(
+        choose_engine(a.engine), model, a.precision, default_device().type, *sizes, model_options=model_options(a)
+    )

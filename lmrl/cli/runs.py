@@ -19,6 +19,9 @@ def add_commands(commands: Any) -> None:
     used.add_argument("--overwrite", action="store_true", help="delete the run that is in DIR")
     train.add_argument("--dry-run", action="store_true", help="check everything but the weights; show the placement")
     train.add_argument("--gpus", type=options.count, help="with --dry-run: plan for a node with this many GPUs")
+    train.add_argument(
+        "--gpu-gb", type=options.positive, help="with --dry-run: of this size (default: this one's, or 80)"
+    )
     train.set_defaults(run=_train)
 
     probe = commands.add_parser("probe", help="measure gradient variance under each baseline")
@@ -45,10 +48,17 @@ def _train(arguments: argparse.Namespace) -> int:
 
     recipe = load_recipe(arguments.config, arguments.overrides, remark)
     if arguments.dry_run:
-        from lmrl.cli.dry_run import plan
+        from lmrl.cli.dry_run import first_prompt, plan
 
-        heading, rows = plan(recipe, arguments.gpus, remark)
-        print(heading, table(rows), audit.describe(audit.audit_of(recipe.config)), sep="\n\n", file=arguments.stdout)
+        heading, rows = plan(recipe, arguments.gpus, remark, arguments.gpu_gb)
+        print(
+            heading,
+            table(rows),
+            first_prompt(recipe.config),
+            audit.describe(audit.audit_of(recipe.config)),
+            sep="\n\n",
+            file=arguments.stdout,
+        )
         return 0
     from lmrl.cli.launch import launch
 

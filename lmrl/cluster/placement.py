@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ray.tune import PlacementGroupFactory
 
-from lmrl.cluster import start
+from lmrl.cluster import memory, start
+from lmrl.cluster.reservation import reserve_own_gpu
 from lmrl.cluster.start import OWN_CLUSTER, Resources
 from lmrl.errors import UserError
 from lmrl.models.hardware import core_count
@@ -25,6 +26,12 @@ def resolved(config: "LMConfig", nodes: Sequence[Resources], under_tune: bool) -
     own = any(OWN_CLUSTER in node for node in nodes)
     gpus = int(any(node.get("GPU") for node in nodes))
     automatic = {"num_gpus_per_learner": gpus, "num_gpus_per_env_runner": gpus * config.tensor_parallel_size}
+    users = config.num_env_runners + max(1, config.num_learners) + (not config.num_env_runners and config.num_learners)
+    if (
+        sum(node.get("GPU", 0) for node in nodes) == 1 < users
+        and max(config.num_learners, config.tensor_parallel_size) == 1
+    ):
+        automatic = dict.fromkeys(automatic, math.floor(100 / users) / 100)  # They take turns on the only GPU.
     actors = 1 + config.num_env_runners + config.num_learners
     cores = sum(node.get("CPU", 0) for node in nodes)
     # Runners and learners take turns, so on a laptop they can share cores. Tune still needs a count to schedule by.
@@ -85,6 +92,8 @@ def placed(config: "LMConfig", under_tune: bool, nodes: Sequence[Resources] | No
     """The config with its resources resolved for these nodes, or the connected cluster's, and checked against them."""
     nodes = nodes or start.nodes()
     config = resolved(config, nodes, under_tune)
+    if config.engine_shares_device and config.num_gpus_per_learner:
+        config.learner_bytes_beside_engine = memory.resident_learner_bytes(config)
     if not config.wait_for_resources:
         main, *others = actors_of(config)
         # Outside Tune, the trial is this process, which reserves no CPU.
@@ -98,6 +107,12 @@ def placement_group(config: "LMConfig") -> PlacementGroupFactory:
     config = placed(config, under_tune=True)
     bundles = [actor.resources or {"CPU": 0.001} for actor in actors_of(config)]
     return PlacementGroupFactory(bundles, strategy=config.placement_strategy)
+
+
+def hold_own_gpu(config: "LMConfig") -> Any:
+    """Outside Tune: an actor that holds this process's GPU, if remote actors could be given it."""
+    main, *others = (actor.resources.get("GPU", 0) for actor in actors_of(config))
+    return reserve_own_gpu(min(1, main), config.local_gpu_idx) if main and any(others) else None
 
 
 def describe(resources: Resources) -> str:

@@ -13,7 +13,7 @@ import ray
 import torch
 from ray import tune
 
-from lmrl import plugins, ray_private
+from lmrl import hub_access, plugins, ray_private
 from lmrl.errors import UserError, first_line
 from lmrl.models.hardware import core_count
 
@@ -37,6 +37,7 @@ def connect(verbose: bool = True, **ray_arguments: Any) -> None:
         "log_to_driver": verbose,
         "logging_level": logging.WARNING if verbose else logging.ERROR,
     }
+    hub_access.inherited = None
     if joins_existing():
         try:
             ray.init(**arguments | ray_arguments)
@@ -48,6 +49,7 @@ def connect(verbose: bool = True, **ray_arguments: Any) -> None:
     arguments |= {"num_cpus": core_count(), "include_dashboard": False, "resources": {OWN_CLUSTER: 1}}
     with private_cluster(), _searching_user_folders():
         ray.init(address="local", **arguments | ray_arguments)
+    hub_access.inherited = hub_access.variables()
 
 
 def joins_existing() -> bool:

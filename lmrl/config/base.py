@@ -9,12 +9,13 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 
-from lmrl import plugins, ray_private
+from lmrl import hub_access, plugins, ray_private
 from lmrl.config.fields import Fields
 from lmrl.config.settings import declared
 from lmrl.config.tasks import tasks_of
 from lmrl.errors import UserError, suggest
-from lmrl.paths import absolute_paths
+from lmrl.paths import absolute_paths, template_text
+from lmrl.vocabulary import ModelSource
 
 # RLlib's settings that are not declared in `Fields` and work all the same.
 _HONOURED = ("callbacks_", "env_runner_cls", "log_sys_usage", "local_gpu_idx")
@@ -42,6 +43,8 @@ class LMConfig(Fields, AlgorithmConfig):
         """Set by `lmrl train`. A trial goes on from the newest checkpoint there."""
         self.keep_checkpoints: int | None = None
         """Set by `lmrl train`, since it must hold across Tune experiments."""
+        self.learner_bytes_beside_engine = 0.0
+        """Set once the actors are placed."""
         self.user_folders: list[str] = []
         self.gymnasium_specs: dict[str, Any] = {}
 
@@ -57,6 +60,7 @@ class LMConfig(Fields, AlgorithmConfig):
         return self._apply("environment", {"env": env, **settings})
 
     def language_model(self, path: Any = NotProvided, **settings: Any) -> Self:
+        settings["chat_template"] = template_text(settings.get("chat_template", NotProvided))
         return self._apply("language_model", absolute_paths({"path": path}) | settings)
 
     def env_runners(self, **settings: Any) -> Self:
@@ -128,8 +132,29 @@ class LMConfig(Fields, AlgorithmConfig):
     def needs_reference(self) -> bool:
         return self.loss_uses_kl or self.kl_interval is not None
 
+    @property
+    def source(self) -> ModelSource:
+        return ModelSource.of(self.as_sections()["language_model"])
+
+    @property
+    def longest_sequence(self) -> int:
+        response = max(task.max_response_tokens for task in tasks_of(self).values())
+        return self.engine_options.get("max_model_len") or self.max_prompt_tokens + response
+
+    @property
+    def engine_shares_device(self) -> bool:
+        """Whether the engine must give up its GPU memory while a learner computes. For a placed config."""
+        gpus = 0 if self.num_gpus_per_env_runner == "auto" else self.num_gpus_per_env_runner
+        return gpus > 0 and (gpus < 1 or not self.num_env_runners and not self.num_learners)
+
+    @property
+    def engines_on_device(self) -> int:
+        gpus = 0 if self.num_gpus_per_env_runner == "auto" else self.num_gpus_per_env_runner
+        return max(1, min(self.num_env_runners, int(1 / gpus))) if gpus else 1
+
     def import_user_code(self) -> None:
         """Makes known in this process what the user's own process knew."""
+        hub_access.adopt()
         for folder in self.user_folders:
             plugins.search_also(folder)
         for spec in self.gymnasium_specs.values():
@@ -177,7 +202,7 @@ class LMConfig(Fields, AlgorithmConfig):
         return RLModuleSpec(module_class=self.learner_class.module_class)
 
     def module_settings(self) -> dict[str, Any]:
-        return self.as_sections()["language_model"] | {"seed": self.seed}
+        return self.as_sections()["language_model"] | {"seed": self.seed, "longest_sequence": self.longest_sequence}
 
     def get_evaluation_config_object(self) -> Self:
         return self  # Evaluation runs on the training runners.

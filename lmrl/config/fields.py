@@ -9,6 +9,7 @@ from lmrl.config.settings import (
     BOOLEAN,
     CLASS,
     CLASSES,
+    FALSE,
     FRACTION,
     MAPPING,
     NAMES,
@@ -35,6 +36,14 @@ class Fields:
 
     model_path: str = setting("language_model", None, TEXT, key="path")
     """A hub id, a folder or a GGUF file."""
+    revision: str | None = setting("language_model", None, TEXT | NULL)
+    """A branch, tag or commit on the hub."""
+    trust_remote_code: bool = setting("language_model", False, BOOLEAN)
+    """Runs the code that comes with the model."""
+    chat_template: str | bool | None = setting("language_model", None, TEXT | FALSE | NULL)
+    """A Jinja template or a file that holds one. Null is the model's own, and `none` gives it the bare text."""
+    chat_template_kwargs: dict[str, Any] = setting("language_model", {}, MAPPING)
+    """Variables for the template, such as `enable_thinking`."""
     precision: str = setting("language_model", "auto", one_of("auto", "float32", "bfloat16"))
     """What is computed in. `auto` is bfloat16 where the hardware has it. Master weights are always float32."""
     lora_rank: int | None = setting("language_model", None, whole(1) | NULL)
@@ -56,6 +65,8 @@ class Fields:
     """Below 1, the learner too renormalises over the nucleus."""
     max_response_tokens: int = setting("env_runners", 1024, whole(1))
     """Responses are cut off here, or where the model's context ends."""
+    stop: list[str] = setting("env_runners", [], NAMES | TEXT)
+    """A response also ends once it holds one of these strings."""
     max_prompt_tokens: int = setting("env_runners", 4096, whole(1))
     """A longer prompt is reported and replaced by the next one."""
     max_concurrent_responses: int = setting("env_runners", 256, whole(1))
@@ -148,8 +159,8 @@ class Fields:
     """Groups kept in `rollouts/` each iteration."""
     kl_interval: int | None = setting("reporting", None, whole(1) | NULL)
     """Measures KL from the initial model every so many iterations, which needs a second model in memory."""
-    max_logprob_gap: float = setting("reporting", 0.15, POSITIVE)
-    """Warns when `logprob_gap` is above this."""
+    max_logprob_gap: Any = setting("reporting", "auto", POSITIVE | AUTO)
+    """Warns when `logprob_gap` is above this. `auto` is 0.01 in float32, and 0.15 in bfloat16."""
 
     on_env_error: str = setting("fault_tolerance", "raise", one_of("raise", "skip"))
     """For an environment that raises or hangs: end the run, or report and count the problem and draw another."""

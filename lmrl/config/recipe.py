@@ -13,7 +13,7 @@ from lmrl import plugins
 from lmrl.config import yaml_text
 from lmrl.config.settings import MAPPING, NULL, TEXT, one_of, whole
 from lmrl.errors import UserError, excerpt, suggest
-from lmrl.paths import absolute_paths
+from lmrl.paths import absolute_paths, template_text
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -99,6 +99,8 @@ def load_recipe(
     algorithm = document.pop("algorithm", "OPO")
     TEXT.check("algorithm", algorithm)
     config = _default_config(algorithm)
+    if isinstance(model := document.get("language_model"), dict) and "chat_template" in model:
+        model["chat_template"] = template_text(model["chat_template"], folders)
     _apply(config, absolute_paths(document, folders))
     config.user_folders = list(plugins.user_folders)
     if config.lr_decay and config.decay_iterations is None:

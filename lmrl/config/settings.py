@@ -63,9 +63,10 @@ def _is_schedule(value: Any) -> bool:
 
 NULL = Rule("null", lambda value: value is None)
 BOOLEAN = Rule("true or false", lambda value: isinstance(value, bool))
+FALSE = Rule("false", lambda value: value is False)
 TEXT = Rule("text", lambda value: isinstance(value, str) and value != "")
 MAPPING = Rule("a mapping", lambda value: isinstance(value, dict))
-NAMES = Rule("a list of names", lambda value: isinstance(value, list) and all(map(TEXT.holds, value)))
+NAMES = Rule("a list of texts", lambda value: isinstance(value, list) and all(map(TEXT.holds, value)))
 CLASS = Rule("a class", callable)
 CLASSES = Rule("a list of classes", lambda value: isinstance(value, list | tuple) and all(map(callable, value)))
 POSITIVE = Rule("a number above 0", lambda value: _is_number(value) and value > 0)

@@ -50,6 +50,7 @@ class Task:
     seed: int
     problems: int | None = None
     """How many of an evaluation set's problems are used; None means all."""
+    stop: tuple[str, ...] = ()
 
     def seeds(self, position: int) -> tuple[int, int]:
         """For the environment, and for the engine."""
@@ -68,6 +69,7 @@ def tasks_of(config: Fields) -> dict[str, Task]:
         config.top_p,
         config.max_response_tokens,
         config.seed,
+        stop=(config.stop,) if isinstance(config.stop, str) else tuple(config.stop),
     )
     shared = {key: getattr(config, f"eval_{key}") for key in ("temperature", "top_p", "max_response_tokens")}
     template = replace(train, samples=1, **{key: value for key, value in shared.items() if value is not None})

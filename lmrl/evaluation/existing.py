@@ -33,4 +33,4 @@ def problem_row(problem: Problem) -> Record:
     original = problem.original or problem.prompt
     if isinstance(original, str):
         return {"problem": original, "answers": problem.answer}
-    return {"problem": original[-1]["content"], "answers": problem.answer, "prompt": original}
+    return {"problem": Problem(original).text, "answers": problem.answer, "prompt": original}

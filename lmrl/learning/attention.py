@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 import transformers
-from torch.nn.functional import scaled_dot_product_attention
 
+from lmrl.learning.kernels import attend
 from lmrl.learning.packing import Item, MicroBatch, by_group
 
 IMPLEMENTATION = "lmrl_packed"
@@ -81,7 +81,8 @@ class PackedRow:
             positions.append(np.arange(prompt))
             cursor += prompt
             prompt_end = cursor - 1
-            blocks: list[_Block] = []
+            # A long prompt attends to itself in a block of its own, which needs no mask of prompt × prompt.
+            blocks = [_Block(0, None)] if prompt > 2 * room else []
             for tree in _trees(group, room):
                 ids += tree.ids
                 positions += [prompt + depths for depths in tree.depths]
@@ -134,14 +135,12 @@ def _attend(
             own = next(spans)
             with_prompt = number == 0 or block.mask is None
             dtype = query.dtype if block.mask is None else block.mask.dtype
-            output = scaled_dot_product_attention(
+            output = attend(
                 (torch.cat([prompt[0], own[0]], dim=2) if with_prompt else own[0]).to(dtype),
                 torch.cat([prompt[1], own[1]], dim=2).to(dtype),
                 torch.cat([prompt[2], own[2]], dim=2).to(dtype),
-                attn_mask=block.mask,
-                is_causal=block.mask is None,
-                scale=scaling,
-                enable_gqa=True,
+                block.mask,
+                scaling,
             ).to(query.dtype)
             outputs.append((output[:, :, prompt_length:] if with_prompt and number else output).transpose(1, 2))
     outputs.append(value.new_zeros(1, packed_row.filler, query.shape[1], value.shape[3]))

@@ -56,6 +56,8 @@ class LMLearner(TorchLearner):
         lr = learning_rate(self.config, self.state.version, self.state.responses_seen)
         update = Update(self, batch, advantages)
         norms = [self._apply(norm, lr) for norm in update.gradients()]
+        if self.config.engine_shares_device:
+            torch.cuda.empty_cache()  # The engine is about to wake, perhaps in another process.
         self.state.version += 1
         self.state.responses_seen += len(batch.items)
         return update.metrics() | {
@@ -91,6 +93,7 @@ class LMLearner(TorchLearner):
         return norm
 
     def build(self) -> None:
+        self.config.import_user_code()
         prepare_process(self.config.cpu_threads, self.config.num_learners)
         if self.config.num_gpus_per_learner == "auto":  # Built on its own, with no algorithm to place it.
             self.config.num_gpus_per_learner = int(torch.cuda.is_available())
@@ -105,7 +108,7 @@ class LMLearner(TorchLearner):
         scorer: Scorer = self.policy.scorer
         dtype = compute_dtype(config.precision, self.device)
         if config.fast_paths:
-            self.remarks += scorer.choose_paths()
+            self.remarks += scorer.choose_paths(self.device)
         if config.activation_checkpointing:
             scorer.checkpoint_activations()
         self.weights = Weights(scorer, self.device, dtype, self.learners, config.sharded)
@@ -117,8 +120,10 @@ class LMLearner(TorchLearner):
         self.state = TrainingState(self.weights, self.optimizer, scorer.model)
         self.reference: Scorer | None = None
         if config.needs_reference:
-            self.reference = Scorer(load_model(config.model_path, torch.float32).requires_grad_(False))
-            self.reference.set_paths(scorer.packs, scorer.chunks_logits)
+            self.reference = Scorer(
+                load_model(config.source, torch.float32, config.longest_sequence).requires_grad_(False)
+            )
+            self.reference.set_paths(scorer.packs, scorer.chunks_logits, scorer.blockwise)
             place(self.reference, self.device, dtype, self.learners if config.sharded else 1)
 
     def get_state(self, *args: Any, inference_only: bool = False, **kwargs: Any) -> dict[str, Any]:

@@ -1,21 +1,26 @@
 """LoRA through peft. Engines are sent merged weights, so they need no adapter support."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 
 from lmrl.errors import UserError, first_line
+from lmrl.models.source import tower_tensors
 
 
 def add_adapters(model: Any, settings: Mapping[str, Any]) -> Any:
     """Changes `model` in place, and returns peft's wrapper around it."""
     import peft
 
+    towers = sorted({re.escape(".".join(name.split(".")[:2])) for name in tower_tensors(model)})
     config = peft.LoraConfig(
         r=settings["lora_rank"],
         lora_alpha=settings["lora_alpha"] or settings["lora_rank"],
         target_modules=settings["lora_modules"] or "all-linear",
+        exclude_modules=rf"({'|'.join(towers)})(\..*)?" if towers else None,
         task_type="CAUSAL_LM",
     )
     try:
@@ -30,11 +35,67 @@ def add_adapters(model: Any, settings: Mapping[str, Any]) -> Any:
     return wrapper.eval()
 
 
+def plain_name(name: str) -> str:
+    """The name in a model without adapters. Those of experts' weights are nested in one another."""
+    return name.replace(".base_layer", "")
+
+
 def adapted_layers(model: Any) -> dict[str, Any]:
     """By the name that the layer's weight has in a model without adapters."""
-    return {f"{name}.weight": layer for name, layer in model.named_modules() if hasattr(layer, "lora_A")}
+    layers = ((name, layer) for name, layer in model.named_modules() if hasattr(layer, "lora_A"))
+    return {f"{plain_name(name)}.{getattr(layer, 'parameter_name', 'weight')}": layer for name, layer in layers}
 
 
 def merged(layer: Any, base: torch.Tensor, down: torch.Tensor, up: torch.Tensor) -> torch.Tensor:
-    change = up @ down * layer.scaling["default"]
-    return base + (change.T if layer.fan_in_fan_out else change)
+    if _is_linear(layer):
+        factors = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
+        return torch.addmm(base, *factors, alpha=layer.scaling["default"])
+    # Only peft knows how the factors of a stack of experts are laid out.
+    factors_by_name = {"layer.lora_A.default.weight": down, "layer.lora_B.default.weight": up}
+    return base + torch.func.functional_call(_Change(layer), factors_by_name, ())
+
+
+class _Change(torch.nn.Module):
+    def __init__(self, layer: Any) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self) -> torch.Tensor:
+        return self.layer.get_delta_weight("default")
+
+
+def compute_with_merged_weights(model: Any) -> None:
+    """Merging in bfloat16 rounds small updates away. The learner must compute with what the sampler is given."""
+    for layer in filter(_is_linear, adapted_layers(model).values()):
+        layer.forward = partial(_merged_forward, layer)
+
+
+def _is_linear(layer: Any) -> bool:
+    return type(layer).__name__ == "Linear"
+
+
+def _merged_forward(layer: Any, hidden: torch.Tensor) -> torch.Tensor:
+    def matrix(*tensors: torch.Tensor) -> torch.Tensor:
+        return merged(layer, *tensors).T if layer.fan_in_fan_out else merged(layer, *tensors)
+
+    factors = layer.lora_A["default"].weight, layer.lora_B["default"].weight
+    base = layer.base_layer
+    return _MergedLinear.apply(matrix, layer.scaling["default"], hidden, base.bias, base.weight, *factors)
+
+
+class _MergedLinear(torch.autograd.Function):
+    """Merges again in the backward pass, so that no merged copy is kept, and takes only the factors' gradients."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Callable, scale: float, hidden: torch.Tensor, bias: Any, *weights: Any) -> Any:
+        ctx.save_for_backward(hidden, *weights)
+        ctx.matrix, ctx.scale = matrix, scale
+        return torch.nn.functional.linear(hidden, matrix(*weights), bias)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: torch.Tensor) -> tuple:
+        hidden, base, down, up = ctx.saved_tensors
+        inputs, by_output = hidden.flatten(0, -2), grads[0].flatten(0, -2)
+        hidden_grad = grads[0] @ ctx.matrix(base, down, up) if ctx.needs_input_grad[2] else None
+        down_grad, up_grad = (by_output @ up).T @ inputs, by_output.T @ (inputs @ down.T)
+        return None, None, hidden_grad, None, None, down_grad * ctx.scale, up_grad * ctx.scale

@@ -1,5 +1,7 @@
 """RMS normalisation with a backward pass of its own: autograd's takes a dozen float32 passes and keeps their inputs."""
 
+import copy
+import inspect
 from functools import partial
 from typing import Any
 
@@ -29,12 +31,14 @@ def _forward(norm: Any, hidden: torch.Tensor) -> torch.Tensor:
 
 
 @torch.no_grad()
-def replace_rms_norms(model: torch.nn.Module) -> None:
+def replace_rms_norms(model: torch.nn.Module, device: torch.device | None = None) -> None:
     """Only those that prove to compute the same: Gemma's, for one, adds 1 to its weight."""
     for norm in model.modules():
         weight = getattr(norm, "weight", None)
         is_candidate = type(norm).__name__.endswith("RMSNorm") and hasattr(norm, "variance_epsilon")
         if is_candidate and isinstance(weight, torch.Tensor) and weight.dim() == 1:
-            trial = torch.linspace(-1, 2, len(weight), device=weight.device)[None, None]
-            if torch.allclose(norm(trial), _forward(norm, trial), rtol=1e-5):
+            trial = torch.linspace(-1, 2, len(weight), device=device or weight.device)[None, None]
+            there = copy.deepcopy(norm).to(trial.device)
+            takes_one_input = len(inspect.signature(norm.forward).parameters) == 1
+            if takes_one_input and torch.allclose(there(trial), _forward(there, trial), rtol=1e-5):
                 norm.forward = partial(_forward, norm)

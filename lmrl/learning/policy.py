@@ -9,13 +9,14 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from lmrl.learning import lora
 from lmrl.learning.scorer import Scorer
 from lmrl.models.source import load_model
+from lmrl.vocabulary import ModelSource
 
 
 class LanguagePolicy(TorchRLModule):
     """Lives in the learners. Runners hold an engine instead, and are streamed its weights."""
 
     def setup(self) -> None:
-        model = load_model(self.model_config["path"], torch.float32)
+        model = load_model(ModelSource.of(self.model_config), torch.float32, self.model_config.get("longest_sequence"))
         if self.model_config["lora_rank"]:
             lora.add_adapters(model, self.model_config)
         self.scorer = Scorer(model)

@@ -1,5 +1,6 @@
 """A language model as a function from responses to their tokens' log-probabilities."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,12 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.checkpoint import checkpoint
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from lmrl.learning import attention
+from lmrl.learning import attention, trial
+from lmrl.learning.blockwise import IMPLEMENTATION as BLOCKWISE
 from lmrl.learning.head import Distribution, Scores, scores_from_hidden, scores_from_logits
 from lmrl.learning.norms import replace_rms_norms
-from lmrl.learning.packing import Item, MicroBatch
+from lmrl.learning.packing import MicroBatch
+from lmrl.models.source import has_tower
 
 _PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "logits_scaling", "lm_head_multiplier")
 _PLAIN_ATTENTION = ("attn_logit_softcapping", "attention_chunk_size", "alibi")
@@ -26,12 +29,13 @@ class Scorer(torch.nn.Module):
         self.model = model
         self.packs = False
         self.chunks_logits = False
+        self.blockwise = False
         self.compute_dtype: torch.dtype = model.dtype
         self._plain_attention = model.config._attn_implementation
 
     def forward(self, items: MicroBatch, distribution: Distribution) -> Scores:
         """Scores for all response tokens, in the order of the items."""
-        device = self.model.device
+        device = self.model.get_input_embeddings().weight.device
         targets = torch.from_numpy(np.concatenate([item.response_ids for item in items])).to(device, torch.long)
         if self.packs:
             row = attention.PackedRow(items, device, self.compute_dtype)
@@ -49,50 +53,53 @@ class Scorer(torch.nn.Module):
         scores = scores_from_hidden(hidden.index_select(0, padded[0]), weight, padded[1], distribution)
         return Scores(*(values[: len(targets)].clone() for values in scores))
 
-    def choose_paths(self) -> list[str]:
-        """Turns on each fast path that is right for this model, and says which are not."""
+    def choose_paths(self, device: torch.device | None = None) -> list[str]:
+        """Turns on each fast path that is right for this model, and says which are not.
+
+        The trial runs on `device`, since some layers have kernels for CUDA alone.
+        """
         config = self.model.config.get_text_config()
         head = self.model.get_output_embeddings()
         reasons = {"chunks_logits": _why_plain_logits(config, head), "packs": _why_plain_attention(self.model, config)}
-        replace_rms_norms(self.model)
-        expected = self._trial_run()
-        for path in reasons:
-            if not reasons[path]:
-                self.set_paths(**{path: True})
+        replace_rms_norms(self.model, device)
+        with trial.visiting(self.model, self.layers(), device or self.model.device):
+            reproduces = trial.comparison(self, device or self.model.device)
+            for path in reasons:
                 # The rules above cannot know every architecture, so the path must also prove itself.
-                if not self._reproduces(expected):
+                if not reasons[path] and not self._try(path, reproduces):
                     reasons[path] = "a trial run gave other numbers"
-                    self.set_paths(**{path: False})
+            if not self.packs and getattr(self.model, "_supports_attention_backend", False):
+                self._try("blockwise", reproduces)
         names = {"chunks_logits": "Logits are not chunked", "packs": "Responses are not packed"}
         return [f"{names[path]} for this model: {reason}." for path, reason in reasons.items() if reason]
 
-    def set_paths(self, packs: bool | None = None, chunks_logits: bool | None = None) -> None:
-        if chunks_logits is not None:
-            self.chunks_logits = chunks_logits
-        if packs is not None and packs != self.packs:
-            self.packs = packs
-            self.model.set_attn_implementation(attention.IMPLEMENTATION if packs else self._plain_attention)
+    def _try(self, path: str, reproduces: Callable[[], bool]) -> bool:
+        self.set_paths(**{path: True})
+        self.set_paths(**{path: (is_right := reproduces())})
+        return is_right
+
+    def set_paths(
+        self, packs: bool | None = None, chunks_logits: bool | None = None, blockwise: bool | None = None
+    ) -> None:
+        before = self._attention
+        self.packs = self.packs if packs is None else packs
+        self.chunks_logits = self.chunks_logits if chunks_logits is None else chunks_logits
+        self.blockwise = self.blockwise if blockwise is None else blockwise
+        if self._attention != before:
+            self.model.set_attn_implementation(self._attention)
+
+    @property
+    def _attention(self) -> str:
+        return attention.IMPLEMENTATION if self.packs else BLOCKWISE if self.blockwise else self._plain_attention
 
     def layers(self) -> list[torch.nn.Module]:
-        return [module for module in self.model.modules() if isinstance(module, GradientCheckpointingLayer)]
+        text = self.model.get_decoder() if has_tower(self.model.config) else self.model
+        return [module for module in text.modules() if isinstance(module, GradientCheckpointingLayer)]
 
     def checkpoint_activations(self) -> None:
         # transformers' own switch works only in training mode, which would turn dropout on.
         for layer in self.layers():
             layer.forward = partial(checkpoint, layer.forward, use_reentrant=False)
-
-    @torch.no_grad()
-    def _trial_run(self) -> torch.Tensor:
-        rng = np.random.default_rng(0)
-        ids = rng.integers(self.model.get_input_embeddings().num_embeddings, size=(5, 5))
-        items = [Item(0, 0, ids[0], ids[1]), Item(1, 0, ids[0], ids[2, :3]), Item(2, 1, ids[3, :3], ids[4])]
-        return self(items, Distribution()).logprobs
-
-    def _reproduces(self, expected: torch.Tensor) -> bool:
-        try:
-            return torch.allclose(self._trial_run(), expected, rtol=1e-4, atol=1e-4)
-        except (TypeError, ValueError, RuntimeError, AttributeError, KeyError, IndexError):
-            return False
 
 
 def _padded(items: MicroBatch, device: torch.device) -> tuple[dict[str, Any], torch.Tensor]:

@@ -12,6 +12,7 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 
 from lmrl.learning import lora
 from lmrl.learning.scorer import Scorer
+from lmrl.models.source import tower_tensors
 from lmrl.vocabulary import Piece
 
 
@@ -78,6 +79,14 @@ class Weights:
         self.masters = place(scorer, device, dtype, learners if sharded else 1)
         self._working = dict(scorer.model.named_parameters())
         self._adapted = lora.adapted_layers(scorer.model)
+        # Buffers go too: a router's bias is a buffer here but a parameter in vLLM, which sleep discards.
+        stored = scorer.model.state_dict().keys() - tower_tensors(scorer.model)
+        named = [*self._working.items(), *scorer.model.named_buffers()]
+        self._sent = {
+            lora.plain_name(name): tensor for name, tensor in named if name in stored and ".lora_" not in name
+        }
+        if dtype != torch.float32:
+            lora.compute_with_merged_weights(scorer.model)
         self._gradients = [torch.zeros_like(master) for master in self.masters.values()]
         for master, gradient in zip(self.masters.values(), self._gradients, strict=True):
             master.grad = gradient
@@ -112,24 +121,20 @@ class Weights:
 
     def engine_sizes(self) -> list[tuple[str, int]]:
         """The name and size in bytes of each tensor that an engine needs."""
-        return [
-            (name.replace(".base_layer.", "."), parameter.numel() * self._dtype.itemsize)
-            for name, parameter in self._working.items()
-            if ".lora_" not in name
-        ]
+        return [(name, tensor.numel() * self._engine_dtype(tensor).itemsize) for name, tensor in self._sent.items()]
 
     def for_engine(self, names: list[str]) -> Piece:
-        return {name: self._engine_tensor(name).to(self._dtype) for name in names}
+        return {name: self._engine_tensor(name) for name in names}
+
+    def _engine_dtype(self, tensor: torch.Tensor) -> torch.dtype:
+        return self._dtype if isinstance(tensor, torch.nn.Parameter) else tensor.dtype
 
     def _engine_tensor(self, name: str) -> torch.Tensor:
-        if name in self._working:
-            return whole(self._working[name].detach().to(self._dtype))
-        layer, _, kind = name.rpartition(".")
-        base = whole(self._working[f"{layer}.base_layer.{kind}"])
-        if name not in self._adapted:
-            return base
-        down, up = (whole(self.masters[f"{layer}.lora_{part}.default.weight"]) for part in "AB")
-        return lora.merged(self._adapted[name], base, down, up)
+        tensors = [self._sent[name]]
+        if layer := self._adapted.get(name):
+            tensors += [layer.lora_A["default"].weight, layer.lora_B["default"].weight]
+        base, *factors = (whole(tensor.detach().to(self._engine_dtype(tensor))) for tensor in tensors)
+        return lora.merged(layer, base, *factors) if factors else base
 
 
 def release(scorer: Any) -> None:

@@ -3,68 +3,91 @@
 import contextlib
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import islice
+from typing import Any
 
-import jinja2
 import transformers
 
-from lmrl.errors import UserError, first_line
-from lmrl.models.source import loadable, model_config
-from lmrl.vocabulary import Messages
+from lmrl.errors import UserError
+from lmrl.models.source import Source, loadable, model_config
+from lmrl.models.template import MARK, Template, message
+from lmrl.models.tokenizer import load_tokenizer
+from lmrl.vocabulary import Messages, ModelSource
 
 _NO_STATED_CONTEXT = 2**20
 
 
 class Codec:
-    def __init__(self, model_path: str) -> None:
-        folder = loadable(model_path)
-        config = model_config(folder).get_text_config()
-        try:
-            self.tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
-        except Exception as error:
-            raise UserError(f"Cannot load the tokenizer of {model_path}: {first_line(error)}") from error
+    def __init__(self, model_path: Source) -> None:
+        source, whole = ModelSource.of(model_path), model_config(model_path)
+        config = whole.get_text_config()
+        self.tokenizer = load_tokenizer(source)
+        self.template = Template(self.tokenizer, source.chat_template_kwargs)
         self.context_length: int = getattr(config, "max_position_embeddings", None) or _NO_STATED_CONTEXT
-        stated = [self.tokenizer.eos_token_id, getattr(config, "eos_token_id", None)]
+        stated = [self.tokenizer.eos_token_id, *(getattr(each, "eos_token_id", None) for each in (config, whole))]
         with contextlib.suppress(OSError):
             # Of a model's generation settings, only its end tokens apply.
-            stated.append(transformers.GenerationConfig.from_pretrained(folder).eos_token_id)
+            settings = transformers.GenerationConfig.from_pretrained(loadable(source), revision=source.revision)
+            stated.append(settings.eos_token_id)
         ends = [token for ids in stated for token in (ids if isinstance(ids, list) else [ids])]
         self.end_tokens: list[int] = [t for t in dict.fromkeys(ends) if t is not None and 0 <= t < config.vocab_size]
         self._known = len(self.tokenizer)
-        special = {t for t, added in self.tokenizer.added_tokens_decoder.items() if added.special}
-        # Thinking tags decide the reward, so they are shown even where the tokenizer marks them as special.
-        self._hidden = {t for t in special if self.tokenizer.convert_ids_to_tokens(t) not in ("<think>", "</think>")}
-        if not self.tokenizer("a", add_special_tokens=False).input_ids and self._known <= len(special):
-            raise UserError(f"The model {model_path} has no tokenizer files.")
+        self._hidden = self._framing_tokens()
 
-    def encode_prompt(self, prompt: str | Messages) -> tuple[list[int], bool]:
-        """The ids, and whether the chat template left `<think>` open."""
-        messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-        if not self.tokenizer.chat_template:
-            text = "\n\n".join(message["content"] for message in messages)
-        else:
-            try:
-                text = self.tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True)
-            except jinja2.TemplateError as error:
-                raise UserError(f"The model's chat template refuses the prompt: {error}") from None
-        # A template writes its own start token.
-        ids = self.tokenizer(text, add_special_tokens=not self.tokenizer.chat_template, verbose=False).input_ids
-        if not self.tokenizer.chat_template and len(ids) > 1 and ids[-1] == self.tokenizer.eos_token_id:
+    def _framing_tokens(self) -> set[int]:
+        """The special tokens that a reward is not shown."""
+        framing = {self.tokenizer.bos_token_id, self.tokenizer.pad_token_id, *self.end_tokens}
+        for text in self.template.surroundings[:1]:
+            framing |= set(self.encode(text)) - {self.tokenizer.unk_token_id}
+        added = self.tokenizer.added_tokens_decoder
+        # Thinking tags decide the reward, so they are shown even where the template writes them.
+        return {
+            t for t in framing & added.keys() if added[t].special and added[t].content not in ("<think>", "</think>")
+        }
+
+    def encode(self, text: str) -> list[int]:
+        return self.tokenizer(text, add_special_tokens=False, verbose=False).input_ids
+
+    def encode_prompt(self, prompt: str | Messages, **arguments: Any) -> tuple[list[int], bool]:
+        """The ids, and whether they leave `<think>` open."""
+        messages = [message("user", prompt)] if isinstance(prompt, str) else prompt
+        text = self.template.prompt(messages, **arguments)
+        # A template writes its own start token, and so may a prompt for a base model.
+        has_start = self.template.exists or text.startswith(self.tokenizer.bos_token or "\0")
+        ids = self.tokenizer(text, add_special_tokens=not has_start, verbose=False).input_ids
+        if not has_start and len(ids) > 1 and ids[-1] == self.tokenizer.eos_token_id:
             ids.pop()
-        return ids, text.rstrip().endswith("<think>")
+        begun = messages[-1]["content"] if messages[-1]["role"] == "assistant" else ""
+        own_words = text[max(0, len(text.rstrip()) - len(begun.strip()) - len("<think>\n")) :]
+        is_open = own_words.rfind("<think>") > own_words.rfind("</think>")
+        return ids, is_open if begun else text.rstrip().endswith("<think>")
 
     @cached_property
     def end_of_turn(self) -> int:
         """The end token with which the chat template closes a response."""
         if not self.end_tokens:
             raise UserError("The model names no end token, so it cannot be taught to stop.")
-        if not self.tokenizer.chat_template:
+        if not self.template.exists:
             return self.end_tokens[0]
-        chat = [{"role": "user", "content": "?"}, {"role": "assistant", "content": "RESPONSE"}]
-        closing = self.tokenizer.apply_chat_template(chat, tokenize=False).rpartition("RESPONSE")[2]
-        ids = self.tokenizer(closing, add_special_tokens=False).input_ids
-        return next((token for token in ids if token in self.end_tokens), self.end_tokens[0])
+        closing = self.template.render([message("user", "?"), message("assistant")]).rpartition(MARK)[2]
+        return next((token for token in self.encode(closing) if token in self.end_tokens), self.end_tokens[0])
 
     def decode(self, ids: Sequence[int]) -> str:
+        return self.tokenizer.decode(list(filter(self._is_shown, ids)), clean_up_tokenization_spaces=False)
+
+    def completes_stop(self, stops: Sequence[str], ids: Sequence[int]) -> bool:
+        """Whether a stop string stands in the text of the last few tokens. Each token holds at least one byte."""
+        reach = max(len(stop.encode()) for stop in stops) + 2
+        tail = self.decode(list(islice(filter(self._is_shown, reversed(ids)), reach))[::-1])
+        return any(stop in tail for stop in stops)
+
+    def response_text(self, ids: Sequence[int], stops: Sequence[str] = ()) -> tuple[str, bool]:
+        """What a reward sees, and whether the response was cut off."""
+        ended = ids[-1] in self.end_tokens
+        text = self.decode(ids[:-1] if ended else ids)
+        stop_ends = [text.index(stop) + len(stop) for stop in stops if stop in text]
+        return text[: min(stop_ends, default=len(text))], not ended and not stop_ends
+
+    def _is_shown(self, token: int) -> bool:
         # A model's vocabulary is often padded beyond its tokenizer, and those rows can be sampled.
-        shown = [t for t in ids if t < self._known and t not in self._hidden]
-        return self.tokenizer.decode(shown, clean_up_tokenization_spaces=False)
+        return token < self._known and token not in self._hidden

@@ -9,6 +9,10 @@ import platform
 import psutil
 import torch
 
+from lmrl.errors import UserError
+
+_USABLE_SHARE, _CONTEXT_BYTES = 0.85, 1.5e9
+"""The second is for a process's CUDA context and working memory."""
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _MADV_HUGEPAGE = -1, -4, 14
 
 
@@ -26,6 +30,17 @@ def compute_dtype(precision: str, device: torch.device) -> torch.dtype:
     return torch.bfloat16 if native else torch.float32
 
 
+def engine_memory_share(total: float, others: float, weights: float, cache: float, engines: int = 1) -> float:
+    """What vLLM may take of a GPU: all that `others` leave. `cache` is that of one longest response."""
+    room = (_USABLE_SHARE * total - others - _CONTEXT_BYTES * bool(others)) / engines
+    if room < (needed := weights + cache + _CONTEXT_BYTES):
+        raise UserError(
+            f"vLLM needs {needed / 1e9:.1f} GB, and of the GPU's {total / 1e9:.0f} GB only {max(0, room) / 1e9:.1f} "
+            "are left for it. Use LoRA, a smaller model, fewer tokens, or more GPUs."
+        )
+    return room / total
+
+
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -36,6 +51,8 @@ def prepare_process(threads: int | str = "auto", peers: int = 1) -> None:
         torch.set_num_threads(max(1, min(core_count(), threads // max(1, peers))))
     # RLlib's seeding turns on deterministic algorithms, which would also fill every new tensor with NaN.
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
+    # Preferred on an H100, cuDNN's attention makes a new plan for every length, and lengths never repeat here.
+    torch.backends.cuda.enable_cudnn_sdp(False)
     if platform.libc_ver()[0] == "glibc" and not torch.cuda.is_available():
         _keep_freed_memory()
 

@@ -1,23 +1,26 @@
 """Turns a hub id, a folder or a GGUF file into something that transformers and vLLM both load."""
 
-import hashlib
 import os
-import shutil
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
-from filelock import FileLock
 
 from lmrl.errors import UserError, first_line
+from lmrl.models.gguf import converted
+from lmrl.models.positions import pin_position_scale
+from lmrl.vocabulary import ModelSource
+
+Source = str | ModelSource
 
 
-def loadable(path: str) -> str:
+def loadable(path: Source) -> str:
     """The model's folder or hub id. A GGUF file is converted once, into the cache."""
+    path = ModelSource.of(path).path
     transformers.logging.disable_progress_bar()
     if os.path.isfile(path):
-        return str(_converted(Path(path)))
+        return str(converted(Path(path), assembled))
     if os.path.isdir(path) and not os.path.isfile(os.path.join(path, "config.json")):
         raise UserError(f"The model folder {path} has no config.json. For a checkpoint, use `lmrl export` first.")
     if not os.path.isdir(path) and (path.startswith(("/", ".", "~")) or path.count("/") > 1 or path.endswith(".gguf")):
@@ -25,39 +28,72 @@ def loadable(path: str) -> str:
     return path
 
 
-def model_config(path: str) -> Any:
-    folder = loadable(path)
+def model_config(path: Source) -> Any:
+    source, folder = ModelSource.of(path), loadable(path)
     try:
-        return transformers.AutoConfig.from_pretrained(folder)
+        return transformers.AutoConfig.from_pretrained(folder, **source.hub_arguments)
     except (OSError, ValueError) as error:
+        if "trust_remote_code" in str(error):
+            raise UserError(
+                f"The model {source.path} comes with code of its own. If you trust it, set `trust_remote_code`."
+            ) from None
         cause = "cannot be read" if os.path.isdir(folder) else "is no folder here, and the hub does not give it"
-        raise UserError(f"The model {path} {cause}: {first_line(error)}") from None
+        raise UserError(f"The model {source.path} {cause}: {first_line(error)}") from None
 
 
-def check_has_weights(path: str) -> None:
+def check_has_weights(path: Source) -> None:
     folder = Path(loadable(path))
     if folder.is_dir() and not any(file.suffix in (".safetensors", ".bin") for file in folder.iterdir()):
         raise UserError(f"The model folder {path} has no weights: no .safetensors or .bin file.")
 
 
-def load_model(path: str, dtype: torch.dtype) -> Any:
+def has_tower(config: Any) -> bool:
+    """Whether the text model is wrapped together with a vision or audio tower."""
+    is_text_only = any(name.endswith("ForCausalLM") for name in config.architectures or ())
+    wrapped = type(config) in transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
+    return wrapped and config.get_text_config() is not config and not is_text_only
+
+
+def load_model(path: Source, dtype: torch.dtype, longest_sequence: int | None = None) -> Any:
+    """The model as it was published. Of one with a tower, only the text model is trainable."""
+    source, config = ModelSource.of(path), model_config(path)
+    # transformers' default attention kernel leaves the soft cap out, without a word.
+    kernel = {"attn_implementation": "eager"} if getattr(config.get_text_config(), "attn_logit_softcapping", 0) else {}
     try:
-        model = transformers.AutoModelForCausalLM.from_pretrained(loadable(path), dtype=dtype)
-    except UserError:
-        raise
+        model = _auto_class(config).from_pretrained(loadable(source), dtype=dtype, **source.hub_arguments, **kernel)
     except Exception as error:
-        raise UserError(f"Cannot load the weights of {path}: {first_line(error)}") from error
+        raise UserError(f"Cannot load the weights of {source.path}: {first_line(error)}") from error
+    for name in tower_tensors(model) & dict(model.named_parameters()).keys():
+        model.get_parameter(name).requires_grad_(False)
+    pin_position_scale(model, longest_sequence)
     # Evaluation mode throughout: with dropout, the policy that learns would not be the one that sampled.
     return model.eval()
 
 
-def empty_model(config: Any) -> Any:
+def empty_model(config: Any, trust_remote_code: bool = False) -> Any:
     """The model's structure without memory behind it."""
     try:
         with torch.device("meta"):
-            return transformers.AutoModelForCausalLM.from_config(config)
+            return _auto_class(config).from_config(config, trust_remote_code=trust_remote_code)
     except ValueError:
         raise UserError(f"A model of the type {config.model_type!r} is not a causal language model.") from None
+
+
+def structure_of(path: Source) -> Any:
+    return empty_model(model_config(path), ModelSource.of(path).trust_remote_code)
+
+
+def _auto_class(config: Any) -> Any:
+    return transformers.AutoModelForImageTextToText if has_tower(config) else transformers.AutoModelForCausalLM
+
+
+def tower_tensors(model: Any) -> set[str]:
+    """The names of all that lies outside the text model."""
+    if not has_tower(model.config):
+        return set()
+    text = (model.get_decoder(), model.get_output_embeddings())
+    prefixes = tuple(f"{name}." for name, module in model.named_modules() if any(module is part for part in text))
+    return {name for name in model.state_dict() if not name.startswith(prefixes)}
 
 
 def cache_bytes_per_token(config: Any, bytes_per_number: int) -> int:
@@ -67,43 +103,18 @@ def cache_bytes_per_token(config: Any, bytes_per_number: int) -> int:
     return 2 * text.num_hidden_layers * heads * width * bytes_per_number
 
 
-def assembled(config: Any, tensors: dict[str, torch.Tensor]) -> Any:
+def recurrent_layers(config: Any) -> set[str]:
+    """The kinds of layer that keep a state in place of keys and values."""
+    text = config.get_text_config()
+    kinds = getattr(text, "layer_types", None) or getattr(text, "layers_block_type", None) or ()
+    return {kind for kind in kinds if any(word in kind for word in ("linear", "mamba", "conv", "hybrid", "recurrent"))}
+
+
+def assembled(config: Any, tensors: dict[str, torch.Tensor], trust_remote_code: bool = False) -> Any:
     """A model around these tensors, fit for saving."""
-    model = empty_model(config)
+    model = empty_model(config, trust_remote_code)
     model.load_state_dict(tensors, assign=True, strict=False)
     model.tie_weights()
     if missing := [name for name, parameter in model.named_parameters() if parameter.is_meta]:
         raise UserError(f"The weights lack {missing[0]}.")
     return model
-
-
-def _converted(file: Path) -> Path:
-    with file.open("rb") as opened:
-        if opened.read(4) != b"GGUF":
-            raise UserError(f"{file} is not a GGUF file. A model is a hub id, a folder or a GGUF file.")
-        opened.seek(0)
-        digest = hashlib.file_digest(opened, "sha256").hexdigest()[:16]
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lmrl"
-    folder = cache / f"{file.stem}-{digest}"
-    cache.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{folder}.lock"):
-        if not folder.exists():
-            partial = Path(f"{folder}.partial")
-            shutil.rmtree(partial, ignore_errors=True)
-            _convert(file, partial)
-            partial.rename(folder)
-    return folder
-
-
-def _convert(file: Path, folder: Path) -> None:
-    try:
-        tokenizer = transformers.AutoTokenizer.from_pretrained(file.parent, gguf_file=file.name)
-        loaded = transformers.AutoModelForCausalLM.from_pretrained(
-            file.parent, gguf_file=file.name, dtype=torch.float32
-        )
-    except Exception as error:
-        raise UserError(f"Cannot read the GGUF file {file}: {first_line(error)}") from error
-    # The weights are dequantised, but transformers will not train or save a model that is marked as quantised.
-    vars(loaded.config).pop("quantization_config", None)
-    assembled(loaded.config, loaded.state_dict()).save_pretrained(folder)
-    tokenizer.save_pretrained(folder)

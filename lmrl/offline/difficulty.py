@@ -32,7 +32,7 @@ def filter_by_difficulty(
     excluded = keys_in(exclude, remark)
     positions = [position for position, problem in enumerate(problems) if problem.key not in excluded]
     store = Store(responses, task, origin(settings, referee), positions)
-    store.grade_again(referee, settings.model_path)
+    store.grade_again(referee, settings)
     fill_all(settings, [store], remark)
     rates, ungraded = {}, 0
     for record in (record for record in store.records() if "skipped" not in record):

@@ -19,6 +19,7 @@ from lmrl.problems.factory import remarks
 from lmrl.sampling.engine import EngineSettings
 from lmrl.sampling.referee import Referee
 from lmrl.storage import checkpoints
+from lmrl.vocabulary import ModelSource
 
 SUMMARY = "summary.json"
 
@@ -42,7 +43,9 @@ def evaluate(
     referees = [Referee(task) for task in tasks]
     for line in (line for referee in referees for line in remarks(referee.env)):
         remark(line)
-    models = [model for source in sources for model in _models_in(absolute(source), last)]
+    models = [
+        model for source in sources for model in _models_in(replace(settings, model_path=absolute(source)).source, last)
+    ]
     engines = [replace(settings, model_path=model) for model in models]
     origins = [[origin(engine, referee) for referee in referees] for engine in engines]
     out = out or Path("runs", "eval", digest(origins))
@@ -56,7 +59,7 @@ def evaluate(
     remark(f"Responses go to {out}.")
     for engine, of_model in zip(engines, stores, strict=True):
         for store, referee in zip(of_model, referees, strict=True):
-            store.grade_again(referee, engine.model_path)
+            store.grade_again(referee, engine)
         if len(models) == 1:
             fill_all(engine, of_model, remark)
         elif any(store.missing() for store in of_model):
@@ -74,11 +77,12 @@ def evaluate(
     return summary
 
 
-def _models_in(source: str, last: int) -> list[str]:
+def _models_in(model: ModelSource, last: int) -> list[str]:
+    source = model.path
     if saved := checkpoints.listed(Path(source)):
         if len(saved) < last:
             raise UserError(f"--last asks for {last} checkpoints, and {source} has {len(saved)}.")
         return [str(path) for path in saved[-last:]]
     if not Path(source, checkpoints.MANIFEST).exists():
-        model_config(source)
+        model_config(model)
     return [source]

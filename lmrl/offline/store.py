@@ -42,6 +42,8 @@ def origin(settings: EngineSettings, referee: Referee) -> dict[str, Any]:
         "model": digest(stamps or settings.model_path),
         "problems": digest(problems),
         "env_config": {key: value for key, value in task.env_config.items() if key != "data"},
+        **({"model_options": settings.model_options} if settings.model_options else {}),
+        **({"stop": task.stop} if task.stop else {}),
         "precision": settings.precision,
         "max_prompt_tokens": settings.max_prompt_tokens,
         **{
@@ -56,7 +58,7 @@ class Store:
         self._origin_path, self._origin = path.with_suffix(".origin.json"), json.loads(jsonl.line(made_by))
         if path.exists():
             stored = next(jsonl.read(self._origin_path), {})
-            if differing := [key for key in self._origin if stored.get(key) != self._origin[key]]:
+            if differing := [key for key in self._origin | stored if stored.get(key) != self._origin.get(key)]:
                 raise UserError(
                     f"{path} holds responses that were made with another {', '.join(differing)}. "
                     "Choose another --out, or delete that file."
@@ -70,8 +72,9 @@ class Store:
         wanted = set(self.positions)
         return (record for record in jsonl.read(self.path) if record["position"] in wanted)
 
-    def grade_again(self, referee: Referee, model_path: str) -> None:
+    def grade_again(self, referee: Referee, settings: EngineSettings) -> None:
         """Saved responses are reused, but never their verdicts: the reward's code may have changed."""
+        codec = functools.cache(lambda: _codec(settings))
         wanted, kept = set(self.positions), []
         for record in jsonl.read(self.path):
             if record["position"] in wanted and "skipped" not in record:
@@ -79,7 +82,7 @@ class Store:
                 if prompt != record["problem"]:
                     continue  # The environment now draws another problem, which is sampled anew.
                 if "starts_in_thinking" not in record:
-                    record["starts_in_thinking"] = _codec(model_path).encode_prompt(messages or prompt)[1]
+                    record["starts_in_thinking"] = codec().encode_prompt(messages or prompt)[1]
                 record |= _verdicts(referee, record)
             kept.append(record)
         if self.path.exists():
@@ -102,10 +105,17 @@ class Store:
                 remark(f"{self.task.name}: {done} of {len(self.positions)} problems")
 
 
-@functools.cache
-def _codec(model_path: str) -> Codec:
-    is_checkpoint = Path(model_path, checkpoints.MANIFEST).exists()
-    return Codec(str(Path(model_path, checkpoints.BASE)) if is_checkpoint else model_path)
+def _with_stored(settings: EngineSettings) -> dict[str, Any]:
+    """A checkpoint is prompted as it was trained, unless the user says otherwise."""
+    stored = json.loads(Path(settings.model_path, checkpoints.MANIFEST).read_bytes())["language_model"]
+    return stored | {"revision": None} | settings.model_options
+
+
+def _codec(settings: EngineSettings) -> Codec:
+    if Path(settings.model_path, checkpoints.MANIFEST).exists():
+        base = str(Path(settings.model_path, checkpoints.BASE))
+        settings = replace(settings, model_path=base, model_options=_with_stored(settings))
+    return Codec(settings.source)
 
 
 def _verdicts(referee: Referee, record: Record) -> Record:
@@ -128,7 +138,7 @@ def fill_all(settings: EngineSettings, stores: Sequence[Store], remark: Callable
         if (source := Path(settings.model_path)).joinpath(checkpoints.MANIFEST).exists():
             checkpoints.verified(source)  # No other checkpoint may stand in for it.
             export(source, Path(scratch, "model"), remark=remark)
-            settings = replace(settings, model_path=f"{scratch}/model")
+            settings = replace(settings, model_path=f"{scratch}/model", model_options=_with_stored(settings))
         sampler = Sampler(settings, [Referee(store.task) for store in stores])
         try:
             for store in stores:

@@ -43,10 +43,15 @@ def run_probe(config: "LMConfig", out: Path, prompts: int, groups: int, remark: 
     device = default_device()
     settings = engine_settings(config, device.type, shares_device=device.type == "cuda")
     sampler = Sampler(settings, [referee], skip_env_errors=config.on_env_error == "skip")
+    try:
+        all_sampled = list(_sample(sampler, prompts, config.max_concurrent_responses, remark))
+        sampler.engine.sleep()  # The gradients need the device's memory.
+    finally:
+        sampler.close()
     # Float32 whatever training computes in, since the norms are meant to be exact.
     scorer = LanguagePolicy(model_config=config.model_config).scorer
     if config.fast_paths:
-        scorer.choose_paths()
+        scorer.choose_paths(device)
     if config.activation_checkpointing:
         scorer.checkpoint_activations()
     scorer.to(device)
@@ -54,23 +59,20 @@ def run_probe(config: "LMConfig", out: Path, prompts: int, groups: int, remark: 
     moments, all_weights, varying = [], [], 0
     (out / "probe.json").unlink(missing_ok=True)
     jsonl.replace(out / "probe.jsonl", [])
-    try:
-        for number, sampled in enumerate(_sample(sampler, prompts, config.max_concurrent_responses, remark)):
-            items = [Item(0, 0, sampled.prompt_ids, episode.response_ids) for episode in sampled.episodes]
-            measurements = [measure(scorer, item, distribution) for item in items]
-            rewards = np.array([episode.reward for episode in sampled.episodes])
-            weights = {
-                "opo": np.array([len(item.response_ids) for item in items], float),
-                "logit_norm": np.array([measurement.logit_norm_sq for measurement in measurements]),
-                "exact": np.array([measurement.grad_norm_sq for measurement in measurements]),
-            }
-            moments.append(prompt_moments(gram_matrix(measurements).numpy(), rewards, weights, config.group_size, rng))
-            all_weights.append(weights)
-            varying += int(np.ptp(rewards) > 0)
-            jsonl.append(out / "probe.jsonl", _rows(config, number, sampled, measurements))
-            remark(f"{number + 1}/{prompts} prompts")
-    finally:
-        sampler.close()
+    for number, sampled in enumerate(all_sampled):
+        items = [Item(0, 0, sampled.prompt_ids, episode.response_ids) for episode in sampled.episodes]
+        measurements = [measure(scorer, item, distribution) for item in items]
+        rewards = np.array([episode.reward for episode in sampled.episodes])
+        weights = {
+            "opo": np.array([len(item.response_ids) for item in items], float),
+            "logit_norm": np.array([measurement.logit_norm_sq for measurement in measurements]),
+            "exact": np.array([measurement.grad_norm_sq for measurement in measurements]),
+        }
+        moments.append(prompt_moments(gram_matrix(measurements).numpy(), rewards, weights, config.group_size, rng))
+        all_weights.append(weights)
+        varying += int(np.ptp(rewards) > 0)
+        jsonl.append(out / "probe.jsonl", _rows(config, number, sampled, measurements))
+        remark(f"{number + 1}/{prompts} prompts")
     if not moments:
         raise UserError("Every problem was skipped, so there is nothing to measure.")
     norms = [weights["exact"] for weights in all_weights]

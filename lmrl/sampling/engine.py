@@ -1,12 +1,13 @@
 """The interface between lmrl and whatever generates tokens."""
 
 import importlib.util
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from lmrl.errors import UserError
-from lmrl.vocabulary import Piece
+from lmrl.errors import RunError, UserError
+from lmrl.models.source import tower_tensors
+from lmrl.vocabulary import ModelSource, Piece
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,16 @@ class EngineSettings:
     """A learner computes on the same GPU, so the engine gives up its memory in between."""
     options: dict[str, Any] = field(default_factory=dict)
     verbose: bool = False
+    model_options: dict[str, Any] = field(default_factory=dict)
+    """The fields of `ModelSource` other than its path."""
+    longest_sequence: int | None = None
+    """Of the whole run, where that is more than this sampler's tasks need."""
+    bytes_of_others: float = 0.0
+    engines_on_device: int = 1
+
+    @property
+    def source(self) -> ModelSource:
+        return ModelSource.of(self.model_options | {"path": self.model_path})
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,8 @@ class Job:
     top_p: float
     max_tokens: int
     seed: int
+    stops: Callable[[Sequence[int]], bool] | None = None
+    """Asked after each token whether the response ends there."""
 
 
 class Completion(NamedTuple):
@@ -65,6 +78,19 @@ class Engine(Protocol):
     def close(self) -> None: ...
 
 
+def complete_weights(model: Any, pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Passes the pieces on, and raises unless they are the weights of the text model, all of them."""
+    known = model.state_dict().keys()
+    missing = dict(model.named_parameters()).keys() - tower_tensors(model)
+    for piece in pieces:
+        if unknown := piece.keys() - known:
+            raise RunError(f"The engine's model has no weight named {min(unknown)}.")
+        missing -= piece.keys()
+        yield piece
+    if missing:
+        raise RunError(f"The engine was sent no new value for {len(missing)} weights, such as {min(missing)}.")
+
+
 def choose_engine(engine: str) -> str:
     installed = importlib.util.find_spec("vllm") is not None
     if engine == "vllm" and not installed:
@@ -81,4 +107,4 @@ def start_engine(settings: EngineSettings, end_tokens: list[int], max_length: in
         return VLLMEngine(settings, end_tokens, max_length)
     from lmrl.sampling.transformers_engine import TransformersEngine
 
-    return TransformersEngine(settings, end_tokens)
+    return TransformersEngine(settings, end_tokens, max_length)

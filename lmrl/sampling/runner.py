@@ -38,6 +38,10 @@ def engine_settings(config: "LMConfig", device: str, shares_device: bool = False
         shares_device,
         config.engine_options,
         verbose=config.log_level in ("DEBUG", "INFO"),
+        model_options=vars(config.source),
+        longest_sequence=config.longest_sequence,
+        bytes_of_others=config.learner_bytes_beside_engine,
+        engines_on_device=config.engines_on_device,
     )
 
 
@@ -62,8 +66,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         self._callbacks = [callback() for callback in force_list(config.callbacks_class)]
         self._call_back("on_environment_created", env=self.env, env_context=config.env_config)
         on_gpu = config.num_gpus_per_env_runner not in (0, "auto")
-        shares_gpu = on_gpu and not config.num_env_runners and not config.num_learners
-        settings = engine_settings(config, "cuda" if on_gpu else "cpu", shares_gpu)
+        settings = engine_settings(config, "cuda" if on_gpu else "cpu", config.engine_shares_device)
         self.sampler = Sampler(settings, referees, skip_env_errors=config.on_env_error == "skip")
 
     def check_started(self) -> None:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -36,12 +37,13 @@ class _OpenGroup:
 class Sampler:
     def __init__(self, settings: EngineSettings, referees: Iterable[Referee], skip_env_errors: bool = False) -> None:
         self.referees = {referee.task.name: referee for referee in referees}
-        self.codec = Codec(settings.model_path)
+        self.codec = Codec(settings.source)
         self.weights_version = 0
         self._skip_env_errors = skip_env_errors
         self._max_prompt_tokens = min(settings.max_prompt_tokens, self.codec.context_length - 1)
         longest = self._max_prompt_tokens + max(referee.task.max_response_tokens for referee in self.referees.values())
-        self.engine = start_engine(settings, self.codec.end_tokens, min(longest, self.codec.context_length))
+        longest = min(max(longest, settings.longest_sequence or 0), self.codec.context_length)
+        self.engine = start_engine(settings, self.codec.end_tokens, longest)
         self._keys = itertools.count()
         self._open: dict[int, _OpenGroup] = {}
         self._generated: list[int] = []
@@ -115,13 +117,13 @@ class Sampler:
             starts_in_thinking,
         )
         self._open[key] = _OpenGroup(group, starts_in_thinking, task.samples)
-        self.engine.add(Job(key, ids, task.samples, task.temperature, task.top_p, room, seed))
+        stops = partial(self.codec.completes_stop, task.stop) if task.stop else None
+        self.engine.add(Job(key, ids, task.samples, task.temperature, task.top_p, room, seed, stops))
 
     def _receive(self, completion: Completion) -> None:
         pending, ids = self._open[completion.key], completion.token_ids
         request = pending.group.request
-        truncated = ids[-1] not in self.codec.end_tokens
-        text = self.codec.decode(ids if truncated else ids[:-1])
+        text, truncated = self.codec.response_text(ids, self.referees[request.task].task.stop)
         logprobs = np.array(completion.logprobs, np.float32)
         episode = Episode(np.array(ids, np.int32), logprobs, truncated, self.weights_version, text)
         response, started = Response(text, truncated, pending.starts_in_thinking), None

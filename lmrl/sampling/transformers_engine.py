@@ -11,7 +11,7 @@ import torch
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.nucleus import nucleus_floor
 from lmrl.models.source import load_model
-from lmrl.sampling.engine import Completion, EngineSettings, Job
+from lmrl.sampling.engine import Completion, EngineSettings, Job, complete_weights
 from lmrl.vocabulary import Piece
 
 
@@ -26,10 +26,12 @@ class _Row:
 
 
 class TransformersEngine:
-    def __init__(self, settings: EngineSettings, end_tokens: list[int]) -> None:
+    def __init__(self, settings: EngineSettings, end_tokens: list[int], max_length: int | None = None) -> None:
         self._settings, self._end_tokens = settings, set(end_tokens)
         self._device = torch.device(settings.device)
-        self._model = load_model(settings.model_path, compute_dtype(settings.precision, self._device)).to(self._device)
+        self._model = load_model(settings.source, compute_dtype(settings.precision, self._device), max_length).to(
+            self._device
+        )
         self._waiting: deque[Job] = deque()
         self._wave: Iterator[list[Completion]] = iter(())
         self._unfinished = 0
@@ -56,13 +58,14 @@ class TransformersEngine:
 
     @torch.no_grad()
     def load_weights(self, pieces: Iterable[Piece]) -> None:
-        parameters = dict(self._model.named_parameters())
-        for piece in pieces:
+        parameters = self._model.state_dict()
+        for piece in complete_weights(self._model, pieces):
             for name, tensor in piece.items():
                 parameters[name].copy_(tensor)
 
     def sleep(self) -> None:
         self.abort()  # The last wave still holds its cache.
+        torch.cuda.empty_cache()
 
     def close(self) -> None:
         self.abort()
@@ -90,7 +93,7 @@ class TransformersEngine:
         cache.reorder_cache(keep)
         while True:
             self._extend(rows, logits, jobs[0].temperature, jobs[0].top_p)
-            ended = [row.token_ids[-1] in self._end_tokens or len(row.token_ids) == row.job.max_tokens for row in rows]
+            ended = [self._has_ended(row) for row in rows]
             finished = [row for row, done in zip(rows, ended, strict=True) if done]
             yield [Completion(row.job.key, row.sample, row.token_ids, row.logprobs) for row in finished]
             if all(ended):
@@ -101,6 +104,10 @@ class TransformersEngine:
                 cache.reorder_cache(self._tensor(staying))
             mask = torch.nn.functional.pad(mask, (0, 1), value=1)
             logits, cache = self._forward(self._tensor([row.token_ids[-1:] for row in rows]), mask, cache)
+
+    def _has_ended(self, row: _Row) -> bool:
+        ids, job = row.token_ids, row.job
+        return ids[-1] in self._end_tokens or len(ids) == job.max_tokens or bool(job.stops and job.stops(ids))
 
     def _forward(self, ids: torch.Tensor, mask: torch.Tensor, cache: Any) -> tuple[torch.Tensor, Any]:
         positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]

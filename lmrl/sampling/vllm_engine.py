@@ -1,83 +1,48 @@
 """Generates with vLLM, in this process, through its public interface."""
 
-import contextlib
-import logging
-import os
-import random
-import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
-import numpy as np
-import psutil
 import torch
 from transformers.core_model_loading import revert_weight_conversion
 
-from lmrl.errors import UserError
-from lmrl.models.hardware import compute_dtype
-from lmrl.models.source import cache_bytes_per_token, empty_model, loadable, model_config
-from lmrl.sampling.engine import Completion, EngineSettings, Job
+from lmrl.errors import RunError, UserError
+from lmrl.models.source import structure_of
+from lmrl.sampling.engine import Completion, EngineSettings, Job, complete_weights
+from lmrl.sampling.vllm_setup import llm_arguments, model_classes_kept, process_state_kept, reclass, set_environment
 from lmrl.sampling.weight_relay import relayed
 from lmrl.vocabulary import Piece
-
-_CPU_BLOCK_TOKENS = 32
 
 
 class VLLMEngine:
     def __init__(self, settings: EngineSettings, end_tokens: list[int], max_length: int) -> None:
-        _set_environment(settings)
+        set_environment(settings)
         import vllm
         from vllm.platforms import current_platform
 
         self._vllm, self._settings, self._end_tokens = vllm, settings, end_tokens
-        self._structure = empty_model(model_config(settings.model_path))
-        self._open: set[str] = set()
+        self._structure = structure_of(settings.source)
+        self._open: dict[str, Job] = {}
         self._asleep = False
-        on_cpu = current_platform.is_cpu()
-        dtype = compute_dtype(settings.precision, torch.device("cpu" if on_cpu else "cuda"))
-        arguments = {
-            "model": loadable(settings.model_path),
-            "dtype": str(dtype).removeprefix("torch."),
-            "max_model_len": max_length,
-            "max_num_seqs": settings.max_concurrent_responses,
-            "tensor_parallel_size": settings.tensor_parallel_size,
-            "distributed_executor_backend": "uni" if settings.tensor_parallel_size == 1 else "mp",
-            "enable_prefix_caching": True,
-            "generation_config": "vllm",  # Not the checkpoint's top-k, top-p or penalties.
-            "logprobs_mode": "processed_logprobs",  # After temperature and top-p.
-            "skip_tokenizer_init": True,
-            "use_tqdm_on_load": False,
-        }
-        arguments |= self._cpu_arguments(dtype, max_length) if on_cpu else self._gpu_arguments()
-        arguments |= settings.options
+        arguments = llm_arguments(settings, self._structure, max_length, current_platform.is_cpu())
         # Even in eager mode vLLM compiles a helper, which on a CPU costs half a minute and needs a C++ compiler.
-        self._stance = "force_eager" if on_cpu and arguments["enforce_eager"] else "default"
+        self._stance = "force_eager" if current_platform.is_cpu() and arguments["enforce_eager"] else "default"
         try:
-            with _process_state_kept(), torch.compiler.set_stance(self._stance):
+            with (
+                process_state_kept(),
+                torch.compiler.set_stance(self._stance),
+                model_classes_kept(self._structure) as subclasses,
+            ):
                 self._llm = vllm.LLM(**arguments)
+            if subclasses:
+                self._llm.apply_model(partial(reclass, subclasses))
         except Exception as error:
             cause = f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
             raise UserError(f"vLLM cannot start: {cause} (the engine 'transformers' needs no vLLM).") from error
 
-    def _cpu_arguments(self, dtype: torch.dtype, max_length: int) -> dict[str, Any]:
-        token_bytes = cache_bytes_per_token(self._structure.config, dtype.itemsize)
-        one_response = token_bytes * (max_length + 2 * _CPU_BLOCK_TOKENS)
-        # vLLM's default would take most of the machine's memory; with too little it recomputes, and stays right.
-        budget = psutil.virtual_memory().total // 48
-        cache = max(one_response, min(budget, one_response * self._settings.max_concurrent_responses))
-        return {
-            "enforce_eager": True,
-            "block_size": _CPU_BLOCK_TOKENS,
-            "kv_cache_memory_bytes": cache,
-            # After part of a prompt, vLLM rewinds the request's seeded generator, which a CPU generator cannot do.
-            "enable_chunked_prefill": False,
-        }
-
-    def _gpu_arguments(self) -> dict[str, Any]:
-        shared = self._settings.shares_device
-        return {"enable_sleep_mode": shared, "gpu_memory_utilization": 0.35 if shared else 0.85}
-
     def add(self, job: Job) -> None:
+        kinds = self._vllm.sampling_params.RequestOutputKind
         for sample in range(job.samples):
             parameters = self._vllm.SamplingParams(
                 temperature=job.temperature,
@@ -88,89 +53,75 @@ class VLLMEngine:
                 logprobs=0,
                 flat_logprobs=True,
                 detokenize=False,
-                output_kind=self._vllm.sampling_params.RequestOutputKind.FINAL_ONLY,
+                output_kind=kinds.CUMULATIVE if job.stops else kinds.FINAL_ONLY,
             )
             name = f"{job.key}.{sample}"
             self._llm.llm_engine.add_request(name, {"prompt_token_ids": job.prompt_ids}, parameters)
-            self._open.add(name)
+            self._open[name] = job
 
     @property
     def busy(self) -> bool:
         return bool(self._open)
 
     def step(self) -> list[Completion]:
-        with torch.compiler.set_stance(self._stance):
-            results = self._llm.llm_engine.step()
         completions = []
-        for result in (result for result in results if result.finished):
-            self._open.remove(result.request_id)
-            key, sample = map(int, result.request_id.split("."))
-            output = result.outputs[0]
+        for result in self._step():
+            job, output = self._open[result.request_id], result.outputs[0]
+            # vLLM's own stop strings would need its tokenizer, and see other text than the reward does.
+            if not result.finished and not (job.stops and job.stops(output.token_ids)):
+                continue
+            if not result.finished:
+                self._llm.llm_engine.abort_request([result.request_id])
+            del self._open[result.request_id]
             logprobs = [output.logprobs.logprobs[start] for start in output.logprobs.start_indices]
-            completions.append(Completion(key, sample, list(output.token_ids), logprobs))
+            sample = int(result.request_id.partition(".")[2])
+            completions.append(Completion(job.key, sample, list(output.token_ids), logprobs))
         return completions
+
+    def _step(self) -> list[Any]:
+        with torch.compiler.set_stance(self._stance):
+            return self._llm.llm_engine.step()
 
     def abort(self) -> None:
         self._llm.llm_engine.abort_request(list(self._open))
         self._open.clear()
 
+    def _drain(self) -> None:
+        """With asynchronous scheduling, CUDA's default, a step is still queued when the last response has ended."""
+        for _ in range(2):
+            self._step()
+
     def load_weights(self, pieces: Iterable[Piece]) -> None:
         if self._asleep:
-            torch.cuda.empty_cache()  # The learner's freed activations.
             self._llm.wake_up(tags=["weights"])
+        else:
+            self._drain()
+        tied = {name: alias for alias, name in self._structure.all_tied_weights_keys.items()}
+        aliases = {self._saved_name(name): self._saved_name(alias) for name, alias in tied.items()}
+        # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
+        saved = (revert_weight_conversion(self._structure, p) for p in complete_weights(self._structure, pieces))
         # One call for all pieces: each call starts a reload of the whole model.
-        with relayed(map(self._for_vllm, pieces), self._settings.tensor_parallel_size) as weights:
-            self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
+        with relayed(saved, self._settings.tensor_parallel_size) as weights:
+            left_out = self._llm.collective_rpc("reload_checked", args=(weights, aliases))
+        if stale := sorted({name for of_worker in left_out for name in of_worker}):
+            raise RunError(
+                f"vLLM took no new value for {len(stale)} of its weights, such as {stale[0]}, so it would sample "
+                "off-policy. The engine 'transformers' can train this model."
+            )
         if self._asleep:
             self._llm.wake_up(tags=["kv_cache"])
             self._asleep = False
         if not self._llm.reset_prefix_cache():
             raise RuntimeError("vLLM kept its prefix cache, which was computed with the old weights.")
 
-    def _for_vllm(self, piece: Piece) -> Piece:
-        # A tied output layer is sent under its own name too. On a CPU, vLLM holds a repacked copy of it, which
-        # would otherwise keep the initial weights for ever.
-        tied = {alias: piece[name] for alias, name in self._structure.all_tied_weights_keys.items() if name in piece}
-        # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
-        return revert_weight_conversion(self._structure, piece | tied)
+    def _saved_name(self, name: str) -> str:
+        return next(iter(revert_weight_conversion(self._structure, {name: self._structure.get_parameter(name)})))
 
     def sleep(self) -> None:
         if self._settings.shares_device and not self._asleep:
+            self._drain()
             self._llm.sleep(level=2)  # Level 2 discards the weights, so the old ones cannot come back.
             self._asleep = True
 
     def close(self) -> None:
         self._llm.llm_engine.engine_core.shutdown()
-
-
-def _set_environment(settings: EngineSettings) -> None:
-    os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # Weights are handed over as an iterator.
-    os.environ.setdefault("VLLM_CPU_OMP_THREADS_BIND", "nobind")
-    os.environ.setdefault("VLLM_HOST_IP", "127.0.0.1")
-    os.environ.setdefault("VLLM_WORKER_MULTIPROC_METHOD", "spawn")
-    os.environ.setdefault("VLLM_LOGGING_STREAM", "ext://sys.stderr")
-    if not settings.verbose:
-        os.environ.setdefault("VLLM_LOGGING_LEVEL", "ERROR")
-        logging.getLogger("vllm").setLevel(os.environ["VLLM_LOGGING_LEVEL"])
-
-
-@contextlib.contextmanager
-def _process_state_kept() -> Iterator[None]:
-    """Starting vLLM reseeds the global generators, sets LD_PRELOAD and replaces `torch.set_num_threads`."""
-    generators = random.getstate(), np.random.get_state(), torch.get_rng_state()
-    set_threads, threads = torch.set_num_threads, torch.get_num_threads()
-    variables = {name: os.environ.get(name) for name in ("LD_PRELOAD", "GLOO_SOCKET_IFNAME", "OMP_NUM_THREADS")}
-    os.environ["OMP_NUM_THREADS"] = str(threads)
-    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
-    try:
-        yield
-    finally:
-        random.setstate(generators[0])
-        np.random.set_state(generators[1])
-        torch.set_rng_state(generators[2])
-        torch.set_num_threads = set_threads
-        torch.set_num_threads(threads)
-        for name, value in variables.items():
-            os.environ.pop(name, None)
-            if value is not None:
-                os.environ[name] = value

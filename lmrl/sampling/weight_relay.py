@@ -4,6 +4,7 @@ import contextlib
 import secrets
 import threading
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass
 from multiprocessing.connection import Client, Listener
 
@@ -39,13 +40,27 @@ def relayed(pieces: Iterable[Piece], workers: int) -> Iterator[Weights]:
             with contextlib.ExitStack() as stack:
                 connections = [stack.enter_context(listener.accept()) for _ in range(workers)]
                 for piece in pieces:
-                    message = safetensors.torch.save({name: tensor.clone() for name, tensor in piece.items()})
+                    message = safetensors.torch.save(
+                        {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in piece.items()}
+                    )
                     for connection in connections:
                         connection.send_bytes(message)
                 for connection in connections:
                     connection.send_bytes(b"")
 
-        server = threading.Thread(target=serve, daemon=True)
-        server.start()
-        yield _Subscription(str(listener.address), key)
-        server.join()
+        served: Future[None] = Future()
+
+        def run() -> None:
+            try:
+                served.set_result(serve())  # type: ignore[func-returns-value]
+            except BaseException as error:
+                served.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        try:
+            yield _Subscription(str(listener.address), key)
+        except Exception:
+            if served.done() and served.exception():
+                served.result()  # The workers only saw the stream break off; this is why.
+            raise
+        served.result()

@@ -7,6 +7,7 @@ import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,15 @@ import safetensors.torch
 import transformers
 
 from lmrl.errors import RunError, UserError
-from lmrl.models.source import loadable, model_config
-from lmrl.vocabulary import Piece
+from lmrl.models.source import has_tower, loadable, model_config
+from lmrl.models.tokenizer import load_tokenizer
+from lmrl.vocabulary import ModelSource, Piece
 
 FORMAT_VERSION = 1
 MANIFEST = "lmrl_checkpoint.json"
 BASE = "base"
 """The model's config and tokenizer."""
+_COMPANIONS = ["generation_config.json", *(f"{kind}processor_config.json" for kind in ("", "pre", "video_pre"))]
 _NAME = re.compile(r"checkpoint_(\d+)")
 
 
@@ -68,7 +71,7 @@ def write(folder: Path, pieces: Iterable[Piece], facts: dict[str, Any], extra_fi
         for number, piece in enumerate(pieces, 1):
             tensors = {name: tensor.cpu().contiguous() for name, tensor in piece.items()}
             safetensors.torch.save_file(tensors, partial / f"state-{number:05d}.safetensors")
-        _write_base(facts["language_model"]["path"], partial / BASE)
+        _write_base(ModelSource.of(facts["language_model"]), partial / BASE)
         for name, content in extra_files.items():
             (partial / name).write_bytes(content)
         files = {
@@ -129,15 +132,20 @@ def prune(newest: Path, keep: int | None) -> None:
         shutil.rmtree(leftover, ignore_errors=True)
 
 
-def _write_base(model_path: str, folder: Path) -> None:
-    source = loadable(model_path)
+def _write_base(source: ModelSource, folder: Path) -> None:
     model_config(source).save_pretrained(folder)
-    transformers.AutoTokenizer.from_pretrained(source).save_pretrained(folder)
-    try:
-        generation = transformers.GenerationConfig.from_pretrained(source)
-    except OSError:
-        return
-    generation.to_json_file(folder / "generation_config.json")
+    # A template of the user's goes with the model; with none, the model's own is kept for those who want it.
+    own_template = "{" not in str(source.chat_template)
+    load_tokenizer(replace(source, chat_template=None) if own_template else source).save_pretrained(folder)
+    location = loadable(source)
+    if not os.path.isdir(location):
+        location = os.path.dirname(transformers.utils.cached_file(location, "config.json", revision=source.revision))
+    for name in _COMPANIONS if has_tower(model_config(source)) else _COMPANIONS[:1]:
+        with contextlib.suppress(OSError):
+            found = transformers.utils.cached_file(loadable(source), name, revision=source.revision)
+            shutil.copyfile(found, folder / name)
+    for code in Path(location).glob("*.py") if source.trust_remote_code else ():
+        shutil.copyfile(code, folder / code.name)
 
 
 def _checksum(path: Path) -> str:

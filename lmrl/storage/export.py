@@ -10,9 +10,10 @@ import torch
 from lmrl.errors import UserError
 from lmrl.learning import lora
 from lmrl.learning.state import MODEL
-from lmrl.models.source import assembled, load_model, model_config
+from lmrl.models.source import assembled, has_tower, load_model, model_config
 from lmrl.storage import checkpoints, fingerprints
 from lmrl.storage.model_folder import replacing_model
+from lmrl.vocabulary import ModelSource
 
 
 def export(
@@ -34,14 +35,17 @@ def export(
         for name, tensor in piece.items()
         if name.startswith(MODEL)
     }
-    if settings["lora_rank"]:
-        _check_base(settings["path"], manifest, out, adapter)
-        base = load_model(settings["path"], torch.float32)
-        model = lora.add_adapters(base, settings | {"seed": 0})
+    origin = ModelSource.of(settings)
+    config = model_config(ModelSource(str(folder / checkpoints.BASE), trust_remote_code=origin.trust_remote_code))
+    if settings["lora_rank"] or has_tower(config):  # A checkpoint holds only what is trained.
+        _check_base(origin, manifest, out, adapter)
+        model = base = load_model(origin, torch.float32)
+        if settings["lora_rank"]:
+            model = lora.add_adapters(base, settings | {"seed": 0})
         base.load_state_dict(tensors, strict=False)
-        model = model if adapter else model.merge_and_unload()
+        model = model.merge_and_unload() if settings["lora_rank"] and not adapter else model
     else:
-        model = assembled(model_config(str(folder / checkpoints.BASE)), tensors)
+        model = assembled(config, tensors, origin.trust_remote_code)
     with replacing_model(out) as partial:
         for parameter in model.parameters():
             parameter.data = parameter.data.to(dtype)
@@ -57,9 +61,11 @@ def export(
     return folder
 
 
-def _check_base(path: str, manifest: dict[str, Any], out: Path, adapter: bool) -> None:
-    if Path(path).resolve() == out.resolve():
-        raise UserError(f"{out} is the base model that these adapters need. Choose another folder.")
+def _check_base(base: ModelSource, manifest: dict[str, Any], out: Path, adapter: bool) -> None:
+    if Path(base.path).resolve() == out.resolve():
+        raise UserError(f"{out} is the base model that this checkpoint needs. Choose another folder.")
     recorded = manifest.get("fingerprints", {}).get("base_model")
-    if recorded and not adapter and recorded != fingerprints.of_model(path):
-        raise UserError(f"The base model {path} has changed since these adapters were trained. Put back the original.")
+    if recorded and not adapter and recorded != fingerprints.of_model(base):
+        raise UserError(
+            f"The base model {base.path} has changed since these adapters were trained. Put back the original."
+        )

@@ -9,7 +9,7 @@ from typing import Any
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import plain
 from lmrl.errors import UserError, excerpt
-from lmrl.models.source import loadable, model_config
+from lmrl.models.source import Source, loadable, model_config
 from lmrl.problems.factory import problem_set
 from lmrl.problems.text_env import TextEnv
 from lmrl.sampling.referee import EnvFailure, Referee
@@ -25,13 +25,13 @@ def of_inputs(config: LMConfig, training: Referee) -> Fingerprints:
     settings = {key: value for key, value in config.env_config.items() if key not in about_grading}
     found = {"environment": _digest(iter([plain([config.env, settings, config.seed], abridged=True)]))}
     found["problems"] = _digest(_problems(training))
-    return found | ({"base_model": of_model(config.model_path)} if config.lora_rank else {})
+    return found | ({"base_model": of_model(config.source)} if config.lora_rank else {})
 
 
-def of_model(path: str) -> str:
+def of_model(path: Source) -> str:
     folder, digest = Path(loadable(path)), hashlib.sha256()
     if not folder.is_dir():
-        return str(getattr(model_config(path), "_commit_hash", path))
+        return str(getattr(model_config(path), "_commit_hash", folder))
     for weights in sorted([*folder.glob("*.safetensors"), *folder.glob("pytorch_model*.bin")]):
         size = weights.stat().st_size
         with weights.open("rb") as file:

@@ -17,7 +17,7 @@ _RECORD, _SCRATCH = ".lmrl_files.json", ".lmrl_partial"
 _UNRECORDED = re.compile(
     r"(adapter_)?model(-\d+-of-\d+)?\.safetensors(\.index\.json)?|(adapter_|generation_|tokenizer_)?config\.json"
     r"|tokenizer\.(json|model)|(vocab|special_tokens_map|added_tokens)\.json|merges\.txt|chat_template\.jinja"
-    r"|sft_metrics\.jsonl"
+    r"|\w*processor_config\.json|sft_metrics\.jsonl"
 )
 
 

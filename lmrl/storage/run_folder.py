@@ -14,6 +14,7 @@ from lmrl import jsonl
 from lmrl.config import yaml_text
 from lmrl.config.recipe import FORMAT_VERSION, Recipe
 from lmrl.errors import UserError, excerpt
+from lmrl.moved import present_name
 from lmrl.storage import checkpoints
 from lmrl.storage.model_folder import files_of_model
 
@@ -29,7 +30,12 @@ _OUTPUTS = [
 _MAY_CHANGE = (
     *("format_version", "import_from", "run.", "callbacks.", "resources.", "evaluation.", "reporting."),
     *("fault_tolerance.", "debugging.log_level", "env_runners.num_", "env_runners.engine", "env_runners.custom_"),
-    *("env_runners.max_concurrent", "env_runners.tensor_parallel", "env_runners.sample_timeout"),
+    *(
+        "language_model.trust_remote_code",
+        "env_runners.max_concurrent",
+        "env_runners.tensor_parallel",
+        "env_runners.sample_timeout",
+    ),
     *("training.micro_batch_tokens", "training.activation_checkpointing", "training.fast_paths"),
     *("learners.num_", "learners.sharded", "learners.custom_", "learners.weight_piece_mb"),
     "environment.env_config.grader_",
@@ -55,6 +61,7 @@ def check(folder: Path, recipe: Recipe, resume: bool, overwrite: bool) -> None:
     # A setting that the stored run does not know was added later, and stands at its default there.
     defaults = Recipe(recipe.algorithm, type(recipe.config)(), recipe.run).as_document()
     before, now = yaml_text.flattened(defaults) | yaml_text.flattened(stored), yaml_text.flattened(recipe.as_document())
+    before, now = ({key: present_name(value) for key, value in flat.items()} for flat in (before, now))
     differing = [key for key in before | now if before.get(key) != now.get(key) and not key.startswith(_MAY_CHANGE)]
     if differing:
         changes = "; ".join(f"{key} was {excerpt(before.get(key))}, is {excerpt(now.get(key))}" for key in differing)

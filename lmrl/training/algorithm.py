@@ -11,7 +11,7 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
 from ray.tune import PlacementGroupFactory
 from ray.tune.result import TRIAL_INFO
 
-from lmrl import plugins, ray_private
+from lmrl import hub_access, plugins, ray_private
 from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
@@ -26,7 +26,7 @@ from lmrl.sampling.runner import LMEnvRunner
 from lmrl.storage import checkpoints, fingerprints, run_folder, snapshots
 from lmrl.storage.run_log import RunLog
 from lmrl.training.journal import Journal, logger
-from lmrl.training.metrics import batch_metrics, fill_rllib_keys, warnings_for
+from lmrl.training.metrics import GapWatch, batch_metrics, fill_rllib_keys, warnings_for
 from lmrl.training.preflight import inspect_inputs
 from lmrl.vocabulary import Group, Request, Skipped
 
@@ -110,7 +110,7 @@ class LMAlgorithm(Algorithm):
         row = self.journal.row
         row |= batch_metrics(groups) | results | {"runner_restarts": self.runners.restarts}
         self.metrics.aggregate(self.runners.call("get_metrics"), key=ENV_RUNNER_RESULTS)
-        for warning in warnings_for(row, self.config.max_logprob_gap):
+        for warning in warnings_for(row, self._gap_watch.limit, self._gap_watch.likely_cause(row)):
             self.notify(warning)
 
     def notify(self, message: str) -> None:
@@ -138,7 +138,11 @@ class LMAlgorithm(Algorithm):
         self.given_config = config
         """Before its resources were resolved for this cluster."""
         start.connect()
-        super().__init__(placement.placed(config, ray.util.get_current_placement_group() is not None), **kwargs)
+        hub_access.offer()
+        under_tune = ray.util.get_current_placement_group() is not None
+        config = placement.placed(config, under_tune)
+        self._gpu_holder = None if under_tune else placement.hold_own_gpu(config)
+        super().__init__(config, **kwargs)
         ray_private.set_trial_info(self, trial_info)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -157,6 +161,7 @@ class LMAlgorithm(Algorithm):
     def default_resource_request(cls, config: Any) -> PlacementGroupFactory:
         config = cls._as_config(config, logger.warning)
         config.validate()
+        hub_access.offer()
         return placement.placement_group(config)
 
     @classmethod
@@ -187,6 +192,8 @@ class LMAlgorithm(Algorithm):
         )
         for remark in self.learners.call(lambda learner: learner.remarks):
             self.notify(remark)
+        in_float32 = self.learners.call(lambda learner: learner.policy.scorer.compute_dtype.itemsize == 4)
+        self._gap_watch = GapWatch(self.config.max_logprob_gap, in_float32)
         storage = ray_private.trial_storage(self)
         mirror = None if self._trial_folder else storage
         self.log = RunLog(self.folder, tensorboard=bool(self.config.run_folder) or not storage, mirror=mirror)
@@ -199,6 +206,7 @@ class LMAlgorithm(Algorithm):
     def cleanup(self) -> None:
         self.log.close()
         super().cleanup()
+        self._gpu_holder = None  # An actor ends with its last handle.
 
     def restore_env_runners(self, env_runner_group: Any) -> list[int]:
         return []  # `RemoteRunners` takes them back as soon as they are up, also within an iteration.

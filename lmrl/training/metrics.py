@@ -64,12 +64,33 @@ def fill_rllib_keys(results: dict[str, Any], row: dict[str, Any]) -> None:
     }
 
 
-def warnings_for(row: dict[str, Any], max_logprob_gap: float) -> list[str]:
+class GapWatch:
+    """Knows what `logprob_gap` is usual, and what a larger one most likely means."""
+
+    def __init__(self, limit: float | str, in_float32: bool) -> None:
+        self.limit = float(limit) if limit != "auto" else 0.01 if in_float32 else 0.15
+        self._in_float32, self._was_small = in_float32, False
+
+    def likely_cause(self, row: dict[str, Any]) -> str:
+        self._was_small |= row["logprob_gap"] <= self.limit / 2
+        other_engine = "Try env_runners.engine=transformers."
+        if not self._in_float32 and not self._was_small and row["logprob_gap"] < 2 * self.limit:
+            return "It is probably rounding: try language_model.precision=float32, or training.importance_cap."
+        if self._was_small:
+            return f"They agreed before, so some new weights are probably not reaching the sampler. {other_engine}"
+        if row["iteration"] == 1:
+            return (
+                f"No update has been made, so the engine probably computes this architecture otherwise. {other_engine}"
+            )
+        return f"The engine probably computes this architecture otherwise, or holds other weights. {other_engine}"
+
+
+def warnings_for(row: dict[str, Any], max_logprob_gap: float, likely_cause: str = "") -> list[str]:
     messages = []
     if not row["logprob_gap"] <= max_logprob_gap:
         messages.append(
-            f"logprob_gap is {row['logprob_gap']:.3f}, above {max_logprob_gap:g}: the sampler and the learner disagree "
-            "about the policy. Try language_model.precision=float32, or training.importance_cap."
+            f"logprob_gap is {row['logprob_gap']:.2g}, above {max_logprob_gap:g}: the sampler and the learner disagree "
+            f"about the policy. {likely_cause}"
         )
     if row["nonfinite_gradients"]:
         messages.append(f"The gradient of iteration {row['iteration']} was not finite, so the step was left out.")

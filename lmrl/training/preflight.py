@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UserError
 from lmrl.models.codec import Codec
-from lmrl.models.source import empty_model, model_config
+from lmrl.models.hardware import compute_dtype, default_device
+from lmrl.models.source import structure_of
+from lmrl.models.support import check_trainable
 from lmrl.problems.factory import problem_set, remarks
 from lmrl.sampling.engine import choose_engine
 from lmrl.sampling.referee import EnvFailure, Referee
@@ -42,9 +44,15 @@ def inspect_inputs(
         _report_overlap(referees, remark)
         training = problem_set(referees[TRAIN].env)
         sizes = {name: referee.count() for name, referee in referees.items() if name != TRAIN}
-        empty_model(model_config(config.model_path))
+        dtype = compute_dtype(config.precision, default_device())
+        model = structure_of(config.source).config
+        check_trainable(model, choose_engine(config.engine), dtype, config.longest_sequence, remark)
+        codec = Codec(config.source)
+        with contextlib.suppress(EnvFailure):
+            prompt, messages = referees[TRAIN].pose(0)
+            codec.encode_prompt(messages or prompt)  # A template that refuses it is found now.
         fingerprints = of_inputs(config, referees[TRAIN])
-    if not Codec(config.model_path).end_tokens:
+    if not codec.end_tokens:
         remark("The model names no end token, so every response will run to max_response_tokens.")
     return {TRAIN: None if training is None else len(training), **sizes}, fingerprints
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from ray.rllib.core import DEFAULT_MODULE_ID
 
-from lmrl import jsonl
+from lmrl import hub_access, jsonl
 from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.config.base import LMConfig
@@ -16,6 +16,7 @@ from lmrl.errors import UserError
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
 from lmrl.models.codec import Codec
+from lmrl.models.template import without_second_think
 from lmrl.problems.spaces import UnicodeText
 from lmrl.storage import checkpoints
 from lmrl.storage.export import export
@@ -36,6 +37,7 @@ class SupervisedConfig(LMConfig):
 
     def __init__(self) -> None:
         super().__init__()
+        self.num_gpus_per_env_runner = 0  # Nothing is sampled.
         self.env, self.group_size, self.temperature, self.loss_scaling = "none", 1, 1.0, "token_mean"
 
 
@@ -45,9 +47,7 @@ def encode_example(codec: Codec, prompt: str | Messages, response: str) -> Examp
     The response never goes through the chat template, since those of R1-style models delete the reasoning.
     """
     prompt_ids, starts_in_thinking = codec.encode_prompt(prompt)
-    if starts_in_thinking and response.lstrip().startswith("<think>"):
-        response = response.lstrip().removeprefix("<think>").lstrip("\n")
-    response_ids = codec.tokenizer(response, add_special_tokens=False, verbose=False).input_ids
+    response_ids = codec.encode(without_second_think("<think>" * starts_in_thinking, response))
     return np.array(prompt_ids, np.int32), np.array([*response_ids, codec.end_of_turn], np.int32)
 
 
@@ -62,7 +62,8 @@ def fine_tune(
     config.validate()
     if Path(config.model_path).resolve() == out.resolve():
         raise UserError(f"{out} is the model that this starts from. Choose another folder.")
-    examples = _fitting_examples(Codec(config.model_path), demonstrations, max_tokens, remark)
+    examples = _fitting_examples(Codec(config.source), demonstrations, max_tokens, remark)
+    config.max_prompt_tokens, config.max_response_tokens = max(len(p) + len(r) for p, r in examples) - 1, 1
     rng, size = np.random.default_rng(config.seed), config.prompts_per_batch
     orders = [rng.permutation(len(examples)) for _ in range(epochs)]
     batches = [order[first : first + size] for order in orders for first in range(0, len(order), size)]
@@ -71,6 +72,7 @@ def fine_tune(
         config.lr = [[0, config.lr / 10], [max(1, int(total * _WARM_UP_SHARE)), config.lr], [total + 1, config.lr / 10]]
     if config.num_learners:
         start.connect(verbose=False)
+        hub_access.offer()
     nodes = start.nodes() if config.num_learners else [start.this_machine()]
     config = placement.placed(config, under_tune=False, nodes=nodes)
     group = config.build_learner_group(spaces={DEFAULT_MODULE_ID: (UnicodeText(), UnicodeText())})

@@ -1,0 +1,56 @@
+"""Estimates where a device's memory goes, from the model's config alone."""
+
+from typing import Any
+
+from lmrl.config.base import LMConfig
+from lmrl.learning import lora
+from lmrl.learning.scorer import Scorer
+from lmrl.models.source import cache_bytes_per_token, structure_of
+
+
+def resident_learner_bytes(config: LMConfig) -> float:
+    """What a learner on a GPU holds while an engine samples there."""
+    parts = learner_bytes(config, structure_of(config.source), 4 if config.precision == "float32" else 2)
+    return sum(parts.values()) - parts["activations"]
+
+
+def _longest(config: LMConfig, model: Any) -> int:
+    wanted = config.max_prompt_tokens + config.max_response_tokens
+    return min(wanted, getattr(model.config.get_text_config(), "max_position_embeddings", None) or wanted)
+
+
+def runner_bytes(config: LMConfig, model: Any, width: int) -> dict[str, float]:
+    cache = cache_bytes_per_token(model.config, width) * _longest(config, model)
+    shards = config.tensor_parallel_size
+    return {
+        "engine weights": model.num_parameters() * width / shards,
+        "KV cache for each longest response": cache / shards,
+    }
+
+
+def learner_bytes(config: LMConfig, model: Any, width: int) -> dict[str, float]:
+    text, total = model.config.get_text_config(), model.num_parameters()
+    layers = len(Scorer(model).layers()) or 1
+    embedding = model.get_input_embeddings().weight.numel()
+    outside_layers = embedding * (1 if text.tie_word_embeddings else 2)
+    if config.lora_rank:
+        lora.add_adapters(model, config.as_sections()["language_model"] | {"seed": 0})
+    trained = model.num_parameters(only_trainable=True)
+    if config.sharded:
+        weights = 4 * total / config.num_learners
+        # The embeddings and two layers are gathered at a time, and their gradients are reduced in float32.
+        working = (outside_layers + 2 * (total - outside_layers) / layers) * (2 * width + 4)
+        reference = 4 * total / config.num_learners + outside_layers * width
+    else:
+        weights, working, reference = width * total, 4 * trained * (width < 4), width * total
+    tokens = max(config.micro_batch_tokens, _longest(config, model))
+    # What a Llama-style layer keeps for its backward pass: two float32 norms, attention, and the gated MLP.
+    inner = getattr(text, "intermediate_size", None) or 4 * text.hidden_size
+    layer = tokens * (text.hidden_size * (8 + 10 * width) + 4 * inner * width)
+    kept = tokens * text.hidden_size * width * layers + layer if config.activation_checkpointing else layer * layers
+    return {
+        "weights": weights + working,
+        "gradients and Adam": 12 * trained / (config.num_learners if config.sharded else 1),
+        "reference model": reference * config.needs_reference,
+        "activations": kept + layer,
+    }

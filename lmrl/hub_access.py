@@ -1,0 +1,58 @@
+"""Gives actors the user's Hugging Face token and cache settings.
+
+They are held in an actor's memory. A config or a runtime environment would be written to checkpoints and logs.
+"""
+
+import importlib
+import os
+
+import huggingface_hub
+import ray
+
+_NAME = "lmrl_hub_access"
+_PREFIXES = ("HF_", "HUGGING_FACE_HUB_", "HUGGINGFACE_HUB_")
+
+inherited: dict[str, str] | None = None
+"""What the processes of a cluster that lmrl started have from their environment."""
+_kept: dict[str, object] = {}
+
+
+@ray.remote(num_cpus=0)
+class _Keeper:
+    def __init__(self) -> None:
+        self._variables: dict[str, str] = {}
+
+    def exchange(self, variables: dict[str, str] | None) -> dict[str, str]:
+        self._variables = self._variables if variables is None else variables
+        return self._variables
+
+
+def variables() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if name.startswith(_PREFIXES)}
+
+
+def offer() -> None:
+    """Called in the user's own process, before actors start."""
+    if _in_worker() or (offered := variables()) == inherited and not _kept:
+        return
+    if token := huggingface_hub.get_token():
+        offered["HF_TOKEN"] = token  # After `hf auth login` it is in a file that other nodes do not have.
+    if offered or _kept:
+        _kept[_NAME] = keeper = _Keeper.options(name=_NAME, get_if_exists=True).remote()  # type: ignore[attr-defined]
+        ray.get(keeper.exchange.remote(offered))
+
+
+def adopt() -> None:
+    if not _in_worker():
+        return
+    try:
+        offered = ray.get(ray.get_actor(_NAME).exchange.remote(None))
+    except ValueError:  # Nothing was offered.
+        return
+    if not offered.items() <= os.environ.items():
+        os.environ.update(offered)
+        importlib.reload(huggingface_hub.constants)  # It read the variables when it was imported.
+
+
+def _in_worker() -> bool:
+    return ray.is_initialized() and ray.get_runtime_context().get_task_id() is not None

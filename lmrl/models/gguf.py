@@ -1,0 +1,46 @@
+"""Converts a GGUF file, once, into a folder in the cache."""
+
+import hashlib
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+from filelock import FileLock
+
+from lmrl.errors import UserError, first_line
+
+
+def converted(file: Path, assembled: Callable[..., Any]) -> Path:
+    with file.open("rb") as opened:
+        if opened.read(4) != b"GGUF":
+            raise UserError(f"{file} is not a GGUF file. A model is a hub id, a folder or a GGUF file.")
+        opened.seek(0)
+        digest = hashlib.file_digest(opened, "sha256").hexdigest()[:16]
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lmrl"
+    folder = cache / f"{file.stem}-{digest}"
+    cache.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{folder}.lock"):
+        if not folder.exists():
+            partial = Path(f"{folder}.partial")
+            shutil.rmtree(partial, ignore_errors=True)
+            _convert(file, partial, assembled)
+            partial.rename(folder)
+    return folder
+
+
+def _convert(file: Path, folder: Path, assembled: Callable[..., Any]) -> None:
+    try:
+        tokenizer = transformers.AutoTokenizer.from_pretrained(file.parent, gguf_file=file.name)
+        loaded = transformers.AutoModelForCausalLM.from_pretrained(
+            file.parent, gguf_file=file.name, dtype=torch.float32
+        )
+    except Exception as error:
+        raise UserError(f"Cannot read the GGUF file {file}: {first_line(error)}") from error
+    # The weights are dequantised, but transformers will not train or save a model that is marked as quantised.
+    vars(loaded.config).pop("quantization_config", None)
+    assembled(loaded.config, loaded.state_dict()).save_pretrained(folder)
+    tokenizer.save_pretrained(folder)

@@ -1,0 +1,36 @@
+"""What can be said from a model's config alone about whether lmrl can train it."""
+
+import importlib.util
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from lmrl.errors import UserError
+from lmrl.models.positions import long_scale_start
+from lmrl.models.source import has_tower, recurrent_layers
+
+
+def check_trainable(
+    config: Any, engine: str, dtype: torch.dtype, longest_sequence: int, remark: Callable[[str], None]
+) -> None:
+    if config.is_encoder_decoder:
+        raise UserError(f"A model of the type {config.model_type!r} is not a causal language model.")
+    if engine == "vllm":
+        other_way = "or set env_runners.engine=transformers"
+        if getattr(config, "quantization_config", None):
+            raise UserError(
+                f"vLLM would sample this model quantised, and so off-policy. Use its original, {other_way}."
+            )
+        if has_tower(config) and not importlib.util.find_spec("torchvision"):
+            raise UserError(f"vLLM needs torchvision for a model with a vision tower. Install it, {other_way}.")
+        if (
+            dtype == torch.float32
+            and hasattr(config.get_text_config(), "linear_key_head_dim")
+            and recurrent_layers(config)
+        ):
+            raise UserError(f"vLLM runs gated linear attention only in bfloat16. Set that precision, {other_way}.")
+    if has_tower(config):
+        remark("Only the text model is trained; the checkpoint's other parts are exported as they are.")
+    if start := long_scale_start(config, longest_sequence):
+        remark(f"The token limits add up to more than {start}, so the model's long position scale is used throughout.")

@@ -1,0 +1,40 @@
+"""Runs inside each of vLLM's workers, as its `worker_extension_cls`."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+
+
+class CheckedReload:
+    def reload_checked(self: Any, weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]) -> list[str]:
+        """Returns the names of vLLM's parameters that got no new value, of which vLLM itself only warns."""
+        model, taken = self.get_model(), []
+        if self.device.type == "cpu":
+            _forget_expert_kernels(model)
+        load = model.load_weights
+        model.load_weights = lambda named: taken.append(load(named)) or taken[-1]  # type: ignore[func-returns-value]
+        try:
+            self.reload_weights(weights_iterator=_with_tied(model, weights, aliases))
+        finally:
+            del model.load_weights
+        return [] if taken[-1] is None else sorted(dict(model.named_parameters()).keys() - taken[-1])
+
+
+def _forget_expert_kernels(model: Any) -> None:
+    """vLLM packs experts into the layout of the CPU's kernel only when it makes that kernel, not on a reload."""
+    for module in model.modules():
+        if getattr(getattr(module, "quant_method", None), "moe_kernel", None) is not None:
+            module.quant_method.moe_kernel = None
+
+
+def _with_tied(model: Any, weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]) -> Iterator[tuple]:
+    """A tied output layer is sent under its own name too, where vLLM's model has one.
+
+    On a CPU it holds a repacked copy of the embeddings, which would otherwise keep the initial weights for ever.
+    """
+    has_head = any(name.rpartition(".")[2] == "lm_head" for name, _ in model.named_modules(remove_duplicate=False))
+    for name, tensor in weights:
+        yield name, tensor
+        if has_head and name in aliases:
+            yield aliases[name], tensor
