@@ -32,7 +32,6 @@ demo: $(INSTALLED) $(MODEL)
 	@$(BIN)/python scripts/show_demo_result.py runs/demo
 
 bench: $(INSTALLED) $(MODEL)
-	$(BIN)/pip install --quiet --constraint constraints.txt trl
 	$(BIN)/python -m benchmarks.step_speed $(MODEL) $(ARGS)
 
 bench-memory: $(INSTALLED)

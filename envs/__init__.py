@@ -1,7 +1,9 @@
 """Reward environments, with their data reader and grader."""
 
 from .arithmetic import ArithmeticEnv
+from .dataset import DatasetEnv
 from .math_env import MathEnv
+from .mix import MixEnv
 from .reverse import ReverseEnv
 
-__all__ = ["ArithmeticEnv", "MathEnv", "ReverseEnv"]
+__all__ = ["ArithmeticEnv", "DatasetEnv", "MathEnv", "MixEnv", "ReverseEnv"]

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from concurrent.futures import Future
 from typing import Any, ClassVar
 
-from lmrl import Problem, Response, TextEnv, UserError
-from lmrl.errors import excerpt, suggest
+from lmrl import Problem, Response, TextEnv
 from lmrl.vocabulary import Reward
 
 from .grading import Grader, GradingOptions
+from .settings import checked_settings
 
 
 class GradedEnv(TextEnv):
@@ -20,14 +20,12 @@ class GradedEnv(TextEnv):
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
         super().__init__(config, **settings)
         grading = vars(GradingOptions())
-        known = self.defaults | grading
-        for key, value in self.config.items():
-            if key not in known:
-                raise UserError(f"env_config has no setting {key!r}. {suggest(key, known)}")
-            if not _same_kind(value, known[key]):
-                raise UserError(f"env_config.{key} must be a value like {known[key]!r}, not {excerpt(value)}.")
-        self.config = known | self.config
+        self.config = checked_settings(self.config, self.defaults | grading)
         self.grader = Grader(GradingOptions(**{key: self.config[key] for key in grading}))
+
+    def share_with(self, sibling: Any) -> None:
+        super().share_with(sibling)
+        sibling.grader = self.grader
 
     def start_reward(self, problem: Problem, response: Response) -> Future[Reward]:
         return self.grader.submit(problem.answer, response, problem.statement or problem.text)
@@ -36,10 +34,5 @@ class GradedEnv(TextEnv):
         return self.start_reward(problem, response).result()
 
     def close(self) -> None:
+        super().close()
         self.grader.close()
-
-
-def _same_kind(value: Any, default: Any) -> bool:
-    if default is None or (value is None and isinstance(default, str)):
-        return True
-    return type(value) in ((int, float) if isinstance(default, float) else (type(default),))

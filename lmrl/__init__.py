@@ -11,22 +11,37 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 from lmrl import moved, plugins  # noqa: F401 (`moved` must be in place before any module that has lost a name)
 from lmrl.errors import UserError
 from lmrl.problems.text_env import TextEnv
+from lmrl.problems.workers import Workers
 from lmrl.vocabulary import Problem, Response
 
 if TYPE_CHECKING:
     from lmrl.cluster.start import init
     from lmrl.config.base import LMConfig
     from lmrl.learning.learner import LMLearner, Tokens
+    from lmrl.problems.tools import ToolEnv
     from lmrl.training.algorithm import LMAlgorithm
 
-__all__ = ["LMAlgorithm", "LMConfig", "LMLearner", "Problem", "Response", "TextEnv", "Tokens", "UserError", "init"]
+__all__ = [
+    "LMAlgorithm",
+    "LMConfig",
+    "LMLearner",
+    "Problem",
+    "Response",
+    "TextEnv",
+    "Tokens",
+    "ToolEnv",
+    "UserError",
+    "Workers",
+    "init",
+]
 
-# These import torch and Ray, which take seconds; environments and `lmrl --help` need neither.
+# These import torch, Ray or pydantic, which is slow; most environments and `lmrl --help` need none.
 _LAZY = {
     "LMAlgorithm": "lmrl.training.algorithm",
     "LMConfig": "lmrl.config.base",
     "LMLearner": "lmrl.learning.learner",
     "Tokens": "lmrl.learning.learner",
+    "ToolEnv": "lmrl.problems.tools",
     "init": "lmrl.cluster.start",
 }
 

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     import torch
 
 Messages = list[dict[str, str]]
-Reward = float | tuple[float, dict[str, Any]]
-"""A number, or a number and an `info` dict whose numeric entries become metrics."""
+Reward = float | tuple[float, dict[str, Any]] | dict[str, Any]
+"""A number, a number and an `info` dict whose numeric entries become metrics, or one dict with `reward` or `score`."""
+CUT_OFF_CAUSES = ("turns", "tokens", "context", "environment")
 Piece = dict[str, "torch.Tensor"]
 """Some of a model's tensors, under their names in the transformers model."""
 
@@ -52,6 +53,8 @@ class Problem:
     """The problem without instructions, by which it is recognised in other data. By default, the prompt."""
     responses: Sequence[str] = ()
     """Responses that came with the data, for `lmrl score`."""
+    data: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """The problem's whole row."""
 
     @property
     def text(self) -> str:
@@ -66,6 +69,13 @@ class Problem:
         return re.sub(r"[\s${}]", "", unicodedata.normalize("NFKC", self.statement or self.text)).casefold()
 
 
+class ToolCall(NamedTuple):
+    name: str
+    arguments: dict[str, Any]
+    error: str | None = None
+    """Why it could not be read."""
+
+
 class Response(str):
     """The action that lmrl passes to `step`: a string that also knows how it was sampled."""
 
@@ -73,10 +83,16 @@ class Response(str):
     """It reached the token limit before an end token."""
     starts_in_thinking: bool
     """The chat template opened `<think>` in the prompt."""
+    token_ids: Sequence[int]
+    """As sampled; empty for a response that was not."""
+    tool_calls: Sequence[ToolCall] = ()
+    """Where the model's tokenizer could parse them."""
 
-    def __new__(cls, text: str, truncated: bool = False, starts_in_thinking: bool = False) -> "Response":
+    def __new__(
+        cls, text: str, truncated: bool = False, starts_in_thinking: bool = False, token_ids: Sequence[int] = ()
+    ) -> "Response":
         response = super().__new__(cls, text)
-        response.truncated, response.starts_in_thinking = truncated, starts_in_thinking
+        response.truncated, response.starts_in_thinking, response.token_ids = truncated, starts_in_thinking, token_ids
         return response
 
 
@@ -88,19 +104,40 @@ class Request(NamedTuple):
 
 
 @dataclass
+class Turn:
+    """One response in a dialogue, and the environment's answer to it."""
+
+    response: str
+    truncated: bool = False
+    starts_in_thinking: bool = False
+    reward: float = 0.0
+    observation: Messages = field(default_factory=list)
+
+
+@dataclass
 class Episode:
-    """One response and what it earned."""
+    """One response, or with several turns everything after the prompt, and what it earned."""
 
     response_ids: np.ndarray
     """As sampled: with the end token, unless the response was cut off."""
     logprobs: np.ndarray
-    """Of each token, in the distribution that the sampler drew it from."""
+    """Of each sampled token, in the distribution that the sampler drew it from."""
     truncated: bool
     weights_version: int
     """The number of updates behind the weights that sampled it."""
     response: str = ""
     reward: float = 0.0
     info: dict[str, Any] = field(default_factory=dict)
+    loss_mask: np.ndarray | None = None
+    """With several turns, which of `response_ids` were sampled."""
+    turns: Sequence[Turn] = ()
+    cut_off: str | None = None
+    """With several turns, what ran out: one of `CUT_OFF_CAUSES`."""
+
+    @property
+    def length(self) -> int:
+        """The number of sampled tokens."""
+        return len(self.response_ids) if self.loss_mask is None else int(self.loss_mask.sum())
 
 
 @dataclass

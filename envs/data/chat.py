@@ -7,12 +7,13 @@ from typing import Any
 
 from lmrl import UserError
 from lmrl.errors import excerpt
+from lmrl.problems.tool_calls import as_call
 from lmrl.vocabulary import Messages
 
 from ..instructions import looks_templated
 from .layouts import field
 
-_ROLES = {"human": "user", "gpt": "assistant"}
+_ROLES = {"human": "user", "gpt": "assistant", "observation": "tool"}
 _ENCODED = re.compile(r"""\s*\[\s*\{\s*["'](?:role|content|from)["']""")
 
 
@@ -49,7 +50,17 @@ def _message(item: Any, place: str) -> dict[str, str]:
     role = role.strip().lower()
     role = _ROLES.get(role, role)
     # Where the model is to go on, the white space at the end matters.
-    return {
+    message: dict[str, Any] = {
         "role": role,
         "content": content.lstrip() if role == "assistant" or looks_templated(content) else content.strip(),
     }
+    if calls := field(item, "tool_calls"):
+        message["tool_calls"] = [{"type": "function", "function": _name_and_arguments(call, place)} for call in calls]
+    return message
+
+
+def _name_and_arguments(value: Any, place: str) -> dict[str, Any]:
+    call = as_call(value)
+    if call.error:
+        raise UserError(f"{place}: {call.error}, unlike {excerpt(value)}.")
+    return {"name": call.name, "arguments": call.arguments}

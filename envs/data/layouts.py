@@ -62,10 +62,12 @@ class Layout:
         self._sample, self._options = sample, options
         self._names = list(dict.fromkeys(name for row in sample for name in row.fields))
 
-    def problem_columns(self) -> Sequence[str]:
+    def problem_columns(self, prefers_prompt: bool = False) -> Sequence[str]:
         """One column, or two whose texts are joined."""
         if self._options.problem_column:
             return [self._named(self._options.problem_column)]
+        if prefers_prompt and self._has("prompt"):  # As TRL and verl do.
+            return ["prompt"]
         for pair in _PAIRS:
             if all(map(self._has, pair)) and not self._has("problem") and not self._contains(pair[1], pair[0]):
                 return pair

@@ -1,10 +1,11 @@
 """Reads problems with their golds, and reports every row that it leaves out."""
 
+import dataclasses
 import json
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
@@ -37,6 +38,7 @@ class Entry:
     responses: Sequence[str] = ()
     prefill: str = ""
     """The beginning of the assistant's message, which the model is to continue."""
+    row: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entry]:
@@ -83,7 +85,7 @@ def _table_entries(
             continue
         golds = golds if choices else [_with_decimal_point(gold, row, options.decimal) for gold in golds]
         entry = Entry(messages[-1]["content"], golds, messages[:-1] or ())
-        entry.prefill = _prefill(row, problem_columns)
+        entry.prefill, entry.row = _prefill(row, problem_columns), row.fields
         if response_column:
             entry.responses = _responses(row, response_column)
         yield row, entry, choices
@@ -96,7 +98,7 @@ def _with_letters(
     held: list[tuple[Row, Entry, Choices | None]] = []
     for row, entry, choices in table:
         if choices or held:
-            held.append((row._replace(fields={}), entry, choices))
+            held.append((row, entry, choices))
         else:
             yield row, entry
     if not held:
@@ -109,6 +111,35 @@ def _with_letters(
             yield row, entry
         else:
             left_out.add("whose gold is none of the choices", row)
+
+
+def read_rows(source: Any, options: ReadOptions, remark: Remark) -> list[Entry]:
+    """Every row that has a problem, repeats too. Its gold is given where one can be told, and is never asked for."""
+    entries, left_out = [], _LeftOut()
+    for layout, rows in _laid_out(source, options, remark):
+        columns = layout.problem_columns(prefers_prompt=True)
+        choice_columns = layout.choice_columns() if options.choices_column else []
+        try:
+            gold_column, is_solution = layout.gold_column()
+        except UserError:
+            if options.answer_column:
+                raise
+            gold_column, is_solution = "", False
+        for row in rows:
+            if options.difficulty and not _is_within(row, options.difficulty):
+                left_out.add("outside the difficulty range", row)
+            elif messages := _conversation(row, columns, choices_in(row, choice_columns)):
+                golds = (golds_in_solution if is_solution else golds_in_answer)(field(row.fields, gold_column))
+                entries.append(
+                    Entry(messages[-1]["content"], golds, messages[:-1], (), _prefill(row, columns), row.fields)
+                )
+            else:
+                left_out.add(_NO_PROBLEM, row)
+    left_out.report(
+        remark,
+        None if entries else f"There are no usable problems in {source if isinstance(source, str) else 'the data'}.",
+    )
+    return entries
 
 
 def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tuple[Messages, str]]:
@@ -129,16 +160,25 @@ def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tu
             if column:
                 responses = _responses(row, column)
             else:
-                responses = [messages.pop()["content"].rstrip()] if messages[-1]["role"] == "assistant" else []
+                messages, responses = _split_dialogue(messages, field(row.fields, "tools"))
+                if messages and not responses:
+                    demonstrations.append((messages, ""))
+                    continue
             responses = [response for response in responses if response.strip()]
             if not responses or not messages:
                 left_out.add("with no response", row)
             demonstrations += [(messages, response) for response in responses if messages]
-    if not demonstrations:
-        raise UserError(" ".join([f"There are no responses to learn from in {source}.", *left_out.summary()]))
-    for line in left_out.summary():
-        remark(line)
+    left_out.report(remark, None if demonstrations else f"There are no responses to learn from in {source}.")
     return demonstrations
+
+
+def _split_dialogue(messages: list[Any], tools: Any) -> tuple[Messages, list[str]]:
+    """All before the assistant's last turn, and that turn's text. A last turn with tool calls stays a message."""
+    while messages and messages[-1]["role"] != "assistant":
+        messages.pop()
+    if messages and tools:
+        messages[0]["tools"] = json.loads(tools) if isinstance(tools, str) else tools
+    return messages, [messages.pop()["content"].rstrip()] if messages and "tool_calls" not in messages[-1] else []
 
 
 def read_statements(source: Any, remark: Remark) -> Iterator[str]:
@@ -173,7 +213,7 @@ def _conversation(row: Row, columns: Sequence[str], choices: Choices | None, for
         messages = [{"role": "user", "content": " ".join(v if looks_templated(v) else v.strip() for v in values)}]
     while messages and not for_training and messages[-1]["role"] != "user":
         messages.pop()
-    if not messages or not messages[-1]["content"]:
+    if not messages or not (messages[-1]["content"] or messages[-1].get("tool_calls")):
         return []
     if choices and list(shown_choices(messages[-1]["content"]).values()) != choices.texts:
         messages[-1]["content"] = with_choices(messages[-1]["content"], choices.texts)
@@ -232,6 +272,12 @@ class _LeftOut:
     def add(self, reason: str, row: Row) -> None:
         self._counts[reason] += 1
         self._first.setdefault(reason, row.place)
+
+    def report(self, remark: Remark, failure: str | None) -> None:
+        if failure:
+            raise UserError(" ".join([failure, *self.summary()]))
+        for line in self.summary():
+            remark(line)
 
     def summary(self) -> list[str]:
         return [

@@ -98,18 +98,22 @@ def _parquet_rows(path: Path) -> Iterator[Row]:
     import pyarrow
     import pyarrow.parquet
 
-    def widened(kind: Any) -> Any:
-        # As a Python float, the float32 0.1 would read 0.10000000149.
+    def widened(kind: Any, to: Any) -> Any:
+        # As a Python float, the float32 0.1 would read 0.10000000149. By way of text it stays 0.1.
         if pyarrow.types.is_struct(kind):
-            return pyarrow.struct([field.with_type(widened(field.type)) for field in kind])
+            return pyarrow.struct([field.with_type(widened(field.type, to)) for field in kind])
         if pyarrow.types.is_list(kind):
-            return pyarrow.list_(widened(kind.value_type))
-        return pyarrow.string() if pyarrow.types.is_float32(kind) else kind
+            return pyarrow.list_(widened(kind.value_type, to))
+        return to if pyarrow.types.is_float32(kind) else kind
 
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
-            schema = pyarrow.schema([field.with_type(widened(field.type)) for field in file.schema_arrow])
-            batches = (batch.cast(schema).to_pylist(maps_as_pydicts="strict") for batch in file.iter_batches(1024))
+            as_text, as_double = (
+                pyarrow.schema([field.with_type(widened(field.type, to)) for field in file.schema_arrow])
+                for to in (pyarrow.string(), pyarrow.float64())
+            )
+            cast = (batch.cast(as_text).cast(as_double) for batch in file.iter_batches(1024))
+            batches = (batch.to_pylist(maps_as_pydicts="strict") for batch in cast)
             yield from _numbered(str(path), (fields for batch in batches for fields in batch))
     except (pyarrow.ArrowException, OSError, KeyError, UnicodeError) as error:
         raise UserError(f"{path} is not a readable Parquet file: {first_line(error)}") from None

@@ -2,14 +2,19 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from statistics import fmean, pstdev
 from typing import NamedTuple
 
 from lmrl.audit.lazy import COMMON_GOLD, LAZY, MARKINGS, marked
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
+from lmrl.problems import background
 from lmrl.problems.factory import problem_set
 from lmrl.sampling.referee import EnvFailure, Referee
+from lmrl.vocabulary import Response
 
 DEFAULT_PROBLEMS = 100
 _CALIBRATION_PROBLEMS = 12
@@ -21,6 +26,7 @@ class _Posed(NamedTuple):
     position: int
     prompt: str
     gold: str | None
+    is_dialogue: bool
 
 
 class _Trial(NamedTuple):
@@ -40,30 +46,52 @@ class _Auditor:
             except EnvFailure as failure:
                 self.failures[str(failure)] += 1
                 continue
-            self.problems.append(_Posed(position, prompt, referee.posed_gold()))
+            self.problems.append(_Posed(position, prompt, referee.posed_gold(), referee.posed_a_dialogue))
 
     def attempt(self, respond: Callable[[_Posed], str], marking: str, problems: Sequence[_Posed] = ()) -> list[_Trial]:
         """A response on which the reward fails is counted, and is in no mean."""
         problems = problems or self.problems
         responses = [marked(respond(problem), marking) for problem in problems]
-        outcomes = self._referee.rewards_of(
-            [(p.position, p.prompt, r) for p, r in zip(problems, responses, strict=True)]
-        )
+        started = [self._start(problem, response) for problem, response in zip(problems, responses, strict=True)]
         trials = []
-        for problem, response, outcome in zip(problems, responses, outcomes, strict=True):
-            if isinstance(outcome, EnvFailure):
-                self.failures[str(outcome)] += 1
-            elif trouble := [name for name in ("grader_timeout", "grader_error") if outcome[1].get(name)]:
+        for problem, response, finish in zip(problems, responses, started, strict=True):
+            try:
+                reward, info = finish()
+            except EnvFailure as failure:
+                self.failures[str(failure)] += 1
+                continue
+            if trouble := [name for name in ("grader_timeout", "grader_error") if info.get(name)]:
                 self.failures[f"A {trouble[0].replace('_', ' ')} on problem {problem.position}."] += 1
             else:
-                trials.append(_Trial(problem, response, outcome[0]))
+                trials.append(_Trial(problem, response, reward))
         return trials
+
+    def _start(self, problem: _Posed, response: Response) -> Callable[[], tuple[float, dict]]:
+        """Slow rewards run side by side. In a dialogue the response is given at every turn, and in a group by all."""
+        referee, where = self._referee, (problem.position, problem.prompt)
+        if problem.is_dialogue:
+
+            def play() -> tuple[float, dict]:
+                steps = referee.replay(*where, [response] * referee.task.max_turns)
+                return sum(step.reward for step in steps), steps[-1].info
+
+            return play
+        try:
+            group = referee.start_group(problem.position, [response] * referee.task.samples)
+            started = background.combined([group], lambda done: done[0][0]) if group else None
+            return partial(
+                referee.reward, *where, response, started or referee.start_reward(problem.position, response)
+            )
+        except Exception:  # It fails again, and is then counted.
+            return lambda: referee.rewards_of(*where, [response] * referee.task.samples)[0]
 
     def best(self, respond: Callable[[_Posed], str], markings: Sequence[str]) -> list[_Trial]:
         return max((self.attempt(respond, marking) for marking in dict.fromkeys(markings)), key=_mean)
 
 
 def audit(referee: Referee, count: int = DEFAULT_PROBLEMS) -> Record:
+    if parts := getattr(referee.env.unwrapped, "part_specs", None):
+        return _audit_parts(referee, parts, count)
     auditor = _Auditor(referee, count)
     golds = Counter(problem.gold for problem in auditor.problems if problem.gold is not None)
     markings, gold_reward = _calibrate(auditor) if golds else (MARKINGS, None)
@@ -95,6 +123,17 @@ def audit(referee: Referee, count: int = DEFAULT_PROBLEMS) -> Record:
         "failures": auditor.failures.total(),
         "first_failure": next(iter(auditor.failures), None),
     }
+
+
+def _audit_parts(referee: Referee, specs: dict[str, tuple], count: int) -> Record:
+    """Each on its own, or a hole in a small part would be lost in the mean."""
+    parts = {}
+    for name, (env, env_config) in specs.items():
+        with closing(Referee(replace(referee.task, env=env, env_config=env_config), referee.timeout_s)) as of_part:
+            parts[name] = audit(of_part, count)
+    rewards = {f"{part}: {name}": mean for part, result in parts.items() for name, mean in result["rewards"].items()}
+    flagged = [f"{part}: {name}" for part, result in parts.items() for name in result["flagged"]]
+    return {"rewards": rewards, "flagged": flagged, "parts": parts}
 
 
 def _calibrate(auditor: _Auditor) -> tuple[Sequence[str], float | None]:

@@ -1,6 +1,7 @@
 """`lmrl audit`."""
 
 import argparse
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from lmrl import jsonl
@@ -37,13 +38,15 @@ def audit_of(config: "LMConfig", problems: int = 100, show_remarks: bool = False
     from lmrl.sampling.referee import Referee
 
     referee = Referee(tasks_of(config)[TRAIN], config.env_timeout_s)
-    with referee.env:
+    with closing(referee):
         for line in remarks(referee.env) * show_remarks:
             remark(line)
         return audit(referee, problems)
 
 
 def describe(result: Record) -> str:
+    if "parts" in result:
+        return "\n\n".join(f"{printable(name)}: {describe(part)}" for name, part in result["parts"].items())
     rows = [["lazy response", "mean reward", "", "best example: prompt", "response", "reward"]]
     for name, reward in result["rewards"].items():
         example = result["examples"][name]

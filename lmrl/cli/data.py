@@ -27,6 +27,7 @@ def add_commands(commands: Any) -> None:
     keep = actions.add_parser("filter", help="keep the problems that a model neither always nor never solves")
     keep.add_argument("file", nargs="?", metavar="FILE", help="a file, folder, glob or hub id")
     keep.add_argument("--data", metavar="FILE", help="the same as FILE")
+    keep.add_argument("--env", default=options.MATH_ENV, help=f"default: {options.MATH_ENV}")
     keep.add_argument("--model", required=True)
     keep.add_argument("--samples", type=options.count, default=8, help="default: 8")
     keep.add_argument("--out", type=Path, required=True, metavar="FILE.jsonl")
@@ -50,13 +51,14 @@ def _show(arguments: argparse.Namespace) -> None:
 
 
 def _filter(arguments: argparse.Namespace) -> None:
-    if bool(arguments.file) == bool(arguments.data):
+    source = arguments.file or arguments.data
+    if (arguments.file and arguments.data) or (not source and arguments.env == options.MATH_ENV):
         raise UserError("Name the data to filter once: as FILE or with --data.")
     if arguments.samples < 2:
         raise UserError("--samples must be at least 2: a single sample is always or never right.")
     from lmrl.offline.difficulty import filter_by_difficulty
 
-    config = options.env_config(arguments) | {"data": arguments.file or arguments.data}
-    task = options.task(arguments, "filter", options.MATH_ENV, config, arguments.samples)
+    config = options.env_config(arguments) | ({"data": source} if source else {})
+    task = options.task(arguments, "filter", arguments.env, config, arguments.samples)
     settings = options.engine_settings(arguments, arguments.model)
     print(filter_by_difficulty(task, settings, arguments.exclude, arguments.out, remark), file=arguments.stdout)

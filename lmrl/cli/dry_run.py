@@ -11,6 +11,7 @@ from lmrl.config.recipe import Recipe
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import printable
 from lmrl.models.codec import Codec
+from lmrl.models.dialogue import Dialogues
 from lmrl.models.hardware import compute_dtype, default_device, engine_memory_share
 from lmrl.models.source import structure_of
 from lmrl.sampling.engine import choose_engine
@@ -53,8 +54,8 @@ def plan(
 def first_prompt(config: LMConfig) -> str:
     referee, codec = Referee(tasks_of(config)[TRAIN], config.env_timeout_s), Codec(config.source)
     with referee.env:
-        prompt, messages = referee.pose(0)
-    ids, _ = codec.encode_prompt(messages or prompt)
+        prompt, messages, tools = referee.opening(0)
+    ids, _ = Dialogues(codec).opening(messages or prompt, tools)
     text = codec.tokenizer.decode(ids, clean_up_tokenization_spaces=False)
     heading = f"The first prompt as the model gets it ({len(ids)} tokens), between the lines:"
     return "\n-----\n".join([heading, printable(text), ""]).rstrip()

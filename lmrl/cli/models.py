@@ -7,6 +7,7 @@ from typing import Any
 from lmrl import plugins
 from lmrl.cli import options
 from lmrl.cli.console import remark
+from lmrl.vocabulary import Messages
 
 
 def add_commands(commands: Any) -> None:
@@ -53,15 +54,18 @@ def _check_out(arguments: argparse.Namespace) -> Path:
     return out
 
 
+def _instructed(messages: Messages, instruction: str) -> Messages:
+    """After the first thing that the user says."""
+    first = next((each for each in messages if each["role"] == "user"), messages[-1])
+    return [each | {"content": f"{each['content']}\n\n{instruction}"} if each is first else each for each in messages]
+
+
 def _sft(arguments: argparse.Namespace) -> None:
     out = _check_out(arguments)
     read = plugins.load("readers", "demonstrations")
     demonstrations = read(arguments.data, remark, **options.env_config(arguments))[: arguments.limit]
     if arguments.instruction:
-        demonstrations = [
-            ([*context, last | {"content": f"{last['content']}\n\n{arguments.instruction}"}], response)
-            for (*context, last), response in demonstrations
-        ]
+        demonstrations = [(_instructed(chat, arguments.instruction), response) for chat, response in demonstrations]
     from lmrl.config.recipe import apply_overrides
     from lmrl.training.supervised import SupervisedConfig, fine_tune
 

@@ -76,6 +76,8 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=["auto", "float32", "bfloat16"], default="auto")
     add("--max-concurrent-responses", type=count, default=256)
     add("--tensor-parallel-size", type=count, default=1)
+    add("--max-turns", type=count, default=1, help="above 1, the environment may answer and go on")
+    add("--max-turn-tokens", type=count)
     add("--stop", action="append", default=[], metavar="TEXT", help="a response also ends with this; may be repeated")
     add_model_options(parser)
 
@@ -100,18 +102,9 @@ def task(arguments: argparse.Namespace, name: str, env: str, config: dict[str, A
     from lmrl.config.tasks import Task
 
     a = arguments
-    return Task(
-        name,
-        env,
-        config,
-        samples,
-        a.temperature,
-        a.top_p,
-        a.max_response_tokens,
-        a.seed,
-        a.limit,
-        tuple(filter(None, getattr(a, "stop", ()))),
-    )
+    ending = {key: getattr(a, key) for key in ("max_turns", "max_turn_tokens") if hasattr(a, key)}
+    ending["stop"] = tuple(filter(None, getattr(a, "stop", ())))
+    return Task(name, env, config, samples, a.temperature, a.top_p, a.max_response_tokens, a.seed, a.limit, **ending)
 
 
 def engine_settings(arguments: argparse.Namespace, model: str) -> "EngineSettings":

@@ -65,6 +65,10 @@ class Fields:
     """Below 1, the learner too renormalises over the nucleus."""
     max_response_tokens: int = setting("env_runners", 1024, whole(1))
     """Responses are cut off here, or where the model's context ends."""
+    max_turns: int = setting("env_runners", 1, whole(1))
+    """Above 1, `step` may return an observation and go on. `max_response_tokens` then bounds the whole episode."""
+    max_turn_tokens: int | None = setting("env_runners", None, whole(1) | NULL)
+    """A turn is cut off here, and the episode goes on."""
     stop: list[str] = setting("env_runners", [], NAMES | TEXT)
     """A response also ends once it holds one of these strings."""
     max_prompt_tokens: int = setting("env_runners", 4096, whole(1))

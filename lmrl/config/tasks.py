@@ -23,6 +23,7 @@ SET_RULES = {
     "temperature": NON_NEGATIVE,
     "top_p": FRACTION,
     "max_response_tokens": whole(1),
+    "max_turns": whole(1),
 }
 # These describe the training file, so a set with its own data does not inherit them.
 _ABOUT_THE_DATA = (
@@ -51,10 +52,12 @@ class Task:
     problems: int | None = None
     """How many of an evaluation set's problems are used; None means all."""
     stop: tuple[str, ...] = ()
+    max_turns: int = 1
+    max_turn_tokens: int | None = None
 
-    def seeds(self, position: int) -> tuple[int, int]:
+    def seeds(self, position: int, turn: int = 0) -> tuple[int, int]:
         """For the environment, and for the engine."""
-        sequence = np.random.SeedSequence([self.seed, zlib.crc32(self.name.encode()), position])
+        sequence = np.random.SeedSequence([self.seed, zlib.crc32(self.name.encode()), position, *[turn] * bool(turn)])
         for_env, for_engine = sequence.generate_state(2, np.uint64)
         return int(for_env >> 33), int(for_engine >> 2)
 
@@ -70,6 +73,8 @@ def tasks_of(config: Fields) -> dict[str, Task]:
         config.max_response_tokens,
         config.seed,
         stop=(config.stop,) if isinstance(config.stop, str) else tuple(config.stop),
+        max_turns=config.max_turns,
+        max_turn_tokens=config.max_turn_tokens,
     )
     shared = {key: getattr(config, f"eval_{key}") for key in ("temperature", "top_p", "max_response_tokens")}
     template = replace(train, samples=1, **{key: value for key, value in shared.items() if value is not None})

@@ -6,7 +6,7 @@ from statistics import fmean
 from lmrl.evaluation.accuracy import RIGHT, interval, majority_vote, pass_at_k
 from lmrl.evaluation.diversity import rep_5, self_bleu
 from lmrl.jsonl import Record
-from lmrl.vocabulary import Group, Skipped
+from lmrl.vocabulary import Episode, Group, Skipped
 
 
 def record_of(outcome: Group | Skipped) -> Record:
@@ -19,11 +19,25 @@ def record_of(outcome: Group | Skipped) -> Record:
         "answers": outcome.answer,
         "responses": [episode.response for episode in episodes],
         "rewards": [episode.reward for episode in episodes],
-        "tokens": [len(episode.response_ids) for episode in episodes],
+        "tokens": [episode.length for episode in episodes],
         "truncated": [episode.truncated for episode in episodes],
         "starts_in_thinking": outcome.starts_in_thinking,
         "infos": [episode.info for episode in episodes],
+        **({"dialogues": [dialogue_of(episode) for episode in episodes]} if episodes[0].turns else {}),
     }
+
+
+def dialogue_of(episode: Episode) -> list[Record]:
+    return [vars(turn) for turn in episode.turns]
+
+
+def info_means(infos: Iterable[Record]) -> dict[str, float]:
+    values: dict[str, list[float]] = {}
+    for info in infos:
+        for name, value in info.items():
+            if isinstance(value, int | float):
+                values.setdefault(name, []).append(value)
+    return {name: fmean(numbers) for name, numbers in values.items()}
 
 
 def default_ks(samples: int) -> list[int]:
@@ -55,6 +69,7 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
         "grader_timeouts": sum(info.get("grader_timeout", 0) for info in infos),
         "grader_errors": sum(info.get("grader_error", 0) for info in infos),
         "work_undone_share": _mean(info.get("work_undone") for info in infos),
+        **{f"env/{name}": mean for name, mean in info_means(infos).items()},
         "intervals": {name: interval(scores) for name, scores in passes.items()},
     }
 

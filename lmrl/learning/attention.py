@@ -94,8 +94,8 @@ class PackedRow:
         self.filler = -cursor % _ROW_MULTIPLE
         self.input_ids = self._tensor([*ids, np.zeros(self.filler)])[None]
         self.position_ids = self._tensor([*positions, np.zeros(self.filler)])[None]
-        self.predictors = self._tensor([predictors[item] for item in items])
-        """For each response token, the place in the row whose output predicts it."""
+        self.predictors = self._tensor([predictors[item][item.scored] for item in items])
+        """For each sampled token, the place in the row whose output predicts it."""
         self.spans = [span for prompt, blocks in self.groups for span in (prompt, *(block.length for block in blocks))]
 
     def _mask(self, prompt: int, tree: _Tree, first: bool) -> torch.Tensor | None:

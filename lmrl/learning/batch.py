@@ -20,16 +20,17 @@ class Batch:
             )
         shape = (len(groups), -1)
         self.rewards = torch.tensor([e.reward for e in self.episodes], dtype=torch.float64).view(shape)
-        self.lengths = torch.tensor([len(e.response_ids) for e in self.episodes], dtype=torch.float64).view(shape)
+        self.lengths = torch.tensor([e.length for e in self.episodes], dtype=torch.float64).view(shape)
         owners = [(number, group, episode) for number, group in enumerate(groups) for episode in group.episodes]
         self.items = [
-            Item(n, g, group.prompt_ids, episode.response_ids) for n, (g, group, episode) in enumerate(owners)
+            Item(n, g, group.prompt_ids, episode.response_ids, episode.loss_mask)
+            for n, (g, group, episode) in enumerate(owners)
         ]
 
 
 def loss_weights(items: Sequence[Item], scaling: str) -> dict[int, float]:
     """What each token of a response counts for in the loss of one optimizer step over `items`."""
-    lengths = np.array([len(item.response_ids) for item in items])
+    lengths = np.array([len(item.scored) for item in items])
     divisors = {
         "sequence_sum": np.full(len(items), len(items)),
         "token_mean": np.full(len(items), lengths.sum()),

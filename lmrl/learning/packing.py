@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -17,6 +18,12 @@ class Item:
     group: int
     prompt_ids: np.ndarray
     response_ids: np.ndarray
+    loss_mask: np.ndarray | None = None
+
+    @cached_property
+    def scored(self) -> np.ndarray:
+        """The places in `response_ids` of the tokens that were sampled."""
+        return np.arange(len(self.response_ids)) if self.loss_mask is None else np.flatnonzero(self.loss_mask)
 
 
 MicroBatch = list[Item]

@@ -34,9 +34,11 @@ class Scorer(torch.nn.Module):
         self._plain_attention = model.config._attn_implementation
 
     def forward(self, items: MicroBatch, distribution: Distribution) -> Scores:
-        """Scores for all response tokens, in the order of the items."""
+        """Scores for all sampled tokens, in the order of the items."""
         device = self.model.get_input_embeddings().weight.device
-        targets = torch.from_numpy(np.concatenate([item.response_ids for item in items])).to(device, torch.long)
+        targets = torch.from_numpy(np.concatenate([item.response_ids[item.scored] for item in items])).to(
+            device, torch.long
+        )
         if self.packs:
             row = attention.PackedRow(items, device, self.compute_dtype)
             inputs = {"input_ids": row.input_ids, "position_ids": row.position_ids, "packed_row": row}
@@ -106,10 +108,7 @@ def _padded(items: MicroBatch, device: torch.device) -> tuple[dict[str, Any], to
     # Padding on the right comes after everything that is scored, so a causal model needs no mask for it.
     rows = [torch.from_numpy(np.concatenate([item.prompt_ids, item.response_ids[:-1]])).long() for item in items]
     ids = pad_sequence(rows, batch_first=True).to(device)
-    predictors = [
-        number * ids.shape[1] + len(item.prompt_ids) - 1 + np.arange(len(item.response_ids))
-        for number, item in enumerate(items)
-    ]
+    predictors = [number * ids.shape[1] + len(item.prompt_ids) - 1 + item.scored for number, item in enumerate(items)]
     inputs = {"input_ids": ids, "attention_mask": torch.ones_like(ids)}
     return inputs, torch.from_numpy(np.concatenate(predictors)).to(device)
 

@@ -22,7 +22,7 @@ _EMPTY_PASS = [Item(-1, -1, np.zeros(1, np.int32), np.zeros(1, np.int32))]
 
 @dataclass
 class Tokens:
-    """What a loss can use. Each field has one entry for each response token in a micro-batch."""
+    """What a loss can use. Each field has one entry for each sampled token in a micro-batch."""
 
     logprobs: torch.Tensor
     entropy: torch.Tensor
@@ -43,7 +43,7 @@ class Update:
         self._measures_kl = self._config.loss_uses_kl or bool(interval and (learner.state.version + 1) % interval == 0)
         self._sums = torch.zeros(4, dtype=torch.float64, device=learner.device)
         # Only later steps read these. Each token is filled in by the learner that scored it.
-        self._starts = np.cumsum([0, *(len(item.response_ids) for item in batch.items)])
+        self._starts = np.cumsum([0, *(len(item.scored) for item in batch.items)])
         self._old_logprobs = torch.zeros(self._starts[-1] if len(self._steps) > 1 else 0, device=learner.device)
 
     def gradients(self) -> Iterator[float]:
@@ -137,7 +137,7 @@ class Update:
         return self._joined([self._batch.episodes[item.number].logprobs for item in items])
 
     def _for_each_token(self, items: MicroBatch, by_number: list[float] | dict[int, float]) -> torch.Tensor:
-        return self._joined([np.full(len(item.response_ids), by_number[item.number], np.float32) for item in items])
+        return self._joined([np.full(len(item.scored), by_number[item.number], np.float32) for item in items])
 
     def _joined(self, arrays: list[np.ndarray]) -> torch.Tensor:
         return torch.from_numpy(np.concatenate(arrays)).to(self._learner.device)

@@ -28,21 +28,25 @@ def filter_by_difficulty(
     referee = Referee(task)
     for line in remarks(referee.env):
         remark(line)
-    problems = (problem_set(referee.env) or ())[: referee.count()]
+    posed = problem_set(referee.env)
+    if posed is None:
+        raise UserError("Only a finite set of problems can be filtered. Give the environment its `data` or a `size`.")
+    problems = [posed[position] for position in range(referee.count())]
     excluded = keys_in(exclude, remark)
     positions = [position for position, problem in enumerate(problems) if problem.key not in excluded]
     store = Store(responses, task, origin(settings, referee), positions)
     store.grade_again(referee, settings)
     fill_all(settings, [store], remark)
-    rates, ungraded = {}, 0
+    rates, kept, ungraded = {}, [], 0
     for record in (record for record in store.records() if "skipped" not in record):
         rates[record["position"]] = fmean(reward >= RIGHT for reward in record["rewards"])
+        kept += [record["position"]] * (len(set(record["rewards"])) > 1)  # With partial credit too, those teach.
         ungraded += sum(info.get("grader_timeout", 0) + info.get("grader_error", 0) for info in record["infos"])
-    kept = sorted(position for position, rate in rates.items() if 0 < rate < 1)
-    jsonl.replace(out, (problem_row(problems[position]) | {"pass_rate": rates[position]} for position in kept))
+    row_of = getattr(referee.env.unwrapped, "row_of", problem_row)
+    jsonl.replace(out, (row_of(problems[position]) | {"pass_rate": rates[position]} for position in sorted(kept)))
     if ungraded:
         remark(f"{ungraded} responses scored 0 because the grader timed out or failed.")
-    always, never = (sum(rate == edge for rate in rates.values()) for edge in (1, 0))
+    always, never = (sum(rates[position] == edge for position in rates.keys() - kept) for edge in (1, 0))
     return (
         f"Kept {len(kept)} of {len(problems)} problems in {out}: {always} always solved, {never} never solved, "
         f"{len(problems) - len(positions)} excluded, {len(positions) - len(rates)} too long."

@@ -19,11 +19,11 @@ from lmrl.models.codec import Codec
 from lmrl.models.hardware import prepare_process
 from lmrl.problems.factory import problem_set
 from lmrl.sampling.engine import EngineSettings
-from lmrl.sampling.referee import EnvFailure, Referee
+from lmrl.sampling.referee import Referee
 from lmrl.sampling.sampler import Sampler
 from lmrl.storage import checkpoints
 from lmrl.storage.export import export
-from lmrl.vocabulary import Request, Response, Skipped
+from lmrl.vocabulary import Group, Request, Response, Skipped, Turn
 
 _PROGRESS_SECONDS = 10
 
@@ -44,6 +44,7 @@ def origin(settings: EngineSettings, referee: Referee) -> dict[str, Any]:
         "env_config": {key: value for key, value in task.env_config.items() if key != "data"},
         **({"model_options": settings.model_options} if settings.model_options else {}),
         **({"stop": task.stop} if task.stop else {}),
+        **({"turns": [task.max_turns, task.max_turn_tokens]} if task.max_turns > 1 or task.max_turn_tokens else {}),
         "precision": settings.precision,
         "max_prompt_tokens": settings.max_prompt_tokens,
         **{
@@ -83,7 +84,9 @@ class Store:
                     continue  # The environment now draws another problem, which is sampled anew.
                 if "starts_in_thinking" not in record:
                     record["starts_in_thinking"] = codec().encode_prompt(messages or prompt)[1]
-                record |= _verdicts(referee, record)
+                if not (verdicts := _verdicts(referee, record)):
+                    continue
+                record |= verdicts
             kept.append(record)
         if self.path.exists():
             jsonl.replace(self.path, kept)
@@ -96,13 +99,18 @@ class Store:
         if done and missing:
             remark(f"{self.task.name}: going on after {done} of {len(self.positions)} problems.")
         for outcome in sampler.sample(Request(self.task.name, position) for position in missing):
-            jsonl.append(self.path, [record_of(outcome)])
+            jsonl.append(self.path, [record_of(outcome) | _ids_of(outcome)])
             done += 1
             if isinstance(outcome, Skipped):
                 remark(f"Skipped: {outcome.message}")
             if time.monotonic() - shown > _PROGRESS_SECONDS:
                 shown = time.monotonic()
                 remark(f"{self.task.name}: {done} of {len(self.positions)} problems")
+
+
+def _ids_of(outcome: Group | Skipped) -> Record:
+    """A reward may read them."""
+    return {} if isinstance(outcome, Skipped) else {"response_ids": [e.response_ids.tolist() for e in outcome.episodes]}
 
 
 def _with_stored(settings: EngineSettings) -> dict[str, Any]:
@@ -118,14 +126,28 @@ def _codec(settings: EngineSettings) -> Codec:
     return Codec(settings.source)
 
 
-def _verdicts(referee: Referee, record: Record) -> Record:
-    pairs = zip(record["responses"], record["truncated"], strict=True)
-    responses = [Response(text, truncated, record["starts_in_thinking"]) for text, truncated in pairs]
-    outcomes = referee.rewards_of([(record["position"], record["problem"], response) for response in responses])
-    for failure in (outcome for outcome in outcomes if isinstance(outcome, EnvFailure)):
-        raise failure
-    rewards, infos = zip(*outcomes, strict=True)
-    return {"rewards": list(rewards), "infos": list(infos)}
+def _verdicts(referee: Referee, record: Record) -> Record | None:
+    """None for dialogues to which the environment now answers otherwise, since they would have gone on otherwise."""
+    position, prompt = record["position"], record["problem"]
+    if not referee.posed_a_dialogue:
+        ids = record.get("response_ids") or [()] * len(record["responses"])
+        triples = zip(record["responses"], record["truncated"], ids, strict=True)
+        responses = [Response(text, cut, record["starts_in_thinking"], of_text) for text, cut, of_text in triples]
+        rewards, infos = zip(*referee.rewards_of(position, prompt, responses), strict=True)
+        return {"rewards": list(rewards), "infos": list(infos)}
+    single = ([vars(Turn(*pair))] for pair in zip(record["responses"], record["truncated"], strict=True))
+    verdicts: Record = {"rewards": [], "infos": []}
+    for turns in record.get("dialogues") or single:
+        steps = referee.replay(
+            position, prompt, (Response(t["response"], t["truncated"], t["starts_in_thinking"]) for t in turns)
+        )
+        if [step.observation for step in steps] != [turn["observation"] for turn in turns]:
+            return None
+        for turn, step in zip(turns, steps, strict=True):
+            turn["reward"] = step.reward
+        verdicts["rewards"].append(sum(step.reward for step in steps))
+        verdicts["infos"].append({key: value for step in steps for key, value in step.info.items()})
+    return verdicts
 
 
 def fill_all(settings: EngineSettings, stores: Sequence[Store], remark: Callable[[str], None]) -> None:

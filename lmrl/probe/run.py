@@ -60,11 +60,13 @@ def run_probe(config: "LMConfig", out: Path, prompts: int, groups: int, remark: 
     (out / "probe.json").unlink(missing_ok=True)
     jsonl.replace(out / "probe.jsonl", [])
     for number, sampled in enumerate(all_sampled):
-        items = [Item(0, 0, sampled.prompt_ids, episode.response_ids) for episode in sampled.episodes]
+        items = [
+            Item(0, 0, sampled.prompt_ids, episode.response_ids, episode.loss_mask) for episode in sampled.episodes
+        ]
         measurements = [measure(scorer, item, distribution) for item in items]
         rewards = np.array([episode.reward for episode in sampled.episodes])
         weights = {
-            "opo": np.array([len(item.response_ids) for item in items], float),
+            "opo": np.array([len(item.scored) for item in items], float),
             "logit_norm": np.array([measurement.logit_norm_sq for measurement in measurements]),
             "exact": np.array([measurement.grad_norm_sq for measurement in measurements]),
         }
@@ -104,7 +106,7 @@ def _sample(sampler: Sampler, prompts: int, at_once: int, remark: Callable[[str]
 
 
 def _rows(config: "LMConfig", number: int, sampled: Group, measurements: list[Measurement]) -> list[Record]:
-    table = [[episode.reward, len(episode.response_ids)] for episode in sampled.episodes]
+    table = [[episode.reward, episode.length] for episode in sampled.episodes]
     rewards, lengths = torch.tensor(table, dtype=torch.float64).view(-1, config.group_size, 2).unbind(2)
     advantages = config.learner_class(config=config).advantages(rewards, lengths).flatten().tolist()
     rows = rollout_rows(number, sampled, advantages)

@@ -20,7 +20,7 @@ SHIPPED_PACKAGE = "lmrl_shipped"
 """Holds copies of the driver's data files on other nodes, under their absolute paths."""
 
 
-def make_env(env: Any, env_config: Mapping[str, Any]) -> gymnasium.Env:
+def make_env(env: Any, env_config: Mapping[str, Any], sibling_of: gymnasium.Env | None = None) -> gymnasium.Env:
     """`env` is a class or function of the config dict, `module:Class`, a Gymnasium id or a `tune.register_env` name."""
     config = map_paths(dict(env_config), _shipped_copy)
     creator = resolve_env(env)
@@ -33,6 +33,8 @@ def make_env(env: Any, env_config: Mapping[str, Any]) -> gymnasium.Env:
             raise UserError(f"The environment must be a gymnasium.Env, not {excerpt(made)}.")
         if isinstance(made.unwrapped, TextEnv) and not hasattr(made.unwrapped, "remarks"):
             raise UserError(f"{type(made.unwrapped).__name__}.__init__ must call super().__init__(config).")
+        if sibling_of and isinstance(sibling_of.unwrapped, TextEnv):
+            sibling_of.unwrapped.share_with(made.unwrapped)
         problem_set(made)  # Reads the data now, so that a bad file is found before any model loads.
     except UserError:
         raise
@@ -61,6 +63,13 @@ def resolve_env(env: Any) -> Any:
 
 def problem_set(env: gymnasium.Env) -> Sequence[Problem] | None:
     return env.unwrapped.problem_set if isinstance(env.unwrapped, TextEnv) else None
+
+
+def is_wrapped(env: Any) -> bool:
+    """Other than by the checks that `gymnasium.make` adds."""
+    while type(env).__name__ in ("OrderEnforcing", "PassiveEnvChecker"):
+        env = env.env
+    return env is not env.unwrapped
 
 
 def remarks(env: gymnasium.Env) -> list[str]:

@@ -32,9 +32,17 @@ function draw(group) {
   for (const response of group.responses) {
     const row = add(table, "tr", "", response.advantage > 0 ? "better" : response.advantage < 0 ? "worse" : "");
     const length = response.length + (response.truncated ? ", cut off" : "");
-    for (const text of [number(response.reward), number(response.advantage), length, response.answer ?? "–", response.response]) {
+    for (const text of [number(response.reward), number(response.advantage), length, response.answer ?? "–"]) {
       add(add(row, "td"), "div", text, "text");
     }
+    drawTurns(add(row, "td"), response.dialogue ?? [response]);
+  }
+}
+
+function drawTurns(cell, turns) {
+  for (const turn of turns) {
+    add(cell, "div", turn.response, "text");
+    for (const message of turn.observation ?? []) add(cell, "div", `${message.role}: ${message.content}`, "text observation");
   }
 }
 

@@ -15,7 +15,7 @@ from lmrl import jsonl
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
 from lmrl.report.plots import probe_plots, training_plots
-from lmrl.report.runs import Run, arms_of, find_runs
+from lmrl.report.runs import Run, arms_of, find_runs, sampled_tokens
 from lmrl.report.tables import evaluation_table, probe_tables
 
 _ROLLOUT_BYTES = 40 * 2**20
@@ -98,5 +98,5 @@ def _groups(runs: Sequence[Run]) -> tuple[list[Record], bool]:
 
 
 def _response(row: Record) -> Record:
-    shown = {key: row.get(key) for key in ("response", "reward", "advantage", "answer", "truncated")}
-    return shown | {"length": len(row.get("response_ids", ()))}
+    shown = {key: row.get(key) for key in ("response", "reward", "advantage", "answer", "truncated", "dialogue")}
+    return shown | {"length": sampled_tokens(row)}

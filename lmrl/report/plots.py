@@ -13,7 +13,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from lmrl.errors import printable
 from lmrl.jsonl import Record
-from lmrl.report.runs import Run
+from lmrl.report.runs import Run, sampled_tokens
 from lmrl.report.tables import BASELINE_NAMES
 
 Arms = Mapping[str, Sequence[Run]]
@@ -37,6 +37,9 @@ def training_plots(arms: Arms) -> dict[str, str]:
     for key, title in CURVES.items():
         if any(series(run.metrics, key) for run in runs):
             plots[title] = partial(draw_bands, arms=arms, values=partial(_metric, key))
+    parts = dict.fromkeys(key for run in runs for row in run.metrics for key in row if key.startswith("env/"))
+    for key in [key for key in parts if key.endswith("/reward") or key.startswith("env/reward/")][:12]:
+        plots[key] = partial(draw_bands, arms=arms, values=partial(_metric, key))
     if any(series(run.metrics, "seconds") for run in runs):
         plots["Seconds an iteration, by phase"] = lambda axes: _phases(axes, arms)
     sets = dict.fromkeys(row["set"] for run in runs for row in run.evaluations)
@@ -54,7 +57,7 @@ def probe_plots(rows: Sequence[Record], summary: Record | None) -> dict[str, str
     norms = [row["grad_norm_sq"] for row in rows]
     colours = [f"C{row.get('problem', 0) % 10}" for row in rows]
     predictors: dict[str, list] = {
-        "length": [len(row["response_ids"]) for row in rows],
+        "length": [sampled_tokens(row) for row in rows],
         "logit norm": [row.get("logit_norm_sq") for row in rows],
     }
     for name, values in predictors.items():

@@ -51,6 +51,10 @@ def arms_of(runs: Sequence[Run]) -> dict[str, list[Run]]:
     return arms
 
 
+def sampled_tokens(row: Record) -> int:
+    return sum(row["loss_mask"]) if "loss_mask" in row else len(row.get("response_ids", ()))
+
+
 def _arm_name(seeds: Sequence[Run], runs: Sequence[Run]) -> str:
     """The folder that holds just these seeds, or else the settings that tell them from other runs."""
     parent, settings = seeds[0].folder.parent, seeds[0].settings

@@ -48,6 +48,9 @@ class Job:
     seed: int
     stops: Callable[[Sequence[int]], bool] | None = None
     """Asked after each token whether the response ends there."""
+    first_sample: int = 0
+    may_go_on: bool = False
+    """A later job may continue one of these responses, under the same key and sample."""
 
 
 class Completion(NamedTuple):
@@ -65,6 +68,9 @@ class Engine(Protocol):
 
     def step(self) -> list[Completion]:
         """Generates a little, and returns the responses that ended."""
+
+    def forget(self, key: int, sample: int) -> None:
+        """No job will continue this response."""
 
     def abort(self) -> None:
         """Drops all jobs."""
@@ -100,11 +106,11 @@ def choose_engine(engine: str) -> str:
     return engine if engine != "auto" else "vllm" if installed else "transformers"
 
 
-def start_engine(settings: EngineSettings, end_tokens: list[int], max_length: int) -> Engine:
+def start_engine(settings: EngineSettings, end_tokens: list[int], max_length: int, dialogues: bool = False) -> Engine:
     if choose_engine(settings.engine) == "vllm":
         from lmrl.sampling.vllm_engine import VLLMEngine
 
         return VLLMEngine(settings, end_tokens, max_length)
     from lmrl.sampling.transformers_engine import TransformersEngine
 
-    return TransformersEngine(settings, end_tokens, max_length)
+    return TransformersEngine(settings, end_tokens, max_length, dialogues)

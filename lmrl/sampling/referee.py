@@ -1,17 +1,19 @@
 """Talks to one task's environment: poses its problems, collects its rewards, and holds it to the contract."""
 
 import contextlib
-import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
-import numpy as np
+import gymnasium
 
 from lmrl.config.tasks import TRAIN, Task
 from lmrl.errors import RunError, UserError, excerpt, first_line
-from lmrl.problems.factory import make_env, problem_set
+from lmrl.problems import background
+from lmrl.problems.contract import Opening, Step, read_opening, read_step
+from lmrl.problems.factory import is_wrapped, make_env, problem_set
 from lmrl.problems.text_env import STREAM_LENGTH, TextEnv
 from lmrl.sampling.deadline import Overdue, deadline
 from lmrl.vocabulary import Messages, Response
@@ -23,8 +25,16 @@ class EnvFailure(UserError):
 
 class Referee:
     def __init__(self, task: Task, timeout_s: float | None = None) -> None:
-        self.task, self._timeout_s = task, timeout_s
+        self.task, self.timeout_s = task, timeout_s
         self.env = make_env(task.env, task.env_config)
+        self._text_env = self.env.unwrapped if isinstance(self.env.unwrapped, TextEnv) else None
+        if self._text_env:
+            self._text_env.limit_rewards(timeout_s)
+        self._spare: list[gymnasium.Env] = []
+
+    def close(self) -> None:
+        for env in [*self._spare, self.env]:
+            env.close()
 
     def count(self) -> int:
         """The number of problems in an evaluation set."""
@@ -33,97 +43,168 @@ class Referee:
             return min(len(problems), self.task.problems or len(problems))
         if self.task.problems is None:
             raise UserError(
-                f"The environment of {self.task.name!r} has no finite set; say how many `problems` to draw."
+                f"The environment of {self.task.name!r} has no finite set; say how many `problems` to draw (--limit)."
             )
         return self.task.problems
 
-    def pose(self, position: int) -> tuple[str, Messages | None]:
+    # Problems
+
+    def opening(self, position: int) -> Opening:
         with self._guarded(position):
-            return self._reset(position)
+            opening = self._reset(self.env, position)
+        if opening.tools and self.task.max_turns == 1:
+            raise UserError("The environment has tools, which need env_runners.max_turns (--max-turns) above 1.")
+        return opening
+
+    def pose(self, position: int) -> tuple[str, Messages | None]:
+        return self.opening(position)[:2]
 
     def posed_answer(self) -> str | list[str] | None:
-        env = self.env.unwrapped
-        answer = env.current_problem.answer if isinstance(env, TextEnv) else None
+        answer = self._text_env.posed_answer if self._text_env else None
         is_text = all(isinstance(item, str) for item in (answer if isinstance(answer, list) else [answer]))
         return answer if is_text else None
 
     def posed_gold(self) -> str | None:
         """One right answer as a response would give it, where the environment has it as text or a number."""
-        env = self.env.unwrapped
-        answer = env.current_problem.answer if isinstance(env, TextEnv) else None
+        answer = self._text_env.posed_answer if self._text_env else None
         answer = answer[0] if isinstance(answer, list) and answer and isinstance(answer[0], str) else answer
         return str(answer) if isinstance(answer, str | numbers.Real) else None
 
-    def rewards_of(self, attempts: Sequence[tuple[int, str, Response]]) -> list[tuple[float, dict] | EnvFailure]:
-        """For responses that no engine sampled, each with its problem's position and prompt."""
-        outcomes: list[Any] = []
-        for position, prompt, response in attempts:
-            try:
-                outcomes.append(self.reward(position, prompt, response, self.start_reward(position, response)))
-            except EnvFailure as failure:
-                outcomes.append(failure)
-        return outcomes
+    @property
+    def posed_a_dialogue(self) -> bool:
+        """Whether each episode needs an instance of its own. One instance serves all single steps."""
+        if self._text_env and self._text_env.has_one_step and not is_wrapped(self.env):
+            return False
+        return self.task.max_turns > 1 or background.is_async(self.env.unwrapped.step)
+
+    # Single steps
+
+    @property
+    def rewards_groups(self) -> bool:
+        return bool(self._text_env and self._text_env.rewards_groups)
 
     def start_reward(self, position: int, response: Response) -> Future | None:
-        env = self.env.unwrapped
+        env = self._text_env
         # A wrapper may change the response before the environment sees it.
-        if not isinstance(env, TextEnv) or type(env).start_reward is TextEnv.start_reward or self._is_wrapped():
+        if not env or not env.starts_rewards or is_wrapped(self.env):
             return None
         with self._guarded(position):
-            self._reset(position)
-            return env.start_reward(env.current_problem, response)
+            self._reset(self.env, position)
+            return env.start_posed_reward(response)
+
+    def start_group(self, position: int, responses: Sequence[Response]) -> Future | None:
+        """A future of all their rewards, where the environment rewards a group as a whole."""
+        env = self._text_env
+        if not env or not env.rewards_groups:
+            return None
+        with self._guarded(position):
+            self._reset(self.env, position)
+            return env.start_posed_group(list(responses))
 
     def reward(self, position: int, prompt: str, response: Response, started: Future | None) -> tuple[float, dict]:
+        step = self.single_step(position, prompt, response, started)
+        return step.reward, step.info
+
+    def single_step(self, position: int, prompt: str, response: Response, started: Future | None) -> Step:
         with self._guarded(position, prompt):
-            if self._reset(position, started)[0] != prompt:
-                raise UserError("The environment must give the same prompt for the same seed; use `self.np_random`.")
-            result: Any = self.env.step(response)
-        if not isinstance(result, tuple) or len(result) != 5:
-            raise UserError(
-                f"`step` must return (observation, reward, terminated, truncated, info): {excerpt(result)}."
-            )
-        _, reward, terminated, truncated, info = result
-        if not (terminated or truncated):
-            raise UserError("The environment did not end after one step: `step` must return terminated=True.")
-        if getattr(reward, "shape", None) == ():
-            reward = reward.item()
-        if not isinstance(reward, numbers.Real) or not math.isfinite(reward):
-            raise UserError(f"The reward must be a finite number, but is {excerpt(reward)} for {excerpt(prompt)}.")
-        plain = {
-            str(key): value.item() if isinstance(value, np.generic) else value for key, value in (info or {}).items()
-        }
-        return float(reward), {key: value for key, value in plain.items() if isinstance(value, int | float | str)}
+            self._reset(self.env, position, started, prompt)
+            step = read_step(background.settled(self.env.step(response)), prompt)
+            if not step.ends:
+                raise UserError(_NOT_ENDED)
+        return step
 
-    def _is_wrapped(self) -> bool:
-        env = self.env
-        while type(env).__name__ in ("OrderEnforcing", "PassiveEnvChecker"):
-            env = env.env  # type: ignore[attr-defined]
-        return env is not env.unwrapped
+    def result_of(self, position: int, prompt: str, future: Future) -> Any:
+        with self._guarded(position, prompt):
+            return future.result()
 
-    def _reset(self, position: int, started: Future | None = None) -> tuple[str, Messages | None]:
-        arguments: dict[str, Any] = {"seed": self.task.seeds(position)[0]}
-        if problem_set(self.env) is not None:
-            if self.task.name == TRAIN:
-                arguments["seed"] = self.task.seed * STREAM_LENGTH + position
-            else:
-                arguments["options"] = {"index": position}
+    # Dialogues
+
+    def take_instance(self, position: int, prompt: str) -> gymnasium.Env:
+        env = self._spare.pop() if self._spare else make_env(self.task.env, self.task.env_config, sibling_of=self.env)
+        with self._guarded(position, prompt):
+            self._reset(env, position, None, prompt)
+        return env
+
+    def give_back(self, env: gymnasium.Env) -> None:
+        self._spare.append(env)
+
+    def start_step(self, env: gymnasium.Env, response: Response) -> Future:
+        blocks = not background.is_async(env.unwrapped.step)
+        return background.start(background.call(partial(env.step, response), self.timeout_s, blocks))
+
+    def finish_step(self, position: int, prompt: str, started: Future) -> Step:
+        with self._guarded(position, prompt):
+            step = read_step(started.result(), prompt)
+            if not step.ends and self.task.max_turns == 1:
+                raise UserError(_NOT_ENDED)
+        return step
+
+    # Responses that no engine sampled
+
+    def replay(self, position: int, prompt: str, responses: Iterable[Response]) -> list[Step]:
+        """One episode, until it ends or the responses do."""
+        env, steps = self.take_instance(position, prompt), []
+        for response in responses:
+            steps.append(self.finish_step(position, prompt, self.start_step(env, response)))
+            if steps[-1].ends:
+                break
+        self.give_back(env)
+        return steps
+
+    def rewards_of(self, position: int, prompt: str, responses: Sequence[Response]) -> list[tuple[float, dict]]:
+        """For one group of single steps."""
+        if group := self.start_group(position, responses):
+            started: list[Any] = [background.finished(each) for each in self.result_of(position, prompt, group)]
+        else:
+            started = [self.start_reward(position, response) for response in responses]
+        return [self.reward(position, prompt, *pair) for pair in zip(responses, started, strict=True)]
+
+    def _reset_arguments(self, position: int) -> dict[str, Any]:
+        if self._text_env and self._text_env.counts_positions and self.task.name == TRAIN:
+            return {"seed": self.task.seed * STREAM_LENGTH + position}
+        index = {} if problem_set(self.env) is None else {"options": {"index": position}}
+        return {"seed": self.task.seeds(position)[0], **index}
+
+    def _reset(
+        self, env: gymnasium.Env, position: int, started: Future | None = None, prompt: str | None = None
+    ) -> Opening:
+        arguments = self._reset_arguments(position)
         if started:
             arguments["options"] = arguments.get("options", {}) | {"reward": started}
-        result = self.env.reset(**arguments)
-        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[0], str)):
-            raise UserError(f"`reset` must return the prompt as a string and an info dict, not {excerpt(result)}.")
-        return result[0], (result[1] or {}).get("messages")
+        opening = read_opening(background.settled(env.reset(**arguments)))
+        if prompt is not None and opening.prompt != prompt:
+            raise UserError("The environment must give the same prompt for the same seed; use `self.np_random`.")
+        return opening
+
+    def timed_out(self, position: int, prompt: str | None) -> EnvFailure:
+        return self._failure(position, prompt, f"timed out after {self.timeout_s:g} s")
+
+    def _failure(self, position: int, prompt: str | None, what: str, cause: str = "") -> EnvFailure:
+        problem = f"problem {position}" + (f" ({excerpt(prompt)})" if prompt is not None else "")
+        return EnvFailure(f"{self._part(position)}The environment {what} on {problem}{cause or '.'}")
+
+    def _part(self, position: int) -> str:
+        name = self._text_env and self._text_env.part_name(**self._reset_arguments(position))
+        return f"In the part {name!r}: " if name else ""
 
     @contextlib.contextmanager
     def _guarded(self, position: int, prompt: str | None = None) -> Iterator[None]:
-        problem = f"problem {position}" + (f" ({excerpt(prompt)})" if prompt is not None else "")
         try:
-            with deadline(self._timeout_s):
+            with deadline(self.timeout_s):
                 yield
         except Overdue:
-            raise EnvFailure(f"The environment timed out after {self._timeout_s:g} s on {problem}.") from None
-        except (UserError, RunError):
+            raise self.timed_out(position, prompt) from None
+        except RunError:
+            raise
+        except UserError as error:
+            if part := self._part(position):
+                raise UserError(f"{part}{error}") from None
             raise
         except Exception as error:
-            cause = f"{type(error).__name__}: {first_line(error)}"
-            raise EnvFailure(f"The environment failed on {problem}: {cause}") from error
+            raise self._failure(position, prompt, "failed", f": {type(error).__name__}: {first_line(error)}") from error
+
+
+_NOT_ENDED = (
+    "The environment did not end after one step: `step` must return terminated=True. "
+    "For episodes of several turns, set env_runners.max_turns (--max-turns)."
+)

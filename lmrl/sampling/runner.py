@@ -20,7 +20,7 @@ from lmrl.problems.spaces import UnicodeText
 from lmrl.sampling.engine import EngineSettings
 from lmrl.sampling.referee import Referee
 from lmrl.sampling.sampler import Sampler
-from lmrl.vocabulary import Group, Piece, Request, Skipped
+from lmrl.vocabulary import Group, Piece, Request, Skipped, Turn
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -93,6 +93,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         self.sampler.abort()
 
     def sleep(self) -> None:
+        self.sampler.abort()  # What is left belongs to groups that were skipped.
         self.sampler.engine.sleep()
 
     def load_weights(self, pieces: Iterable[Piece], version: int) -> None:
@@ -157,8 +158,11 @@ class LMEnvRunner(EnvRunner, Checkpointable):
             self._call_back("on_episode_created", episode=episode, **shared)
             episode.add_env_reset(group.prompt)
             self._call_back("on_episode_start", episode=episode, **shared)
-            episode.add_env_step("", sampled.response, sampled.reward, sampled.info, terminated=True)
-            self._call_back("on_episode_step", episode=episode, **shared)
+            turns = sampled.turns or [Turn(sampled.response, reward=sampled.reward)]
+            for turn in turns:
+                seen, is_last = "\n".join(each["content"] for each in turn.observation), turn is turns[-1]
+                episode.add_env_step(seen, turn.response, turn.reward, sampled.info, terminated=is_last)
+                self._call_back("on_episode_step", episode=episode, **shared)
             self._call_back("on_episode_end", episode=episode, prev_episode_chunks=[], **shared)
         self._call_back("on_sample_end", samples=episodes)
 

@@ -1,37 +1,42 @@
 """Joins an engine to environments: requests in, rewarded groups out. It needs no Ray."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future
+from concurrent import futures
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from lmrl.config.tasks import Task
 from lmrl.errors import excerpt
 from lmrl.models.codec import Codec
+from lmrl.models.dialogue import Dialogues, Tools
+from lmrl.models.template import message
+from lmrl.problems.contract import Step
+from lmrl.problems.tool_calls import as_call
 from lmrl.sampling.engine import Completion, EngineSettings, Job, start_engine
+from lmrl.sampling.plays import OwnInstances, SingleSteps
 from lmrl.sampling.referee import EnvFailure, Referee
+from lmrl.sampling.transcript import Transcript
 from lmrl.vocabulary import Episode, Group, Piece, Request, Response, Skipped
 
 _OPEN_GROUPS = 1024
+_SLACK_SECONDS = 5
 
 
 @dataclass
 class _OpenGroup:
+    key: int
     group: Group
-    starts_in_thinking: bool
-    samples: int
-    sampled: dict[int, tuple[Episode, Response, Future | None]] = field(default_factory=dict)
-    failure: Skipped | None = None
-
-    @property
-    def is_generated(self) -> bool:
-        return len(self.sampled) == self.samples
-
-    @property
-    def is_graded(self) -> bool:
-        return all(started is None or started.done() for _, _, started in self.sampled.values())
+    task: Task
+    tools: Tools
+    play: SingleSteps | OwnInstances
+    room: int
+    """For everything after the prompt."""
+    transcripts: list[Transcript]
+    ended: dict[int, Episode] = field(default_factory=dict)
 
 
 class Sampler:
@@ -39,14 +44,17 @@ class Sampler:
         self.referees = {referee.task.name: referee for referee in referees}
         self.codec = Codec(settings.source)
         self.weights_version = 0
+        self._dialogues = Dialogues(self.codec)
         self._skip_env_errors = skip_env_errors
         self._max_prompt_tokens = min(settings.max_prompt_tokens, self.codec.context_length - 1)
-        longest = self._max_prompt_tokens + max(referee.task.max_response_tokens for referee in self.referees.values())
+        tasks = [referee.task for referee in self.referees.values()]
+        longest = self._max_prompt_tokens + max(task.max_response_tokens for task in tasks)
         longest = min(max(longest, settings.longest_sequence or 0), self.codec.context_length)
-        self.engine = start_engine(settings, self.codec.end_tokens, longest)
+        self.engine = start_engine(settings, self.codec.end_tokens, longest, any(task.max_turns > 1 for task in tasks))
         self._keys = itertools.count()
         self._open: dict[int, _OpenGroup] = {}
-        self._generated: list[int] = []
+        self._responded: dict[int, _OpenGroup] = {}
+        """The groups from whose environment something may be due."""
         self._ready: list[Group | Skipped] = []
 
     def sample(self, requests: Iterable[Request]) -> Iterator[Group | Skipped]:
@@ -59,15 +67,10 @@ class Sampler:
         """Takes on more requests, and works until at least one is finished. Empty once nothing is left."""
         try:
             for request in requests:
-                self._begin(request)
+                with self._skipping(request):
+                    self._begin(request)
             while self._open and not self._ready:
-                if self.engine.busy:
-                    for completion in self.engine.step():
-                        self._receive(completion)
-                # While there are tokens to generate, do not wait for a grader.
-                for key in [key for key in self._generated if self._open[key].is_graded or not self.engine.busy]:
-                    self._generated.remove(key)
-                    self._ready.append(self._finish(self._open.pop(key)))
+                self._work()
         except BaseException:
             self.abort()
             raise
@@ -76,7 +79,7 @@ class Sampler:
 
     def abort(self) -> None:
         self.engine.abort()
-        self._open, self._generated, self._ready = {}, [], []
+        self._open, self._responded, self._ready = {}, {}, []
 
     def load_weights(self, pieces: Iterable[Piece], version: int) -> None:
         self.abort()
@@ -87,69 +90,124 @@ class Sampler:
     def close(self) -> None:
         self.engine.close()
         for referee in self.referees.values():
-            referee.env.close()
+            referee.close()
+
+    def _work(self) -> None:
+        """Generates a little, or else waits for an environment. Then takes the steps that are due."""
+        if not self.engine.busy:
+            self._wait()
+        for completion in self.engine.step() if self.engine.busy else ():
+            if pending := self._open.get(completion.key):  # Unless its group was skipped meanwhile.
+                with self._skipping(pending.group.request, pending.key):
+                    self._respond(pending, completion)
+        for pending in [pending for pending in self._responded.values() if pending.play.has_steps]:
+            with self._skipping(pending.group.request, pending.key):
+                for sample, step in pending.play.steps():
+                    self._take_step(pending, sample, step)
+
+    def _wait(self) -> None:
+        awaited = [future for pending in self._responded.values() for future in pending.play.awaited]
+        if any(pending.play.has_steps for pending in self._responded.values()):
+            return
+        oldest = next(iter(self._responded.values()))
+        referee, request = self.referees[oldest.task.name], oldest.group.request
+        # lmrl's own calls end at their deadline, but a future from the user's `start_reward` may never.
+        limit = referee.timeout_s and referee.timeout_s + _SLACK_SECONDS
+        if not futures.wait(awaited, limit, futures.FIRST_COMPLETED).done:
+            with self._skipping(request, oldest.key):
+                raise referee.timed_out(request.position, oldest.group.prompt)
 
     def _begin(self, request: Request) -> None:
         referee = self.referees[request.task]
-        task = referee.task
-        try:
-            prompt, messages = referee.pose(request.position)
-        except EnvFailure as failure:
-            self._ready.append(self._skipped(request, failure))
-            return
-        ids, starts_in_thinking = self.codec.encode_prompt(messages or prompt)
+        task, (prompt, messages, tools) = referee.task, referee.opening(request.position)
+        ids, in_thinking = self._dialogues.opening(messages or prompt, tools)
         if not 0 < len(ids) <= self._max_prompt_tokens:
-            message = (
+            text = (
                 f"The prompt {excerpt(prompt)} has {len(ids)} tokens and does not fit: max_prompt_tokens and the "
                 f"model's context of {self.codec.context_length} allow 1 to {self._max_prompt_tokens}."
             )
-            self._ready.append(Skipped(request, "prompts_too_long", message))
+            self._ready.append(Skipped(request, "prompts_too_long", text))
             return
         room = min(task.max_response_tokens, self.codec.context_length - len(ids))
-        key, seed = next(self._keys), task.seeds(request.position)[1]
-        group = Group(
-            request,
-            prompt,
-            np.array(ids, np.int32),
-            [],
-            room < task.max_response_tokens,
-            referee.posed_answer(),
-            starts_in_thinking,
-        )
-        self._open[key] = _OpenGroup(group, starts_in_thinking, task.samples)
+        group = Group(request, prompt, np.array(ids, np.int32), [], room < task.max_response_tokens)
+        group.answer, group.starts_in_thinking = referee.posed_answer(), in_thinking
+        play = (OwnInstances if referee.posed_a_dialogue else SingleSteps)(referee, request.position, prompt)
+        history = list(messages or [message("user", prompt)])
+        history = history[:-1] if history[-1]["role"] == "assistant" else history  # That one is being continued.
+        transcripts = [Transcript(history, in_thinking) for _ in range(task.samples)]
+        pending = _OpenGroup(next(self._keys), group, task, tools, play, room, transcripts)
+        self._open[pending.key] = pending
+        self._generate(pending, first_sample=0, samples=task.samples)
+
+    def _generate(self, pending: _OpenGroup, first_sample: int, samples: int) -> None:
+        task, transcript = pending.task, pending.transcripts[first_sample]
+        ids = pending.group.prompt_ids.tolist() + transcript.ids
+        limit = min(pending.room - len(transcript.ids), task.max_turn_tokens or pending.room)
+        seed = task.seeds(pending.group.request.position, turn=len(transcript.turns))[1]
         stops = partial(self.codec.completes_stop, task.stop) if task.stop else None
-        self.engine.add(Job(key, ids, task.samples, task.temperature, task.top_p, room, seed, stops))
+        job = Job(
+            pending.key,
+            ids,
+            samples,
+            task.temperature,
+            task.top_p,
+            limit,
+            seed,
+            stops,
+            first_sample,
+            task.max_turns > 1,
+        )
+        self.engine.add(job)
 
-    def _receive(self, completion: Completion) -> None:
-        pending, ids = self._open[completion.key], completion.token_ids
-        request = pending.group.request
-        text, truncated = self.codec.response_text(ids, self.referees[request.task].task.stop)
-        logprobs = np.array(completion.logprobs, np.float32)
-        episode = Episode(np.array(ids, np.int32), logprobs, truncated, self.weights_version, text)
-        response, started = Response(text, truncated, pending.starts_in_thinking), None
+    def _respond(self, pending: _OpenGroup, completion: Completion) -> None:
+        transcript, ids = pending.transcripts[completion.sample], completion.token_ids
+        text, truncated = self.codec.response_text(ids, pending.task.stop)
+        response = Response(text, truncated, transcript.in_thinking, ids)
+        if pending.tools:
+            before = pending.group.prompt_ids.tolist() + transcript.ids
+            response.tool_calls = [as_call(call) for call in self._dialogues.parsed_calls(before, ids, pending.tools)]
+        transcript.add_turn(completion, response)
+        self._responded[pending.key] = pending
+        pending.play.respond(completion.sample, response)
+
+    def _take_step(self, pending: _OpenGroup, sample: int, step: Step) -> None:
+        transcript, task = pending.transcripts[sample], pending.task
+        transcript.add_step(step)
+        out_of_room = "context" if pending.group.short_of_room else "tokens"
+        if step.ends:
+            cut_by_env = "environment" if step.truncated and task.max_turns > 1 else None
+            cause = out_of_room if len(transcript.ids) == pending.room else "tokens"
+            self._end(pending, sample, cause if transcript.turns[-1].truncated else cut_by_env)
+        elif len(transcript.turns) == task.max_turns:
+            self._end(pending, sample, "turns")
+        else:
+            joining, in_thinking = self._dialogues.joining(transcript.history, step.observation, transcript.ids[-1])
+            if len(transcript.ids) + len(joining) >= pending.room:
+                return self._end(pending, sample, out_of_room)
+            transcript.add_joining(joining, in_thinking)
+            self._generate(pending, first_sample=sample, samples=1)
+
+    def _end(self, pending: _OpenGroup, sample: int, cut_off: str | None) -> None:
+        pending.play.end(sample)
+        self.engine.forget(pending.key, sample)
+        pending.ended[sample] = pending.transcripts[sample].episode(
+            self.weights_version, cut_off, pending.task.max_turns > 1
+        )
+        if len(pending.ended) == pending.task.samples:
+            pending.group.episodes = [episode for _, episode in sorted(pending.ended.items())]
+            self._close(pending.key, pending.group)
+
+    def _close(self, key: int | None, outcome: Group | Skipped) -> None:
+        if key is not None:
+            del self._open[key]
+            self._responded.pop(key, None)
+        self._ready.append(outcome)
+
+    @contextlib.contextmanager
+    def _skipping(self, request: Request, key: int | None = None) -> Iterator[None]:
         try:
-            if not pending.failure:
-                started = self.referees[request.task].start_reward(request.position, response)
+            yield
         except EnvFailure as failure:
-            pending.failure = self._skipped(request, failure)
-        pending.sampled[completion.sample] = episode, response, started
-        if pending.is_generated:
-            self._generated.append(completion.key)
-
-    def _finish(self, pending: _OpenGroup) -> Group | Skipped:
-        if pending.failure:
-            return pending.failure
-        group = pending.group
-        referee = self.referees[group.request.task]
-        try:
-            for _, (episode, response, started) in sorted(pending.sampled.items()):
-                episode.reward, episode.info = referee.reward(group.request.position, group.prompt, response, started)
-                group.episodes.append(episode)
-        except EnvFailure as failure:
-            return self._skipped(group.request, failure)
-        return group
-
-    def _skipped(self, request: Request, failure: EnvFailure) -> Skipped:
-        if not self._skip_env_errors:
-            raise failure
-        return Skipped(request, "env_errors", str(failure))
+            if not self._skip_env_errors:
+                raise
+            self._close(key, Skipped(request, "env_errors", str(failure)))

@@ -1,16 +1,18 @@
 """Generates with transformers: batched, with a KV cache, each prompt computed once."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.nucleus import nucleus_floor
 from lmrl.models.source import load_model
+from lmrl.sampling import kv_cache
 from lmrl.sampling.engine import Completion, EngineSettings, Job, complete_weights
 from lmrl.vocabulary import Piece
 
@@ -25,85 +27,139 @@ class _Row:
     logprobs: list[float] = field(default_factory=list)
 
 
+@dataclass
+class _Wave:
+    """Responses that are generated together."""
+
+    rows: list[_Row]
+    logits: torch.Tensor
+    mask: torch.Tensor
+    cache: Any
+
+    def keep(self, places: list[int]) -> None:
+        index = torch.tensor(places, device=self.mask.device)
+        self.logits, self.mask = self.logits[index], self.mask[index]
+        self.cache.reorder_cache(index)
+
+
 class TransformersEngine:
-    def __init__(self, settings: EngineSettings, end_tokens: list[int], max_length: int | None = None) -> None:
+    def __init__(
+        self, settings: EngineSettings, end_tokens: list[int], max_length: int | None = None, dialogues: bool = False
+    ) -> None:
         self._settings, self._end_tokens = settings, set(end_tokens)
         self._device = torch.device(settings.device)
-        self._model = load_model(settings.source, compute_dtype(settings.precision, self._device), max_length).to(
-            self._device
-        )
+        dtype = compute_dtype(settings.precision, self._device)
+        self._model = load_model(settings.source, dtype, max_length).to(self._device)
+        if dialogues and dtype == torch.float32 and self._device.type == "cpu":
+            # Which turns are batched together depends on timing. In float64, that leaves no trace in float32.
+            self._model.double().set_experts_implementation("eager")
+        self._is_plain = kv_cache.is_plain(self._model)
+        if self._is_plain and self._model.config._attn_implementation == "sdpa":
+            self._model.set_attn_implementation(kv_cache.DECODING)
         self._waiting: deque[Job] = deque()
-        self._wave: Iterator[list[Completion]] = iter(())
-        self._unfinished = 0
+        self._waves: list[_Wave] = []
+        self._kept: dict[tuple[int, int], kv_cache.Past] = {}
+        """For each episode between two turns, all but its last token."""
 
     def add(self, job: Job) -> None:
-        self._waiting.append(job)
-        self._unfinished += job.samples
+        self._waiting.appendleft(job) if (job.key, job.first_sample) in self._kept else self._waiting.append(job)
 
     @property
     def busy(self) -> bool:
-        return self._unfinished > 0
+        return bool(self._waiting or self._waves)
 
+    @torch.no_grad()
     def step(self) -> list[Completion]:
-        completions = next(self._wave, None)
-        if completions is None:
-            self._wave = self._generate(self._next_jobs())
-            completions = next(self._wave)
-        self._unfinished -= len(completions)
+        # Single steps wait for the wave before them, so that what is batched together never depends on timing.
+        if self._waiting and (not self._waves or self._waiting[0].may_go_on) and (jobs := self._next_jobs()):
+            self._join(self._prefill(jobs))
+        completions = [completion for wave in self._waves for completion in self._advance(wave)]
+        self._waves = [wave for wave in self._waves if wave.rows]
         return completions
+
+    def forget(self, key: int, sample: int) -> None:
+        self._kept.pop((key, sample), None)
 
     def abort(self) -> None:
         self._waiting.clear()
-        self._wave, self._unfinished = iter(()), 0
+        self._waves, self._kept = [], {}
 
     @torch.no_grad()
     def load_weights(self, pieces: Iterable[Piece]) -> None:
+        self.abort()
         parameters = self._model.state_dict()
         for piece in complete_weights(self._model, pieces):
             for name, tensor in piece.items():
                 parameters[name].copy_(tensor)
 
     def sleep(self) -> None:
-        self.abort()  # The last wave still holds its cache.
+        self.abort()
         torch.cuda.empty_cache()
 
     def close(self) -> None:
         self.abort()
 
     def _next_jobs(self) -> list[Job]:
-        jobs = [self._waiting.popleft()]
-        room = self._settings.max_concurrent_responses - jobs[0].samples
-        while self._waiting and (job := self._waiting[0]).samples <= room:
-            if (job.temperature, job.top_p) != (jobs[0].temperature, jobs[0].top_p):
+        """As many as there is room for, of one kind."""
+        jobs: list[Job] = []
+        room = self._settings.max_concurrent_responses - sum(len(wave.rows) for wave in self._waves)
+        while self._waiting and ((job := self._waiting[0]).samples <= room or not (jobs or self._waves)):
+            if jobs and self._kind(job) != self._kind(jobs[0]):
                 break
             jobs.append(self._waiting.popleft())
             room -= job.samples
         return jobs
 
-    @torch.no_grad()
-    def _generate(self, jobs: list[Job]) -> Iterator[list[Completion]]:
-        """Yields after each token. Finished responses leave the batch."""
-        rows = [_Row(job, n, np.random.default_rng([job.seed, n])) for job in jobs for n in range(job.samples)]
-        width = max(len(job.prompt_ids) for job in jobs)
-        ids = self._tensor([[0] * (width - len(job.prompt_ids)) + job.prompt_ids for job in jobs])
-        mask = self._tensor([[0] * (width - len(job.prompt_ids)) + [1] * len(job.prompt_ids) for job in jobs])
-        logits, cache = self._forward(ids, mask, None)
-        keep = self._tensor([number for number, job in enumerate(jobs) for _ in range(job.samples)])
-        logits, mask = logits[keep], mask[keep]
-        cache.reorder_cache(keep)
-        while True:
-            self._extend(rows, logits, jobs[0].temperature, jobs[0].top_p)
-            ended = [self._has_ended(row) for row in rows]
-            finished = [row for row, done in zip(rows, ended, strict=True) if done]
-            yield [Completion(row.job.key, row.sample, row.token_ids, row.logprobs) for row in finished]
-            if all(ended):
-                return
-            if finished:
-                staying = [number for number, done in enumerate(ended) if not done]
-                rows, mask = [rows[number] for number in staying], mask[staying]
-                cache.reorder_cache(self._tensor(staying))
-            mask = torch.nn.functional.pad(mask, (0, 1), value=1)
-            logits, cache = self._forward(self._tensor([row.token_ids[-1:] for row in rows]), mask, cache)
+    def _kind(self, job: Job) -> tuple:
+        return job.temperature, job.top_p, (job.key, job.first_sample) in self._kept
+
+    def _prefill(self, jobs: list[Job]) -> _Wave:
+        pasts = [self._kept.pop((job.key, job.first_sample)) for job in jobs if self._kind(job)[2]]
+        known = [past[0][0].shape[2] for past in pasts] or [0] * len(jobs)
+        new = [job.prompt_ids[count:] for job, count in zip(jobs, known, strict=True)]
+        masks = [self._padded([[1] * count for count in counts]) for counts in (known, map(len, new))]
+        cache = kv_cache.new_cache(self._model, kv_cache.stacked(pasts) if pasts else []) if self._is_plain else None
+        mask = torch.cat(masks, dim=1)
+        logits, cache = self._forward(self._padded(new), mask, cache)
+        samples = [(place, job, job.first_sample + n) for place, job in enumerate(jobs) for n in range(job.samples)]
+        wave = _Wave([_Row(job, n, np.random.default_rng([job.seed, n])) for _, job, n in samples], logits, mask, cache)
+        wave.keep([place for place, _, _ in samples])
+        return wave
+
+    def _join(self, new: _Wave) -> None:
+        """Into a running wave, where the cache allows it."""
+        alike = (w for w in self._waves if self._kind(w.rows[0].job)[:2] == self._kind(new.rows[0].job)[:2])
+        if not self._is_plain or not (wave := next(alike, None)):
+            return self._waves.append(new)
+        width = max(wave.mask.shape[1], new.mask.shape[1])
+        mask = torch.cat([pad(each.mask, (width - each.mask.shape[1], 0)) for each in (wave, new)])
+        unused = int(mask.any(0).int().argmax())
+        past = kv_cache.stacked([kv_cache.past_of(each.cache) for each in (wave, new)])
+        wave.cache = kv_cache.new_cache(self._model, [(k[:, :, unused:], v[:, :, unused:]) for k, v in past])
+        wave.rows, wave.logits, wave.mask = wave.rows + new.rows, torch.cat([wave.logits, new.logits]), mask[:, unused:]
+
+    def _advance(self, wave: _Wave) -> list[Completion]:
+        """One token for each row. Finished responses leave."""
+        self._extend(wave.rows, wave.logits, wave.rows[0].job.temperature, wave.rows[0].job.top_p)
+        ended = {place: row for place, row in enumerate(wave.rows) if self._has_ended(row)}
+        for place, row in ended.items():
+            if row.job.may_go_on and self._is_plain:
+                real = wave.mask[place].bool()
+                past = kv_cache.past_of(wave.cache)
+                self._kept[row.job.key, row.sample] = [
+                    (k[None, place, :, real], v[None, place, :, real]) for k, v in past
+                ]
+        left = len(wave.rows) - len(ended)
+        fillers = (place for place in range(left, len(wave.rows)) if place not in ended)
+        staying = [next(fillers) if place in ended else place for place in range(left)]  # Few rows move.
+        wave.rows = [wave.rows[place] for place in staying]
+        if staying:
+            if ended:
+                wave.keep(staying)
+            wave.mask = pad(wave.mask, (0, 1), value=1)
+            ids = self._padded([row.token_ids[-1:] for row in wave.rows])
+            wave.logits, wave.cache = self._forward(ids, wave.mask, wave.cache)
+        return [Completion(row.job.key, row.sample, row.token_ids, row.logprobs) for row in ended.values()]
 
     def _has_ended(self, row: _Row) -> bool:
         ids, job = row.token_ids, row.job
@@ -122,7 +178,7 @@ class TransformersEngine:
         return output.logits[:, -1], output.past_key_values
 
     def _extend(self, rows: list[_Row], logits: torch.Tensor, temperature: float, top_p: float) -> None:
-        logits = logits.float() / (temperature or 1.0)
+        logits = logits.to(torch.promote_types(logits.dtype, torch.float32)) / (temperature or 1.0)
         if top_p < 1:
             logits.masked_fill_(logits < nucleus_floor(logits, top_p), -torch.inf)
         if temperature == 0:
@@ -139,5 +195,6 @@ class TransformersEngine:
             row.token_ids.append(token)
             row.logprobs.append(logprob)
 
-    def _tensor(self, values: list[Any]) -> torch.Tensor:
-        return torch.tensor(values, device=self._device)
+    def _padded(self, rows: list[list[int]]) -> torch.Tensor:
+        width = max(map(len, rows))
+        return torch.tensor([[0] * (width - len(row)) + row for row in rows], dtype=torch.long, device=self._device)

@@ -43,7 +43,7 @@ class VLLMEngine:
 
     def add(self, job: Job) -> None:
         kinds = self._vllm.sampling_params.RequestOutputKind
-        for sample in range(job.samples):
+        for sample in range(job.first_sample, job.first_sample + job.samples):
             parameters = self._vllm.SamplingParams(
                 temperature=job.temperature,
                 top_p=job.top_p,
@@ -81,6 +81,9 @@ class VLLMEngine:
     def _step(self) -> list[Any]:
         with torch.compiler.set_stance(self._stance):
             return self._llm.llm_engine.step()
+
+    def forget(self, key: int, sample: int) -> None:
+        """The prefix cache keeps earlier turns for as long as it has room."""
 
     def abort(self) -> None:
         self._llm.llm_engine.abort_request(list(self._open))

@@ -8,9 +8,10 @@ import numpy as np
 from tensorboardX import SummaryWriter
 
 from lmrl import jsonl
+from lmrl.evaluation.records import dialogue_of
 from lmrl.jsonl import Record
 from lmrl.storage.mirror import Mirror
-from lmrl.vocabulary import Group
+from lmrl.vocabulary import Episode, Group
 
 
 def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.ndarray) -> list[Record]:
@@ -26,9 +27,17 @@ def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.nda
             "advantage": float(advantage),
             "answer": episode.info.get("answer"),
             "weights_version": episode.weights_version,
+            **_about_turns(episode),
         }
         for episode, advantage in zip(group.episodes, advantages, strict=True)
     ]
+
+
+def _about_turns(episode: Episode) -> Record:
+    if episode.loss_mask is None:
+        return {}
+    about = {"loss_mask": episode.loss_mask.astype(int).tolist(), "turns": len(episode.turns)}
+    return about | {"cut_off": episode.cut_off, "dialogue": dialogue_of(episode)}
 
 
 class RunLog:

@@ -1,6 +1,6 @@
 """What a batch of groups says about the policy, and the same under RLlib's standard keys."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,8 @@ from ray.rllib.core import ALL_MODULES, DEFAULT_MODULE_ID
 from ray.rllib.utils import metrics as keys
 
 from lmrl.evaluation.accuracy import RIGHT
-from lmrl.vocabulary import Group
+from lmrl.evaluation.records import info_means
+from lmrl.vocabulary import CUT_OFF_CAUSES, Episode, Group
 
 _LEARNER_KEYS = ("entropy", "grad_norm", "logprob_gap", "kl", "lr", "optimizer_steps")
 
@@ -16,7 +17,7 @@ _LEARNER_KEYS = ("entropy", "grad_norm", "logprob_gap", "kl", "lr", "optimizer_s
 def batch_metrics(groups: Sequence[Group]) -> dict[str, Any]:
     episodes = [episode for group in groups for episode in group.episodes]
     rewards = np.array([episode.reward for episode in episodes]).reshape(len(groups), -1)
-    lengths = np.array([len(episode.response_ids) for episode in episodes])
+    lengths = np.array([episode.length for episode in episodes])
     return {
         "reward_mean": float(rewards.mean()),
         "reward_std": float(rewards.std()),
@@ -31,17 +32,20 @@ def batch_metrics(groups: Sequence[Group]) -> dict[str, Any]:
         "all_wrong_share": float((rewards <= 0).all(1).mean()),
         "truncated_share": float(np.mean([episode.truncated for episode in episodes])),
         "prompts_short_of_room": sum(group.short_of_room for group in groups),
+        **_dialogue_metrics(episodes),
         **{f"env/{name}": mean for name, mean in info_means(episode.info for episode in episodes).items()},
     }
 
 
-def info_means(infos: Iterable[dict[str, Any]]) -> dict[str, float]:
-    values: dict[str, list[float]] = {}
-    for info in infos:
-        for name, value in info.items():
-            if not isinstance(value, str):
-                values.setdefault(name, []).append(value)
-    return {name: float(np.mean(numbers)) for name, numbers in values.items()}
+def _dialogue_metrics(episodes: Sequence[Episode]) -> dict[str, float]:
+    if not episodes[0].turns:
+        return {}
+    joined = [len(episode.response_ids) - episode.length for episode in episodes]
+    metrics = {
+        "turns_mean": float(np.mean([len(e.turns) for e in episodes])),
+        "observation_tokens_mean": float(np.mean(joined)),
+    }
+    return metrics | {f"cut_off/{cause}": sum(e.cut_off == cause for e in episodes) for cause in CUT_OFF_CAUSES}
 
 
 def fill_rllib_keys(results: dict[str, Any], row: dict[str, Any]) -> None:
@@ -96,6 +100,8 @@ def warnings_for(row: dict[str, Any], max_logprob_gap: float, likely_cause: str 
         messages.append(f"The gradient of iteration {row['iteration']} was not finite, so the step was left out.")
     if row["prompts_short_of_room"]:
         messages.append("After some prompts, the model's context ends before max_response_tokens.")
+    if row.get("env/unscored"):
+        messages.append("No reward function applied to some responses, which scored 0; see the metric env/unscored.")
     for name in ("grader_timeout", "grader_error"):
         if row.get(f"env/{name}"):
             messages.append(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UserError
 from lmrl.models.codec import Codec
+from lmrl.models.dialogue import Dialogues
 from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.source import structure_of
 from lmrl.models.support import check_trainable
@@ -36,7 +37,7 @@ def inspect_inputs(
         referees = {}
         for name, task in tasks_of(config).items():
             referees[name] = referee = Referee(task, min(config.env_timeout_s or 1e9, _TRIAL_STEP_SECONDS))
-            stack.callback(referee.env.close)
+            stack.callback(referee.close)
             for line in remarks(referee.env):
                 remark(line)
             if try_a_step:
@@ -49,8 +50,8 @@ def inspect_inputs(
         check_trainable(model, choose_engine(config.engine), dtype, config.longest_sequence, remark)
         codec = Codec(config.source)
         with contextlib.suppress(EnvFailure):
-            prompt, messages = referees[TRAIN].pose(0)
-            codec.encode_prompt(messages or prompt)  # A template that refuses it is found now.
+            prompt, messages, tools = referees[TRAIN].opening(0)
+            Dialogues(codec).opening(messages or prompt, tools)  # A template that refuses it is found now.
         fingerprints = of_inputs(config, referees[TRAIN])
     if not codec.end_tokens:
         remark("The model names no end token, so every response will run to max_response_tokens.")
@@ -61,7 +62,11 @@ def _try_a_step(referee: Referee) -> None:
     """Only a broken contract is an error here; a failure on one problem is for `on_env_error` to decide."""
     try:
         prompt, _ = referee.pose(0)
-        referee.reward(0, prompt, Response("The answer is 1."), None)
+        response = Response("The answer is 1.")
+        if referee.posed_a_dialogue:
+            referee.replay(0, prompt, [response])
+        else:
+            referee.rewards_of(0, prompt, [response] * (referee.task.samples if referee.rewards_groups else 1))
     except EnvFailure:
         return
     except UserError as error:

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +17,15 @@ from lmrl.errors import UserError
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
 from lmrl.models.codec import Codec
-from lmrl.models.template import without_second_think
+from lmrl.models.dialogue import Dialogues
+from lmrl.models.template import message
 from lmrl.problems.spaces import UnicodeText
 from lmrl.storage import checkpoints
 from lmrl.storage.export import export
 from lmrl.vocabulary import Episode, Group, Messages, Request
 
 Example = tuple[np.ndarray, np.ndarray]
+_Masked = tuple[np.ndarray, np.ndarray, np.ndarray]
 _WARM_UP_SHARE = 0.05
 
 
@@ -46,9 +49,15 @@ def encode_example(codec: Codec, prompt: str | Messages, response: str) -> Examp
 
     The response never goes through the chat template, since those of R1-style models delete the reasoning.
     """
-    prompt_ids, starts_in_thinking = codec.encode_prompt(prompt)
-    response_ids = codec.encode(without_second_think("<think>" * starts_in_thinking, response))
-    return np.array(prompt_ids, np.int32), np.array([*response_ids, codec.end_of_turn], np.int32)
+    return _encoded(Dialogues(codec), prompt, response)[:2]
+
+
+def _encoded(dialogues: Dialogues, prompt: str | Messages, response: str) -> _Masked:
+    """Earlier turns of the assistant's are trained on too."""
+    messages: list[Any] = [message("user", prompt)] if isinstance(prompt, str) else prompt
+    last = [message("assistant", response)] if response or messages[-1]["role"] != "assistant" else []
+    prompt_ids, ids, mask = dialogues.demonstration([*messages, *last], messages[0].get("tools") or ())
+    return np.array(prompt_ids, np.int32), np.array(ids, np.int32), np.array(mask)
 
 
 def fine_tune(
@@ -63,7 +72,7 @@ def fine_tune(
     if Path(config.model_path).resolve() == out.resolve():
         raise UserError(f"{out} is the model that this starts from. Choose another folder.")
     examples = _fitting_examples(Codec(config.source), demonstrations, max_tokens, remark)
-    config.max_prompt_tokens, config.max_response_tokens = max(len(p) + len(r) for p, r in examples) - 1, 1
+    config.max_prompt_tokens, config.max_response_tokens = max(len(p) + len(r) for p, r, _ in examples) - 1, 1
     rng, size = np.random.default_rng(config.seed), config.prompts_per_batch
     orders = [rng.permutation(len(examples)) for _ in range(epochs)]
     batches = [order[first : first + size] for order in orders for first in range(0, len(order), size)]
@@ -104,10 +113,11 @@ def _fitting_examples(
     demonstrations: Sequence[tuple[str | Messages, str]],
     max_tokens: int | None,
     remark: Callable[[str], None],
-) -> list[Example]:
+) -> list[_Masked]:
     limit = min(max_tokens or codec.context_length, codec.context_length)
-    encoded = (encode_example(codec, prompt, response) for prompt, response in demonstrations)
-    examples = [(prompt, response) for prompt, response in encoded if len(prompt) + len(response) <= limit]
+    dialogues = Dialogues(codec)
+    encoded = (_encoded(dialogues, prompt, response) for prompt, response in demonstrations)
+    examples = [example for example in encoded if len(example[0]) + len(example[1]) <= limit]
     if not examples:
         raise UserError(f"None of the {len(demonstrations)} examples fits in {limit} tokens.")
     if len(examples) < len(demonstrations):
@@ -117,7 +127,7 @@ def _fitting_examples(
     return examples
 
 
-def _as_group(example: Example, version: int) -> Group:
-    prompt_ids, response_ids = example
-    episode = Episode(response_ids, np.zeros(len(response_ids), np.float32), False, version)
+def _as_group(example: _Masked, version: int) -> Group:
+    prompt_ids, response_ids, mask = example
+    episode = Episode(response_ids, np.zeros(mask.sum(), np.float32), False, version, loss_mask=mask)
     return Group(Request("", 0), "", prompt_ids, [episode])

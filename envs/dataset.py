@@ -1,0 +1,85 @@
+"""`lmrl/Dataset-v0`: any data file, with the user's own reward functions."""
+
+import math
+import numbers
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
+from functools import cached_property
+from typing import Any
+
+from lmrl import Problem, Response, TextEnv, UserError
+from lmrl.errors import excerpt
+from lmrl.problems import background
+from lmrl.problems.calls import reward_and_info
+from lmrl.vocabulary import Reward
+
+from .data import ReadOptions, read_rows
+from .prompts import problem_for
+from .reward_forms import reward_functions
+from .settings import checked_settings
+
+_DEFAULTS = dict.fromkeys(["data", "reward", "reward_weights", "reward_runs_in", "reward_concurrency"])
+_DEFAULTS |= {"instruction": "", "system_prompt": "", **vars(ReadOptions())}
+
+
+class DatasetEnv(TextEnv):
+    def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
+        super().__init__(config, **settings)
+        self.config = checked_settings(self.config, _DEFAULTS)
+        if self.config["data"] is None or not self.config["reward"]:
+            raise UserError("lmrl/Dataset-v0 needs env_config.data, and env_config.reward: a function or several.")
+        self._functions = reward_functions(self.config["reward"])
+        weights = self.config["reward_weights"]
+        self._weights = [1.0] * len(self._functions) if weights is None else weights
+        is_list = isinstance(self._weights, list | tuple) and len(self._weights) == len(self._functions)
+        if not is_list or not all(isinstance(w, numbers.Real) and math.isfinite(w) for w in self._weights):
+            raise UserError(
+                f"env_config.reward_weights must be {len(self._functions)} numbers, not {excerpt(weights)}."
+            )
+
+    def problems(self) -> list[Problem]:
+        options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
+        entries = read_rows(self.config["data"], options, self.remarks.append)
+        return [problem_for(entry, self.config["instruction"], self.config["system_prompt"]) for entry in entries]
+
+    def reward(self, problem: Problem, response: Response) -> Reward:
+        return self.reward_group(problem, [response if isinstance(response, Response) else Response(response)])[0]
+
+    def reward_group(self, problem: Problem, responses: list[Response]) -> list[Reward]:
+        return self.start_group(problem, responses).result()
+
+    def start_group(self, problem: Problem, responses: list[Response]) -> Future[list[Reward]]:
+        started = [
+            function.start(self.caller_of(function.function, name), problem, responses, self._columns)
+            for name, function in self._functions.items()
+        ]
+        return background.combined(started, lambda done: [self._total(results) for results in zip(*done, strict=True)])
+
+    def _total(self, results: tuple[Any, ...]) -> Reward:
+        """As in TRL, a function that returns None does not apply."""
+        terms: list[float] = []
+        info: dict[str, Any] = {}
+        for name, weight, result in zip(self._functions, self._weights, results, strict=True):
+            value, further = reward_and_info(result)
+            info |= {f"{name}/{key}": item for key, item in further.items()}
+            info |= {key: further[key] for key in ("answer", "answer_key") if key in further}
+            if value is not None:
+                value = value.item() if getattr(value, "shape", None) == () else value
+                if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                    raise UserError(f"The reward {name} must return a finite number or None, not {excerpt(value)}.")
+                info[f"reward/{name}"] = float(value)
+                terms.append(weight * float(value))
+        return sum(terms), info | {"unscored": int(not terms)}
+
+    @cached_property
+    def _columns(self) -> list[str]:
+        return list(
+            {name: None for problem in self.problem_set or () for name in problem.data if isinstance(name, str)}
+        )
+
+    def identity(self) -> Iterator[Any]:
+        return ((problem.prompt, problem.data) for problem in self.problem_set or ())
+
+    def row_of(self, problem: Problem) -> dict[str, Any]:
+        """What `lmrl data filter` writes."""
+        return dict(problem.data)

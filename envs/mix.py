@@ -1,0 +1,175 @@
+"""`lmrl/Mix-v0`: several environments, by weight."""
+
+import math
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from lmrl import Problem, Response, TextEnv, UserError
+from lmrl.config.settings import CLASS, MAPPING, NON_NEGATIVE, TEXT
+from lmrl.problems import background
+from lmrl.problems.factory import is_wrapped, make_env, problem_set, remarks
+from lmrl.problems.text_env import STREAM_LENGTH
+
+from .settings import checked_settings
+
+
+def interleaved(weights: Sequence[float], position: int) -> tuple[int, int]:
+    """Whose turn it is at this position, and how many it has had. Part j's k-th turn comes at time (k + ½) / wⱼ."""
+    time = max(0, position - len(weights)) / sum(weights)
+    counts = [math.floor(time * weight + 0.5) for weight in weights]
+    while True:
+        part = min(range(len(weights)), key=lambda j: (counts[j] + 0.5) / weights[j])
+        if sum(counts) == position:
+            return part, counts[part]
+        counts[part] += 1
+
+
+class MixEnv(TextEnv):
+    """The part and its problem follow from the seed alone, so a run resumes exactly and each part has whole epochs."""
+
+    def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
+        super().__init__(config, **settings)
+        specs = {
+            str(name): _checked(name, spec)
+            for name, spec in checked_settings(self.config, {"envs": {}})["envs"].items()
+        }
+        specs = {name: spec for name, spec in specs.items() if spec["weight"]}
+        if not specs:
+            raise UserError(
+                "lmrl/Mix-v0 needs env_config.envs: by name, an `env`, its `env_config` and a `weight` above 0."
+            )
+        self.part_specs = {name: (spec["env"], spec["env_config"]) for name, spec in specs.items()}
+        self._names, self._weights = list(specs), [spec["weight"] for spec in specs.values()]
+        self._parts: dict[str, gymnasium.Env] = {}
+        self._siblings: dict[str, gymnasium.Env] = {}
+        self._name = self._names[0]
+
+    def _part(self, name: str) -> gymnasium.Env:
+        if name not in self._parts:
+            try:
+                self._parts[name] = make_env(*self.part_specs[name], sibling_of=self._siblings.get(name))
+            except UserError as error:
+                raise UserError(f"In the part {name!r}: {error}") from None
+            self.remarks += [f"{name}: {line}" for line in remarks(self._parts[name])]
+        return self._parts[name]
+
+    def problems(self) -> Sequence[Problem] | None:
+        """Where every part is finite: all their problems, interleaved so that the first few are a fair sample."""
+        sets = [problem_set(self._part(name)) for name in self._names]
+        return None if any(each is None for each in sets) else _Interleaved(sets)  # type: ignore[arg-type]
+
+    def _route(self, seed: int, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        """The part, and the arguments of its `reset`."""
+        if "index" in options and isinstance(self.problem_set, _Interleaved):
+            part, index = interleaved(self.problem_set.sizes, options["index"])
+            return self._names[part], {"seed": seed, "options": options | {"index": index}}
+        stream, position = divmod(seed, STREAM_LENGTH)
+        part, count = interleaved(self._weights, position)
+        name = self._names[part]
+        env = self._part(name).unwrapped
+        if isinstance(env, TextEnv) and env.counts_positions:
+            own_seed = stream * STREAM_LENGTH + count
+        else:
+            own_seed = int(np.random.SeedSequence([stream, zlib.crc32(name.encode()), count]).generate_state(1)[0] >> 1)
+        return name, {"seed": own_seed} | ({"options": options} if options else {})
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
+        gymnasium.Env.reset(self, seed=seed)
+        self._name, arguments = self._route(self._take_seed(seed), options or {})
+        self._total = 0.0
+        return background.settled(self._part(self._name).reset(**arguments))
+
+    def step(self, action: str) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = background.settled(self._part(self._name).step(action))
+        self._total += reward if isinstance(reward, int | float | np.number) else 0
+        own = {f"{self._name}/{key}": value for key, value in {**(info or {}), "reward": self._total}.items()}
+        shares = {f"{name}/share": float(name == self._name) for name in self._names}
+        return observation, reward, terminated, truncated, {**(info or {}), **own, **shares, "part": self._name}
+
+    def close(self) -> None:
+        for part in self._parts.values():
+            part.close()
+
+    def _text_envs(self) -> Iterator[TextEnv]:
+        return (env for name in self._names if isinstance(env := self._part(name).unwrapped, TextEnv))
+
+    @property
+    def _posed(self) -> TextEnv | None:
+        part = self._part(self._name)
+        return part.unwrapped if isinstance(part.unwrapped, TextEnv) else None
+
+    def limit_rewards(self, timeout_s: float | None) -> None:
+        for env in self._text_envs():
+            env.limit_rewards(timeout_s)
+
+    def share_with(self, sibling: Any) -> None:
+        sibling.problem_set, sibling._siblings = self.problem_set, self._parts
+
+    def identity(self) -> Iterator[Any]:
+        return (value for env in self._text_envs() for value in env.identity())
+
+    def part_name(self, *, seed: int, options: dict[str, Any] | None = None) -> str:
+        return self._route(seed, options or {})[0]
+
+    @property
+    def counts_positions(self) -> bool:
+        return True
+
+    @property
+    def has_one_step(self) -> bool:
+        return bool(self._posed and self._posed.has_one_step and not is_wrapped(self._part(self._name)))
+
+    @property
+    def rewards_groups(self) -> bool:
+        return any(env.rewards_groups for env in self._text_envs())
+
+    @property
+    def starts_rewards(self) -> bool:
+        return any(env.starts_rewards for env in self._text_envs())
+
+    @property
+    def current_problem(self) -> Problem:
+        if self._posed is None:
+            raise UserError(f"The part {self._name!r} is no TextEnv, so it shows no problem.")
+        return self._posed.current_problem
+
+    @property
+    def posed_answer(self) -> Any:
+        return self._posed.posed_answer if self._posed else None
+
+    def start_posed_reward(self, response: Response) -> Future | None:
+        env = self._posed
+        return env.start_posed_reward(response) if env and env.starts_rewards and self.has_one_step else None
+
+    def start_posed_group(self, responses: list[Response]) -> Future | None:
+        return self._posed.start_posed_group(responses) if self._posed and self._posed.rewards_groups else None
+
+
+class _Interleaved(Sequence):
+    def __init__(self, sets: list[Sequence[Problem]]) -> None:
+        self._sets, self.sizes = sets, [len(each) for each in sets]
+
+    def __len__(self) -> int:
+        return sum(self.sizes)
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return [self[each] for each in range(len(self))[position]]
+        part, index = interleaved(self.sizes, range(len(self))[position])
+        return self._sets[part][index]
+
+
+def _checked(name: Any, spec: Any) -> dict[str, Any]:
+    MAPPING.check(f"env_config.envs.{name}", spec)
+    try:
+        spec = checked_settings(spec, {"env": None, "env_config": {}, "weight": 1.0})
+    except UserError as error:
+        raise UserError(f"In the part {name!r}: {error}") from None
+    (TEXT | CLASS).check(f"env_config.envs.{name}.env", spec["env"])
+    NON_NEGATIVE.check(f"env_config.envs.{name}.weight", spec["weight"])
+    return spec

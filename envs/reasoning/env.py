@@ -1,0 +1,121 @@
+"""The environment. reasoning-gym itself is imported only in its worker processes."""
+
+import importlib.util
+import json
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from lmrl import Problem, Response, TextEnv, UserError, Workers
+from lmrl.problems import background
+from lmrl.problems.workers import WorkerError
+from lmrl.vocabulary import Reward
+
+from ..boxes import marks_in
+from ..grading.final_answer import final_answer
+from ..grading.grader import after_thinking
+from ..settings import checked_settings
+
+_DEFAULTS = {"task": "", "split": "train", "size": None, "seed": 0, "held_out_share": 0.2, "partial_credit": False}
+_DEFAULTS |= {"instruction": "Give your final answer between <answer> and </answer>.", "grader_timeout_s": 10.0}
+_HELD_OUT_SIZE = 200
+_GENERATION_SECONDS = 300
+
+
+class ReasoningGymEnv(TextEnv):
+    def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
+        super().__init__(config, **settings)
+        if not importlib.util.find_spec("reasoning_gym"):
+            raise UserError("lmrl/ReasoningGym-v0 needs reasoning-gym. Install the extra `reasoning-gym`.")
+        of_task = {key: value for key, value in self.config.items() if key not in _DEFAULTS}
+        self.config = checked_settings(
+            {key: self.config[key] for key in self.config.keys() - of_task.keys()}, _DEFAULTS
+        )
+        if self.config["split"] not in ("train", "test"):
+            raise UserError(f"env_config.split must be 'train' or 'test', not {self.config['split']!r}.")
+        self._task = str(self.config["task"]), json.dumps(of_task, sort_keys=True)
+        self._generators = Workers(_in_worker, 1, _GENERATION_SECONDS)
+        self._scorers = Workers(
+            _in_worker, 1, self.config["grader_timeout_s"], 2048, partial(_in_worker, "complaint", *self._task)
+        )
+        self._problem_of = lru_cache(maxsize=4096)(self._generate)
+
+    def problems(self) -> Sequence[Problem] | None:
+        if complaint := self._generators.call("complaint", *self._task):
+            raise UserError(complaint)
+        size = self.config["size"] or (_HELD_OUT_SIZE if self.config["split"] == "test" else None)
+        return _Numbered(size, lambda index: self._problem_of(index)) if size else None
+
+    def draw(self, rng: np.random.Generator) -> Problem:
+        return self._problem_of(int(rng.integers(2**40)))
+
+    def _generate(self, seed: int) -> Problem:
+        split = self.config["split"] == "test", self.config["held_out_share"]
+        number, question, answer, metadata = self._generators.call(
+            "draw", *self._task, self.config["seed"] * 2**40 + seed, *split
+        )
+        prompt = "\n\n".join(filter(None, [question.strip(), self.config["instruction"]]))
+        row = {"question": question, "answer": answer, "metadata": json.loads(metadata), "number": number}
+        return Problem(prompt, answer, statement=question, data=row)
+
+    def start_reward(self, problem: Problem, response: Response) -> Future[Reward]:
+        return background.start(background.call(partial(self.reward, problem, response), None))
+
+    def reward(self, problem: Problem, response: Response) -> Reward:
+        answer = _answer_in(after_thinking(response) or "", problem.answer)
+        info = {"answer": answer, "grader_timeout": 0, "grader_error": 0, "partial_credit": 0.0}
+        if answer is None:
+            return 0.0, info
+        try:
+            score = self._scorers.call("score", *self._task, problem.data["number"], answer)
+        except TimeoutError:
+            return 0.0, info | {"grader_timeout": 1}
+        except (WorkerError, MemoryError):
+            return 0.0, info | {"grader_error": 1}
+        return score if self.config["partial_credit"] else float(score >= 1), info | {"partial_credit": score}
+
+    def identity(self) -> Iterator[Any]:
+        return (self._problem_of(seed).prompt for seed in range(2))
+
+    def share_with(self, sibling: Any) -> None:
+        super().share_with(sibling)
+        sibling._scorers, sibling._problem_of = self._scorers, self._problem_of
+
+    def close(self) -> None:
+        self._generators.close()
+        self._scorers.close()
+
+
+def _in_worker(function: str, *arguments: Any) -> Any:
+    from . import tasks
+
+    return getattr(tasks, function)(*arguments)
+
+
+def _answer_in(text: str, gold: str | None) -> str | None:
+    """The last mark's content. With no mark, the final number where the gold is one, and else all of the text."""
+    if tagged := re.findall(r"<answer>((?:(?!<answer>).)*?)</answer>", text, re.DOTALL):
+        return tagged[-1].strip()
+    if boxes := marks_in(text, only_boxes=True):
+        return boxes[-1].content
+    if gold and re.fullmatch(r"-?\d+(\.\d+)?", gold):
+        return ", ".join(final_answer(text).parts) or None
+    return text or None
+
+
+class _Numbered(Sequence):
+    """Generated when asked for."""
+
+    def __init__(self, size: int, problem_of: Callable[[int], Problem]) -> None:
+        self._indices, self._problem_of = range(size), problem_of
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, index: Any) -> Any:
+        picked = self._indices[index]
+        return [self._problem_of(each) for each in picked] if isinstance(index, slice) else self._problem_of(picked)

@@ -1,0 +1,138 @@
+"""Several turns as one token sequence that only grows: what the chat template writes between them, and tools."""
+
+import contextlib
+import json
+import re
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+from lmrl.errors import UserError
+from lmrl.models.codec import Codec
+from lmrl.models.template import MARK, message, without_second_think
+from lmrl.vocabulary import Messages
+
+Tools = Sequence[dict[str, Any]]
+
+_LAST_TURN, _CUT = f"{MARK}a", f"{MARK}b"
+_TOOLS_PREAMBLE = (
+    "You can call these tools:\n{tools}\nTo call one, write "
+    '<tool_call>{{"name": "the name", "arguments": {{"argument": "value"}}}}</tool_call> and wait for the result.'
+)
+
+
+class Dialogues:
+    def __init__(self, codec: Codec) -> None:
+        self._codec, self._template = codec, codec.template
+        added = codec.tokenizer.added_tokens_decoder.values()
+        markup = [t.content for t in added if len(t.content.strip()) > 1 and (t.special or not t.content[0].isalnum())]
+        self._spelled = re.compile(f"(?=(?:{'|'.join(map(re.escape, markup)) or '(?!)'}))(.)", re.DOTALL)
+
+    def opening(self, prompt: str | Messages, tools: Tools = ()) -> tuple[list[int], bool]:
+        """As `Codec.encode_prompt`, with the tools described by the template, or in words where it knows none."""
+        if not tools:
+            return self._codec.encode_prompt(prompt)
+        messages = [message("user", prompt)] if isinstance(prompt, str) else prompt
+        with contextlib.suppress(UserError):
+            if self._template.prompt(messages, tools=list(tools)) != self._template.prompt(messages):
+                return self._codec.encode_prompt(messages, tools=list(tools))
+        preamble = _TOOLS_PREAMBLE.format(tools="\n".join(json.dumps(tool["function"]) for tool in tools))
+        first, *rest = messages
+        return self._codec.encode_prompt([first | {"content": f"{preamble}\n\n{first['content']}"}, *rest])
+
+    def joining(self, history: Messages, observation: Messages, last_token: int) -> tuple[list[int], bool]:
+        """What follows a sampled turn up to the next one, and whether it leaves `<think>` open.
+
+        The template is shown stand-ins for the turns so far, so whatever it would do to them cannot matter.
+        """
+        # With a cut after its first character, a token that the observation spells out is encoded as text.
+        safe = [each | {"content": self._spelled.sub(rf"\g<1>{_CUT}", each["content"])} for each in observation]
+        text = self._after_turn(history, safe)
+        first, *later = text.split(_CUT)
+        ids = self._encode_inside(first) + [token for piece in later for token in self._encode_inside(piece)]
+        closing = next((place for place, token in enumerate(ids[:4]) if token in self._codec.end_tokens), None)
+        if closing is not None and ids[closing] == last_token:
+            ids = ids[closing + 1 :]
+        return ids, text.rstrip().endswith("<think>")
+
+    def _after_turn(self, history: Messages, observation: Messages) -> str:
+        if not self._template.exists:
+            return "".join(f"\n\n{each['content']}" for each in observation) + "\n\n"
+        earlier = [each if each["role"] == "system" else message(each["role"]) for each in history]
+        as_user = [message("user", "\n".join(each["content"] for each in observation))]
+        failure = UserError("The model's chat template leaves out a later turn, so it cannot join turns.")
+        # Some templates know no tool role, or take only turns that alternate.
+        for before, after in ((earlier, observation), (_alternating(earlier), as_user)):
+            try:
+                text = self._template.render(
+                    [*before, message("assistant", _LAST_TURN), *after], add_generation_prompt=True
+                )
+            except UserError as error:
+                failure = error
+                continue
+            _, found, joining = text.partition(_LAST_TURN)
+            if found and all(_is_shown(each["content"], joining) for each in after):
+                return joining
+        raise failure
+
+    def _encode_inside(self, text: str) -> list[int]:
+        """Without the space that some tokenizers put at the start of a text."""
+        anchor = self._codec.encode("0")
+        ids = self._codec.encode("0" + text)
+        return ids[len(anchor) :] if ids[: len(anchor)] == anchor else self._codec.encode(text)
+
+    def parsed_calls(self, prompt_ids: Sequence[int], turn_ids: Sequence[int], tools: Tools) -> list[Any]:
+        """By transformers' parser, where the tokenizer describes its format and the turn is well formed."""
+        if tools and getattr(self._codec.tokenizer, "response_template", None):
+            with contextlib.suppress(ValueError, TypeError, KeyError):
+                parsed = self._codec.tokenizer.parse_response(
+                    list(turn_ids), prefix=list(prompt_ids), tools=list(tools)
+                )
+                return parsed.get("tool_calls") or []
+        return []
+
+    def demonstration(self, messages: Messages, tools: Tools = ()) -> tuple[list[int], list[int], list[bool]]:
+        """A dialogue as it would have been sampled: the prompt, the rest, and which of that is the assistant's."""
+        roles = [each["role"] for each in messages]
+        first = roles.index("assistant", roles.index("user") if "user" in roles else 0)
+        prompt_ids, in_thinking = self.opening(messages[:first], tools)
+        ids: list[int] = []
+        mask: list[bool] = []
+        for is_own, members in groupby(range(first, len(messages)), lambda place: roles[place] == "assistant"):
+            places = list(members)
+            if is_own:
+                text = "\n\n".join(self._own_words(messages[place]) for place in places)
+                new = [
+                    *self._codec.encode(without_second_think("<think>" * in_thinking, text)),
+                    self._codec.end_of_turn,
+                ]
+            else:
+                new, in_thinking = self.joining(
+                    messages[: places[0] - 1], [messages[place] for place in places], ids[-1]
+                )
+            ids, mask = ids + new, mask + [is_own] * len(new)
+        return prompt_ids, ids, mask
+
+    def _own_words(self, turn: dict[str, Any]) -> str:
+        """Only its tool calls go through the template, since templates delete reasoning."""
+        if not turn.get("tool_calls"):
+            return turn["content"]
+        with contextlib.suppress(UserError):
+            start = self._template.render([message("user"), message("assistant", _LAST_TURN)]).partition(_LAST_TURN)[0]
+            text = self._template.render([message("user"), turn | {"content": ""}]) if self._template.exists else ""
+            closer = self._codec.tokenizer.convert_ids_to_tokens(self._codec.end_of_turn)
+            if text.startswith(start) and (calls := text[len(start) :].partition(closer)[0].strip()):
+                return f"{turn['content']}\n{calls}".lstrip()
+        calls_as_json = (json.dumps(call.get("function", call)) for call in turn["tool_calls"])
+        return "\n".join([turn["content"], *(f"<tool_call>{call}</tool_call>" for call in calls_as_json)]).lstrip()
+
+
+def _is_shown(content: str, rendered: str) -> bool:
+    """By its first word: a template may trim or quote it."""
+    word = re.search(r"[A-Za-z0-9]+", content)
+    return not word or word[0] in rendered
+
+
+def _alternating(history: Messages) -> Messages:
+    roles = ["user" if each["role"] not in ("system", "assistant") else each["role"] for each in history]
+    return [message(role) for role, _ in groupby(roles)]
