@@ -1,4 +1,4 @@
-"""The two jobs of the speed benchmark, shared by both trainers."""
+"""The jobs of the speed benchmark, shared by both trainers."""
 
 import os
 import zlib
@@ -12,13 +12,21 @@ from lmrl.envs import ArithmeticEnv, MathEnv
 PROMPTS, GROUP, TEMPERATURE, LEARNING_RATE = 8, 8, 0.6, 1e-12
 
 
-class HashedReward(MathEnv):
+class Hashed(lmrl.TextEnv):
     """Different responses get different rewards, so that no group can be skipped."""
 
-    start_reward = lmrl.TextEnv.start_reward  # type: ignore[assignment]
+    start_reward = lmrl.TextEnv.start_reward  # Not the grader's.
 
     def reward(self, problem: lmrl.Problem, response: str) -> float:
         return zlib.crc32(response.encode()) / 2**32
+
+
+class HashedArithmetic(Hashed, ArithmeticEnv):
+    pass
+
+
+class HashedMath(Hashed, MathEnv):
+    pass
 
 
 @dataclass
@@ -32,4 +40,21 @@ def jobs() -> dict[str, Job]:
     folder = os.environ.get("LMRL_PUBLIC_DATA")
     local = {"data": str(Path(folder or "", "gsm8k_test.jsonl").absolute())}
     gsm8k = local if folder else {"data": "openai/gsm8k", "subset": "main", "split": "test"}
-    return {"arithmetic": Job(ArithmeticEnv, {}, 48), "gsm8k": Job(HashedReward, gsm8k, 128)}
+    return {
+        "arithmetic": Job(ArithmeticEnv, {}, 48),
+        "short": Job(HashedArithmetic, {}, 48),
+        "gsm8k": Job(HashedMath, gsm8k, 128),
+    }
+
+
+def lmrl_config(model: str, name: str) -> Any:
+    from lmrl.learners import OPOConfig  # Not in TRL's process, whose memory is measured too.
+
+    job = jobs()[name]
+    return (
+        OPOConfig()
+        .environment(job.env, env_config=job.env_config)
+        .language_model(model)
+        .env_runners(group_size=GROUP, temperature=TEMPERATURE, max_response_tokens=job.max_tokens)
+        .training(lr=LEARNING_RATE, prompts_per_batch=PROMPTS)
+    )

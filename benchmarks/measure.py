@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import os
 import resource
+import select
 import subprocess
 import sys
 import tempfile
@@ -27,6 +29,49 @@ def run_measured(module: str, *arguments: object) -> tuple[Any, float]:
         if process.returncode:
             raise RuntimeError(f"{module} {arguments} failed:\n{log.read_text()[-3000:]}")
         return json.loads(out.read_text()), peak / 1e9
+
+
+class Stepper:
+    """A trainer in a process of its own, which takes a step only when asked, so that two can alternate."""
+
+    def __init__(self, module: str, *arguments: object) -> None:
+        self._log = tempfile.TemporaryFile("w+")  # noqa: SIM115
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self._log}
+        self._process = psutil.Popen([sys.executable, "-m", module, *map(str, arguments)], text=True, **pipes)
+        self.rows: list[dict[str, float]] = []
+        self.peak_gb = 0.0
+        self._answer()
+
+    def step(self) -> dict[str, float]:
+        print(file=self._process.stdin, flush=True)
+        self.rows.append(self._answer())
+        return self.rows[-1]
+
+    def close(self) -> None:
+        self._process.stdin.close()
+        self._process.wait()
+
+    def _answer(self) -> dict[str, float]:
+        while not select.select([self._process.stdout], [], [], 1)[0]:
+            self.peak_gb = max(self.peak_gb, _memory(self._process) / 1e9)
+        if line := self._process.stdout.readline():
+            return json.loads(line)
+        self._log.seek(0)
+        raise RuntimeError(f"{self._process.args} failed:\n{self._log.read()[-3000:]}")
+
+
+class Turns:
+    """The trainer's end of a `Stepper`. All else that its process prints goes to standard error."""
+
+    def __init__(self) -> None:
+        self._out = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)
+
+    def wait(self) -> None:
+        sys.stdin.readline()
+
+    def report(self, row: dict[str, float]) -> None:
+        print(json.dumps(row), file=self._out, flush=True)
 
 
 def own_peak_gb() -> float:

@@ -1,5 +1,10 @@
-"""Times TRL's GRPOTrainer on one job: python -m benchmarks.time_trl MODEL JOB STEPS SETTING OUT."""
+"""TRL's side of `step_speed`: `search MODEL JOB WEIGHTS OUT`, or `steps MODEL JOB STEPS SETTING`.
 
+SETTING is WEIGHTS-MICROBATCH-MODE. WEIGHTS is bfloat16, autocast (float32 masters) or float32, and MODE is
+generate or continuous.
+"""
+
+import contextlib
 import json
 import sys
 import tempfile
@@ -13,33 +18,57 @@ import transformers
 import trl
 
 from benchmarks.jobs import GROUP, LEARNING_RATE, PROMPTS, TEMPERATURE, jobs
+from benchmarks.measure import Turns
 from lmrl import Response
+from lmrl.models.hardware import prepare_process
+
+MICRO_BATCHES, MODES = (2, 4, 8, 16), ("generate", "continuous")
+_SEARCH_PROMPTS = 2
+
+
+class SampledEnough(Exception):
+    pass
 
 
 class Stopwatch(transformers.TrainerCallback):
-    def __init__(self) -> None:
-        self.rows: list[dict[str, float]] = []
-        self.tokens = 0
+    def __init__(self, turns: Turns | None = None, only_samples: bool = False) -> None:
+        self._turns, self._only_samples = turns, only_samples
+        self.row: dict[str, float] = {}
+
+    def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
+        if self._turns:
+            self._turns.report({})
 
     def on_step_begin(self, *args: Any, **kwargs: Any) -> None:
-        self.started, self.tokens = time.perf_counter(), 0
+        if self._turns:
+            self._turns.wait()
+        self._started = time.perf_counter()
+
+    def sampled(self, lengths: list[int]) -> None:
+        self.row = {
+            "seconds_sample": time.perf_counter() - self._started,
+            "response_tokens_mean": sum(lengths) / len(lengths),
+        }
+        if self._only_samples:
+            raise SampledEnough
 
     def on_step_end(self, *args: Any, **kwargs: Any) -> None:
-        self.rows.append({"seconds": time.perf_counter() - self.started, "response_tokens": self.tokens})
+        seconds = time.perf_counter() - self._started
+        self.row |= {"seconds": seconds, "seconds_learn": seconds - self.row["seconds_sample"]}
+        if self._turns:
+            self._turns.report(self.row)
 
 
-def main(model: str, job_name: str, steps: str, setting: str, out: str) -> None:
-    """SETTING is WEIGHTS-MICROBATCH, where WEIGHTS is bfloat16, autocast (float32 masters) or float32."""
-    weights, micro_batch = setting.split("-")
+def train(model: str, job_name: str, steps: int, setting: str, stopwatch: Stopwatch, prompts: int = PROMPTS) -> dict:
+    weights, micro_batch, mode = setting.split("-")
     job = jobs()[job_name]
-    env, stopwatch = job.env(job.env_config), Stopwatch()
-    problems = []
-    for position in range(int(steps) * PROMPTS):  # The problems that lmrl draws with seed 0, in its order.
+    env, problems = job.env(job.env_config), []
+    for position in range(steps * prompts):  # The problems that lmrl draws with seed 0, in its order.
         env.reset(seed=position)
         problems.append(env.current_problem)
 
     def reward(completions: list[Any], completion_ids: list[Any], number: list[int], **_: Any) -> list[float]:
-        stopwatch.tokens += sum(map(len, completion_ids))
+        stopwatch.sampled([len(ids) for ids in completion_ids])
         pairs = [(problems[n], Response(chat[0]["content"])) for n, chat in zip(number, completions, strict=True)]
         started = [env.start_reward(*pair) for pair in pairs]
         results = [
@@ -48,7 +77,7 @@ def main(model: str, job_name: str, steps: str, setting: str, out: str) -> None:
         return [result[0] if isinstance(result, tuple) else result for result in results]
 
     rows = [{"prompt": [{"role": "user", "content": p.text}], "number": n} for n, p in enumerate(problems)]
-    with tempfile.TemporaryDirectory() as scratch:
+    with env, tempfile.TemporaryDirectory() as scratch, contextlib.suppress(SampledEnough):
         arguments = trl.GRPOConfig(
             scratch,
             model_init_kwargs={"dtype": torch.bfloat16 if weights == "bfloat16" else torch.float32},
@@ -56,21 +85,47 @@ def main(model: str, job_name: str, steps: str, setting: str, out: str) -> None:
             use_cpu=not torch.cuda.is_available(),
             gradient_checkpointing=False,
             per_device_train_batch_size=int(micro_batch),
-            gradient_accumulation_steps=PROMPTS * GROUP // int(micro_batch),
+            gradient_accumulation_steps=prompts * GROUP // int(micro_batch),
+            use_transformers_continuous_batching=mode == "continuous",
+            transformers_continuous_batching_config={"max_memory_percent": 0.1},
             num_generations=GROUP,
             temperature=TEMPERATURE,
             max_completion_length=job.max_tokens,
             learning_rate=LEARNING_RATE,
             beta=0.0,
-            max_steps=int(steps),
+            max_steps=steps,
             shuffle_dataset=False,
             save_strategy="no",
             report_to="none",
         )
         data = datasets.Dataset.from_list(rows)
         trl.GRPOTrainer(model, reward, arguments, train_dataset=data, callbacks=[stopwatch]).train()
-    Path(out).write_text(json.dumps(stopwatch.rows))
+    return stopwatch.row
+
+
+def search(model: str, job: str, weights: str, out: str) -> None:
+    """The micro-batch changes only the learning, timed on a part of a batch, and the mode only the sampling."""
+    train(model, job, 1, f"{weights}-8-generate", Stopwatch(), prompts=1)  # Warms up.
+    sizes = {
+        size: train(model, job, 1, f"{weights}-{size}-generate", Stopwatch(), _SEARCH_PROMPTS)["seconds_learn"]
+        for size in MICRO_BATCHES
+    }
+    modes = {
+        mode: train(model, job, 1, f"{weights}-8-{mode}", Stopwatch(only_samples=True))["seconds_sample"]
+        for mode in MODES
+    }
+    best = f"{weights}-{min(sizes, key=sizes.__getitem__)}-{min(modes, key=modes.__getitem__)}"
+    Path(out).write_text(
+        json.dumps({str(key): round(value, 1) for key, value in (sizes | modes).items()} | {"best": best})
+    )
+
+
+def steps(model: str, job: str, count: str, setting: str) -> None:
+    turns = Turns()
+    train(model, job, int(count), setting, Stopwatch(turns))
+    turns.wait()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    prepare_process()  # The allocator setting that lmrl gives itself.
+    {"search": search, "steps": steps}[sys.argv[1]](*sys.argv[2:])

@@ -1,20 +1,35 @@
 """One file for each algorithm: its config, its learner and its algorithm."""
 
-from ray import tune
+from lmrl.plugins import quick_imports
 
-from .grpo import GRPO, GRPOConfig, GRPOLearner
-from .opo import OPO, OPOConfig, OPOLearner
-from .reinforce_pp import ReinforcePP, ReinforcePPConfig, ReinforcePPLearner
-from .rloo import RLOO, RLOOConfig, RLOOLearner
+with quick_imports():
+    from ray import tune
+
+    from .dapo import DAPO, DAPOConfig, DAPOLearner
+    from .dr_grpo import DrGRPO, DrGRPOConfig, DrGRPOLearner
+    from .grpo import GRPO, GRPOConfig, GRPOLearner
+    from .opo import OPO, OPOConfig, OPOLearner
+    from .otb import OTB, OTBConfig, OTBLearner
+    from .reinforce_pp import ReinforcePP, ReinforcePPConfig, ReinforcePPLearner
+    from .rloo import RLOO, RLOOConfig, RLOOLearner
 
 __all__ = [
+    "DAPO",
     "GRPO",
     "OPO",
+    "OTB",
     "RLOO",
+    "DAPOConfig",
+    "DAPOLearner",
+    "DrGRPO",
+    "DrGRPOConfig",
+    "DrGRPOLearner",
     "GRPOConfig",
     "GRPOLearner",
     "OPOConfig",
     "OPOLearner",
+    "OTBConfig",
+    "OTBLearner",
     "RLOOConfig",
     "RLOOLearner",
     "ReinforcePP",
@@ -22,5 +37,5 @@ __all__ = [
     "ReinforcePPLearner",
 ]
 
-for _algorithm in (OPO, GRPO, RLOO, ReinforcePP):
+for _algorithm in (OPO, GRPO, RLOO, ReinforcePP, OTB, DrGRPO, DAPO):
     tune.register_trainable(_algorithm.__name__, _algorithm)  # `lmrl.init()` does this too, but a user may not call it.

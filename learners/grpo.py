@@ -11,6 +11,8 @@ from lmrl.config.settings import NON_NEGATIVE, NULL, POSITIVE, setting, whole
 
 
 class GRPOLearner(LMLearner):
+    needs_only_the_group = True
+
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
         spread = rewards.std(1, keepdim=True)
         varies = rewards.amax(1, keepdim=True) > rewards.amin(1, keepdim=True)
@@ -22,7 +24,7 @@ class GRPOLearner(LMLearner):
 
     def token_loss(self, tokens: Tokens) -> Tensor:
         ratio = (tokens.logprobs - tokens.old_logprobs).exp()
-        clipped = ratio.clamp(1 - self.config.clip_param, 1 + self.config.clip_param)
+        clipped = ratio.clamp(1 - self.config.clip_param, 1 + (self.config.clip_param_high or self.config.clip_param))
         loss = -torch.minimum(ratio * tokens.advantages, clipped * tokens.advantages)
         if self.config.entropy_coeff:
             loss = loss - self.config.entropy_coeff * tokens.entropy
@@ -33,7 +35,9 @@ class GRPOLearner(LMLearner):
     @property
     def skips_zero_advantages(self) -> bool:
         is_our_loss = type(self).token_loss is GRPOLearner.token_loss
-        return is_our_loss and not self.config.entropy_coeff and not self.config.kl_coeff
+        return (
+            is_our_loss and not self.has_token_advantages and not self.config.entropy_coeff and not self.config.kl_coeff
+        )
 
 
 class GRPOConfig(LMConfig):
@@ -47,6 +51,8 @@ class GRPOConfig(LMConfig):
     """Passes over each batch."""
     clip_param: float = setting("training", 0.2, POSITIVE)
     """The probability ratio is clipped to 1 ± this. In a batch's first step the ratio is exactly 1."""
+    clip_param_high: float | None = setting("training", None, POSITIVE | NULL)
+    """Another bound above 1; null means the same."""
     entropy_coeff: float = setting("training", 0.0, NON_NEGATIVE)
     """The weight of the entropy bonus."""
     kl_coeff: float = setting("training", 0.0, NON_NEGATIVE)

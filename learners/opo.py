@@ -6,6 +6,8 @@ from lmrl import LMAlgorithm, LMConfig, LMLearner
 
 
 class OPOLearner(LMLearner):
+    needs_only_the_group = True
+
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
         baseline = (lengths * rewards).sum(1, keepdim=True) / lengths.sum(1, keepdim=True)
         return rewards - baseline

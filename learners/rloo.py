@@ -6,6 +6,8 @@ from lmrl import LMAlgorithm, LMConfig, LMLearner
 
 
 class RLOOLearner(LMLearner):
+    needs_only_the_group = True
+
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
         return rewards - (rewards.sum(1, keepdim=True) - rewards) / (rewards.shape[1] - 1)
 

@@ -17,11 +17,13 @@ from lmrl.vocabulary import Problem, Response
 if TYPE_CHECKING:
     from lmrl.cluster.start import init
     from lmrl.config.base import LMConfig
+    from lmrl.learning.by_token import GroupTokens
     from lmrl.learning.learner import LMLearner, Tokens
     from lmrl.problems.tools import ToolEnv
     from lmrl.training.algorithm import LMAlgorithm
 
 __all__ = [
+    "GroupTokens",
     "LMAlgorithm",
     "LMConfig",
     "LMLearner",
@@ -37,6 +39,7 @@ __all__ = [
 
 # These import torch, Ray or pydantic, which is slow; most environments and `lmrl --help` need none.
 _LAZY = {
+    "GroupTokens": "lmrl.learning.by_token",
     "LMAlgorithm": "lmrl.training.algorithm",
     "LMConfig": "lmrl.config.base",
     "LMLearner": "lmrl.learning.learner",

@@ -1,14 +1,32 @@
 """Finds algorithms, environments and recipes by entry point or as `module:Class`."""
 
+import contextlib
+import gc
 import importlib
 import os
 import sys
+from collections.abc import Iterator
 from importlib.metadata import entry_points
 from typing import Any
 
 import gymnasium
 
 from lmrl.errors import UserError, first_line, suggest
+
+
+@contextlib.contextmanager
+def quick_imports() -> Iterator[None]:
+    """Importing torch, Ray and transformers makes a million objects, which the collector would search many times."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()  # This puts them among the oldest, unsearched.
+        if was_enabled:
+            gc.enable()
 
 
 def register_environments() -> None:

@@ -11,8 +11,11 @@ from ray._private import ray_constants, services
 from ray._private.node import Node
 from ray._raylet import Config  # type: ignore[attr-defined]
 from ray.air._internal.mlflow import _MLflowLoggerUtil
+from ray.rllib.core.learner.learner_group import RLlibBackendExecutor
+from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.train._internal.checkpoint_manager import _TrainingResult
 from ray.tune.registry import ENV_CREATOR, _global_registry
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 Class = TypeVar("Class", bound=type)
 
@@ -36,6 +39,23 @@ def quiet_local_nodes(reread_settings: bool) -> Iterator[None]:
         yield
     finally:
         Node.start_api_server, services.ConsolePopen = originals
+
+
+@contextlib.contextmanager
+def actors_in(bundles: Any) -> Iterator[None]:
+    """Runners and learners that start in this block go into a placement group. RLlib knows only a Tune trial's."""
+    make_runner, set_group = EnvRunnerGroup._make_worker, RLlibBackendExecutor.set_placement_group
+
+    def in_its_bundle(group: Any, *, worker_index: int, **settings: Any) -> Any:
+        group._remote_args["scheduling_strategy"] = PlacementGroupSchedulingStrategy(bundles, worker_index - 1)
+        return make_runner(group, worker_index=worker_index, **settings)
+
+    EnvRunnerGroup._make_worker = in_its_bundle
+    RLlibBackendExecutor.set_placement_group = lambda executor, _: set_group(executor, bundles)
+    try:
+        yield
+    finally:
+        EnvRunnerGroup._make_worker, RLlibBackendExecutor.set_placement_group = make_runner, set_group
 
 
 def registered_env(name: str) -> Any:

@@ -19,6 +19,7 @@ from lmrl.cluster.shipping import modules_to_ship
 from lmrl.config.recipe import Recipe
 from lmrl.errors import RunError, UserError
 from lmrl.models.source import check_has_weights
+from lmrl.sampling.compiling import repays_compiling
 from lmrl.sampling.engine import choose_engine
 from lmrl.storage import fingerprints, run_folder
 from lmrl.storage.export import export
@@ -74,7 +75,10 @@ def _train(recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> int
     try:
         # Twice, because connecting to Ray replaces the handler for SIGTERM.
         with stopper.catching_signals(), _connected(recipe, verbose, remark), stopper.catching_signals():
-            placement.placed(config, under_tune=True)
+            placed = placement.placed(config, under_tune=True)
+            if config.engine_compiles == "auto" and repays_compiling(placed, run.iterations):
+                config.engine_compiles = True
+                remark("This run is long enough to repay compiling vLLM's model: some minutes, unless it is cached.")
             tune_config = tune.TuneConfig(trial_dirname_creator=lambda trial: "trial")
             tune.Tuner(config.algo_class, param_space=config, run_config=run_config, tune_config=tune_config).fit()
     except BaseException:

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from lmrl import jsonl
+from lmrl import jsonl, plugins
 from lmrl.cli import audit, options
 from lmrl.cli.console import remark, table
 from lmrl.errors import UserError
@@ -44,7 +44,8 @@ def _train(arguments: argparse.Namespace) -> int:
         raise UserError("Say where the run goes with --out DIR.")
     if arguments.gpus and not arguments.dry_run:
         raise UserError("--gpus is for --dry-run. A real run uses the GPUs that its config asks for.")
-    from lmrl.config.recipe import load_recipe
+    with plugins.quick_imports():
+        from lmrl.config.recipe import load_recipe
 
     recipe = load_recipe(arguments.config, arguments.overrides, remark)
     if arguments.dry_run:

@@ -1,6 +1,8 @@
 """Calls on all learners of RLlib's `LearnerGroup`, and moves their tensors a piece at a time."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn, TypeVar
 
 import ray
@@ -50,18 +52,59 @@ class LearnerPool:
     def __init__(self, learner_group: Any) -> None:
         self._group = learner_group
         self._piece_mb = learner_group.config.weight_piece_mb
+        self._ahead: list[Any] = []
+        """`accumulate` calls that may still be running: Ray's, or futures of a local learner's thread."""
+        self._thread = ThreadPoolExecutor(1, "lmrl-learner")
 
     def call(self, function: Callable[[LMLearner], T]) -> T:
         """Runs on every learner, and returns the first one's result."""
+        ahead, self._ahead = self._ahead, []
         if self._group.is_local:
-            return next(iter(self._group.foreach_learner(function))).get()
-        actors = [actor for _, actor in sorted(ray_private.actor_manager(self._group).actors().items())]
-        waiting = calls = [actor.apply.remote(function) for actor in actors]
-        while waiting:
-            ready, waiting = ray.wait(waiting)
-            if error := _error_of(ready[0]):
-                _give_up(error, waiting, actors)
+            futures.wait(ahead)
+            for future in ahead:
+                future.result()
+            return self._on_local(function)
+        calls = [actor.apply.remote(function) for actor in self._actors]
+        self._settle(ahead + calls, timeout=None)
         return ray.get(calls[0])
+
+    def accumulate(self, groups: Sequence[Group], is_first: bool) -> None:
+        """Returns at once, so that the caller can keep the runners busy."""
+        if self._group.is_local:
+            self._ahead.append(
+                self._thread.submit(self._on_local, lambda learner: learner.accumulate(groups, is_first))
+            )
+        else:
+            shared = ray.put(groups)
+            self._ahead += [
+                actor.apply.remote(lambda learner: learner.accumulate(ray.get(shared), is_first))
+                for actor in self._actors
+            ]
+
+    def is_idle(self) -> bool:
+        ahead, self._ahead = self._ahead, []
+        if self._group.is_local:
+            self._ahead = [future for future in ahead if not future.done() or future.result()]
+        else:
+            self._ahead = self._settle(ahead, timeout=0)
+        return not self._ahead
+
+    @property
+    def _actors(self) -> list[Any]:
+        return [actor for _, actor in sorted(ray_private.actor_manager(self._group).actors().items())]
+
+    def _on_local(self, function: Callable[[LMLearner], T]) -> T:
+        return next(iter(self._group.foreach_learner(function))).get()
+
+    def _settle(self, waiting: list[ray.ObjectRef], timeout: float | None) -> list[ray.ObjectRef]:
+        """Raises as soon as any call has failed. Returns those that are still running after `timeout`."""
+        while waiting:
+            ready, waiting = ray.wait(waiting, timeout=timeout)
+            if not ready:
+                break
+            if error := _error_of(ready[0]):
+                _give_up(error, waiting, self._actors)
+        return waiting
 
     def model_sizes(self) -> dict[str, int]:
         return {name: size for name, size in self.call(lambda learner: learner.state.sizes()) if name.startswith(MODEL)}

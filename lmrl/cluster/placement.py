@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import ray
 from ray.tune import PlacementGroupFactory
 
 from lmrl.cluster import memory, start
@@ -32,6 +33,8 @@ def resolved(config: "LMConfig", nodes: Sequence[Resources], under_tune: bool) -
         and max(config.num_learners, config.tensor_parallel_size) == 1
     ):
         automatic = dict.fromkeys(automatic, math.floor(100 / users) / 100)  # They take turns on the only GPU.
+    if config.colocated and config.num_learners:
+        automatic = dict.fromkeys(automatic, gpus / 2)
     actors = 1 + config.num_env_runners + config.num_learners
     cores = sum(node.get("CPU", 0) for node in nodes)
     # Runners and learners take turns, so on a laptop they can share cores. Tune still needs a count to schedule by.
@@ -40,11 +43,31 @@ def resolved(config: "LMConfig", nodes: Sequence[Resources], under_tune: bool) -
     for name, value in automatic.items():
         if getattr(config, name) == "auto":
             setattr(config, name, value)
+    if config.colocated and config.num_learners and config.num_gpus_per_learner + config.num_gpus_per_env_runner > 1:
+        raise UserError(
+            "With learners.colocated a runner and a learner share one GPU; leave both their num_gpus at auto."
+        )
+    if config.overlap is True and config.engine_shares_device and config.num_gpus_per_learner:
+        raise UserError("training.overlap needs separate GPUs for runners and learners, and here they share one.")
     if config.cpu_threads == "auto":
         alone = not under_tune or (own and config.run_folder)
         reserved = round(sum(actor.resources.get("CPU", 0) for actor in actors_of(config)))
         config.cpu_threads = core_count() if alone else max(1, reserved)
+        if config.overlap is True and not (config.num_gpus_per_learner or config.num_gpus_per_env_runner):
+            config.cpu_threads = max(1, config.cpu_threads // 2)  # Runners and learners compute at the same time.
+    if config.overlap == "auto":
+        config.overlap = _has_separate_devices(config)
     return config
+
+
+def _has_separate_devices(config: "LMConfig") -> bool:
+    if config.colocated or not (config.num_env_runners or config.num_learners):
+        return False
+    if config.num_gpus_per_learner or config.num_gpus_per_env_runner:
+        return not (config.engine_shares_device and config.num_gpus_per_learner)
+    roles = (config.num_env_runners, config.num_cpus_per_env_runner), (config.num_learners, config.num_cpus_per_learner)
+    # CPU actors that use more threads than they reserve are taking turns on the same cores.
+    return all(max(1, config.cpu_threads // max(1, count)) <= cpus for count, cpus in roles)
 
 
 def actors_of(config: "LMConfig") -> list[Actor]:
@@ -59,6 +82,9 @@ def actors_of(config: "LMConfig") -> list[Actor]:
     for wanted in local.values():
         main |= {name: max(amount, main.get(name, 0)) for name, amount in wanted.items()}
     actors = [Actor(" + ".join(["trial", *local]), main)]
+    if config.colocated:
+        pair = {name: runner.get(name, 0) + learner.get(name, 0) for name in runner | learner}
+        roles = {"runner + learner": (config.num_learners, pair)}
     actors += [Actor(f"{role} {n + 1}", wanted) for role, (count, wanted) in roles.items() for n in range(count)]
     return [Actor(name, {key: amount for key, amount in wanted.items() if amount}) for name, wanted in actors]
 
@@ -107,6 +133,14 @@ def placement_group(config: "LMConfig") -> PlacementGroupFactory:
     config = placed(config, under_tune=True)
     bundles = [actor.resources or {"CPU": 0.001} for actor in actors_of(config)]
     return PlacementGroupFactory(bundles, strategy=config.placement_strategy)
+
+
+def reserve_pairs(config: "LMConfig") -> Any:
+    """Outside Tune: a bundle for each colocated pair. Left alone, Ray would put two runners on one GPU."""
+    pairs = [actor.resources for actor in actors_of(config)[1:]]
+    if not (config.colocated and pairs and config.num_gpus_per_learner):
+        return None
+    return ray.util.placement_group(pairs, strategy=config.placement_strategy)
 
 
 def hold_own_gpu(config: "LMConfig") -> Any:

@@ -1,5 +1,6 @@
 """Hands out requests to the runners of RLlib's `EnvRunnerGroup`, and keeps them on the learner's weights."""
 
+import itertools
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
@@ -11,9 +12,11 @@ from ray.exceptions import ActorDiedError, RayActorError, RayTaskError
 from lmrl import ray_private
 from lmrl.cluster.learner_pool import LearnerPool, unwrapped
 from lmrl.errors import RunError
+from lmrl.sampling.runner import Report
 from lmrl.vocabulary import Group, Request, Skipped
 
 _REFUSALS_OF_THE_DEAD = 3
+_PIECES_UNDER_WAY = 2
 
 
 class LocalRunner:
@@ -50,27 +53,34 @@ class RemoteRunners:
             raise RunError("An env runner died while starting; it may have run out of memory.")
 
     def sample(self, requests: Sequence[Request], samples: int) -> Iterator[Group | Skipped]:
-        """A runner gets as many groups as it can generate at once, and another whenever one of them ends."""
+        """A runner gets as many groups as it can generate at once, and more as its responses end."""
         waiting = deque(requests)
         given: dict[int, list[Request]] = {number: [] for number in self._actors}
+        room: dict[int, int] = {}
         calls: dict[int, tuple[ray.ObjectRef, float]] = {}
         try:
             while waiting or any(given.values()):
                 self._bring_back()
                 fair = -(-len(requests) // len(self._healthy))
-                window = max(1, min(fair, self._config.max_concurrent_responses // samples))
-                for number in self._healthy:
-                    if number not in calls:
-                        new = [waiting.popleft() for _ in range(min(len(waiting), window - len(given[number])))]
-                        given[number] += new
-                        if given[number]:
-                            call = self._actors[number].sample.remote(requests=new, version=self.version)
-                            calls[number] = call, time.monotonic()
-                for number, outcomes in self._answers(calls):
-                    for outcome in outcomes or ():
+                for number in (number for number in self._healthy if number not in calls):
+                    held = len(given[number])
+                    fitting = (
+                        room[number] // samples if held else max(1, self._config.max_concurrent_responses // samples)
+                    )
+                    # An only runner gets all at once, so that what is batched together never depends on timing.
+                    count = len(waiting) if len(self._actors) == 1 else min(len(waiting), fitting, fair - held)
+                    given[number] += (new := [waiting.popleft() for _ in range(count)])
+                    if given[number]:
+                        until_room = samples if waiting and len(given[number]) < fair else None
+                        call = self._actors[number].work.remote(new, self.version, until_room)
+                        calls[number] = call, time.monotonic()
+                for number, report in self._answers(calls):
+                    for outcome in report.outcomes if report else ():
                         given[number].remove(outcome.request)
                         yield outcome
-                    if not outcomes:
+                    if report and report.held == len(given[number]):
+                        room[number] = report.room
+                    else:
                         self._lose(number)
                         waiting.extendleft(reversed(given[number]))
                         given[number] = []
@@ -80,8 +90,22 @@ class RemoteRunners:
 
     def call(self, method: str, *arguments: Any, numbers: Sequence[int] | None = None) -> list[Any]:
         """The results of the runners that are up."""
+        return self._results(self._begin(method, *arguments, numbers=numbers))
+
+    def send_weights(self, version: int, numbers: Sequence[int] | None = None) -> None:
+        self.version = version
+        pushes = deque([self._begin("begin_weights", version, numbers=numbers)])
+        for parcel in itertools.chain(self._learners.engine_parcels(), [None]):
+            pushes.append(self._begin("push_weights", parcel, numbers=numbers))
+            # The next piece is made and sent while the runners load these.
+            while len(pushes) > (0 if parcel is None else _PIECES_UNDER_WAY):
+                self._results(pushes.popleft())
+
+    def _begin(self, method: str, *arguments: Any, numbers: Sequence[int] | None) -> dict[int, ray.ObjectRef]:
         numbers = [number for number in self._healthy if numbers is None or number in numbers]
-        calls = {number: getattr(self._actors[number], method).remote(*arguments) for number in numbers}
+        return {number: getattr(self._actors[number], method).remote(*arguments) for number in numbers}
+
+    def _results(self, calls: dict[int, ray.ObjectRef]) -> list[Any]:
         results = []
         for number, call in calls.items():
             try:
@@ -92,18 +116,11 @@ class RemoteRunners:
                 self._lose(number)
         return results
 
-    def send_weights(self, version: int, numbers: Sequence[int] | None = None) -> None:
-        self.version = version
-        self.call("begin_weights", version, numbers=numbers)
-        for parcel in self._learners.engine_parcels():
-            self.call("push_weights", parcel, numbers=numbers)
-        self.call("push_weights", None, numbers=numbers)
-
     @property
     def _healthy(self) -> list[int]:
         return [number for number in self._actors if number not in self._down]
 
-    def _answers(self, calls: dict[int, tuple[ray.ObjectRef, float]]) -> Iterator[tuple[int, list | None]]:
+    def _answers(self, calls: dict[int, tuple[ray.ObjectRef, float]]) -> Iterator[tuple[int, Report | None]]:
         """None for a runner that died or is overdue."""
         ready, _ = ray.wait([call for call, _ in calls.values()], timeout=1)
         limit = self._config.sample_timeout_s
@@ -111,12 +128,12 @@ class RemoteRunners:
             if call in ready:
                 del calls[number]
                 try:
-                    outcomes = ray.get(call)
+                    report = ray.get(call)
                 except RayTaskError as error:
                     raise unwrapped(error) from None
                 except RayActorError:
-                    outcomes = None
-                yield number, outcomes
+                    report = None
+                yield number, report
             elif limit and time.monotonic() - since > limit and not ready:
                 del calls[number]
                 ray.kill(self._actors[number], no_restart=False)

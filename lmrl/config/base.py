@@ -150,7 +150,7 @@ class LMConfig(Fields, AlgorithmConfig):
     @property
     def engines_on_device(self) -> int:
         gpus = 0 if self.num_gpus_per_env_runner == "auto" else self.num_gpus_per_env_runner
-        return max(1, min(self.num_env_runners, int(1 / gpus))) if gpus else 1
+        return max(1, min(self.num_env_runners, int(1 / gpus))) if gpus and not self.colocated else 1
 
     def import_user_code(self) -> None:
         """Makes known in this process what the user's own process knew."""
@@ -171,6 +171,19 @@ class LMConfig(Fields, AlgorithmConfig):
             )
         if self.sharded and self.num_learners < 2:
             raise UserError("learners.sharded needs learners.num_learners of 2 or more.")
+        if self.colocated and (self.num_env_runners != self.num_learners or self.tensor_parallel_size > 1):
+            raise UserError(
+                "learners.colocated pairs each learner with a runner on one device: env_runners.num_env_runners "
+                f"must be {self.num_learners} like learners.num_learners, and tensor_parallel_size 1."
+            )
+        if self.colocated and self.overlap is True:
+            raise UserError(
+                "With learners.colocated, runners and learners take turns, so training.overlap cannot be true."
+            )
+        if self.refill_limit and self.group_size < 2:
+            raise UserError(
+                "training.refill_limit compares a group's rewards, so env_runners.group_size must be 2 or more."
+            )
         if self.tensor_parallel_size > 1 and (self.engine == "transformers" or not self.num_env_runners):
             raise UserError("env_runners.tensor_parallel_size needs the vLLM engine and num_env_runners of 1 or more.")
         if (self.evaluation_interval or self.eval_at_start) and not self.eval_sets:

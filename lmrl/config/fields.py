@@ -25,7 +25,7 @@ from lmrl.config.settings import (
 )
 
 AUTO = one_of("auto")
-LOSS_SCALINGS = one_of("sequence_sum", "token_mean", "sequence_mean")
+LOSS_SCALINGS = one_of("sequence_sum", "token_mean", "sequence_mean", "constant")
 
 
 class Fields:
@@ -79,6 +79,8 @@ class Fields:
     """Devices that one vLLM engine is spread over."""
     engine_options: dict[str, Any] = setting("env_runners", {}, MAPPING)
     """Further arguments for `vllm.LLM`, such as `gpu_memory_utilization` or `enforce_eager`."""
+    engine_compiles: Any = setting("env_runners", "auto", BOOLEAN | AUTO)
+    """vLLM's compiled mode. `auto` uses it on a GPU, and on a CPU where `lmrl train` runs long enough to repay it."""
     num_gpus_per_env_runner: Any = setting("env_runners", "auto", NON_NEGATIVE | AUTO)
     """`auto` is `tensor_parallel_size` if the cluster has GPUs."""
     num_cpus_per_env_runner: Any = setting("env_runners", "auto", NON_NEGATIVE | AUTO)
@@ -107,7 +109,13 @@ class Fields:
     adam_betas: list[float] = setting("training", [0.9, 0.999], BETAS)
     """AdamW's."""
     loss_scaling: str = setting("training", "sequence_sum", LOSS_SCALINGS)
-    """Sum over tokens and mean over responses; mean over the batch's tokens; or mean of each response's token mean."""
+    """A response's token sum is divided by 1, the batch's mean length, its own length, or `max_response_tokens`."""
+    refill_limit: float = setting("training", 0, NON_NEGATIVE)
+    """Groups whose rewards are all equal are replaced by new problems, up to so many batches' worth an iteration."""
+    length_penalty_share: float = setting("training", 0.0, SHARE)
+    """Over this last share of `max_response_tokens`, a penalty on the reward grows from 0 to −1."""
+    overlap: Any = setting("training", "auto", BOOLEAN | AUTO)
+    """Computes gradients of finished groups while the rest are sampled. `auto` does where devices are separate."""
     importance_cap: float | None = setting("training", None, POSITIVE | NULL)
     """Weights each token by min(learner's probability / sampler's, this cap)."""
     micro_batch_tokens: int = setting("training", 1024, whole(1))
@@ -121,6 +129,8 @@ class Fields:
     """Learner actors; with 0, the trial's own process learns."""
     sharded: bool = setting("learners", False, BOOLEAN)
     """Splits weights, gradients and optimizer state over the learners with FSDP2."""
+    colocated: bool = setting("learners", False, BOOLEAN)
+    """Each device has a runner and a learner, which take turns on it."""
     num_gpus_per_learner: Any = setting("learners", "auto", NON_NEGATIVE | AUTO)
     """`auto` is 1 if the cluster has GPUs."""
     num_cpus_per_learner: Any = setting("learners", "auto", NON_NEGATIVE | AUTO)
@@ -163,6 +173,8 @@ class Fields:
     """Groups kept in `rollouts/` each iteration."""
     kl_interval: int | None = setting("reporting", None, whole(1) | NULL)
     """Measures KL from the initial model every so many iterations, which needs a second model in memory."""
+    skipped_stride: Any = setting("reporting", "auto", whole(1) | AUTO)
+    """Of responses with no gradient, every so many are scored for the metrics. `auto` is 8, or 1 for a tiny model."""
     max_logprob_gap: Any = setting("reporting", "auto", POSITIVE | AUTO)
     """Warns when `logprob_gap` is above this. `auto` is 0.01 in float32, and 0.15 in bfloat16."""
 

@@ -54,6 +54,11 @@ class Task:
     stop: tuple[str, ...] = ()
     max_turns: int = 1
     max_turn_tokens: int | None = None
+    length_penalty_share: float = 0.0
+
+    def length_penalty(self, tokens: int) -> float:
+        stretch = self.length_penalty_share * self.max_response_tokens
+        return min(0.0, (self.max_response_tokens - tokens) / stretch - 1)
 
     def seeds(self, position: int, turn: int = 0) -> tuple[int, int]:
         """For the environment, and for the engine."""
@@ -78,6 +83,7 @@ def tasks_of(config: Fields) -> dict[str, Task]:
     )
     shared = {key: getattr(config, f"eval_{key}") for key in ("temperature", "top_p", "max_response_tokens")}
     template = replace(train, samples=1, **{key: value for key, value in shared.items() if value is not None})
+    train = replace(train, length_penalty_share=config.length_penalty_share)
     return {TRAIN: train} | {name: _evaluation_task(template, name, spec) for name, spec in config.eval_sets.items()}
 
 

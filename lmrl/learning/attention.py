@@ -17,8 +17,11 @@ from lmrl.learning.packing import Item, MicroBatch, by_group
 IMPLEMENTATION = "lmrl_packed"
 _BLOCK_TOKENS = {"cpu": 128, "cuda": 384}
 """A CPU pays for every masked pair of tokens, and a GPU for every call."""
-_ROW_MULTIPLE = 64
-"""Rows are filled up to a multiple of this: matrix libraries tune and cache a kernel for each shape they meet."""
+
+
+def filler_for(tokens: int, dtype: torch.dtype) -> int:
+    """Keeps shapes few: for bfloat16, matrix libraries tune and cache a kernel for each shape that they meet."""
+    return -tokens % (8 if dtype == torch.float32 else 64)
 
 
 @dataclass
@@ -91,7 +94,7 @@ class PackedRow:
                 if tree.size or not blocks:
                     blocks.append(_Block(tree.size, self._mask(prompt, tree, first=not blocks)))
             self.groups.append((prompt, blocks))
-        self.filler = -cursor % _ROW_MULTIPLE
+        self.filler = filler_for(cursor, dtype)
         self.input_ids = self._tensor([*ids, np.zeros(self.filler)])[None]
         self.position_ids = self._tensor([*positions, np.zeros(self.filler)])[None]
         self.predictors = self._tensor([predictors[item][item.scored] for item in items])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 
 from lmrl.errors import RunError
@@ -12,6 +11,7 @@ from lmrl.vocabulary import Group
 
 class Batch:
     def __init__(self, groups: Sequence[Group], weights_version: int) -> None:
+        self.groups = groups
         self.episodes = [episode for group in groups for episode in group.episodes]
         if stale := {episode.weights_version for episode in self.episodes} - {weights_version}:
             raise RunError(
@@ -28,12 +28,14 @@ class Batch:
         ]
 
 
-def loss_weights(items: Sequence[Item], scaling: str) -> dict[int, float]:
+def loss_divisor(items: Sequence[Item], scaling: str, limit: int = 1) -> int:
+    """What all tokens of one optimizer step are divided by. `limit` is that of a response's length."""
+    if scaling == "token_mean":
+        return sum(len(item.scored) for item in items)
+    return len(items) * (limit if scaling == "constant" else 1)
+
+
+def loss_weights(items: Sequence[Item], scaling: str, limit: int = 1) -> dict[int, float]:
     """What each token of a response counts for in the loss of one optimizer step over `items`."""
-    lengths = np.array([len(item.scored) for item in items])
-    divisors = {
-        "sequence_sum": np.full(len(items), len(items)),
-        "token_mean": np.full(len(items), lengths.sum()),
-        "sequence_mean": len(items) * lengths,
-    }[scaling]
-    return {item.number: 1 / divisor for item, divisor in zip(items, divisors.tolist(), strict=True)}
+    divisor = loss_divisor(items, scaling, limit)
+    return {item.number: 1 / (divisor * (len(item.scored) if scaling == "sequence_mean" else 1)) for item in items}

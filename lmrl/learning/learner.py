@@ -11,6 +11,7 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from lmrl import ray_private
 from lmrl.errors import RunError
 from lmrl.learning.batch import Batch
+from lmrl.learning.by_token import GroupTokens
 from lmrl.learning.head import Distribution
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.schedule import learning_rate
@@ -25,16 +26,24 @@ from lmrl.vocabulary import Group
 __all__ = ["LMLearner", "Tokens"]
 
 _MAX_NONFINITE_IN_A_ROW = 5
+_SEE_THE_BATCH = ("advantages", "token_advantages", "token_loss", "minibatches", "update")
 
 
 @ray_private.learner_hooks
 class LMLearner(TorchLearner):
     module_class = LanguagePolicy
+    needs_only_the_group = False
+    """Set it where a group's gradient does not depend on the rest of the batch. `training.overlap` needs that."""
     _nonfinite_in_a_row = 0
+    _parts: Sequence[Update] = ()
 
     def advantages(self, rewards: torch.Tensor, lengths: torch.Tensor) -> torch.Tensor:
         """[prompts, group] rewards and token counts of the whole batch → [prompts, group] advantages."""
         raise NotImplementedError
+
+    def token_advantages(self, group: GroupTokens) -> torch.Tensor:
+        """Optional: [group, longest] advantages, one for each token, from the forward pass over one group."""
+        return group.advantages[:, None].expand_as(group.logprobs)
 
     def token_loss(self, tokens: Tokens) -> torch.Tensor:
         """One loss for each token; `loss_scaling` decides how they are averaged."""
@@ -46,22 +55,48 @@ class LMLearner(TorchLearner):
 
     @property
     def skips_zero_advantages(self) -> bool:
-        """Whether a response with an advantage of 0 has no gradient. Overriding `token_loss` turns this off."""
-        return type(self).token_loss is LMLearner.token_loss
+        """Whether a response with an advantage of 0 has no gradient. A `token_…` hook turns this off."""
+        return type(self).token_loss is LMLearner.token_loss and not self.has_token_advantages
+
+    @property
+    def has_token_advantages(self) -> bool:
+        return type(self).token_advantages is not LMLearner.token_advantages
+
+    @property
+    def can_overlap(self) -> bool:
+        """A class speaks only for its own hooks, so a subclass that overrides one must declare it again."""
+        declarer = next(base for base in type(self).__mro__ if "needs_only_the_group" in vars(base))
+        unchanged = all(
+            getattr(type(self), hook) is getattr(declarer, hook, getattr(LMLearner, hook)) for hook in _SEE_THE_BATCH
+        )
+        prompts = self.config.prompts_per_batch
+        has_one_step = [sorted(groups) for groups in self.minibatches(prompts)] == [list(range(prompts))]
+        return self.needs_only_the_group and unchanged and has_one_step
+
+    def accumulate(self, groups: Sequence[Group], is_first: bool) -> None:
+        """Adds up the gradient of some of the coming batch's groups, which `update` then need not."""
+        if is_first:
+            self._parts = ()
+            self.weights.clear_gradients()
+        batch = Batch(groups, self.state.version)
+        part = Update(self, batch, self._checked_advantages(batch))
+        part.accumulate()
+        self._parts = [*self._parts, part]
 
     def update(self, groups: Sequence[Group]) -> dict[str, Any]:
         """Learns from one on-policy batch. Every learner is given the whole batch, and takes its share of the work."""
         batch = Batch(groups, self.state.version)
-        advantages = self._checked_advantages(batch)
         lr = learning_rate(self.config, self.state.version, self.state.responses_seen)
-        update = Update(self, batch, advantages)
+        update, parts, self._parts = Update(self, batch, self._checked_advantages(batch)), self._parts, ()
+        overlapped = update.take_over(parts) if parts else 0
         norms = [self._apply(norm, lr) for norm in update.gradients()]
         if self.config.engine_shares_device:
             torch.cuda.empty_cache()  # The engine is about to wake, perhaps in another process.
         self.state.version += 1
         self.state.responses_seen += len(batch.items)
         return update.metrics() | {
-            "advantages": advantages.numpy(),
+            "advantages": update.logged_advantages.numpy(),
+            "overlapped_share": overlapped / len(groups),
             "grad_norm": sum(norms) / len(norms),
             "nonfinite_gradients": sum(not math.isfinite(norm) for norm in norms),
             "lr": lr,

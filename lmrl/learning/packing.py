@@ -44,8 +44,13 @@ def padded_size(items: Sequence[Item]) -> int:
     return len(items) * max((len(item.prompt_ids) + len(item.response_ids) for item in items), default=0)
 
 
-def plan(items: Sequence[Item], budget: int, learners: int, packed: bool) -> list[list[MicroBatch]]:
-    """Each learner's micro-batches, of at most `budget` tokens unless one response alone has more."""
+def plan(
+    items: Sequence[Item], budget: int, learners: int, packed: bool, preferred: int | None = None
+) -> list[list[MicroBatch]]:
+    """Each learner's micro-batches, of at most `budget` tokens unless one response alone has more.
+
+    Groups are packed together only up to the `preferred` size, but none is split for its sake.
+    """
     if not packed:
         items = sorted(items, key=lambda item: -len(item.prompt_ids) - len(item.response_ids))
         return [_fill([[item] for item in items[rank::learners]], budget, packed) for rank in range(learners)]
@@ -58,7 +63,7 @@ def plan(items: Sequence[Item], budget: int, learners: int, packed: bool) -> lis
         load, rank = heapq.heappop(loads)
         shares[rank].append(part)
         heapq.heappush(loads, (load + packed_size(part), rank))
-    return [_fill(share, budget, packed) for share in shares]
+    return [_fill(share, min(budget, preferred or budget), packed) for share in shares]
 
 
 def _fill(parts: list[MicroBatch], budget: int, packed: bool) -> list[MicroBatch]:

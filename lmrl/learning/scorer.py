@@ -17,6 +17,8 @@ from lmrl.learning.norms import replace_rms_norms
 from lmrl.learning.packing import MicroBatch
 from lmrl.models.source import has_tower
 
+_CPU_ACTIVATION_BYTES, _KEPT_WIDTHS = 700_000_000, 25
+"""A layer keeps about so many hidden states' worth for its backward pass."""
 _PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "logits_scaling", "lm_head_multiplier")
 _PLAIN_ATTENTION = ("attn_logit_softcapping", "attention_chunk_size", "alibi")
 
@@ -49,11 +51,19 @@ class Scorer(torch.nn.Module):
             logits = self.model(**inputs, use_cache=False).logits.flatten(0, 1)
             return scores_from_logits(logits[predictors], targets, distribution)
         hidden = self.model.base_model(**inputs, use_cache=False).last_hidden_state.flatten(0, 1)
-        filler = (0, -len(targets) % 64)  # Few distinct shapes, as in `attention.PackedRow`.
+        filler = (0, attention.filler_for(len(targets), self.compute_dtype))
         padded = [torch.nn.functional.pad(indices, filler) for indices in (predictors, targets)]
         weight = self.model.get_output_embeddings().weight
         scores = scores_from_hidden(hidden.index_select(0, padded[0]), weight, padded[1], distribution)
         return Scores(*(values[: len(targets)].clone() for values in scores))
+
+    @property
+    def preferred_tokens(self) -> int | None:
+        """A CPU gains nothing from a pass whose activations are larger than this allows."""
+        if not self.model.get_input_embeddings().weight.is_cpu:
+            return None
+        width = self.model.get_input_embeddings().weight.shape[1] * self.compute_dtype.itemsize
+        return _CPU_ACTIVATION_BYTES // (_KEPT_WIDTHS * width * max(1, len(self.layers())))
 
     def choose_paths(self, device: torch.device | None = None) -> list[str]:
         """Turns on each fast path that is right for this model, and says which are not.

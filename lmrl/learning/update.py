@@ -1,6 +1,7 @@
 """The passes through the model that turn one batch into gradients and metrics."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,9 +10,11 @@ import torch
 import torch.distributed as dist
 
 from lmrl.learning import packing
-from lmrl.learning.batch import Batch, loss_weights
+from lmrl.learning.batch import Batch, loss_divisor, loss_weights
+from lmrl.learning.by_token import TokenAdvantages
 from lmrl.learning.head import Scores
 from lmrl.learning.packing import Item, MicroBatch
+from lmrl.learning.tally import Tally, stand_ins
 from lmrl.learning.weights import release
 
 if TYPE_CHECKING:
@@ -37,59 +40,133 @@ class Update:
     def __init__(self, learner: "LMLearner", batch: Batch, advantages: torch.Tensor) -> None:
         self._learner, self._config, self._batch = learner, learner.config, batch
         self._advantages = advantages.flatten().tolist()
-        chosen = [set(groups) for groups in learner.minibatches(len(advantages))]
-        self._steps = [[item for item in batch.items if item.group in groups] for groups in chosen]
+        self.logged_advantages = advantages.clone()
+        """With advantages for each token, a response's mean."""
+        self._by_token = learner.has_token_advantages and TokenAdvantages(
+            learner.token_advantages, batch.rewards, advantages
+        )
+        self._token_sums = torch.zeros(len(batch.items), dtype=torch.float64, device=learner.device)
+        is_zero = (advantages == 0).all(1, keepdim=True).expand_as(advantages) if self._by_token else advantages == 0
+        self._is_skipped = (is_zero & learner.skips_zero_advantages).flatten().tolist()
+        self._to_do = batch.items
         interval = self._config.kl_interval
         self._measures_kl = self._config.loss_uses_kl or bool(interval and (learner.state.version + 1) % interval == 0)
-        self._sums = torch.zeros(4, dtype=torch.float64, device=learner.device)
-        # Only later steps read these. Each token is filled in by the learner that scored it.
+        self._tally = Tally(learner.device)
         self._starts = np.cumsum([0, *(len(item.scored) for item in batch.items)])
-        self._old_logprobs = torch.zeros(self._starts[-1] if len(self._steps) > 1 else 0, device=learner.device)
+        self._old_logprobs = torch.zeros(0)
 
     def gradients(self) -> Iterator[float]:
         """For each optimizer step, leaves its gradient on the master weights and yields its norm."""
         weights = self._learner.weights
-        for number, items in enumerate(self._steps):
-            trained = [item for item in items if not self._is_skipped(item)]
-            if number == 0:
-                # Metrics cover every response, under the weights that sampled it.
-                self._measure(sorted(set(self._batch.items) - set(trained), key=lambda item: item.number))
-            weights.clear_gradients()
-            self._backward(trained, loss_weights(items, self._config.loss_scaling), is_first=number == 0)
+        steps = [set(groups) for groups in self._learner.minibatches(len(self._batch.groups))]
+        if len(steps) > 1:  # Each token is filled in by the learner that scores it.
+            self._old_logprobs = torch.zeros(self._starts[-1], device=self._learner.device)
+        for number, groups in enumerate(steps):
+            items = [item for item in self._batch.items if item.group in groups]
+            if self._to_do is self._batch.items:
+                weights.clear_gradients()
+            scales = loss_weights(items, self._config.loss_scaling, self._config.max_response_tokens)
+            self._learn([item for item in self._to_do if item.group in groups], scales, is_first=number == 0)
             if number == 0 and len(self._old_logprobs):
                 self._add_up(self._old_logprobs)
             yield weights.finish_gradients()
 
     def metrics(self) -> dict[str, float]:
-        logprob, entropy, gap, kl = (self._add_up(self._sums) / int(self._starts[-1])).tolist()
-        skipped = sum(map(self._is_skipped, self._batch.items)) / len(self._batch.items)
-        metrics = {"entropy": entropy, "logprob_mean": logprob, "logprob_gap": gap, "skipped_share": skipped}
-        return metrics | ({"kl": kl} if self._measures_kl else {})
+        self._add_up(self._tally.sums)
+        return self._tally.means(self._measures_kl) | {"skipped_share": float(np.mean(self._is_skipped))}
 
-    def _is_skipped(self, item: Item) -> bool:
-        return self._advantages[item.number] == 0 and self._learner.skips_zero_advantages
+    # Overlap: part of a batch is an update of its own, whose gradient lacks only the whole batch's divisor.
 
-    @torch.no_grad()
-    def _measure(self, items: list[Item]) -> None:
-        for micro_batch in self._my_share(items):
-            self._record(micro_batch, *self._score(micro_batch, self._measures_kl))
+    def accumulate(self) -> None:
+        items, scaling, limit = self._batch.items, self._config.loss_scaling, self._config.max_response_tokens
+        scales = {number: scale * self._divisor for number, scale in loss_weights(items, scaling, limit).items()}
+        self._learn(items, scales, is_first=True)
         release(self._learner.policy.scorer)
 
-    def _backward(self, items: list[Item], weights: dict[int, float], is_first: bool) -> None:
-        for micro_batch in self._my_share(items):
+    def take_over(self, parts: Sequence["Update"]) -> int:
+        """Goes on from their gradient, unless the batch was changed since. Returns how many groups are done."""
+        places = {self._fingerprint(number): number for number in range(len(self._batch.groups))}
+        done = [[places.pop(part._fingerprint(n), None) for n in range(len(part._batch.groups))] for part in parts]
+        numbers = {number for of_part in done for number in of_part}
+        if None in numbers:
+            return 0
+        for part, of_part in zip(parts, done, strict=True):
+            self._tally.sums += part._tally.sums
+            self.logged_advantages[of_part] = part.logged_advantages  # type: ignore[index]
+        self._learner.weights.scale_gradients(1 / self._divisor)
+        self._to_do = [item for item in self._batch.items if item.group not in numbers]
+        return len(numbers)
+
+    @property
+    def _divisor(self) -> float:
+        return loss_divisor(self._batch.items, self._config.loss_scaling, self._config.max_response_tokens)
+
+    def _fingerprint(self, number: int) -> tuple:
+        group, size = self._batch.groups[number], self._batch.rewards.shape[1]
+        members = slice(number * size, (number + 1) * size)
+        ids = tuple((item.response_ids.tobytes(), item.scored.tobytes()) for item in self._batch.items[members])
+        return (
+            group.request,
+            ids,
+            *self._batch.rewards[number].tolist(),
+            *np.float32(self._advantages[members]).tolist(),
+        )
+
+    # Passes
+
+    def _learn(self, items: list[Item], scales: dict[int, float], is_first: bool) -> None:
+        trained = [item for item in items if not self._is_skipped[item.number]]
+        if is_first:
+            self._measure_the_rest(set(trained))
+        if is_first and self._by_token:
+            self._prepare_token_advantages(self._by_token, trained)
+        for micro_batch in self._my_share(trained):
             scores, kl = self._score(micro_batch, self._measures_kl if is_first else self._config.loss_uses_kl)
-            if is_first:
-                self._record(micro_batch, scores, kl)
             if micro_batch is _EMPTY_PASS:
                 loss = scores.logprobs.sum() * 0
             else:
+                if is_first:
+                    self._record(micro_batch, scores, kl, {})
                 losses = self._learner.token_loss(self._tokens(micro_batch, scores, kl, is_first))
-                loss = (losses * self._for_each_token(micro_batch, weights)).sum()
+                loss = (losses * self._for_each_token(micro_batch, scales)).sum()
             (loss * self._learner.weights.backward_scale).backward()
+        if self._by_token and trained:
+            numbers, sums = [item.number for item in trained], self._add_up(self._token_sums).cpu()
+            self.logged_advantages.view(-1)[numbers] = (sums / self._batch.lengths.flatten())[numbers]
+            self._token_sums.zero_()
+
+    @torch.no_grad()
+    def _measure_the_rest(self, trained: set[Item]) -> None:
+        """The metrics stand for every response, under the weights that sampled it."""
+        rest = [item for item in self._to_do if item not in trained]
+        skipped = [item for item in rest if self._is_skipped[item.number]]
+        counts = stand_ins(skipped, self._config.skipped_stride, self._learner.policy.scorer.model.num_parameters())
+        for micro_batch in self._my_share([i for i in rest if i in counts or not self._is_skipped[i.number]]):
+            scores, kl = self._score(micro_batch, self._measures_kl)
+            if micro_batch is not _EMPTY_PASS:
+                self._record(micro_batch, scores, kl, counts)
+        release(self._learner.policy.scorer)
+
+    @torch.no_grad()
+    def _prepare_token_advantages(self, by_token: TokenAdvantages, trained: list[Item]) -> None:
+        """A group that one micro-batch of the only step holds whole needs no pass of its own."""
+        parts = [Counter(item.group for item in part) for share in self._plan(trained) for part in share]
+        whole = {group for part in parts for group, count in part.items() if count == self._batch.rewards.shape[1]}
+        split = [item for item in self._to_do if not self._is_skipped[item.number] and item.group not in whole]
+        if split:
+            passes = ((part, self._score(part, False)[0]) for part in self._my_share(split))
+            scored = (each for each in passes if each[0] is not _EMPTY_PASS)
+            by_token.prepare(split, scored, self._add_up, self._learner.device)
+            release(self._learner.policy.scorer)
 
     def _tokens(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, is_first: bool) -> Tokens:
         old = scores.logprobs.detach() if is_first else self._old_logprobs[self._places(items)]
-        advantages = self._for_each_token(items, self._advantages)
+        if self._by_token:
+            advantages = self._by_token.of(items, scores)
+            for item, own in zip(items, advantages.split([len(item.scored) for item in items]), strict=True):
+                self._token_sums[item.number] = own.sum()
+        else:
+            advantages = self._for_each_token(items, self._advantages)
         if cap := self._config.importance_cap:
             advantages = advantages * (old - self._sampler_logprobs(items)).exp().clamp(max=cap)
         return Tokens(scores.logprobs, scores.entropy, advantages, old, kl)
@@ -107,23 +184,22 @@ class Update:
         log_ratio = initial - scores.logprobs
         return scores, log_ratio.expm1() - log_ratio  # Unbiased for KL(policy ‖ initial), and never negative.
 
+    def _plan(self, items: list[Item]) -> list[list[MicroBatch]]:
+        scorer, budget = self._learner.policy.scorer, self._config.micro_batch_tokens
+        return packing.plan(items, budget, self._learner.learners, scorer.packs, scorer.preferred_tokens)
+
     def _my_share(self, items: list[Item]) -> Iterator[MicroBatch]:
-        learner = self._learner
-        shares = packing.plan(items, self._config.micro_batch_tokens, learner.learners, learner.policy.scorer.packs)
-        yield from shares[learner.rank]
+        shares = self._plan(items)
+        yield from shares[self._learner.rank]
         if self._config.sharded:
             # Sharded learners gather weights together, so one with less to do must still run as many passes.
-            yield from [_EMPTY_PASS] * (max(map(len, shares)) - len(shares[learner.rank]))
+            yield from [_EMPTY_PASS] * (max(map(len, shares)) - len(shares[self._learner.rank]))
 
-    @torch.no_grad()
-    def _record(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None) -> None:
-        if items is _EMPTY_PASS:
-            return
-        gap = (scores.logprobs - self._sampler_logprobs(items)).abs()
-        columns = [scores.logprobs, scores.entropy, gap, torch.zeros_like(gap) if kl is None else kl]
-        self._sums += torch.stack(columns).sum(1, dtype=torch.float64)
+    def _record(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, counts: Mapping[Item, float]) -> None:
+        each = self._for_each_token(items, {item.number: counts.get(item, 1.0) for item in items})
+        self._tally.record(scores, self._sampler_logprobs(items), kl, each)
         if len(self._old_logprobs):
-            self._old_logprobs[self._places(items)] = scores.logprobs
+            self._old_logprobs[self._places(items)] = scores.logprobs.detach()
 
     def _add_up(self, tensor: torch.Tensor) -> torch.Tensor:
         if self._learner.learners > 1:

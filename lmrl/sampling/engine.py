@@ -29,6 +29,8 @@ class EngineSettings:
     """Of the whole run, where that is more than this sampler's tasks need."""
     bytes_of_others: float = 0.0
     engines_on_device: int = 1
+    compiles: bool | None = None
+    """None is vLLM's compiled mode on a GPU only."""
 
     @property
     def source(self) -> ModelSource:

@@ -3,7 +3,7 @@
 import queue
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ray.rllib.callbacks.utils import make_callback
 from ray.rllib.core import DEFAULT_MODULE_ID
@@ -42,10 +42,20 @@ def engine_settings(config: "LMConfig", device: str, shares_device: bool = False
         longest_sequence=config.longest_sequence,
         bytes_of_others=config.learner_bytes_beside_engine,
         engines_on_device=config.engines_on_device,
+        compiles=None if config.engine_compiles == "auto" else config.engine_compiles,
     )
 
 
+class Report(NamedTuple):
+    outcomes: list[Group | Skipped]
+    held: int
+    """Requests that are still under way; fewer than it was given if the runner was restarted."""
+    room: int
+
+
 class LMEnvRunner(EnvRunner, Checkpointable):
+    _until_room: int | None = None
+
     def __init__(self, *, config: "LMConfig", **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
         prepare_process(config.cpu_threads, config.num_env_runners)
@@ -80,11 +90,20 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         """
         if version != self.sampler.weights_version:
             return []
-        outcomes = self.sampler.advance(requests)
+        outcomes = self.sampler.advance(requests, self._until_room)
         for outcome in outcomes:
             if isinstance(outcome, Group) and outcome.request.task == TRAIN:
                 self._call_back_for_episodes(outcome)
         return outcomes
+
+    def work(self, requests: Sequence[Request], version: int, until_room: int | None) -> Report:
+        """As `sample`, but also returns once so many more responses would fit, however few groups are whole."""
+        self._until_room = until_room
+        try:
+            outcomes = self.sample(requests=requests, version=version)
+        finally:
+            self._until_room = None
+        return Report(outcomes, self.sampler.held, self.sampler.room)
 
     def count_problems(self, task: str) -> int:
         return self.sampler.referees[task].count()

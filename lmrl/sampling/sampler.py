@@ -56,6 +56,9 @@ class Sampler:
         self._responded: dict[int, _OpenGroup] = {}
         """The groups from whose environment something may be due."""
         self._ready: list[Group | Skipped] = []
+        self._capacity = settings.max_concurrent_responses
+        self._generating: set[tuple[int, int]] = set()
+        """Responses, and dialogues until they end."""
 
     def sample(self, requests: Iterable[Request]) -> Iterator[Group | Skipped]:
         """An outcome for each request, as they finish."""
@@ -63,13 +66,23 @@ class Sampler:
         while outcomes := self.advance(itertools.islice(waiting, _OPEN_GROUPS - len(self._open))):
             yield from outcomes
 
-    def advance(self, requests: Iterable[Request]) -> list[Group | Skipped]:
-        """Takes on more requests, and works until at least one is finished. Empty once nothing is left."""
+    @property
+    def held(self) -> int:
+        """The requests that have no outcome yet."""
+        return len(self._open)
+
+    @property
+    def room(self) -> int:
+        """How many more responses the engine could be generating."""
+        return self._capacity - len(self._generating) if len(self._open) < _OPEN_GROUPS else 0
+
+    def advance(self, requests: Iterable[Request], until_room: int | None = None) -> list[Group | Skipped]:
+        """Takes on more requests, and works until one is finished, nothing is left, or there is that much room."""
         try:
             for request in requests:
                 with self._skipping(request):
                     self._begin(request)
-            while self._open and not self._ready:
+            while self._open and not self._ready and not (until_room and self.room >= until_room):
                 self._work()
         except BaseException:
             self.abort()
@@ -79,7 +92,7 @@ class Sampler:
 
     def abort(self) -> None:
         self.engine.abort()
-        self._open, self._responded, self._ready = {}, {}, []
+        self._open, self._responded, self._ready, self._generating = {}, {}, [], set()
 
     def load_weights(self, pieces: Iterable[Piece], version: int) -> None:
         self.abort()
@@ -137,6 +150,7 @@ class Sampler:
         transcripts = [Transcript(history, in_thinking) for _ in range(task.samples)]
         pending = _OpenGroup(next(self._keys), group, task, tools, play, room, transcripts)
         self._open[pending.key] = pending
+        self._generating |= {(pending.key, sample) for sample in range(task.samples)}
         self._generate(pending, first_sample=0, samples=task.samples)
 
     def _generate(self, pending: _OpenGroup, first_sample: int, samples: int) -> None:
@@ -168,6 +182,8 @@ class Sampler:
             response.tool_calls = [as_call(call) for call in self._dialogues.parsed_calls(before, ids, pending.tools)]
         transcript.add_turn(completion, response)
         self._responded[pending.key] = pending
+        if isinstance(pending.play, SingleSteps):
+            self._generating.discard((pending.key, completion.sample))
         pending.play.respond(completion.sample, response)
 
     def _take_step(self, pending: _OpenGroup, sample: int, step: Step) -> None:
@@ -190,16 +206,19 @@ class Sampler:
     def _end(self, pending: _OpenGroup, sample: int, cut_off: str | None) -> None:
         pending.play.end(sample)
         self.engine.forget(pending.key, sample)
-        pending.ended[sample] = pending.transcripts[sample].episode(
-            self.weights_version, cut_off, pending.task.max_turns > 1
-        )
+        episode = pending.transcripts[sample].episode(self.weights_version, cut_off, pending.task.max_turns > 1)
+        if pending.task.length_penalty_share:
+            episode.info["length_penalty"] = pending.task.length_penalty(len(episode.response_ids))
+            episode.reward += episode.info["length_penalty"]
+        pending.ended[sample] = episode
+        self._generating.discard((pending.key, sample))
         if len(pending.ended) == pending.task.samples:
             pending.group.episodes = [episode for _, episode in sorted(pending.ended.items())]
             self._close(pending.key, pending.group)
 
     def _close(self, key: int | None, outcome: Group | Skipped) -> None:
         if key is not None:
-            del self._open[key]
+            self._generating -= {(key, sample) for sample in range(self._open.pop(key).task.samples)}
             self._responded.pop(key, None)
         self._ready.append(outcome)
 

@@ -70,8 +70,9 @@ class TransformersEngine:
 
     @torch.no_grad()
     def step(self) -> list[Completion]:
-        # Single steps wait for the wave before them, so that what is batched together never depends on timing.
-        if self._waiting and (not self._waves or self._waiting[0].may_go_on) and (jobs := self._next_jobs()):
+        # Joining a wave copies its cache, so single steps wait until a good part of it has ended.
+        is_thin = self._rows <= self._settings.max_concurrent_responses // 2
+        if self._waiting and (is_thin or self._waiting[0].may_go_on) and (jobs := self._next_jobs()):
             self._join(self._prefill(jobs))
         completions = [completion for wave in self._waves for completion in self._advance(wave)]
         self._waves = [wave for wave in self._waves if wave.rows]
@@ -99,10 +100,14 @@ class TransformersEngine:
     def close(self) -> None:
         self.abort()
 
+    @property
+    def _rows(self) -> int:
+        return sum(len(wave.rows) for wave in self._waves)
+
     def _next_jobs(self) -> list[Job]:
         """As many as there is room for, of one kind."""
         jobs: list[Job] = []
-        room = self._settings.max_concurrent_responses - sum(len(wave.rows) for wave in self._waves)
+        room = self._settings.max_concurrent_responses - self._rows
         while self._waiting and ((job := self._waiting[0]).samples <= room or not (jobs or self._waves)):
             if jobs and self._kind(job) != self._kind(jobs[0]):
                 break

@@ -24,10 +24,10 @@ class VLLMEngine:
         self._vllm, self._settings, self._end_tokens = vllm, settings, end_tokens
         self._structure = structure_of(settings.source)
         self._open: dict[str, Job] = {}
-        self._asleep = False
-        arguments = llm_arguments(settings, self._structure, max_length, current_platform.is_cpu())
+        self._asleep, self._on_cpu = False, current_platform.is_cpu()
+        arguments = llm_arguments(settings, self._structure, max_length, self._on_cpu)
         # Even in eager mode vLLM compiles a helper, which on a CPU costs half a minute and needs a C++ compiler.
-        self._stance = "force_eager" if current_platform.is_cpu() and arguments["enforce_eager"] else "default"
+        self._stance = "force_eager" if self._on_cpu and arguments["enforce_eager"] else "default"
         try:
             with (
                 process_state_kept(),
@@ -37,6 +37,8 @@ class VLLMEngine:
                 self._llm = vllm.LLM(**arguments)
             if subclasses:
                 self._llm.apply_model(partial(reclass, subclasses))
+            if self._on_cpu:
+                self._llm.collective_rpc("release_cache")
         except Exception as error:
             cause = f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
             raise UserError(f"vLLM cannot start: {cause} (the engine 'transformers' needs no vLLM).") from error
@@ -125,6 +127,8 @@ class VLLMEngine:
             self._drain()
             self._llm.sleep(level=2)  # Level 2 discards the weights, so the old ones cannot come back.
             self._asleep = True
+        elif self._on_cpu and self._llm.reset_prefix_cache():
+            self._llm.collective_rpc("release_cache")
 
     def close(self) -> None:
         self._llm.llm_engine.engine_core.shutdown()

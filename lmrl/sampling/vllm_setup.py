@@ -40,6 +40,7 @@ def llm_arguments(settings: EngineSettings, structure: Any, max_length: int, on_
         "skip_tokenizer_init": not has_tower(config),  # Some wrappers look up their image token in it.
         "language_model_only": has_tower(config),
         "use_tqdm_on_load": False,
+        "enforce_eager": on_cpu if settings.compiles is None else not settings.compiles,
     }
     one_response = cache_bytes_per_token(config, dtype.itemsize) * (max_length + 2 * _CPU_BLOCK_TOKENS)
     if on_cpu:
@@ -60,7 +61,6 @@ def _cpu_arguments(settings: EngineSettings, one_response: int, is_recurrent: bo
     budget = psutil.virtual_memory().total // 48
     wanted = budget if is_recurrent else one_response * settings.max_concurrent_responses
     return {
-        "enforce_eager": True,
         "block_size": _CPU_BLOCK_TOKENS,
         "kv_cache_memory_bytes": max(2 * one_response, min(budget, wanted)),
         # After part of a prompt, vLLM rewinds the request's seeded generator, which a CPU generator cannot do.

@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from lmrl.models.hardware import release_pages
+
 
 class CheckedReload:
     def reload_checked(self: Any, weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]) -> list[str]:
@@ -19,6 +21,12 @@ class CheckedReload:
         finally:
             del model.load_weights
         return [] if taken[-1] is None else sorted(dict(model.named_parameters()).keys() - taken[-1])
+
+    def release_cache(self: Any) -> None:
+        """On a CPU, vLLM has no sleep mode. The cache's pages go back to the system until they are next written."""
+        for cache in self.model_runner.kv_caches:
+            if isinstance(cache, torch.Tensor):
+                release_pages(cache)
 
 
 def _forget_expert_kernels(model: Any) -> None:

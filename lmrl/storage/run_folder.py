@@ -36,8 +36,8 @@ _MAY_CHANGE = (
         "env_runners.tensor_parallel",
         "env_runners.sample_timeout",
     ),
-    *("training.micro_batch_tokens", "training.activation_checkpointing", "training.fast_paths"),
-    *("learners.num_", "learners.sharded", "learners.custom_", "learners.weight_piece_mb"),
+    *("training.micro_batch_tokens", "training.activation_checkpointing", "training.fast_paths", "training.overlap"),
+    *("learners.num_", "learners.sharded", "learners.colocated", "learners.custom_", "learners.weight_piece_mb"),
     "environment.env_config.grader_",
 )
 

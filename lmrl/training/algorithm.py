@@ -1,5 +1,6 @@
 """The algorithm that all of lmrl's are: it owns the runners, the learners, the logs and the checkpoints."""
 
+import contextlib
 import tempfile
 from pathlib import Path
 from typing import Any, ClassVar
@@ -25,12 +26,11 @@ from lmrl.sampling.engine import choose_engine
 from lmrl.sampling.runner import LMEnvRunner
 from lmrl.storage import checkpoints, fingerprints, run_folder, snapshots
 from lmrl.storage.run_log import RunLog
+from lmrl.training.batching import gather
 from lmrl.training.journal import Journal, logger
 from lmrl.training.metrics import GapWatch, batch_metrics, fill_rllib_keys, warnings_for
 from lmrl.training.preflight import inspect_inputs
 from lmrl.vocabulary import Group, Request, Skipped
-
-_MAX_SKIPPED_IN_A_ROW = 200
 
 ray_private.let_mlflow_take_any_metric()
 
@@ -54,22 +54,12 @@ class LMAlgorithm(Algorithm):
         self._log_batch(groups, results)
 
     def sample_batch(self) -> list[Group]:
-        """`prompts_per_batch` rewarded groups. A problem that is skipped is replaced by the next."""
-        groups: list[Group] = []
-        skipped_in_a_row = 0
-        while missing := self.config.prompts_per_batch - len(groups):
-            requests = [Request(TRAIN, self.position + offset) for offset in range(missing)]
-            for outcome in self.runners.sample(requests, self.config.group_size):
-                if isinstance(outcome, Group):
-                    groups.append(outcome)
-                    skipped_in_a_row = 0
-                    continue
-                self.journal.skipped(outcome)
-                if (skipped_in_a_row := skipped_in_a_row + 1) >= _MAX_SKIPPED_IN_A_ROW + self.config.prompts_per_batch:
-                    raise UserError(f"{skipped_in_a_row} problems in a row were skipped. The last: {outcome.message}")
-            self.position += missing
+        """`prompts_per_batch` rewarded groups. With `overlap`, the learners begin on those that end first."""
+        groups, self.position = gather(
+            self.config, self.runners, self.learners, self.journal, self.position, self.overlaps
+        )
         self.runners.call("sleep")
-        return sorted(groups, key=lambda group: group.request.position)
+        return groups
 
     def evaluate(self, parallel_train_future: Any = None) -> dict[str, Any]:
         """Figures for each evaluation set, sampled by the training runners."""
@@ -142,7 +132,13 @@ class LMAlgorithm(Algorithm):
         under_tune = ray.util.get_current_placement_group() is not None
         config = placement.placed(config, under_tune)
         self._gpu_holder = None if under_tune else placement.hold_own_gpu(config)
-        super().__init__(config, **kwargs)
+        self._pairs = None if under_tune else placement.reserve_pairs(config)
+        try:
+            with ray_private.actors_in(self._pairs) if self._pairs else contextlib.nullcontext():
+                super().__init__(config, **kwargs)
+        except BaseException:
+            self._release_devices()
+            raise
         ray_private.set_trial_info(self, trial_info)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -192,6 +188,11 @@ class LMAlgorithm(Algorithm):
         )
         for remark in self.learners.call(lambda learner: learner.remarks):
             self.notify(remark)
+        self.overlaps = self.config.overlap and self.learners.call(lambda learner: learner.can_overlap)
+        if self.given_config.overlap is True and not self.overlaps:
+            self.notify(
+                "training.overlap is off: it needs one step a batch, and a learner with `needs_only_the_group`."
+            )
         in_float32 = self.learners.call(lambda learner: learner.policy.scorer.compute_dtype.itemsize == 4)
         self._gap_watch = GapWatch(self.config.max_logprob_gap, in_float32)
         storage = ray_private.trial_storage(self)
@@ -206,7 +207,12 @@ class LMAlgorithm(Algorithm):
     def cleanup(self) -> None:
         self.log.close()
         super().cleanup()
-        self._gpu_holder = None  # An actor ends with its last handle.
+        self._release_devices()
+
+    def _release_devices(self) -> None:
+        if self._pairs:
+            ray.util.remove_placement_group(self._pairs)
+        self._gpu_holder = self._pairs = None  # An actor ends with its last handle.
 
     def restore_env_runners(self, env_runner_group: Any) -> list[int]:
         return []  # `RemoteRunners` takes them back as soon as they are up, also within an iteration.

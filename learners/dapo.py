@@ -1,0 +1,25 @@
+"""DAPO: GRPO with refilled batches, a wider upper clip, a mean over tokens and a length penalty (arXiv 2503.14476)."""
+
+from lmrl import LMAlgorithm
+from lmrl.config.fields import LOSS_SCALINGS
+from lmrl.config.settings import NON_NEGATIVE, NULL, POSITIVE, SHARE, setting
+
+from .grpo import GRPOConfig, GRPOLearner
+
+
+class DAPOLearner(GRPOLearner):
+    """All that differs from GRPO is settings."""
+
+
+class DAPOConfig(GRPOConfig):
+    default_learner = DAPOLearner
+
+    clip_param_high: float | None = setting("training", 0.28, POSITIVE | NULL)
+    loss_scaling: str = setting("training", "token_mean", LOSS_SCALINGS)
+    refill_limit: float = setting("training", 9, NON_NEGATIVE)
+    length_penalty_share: float = setting("training", 0.2, SHARE)
+    """The paper's is the last 4,096 of 20,480 tokens."""
+
+
+class DAPO(LMAlgorithm):
+    config_class = DAPOConfig

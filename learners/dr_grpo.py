@@ -1,0 +1,27 @@
+"""Dr. GRPO: GRPO with no division by the group's deviation, or by a response's length (arXiv 2503.20783)."""
+
+from torch import Tensor
+
+from lmrl import LMAlgorithm
+from lmrl.config.fields import LOSS_SCALINGS
+from lmrl.config.settings import setting
+
+from .grpo import GRPOConfig, GRPOLearner
+
+
+class DrGRPOLearner(GRPOLearner):
+    needs_only_the_group = True
+
+    def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
+        return rewards - rewards.mean(1, keepdim=True)
+
+
+class DrGRPOConfig(GRPOConfig):
+    default_learner = DrGRPOLearner
+
+    loss_scaling: str = setting("training", "constant", LOSS_SCALINGS)
+    """A response's token sum is divided by `max_response_tokens`."""
+
+
+class DrGRPO(LMAlgorithm):
+    config_class = DrGRPOConfig

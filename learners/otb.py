@@ -1,0 +1,32 @@
+"""OTB, the optimal token baseline: a baseline for each position, weighted by the gradient so far (arXiv 2602.07078)."""
+
+from torch import Tensor
+
+from lmrl import GroupTokens, LMAlgorithm, LMConfig, LMLearner
+
+
+class OTBLearner(LMLearner):
+    needs_only_the_group = True
+
+    def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
+        return rewards
+
+    def token_advantages(self, group: GroupTokens) -> Tensor:
+        # Where every token so far was certain, the small term makes it the plain mean.
+        weights = (group.logit_norms.cumsum(1) + 1e-30) * group.mask
+        baseline = (group.rewards[:, None] * weights).sum(0) / weights.sum(0)
+        return group.rewards[:, None] - baseline * (group.mask.sum(0) > 1)
+
+    @property
+    def skips_zero_advantages(self) -> bool:
+        """A group whose rewards are all 0 has no gradient. One whose rewards are all 1 has, in its longest tail."""
+        hooks = ("advantages", "token_advantages", "token_loss")
+        return all(getattr(type(self), hook) is getattr(OTBLearner, hook) for hook in hooks)
+
+
+class OTBConfig(LMConfig):
+    default_learner = OTBLearner
+
+
+class OTB(LMAlgorithm):
+    config_class = OTBConfig

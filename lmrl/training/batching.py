@@ -1,0 +1,95 @@
+"""Gathers a batch from the runners: replaces groups that cannot be used, and lets the learners start on the others."""
+
+from collections.abc import Iterable, Iterator
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from lmrl.cluster.learner_pool import LearnerPool
+from lmrl.config.base import LMConfig
+from lmrl.config.tasks import TRAIN
+from lmrl.errors import UserError
+from lmrl.sampling.engine import choose_engine
+from lmrl.training.journal import Journal
+from lmrl.vocabulary import Group, Request, Skipped
+
+_MAX_SKIPPED_IN_A_ROW = 200
+
+
+def gather(
+    config: LMConfig, runners: Any, learners: LearnerPool, journal: Journal, position: int, overlaps: bool
+) -> tuple[list[Group], int]:
+    """The groups in the order of their problems, and the position of the next problem."""
+    groups: list[Group] = []
+    replaced: list[Group] = []
+    head_start = HeadStart(config, learners) if overlaps else None
+    allowed, skipped_in_a_row = int(config.refill_limit * config.prompts_per_batch), 0
+    while missing := config.prompts_per_batch - len(groups):
+        outcomes = runners.sample([Request(TRAIN, position + n) for n in range(missing)], config.group_size)
+        equal: list[Group] = []
+        for outcome in _in_order(outcomes, position) if head_start and head_start.is_repeatable else outcomes:
+            skipped_in_a_row = skipped_in_a_row + 1 if isinstance(outcome, Skipped) else 0
+            if isinstance(outcome, Skipped):
+                journal.skipped(outcome)
+                if skipped_in_a_row >= _MAX_SKIPPED_IN_A_ROW + config.prompts_per_batch:
+                    raise UserError(f"{skipped_in_a_row} problems in a row were skipped. The last: {outcome.message}")
+            elif len(replaced) < allowed and _has_equal_rewards(outcome):
+                equal.append(outcome)
+            else:
+                groups.append(outcome)
+                if head_start:
+                    head_start.offer(outcome)
+        # Which of them stay at the limit must not depend on which ended first.
+        equal, room = _sorted(equal), allowed - len(replaced)
+        groups, replaced, position = groups + equal[room:], replaced + equal[:room], position + missing
+    if config.refill_limit:
+        _log_refilling(journal, groups, replaced)
+    return _sorted(groups), position
+
+
+class HeadStart:
+    """Hands finished groups to the learners while the rest are sampled."""
+
+    def __init__(self, config: LMConfig, learners: LearnerPool) -> None:
+        self._learners, self._enough = learners, config.micro_batch_tokens * max(1, config.num_learners)
+        on_cpu = not config.num_gpus_per_env_runner
+        self.is_repeatable = on_cpu and config.num_env_runners <= 1 and choose_engine(config.engine) == "transformers"
+        """Such a run is the same bit for bit every time, so the order of the gradient's sum must be too."""
+        self._waiting: list[Group] = []
+        self._is_first = True
+
+    def offer(self, group: Group) -> None:
+        self._waiting.append(group)
+        tokens = sum(len(episode.response_ids) for each in self._waiting for episode in each.episodes)
+        is_idle = self._learners.is_idle()  # Asked in any case, since it raises what a learner did.
+        if tokens >= self._enough or (self._is_first if self.is_repeatable else is_idle):
+            self._learners.accumulate(self._waiting, self._is_first)
+            self._waiting, self._is_first = [], False
+
+
+def _has_equal_rewards(group: Group) -> bool:
+    """With the length penalty or without: a group that is all wrong teaches nothing about the task."""
+    rewards = np.array([[episode.reward, episode.info.get("length_penalty", 0)] for episode in group.episodes])
+    return bool(np.ptp(rewards[:, 0]) == 0 or np.ptp(rewards[:, 0] - rewards[:, 1]) < 1e-12 * abs(rewards[:, 1]).max())
+
+
+def _log_refilling(journal: Journal, groups: list[Group], replaced: list[Group]) -> None:
+    left = sum(map(_has_equal_rewards, groups))
+    mean = fmean(episode.reward for group in groups + replaced for episode in group.episodes)
+    journal.row |= {"groups_replaced": len(replaced), "groups_not_replaced": left, "reward_mean_sampled": mean}
+    if left:
+        journal.notify("training.refill_limit was reached, so a batch kept groups whose rewards are all equal.")
+
+
+def _sorted(groups: list[Group]) -> list[Group]:
+    return sorted(groups, key=lambda group: group.request.position)
+
+
+def _in_order(outcomes: Iterable[Group | Skipped], position: int) -> Iterator[Group | Skipped]:
+    early: dict[int, Group | Skipped] = {}
+    for outcome in outcomes:
+        early[outcome.request.position] = outcome
+        while position in early:
+            yield early.pop(position)
+            position += 1
