@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 MODEL := models/SmolLM2-135M-Instruct.Q4_1.gguf
 
-.PHONY: install test test-slow test-gpu demo bench bench-memory study
+.PHONY: install test test-slow test-gpu demo demo-turns bench bench-memory study
 
 install: $(INSTALLED)
 
@@ -31,6 +31,9 @@ demo: $(INSTALLED) $(MODEL)
 	@$(BIN)/lmrl report runs/demo --out runs/demo/report.html
 	@$(BIN)/python scripts/show_demo_result.py runs/demo
 
+demo-turns: $(INSTALLED)
+	$(BIN)/python -m benchmarks.treasure runs/turns
+
 bench: $(INSTALLED) $(MODEL)
 	$(BIN)/python -m benchmarks.step_speed $(MODEL) $(ARGS)
 
@@ -38,5 +41,5 @@ bench-memory: $(INSTALLED)
 	$(BIN)/python -m benchmarks.memory
 
 study: $(INSTALLED)
-	$(BIN)/python -m benchmarks.study.run runs/study
-	$(BIN)/python -m benchmarks.study.analyse runs/study
+	$(BIN)/python -m benchmarks.study.run runs/study $(ARGS)
+	$(BIN)/python -m benchmarks.study.analyse runs/study $(ARGS)

@@ -12,7 +12,8 @@ from tests.processes import write_recipe
 
 
 def audited(env, **config):
-    referee = Referee(Task(TRAIN, env, config, 8, 1.0, 1.0, 8, seed=0))
+    turns = 3 if getattr(env, "tools", None) else 1
+    referee = Referee(Task(TRAIN, env, config, 8, 1.0, 1.0, 8, seed=0, max_turns=turns))
     with referee.env:
         return audit(referee)
 

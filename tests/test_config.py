@@ -115,6 +115,7 @@ def test_dry_run_of_the_papers_7b_run_needs_no_weights(cli, tmp_path):
     command += ["environment={env: lmrl/Reverse-v0}"]
     out = cli(*command, "--gpus", 8).out
     assert "7.62B" in out and "15.2 engine weights" in out and out.count("22.8 gradients and Adam") == 4
+    assert "max(S/4, L/4)" in out and "(S + L)/8" in out and "does not fit" not in out
     assert "needs 8 GPU, and the cluster has 4" in cli(*command, "--gpus", 4, status=2).err
 
 

@@ -171,3 +171,15 @@ def test_a_plan_holds_each_response_once_within_the_budget_and_is_balanced(seed)
     assert all(size(part) <= budget or len(part) == 1 for share in shares for part in share)
     loads = [sum(map(packing.packed_size, share)) for share in shares]
     assert not packed or max(loads) - min(loads) <= max(budget, 70)
+
+
+def test_a_sample_of_the_skipped_responses_stands_fairly_for_them_all(model):
+    groups, results = random_groups(prompts=2, size=4), []
+    exact = learner_for(tiny.config(model)).update(groups)
+    for _ in range(4):  # Each response of the skipped group comes first once.
+        groups[0].episodes.append(groups[0].episodes.pop(0))
+        result = learner_for(tiny.config(model).reporting(skipped_stride=4)).update(groups)
+        tokens = 4 * groups[0].episodes[0].length + sum(episode.length for episode in groups[1].episodes)
+        results.append((result["entropy"], tokens))
+        assert result["grad_norm"] == exact["grad_norm"] and result["entropy"] != exact["entropy"]
+    assert np.average([e for e, _ in results], weights=[n for _, n in results]) == pytest.approx(exact["entropy"])

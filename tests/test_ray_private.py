@@ -24,6 +24,8 @@ from tests import tiny
         (services, "ray_constants.ENABLE_RAY_CLUSTER"),
         (EnvRunnerGroup.__init__, "self._worker_manager = FaultTolerantActorManager("),
         (LearnerGroup.__init__, "self._worker_manager = FaultTolerantActorManager("),
+        (EnvRunnerGroup._make_worker, "ray.remote(**self._remote_args)"),
+        (LearnerGroup.__init__, "backend_executor.set_placement_group("),
         (tune.Trainable.__init__, "self._storage = storage"),
         (tune.Trainable.train, "self._last_result = result"),
         (tune.Trainable.save, "-> _TrainingResult"),

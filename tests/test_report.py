@@ -23,8 +23,13 @@ def report(tmp_path, model, build):
             algorithm.train()
         run = shutil.copytree(algorithm.folder, tmp_path / "runs" / f"<b>$seed^{{{seed}$")
     first, *rest = jsonl.read(run / "rollouts/000001.jsonl")
+    turns = [
+        {"response": "first turn", "observation": [{"role": "tool", "content": f"seen {MARKUP}"}]},
+        {"response": "last turn", "observation": []},
+    ]
+    talk = rest[-1] | {"response": "first turn\n\nlast turn", "dialogue": [turn | {"reward": 0.0} for turn in turns]}
     jsonl.replace(
-        run / "rollouts/000001.jsonl", [first | dict.fromkeys(["prompt", "response", "answer"], MARKUP), *rest]
+        run / "rollouts/000001.jsonl", [first | dict.fromkeys(["prompt", "response", "answer"], MARKUP), *rest, talk]
     )
     with (run / "metrics.jsonl").open("a") as metrics:
         metrics.write('{"iteration": 5, "rew')  # The run is still going.
@@ -48,6 +53,8 @@ def test_the_page_works_offline_and_shows_model_output_as_text(report):
         assert page.locator(".group").count() == 32
         page.select_option("#iteration", "1")
         assert page.inner_text("#count") == "8 of 32 groups"
+        texts = page.locator(".group .text").all_text_contents()
+        assert texts[texts.index("first turn") :][:3] == ["first turn", f"tool: seen {MARKUP}", "last turn"]
         page.fill("#search", "onerror")
         assert page.locator(".group .text").all_text_contents().count(MARKUP) == 3
         page.screenshot(path=report.with_suffix(".png"), full_page=True)

@@ -2,28 +2,48 @@
 
 from typing import Any, NamedTuple
 
-SEEDS = [0, 1, 2, 3, 4]
-SFT_STEPS, SFT_BATCH, SFT_LR = 500, 32, 3e-3  # Short, so that the start has much left to learn.
-OPTIMIZER_STEPS, PROMPTS, GROUP, LR = 100, 16, 8, 1e-4
-TEMPERATURE, MAX_RESPONSE_TOKENS = 0.6, 80
+SEEDS, PILOT_SEEDS = list(range(10)), [100, 101]
+SFT_STEPS, SFT_BATCH, SFT_LR = 1200, 64, 6e-3
+ITERATIONS, PROMPTS, GROUP = 60, 16, 8
+TEMPERATURE, MAX_RESPONSE_TOKENS = 0.6, 40
 EVAL_PROBLEMS, EVAL_SAMPLES = 128, 16
-LAST_STEPS = 20
-"""KL and entropy are means over the training batches of the last so many optimizer steps."""
+WINDOW = 10
+"""KL, entropy and training accuracy are means over so many batches."""
+EQUAL_ACCURACY = 0.55
+"""KL at equal accuracy is that of the first window whose training accuracy reaches this."""
 
-ARMS: dict[str, tuple[str, dict[str, Any]]] = {
-    "OPO": ("OPO", {}),
-    "GRPO on-policy": ("GRPO", {}),
-    "GRPO off-policy": ("GRPO", {"prompts_per_minibatch": PROMPTS // 2, "entropy_coeff": 0.001}),
-    "Reinforce++": ("ReinforcePP", {"baseline": "whitened"}),
-    "Reinforce++ optimal": ("ReinforcePP", {"baseline": "length_weighted"}),
+
+class Arm(NamedTuple):
+    algorithm: str
+    settings: dict[str, Any] = {}
+    iterations: int = ITERATIONS
+
+
+_OFF_POLICY = {"prompts_per_minibatch": PROMPTS // 2, "entropy_coeff": 0.001}
+ON, OFF_STEPS, OFF_RESPONSES = "GRPO", "GRPO off-policy, equal steps", "GRPO off-policy, equal responses"
+ARMS = {
+    "OPO": Arm("OPO"),
+    ON: Arm("GRPO"),
+    OFF_STEPS: Arm("GRPO", _OFF_POLICY, ITERATIONS // 2),
+    OFF_RESPONSES: Arm("GRPO", _OFF_POLICY),
+    "Reinforce++": Arm("ReinforcePP", {"baseline": "whitened"}),
+    "Reinforce++ optimal": Arm("ReinforcePP", {"baseline": "length_weighted"}),
+    "RLOO": Arm("RLOO"),
+    "Dr. GRPO": Arm("DrGRPO", {"loss_scaling": "constant"}),
+    "OTB": Arm("OTB"),
 }
+
+PILOT_RATES = [5e-4, 1e-3, 2e-3]
+"""Each arm tries all of them on each pilot seed, and takes the one with the best held-out pass@1."""
+RATES: dict[str, float] = {}
 
 
 class Claim(NamedTuple):
-    """Judged by the 95% t interval of `first` − `second`, paired by seed.
+    """Judged by the t interval of `first` − `second`, paired by seed, at 95% for all claims together (Bonferroni).
 
     "lower" or "higher" held if the interval is wholly on that side of 0, and failed if it is wholly on the other.
     "same" held if it is within ±SAME_WITHIN of `second`, and failed if it is wholly outside.
+    Otherwise the difference is smaller than the interval's farther end.
     """
 
     first: str
@@ -33,22 +53,16 @@ class Claim(NamedTuple):
 
 
 SAME_WITHIN = 0.05
-CLAIMS = [
-    Claim("GRPO on-policy", "GRPO off-policy", measure, expected)
-    for measure, expected in {
-        "pass@1": "higher",
-        "KL": "lower",
-        "entropy": "higher",
-        "Rep-5": "lower",
-        "Self-BLEU": "lower",
-    }.items()
-] + [
-    Claim(first, second, measure, expected)
-    for first, second in [("OPO", "GRPO on-policy"), ("Reinforce++ optimal", "Reinforce++")]
-    for measure, expected in {
-        "KL": "lower",
-        "entropy": "same",
-        "pass@16": "higher",
-        "pass@16 − pass@1": "higher",
-    }.items()
+_ON_POLICY = {"pass@1": "higher", "KL": "lower", "entropy": "higher", "Rep-5": "lower", "Self-BLEU": "lower"}
+_BASELINE = {"pass@1": "higher", "KL": "lower", "KL at equal accuracy": "lower", "entropy": "same"}
+_BASELINE |= {"pass@16": "higher", "pass@16 − pass@1": "higher"}
+_COMPARISONS = [
+    (ON, OFF_STEPS, _ON_POLICY),
+    (ON, OFF_RESPONSES, _ON_POLICY | {"KL at equal accuracy": "lower"}),
+    ("OPO", ON, _BASELINE),
+    ("Reinforce++ optimal", "Reinforce++", _BASELINE),
+    ("OPO", "RLOO", {"pass@1": "higher", "KL at equal accuracy": "lower"}),
+    ("OPO", "Dr. GRPO", {"pass@1": "higher"}),
+    ("OTB", "OPO", {"pass@1": "higher", "KL at equal accuracy": "lower"}),
 ]
+CLAIMS = [Claim(first, second, *each) for first, second, claims in _COMPARISONS for each in claims.items()]

@@ -25,6 +25,8 @@ _SCORERS_WITH_SYMPY = ["countdown", "puzzle24"]
 """The three algebra scorers reach the same parser through `sympy.parse_expr`."""
 _FUNCTIONS = "sqrt exp log ln sin cos tan cot sec csc asin acos atan sinh cosh tanh asinh acosh atanh Abs erf Ei Si Ci"
 _ATTEMPTS = 400
+_BOUND_BY_SIZE, _FEW = ("acre", "gsm_symbolic", "list_functions", "word_ladder"), 5
+"""These prepare all their problems at once, or refuse a large size, so each problem gets a small set of its own."""
 
 
 def offered() -> list[str]:
@@ -58,7 +60,7 @@ def complaint(task: str, settings: str) -> str | None:
     try:
         _generated(task, settings, 0)
     except Exception as error:
-        return f"The task {task} refuses its settings: {error or type(error).__name__}"
+        return f"The task {task} refuses its settings: {str(error) or type(error).__name__}"
     return None
 
 
@@ -66,6 +68,9 @@ def complaint(task: str, settings: str) -> str | None:
 def _generated(task: str, settings: str, seed: int) -> tuple[Any, dict[str, Any]]:
     random.seed(seed)  # A few generators draw from the global ones.
     np.random.seed(seed % 2**32)
+    if task in _BOUND_BY_SIZE:
+        dataset = reasoning_gym.create_dataset(task, **json.loads(settings) | {"seed": seed, "size": _FEW})
+        return dataset, dataset[seed % _FEW]
     dataset = _dataset(task, settings)
     return dataset, dataset[seed]
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from lmrl.cli.console import table
+from lmrl.cli.layouts import compare_layouts
 from lmrl.cluster import memory, placement, start
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe
@@ -51,6 +53,15 @@ def plan(
     return heading, rows
 
 
+def layouts(config: LMConfig, gpus: int | None, gpu_gb: float | None) -> list[str]:
+    """Paragraphs, where there are several GPUs to lay a run out on."""
+    count = int(sum(node.get("GPU", 0) for node in _nodes(gpus)))
+    if count < 2:
+        return []
+    rows, legend = compare_layouts(config, count, _gpu_bytes(gpu_gb))
+    return [table(rows), legend]
+
+
 def first_prompt(config: LMConfig) -> str:
     referee, codec = Referee(tasks_of(config)[TRAIN], config.env_timeout_s), Codec(config.source)
     with referee.env:
@@ -70,10 +81,13 @@ def _nodes(gpus: int | None) -> list[start.Resources]:
     return [start.this_machine()]
 
 
-def _engine_share(config: LMConfig, needs: dict[str, Any], gpu_gb: float | None) -> str:
+def _gpu_bytes(gpu_gb: float | None) -> float:
     present = torch.cuda.get_device_properties(0).total_memory if torch.cuda.is_available() else 80e9
-    weights, cache = needs.values()
-    total = gpu_gb * 1e9 if gpu_gb else present
+    return gpu_gb * 1e9 if gpu_gb else present
+
+
+def _engine_share(config: LMConfig, needs: dict[str, Any], gpu_gb: float | None) -> str:
+    (weights, cache), total = needs.values(), _gpu_bytes(gpu_gb)
     share = config.engine_options.get("gpu_memory_utilization") or engine_memory_share(
         total, config.learner_bytes_beside_engine, weights, cache, config.engines_on_device
     )

@@ -49,12 +49,13 @@ def _train(arguments: argparse.Namespace) -> int:
 
     recipe = load_recipe(arguments.config, arguments.overrides, remark)
     if arguments.dry_run:
-        from lmrl.cli.dry_run import first_prompt, plan
+        from lmrl.cli.dry_run import first_prompt, layouts, plan
 
         heading, rows = plan(recipe, arguments.gpus, remark, arguments.gpu_gb)
         print(
             heading,
             table(rows),
+            *layouts(recipe.config, arguments.gpus, arguments.gpu_gb),
             first_prompt(recipe.config),
             audit.describe(audit.audit_of(recipe.config)),
             sep="\n\n",

@@ -150,7 +150,8 @@ class Update:
     @torch.no_grad()
     def _prepare_token_advantages(self, by_token: TokenAdvantages, trained: list[Item]) -> None:
         """A group that one micro-batch of the only step holds whole needs no pass of its own."""
-        parts = [Counter(item.group for item in part) for share in self._plan(trained) for part in share]
+        shares = [] if len(self._old_logprobs) else self._plan(trained)
+        parts = [Counter(item.group for item in part) for share in shares for part in share]
         whole = {group for part in parts for group, count in part.items() if count == self._batch.rewards.shape[1]}
         split = [item for item in self._to_do if not self._is_skipped[item.number] and item.group not in whole]
         if split:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 
 from lmrl.learning.head import Distribution
-from lmrl.learning.packing import Item
+from lmrl.learning.packing import Item, plan
 from lmrl.learning.scorer import Scorer
 
 SKETCH_WIDTH = 65521
@@ -17,6 +17,8 @@ class Measurement(NamedTuple):
     logit_norm_sq: float
     """Σ over tokens of 1 − 2π(y) + Σπ²: the squared gradient with respect to the logits, from the forward pass."""
     sketch: torch.Tensor
+    scores: torch.Tensor | None = None
+    """[tokens, 3], as in `Scores`."""
 
 
 def measure(scorer: Scorer, item: Item, distribution: Distribution) -> Measurement:
@@ -25,7 +27,23 @@ def measure(scorer: Scorer, item: Item, distribution: Distribution) -> Measureme
     gradients = torch.autograd.grad(scores.logprobs.sum(), parameters, materialize_grads=True)
     logit_norm_sq = (1 - 2 * scores.logprobs.detach().double().exp() + scores.collision).sum().clamp(min=0)
     norm_sq, sketch = _reduce(gradients)
-    return Measurement(norm_sq, float(logit_norm_sq), sketch)
+    return Measurement(norm_sq, float(logit_norm_sq), sketch, torch.stack(scores, 1).detach())
+
+
+def measure_weighted(
+    scorer: Scorer, advantages: dict[Item, torch.Tensor], distribution: Distribution, budget: int
+) -> Measurement:
+    """Of Σ A ∇ log π over a group's tokens, each with an advantage of its own."""
+    items = [item for item, values in advantages.items() if values.any()]
+    if not items:
+        return Measurement(0.0, 0.0, torch.zeros(SKETCH_WIDTH))
+    for part in plan(items, budget, 1, scorer.packs)[0]:
+        logprobs = scorer(part, distribution).logprobs
+        (torch.cat([advantages[item] for item in part]).to(logprobs) @ logprobs).backward()
+    parameters = [parameter for parameter in scorer.parameters() if parameter.requires_grad]
+    norm_sq, sketch = _reduce(tuple(torch.zeros_like(p) if p.grad is None else p.grad for p in parameters))
+    scorer.zero_grad()
+    return Measurement(norm_sq, 0.0, sketch)
 
 
 def _reduce(gradients: tuple[torch.Tensor, ...]) -> tuple[float, torch.Tensor]:

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from lmrl import jsonl
+from lmrl import jsonl, plugins
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
+from lmrl.learning.by_token import GroupTokens
 from lmrl.learning.head import Distribution
 from lmrl.learning.packing import Item
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.models.hardware import default_device, prepare_process
-from lmrl.probe.gradients import Measurement, gram_matrix, measure
+from lmrl.probe.gradients import Measurement, gram_matrix, measure, measure_weighted
 from lmrl.probe.variance import compare, predictiveness, prompt_moments
 from lmrl.problems.factory import remarks
 from lmrl.sampling.engine import choose_engine
@@ -63,14 +64,24 @@ def run_probe(config: "LMConfig", out: Path, prompts: int, groups: int, remark: 
         items = [
             Item(0, 0, sampled.prompt_ids, episode.response_ids, episode.loss_mask) for episode in sampled.episodes
         ]
-        measurements = [measure(scorer, item, distribution) for item in items]
+        keys = [(item.response_ids.tobytes(), item.scored.tobytes()) for item in items]
+        distinct = {
+            key: measure(scorer, item, distribution) for key, item in dict(zip(keys, items, strict=True)).items()
+        }
+        measurements = [distinct[key] for key in keys]
         rewards = np.array([episode.reward for episode in sampled.episodes])
+        by_token = [
+            measure_weighted(scorer, advantages, distribution, config.micro_batch_tokens)
+            for advantages in _otb_advantages(items, measurements, rewards, config.group_size)
+        ]
         weights = {
             "opo": np.array([len(item.scored) for item in items], float),
             "logit_norm": np.array([measurement.logit_norm_sq for measurement in measurements]),
             "exact": np.array([measurement.grad_norm_sq for measurement in measurements]),
         }
-        moments.append(prompt_moments(gram_matrix(measurements).numpy(), rewards, weights, config.group_size, rng))
+        moments.append(
+            prompt_moments(gram_matrix(measurements + by_token).numpy(), rewards, weights, config.group_size, rng)
+        )
         all_weights.append(weights)
         varying += int(np.ptp(rewards) > 0)
         jsonl.append(out / "probe.jsonl", _rows(config, number, sampled, measurements))
@@ -82,6 +93,7 @@ def run_probe(config: "LMConfig", out: Path, prompts: int, groups: int, remark: 
         "format_version": FORMAT_VERSION,
         "prompts": len(moments),
         "prompts_with_varying_reward": varying,
+        "truncated_share": float(np.mean([each.truncated for group in all_sampled for each in group.episodes])),
         "groups_per_prompt": groups,
         "group_size": config.group_size,
         "predictors": {
@@ -92,6 +104,18 @@ def run_probe(config: "LMConfig", out: Path, prompts: int, groups: int, remark: 
     }
     jsonl.replace(out / "probe.json", [summary])
     return summary
+
+
+def _otb_advantages(
+    items: list[Item], measurements: list[Measurement], rewards: np.ndarray, size: int
+) -> Iterator[dict[Item, torch.Tensor]]:
+    """For each group, from the learner that trains with them."""
+    config = plugins.load("algorithms", "OTB").get_default_config()
+    learner = config.learner_class(config=config)
+    for members in (slice(start, start + size) for start in range(0, len(items), size)):
+        own, tables = torch.from_numpy(rewards[members]), [each.scores for each in measurements[members]]
+        rows = learner.token_advantages(GroupTokens.of(own, own, tables))  # type: ignore[arg-type]
+        yield {item: row[: len(item.scored)] for item, row in zip(items[members], rows, strict=True)}
 
 
 def _sample(sampler: Sampler, prompts: int, at_once: int, remark: Callable[[str], None]) -> Iterator[Group]:

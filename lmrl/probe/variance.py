@@ -1,8 +1,8 @@
 """The variance of one group's gradient estimate ĝ = (1/K) Σ (rᵢ − bᵢ) ∇ log π(yᵢ), under each baseline.
 
-A baseline that includes the response's own reward looks better than it is, because it shrinks ĝ. So each is measured
-twice. *Held out*, bᵢ comes from the other K − 1 responses: ĝ is then unbiased, and variances compare directly. *As
-trained*, it comes from all K, and the variance is divided by the square of the measured shrinkage.
+A baseline that includes the response's own reward shrinks ĝ, which makes its variance look small, and may turn it.
+So *as trained*, ĝ is first scaled until its mean is as long as the true gradient. Its error is then its variance plus
+its squared bias. *Held out*, bᵢ comes from the other K − 1 responses, and ĝ is unbiased.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.linalg import block_diag
 
 BASELINES = ["none", "mean", "leave_one_out", "opo", "logit_norm", "exact"]
 _REGROUPINGS = 64
@@ -19,9 +20,10 @@ _RESAMPLES = 2000
 def prompt_moments(
     gram: np.ndarray, rewards: np.ndarray, weights: dict[str, np.ndarray], group_size: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """[baseline, (held-out variance, as-trained variance, E ĝ · true gradient)] from several groups of one prompt.
+    """[baseline, (held-out variance, as-trained variance, E ĝ · true gradient, ‖E ĝ‖²)] from one prompt's groups.
 
-    The responses are independent, so every way of dividing them into groups gives an unbiased estimate.
+    The responses are independent, so every way of dividing them into groups gives an unbiased estimate. Where `gram`
+    goes on with each consecutive group's K·ĝ under OTB, that is a last baseline.
     """
     members = np.stack([rng.permutation(len(rewards)).reshape(-1, group_size) for _ in range(_REGROUPINGS)])
     blocks = gram[members[:, :, None, :, None], members[:, None, :, None, :]]  # [regrouping, group, group, K, K]
@@ -39,8 +41,30 @@ def prompt_moments(
         held_out = r if name == "none" else _advantages(r, w, held_out=True)
         trained = held_out if name in ("none", "leave_one_out") else _advantages(r, w, held_out=False)
         variances = [np.subtract(*products(advantages, advantages)) for advantages in (held_out, trained)]
-        moments.append([*variances, products(unbiased if name == "none" else trained, unbiased)[1]])
+        towards = unbiased if name == "none" else trained
+        moments.append([*variances, products(towards, unbiased)[1], products(towards, towards)[1]])
+    if len(gram) > len(rewards):
+        moments.append(
+            [np.nan, *moments[BASELINES.index("opo")][1:] + _otb_less_opo(gram, rewards, weights["opo"], group_size)]
+        )
     return np.array(moments)
+
+
+def _otb_less_opo(gram: np.ndarray, rewards: np.ndarray, lengths: np.ndarray, size: int) -> np.ndarray:
+    """OTB is known for one division into groups only. Taken against OPO in the same one, most of that luck cancels."""
+    r, groups = rewards.reshape(-1, size), len(rewards) // size
+
+    def spread_out(advantages: np.ndarray) -> np.ndarray:
+        return np.pad(block_diag(*advantages), [(0, 0), (0, groups)])
+
+    def moments(a: np.ndarray) -> np.ndarray:
+        own, along = (a @ gram @ b.T / size**2 for b in (a, unbiased))
+        between = [(inner.sum() - inner.trace()) / (groups * (groups - 1)) for inner in (along, own)]
+        return np.array([own.trace() / groups - between[1], *between])
+
+    unbiased = spread_out(_advantages(r, np.ones_like(r), held_out=True))
+    opo = spread_out(_advantages(r, lengths.reshape(r.shape), held_out=False))
+    return moments(np.eye(len(gram))[len(rewards) :]) - moments(opo)
 
 
 def _advantages(rewards: np.ndarray, weights: np.ndarray, held_out: bool) -> np.ndarray:
@@ -55,11 +79,20 @@ def compare(moments: Sequence[np.ndarray]) -> dict[str, dict[str, Any]]:
     reference = BASELINES.index("leave_one_out")
 
     def figures(mean: np.ndarray) -> dict[str, np.ndarray]:
-        held_out, trained, along = np.moveaxis(mean, -1, 0)
+        held_out, trained, along, own = np.moveaxis(mean, -1, 0)
         signal = along[..., reference, None]
         shrinkage = along / np.where(signal > 0, signal, np.nan)
         unit = np.where(held_out[..., reference, None] > 0, held_out[..., reference, None], np.nan)
+        scale = np.sqrt(np.where(signal > 0, signal, np.nan) / np.where(own > 0, own, np.nan))
+        variance, bias = scale**2 * trained / unit, 2 * (signal - scale * along) / unit
+        error = variance + bias
+        opo = np.where(error[..., BASELINES.index("opo"), None] > 0, error[..., BASELINES.index("opo"), None], np.nan)
         return {
+            "scaled_variance": variance,
+            "bias": bias,
+            "error": error,
+            "error_to_opo": error / opo,
+            "held_out_to_opo": held_out / unit / opo,
             "variance": held_out,
             "ratio": held_out / unit,
             "variance_as_trained": trained,
@@ -68,7 +101,10 @@ def compare(moments: Sequence[np.ndarray]) -> dict[str, dict[str, Any]]:
         }
 
     estimates = _with_intervals(table, figures)
-    return {name: {key: values[n] for key, values in estimates.items()} for n, name in enumerate(BASELINES)}
+    return {
+        name: {key: values[n] for key, values in estimates.items()}
+        for n, name in enumerate([*BASELINES, "otb"][: table.shape[1]])
+    }
 
 
 def predictiveness(predictors: Sequence[np.ndarray], norms: Sequence[np.ndarray]) -> dict[str, Any]:

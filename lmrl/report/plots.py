@@ -129,7 +129,9 @@ def _phases(axes: Axes, arms: Arms) -> None:
 
 def _ratios(axes: Axes, summary: Record) -> None:
     names = [name for name in summary["baselines"] if name != "none"]
-    for shift, key, label in ((-0.12, "ratio", "held out"), (0.12, "ratio_as_trained", "as trained, ÷ shrinkage²")):
+    trained = ("error", "as trained, with its bias²")
+    trained = trained if "error" in summary["baselines"]["opo"] else ("ratio_as_trained", "as trained, ÷ shrinkage²")
+    for shift, key, label in ((-0.12, "ratio", "held out"), (0.12, *trained)):
         figures = [summary["baselines"][name] for name in names]
         places = np.arange(len(names)) + shift
         (points,) = axes.plot(np.array([f[key] for f in figures], float), places, "o", label=label)

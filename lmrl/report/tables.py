@@ -22,6 +22,7 @@ BASELINE_NAMES = {
     "opo": "length (OPO)",
     "logit_norm": "logit norm",
     "exact": "exact norm",
+    "otb": "each token (OTB)",
 }
 
 
@@ -55,4 +56,10 @@ def probe_tables(summary: Record) -> list[Table]:
     for name, figures in summary["baselines"].items():
         forms = {"variance": ".4g", "ratio": ".3f", "shrinkage": ".3f", "ratio_as_trained": ".3f"}
         baselines.append([BASELINE_NAMES[name], *cells(figures, forms)])
-    return [predictors, baselines]
+    if "error" not in summary["baselines"]["opo"]:  # An older probe has no bias.
+        return [predictors, baselines]
+    trained = [["as trained, ÷ leave-one-out", "variance", "bias²", "their sum", "sum ÷ OPO's"]]
+    for name, figures in summary["baselines"].items():
+        forms = dict.fromkeys(["scaled_variance", "bias", "error", "error_to_opo"], "z.3f")
+        trained.append([BASELINE_NAMES[name], *cells(figures, forms)])
+    return [predictors, trained, baselines]
