@@ -26,7 +26,9 @@ def profiled(name: str, work: Callable[[], Any]) -> Any:
         whole = time.perf_counter() - started
     seconds: Counter[str] = Counter()
     for event in profile.key_averages():
-        kind = next((kind for kind, words in KINDS.items() if any(word in event.key for word in words)), "other kernels")
+        kind = next(
+            (kind for kind, words in KINDS.items() if any(word in event.key for word in words)), "other kernels"
+        )
         seconds[kind] += event.self_cpu_time_total / 1e6
     seconds["Python"] = whole - seconds.total()
     print(f"{name}, {whole:.1f} s:", ", ".join(f"{kind} {each:.1f}" for kind, each in seconds.most_common()))

@@ -245,7 +245,7 @@ def test_the_judge_in_the_docs(monkeypatch):
         scope["client"] = scope["client"].with_options(timeout=0.5, max_retries=1)
         config = {"data": ROWS, "reward": scope["judge"]}
         assert [r for r, _ in rewards_of("lmrl/Dataset-v0", ["good", "poor", "busy but good"], **config)] == [1, 0, 1]
-        for response, message in (("slow", "Timeout"), ("vague", "maybe")):
+        for response, message in (("slow", "Timeout"), ("vague", "MAYBE")):
             with pytest.raises(EnvFailure, match=message):
                 rewards_of("lmrl/Dataset-v0", [response], **config)
         server.shutdown()

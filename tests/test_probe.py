@@ -118,17 +118,17 @@ def test_estimates_match_the_true_variances():
     assert estimates["mean"]["ratio_as_trained"] == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("size", "spread", "right", "wins"), [(16, 16, (0.8, 0.2), True), (4, 16, (0.5, 0.5), False)])
-def test_the_probe_sees_length_weighting_win_and_lose(size, spread, right, wins):
-    policy, rng, moments = Routes(spread, right), np.random.default_rng(0), []
-    for _ in range(400):
+@pytest.mark.parametrize(("size", "padded", "wins"), [(4, False, True), (8, True, False)])
+def test_the_probe_sees_length_weighting_win_and_lose(size, padded, wins):
+    policy, rng, moments = Routes(16, (0.8, 0.2), padded), np.random.default_rng(0), []
+    for _ in range(150):
         kinds = rng.choice(4, 4 * size, p=policy.probabilities)
         gram = policy.gradients[kinds] @ policy.gradients[kinds].T + np.diag(policy.noise[kinds])
         moments.append(prompt_moments(gram, policy.rewards[kinds], {"opo": policy.lengths[kinds]}, size, rng))
     figures, truth = compare(moments)["opo"], policy.opo_to_leave_one_out(size)
     low, high = figures["error_interval"]
     assert abs(figures["error"] - truth) < high - low and (high < 1 if wins else low > 1)
-    assert Routes(1, right).opo_to_leave_one_out(size) == pytest.approx(1)
+    assert Routes(1, (0.8, 0.2)).opo_to_leave_one_out(size) == pytest.approx(1)
 
 
 def test_the_sketch_of_a_larger_model_keeps_inner_products():

@@ -160,7 +160,7 @@ def test_earlier_turns_are_not_computed_again(model, monkeypatch):
 def test_eval_audit_probe_and_report(cli, tmp_path, model):
     limits = {"max_turns": 3, "max_turn_tokens": 4, "max_response_tokens": 60}
     recipe = write_recipe(tmp_path, model, ENV, env_runners=limits)
-    assert cli("audit", recipe, "--problems", 3, "--json").json()["rewards"]["prompt repeated"] == 0.75
+    assert cli("audit", recipe, "--problems", 3, "--json").json()["rewards"]["very long response"] > 3 * 200 * 20 / 4
     flags = [word for key, value in limits.items() for word in (f"--{key.replace('_', '-')}", value)]
     command = ["eval", "--model", model, "--env", ENV, "--engine", "transformers", "--limit", 3, "--samples", 4, *flags]
     first, again = (cli(*command, "--json").json() for _ in range(2))

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 SEEDS, PILOT_SEEDS = list(range(10)), [100, 101]
-SFT_STEPS, SFT_BATCH, SFT_LR = 1200, 64, 6e-3
-ITERATIONS, PROMPTS, GROUP = 60, 16, 8
-TEMPERATURE, MAX_RESPONSE_TOKENS = 0.6, 40
+SFT_STEPS, SFT_BATCH, SFT_LR = 900, 64, 6e-3
+ITERATIONS, PROMPTS, GROUP = 30, 16, 8
+TEMPERATURE, MAX_RESPONSE_TOKENS = 0.6, 64
 EVAL_PROBLEMS, EVAL_SAMPLES = 128, 16
-WINDOW = 10
+WINDOW = 6
 """KL, entropy and training accuracy are means over so many batches."""
 EQUAL_ACCURACY = 0.55
 """KL at equal accuracy is that of the first window whose training accuracy reaches this."""
@@ -33,7 +33,7 @@ ARMS = {
     "OTB": Arm("OTB"),
 }
 
-PILOT_RATES = [5e-4, 1e-3, 2e-3]
+PILOT_RATES = [2.5e-4, 5e-4, 1e-3]
 """Each arm tries all of them on each pilot seed, and takes the one with the best held-out pass@1."""
 RATES: dict[str, float] = {}
 

@@ -8,11 +8,8 @@ import numpy as np
 import lmrl
 
 PLACES, MOVES = 32, "abcdefgh"
-WORDS = [
-    *map(str, range(PLACES)),
-    *MOVES,
-    *["from", "go", "?", "briefly", "fully", "so", "now", "we", "take", "hmm", "and", "answer"],
-]
+_MUSINGS = ["hmm", "so", "well", "yes"]
+WORDS = [*map(str, range(PLACES)), *MOVES, *_MUSINGS, "from", "go", "?", "answer"]
 
 _rng = np.random.default_rng(0)
 _MAP = {move: _rng.permutation(PLACES) for move in MOVES}
@@ -45,12 +42,12 @@ def end_of(walk: Walk) -> int:
 def demonstration(walk: Walk, rng: np.random.Generator) -> str:
     if rng.random() < _GUESS_RATE:
         return f"answer {rng.integers(PLACES)}"
-    (place, route), is_wordy = walk, rng.random() < 0.5
-    words = ["fully" if is_wordy else "briefly"]
+    (place, route), words = walk, []
     for move in route:
         place = (_HABIT if rng.random() < _HABIT_RATE[move][place] else _MAP)[move][place]
-        words += ["so now we take"] * is_wordy + [move, str(place)] + ["hmm"] * (is_wordy and rng.random() < 0.5)
-    return " ".join([*words, "answer", str(place)])
+        words += [move, str(place)]
+    musing = rng.choice(_MUSINGS, rng.geometric(1 / 10) - 1)
+    return " ".join([*words, *musing, "answer", str(place)])
 
 
 class Walks(lmrl.TextEnv):

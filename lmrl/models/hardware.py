@@ -66,6 +66,12 @@ def release_pages(tensor: torch.Tensor) -> None:
         ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), _MADV_DONTNEED)
 
 
+def release_free_memory() -> None:
+    """What `prepare_process` has the allocator keep."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @functools.cache
 def _keep_freed_memory() -> None:
     """By default glibc hands freed activations back to the kernel, and each step faults them in again page by page."""

@@ -8,6 +8,7 @@ import torch
 from transformers.core_model_loading import revert_weight_conversion
 
 from lmrl.errors import RunError, UserError
+from lmrl.models.hardware import release_free_memory
 from lmrl.models.source import structure_of
 from lmrl.sampling.engine import Completion, EngineSettings, Job, complete_weights
 from lmrl.sampling.vllm_setup import llm_arguments, model_classes_kept, process_state_kept, reclass, set_environment
@@ -118,6 +119,8 @@ class VLLMEngine:
             self._asleep = False
         if not self._llm.reset_prefix_cache():
             raise RuntimeError("vLLM kept its prefix cache, which was computed with the old weights.")
+        if self._on_cpu:
+            release_free_memory()  # Each reload puts the weights somewhere else, and the holes would add up.
 
     def _saved_name(self, name: str) -> str:
         return next(iter(revert_weight_conversion(self._structure, {name: self._structure.get_parameter(name)})))
