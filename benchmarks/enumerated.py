@@ -36,7 +36,7 @@ class Routes:
         """The squared gradient of the tosses in between, which points anywhere."""
 
     def error(self, size: int, by_length: bool, held_out: bool, groups: int = 1) -> float:
-        """Variance plus squared bias of the groups' estimate, scaled so that its mean is as long as the true gradient."""
+        """Variance plus squared bias of the estimate, scaled so that its mean is as long as the true gradient."""
         counts = np.array([[*c, size - sum(c)] for c in itertools.product(range(size + 1), repeat=3) if sum(c) <= size])
         chances = stats.multinomial.pmf(counts, size, self.probabilities)
         weights = self.lengths if by_length else np.ones(4)
@@ -57,9 +57,8 @@ def main() -> None:
     print(f"| case | long ÷ short | {' | '.join(f'K = {size}' for size in GROUP_SIZES)} |")
     cases = {"one group": (False, 1), "256 groups": (False, 256), "one group, padded": (True, 1)}
     for (name, (padded, groups)), spread in itertools.product(cases.items(), SPREADS):
-        ratios = [
-            f"{Routes(spread, (0.8, 0.2), padded).opo_to_leave_one_out(size, groups):.2f}" for size in GROUP_SIZES
-        ]
+        policy = Routes(spread, (0.8, 0.2), padded)
+        ratios = [f"{policy.opo_to_leave_one_out(size, groups):.2f}" for size in GROUP_SIZES]
         print(f"| {name} | {spread} | {' | '.join(ratios)} |")
 
 

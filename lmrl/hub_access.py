@@ -7,6 +7,7 @@ import importlib
 import os
 
 import huggingface_hub
+import huggingface_hub.constants
 import ray
 
 _NAME = "lmrl_hub_access"
@@ -14,7 +15,8 @@ _PREFIXES = ("HF_", "HUGGING_FACE_HUB_", "HUGGINGFACE_HUB_")
 
 inherited: dict[str, str] | None = None
 """What the processes of a cluster that lmrl started have from their environment."""
-_kept: dict[str, object] = {}
+_kept: list[object] = []
+"""Only the handle that made the actor keeps it alive, not one that was looked up by its name."""
 
 
 @ray.remote(num_cpus=0)
@@ -38,7 +40,8 @@ def offer() -> None:
     if token := huggingface_hub.get_token():
         offered["HF_TOKEN"] = token  # After `hf auth login` it is in a file that other nodes do not have.
     if offered or _kept:
-        _kept[_NAME] = keeper = _Keeper.options(name=_NAME, get_if_exists=True).remote()  # type: ignore[attr-defined]
+        keeper = _Keeper.options(name=_NAME, get_if_exists=True).remote()  # type: ignore[attr-defined]
+        _kept.append(keeper)
         ray.get(keeper.exchange.remote(offered))
 
 

@@ -44,11 +44,11 @@ def test_templates_and_their_variables(tmp_path):
 def test_every_command_takes_them(cli, tmp_path, model):
     (tmp_path / "t.jinja").write_text("{{ word }} {{ messages[0].content }}?")
     jsonl.replace(tmp_path / "rows.jsonl", [{"problem": "1", "answer": 1, "solution": "1"}])
-    settings = {"chat_template": "t.jinja", "chat_template_kwargs": {"word": "say"}}
+    settings = {"chat_template": "t.jinja", "chat_template_kwargs": {"word": "now"}}
     recipe = write_recipe(tmp_path, model, "tests.tiny:Vowels", language_model=settings)
-    assert "-----\nsay say " in cli("train", recipe, "--dry-run").out
+    assert "-----\nnow say " in cli("train", recipe, "--dry-run").out
     cli("probe", recipe, "--groups", 2, "--out", "probe")
-    assert tiny.tokenizer().decode(next(jsonl.read(tmp_path / "probe/probe.jsonl"))["prompt_ids"]).startswith("say say")
+    assert tiny.tokenizer().decode(next(jsonl.read(tmp_path / "probe/probe.jsonl"))["prompt_ids"]).startswith("now say")
     refusing = [
         "--model",
         model,
@@ -163,6 +163,8 @@ def test_actors_get_the_hub_token_and_no_file_does(cluster, monkeypatch, tmp_pat
     hub_access.offer()
     assert ray.get(seen.remote()) == (token, str(tmp_path))
     monkeypatch.undo()
-    hub_access.offer()
+    for _ in range(3):
+        hub_access.offer()
+    assert ray.get(seen.remote())[0] != token
     session = Path(ray._private.worker._global_node.get_session_dir_path())
     assert not [file for file in session.rglob("*") if file.is_file() and token.encode() in file.read_bytes()]

@@ -105,12 +105,8 @@ class Update:
         group, size = self._batch.groups[number], self._batch.rewards.shape[1]
         members = slice(number * size, (number + 1) * size)
         ids = tuple((item.response_ids.tobytes(), item.scored.tobytes()) for item in self._batch.items[members])
-        return (
-            group.request,
-            ids,
-            *self._batch.rewards[number].tolist(),
-            *np.float32(self._advantages[members]).tolist(),
-        )
+        values = np.array([*self._batch.rewards[number].tolist(), *self._advantages[members]], np.float32)
+        return group.request, ids, values.tobytes()
 
     # Passes
 

@@ -37,6 +37,7 @@ def measure_weighted(
     items = [item for item, values in advantages.items() if values.any()]
     if not items:
         return Measurement(0.0, 0.0, torch.zeros(SKETCH_WIDTH))
+    scorer.zero_grad()
     for part in plan(items, budget, 1, scorer.packs)[0]:
         logprobs = scorer(part, distribution).logprobs
         (torch.cat([advantages[item] for item in part]).to(logprobs) @ logprobs).backward()

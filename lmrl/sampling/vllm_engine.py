@@ -1,6 +1,6 @@
 """Generates with vLLM, in this process, through its public interface."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -105,10 +105,14 @@ class VLLMEngine:
         tied = {name: alias for alias, name in self._structure.all_tied_weights_keys.items()}
         aliases = {self._saved_name(name): self._saved_name(alias) for name, alias in tied.items()}
         # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
-        saved = (revert_weight_conversion(self._structure, p) for p in complete_weights(self._structure, pieces))
+        faults: list[RunError] = []
+        checked = _until_fault(complete_weights(self._structure, pieces), faults)
+        saved = (revert_weight_conversion(self._structure, piece) for piece in checked)
         # One call for all pieces: each call starts a reload of the whole model.
         with relayed(saved, self._settings.tensor_parallel_size) as weights:
             left_out = self._llm.collective_rpc("reload_checked", args=(weights, aliases))
+        if faults:
+            raise faults[0]
         if stale := sorted({name for of_worker in left_out for name in of_worker}):
             raise RunError(
                 f"vLLM took no new value for {len(stale)} of its weights, such as {stale[0]}, so it would sample "
@@ -135,3 +139,11 @@ class VLLMEngine:
 
     def close(self) -> None:
         self._llm.llm_engine.engine_core.shutdown()
+
+
+def _until_fault(pieces: Iterable[Piece], faults: list[RunError]) -> Iterator[Piece]:
+    """An error in the middle of vLLM's reload would leave it unable to load again."""
+    try:
+        yield from pieces
+    except RunError as fault:
+        faults.append(fault)
