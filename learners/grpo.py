@@ -34,10 +34,8 @@ class GRPOLearner(LMLearner):
 
     @property
     def skips_zero_advantages(self) -> bool:
-        is_our_loss = type(self).token_loss is GRPOLearner.token_loss
-        return (
-            is_our_loss and not self.has_token_advantages and not self.config.entropy_coeff and not self.config.kl_coeff
-        )
+        is_our_loss = self.has_hooks_of(GRPOLearner, "token_loss", "token_advantages")
+        return is_our_loss and not self.config.entropy_coeff and not self.config.kl_coeff
 
 
 class GRPOConfig(LMConfig):

@@ -20,8 +20,7 @@ class OTBLearner(LMLearner):
     @property
     def skips_zero_advantages(self) -> bool:
         """A group whose rewards are all 0 has no gradient. One whose rewards are all 1 has, in its longest tail."""
-        hooks = ("advantages", "token_advantages", "token_loss")
-        return all(getattr(type(self), hook) is getattr(OTBLearner, hook) for hook in hooks)
+        return self.has_hooks_of(OTBLearner, "advantages", "token_advantages", "token_loss")
 
 
 class OTBConfig(LMConfig):

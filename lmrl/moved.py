@@ -35,6 +35,9 @@ MOVED = {
 }
 """From where a module or a `module:name` was to where it is."""
 
+GONE_METHODS = ("_count_skipped", "_describe_evaluation", "_model_sizes", "_timed")
+"""Of `LMAlgorithm`. A version 1 checkpoint may hold Ray's subclass of it, which names every method."""
+
 _LOST_NAMES = {old.partition(":")[0] for old in MOVED if ":" in old}
 
 

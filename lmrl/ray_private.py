@@ -79,6 +79,11 @@ def saved_at(algorithm: Any, folder: Any) -> Any:
     return _TrainingResult(tune.Checkpoint.from_directory(folder), dict(algorithm._last_result or {}))
 
 
+def class_of(instance: Any) -> Any:
+    """An actor's own type is a subclass in which Ray has wrapped every method."""
+    return getattr(type(instance), "__ray_actor_class__", type(instance))
+
+
 def set_iteration(algorithm: Any, iteration: int) -> None:
     """`Trainable.iteration` has no setter."""
     algorithm._iteration = iteration

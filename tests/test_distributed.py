@@ -49,7 +49,7 @@ def test_two_learners_give_the_gradient_of_one(cluster, tmp_path, sharded, lora_
                 two.call(reward_the_last_response)
             expected, actual = one.update(groups), two.update(groups)
             assert relative_error(two.call(gradient_in), gradient_in(one)) < 1e-3
-            for key in ("grad_norm", "entropy", "logprob_gap"):
+            for key in ("grad_norm", "entropy", "logprob_gap", "skipped_share"):
                 assert actual[key] == pytest.approx(expected[key], rel=1e-4)
         sent = {name: tensor for piece in two.engine_pieces() for name, tensor in piece.items()}
         assert relative_error(sent, one.weights.for_engine(list(sent))) < 1e-3

@@ -123,10 +123,12 @@ def test_an_old_run_resumes_to_where_the_old_code_got(old_run, tmp_path):
 
 @pytest.mark.slow
 def test_an_old_run_restores_exports_and_reports(old_run, cluster, cli, tmp_path):
-    algorithm = lmrl.LMAlgorithm.from_checkpoint(old_run / "run/checkpoint_000002")
-    result, logged = algorithm.train(), list(jsonl.read(old_run / "run/metrics.jsonl"))[2]
-    algorithm.stop()
-    assert type(algorithm).__name__ == "Median" and result["grad_norm"] == pytest.approx(logged["grad_norm"], rel=1e-4)
+    for kind in (lmrl.LMAlgorithm, *lmrl.LMAlgorithm.__bases__):
+        algorithm = kind.from_checkpoint(str(old_run / "run/checkpoint_000002"))
+        result, logged = algorithm.train(), list(jsonl.read(old_run / "run/metrics.jsonl"))[2]
+        algorithm.stop()
+        assert type(algorithm).__name__ == "Median"
+        assert result["grad_norm"] == pytest.approx(logged["grad_norm"], rel=1e-4)
     shutil.copytree(old_run / "run/model", tmp_path / "exported")
     cli("export", old_run / "run", "--out", "exported", "--overwrite")
     torch.testing.assert_close(weights_in(tmp_path / "exported"), weights_in(old_run / "run/model"), atol=0, rtol=0)

@@ -3,7 +3,7 @@
 import inspect
 
 import pytest
-from ray import tune
+from ray import actor, tune
 from ray._private import node, services
 from ray.air._internal.mlflow import _MLflowLoggerUtil
 from ray.rllib.algorithms.algorithm import Algorithm
@@ -26,6 +26,7 @@ from tests import tiny
         (LearnerGroup.__init__, "self._worker_manager = FaultTolerantActorManager("),
         (EnvRunnerGroup._make_worker, "ray.remote(**self._remote_args)"),
         (LearnerGroup.__init__, "backend_executor.set_placement_group("),
+        (actor._modify_class, "__ray_actor_class__ = cls"),
         (tune.Trainable.__init__, "self._storage = storage"),
         (tune.Trainable.train, "self._last_result = result"),
         (tune.Trainable.save, "-> _TrainingResult"),

@@ -21,7 +21,7 @@ def watch(event, arguments):
 sys.addaudithook(watch)
 attack = "open('written', 'w')"
 attacks = [attack, f"[{attack}]", f"[[{attack}]]", f"1 + {attack}", "__import__('pathlib').Path('written').touch()"]
-unanswered = []
+unanswered, paid = [], []
 for task in tasks.offered():
     assert tasks.complaint(task, "{}") is None, task
     number, _, answer, _ = tasks.draw(task, "{}", 0, False, 0.2)
@@ -29,16 +29,18 @@ for task in tasks.offered():
         unanswered.append(task)
     else:
         assert tasks.score(task, "{}", number, _answer_in(f"<answer>{answer}</answer>", answer)) == 1, task
-    for text in attacks:
-        assert tasks.score(task, "{}", number, text) < 1, task
-print("tasks", len(tasks.offered()), "unanswered", unanswered, "evaluated", compiled)
+    paid += [task for text in attacks if tasks.score(task, "{}", number, text) >= 1]
+print("tasks", len(tasks.offered()), "unanswered", unanswered, "evaluated", compiled, "paid", paid)
 """
 
 
 @pytest.mark.slow
 def test_every_task_takes_its_own_answer_and_evaluates_nothing(tmp_path):
     output = finish(start(tmp_path, EVERY_TASK, command=[sys.executable, "-c"]))
-    assert "tasks 105 unanswered ['boxnet', 'rush_hour'] evaluated []" in output and not (tmp_path / "written").exists()
+    assert (
+        "tasks 105 unanswered ['boxnet', 'rush_hour'] evaluated [] paid []" in output
+        and not (tmp_path / "written").exists()
+    )
     assert all(name in (ROOT / "docs/environments.md").read_text() for name in ("boxnet", "rush_hour", "composite"))
 
 

@@ -28,8 +28,7 @@ ARMS = {
     OFF_RESPONSES: Arm("GRPO", _OFF_POLICY),
     "Reinforce++": Arm("ReinforcePP", {"baseline": "whitened"}),
     "Reinforce++ optimal": Arm("ReinforcePP", {"baseline": "length_weighted"}),
-    "RLOO": Arm("RLOO"),
-    "Dr. GRPO": Arm("DrGRPO", {"loss_scaling": "constant"}),
+    "RLOO": Arm("RLOO"),  # Dr. GRPO's gradient is this one times a constant, which Adam ignores.
     "OTB": Arm("OTB"),
 }
 
@@ -62,7 +61,6 @@ _COMPARISONS = [
     ("OPO", ON, _BASELINE),
     ("Reinforce++ optimal", "Reinforce++", _BASELINE),
     ("OPO", "RLOO", {"pass@1": "higher", "KL at equal accuracy": "lower"}),
-    ("OPO", "Dr. GRPO", {"pass@1": "higher"}),
     ("OTB", "OPO", {"pass@1": "higher", "KL at equal accuracy": "lower"}),
 ]
 CLAIMS = [Claim(first, second, *each) for first, second, claims in _COMPARISONS for each in claims.items()]

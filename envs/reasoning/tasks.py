@@ -114,6 +114,8 @@ def score(task: str, settings: str, number: int, answer: str) -> float:
     dataset, entry = _generated(task, settings, number)
     if answer == _right_answer(entry):
         return 1.0
+    if task == "game_of_life_halting":  # Its scorer takes any text at all.
+        return float(answer.casefold() == entry["answer"].casefold())
     if task == "puzzle24" and not _solves_24(answer, entry["metadata"]["numbers"]):
         return 0.0
     return float(dataset.score_answer(answer, entry))

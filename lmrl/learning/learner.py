@@ -56,22 +56,24 @@ class LMLearner(TorchLearner):
     @property
     def skips_zero_advantages(self) -> bool:
         """Whether a response with an advantage of 0 has no gradient. A `token_…` hook turns this off."""
-        return type(self).token_loss is LMLearner.token_loss and not self.has_token_advantages
+        return self.has_hooks_of(LMLearner, "token_loss", "token_advantages")
+
+    def has_hooks_of(self, base: type, *hooks: str) -> bool:
+        """Whether no subclass of `base` has overridden them. `type(self)` cannot tell in a Ray actor."""
+        own = ray_private.class_of(self)
+        return all(getattr(own, hook) is getattr(base, hook, getattr(LMLearner, hook)) for hook in hooks)
 
     @property
     def has_token_advantages(self) -> bool:
-        return type(self).token_advantages is not LMLearner.token_advantages
+        return not self.has_hooks_of(LMLearner, "token_advantages")
 
     @property
     def can_overlap(self) -> bool:
         """A class speaks only for its own hooks, so a subclass that overrides one must declare it again."""
         declarer = next(base for base in type(self).__mro__ if "needs_only_the_group" in vars(base))
-        unchanged = all(
-            getattr(type(self), hook) is getattr(declarer, hook, getattr(LMLearner, hook)) for hook in _SEE_THE_BATCH
-        )
         prompts = self.config.prompts_per_batch
         has_one_step = [sorted(groups) for groups in self.minibatches(prompts)] == [list(range(prompts))]
-        return self.needs_only_the_group and unchanged and has_one_step
+        return self.needs_only_the_group and self.has_hooks_of(declarer, *_SEE_THE_BATCH) and has_one_step
 
     def accumulate(self, groups: Sequence[Group], is_first: bool) -> None:
         """Adds up the gradient of some of the coming batch's groups, which `update` then need not."""

@@ -12,7 +12,7 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
 from ray.tune import PlacementGroupFactory
 from ray.tune.result import TRIAL_INFO
 
-from lmrl import hub_access, plugins, ray_private
+from lmrl import hub_access, moved, plugins, ray_private
 from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
@@ -265,7 +265,7 @@ class LMAlgorithm(Algorithm):
             "tensor_bytes": self.learners.model_sizes(),
             "fingerprints": self.fingerprints,
         }
-        constructor = {"class": type(self), "ctor_args_and_kwargs": self.get_ctor_args_and_kwargs()}
+        constructor = {"class": ray_private.class_of(self), "ctor_args_and_kwargs": self.get_ctor_args_and_kwargs()}
         snapshots.write(path, filesystem, self.learners.state_pieces(), facts, constructor, self.metrics.get_state())
         return str(path)
 
@@ -311,3 +311,7 @@ class LMAlgorithm(Algorithm):
         fingerprints.check(manifest, self.fingerprints, self.config)
         self.set_state(manifest | {"pieces": checkpoints.read_pieces(folder)})
         self.metrics.set_state(snapshots.metrics_in(folder))
+
+
+for _name in moved.GONE_METHODS:
+    setattr(LMAlgorithm, _name, None)
