@@ -9,7 +9,7 @@ TEMPERATURE, MAX_RESPONSE_TOKENS = 0.6, 64
 EVAL_PROBLEMS, EVAL_SAMPLES = 128, 16
 WINDOW = 6
 """KL, entropy and training accuracy are means over so many batches."""
-EQUAL_ACCURACY = 0.55
+EQUAL_ACCURACY = 0.6
 """KL at equal accuracy is that of the first window whose training accuracy reaches this."""
 
 
@@ -34,7 +34,18 @@ ARMS = {
 
 PILOT_RATES = [2.5e-4, 5e-4, 1e-3]
 """Each arm tries all of them on each pilot seed, and takes the one with the best held-out pass@1."""
-RATES: dict[str, float] = {}
+RATES = dict.fromkeys(ARMS, 5e-4)
+DETECTABLE = {
+    "pass@1": 0.03,
+    "pass@16": 0.011,
+    "Rep-5": 0.0013,
+    "Self-BLEU": 0.016,
+    "KL": 0.042,
+    "entropy": 0.064,
+    "KL at equal accuracy": 0.0058,
+    "pass@16 − pass@1": 0.024,
+}
+"""The smallest differences that SEEDS would detect four times in five, by the pilots' spread."""
 
 
 class Claim(NamedTuple):

@@ -55,6 +55,7 @@ def run_one(folder: Path, name: str, lr: float, seed: int) -> None:
         .reporting(kl_interval=1, log_groups=2)
         .evaluation(sets={"held_out": held_out})
         .resources(cpu_threads=1)
+        .fault_tolerance(env_timeout_s=None)
         .debugging(seed=seed)
         .build_algo()
     )

@@ -116,6 +116,8 @@ def score(task: str, settings: str, number: int, answer: str) -> float:
         return 1.0
     if task == "game_of_life_halting":  # Its scorer takes any text at all.
         return float(answer.casefold() == entry["answer"].casefold())
+    if task == "boxnet" and not answer.startswith("["):  # Its scorer raises for JSON that is no list.
+        return 0.0
     if task == "puzzle24" and not _solves_24(answer, entry["metadata"]["numbers"]):
         return 0.0
     return float(dataset.score_answer(answer, entry))
