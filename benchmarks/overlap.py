@@ -1,20 +1,19 @@
-"""What overlap gains with one core for a runner and one for a learner: python -m benchmarks.overlap MODEL."""
+"""What overlap gains with a core for a runner and one for a learner: python -m benchmarks.overlap MODEL [ROUNDS]."""
 
 import sys
 from statistics import fmean
 
 from benchmarks.jobs import GROUP, lmrl_config
 
-ROUNDS = 2
 KEYS = ("seconds", "seconds_sample", "seconds_learn", "overlapped_share")
 
 
-def main(model: str) -> None:
+def main(model: str, rounds: str = "1") -> None:
     # A batch that is generated all at once ends all at once, so the runner takes a quarter of it at a time.
     config = lmrl_config(model, "short").env_runners(num_env_runners=1, max_concurrent_responses=2 * GROUP)
     algorithm = config.learners(num_learners=1).resources(cpu_threads=1).training(overlap=True).build_algo()
     rows: dict[bool, list[dict]] = {True: [], False: []}
-    for algorithm.overlaps in [True, False] * ROUNDS:
+    for algorithm.overlaps in [True, False] * int(rounds):
         rows[algorithm.overlaps].append(result := algorithm.train())
         print(f"overlap {algorithm.overlaps}:", *(f"{key} {result[key]:.2f}" for key in KEYS), flush=True)
     algorithm.stop()
@@ -28,4 +27,4 @@ def main(model: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -82,6 +82,10 @@ def test_public_data_is_not_flagged(public_data, name):
     assert audited("lmrl/Math-v0", data=str(public_data / name))["flagged"] == []
 
 
+def test_the_studys_reward_is_not_flagged():
+    assert audited("benchmarks.study.task:Walks")["flagged"] == []
+
+
 def test_multiple_choice_is_not_flagged():
     assert audited("lmrl/Math-v0", data=str(CASES / "choices_by_index.jsonl"))["flagged"] == []
 

@@ -37,7 +37,10 @@ def mean_and_margin(values: np.ndarray, level: float) -> tuple[float, float]:
 
 
 def shown(values: Iterable[float], level: float = 0.05, sign: str = "") -> str:
-    mean, margin = mean_and_margin(np.array(list(values)), level)
+    array = np.array(list(values))
+    if np.isnan(array).mean() > 0.5:
+        return "–"
+    mean, margin = mean_and_margin(array, level)
     return f"{mean:{sign}.3f} ± {margin:.3f}".replace("-", "−")
 
 
