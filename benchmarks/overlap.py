@@ -1,4 +1,4 @@
-"""What overlap gains with a core for a runner and one for a learner: python -m benchmarks.overlap MODEL [ROUNDS]."""
+"""What overlap gains with one core for a runner and one for a learner: MODEL [PROMPTS [ROUNDS]]."""
 
 import sys
 from statistics import fmean
@@ -8,9 +8,10 @@ from benchmarks.jobs import GROUP, lmrl_config
 KEYS = ("seconds", "seconds_sample", "seconds_learn", "overlapped_share")
 
 
-def main(model: str, rounds: str = "1") -> None:
-    # A batch that is generated all at once ends all at once, so the runner takes a quarter of it at a time.
+def main(model: str, prompts: str = "16", rounds: str = "1") -> None:
+    # A batch that is generated all at once ends all at once, so the runner takes two groups at a time.
     config = lmrl_config(model, "short").env_runners(num_env_runners=1, max_concurrent_responses=2 * GROUP)
+    config.training(prompts_per_batch=int(prompts))
     algorithm = config.learners(num_learners=1).resources(cpu_threads=1).training(overlap=True).build_algo()
     rows: dict[bool, list[dict]] = {True: [], False: []}
     for algorithm.overlaps in [True, False] * int(rounds):

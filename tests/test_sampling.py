@@ -1,6 +1,7 @@
 """Both engines against the plain model, and the text around them."""
 
 import json
+import shutil
 import threading
 import time
 from dataclasses import replace
@@ -13,14 +14,17 @@ import torch
 from scipy import stats
 
 import lmrl
+from lmrl import jsonl
 from lmrl.config.tasks import Task
 from lmrl.errors import RunError
 from lmrl.models.codec import Codec
+from lmrl.sampling.compiling import repays_compiling
 from lmrl.sampling.engine import EngineSettings
 from lmrl.sampling.referee import EnvFailure, Referee
 from lmrl.sampling.sampler import Sampler
 from lmrl.vocabulary import Request, Skipped
 from tests import reference, tiny
+from tests.processes import finish, start, write_recipe
 
 SECOND_END = 20
 
@@ -237,3 +241,24 @@ def test_a_hanging_environment_is_interrupted_on_any_thread():
     thread.start()
     thread.join(30)
     assert caught
+
+
+def test_only_a_long_run_of_a_deep_model_repays_compiling(tmp_path, model):
+    pytest.importorskip("vllm")
+    deep, shallow = (
+        tiny.config(path).env_runners(engine="vllm") for path in (tiny.save(tmp_path, num_hidden_layers=20), model)
+    )
+    assert not repays_compiling(deep, 100) and not repays_compiling(shallow, 10**6)
+    assert repays_compiling(deep, 1000) == bool(shutil.which("g++"))
+
+
+@pytest.mark.slow
+@pytest.mark.vllm
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
+def test_new_weights_reach_vllms_compiled_model(tmp_path):
+    path = tiny.save(tmp_path / "model", tie_word_embeddings=True)
+    recipe = write_recipe(tmp_path, path, env_runners={"engine": "vllm", "engine_compiles": True})
+    finish(start(tmp_path, "train", recipe, "--out", "run", VLLM_CACHE_ROOT=str(tmp_path / "cache")), seconds=900)
+    rows = list(jsonl.read(tmp_path / "run/metrics.jsonl"))
+    assert max(row["logprob_gap"] for row in rows) < 1e-3 < rows[0]["grad_norm"]
+    assert list(tmp_path.glob("cache/torch_compile_cache/*"))

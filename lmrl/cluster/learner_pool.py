@@ -81,13 +81,14 @@ class LearnerPool:
                 for actor in self._actors
             ]
 
-    def is_idle(self) -> bool:
+    def backlog(self) -> int:
+        """The `accumulate` calls that have not ended. Raises what one of them did."""
         ahead, self._ahead = self._ahead, []
         if self._group.is_local:
             self._ahead = [future for future in ahead if not future.done() or future.result()]
         else:
             self._ahead = self._settle(ahead, timeout=0)
-        return not self._ahead
+        return -(-len(self._ahead) // max(1, self._group.config.num_learners))
 
     @property
     def _actors(self) -> list[Any]:

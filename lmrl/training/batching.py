@@ -62,8 +62,9 @@ class HeadStart:
     def offer(self, group: Group) -> None:
         self._waiting.append(group)
         tokens = sum(len(episode.response_ids) for each in self._waiting for episode in each.episodes)
-        is_idle = self._learners.is_idle()  # Asked in any case, since it raises what a learner did.
-        if tokens >= self._enough or (self._is_first if self.is_repeatable else is_idle):
+        # Small parts are slower, but one must be waiting when the last ends: nothing is sent until a runner reports.
+        runs_dry = self._learners.backlog() < 2
+        if tokens >= self._enough or (self._is_first if self.is_repeatable else runs_dry):
             self._learners.accumulate(self._waiting, self._is_first)
             self._waiting, self._is_first = [], False
 
