@@ -10,7 +10,7 @@ from tests.test_audit import audited
 
 # In a process of its own, as in the product: the guards change SymPy.
 EVERY_TASK = r"""
-import sys
+import contextlib, sys
 from lmrl.envs.reasoning import tasks
 from lmrl.envs.reasoning.env import _answer_in
 
@@ -29,7 +29,9 @@ for task in tasks.offered():
         unanswered.append(task)
     else:
         assert tasks.score(task, "{}", number, _answer_in(f"<answer>{answer}</answer>", answer)) == 1, task
-    paid += [task for text in attacks if tasks.score(task, "{}", number, text) >= 1]
+    for text in attacks:
+        with contextlib.suppress(ValueError):  # The environment counts it as a grader error.
+            paid += [task] * (tasks.score(task, "{}", number, text) >= 1)
 print("tasks", len(tasks.offered()), "unanswered", unanswered, "evaluated", compiled, "paid", paid)
 """
 

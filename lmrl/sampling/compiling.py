@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
 
 _LAYER_STEPS = 200_000
-"""Compiling saves about a millisecond for each layer of each decoding step."""
+"""At a millisecond saved on each layer of each decoding step, that is more than compiling takes."""
 _LAYERS = 12
 """With fewer, most of a step is outside the model."""
 
