@@ -58,4 +58,4 @@ def adopt() -> None:
 
 
 def _in_worker() -> bool:
-    return ray.is_initialized() and ray.get_runtime_context().get_task_id() is not None
+    return ray.is_initialized() and ray.get_runtime_context().worker.mode == ray.WORKER_MODE
