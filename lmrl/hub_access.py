@@ -15,7 +15,7 @@ _PREFIXES = ("HF_", "HUGGING_FACE_HUB_", "HUGGINGFACE_HUB_")
 
 inherited: dict[str, str] | None = None
 """What the processes of a cluster that lmrl started have from their environment."""
-_kept: list[object] = []
+_kept: set[object] = set()
 """Only the handle that made the actor keeps it alive, not one that was looked up by its name."""
 
 
@@ -41,7 +41,7 @@ def offer() -> None:
         offered["HF_TOKEN"] = token  # After `hf auth login` it is in a file that other nodes do not have.
     if offered or _kept:
         keeper = _Keeper.options(name=_NAME, get_if_exists=True).remote()  # type: ignore[attr-defined]
-        _kept.append(keeper)
+        _kept.add(keeper)  # Handles of one actor are equal, so its first one stays.
         ray.get(keeper.exchange.remote(offered))
 
 

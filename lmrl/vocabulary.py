@@ -133,6 +133,8 @@ class Episode:
     turns: Sequence[Turn] = ()
     cut_off: str | None = None
     """With several turns, what ran out: one of `CUT_OFF_CAUSES`."""
+    length_penalty: float = 0.0
+    """The part of `reward` that `training.length_penalty_share` added."""
 
     @property
     def length(self) -> int:

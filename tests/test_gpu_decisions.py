@@ -76,8 +76,8 @@ def test_grouped_heads_go_only_to_a_kernel_that_takes_them(model, monkeypatch):
 def test_a_long_prompt_needs_no_mask_of_its_square():
     (group,) = random_groups(prompts=1)
     group.prompt_ids = np.zeros(5000, int)
-    ((_, blocks),) = attention.PackedRow(Batch([group], 0).items, torch.device("cpu"), torch.float32).groups
-    assert max(len(block.mask) for block in blocks if block.mask is not None) < 100
+    masks = attention.PackedRow(Batch([group], 0).items, torch.device("cpu"), torch.float32).masks
+    assert 0 < sum(mask.numel() for mask in masks if mask is not None) < 100 * 5000
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_a_model_that_scales_its_logits_in_an_unknown_way_is_caught_by_the_trial
 
 @pytest.mark.parametrize("seed", range(8))
 def test_responses_that_begin_alike_or_are_equal(model, monkeypatch, seed):
-    monkeypatch.setitem(attention._BLOCK_TOKENS, "cpu", 3 * seed)
+    monkeypatch.setitem(attention._BLOCK_TOKENS, "cpu", 1 + 3 * seed)
     groups = random_groups(seed, size=10, longest=8, vocabulary=2)
     learner = learner_for(tiny.config(model))
     learner.update(groups)
@@ -81,7 +81,9 @@ def test_top_p_and_activation_checkpointing(model):
 
 
 @pytest.mark.parametrize("top_p", [1.0, 0.8])
-def test_the_chunked_head_equals_the_plain_one(monkeypatch, top_p):
+@pytest.mark.parametrize("kept_bytes", [0, 10**6])
+def test_the_chunked_head_equals_the_plain_one(monkeypatch, top_p, kept_bytes):
+    monkeypatch.setattr(head, "_KEPT_BYTES", kept_bytes)
     monkeypatch.setitem(head._CHUNK_ELEMENTS, "cpu", 1)
     torch.manual_seed(0)
     hidden, weight = torch.randn(9, 16, requires_grad=True), torch.randn(1000, 16, requires_grad=True)

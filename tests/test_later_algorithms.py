@@ -147,6 +147,17 @@ def test_refilling_is_counted_and_resumes_exactly(model, build, tmp_path):
     torch.testing.assert_close(weights(algorithm), weights(resumed), rtol=0, atol=0)
 
 
+class NamesAPenalty(OftenFlat):
+    def reward(self, problem, response):
+        reward = super().reward(problem, response)
+        return reward, {"length_penalty": reward}
+
+
+def test_refilling_ignores_an_environments_own_figure_named_length_penalty(model, build):
+    config = tiny.config(model).environment(NamesAPenalty, env_config={"flat": 0}).training(refill_limit=9)
+    assert build(config).train()["groups_replaced"] == 0
+
+
 def test_refilling_stops_at_its_limit_and_evaluation_has_no_penalty(model, build):
     config = tiny.config(model, DAPOConfig, OftenFlat).environment(env_config={"flat": 3}).training(refill_limit=1.5)
     result = build(config.evaluation(evaluation_interval=1, sets={"all": {"samples": 2}})).train()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from lmrl.cli.console import table
-from lmrl.cli.layouts import compare_layouts
+from lmrl.cli.layouts import LEGEND, compare_layouts
 from lmrl.cluster import memory, placement, start
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe
@@ -58,8 +58,7 @@ def layouts(config: LMConfig, gpus: int | None, gpu_gb: float | None) -> list[st
     count = int(sum(node.get("GPU", 0) for node in _nodes(gpus)))
     if count < 2:
         return []
-    rows, legend = compare_layouts(config, count, _gpu_bytes(gpu_gb))
-    return [table(rows), legend]
+    return [table(compare_layouts(config, count, _gpu_bytes(gpu_gb))), LEGEND]
 
 
 def first_prompt(config: LMConfig) -> str:

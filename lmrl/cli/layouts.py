@@ -8,10 +8,10 @@ from lmrl.errors import UserError
 from lmrl.models.hardware import engine_memory_share
 from lmrl.models.source import structure_of
 
-_LEGEND = "S and L are the times that one GPU would take to sample a batch and to learn from it."
+LEGEND = "S and L are the times that one GPU would take to sample a batch and to learn from it."
 
 
-def compare_layouts(config: LMConfig, gpus: int, gpu_bytes: float) -> tuple[list[list[str]], str]:
+def compare_layouts(config: LMConfig, gpus: int, gpu_bytes: float) -> list[list[str]]:
     """Separate GPUs as the config divides them, or else evenly, beside a runner and a learner on each."""
     is_divided = config.num_env_runners and config.num_learners and not config.colocated
     learners = config.num_learners if is_divided else gpus // 2
@@ -22,18 +22,19 @@ def compare_layouts(config: LMConfig, gpus: int, gpu_bytes: float) -> tuple[list
         ["overlap=false", str(samplers), str(learners), f"S/{samplers} + L/{learners}", *separate],
         ["overlap=true", str(samplers), str(learners), f"max(S/{samplers}, L/{learners})", *separate],
         ["colocated=true", str(gpus), str(gpus), f"(S + L)/{gpus}", *shared],
-    ], _LEGEND
+    ]
 
 
 def _memory(given: LMConfig, learners: int, gpu_bytes: float, colocated: bool) -> list[str]:
     config: Any = given.copy(copy_frozen=False)
     config.learners(num_learners=learners, sharded=given.sharded and learners > 1)
     config.env_runners(tensor_parallel_size=1 if colocated else given.tensor_parallel_size)
-    width = 4 if config.precision == "float32" else 2
-    weights, cache = memory.runner_bytes(config, structure_of(config.source), width).values()
-    learner = sum(memory.learner_bytes(config, structure_of(config.source), width).values())
+    model, width = structure_of(config.source), memory.gpu_width(config)
+    weights, cache = memory.runner_bytes(config, model, width).values()
+    parts = memory.learner_bytes(config, model, width)
+    learner = sum(parts.values())
     try:
-        share = engine_memory_share(gpu_bytes, memory.resident_learner_bytes(config) * colocated, weights, cache)
+        share = engine_memory_share(gpu_bytes, memory.resident(parts) * colocated, weights, cache)
         room = f"{(share * gpu_bytes - weights) / 1e9:.1f}"
     except UserError:
         room = "does not fit"

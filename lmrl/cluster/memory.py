@@ -8,10 +8,18 @@ from lmrl.learning.scorer import Scorer
 from lmrl.models.source import cache_bytes_per_token, structure_of
 
 
+def gpu_width(config: LMConfig) -> int:
+    """The bytes of one number on a GPU."""
+    return 4 if config.precision == "float32" else 2
+
+
 def resident_learner_bytes(config: LMConfig) -> float:
+    return resident(learner_bytes(config, structure_of(config.source), gpu_width(config)))
+
+
+def resident(learner: dict[str, float]) -> float:
     """What a learner on a GPU holds while an engine samples there."""
-    parts = learner_bytes(config, structure_of(config.source), 4 if config.precision == "float32" else 2)
-    return sum(parts.values()) - parts["activations"]
+    return sum(learner.values()) - learner["activations"]
 
 
 def _longest(config: LMConfig, model: Any) -> int:

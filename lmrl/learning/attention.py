@@ -1,22 +1,25 @@
-"""Many groups in one row of tokens: each response attends to its group's prompt and to itself.
+"""Many sequences in one row of tokens, in which each token attends only to those before it in its own sequence.
 
-A group is laid out as [prompt][block][block]…, where a block is one long response or a tree of short ones.
-Attention runs on each [prompt + block], so its cost is linear in the size of the group.
+The row holds the nodes of a `PrefixTree`. A long branch is one call of plain causal attention. The short ones are cut
+into equal blocks, which go through a few masked calls. So the cost is linear in the number of sequences.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import transformers
+from torch.nn.functional import pad
 
 from lmrl.learning.kernels import attend
-from lmrl.learning.packing import Item, MicroBatch, by_group
+from lmrl.learning.packing import MicroBatch
+from lmrl.learning.prefix_tree import PrefixTree
 
 IMPLEMENTATION = "lmrl_packed"
 _BLOCK_TOKENS = {"cpu": 128, "cuda": 384}
-"""A CPU pays for every masked pair of tokens, and a GPU for every call."""
+"""Of the largest block, and of the longest branch that is short. A CPU pays for every masked pair, a GPU per call."""
+_SMALLEST_BLOCK = 32
 
 
 def filler_for(tokens: int, dtype: torch.dtype) -> int:
@@ -24,96 +27,66 @@ def filler_for(tokens: int, dtype: torch.dtype) -> int:
     return -tokens % (8 if dtype == torch.float32 else 64)
 
 
-@dataclass
-class _Block:
-    length: int
+class _Call(NamedTuple):
+    queries: np.ndarray
+    keys: np.ndarray
+    """[blocks, keys]"""
+    padding: tuple[int, int]
+    """Empty queries before and after the real ones."""
     mask: torch.Tensor | None
-    """None for a single response, which is plain causal attention and needs no memory for a mask."""
 
 
-class _Tree:
-    """The tokens of one block. Responses that begin alike share that beginning."""
-
-    def __init__(self, room: int) -> None:
-        self.room = room
-        self.ids: list[np.ndarray] = []
-        self.depths: list[np.ndarray] = []
-        self.paths: dict[Item, np.ndarray] = {}
-        """The places in the block of each response's tokens, but for its last, which predicts nothing."""
-        self.size = 0
-
-    def add(self, item: Item) -> bool:
-        """False if there is no room. Items must come in sorted order."""
-        inputs, shared = item.response_ids[:-1], np.arange(0)
-        if self.paths:
-            previous, path = next(reversed(self.paths.items()))
-            common = min(len(path), len(inputs))
-            shared = path[: np.append(previous.response_ids[:common] != inputs[:common], True).argmax()]
-            if self.size + len(inputs) - len(shared) > self.room:
-                return False
-        depths = np.arange(len(shared), len(inputs))
-        self.ids.append(inputs[depths])
-        self.depths.append(depths)
-        self.paths[item] = np.append(shared, self.size + np.arange(len(depths)))
-        self.size += len(depths)
-        return True
+def _masked_calls(tree: PrefixTree, nodes: np.ndarray, size: int) -> list[_Call]:
+    """Blocks share a call where they have about as many keys."""
+    alike = defaultdict(list)
+    for start in range(0, len(nodes), size):
+        keys, allowed = tree.seen_by(queries := nodes[start : start + size])
+        alike[(max(len(keys), 4 * size) - 1).bit_length()].append((queries, keys, allowed))
+    calls = []
+    for blocks in alike.values():
+        all_keys = np.zeros((len(blocks), max(len(keys) for _, keys, _ in blocks)), np.int64)
+        mask = np.zeros((len(blocks), 1, size, all_keys.shape[1]), bool)
+        for number, (queries, keys, allowed) in enumerate(blocks):
+            all_keys[number, : len(keys)] = keys
+            mask[number, 0, : len(queries), : len(keys)] = allowed
+            mask[number, 0, len(queries) :, 0] = True  # A query with no key would be NaN.
+        queries = np.concatenate([queries for queries, _, _ in blocks])
+        calls.append(_Call(queries, all_keys, (0, -len(queries) % size), torch.from_numpy(mask)))
+    return calls
 
 
-def _trees(group: list[Item], room: int) -> list[_Tree]:
-    trees = [_Tree(room)]
-    for item in sorted(group, key=lambda item: item.response_ids[:room].tolist()):
-        if not trees[-1].add(item):
-            trees.append(_Tree(room))
-            trees[-1].add(item)
-    return trees
+def _calls(tree: PrefixTree, largest: int) -> list[_Call]:
+    long = [(shared, own) for shared, own in tree.branches if len(own) > largest]
+    calls = [_Call(own, np.append(shared, own)[None], (len(shared), 0), None) for shared, own in long]
+    if short := [own for _, own in tree.branches if len(own) <= largest]:
+        nodes = np.concatenate(short)
+        # Each block has a copy of its keys, so blocks grow with the context.
+        size = _SMALLEST_BLOCK * (1 + int(tree.depths[nodes].max()) // (4 * _SMALLEST_BLOCK))
+        calls += _masked_calls(tree, nodes, min(size, largest, len(nodes)))
+    return calls
 
 
 class PackedRow:
     def __init__(self, items: MicroBatch, device: torch.device, dtype: torch.dtype) -> None:
-        self._device = device
-        # A masked block computes in its mask's precision. On a CPU, small blocks are faster in float32.
-        self._mask_dtype = torch.float32 if device.type == "cpu" else dtype
-        room = _BLOCK_TOKENS.get(device.type, _BLOCK_TOKENS["cuda"])
-        self.groups: list[tuple[int, list[_Block]]] = []
-        ids, positions = [], []
-        predictors: dict[Item, np.ndarray] = {}
-        cursor = 0
-        for group in by_group(items):
-            prompt = len(group[0].prompt_ids)
-            ids.append(group[0].prompt_ids)
-            positions.append(np.arange(prompt))
-            cursor += prompt
-            prompt_end = cursor - 1
-            # A long prompt attends to itself in a block of its own, which needs no mask of prompt × prompt.
-            blocks = [_Block(0, None)] if prompt > 2 * room else []
-            for tree in _trees(group, room):
-                ids += tree.ids
-                positions += [prompt + depths for depths in tree.depths]
-                predictors |= {item: np.append(prompt_end, cursor + path) for item, path in tree.paths.items()}
-                cursor += tree.size
-                if tree.size or not blocks:
-                    blocks.append(_Block(tree.size, self._mask(prompt, tree, first=not blocks)))
-            self.groups.append((prompt, blocks))
-        self.filler = filler_for(cursor, dtype)
-        self.input_ids = self._tensor([*ids, np.zeros(self.filler)])[None]
-        self.position_ids = self._tensor([*positions, np.zeros(self.filler)])[None]
-        self.predictors = self._tensor([predictors[item][item.scored] for item in items])
+        tree = PrefixTree(items)
+        self.calls = _calls(tree, _BLOCK_TOKENS.get(device.type, _BLOCK_TOKENS["cuda"]))
+        nodes = np.concatenate([call.queries for call in self.calls])
+        places = nodes.argsort()
+        self.filler = filler_for(tree.size, dtype)
+        self.input_ids, self.position_ids = (
+            torch.from_numpy(np.pad(values[nodes], (0, self.filler))).to(device)[None]
+            for values in (tree.ids, tree.depths)
+        )
+        predictors = np.concatenate([tree.paths[item][len(item.prompt_ids) - 1 + item.scored] for item in items])
+        self.predictors = torch.from_numpy(places[predictors]).to(device)
         """For each sampled token, the place in the row whose output predicts it."""
-        self.spans = [span for prompt, blocks in self.groups for span in (prompt, *(block.length for block in blocks))]
-
-    def _mask(self, prompt: int, tree: _Tree, first: bool) -> torch.Tensor | None:
-        """The first block also computes the prompt's own attention."""
-        if len(tree.paths) == 1 and (first or tree.size > tree.room):
-            return None
-        on_one_path = np.zeros((tree.size, tree.size), bool)
-        for path in tree.paths.values():
-            on_one_path[np.ix_(path, path)] = True
-        allowed = np.tri(tree.size + prompt * first, prompt + tree.size, prompt * (not first), dtype=bool)
-        allowed[len(allowed) - tree.size :, prompt:] &= on_one_path
-        return torch.where(torch.from_numpy(allowed), 0.0, -torch.inf).to(self._device, self._mask_dtype)
-
-    def _tensor(self, arrays: list[np.ndarray]) -> torch.Tensor:
-        return torch.from_numpy(np.concatenate(arrays).astype(np.int64)).to(self._device)
+        self.keys = torch.from_numpy(places[np.concatenate([call.keys.ravel() for call in self.calls])]).to(device)
+        # A masked block computes in its mask's precision. On a CPU, small blocks are faster in float32.
+        precision = torch.float32 if device.type == "cpu" else dtype
+        self.masks = [
+            None if call.mask is None else torch.where(call.mask.to(device), 0.0, -torch.inf).to(precision)
+            for call in self.calls
+        ]
 
 
 def _attend(
@@ -128,26 +101,23 @@ def _attend(
     **_: Any,
 ) -> tuple[torch.Tensor, None]:
     """[1, heads, tokens, width] in, [1, tokens, heads, width] out, as transformers expects."""
-    # One `split` has one backward step, where a slice for each block would each allocate the whole row.
-    split = (tensor.split([*packed_row.spans, packed_row.filler], dim=2) for tensor in (query, key, value))
-    spans = zip(*split, strict=True)
+    calls = packed_row.calls
+    # One `split` has one backward step, where a slice for each call would each allocate the whole row.
+    queries = query.squeeze(0).transpose(0, 1).split([*(len(call.queries) for call in calls), packed_row.filler])
+    # In float32, so that the gradients of a key's many copies add up in it.
+    keys, values = (
+        tensor.squeeze(0).transpose(0, 1).float().index_select(0, packed_row.keys).split([c.keys.size for c in calls])
+        for tensor in (key, value)
+    )
     outputs = []
-    for prompt_length, blocks in packed_row.groups:
-        prompt = next(spans)
-        for number, block in enumerate(blocks):
-            own = next(spans)
-            with_prompt = number == 0 or block.mask is None
-            dtype = query.dtype if block.mask is None else block.mask.dtype
-            output = attend(
-                (torch.cat([prompt[0], own[0]], dim=2) if with_prompt else own[0]).to(dtype),
-                torch.cat([prompt[1], own[1]], dim=2).to(dtype),
-                torch.cat([prompt[2], own[2]], dim=2).to(dtype),
-                block.mask,
-                scaling,
-            ).to(query.dtype)
-            outputs.append((output[:, :, prompt_length:] if with_prompt and number else output).transpose(1, 2))
-    outputs.append(value.new_zeros(1, packed_row.filler, query.shape[1], value.shape[3]))
-    return torch.cat(outputs, dim=1), None
+    for call, mask, own, *context in zip(calls, packed_row.masks, queries, keys, values, strict=False):
+        dtype = query.dtype if mask is None else mask.dtype
+        padded = pad(own, (0, 0, 0, 0, *call.padding)) if any(call.padding) else own
+        q, k, v = (each.to(dtype).unflatten(0, (len(call.keys), -1)).transpose(1, 2) for each in (padded, *context))
+        output = attend(q, k, v, mask, scaling).transpose(1, 2).flatten(0, 1)
+        outputs.append(output.narrow(0, call.padding[0], len(own)).to(query.dtype))
+    outputs.append(query.new_zeros(packed_row.filler, query.shape[1], value.shape[3]))
+    return torch.cat(outputs)[None], None
 
 
 transformers.AttentionInterface.register(IMPLEMENTATION, _attend)

@@ -38,4 +38,8 @@ def loss_divisor(items: Sequence[Item], scaling: str, limit: int = 1) -> int:
 def loss_weights(items: Sequence[Item], scaling: str, limit: int = 1) -> dict[int, float]:
     """What each token of a response counts for in the loss of one optimizer step over `items`."""
     divisor = loss_divisor(items, scaling, limit)
-    return {item.number: 1 / (divisor * (len(item.scored) if scaling == "sequence_mean" else 1)) for item in items}
+    return {number: weight / divisor for number, weight in undivided_weights(items, scaling).items()}
+
+
+def undivided_weights(items: Sequence[Item], scaling: str) -> dict[int, float]:
+    return {item.number: 1 / len(item.scored) if scaling == "sequence_mean" else 1.0 for item in items}

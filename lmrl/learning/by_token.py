@@ -7,7 +7,7 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from lmrl.errors import RunError
-from lmrl.learning.head import Scores
+from lmrl.learning.head import Scores, logit_norms
 from lmrl.learning.packing import Item, MicroBatch, by_group
 
 
@@ -29,7 +29,7 @@ class GroupTokens:
     @property
     def logit_norms(self) -> torch.Tensor:
         """1 − 2π(y) + Σπ²: the squared gradient of a token's log-probability with respect to its logits."""
-        return (1 - 2 * self.logprobs.exp() + self.collision).clamp(min=0) * self.mask
+        return logit_norms(self.logprobs, self.collision) * self.mask
 
     @classmethod
     def of(cls, rewards: torch.Tensor, advantages: torch.Tensor, tables: Sequence[torch.Tensor]) -> "GroupTokens":

@@ -13,6 +13,7 @@ from lmrl.errors import RunError
 from lmrl.learning.batch import Batch
 from lmrl.learning.by_token import GroupTokens
 from lmrl.learning.head import Distribution
+from lmrl.learning.parts import take_over
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.schedule import learning_rate
 from lmrl.learning.scorer import Scorer
@@ -90,7 +91,8 @@ class LMLearner(TorchLearner):
         batch = Batch(groups, self.state.version)
         lr = learning_rate(self.config, self.state.version, self.state.responses_seen)
         update, parts, self._parts = Update(self, batch, self._checked_advantages(batch)), self._parts, ()
-        overlapped = update.take_over(parts) if parts else 0
+        if parts:
+            take_over(update, parts)
         norms = [self._apply(norm, lr) for norm in update.gradients()]
         if self.config.engine_shares_device:
             torch.cuda.empty_cache()  # The engine is about to wake, perhaps in another process.
@@ -98,7 +100,7 @@ class LMLearner(TorchLearner):
         self.state.responses_seen += len(batch.items)
         return update.metrics() | {
             "advantages": update.logged_advantages.numpy(),
-            "overlapped_share": overlapped / len(groups),
+            "overlapped_share": len(update.groups_done) / len(groups),
             "grad_norm": sum(norms) / len(norms),
             "nonfinite_gradients": sum(not math.isfinite(norm) for norm in norms),
             "lr": lr,

@@ -1,7 +1,7 @@
 """A language model as a function from responses to their tokens' log-probabilities."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from lmrl.learning.norms import replace_rms_norms
 from lmrl.learning.packing import MicroBatch
 from lmrl.models.source import has_tower
 
-_CPU_ACTIVATION_BYTES, _KEPT_WIDTHS = 700_000_000, 25
+_CPU_ACTIVATION_BYTES, _KEPT_WIDTHS = 1_000_000_000, 20
 """A layer keeps about so many hidden states' worth for its backward pass."""
 _PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "logits_scaling", "lm_head_multiplier")
 _PLAIN_ATTENTION = ("attn_logit_softcapping", "attention_chunk_size", "alibi")
@@ -29,6 +29,7 @@ class Scorer(torch.nn.Module):
     def __init__(self, model: Any) -> None:
         super().__init__()
         self.model = model
+        self.size: int = model.num_parameters()
         self.packs = False
         self.chunks_logits = False
         self.blockwise = False
@@ -51,13 +52,15 @@ class Scorer(torch.nn.Module):
             logits = self.model(**inputs, use_cache=False).logits.flatten(0, 1)
             return scores_from_logits(logits[predictors], targets, distribution)
         hidden = self.model.base_model(**inputs, use_cache=False).last_hidden_state.flatten(0, 1)
-        filler = (0, attention.filler_for(len(targets), self.compute_dtype))
-        padded = [torch.nn.functional.pad(indices, filler) for indices in (predictors, targets)]
         weight = self.model.get_output_embeddings().weight
-        scores = scores_from_hidden(hidden.index_select(0, padded[0]), weight, padded[1], distribution)
-        return Scores(*(values[: len(targets)].clone() for values in scores))
+        # Responses that begin alike ask for the same token at the same place.
+        pairs, pair_of_token = (predictors * len(weight) + targets).unique(return_inverse=True)
+        pairs = torch.nn.functional.pad(pairs, (0, attention.filler_for(len(pairs), self.compute_dtype)))
+        hidden = hidden.index_select(0, pairs // len(weight))
+        scores = scores_from_hidden(hidden, weight, pairs % len(weight), distribution)
+        return Scores(*(values.index_select(0, pair_of_token) for values in scores))
 
-    @property
+    @cached_property
     def preferred_tokens(self) -> int | None:
         """A CPU gains nothing from a pass whose activations are larger than this allows."""
         if not self.model.get_input_embeddings().weight.is_cpu:

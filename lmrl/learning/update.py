@@ -1,7 +1,7 @@
 """The passes through the model that turn one batch into gradients and metrics."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,8 +9,8 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from lmrl.learning import packing
-from lmrl.learning.batch import Batch, loss_divisor, loss_weights
+from lmrl.learning import packing, products
+from lmrl.learning.batch import Batch, loss_divisor, loss_weights, undivided_weights
 from lmrl.learning.by_token import TokenAdvantages
 from lmrl.learning.head import Scores
 from lmrl.learning.packing import Item, MicroBatch
@@ -38,8 +38,8 @@ class Tokens:
 
 class Update:
     def __init__(self, learner: "LMLearner", batch: Batch, advantages: torch.Tensor) -> None:
-        self._learner, self._config, self._batch = learner, learner.config, batch
-        self._advantages = advantages.flatten().tolist()
+        self._learner, self._config, self.batch = learner, learner.config, batch
+        self.advantages = advantages
         self.logged_advantages = advantages.clone()
         """With advantages for each token, a response's mean."""
         self._by_token = learner.has_token_advantages and TokenAdvantages(
@@ -48,67 +48,45 @@ class Update:
         self._token_sums = torch.zeros(len(batch.items), dtype=torch.float64, device=learner.device)
         is_zero = (advantages == 0).all(1, keepdim=True).expand_as(advantages) if self._by_token else advantages == 0
         self._is_skipped = (is_zero & learner.skips_zero_advantages).flatten().tolist()
-        self._to_do = batch.items
+        self.groups_done: set[int] = set()
+        """Those whose undivided gradient the master weights already hold; see `parts`."""
         interval = self._config.kl_interval
         self._measures_kl = self._config.loss_uses_kl or bool(interval and (learner.state.version + 1) % interval == 0)
-        self._tally = Tally(learner.device)
+        self.tally = Tally(learner.device)
         self._starts = np.cumsum([0, *(len(item.scored) for item in batch.items)])
-        self._old_logprobs = torch.zeros(0)
+        self._old_logprobs: torch.Tensor | None = None
+        """Kept only where a batch has several steps."""
 
     def gradients(self) -> Iterator[float]:
         """For each optimizer step, leaves its gradient on the master weights and yields its norm."""
-        weights = self._learner.weights
-        steps = [set(groups) for groups in self._learner.minibatches(len(self._batch.groups))]
+        weights, scaling, limit = self._learner.weights, self._config.loss_scaling, self._config.max_response_tokens
+        steps = [set(groups) for groups in self._learner.minibatches(len(self.batch.groups))]
         if len(steps) > 1:  # Each token is filled in by the learner that scores it.
             self._old_logprobs = torch.zeros(self._starts[-1], device=self._learner.device)
         for number, groups in enumerate(steps):
-            items = [item for item in self._batch.items if item.group in groups]
-            if self._to_do is self._batch.items:
+            items = [item for item in self.batch.items if item.group in groups]
+            if self.groups_done:
+                weights.scale_gradients(1 / loss_divisor(items, scaling, limit))
+            else:
                 weights.clear_gradients()
-            scales = loss_weights(items, self._config.loss_scaling, self._config.max_response_tokens)
+            scales = loss_weights(items, scaling, limit)
             self._learn([item for item in self._to_do if item.group in groups], scales, is_first=number == 0)
-            if number == 0 and len(self._old_logprobs):
+            if number == 0 and self._old_logprobs is not None:
                 self._add_up(self._old_logprobs)
             yield weights.finish_gradients()
 
-    def metrics(self) -> dict[str, float]:
-        self._add_up(self._tally.sums)
-        return self._tally.means(self._measures_kl) | {"skipped_share": float(np.mean(self._is_skipped))}
-
-    # Overlap: part of a batch is an update of its own, whose gradient lacks only the whole batch's divisor.
-
     def accumulate(self) -> None:
-        items, scaling, limit = self._batch.items, self._config.loss_scaling, self._config.max_response_tokens
-        scales = {number: scale * self._divisor for number, scale in loss_weights(items, scaling, limit).items()}
-        self._learn(items, scales, is_first=True)
+        """For a part of a batch: adds its gradient, undivided, to what the master weights hold."""
+        self._learn(self.batch.items, undivided_weights(self.batch.items, self._config.loss_scaling), is_first=True)
         release(self._learner.policy.scorer)
 
-    def take_over(self, parts: Sequence["Update"]) -> int:
-        """Goes on from their gradient, unless the batch was changed since. Returns how many groups are done."""
-        places = {self._fingerprint(number): number for number in range(len(self._batch.groups))}
-        done = [[places.pop(part._fingerprint(n), None) for n in range(len(part._batch.groups))] for part in parts]
-        numbers = {number for of_part in done for number in of_part}
-        if None in numbers:
-            return 0
-        for part, of_part in zip(parts, done, strict=True):
-            self._tally.sums += part._tally.sums
-            self.logged_advantages[of_part] = part.logged_advantages  # type: ignore[index]
-        self._learner.weights.scale_gradients(1 / self._divisor)
-        self._to_do = [item for item in self._batch.items if item.group not in numbers]
-        return len(numbers)
+    def metrics(self) -> dict[str, float]:
+        self._add_up(self.tally.sums)
+        return self.tally.means(self._measures_kl) | {"skipped_share": float(np.mean(self._is_skipped))}
 
     @property
-    def _divisor(self) -> float:
-        return loss_divisor(self._batch.items, self._config.loss_scaling, self._config.max_response_tokens)
-
-    def _fingerprint(self, number: int) -> tuple:
-        group, size = self._batch.groups[number], self._batch.rewards.shape[1]
-        members = slice(number * size, (number + 1) * size)
-        ids = tuple((item.response_ids.tobytes(), item.scored.tobytes()) for item in self._batch.items[members])
-        values = np.array([*self._batch.rewards[number].tolist(), *self._advantages[members]], np.float32)
-        return group.request, ids, values.tobytes()
-
-    # Passes
+    def _to_do(self) -> list[Item]:
+        return [item for item in self.batch.items if item.group not in self.groups_done]
 
     def _learn(self, items: list[Item], scales: dict[int, float], is_first: bool) -> None:
         trained = [item for item in items if not self._is_skipped[item.number]]
@@ -125,10 +103,10 @@ class Update:
                     self._record(micro_batch, scores, kl, {})
                 losses = self._learner.token_loss(self._tokens(micro_batch, scores, kl, is_first))
                 loss = (losses * self._for_each_token(micro_batch, scales)).sum()
-            (loss * self._learner.weights.backward_scale).backward()
+            products.backward(loss * self._learner.weights.backward_scale)
         if self._by_token and trained:
             numbers, sums = [item.number for item in trained], self._add_up(self._token_sums).cpu()
-            self.logged_advantages.view(-1)[numbers] = (sums / self._batch.lengths.flatten())[numbers]
+            self.logged_advantages.view(-1)[numbers] = (sums / self.batch.lengths.flatten())[numbers]
             self._token_sums.zero_()
 
     @torch.no_grad()
@@ -136,7 +114,7 @@ class Update:
         """The metrics stand for every response, under the weights that sampled it."""
         rest = [item for item in self._to_do if item not in trained]
         skipped = [item for item in rest if self._is_skipped[item.number]]
-        counts = stand_ins(skipped, self._config.skipped_stride, self._learner.policy.scorer.model.num_parameters())
+        counts = stand_ins(skipped, self._config.skipped_stride, self._learner.policy.scorer.size)
         for micro_batch in self._my_share([i for i in rest if i in counts or not self._is_skipped[i.number]]):
             scores, kl = self._score(micro_batch, self._measures_kl)
             if micro_batch is not _EMPTY_PASS:
@@ -146,9 +124,9 @@ class Update:
     @torch.no_grad()
     def _prepare_token_advantages(self, by_token: TokenAdvantages, trained: list[Item]) -> None:
         """A group that one micro-batch of the only step holds whole needs no pass of its own."""
-        shares = [] if len(self._old_logprobs) else self._plan(trained)
+        shares = self._plan(trained) if self._old_logprobs is None else []
         parts = [Counter(item.group for item in part) for share in shares for part in share]
-        whole = {group for part in parts for group, count in part.items() if count == self._batch.rewards.shape[1]}
+        whole = {group for part in parts for group, count in part.items() if count == self.batch.rewards.shape[1]}
         split = [item for item in self._to_do if not self._is_skipped[item.number] and item.group not in whole]
         if split:
             passes = ((part, self._score(part, False)[0]) for part in self._my_share(split))
@@ -157,13 +135,14 @@ class Update:
             release(self._learner.policy.scorer)
 
     def _tokens(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, is_first: bool) -> Tokens:
-        old = scores.logprobs.detach() if is_first else self._old_logprobs[self._places(items)]
+        kept = None if is_first else self._old_logprobs
+        old = scores.logprobs.detach() if kept is None else kept[self._places(items)]
         if self._by_token:
             advantages = self._by_token.of(items, scores)
             for item, own in zip(items, advantages.split([len(item.scored) for item in items]), strict=True):
                 self._token_sums[item.number] = own.sum()
         else:
-            advantages = self._for_each_token(items, self._advantages)
+            advantages = self._for_each_token(items, self.advantages.flatten().tolist())
         if cap := self._config.importance_cap:
             advantages = advantages * (old - self._sampler_logprobs(items)).exp().clamp(max=cap)
         return Tokens(scores.logprobs, scores.entropy, advantages, old, kl)
@@ -194,8 +173,8 @@ class Update:
 
     def _record(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, counts: Mapping[Item, float]) -> None:
         each = self._for_each_token(items, {item.number: counts.get(item, 1.0) for item in items})
-        self._tally.record(scores, self._sampler_logprobs(items), kl, each)
-        if len(self._old_logprobs):
+        self.tally.record(scores, self._sampler_logprobs(items), kl, each)
+        if self._old_logprobs is not None:
             self._old_logprobs[self._places(items)] = scores.logprobs.detach()
 
     def _add_up(self, tensor: torch.Tensor) -> torch.Tensor:
@@ -207,7 +186,7 @@ class Update:
         return self._joined([np.arange(self._starts[item.number], self._starts[item.number + 1]) for item in items])
 
     def _sampler_logprobs(self, items: MicroBatch) -> torch.Tensor:
-        return self._joined([self._batch.episodes[item.number].logprobs for item in items])
+        return self._joined([self.batch.episodes[item.number].logprobs for item in items])
 
     def _for_each_token(self, items: MicroBatch, by_number: list[float] | dict[int, float]) -> torch.Tensor:
         return self._joined([np.full(len(item.scored), by_number[item.number], np.float32) for item in items])

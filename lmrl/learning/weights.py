@@ -10,7 +10,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor, distribute_tensor
 
-from lmrl.learning import lora
+from lmrl.learning import lora, products
 from lmrl.learning.scorer import Scorer
 from lmrl.models.source import tower_tensors
 from lmrl.vocabulary import Piece
@@ -21,6 +21,8 @@ def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int 
     scorer.compute_dtype = dtype
     if shards > 1:
         return _shard(scorer, device, dtype, shards)
+    if dtype == torch.float32 and scorer.chunks_logits:  # So not without `fast_paths`.
+        products.replace_layers(scorer.model)
     masters = {}
     for name, working in scorer.model.named_parameters():
         # Buffers keep their precision: rotary frequencies in bfloat16 would be wrong at long positions.

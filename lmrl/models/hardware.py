@@ -30,6 +30,19 @@ def compute_dtype(precision: str, device: torch.device) -> torch.dtype:
     return torch.bfloat16 if native else torch.float32
 
 
+def linear(inputs: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None = None) -> torch.Tensor:
+    """With no gradient. For float32, PyTorch calls Intel's MKL, which on AMD's processors is slower than oneDNN."""
+    if inputs.is_cpu and inputs.dtype == torch.float32 and inputs.numel() and _prefers_onednn():
+        return torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "none", [], "")
+    return torch.nn.functional.linear(inputs, weight, bias)
+
+
+@functools.cache
+def _prefers_onednn() -> bool:
+    is_amd = "AMD" in str(torch.cpu.get_capabilities().get("cpu_name"))
+    return is_amd and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
 def engine_memory_share(total: float, others: float, weights: float, cache: float, engines: int = 1) -> float:
     """What vLLM may take of a GPU: all that `others` leave. `cache` is that of one longest response."""
     room = (_USABLE_SHARE * total - others - _CONTEXT_BYTES * bool(others)) / engines

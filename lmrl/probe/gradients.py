@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from lmrl.learning.head import Distribution
+from lmrl.learning.head import Distribution, logit_norms
 from lmrl.learning.packing import Item, plan
 from lmrl.learning.scorer import Scorer
 
@@ -25,7 +25,7 @@ def measure(scorer: Scorer, item: Item, distribution: Distribution) -> Measureme
     scores = scorer([item], distribution)
     parameters = [parameter for parameter in scorer.parameters() if parameter.requires_grad]
     gradients = torch.autograd.grad(scores.logprobs.sum(), parameters, materialize_grads=True)
-    logit_norm_sq = (1 - 2 * scores.logprobs.detach().double().exp() + scores.collision).sum().clamp(min=0)
+    logit_norm_sq = logit_norms(scores.logprobs.detach().double(), scores.collision).sum()
     norm_sq, sketch = _reduce(gradients)
     return Measurement(norm_sq, float(logit_norm_sq), sketch, torch.stack(scores, 1).detach())
 

@@ -27,12 +27,10 @@ def prompt_moments(
     """
     members = np.stack([rng.permutation(len(rewards)).reshape(-1, group_size) for _ in range(_REGROUPINGS)])
     blocks = gram[members[:, :, None, :, None], members[:, None, :, None, :]]  # [regrouping, group, group, K, K]
-    r, groups = rewards[members], members.shape[1]
+    r = rewards[members]
 
     def products(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
-        """The mean of ĝₐ · ĝᵦ within a group, and between independent groups."""
-        inner = np.einsum("ngi,nghij,nhj->gh", a, blocks, b) / (_REGROUPINGS * group_size**2)
-        return inner.trace() / groups, (inner.sum() - inner.trace()) / (groups * (groups - 1))
+        return _within_and_between(np.einsum("ngi,nghij,nhj->gh", a, blocks, b) / (_REGROUPINGS * group_size**2))
 
     unbiased = _advantages(r, np.ones_like(r), held_out=True)
     moments = []
@@ -50,6 +48,12 @@ def prompt_moments(
     return np.array(moments)
 
 
+def _within_and_between(inner: np.ndarray) -> tuple[float, float]:
+    """From [group, group] inner products ĝₐ · ĝᵦ: their mean within a group, and between independent groups."""
+    groups = len(inner)
+    return inner.trace() / groups, (inner.sum() - inner.trace()) / (groups * (groups - 1))
+
+
 def _otb_less_opo(gram: np.ndarray, rewards: np.ndarray, lengths: np.ndarray, size: int) -> np.ndarray:
     """OTB is known for one division into groups only. Taken against OPO in the same one, most of that luck cancels."""
     r, groups = rewards.reshape(-1, size), len(rewards) // size
@@ -58,9 +62,8 @@ def _otb_less_opo(gram: np.ndarray, rewards: np.ndarray, lengths: np.ndarray, si
         return np.pad(block_diag(*advantages), [(0, 0), (0, groups)])
 
     def moments(a: np.ndarray) -> np.ndarray:
-        own, along = (a @ gram @ b.T / size**2 for b in (a, unbiased))
-        between = [(inner.sum() - inner.trace()) / (groups * (groups - 1)) for inner in (along, own)]
-        return np.array([own.trace() / groups - between[1], *between])
+        own, along = (_within_and_between(a @ gram @ b.T / size**2) for b in (a, unbiased))
+        return np.array([own[0] - own[1], along[1], own[1]])
 
     unbiased = spread_out(_advantages(r, np.ones_like(r), held_out=True))
     opo = spread_out(_advantages(r, lengths.reshape(r.shape), held_out=False))

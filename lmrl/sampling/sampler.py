@@ -208,8 +208,9 @@ class Sampler:
         self.engine.forget(pending.key, sample)
         episode = pending.transcripts[sample].episode(self.weights_version, cut_off, pending.task.max_turns > 1)
         if pending.task.length_penalty_share:
-            episode.info["length_penalty"] = pending.task.length_penalty(len(episode.response_ids))
-            episode.reward += episode.info["length_penalty"]
+            episode.length_penalty = pending.task.length_penalty(len(episode.response_ids))
+            episode.reward += episode.length_penalty
+            episode.info["length_penalty"] = episode.length_penalty
         pending.ended[sample] = episode
         self._generating.discard((pending.key, sample))
         if len(pending.ended) == pending.task.samples:

@@ -71,7 +71,7 @@ class HeadStart:
 
 def _has_equal_rewards(group: Group) -> bool:
     """With the length penalty or without: a group that is all wrong teaches nothing about the task."""
-    rewards = np.array([[episode.reward, episode.info.get("length_penalty", 0)] for episode in group.episodes])
+    rewards = np.array([[episode.reward, episode.length_penalty] for episode in group.episodes])
     return bool(np.ptp(rewards[:, 0]) == 0 or np.ptp(rewards[:, 0] - rewards[:, 1]) < 1e-12 * abs(rewards[:, 1]).max())
 
 
