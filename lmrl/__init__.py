@@ -56,4 +56,5 @@ plugins.register_environments()
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'lmrl' has no attribute {name!r}")
-    return getattr(importlib.import_module(_LAZY[name]), name)
+    with plugins.quick_imports():
+        return getattr(importlib.import_module(_LAZY[name]), name)

@@ -10,6 +10,7 @@ from ray import tune
 from ray._private import ray_constants, services
 from ray._private.node import Node
 from ray._raylet import Config  # type: ignore[attr-defined]
+from ray.air._internal import usage
 from ray.air._internal.mlflow import _MLflowLoggerUtil
 from ray.rllib.core.learner.learner_group import RLlibBackendExecutor
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
@@ -29,16 +30,17 @@ def quiet_local_nodes(reread_settings: bool) -> Iterator[None]:
     ray_constants.ENABLE_RAY_CLUSTER = False  # Loopback only. Ray read the variable for this when it was imported.
     if reread_settings:
         Config.initialize("")  # It read the one for token authentication then, too.
-    originals = Node.start_api_server, services.ConsolePopen
+    originals = Node.start_api_server, Node.start_monitor, services.ConsolePopen
     # With no dashboard, all that this server does is usage statistics. Even with those off, it queries the metadata
     # addresses of cloud providers, and Ray has no setting to leave it out.
     Node.start_api_server = lambda *arguments, **settings: None
+    Node.start_monitor = lambda node: None  # The autoscaler, which has no nodes to add.
     # `timeout` signals a whole process group. Ray must outlive that signal, so that the run can save.
     services.ConsolePopen = partial(services.ConsolePopen, start_new_session=True)
     try:
         yield
     finally:
-        Node.start_api_server, services.ConsolePopen = originals
+        Node.start_api_server, Node.start_monitor, services.ConsolePopen = originals
 
 
 @contextlib.contextmanager
@@ -153,6 +155,11 @@ def learner_hooks(cls: Any) -> dict[str, Any]:
         # DDP would average, and would need the same number of passes on every learner.
         "_make_modules_ddp_if_necessary": lambda learner: None,
     }
+
+
+def spare_tune_its_logger_imports() -> None:
+    """For usage statistics, which are off, every `fit` would import MLflow, W&B, Comet and Aim."""
+    usage.tag_callbacks = lambda callbacks: False
 
 
 def let_mlflow_take_any_metric() -> None:

@@ -7,6 +7,7 @@ import torch
 from lmrl.errors import RunError
 from lmrl.learning import attention, head, packing
 from lmrl.learning.batch import Batch
+from lmrl.learning.prefix_tree import PrefixTree
 from lmrl.learning.scorer import Scorer
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, opo_gradient, random_groups, relative_error
@@ -71,6 +72,37 @@ def test_responses_that_begin_alike_or_are_equal(model, monkeypatch, seed):
     learner.update(groups)
     assert learner.policy.scorer.packs
     assert relative_error(gradient_in(learner), opo_gradient(reference.load(model), groups, 0.8)) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_tree_has_each_beginning_once_and_a_node_sees_its_own(seed):
+    items = Batch(random_groups(seed, prompts=6, size=5, longest=6, vocabulary=2), 0).items
+    tree, beginnings = PrefixTree(items), {}
+    for item in items:
+        sequence = [*item.prompt_ids, *item.response_ids[:-1]]
+        assert tree.ids[tree.paths[item]].tolist() == sequence
+        beginnings |= {tuple(sequence[: depth + 1]): tree.paths[item][: depth + 1] for depth in range(len(sequence))}
+    assert tree.size == len(beginnings)
+    path_to = {path[-1]: path.tolist() for path in beginnings.values()}
+    nodes = np.unique(np.random.default_rng(seed).integers(tree.size, size=9))
+    seen, allowed = tree.seen_by(nodes)
+    assert [seen[row].tolist() for row in allowed] == [path_to[node] for node in nodes] and allowed.any(0).all()
+
+
+def test_a_users_own_gradient_is_returned_and_not_added_to_the_learners(tmp_path):
+    path = tiny.save(tmp_path, "qwen2", tie_word_embeddings=True, pad_token_id=1)
+    learner, groups = learner_for(tiny.config(path).training(lr=1e-30)), random_groups(vocabulary=3)
+    learner.update(groups)
+    expected = opo_gradient(reference.load(path), groups, 0.8)
+    scores, plain = learner.policy.scorer(Batch(groups, 0).items[:1], learner.distribution), reference.load(path)
+    logprobs = reference.logprobs(plain, groups[0].prompt_ids, groups[0].episodes[0].response_ids, 0.8)
+    torch.testing.assert_close(
+        torch.autograd.grad(scores.logprobs.sum(), list(learner.weights.masters.values())),
+        torch.autograd.grad(logprobs.sum(), list(plain.parameters())),
+        atol=1e-4,
+        rtol=1e-4,
+    )
+    assert relative_error(gradient_in(learner), expected) < 1e-5
 
 
 def test_top_p_and_activation_checkpointing(model):

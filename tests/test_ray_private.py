@@ -20,6 +20,8 @@ from tests import tiny
     ("user", "use"),
     [
         (node.Node.start_head_processes, "self.start_api_server("),
+        (node.Node.start_head_processes, "self.start_monitor()"),
+        (tune.run, "air_usage.tag_callbacks(callbacks)"),
         (services.start_ray_process, "ConsolePopen("),
         (services, "ray_constants.ENABLE_RAY_CLUSTER"),
         (EnvRunnerGroup.__init__, "self._worker_manager = FaultTolerantActorManager("),

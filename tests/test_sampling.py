@@ -19,6 +19,7 @@ from lmrl.config.tasks import Task
 from lmrl.errors import RunError
 from lmrl.models.codec import Codec
 from lmrl.sampling.compiling import repays_compiling
+from lmrl.sampling.drawing import draw
 from lmrl.sampling.engine import EngineSettings
 from lmrl.sampling.referee import EnvFailure, Referee
 from lmrl.sampling.sampler import Sampler
@@ -97,6 +98,51 @@ def test_tokens_are_drawn_from_that_distribution(sampler, opinionated_model):
     )
     counts = np.bincount([e.response_ids[0] for g in groups for e in g.episodes], minlength=tiny.VOCABULARY)
     assert stats.chisquare(counts, expected / expected.sum() * counts.sum()).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("vocabulary", [5, 128, 1000])
+def test_a_draw_inverts_the_cumulative_distribution_and_never_picks_the_impossible(vocabulary):
+    rng = np.random.default_rng(vocabulary)
+    masses = rng.integers(4, size=(500, vocabulary)).astype(np.float32)
+    masses[:, 2], masses[:, [0, -1]], masses[:, 100:400] = 1, 0, 0
+    uniforms = np.append([0, 1 - 2.0**-53], rng.random(498))
+    expected = [
+        np.flatnonzero(row.cumsum() > u * float(row.sum()))[0]
+        for row, u in zip(masses.astype(float), uniforms, strict=True)
+    ]
+    assert draw(torch.from_numpy(masses), torch.from_numpy(uniforms))[:, 0].tolist() == expected
+
+
+@pytest.mark.vllm
+@pytest.mark.skipif(torch.cuda.is_available(), reason="only vLLM's CPU worker shares rows")
+@pytest.mark.parametrize("kind", ["llama", "qwen2", "qwen3"])
+def test_vllm_computes_tokens_with_the_same_history_once(tmp_path, kind):
+    path, rows = tiny.save(tmp_path, kind), []
+    sampler = Sampler(EngineSettings("vllm", path, "float32", "cpu"), [Referee(task("alike", 12, temperature=0.3))])
+    sampler.engine._llm.apply_model(
+        lambda model: model.model.layers[0].mlp.register_forward_pre_hook(lambda _, inputs: rows.append(len(inputs[0])))
+    )
+    groups = sample(sampler, "alike", range(3))
+    sampler.close()
+    assert largest_gap(groups, reference.load(path), temperature=0.3) < 1e-3
+    responses = [(g.prompt_ids.tobytes(), e.response_ids) for g in groups for e in g.episodes]
+    histories = {(prompt, ids[:n].tobytes()) for prompt, ids in responses for n in range(1, len(ids))}
+    assert sum(rows[1:]) == len(histories) < sum(len(ids) - 1 for _, ids in responses)
+    assert rows[0] <= sum(len(group.prompt_ids) for group in groups)
+
+
+@pytest.mark.parametrize("engine", ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)])
+def test_an_engine_that_gave_up_its_weights_fetches_them_again(model, engine):
+    sampler, plain, fetched = (
+        Sampler(EngineSettings(engine, model, "float32", "cpu"), [Referee(task("plain"))]),
+        reference.load(model),
+        [],
+    )
+    sampler.engine.weights_source = lambda: fetched.append(1) or [{n: p.detach() for n, p in plain.named_parameters()}]
+    sampler.engine.sleep()
+    groups = sample(sampler, "plain", range(3))
+    sampler.close()
+    assert largest_gap(groups, plain) < 1e-3 and len(fetched) == 1
 
 
 def test_more_prompt_tokens_than_vllm_takes_in_one_step(sampler, opinionated_model):

@@ -24,6 +24,8 @@ class LocalRunner:
 
     def __init__(self, runner: Any, learners: LearnerPool) -> None:
         self._runner, self._learners = runner, learners
+        if sampler := getattr(runner, "sampler", None):
+            sampler.engine.weights_source = learners.engine_pieces
         self.version = self.restarts = 0
 
     def sample(self, requests: Sequence[Request], samples: int) -> Iterator[Group | Skipped]:

@@ -47,6 +47,7 @@ def connect(verbose: bool = True, **ray_arguments: Any) -> None:
             ) from None
         return
     arguments |= {"num_cpus": core_count(), "include_dashboard": False, "resources": {OWN_CLUSTER: 1}}
+    ray_private.spare_tune_its_logger_imports()
     with private_cluster(), _searching_user_folders():
         ray.init(address="local", **arguments | ray_arguments)
     hub_access.inherited = hub_access.variables()

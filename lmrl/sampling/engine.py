@@ -62,7 +62,13 @@ class Completion(NamedTuple):
     logprobs: list[float]
 
 
+WeightsSource = Callable[[], Iterable[Piece]]
+
+
 class Engine(Protocol):
+    weights_source: WeightsSource | None
+    """Where the engine can get its weights again. With one, an engine on a CPU does not keep them while it sleeps."""
+
     def add(self, job: Job) -> None: ...
 
     @property

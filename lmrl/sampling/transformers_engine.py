@@ -3,17 +3,19 @@
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from lmrl.models.hardware import compute_dtype
+from lmrl.models.hardware import compute_dtype, linear, release_pages
 from lmrl.models.nucleus import nucleus_floor
 from lmrl.models.source import load_model
 from lmrl.sampling import kv_cache
-from lmrl.sampling.engine import Completion, EngineSettings, Job, complete_weights
+from lmrl.sampling.drawing import draw
+from lmrl.sampling.engine import Completion, EngineSettings, Job, WeightsSource, complete_weights
 from lmrl.vocabulary import Piece
 
 
@@ -43,6 +45,9 @@ class _Wave:
 
 
 class TransformersEngine:
+    weights_source: WeightsSource | None = None
+    _has_weights = True
+
     def __init__(
         self, settings: EngineSettings, end_tokens: list[int], max_length: int | None = None, dialogues: bool = False
     ) -> None:
@@ -53,6 +58,9 @@ class TransformersEngine:
         if dialogues and dtype == torch.float32 and self._device.type == "cpu":
             # Which turns are batched together depends on timing. In float64, that leaves no trace in float32.
             self._model.double().set_experts_implementation("eager")
+        for layer in self._model.modules():
+            if type(layer) is torch.nn.Linear:
+                layer.forward = partial(linear, weight=layer.weight, bias=layer.bias)
         self._is_plain = kv_cache.is_plain(self._model)
         if self._is_plain and self._model.config._attn_implementation == "sdpa":
             self._model.set_attn_implementation(kv_cache.DECODING)
@@ -62,6 +70,8 @@ class TransformersEngine:
         """For each episode between two turns, all but its last token."""
 
     def add(self, job: Job) -> None:
+        if not self._has_weights and self.weights_source:
+            self.load_weights(self.weights_source())
         self._waiting.appendleft(job) if (job.key, job.first_sample) in self._kept else self._waiting.append(job)
 
     @property
@@ -92,10 +102,15 @@ class TransformersEngine:
         for piece in complete_weights(self._model, pieces):
             for name, tensor in piece.items():
                 parameters[name].copy_(tensor)
+        self._has_weights = True
 
     def sleep(self) -> None:
         self.abort()
         torch.cuda.empty_cache()
+        if self.weights_source and self._device.type == "cpu":
+            self._has_weights = False
+            for parameter in self._model.parameters():
+                release_pages(parameter)
 
     def close(self) -> None:
         self.abort()
@@ -191,10 +206,8 @@ class TransformersEngine:
             logprobs = logits.log_softmax(1).gather(1, tokens)
         else:
             probabilities = logits.softmax(1)
-            cumulative = probabilities.cumsum(1, dtype=torch.float64)
-            draws = torch.tensor([[row.rng.random()] for row in rows], dtype=torch.float64, device=self._device)
-            tokens = torch.searchsorted(cumulative, draws * cumulative[:, -1:], right=True)
-            tokens.clamp_(max=logits.shape[1] - 1)
+            uniforms = torch.tensor([row.rng.random() for row in rows], dtype=torch.float64, device=self._device)
+            tokens = draw(probabilities, uniforms)
             logprobs = probabilities.gather(1, tokens).log()
         for row, token, logprob in zip(rows, tokens[:, 0].tolist(), logprobs[:, 0].tolist(), strict=True):
             row.token_ids.append(token)

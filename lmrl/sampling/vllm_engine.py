@@ -10,13 +10,16 @@ from transformers.core_model_loading import revert_weight_conversion
 from lmrl.errors import RunError, UserError
 from lmrl.models.hardware import release_free_memory
 from lmrl.models.source import structure_of
-from lmrl.sampling.engine import Completion, EngineSettings, Job, complete_weights
+from lmrl.sampling.engine import Completion, EngineSettings, Job, WeightsSource, complete_weights
 from lmrl.sampling.vllm_setup import llm_arguments, model_classes_kept, process_state_kept, reclass, set_environment
 from lmrl.sampling.weight_relay import relayed
 from lmrl.vocabulary import Piece
 
 
 class VLLMEngine:
+    weights_source: WeightsSource | None = None
+    _has_weights = True
+
     def __init__(self, settings: EngineSettings, end_tokens: list[int], max_length: int) -> None:
         set_environment(settings)
         import vllm
@@ -39,12 +42,15 @@ class VLLMEngine:
             if subclasses:
                 self._llm.apply_model(partial(reclass, subclasses))
             if self._on_cpu:
+                self._llm.collective_rpc("speed_up_cpu")
                 self._llm.collective_rpc("release_cache")
         except Exception as error:
             cause = f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
             raise UserError(f"vLLM cannot start: {cause} (the engine 'transformers' needs no vLLM).") from error
 
     def add(self, job: Job) -> None:
+        if not self._has_weights and self.weights_source:
+            self.load_weights(self.weights_source())
         kinds = self._vllm.sampling_params.RequestOutputKind
         for sample in range(job.first_sample, job.first_sample + job.samples):
             parameters = self._vllm.SamplingParams(
@@ -118,6 +124,7 @@ class VLLMEngine:
                 f"vLLM took no new value for {len(stale)} of its weights, such as {stale[0]}, so it would sample "
                 "off-policy. The engine 'transformers' can train this model."
             )
+        self._has_weights = True
         if self._asleep:
             self._llm.wake_up(tags=["kv_cache"])
             self._asleep = False
@@ -136,6 +143,9 @@ class VLLMEngine:
             self._asleep = True
         elif self._on_cpu and self._llm.reset_prefix_cache():
             self._llm.collective_rpc("release_cache")
+            if self.weights_source:
+                self._llm.collective_rpc("release_weights")
+                self._has_weights = False
 
     def close(self) -> None:
         self._llm.llm_engine.engine_core.shutdown()

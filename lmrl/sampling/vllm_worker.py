@@ -22,6 +22,16 @@ class CheckedReload:
             del model.load_weights
         return [] if taken[-1] is None else sorted(dict(model.named_parameters()).keys() - taken[-1])
 
+    def speed_up_cpu(self: Any) -> None:
+        from lmrl.sampling.vllm_cpu import speed_up
+
+        speed_up(self.model_runner)
+
+    def release_weights(self: Any) -> None:
+        """On a CPU, a linear layer's weights are held by this function, which the next reload makes anew."""
+        for module in self.get_model().modules():
+            vars(module).pop("cpu_linear", None)
+
     def release_cache(self: Any) -> None:
         """On a CPU, vLLM has no sleep mode. The cache's pages go back to the system until they are next written."""
         for cache in self.model_runner.kv_caches:
