@@ -7,9 +7,11 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch.nn.functional import silu
 
 from lmrl.models.hardware import linear
 
+_GATED = ("LlamaMLP", "MistralMLP", "Qwen2MLP", "Qwen3MLP")
 _adds_in_place = False
 
 
@@ -28,6 +30,17 @@ def gradient_sum(weight: torch.Tensor) -> torch.Tensor | None:
     return weight.grad if _adds_in_place and weight.is_leaf and not weight._backward_hooks else None
 
 
+def _rows(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.reshape(-1, tensor.shape[-1])
+
+
+def _weight_grad(weight: torch.Tensor, by_output: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor | None:
+    if (total := gradient_sum(weight)) is None:
+        return _rows(by_output).T @ _rows(inputs)
+    total.addmm_(_rows(by_output).T, _rows(inputs))
+    return None
+
+
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, hidden: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None) -> torch.Tensor:
@@ -37,15 +50,27 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        by_output, weight_grad = grads[0].reshape(-1, grads[0].shape[-1]), None
-        if ctx.needs_input_grad[1]:
-            inputs = ctx.saved_tensors[0].reshape(-1, ctx.weight.shape[1])
-            if (total := gradient_sum(ctx.weight)) is None:
-                weight_grad = by_output.T @ inputs
-            else:
-                total.addmm_(by_output.T, inputs)
         hidden_grad = grads[0] @ ctx.weight if ctx.needs_input_grad[0] else None
-        return hidden_grad, weight_grad, by_output.sum(0) if ctx.needs_input_grad[2] else None
+        weight_grad = _weight_grad(ctx.weight, grads[0], ctx.saved_tensors[0]) if ctx.needs_input_grad[1] else None
+        return hidden_grad, weight_grad, _rows(grads[0]).sum(0) if ctx.needs_input_grad[2] else None
+
+
+class _GatedLinear(torch.autograd.Function):
+    """linear(silu(gate) · up), keeping only gate and up: the two steps between are a quarter of all activations."""
+
+    @staticmethod
+    def forward(ctx: Any, gate: torch.Tensor, up: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
+        ctx.save_for_backward(gate, up)
+        ctx.weight = weight
+        return linear(silu(gate).mul_(up), weight)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        gate, up = ctx.saved_tensors
+        opened, by_product = silu(gate), grads[0] @ ctx.weight
+        weight_grad = _weight_grad(ctx.weight, grads[0], opened * up) if ctx.needs_input_grad[2] else None
+        up_grad = opened.mul_(by_product)
+        return torch.ops.aten.silu_backward(by_product.mul_(up), gate), up_grad, weight_grad
 
 
 class _Embedding(torch.autograd.Function):
@@ -56,7 +81,7 @@ class _Embedding(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: torch.Tensor) -> tuple[None, torch.Tensor | None, None]:
-        rows = grads[0].flatten(0, -2) * (ctx.ids != ctx.padding)[:, None]
+        rows = _rows(grads[0]) * (ctx.ids != ctx.padding)[:, None]
         if (total := gradient_sum(ctx.weight)) is None:
             return None, torch.zeros_like(ctx.weight).index_add_(0, ctx.ids, rows), None
         total.index_add_(0, ctx.ids, rows)
@@ -65,6 +90,20 @@ class _Embedding(torch.autograd.Function):
 
 def _linear(layer: Any, hidden: torch.Tensor) -> torch.Tensor:
     return _Linear.apply(hidden, layer.weight, layer.bias)
+
+
+def _gated(mlp: Any, hidden: torch.Tensor) -> torch.Tensor:
+    return _GatedLinear.apply(mlp.gate_proj(hidden), mlp.up_proj(hidden), mlp.down_proj.weight)
+
+
+def _is_gated(mlp: Any) -> bool:
+    is_known = type(mlp).__name__ in _GATED and type(mlp).__module__.startswith("transformers.models.")
+    return (
+        is_known
+        and mlp.config.hidden_act == "silu"
+        and type(mlp.down_proj) is torch.nn.Linear
+        and mlp.down_proj.bias is None
+    )
 
 
 def _embed(layer: Any, ids: torch.Tensor) -> torch.Tensor:
@@ -77,3 +116,5 @@ def replace_layers(model: torch.nn.Module) -> None:
             layer.forward = partial(_linear, layer)  # type: ignore[assignment]
         elif type(layer) is torch.nn.Embedding and layer.max_norm is None and not layer.scale_grad_by_freq:
             layer.forward = partial(_embed, layer)  # type: ignore[assignment]
+        elif _is_gated(layer):
+            layer.forward = partial(_gated, layer)  # type: ignore[assignment]

@@ -18,7 +18,7 @@ from lmrl.learning.packing import MicroBatch
 from lmrl.models.source import has_tower
 
 _CPU_ACTIVATION_BYTES, _KEPT_WIDTHS = 1_000_000_000, 20
-"""A layer keeps about so many hidden states' worth for its backward pass."""
+"""A layer keeps at most about so many hidden states' worth for its backward pass."""
 _PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "logits_scaling", "lm_head_multiplier")
 _PLAIN_ATTENTION = ("attn_logit_softcapping", "attention_chunk_size", "alibi")
 

@@ -60,7 +60,7 @@ class TransformersEngine:
             self._model.double().set_experts_implementation("eager")
         for layer in self._model.modules():
             if type(layer) is torch.nn.Linear:
-                layer.forward = partial(linear, weight=layer.weight, bias=layer.bias)
+                layer.forward = partial(linear, weight=layer.weight, bias=layer.bias)  # type: ignore[method-assign]
         self._is_plain = kv_cache.is_plain(self._model)
         if self._is_plain and self._model.config._attn_implementation == "sdpa":
             self._model.set_attn_implementation(kv_cache.DECODING)

@@ -28,9 +28,11 @@ class CheckedReload:
         speed_up(self.model_runner)
 
     def release_weights(self: Any) -> None:
-        """On a CPU, a linear layer's weights are held by this function, which the next reload makes anew."""
+        """On a CPU, until the next reload."""
         for module in self.get_model().modules():
-            vars(module).pop("cpu_linear", None)
+            vars(module).pop("cpu_linear", None)  # This function holds a linear layer's repacked weights.
+            if type(module).__name__ == "VocabParallelEmbedding":
+                release_pages(module.weight)
 
     def release_cache(self: Any) -> None:
         """On a CPU, vLLM has no sleep mode. The cache's pages go back to the system until they are next written."""
