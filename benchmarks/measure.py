@@ -34,10 +34,12 @@ def run_measured(module: str, *arguments: object) -> tuple[Any, float]:
 class Stepper:
     """A trainer in a process of its own, which takes a step only when asked, so that two can alternate."""
 
-    def __init__(self, module: str, *arguments: object) -> None:
+    def __init__(self, module: str, *arguments: object, folder: Path | None = None) -> None:
         self._log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self._log}
-        self._process = psutil.Popen([sys.executable, "-m", module, *map(str, arguments)], text=True, **pipes)
+        self._process = psutil.Popen(
+            [sys.executable, "-m", module, *map(str, arguments)], text=True, cwd=folder, **pipes
+        )
         self.rows: list[dict[str, float]] = []
         self.peak_gb = 0.0
         self._answer()

@@ -11,9 +11,9 @@ import torch
 from benchmarks.jobs import lmrl_config
 
 KINDS = {
-    "matrix products": ("mm",),
+    "matrix products": ("mm", "linear_pointwise"),
     "attention": ("attention", "attn"),
-    "drawing tokens": ("gumbel", "softmax", "cumsum"),
+    "drawing tokens": ("softmax", "cumsum", "searchsorted"),
     "Adam": ("adam",),
     "copies": ("copy", "cat", "index", "fill", "zero"),
 }

@@ -12,7 +12,7 @@ _KEYS = ("seconds_sample", "seconds_learn", "response_tokens_mean", "skipped_sha
 def main(model: str, job: str, steps: str, engine: str) -> None:
     turns = Turns()
     engine, _, compiled = engine.partition("-")
-    config = lmrl_config(model, job).env_runners(engine=engine, engine_compiles=bool(compiled) or "auto")
+    config = lmrl_config(model, job).env_runners(engine=engine, **{"engine_compiles": True} if compiled else {})
     algorithm = config.build_algo()
     turns.report({})
     for _ in range(int(steps)):
