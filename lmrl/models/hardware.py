@@ -13,7 +13,7 @@ from lmrl.errors import UserError
 
 _USABLE_SHARE, _CONTEXT_BYTES = 0.85, 1.5e9
 """The second is for a process's CUDA context and working memory."""
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _MADV_DONTNEED, _MADV_HUGEPAGE = -1, -4, 4, 14
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _MADV_DONTNEED, _MADV_HUGEPAGE, _MADV_NOHUGEPAGE = -1, -4, 4, 14, 15
 
 
 def default_device() -> torch.device:
@@ -70,13 +70,15 @@ def prepare_process(threads: int | str = "auto", peers: int = 1) -> None:
         _keep_freed_memory()
 
 
-def release_pages(tensor: torch.Tensor) -> None:
+def release_pages(tensor: torch.Tensor, refills_sparsely: bool = False) -> None:
     """For a CPU tensor whose storage holds nothing that is still needed."""
     storage = tensor.untyped_storage()
     start = -(-storage.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
     size = (storage.data_ptr() + storage.nbytes() - start) // mmap.PAGESIZE * mmap.PAGESIZE
     if size > 0 and tensor.is_cpu and platform.system() == "Linux":
-        ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), _MADV_DONTNEED)
+        # With huge pages, scattered writes would bring all of it back.
+        for advice in [_MADV_NOHUGEPAGE] * refills_sparsely + [_MADV_DONTNEED]:
+            ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), advice)
 
 
 def release_free_memory() -> None:

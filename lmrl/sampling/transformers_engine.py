@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from lmrl.models.hardware import compute_dtype, linear, release_pages
+from lmrl.models.hardware import compute_dtype, linear, release_free_memory, release_pages
 from lmrl.models.nucleus import nucleus_floor
 from lmrl.models.source import load_model
 from lmrl.sampling import kv_cache
@@ -98,6 +98,8 @@ class TransformersEngine:
     @torch.no_grad()
     def load_weights(self, pieces: Iterable[Piece]) -> None:
         self.abort()
+        if not self._has_weights:
+            release_free_memory()  # The learner's, before these pages come back.
         parameters = self._model.state_dict()
         for piece in complete_weights(self._model, pieces):
             for name, tensor in piece.items():

@@ -108,6 +108,8 @@ class VLLMEngine:
             self._llm.wake_up(tags=["weights"])
         else:
             self._drain()
+        if not self._has_weights:
+            release_free_memory()  # What the learner has freed is seldom where the new weights go.
         tied = {name: alias for alias, name in self._structure.all_tied_weights_keys.items()}
         aliases = {self._saved_name(name): self._saved_name(alias) for name, alias in tied.items()}
         # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.

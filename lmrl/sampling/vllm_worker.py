@@ -38,7 +38,7 @@ class CheckedReload:
         """On a CPU, vLLM has no sleep mode. The cache's pages go back to the system until they are next written."""
         for cache in self.model_runner.kv_caches:
             if isinstance(cache, torch.Tensor):
-                release_pages(cache)
+                release_pages(cache, refills_sparsely=True)
 
 
 def _forget_expert_kernels(model: Any) -> None:
