@@ -9,6 +9,7 @@ from lmrl.learning import attention, head, packing
 from lmrl.learning.batch import Batch
 from lmrl.learning.prefix_tree import PrefixTree
 from lmrl.learning.scorer import Scorer
+from lmrl.learning.small_attention import attend_small
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, opo_gradient, random_groups, relative_error
 
@@ -153,6 +154,30 @@ def test_small_updates_survive_in_bfloat16(model):
     assert relative_error(gradient_in(learner), opo_gradient(reference.load(model), groups, 0.8)) < 0.05
 
 
+@pytest.mark.parametrize("checkpointing", [False, True])
+@pytest.mark.parametrize("micro_batch_tokens", [20, 10_000])
+def test_each_weights_gradient_adds_up_in_bfloat16(tmp_path, micro_batch_tokens, checkpointing):
+    path, groups = tiny.save(tmp_path, "qwen2", tie_word_embeddings=True), random_groups()
+    config = tiny.config(path).language_model(precision="bfloat16")
+    learner = learner_for(
+        config.training(micro_batch_tokens=micro_batch_tokens, activation_checkpointing=checkpointing)
+    )
+    learner.update(groups)
+    found = gradient_in(learner)
+    for name, expected in opo_gradient(reference.load(path), groups, 0.8).items():
+        assert relative_error({name: found[name]}, {name: expected}) < 0.1, name
+
+
+@pytest.mark.parametrize(("key_heads", "scale"), [(6, None), (2, 0.7), (1, None)])
+def test_small_attention_equals_pytorchs(key_heads, scale):
+    torch.manual_seed(key_heads)
+    inputs = [torch.randn(3, *shape, 8, requires_grad=True) for shape in ((6, 5), (key_heads, 9), (key_heads, 9))]
+    mask = torch.where(torch.rand(3, 1, 5, 9) < 0.5, 0, -torch.inf).index_fill(3, torch.tensor(0), 0)
+    plain = torch.nn.functional.scaled_dot_product_attention(*inputs, mask, scale=scale, enable_gqa=True)
+    outputs, factors = (attend_small(*inputs, mask, scale), plain), torch.randn_like(plain)
+    torch.testing.assert_close(*([output, *torch.autograd.grad(output, inputs, factors)] for output in outputs))
+
+
 def test_the_learner_refuses_other_weights(model):
     learner = learner_for(tiny.config(model))
     learner.update(random_groups())
@@ -199,7 +224,7 @@ def test_a_plan_holds_each_response_once_within_the_budget_and_is_balanced(seed)
     rng = np.random.default_rng(seed)
     items = Batch(random_groups(seed, prompts=rng.integers(1, 30), longest=60), 0).items
     budget, learners, packed = int(rng.integers(20, 300)), int(rng.integers(1, 5)), bool(seed % 2)
-    size = packing.packed_size if packed else packing.padded_size
+    size = packing.tree_size if packed else packing.padded_size
     shares = packing.plan(items, budget, learners, packed)
     assert sorted(item.number for share in shares for part in share for item in part) == list(range(len(items)))
     assert all(size(part) <= budget or len(part) == 1 for share in shares for part in share)
@@ -217,3 +242,9 @@ def test_a_sample_of_the_skipped_responses_stands_fairly_for_them_all(model):
         results.append((result["entropy"], tokens))
         assert result["grad_norm"] == exact["grad_norm"] and result["entropy"] != exact["entropy"]
     assert np.average([e for e, _ in results], weights=[n for _, n in results]) == pytest.approx(exact["entropy"])
+
+
+def test_a_pass_is_filled_by_the_tokens_that_it_computes():
+    prompt, response = np.arange(50), np.arange(11)
+    items = [packing.Item(number, number, np.append(prompt, number), response) for number in range(8)]
+    assert [len(part) for part in packing.plan(items, 50 + 4 * 11, 1, packed=True)[0]] == [4, 4]

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from lmrl.learning.kernels import attend
 from lmrl.learning.packing import MicroBatch
 from lmrl.learning.prefix_tree import PrefixTree
+from lmrl.learning.small_attention import MAX_KEYS, attend_small
 
 IMPLEMENTATION = "lmrl_packed"
 _BLOCK_TOKENS = {"cpu": 128, "cuda": 384}
@@ -89,6 +90,15 @@ class PackedRow:
         ]
 
 
+def _attend_blocks(
+    query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, mask: torch.Tensor | None, scale: float | None
+) -> torch.Tensor:
+    dtype = query.dtype if mask is None else mask.dtype
+    if mask is not None and dtype != query.dtype and key.shape[2] <= MAX_KEYS:
+        return attend_small(query, key, value, mask, scale)
+    return attend(query.to(dtype), key.to(dtype), value.to(dtype), mask, scale)
+
+
 def _attend(
     module: Any,
     query: torch.Tensor,
@@ -111,10 +121,9 @@ def _attend(
     )
     outputs = []
     for call, mask, own, *context in zip(calls, packed_row.masks, queries, keys, values, strict=False):
-        dtype = query.dtype if mask is None else mask.dtype
         padded = pad(own, (0, 0, 0, 0, *call.padding)) if any(call.padding) else own
-        q, k, v = (each.to(dtype).unflatten(0, (len(call.keys), -1)).transpose(1, 2) for each in (padded, *context))
-        output = attend(q, k, v, mask, scaling).transpose(1, 2).flatten(0, 1)
+        q, k, v = (each.unflatten(0, (len(call.keys), -1)).transpose(1, 2) for each in (padded, *context))
+        output = _attend_blocks(q, k, v, mask, scaling).transpose(1, 2).flatten(0, 1)
         outputs.append(output.narrow(0, call.padding[0], len(own)).to(query.dtype))
     outputs.append(query.new_zeros(packed_row.filler, query.shape[1], value.shape[3]))
     return torch.cat(outputs)[None], None

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lmrl.learning.products import gradient_sum
+from lmrl.learning.products import add_product, gradient_sum
 from lmrl.models.hardware import linear
 from lmrl.models.nucleus import nucleus_floor
 
@@ -107,7 +107,7 @@ class _ChunkedHead(torch.autograd.Function):
             logits_grad = logits_grad.scatter_add_(1, column, by_logprob * inside).to(weight.dtype)
             hidden_grad += logits_grad @ weight[rows]
             if total is not None:
-                total[rows].addmm_(logits_grad.T, hidden)
+                add_product(total[rows], logits_grad.T, hidden)
             elif weight_grad is not None:
                 torch.mm(logits_grad.T, hidden, out=weight_grad[rows])
         return hidden_grad.to(hidden.dtype), weight_grad, None, None, None

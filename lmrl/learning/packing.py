@@ -1,12 +1,14 @@
 """Decides which responses go through the model together, and on which learner."""
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 
 import numpy as np
+
+from lmrl.learning.prefix_tree import PrefixTree
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +37,14 @@ def by_group(items: Sequence[Item]) -> list[list[Item]]:
 
 
 def packed_size(items: Sequence[Item]) -> int:
+    """Cheap, and no less than `tree_size`."""
     return sum(
         len(group[0].prompt_ids) + sum(len(item.response_ids) - 1 for item in group) for group in by_group(items)
     )
+
+
+def tree_size(items: MicroBatch) -> int:
+    return PrefixTree(items).size
 
 
 def padded_size(items: Sequence[Item]) -> int:
@@ -53,21 +60,20 @@ def plan(
     """
     if not packed:
         items = sorted(items, key=lambda item: -len(item.prompt_ids) - len(item.response_ids))
-        return [_fill([[item] for item in items[rank::learners]], budget, packed) for rank in range(learners)]
+        return [_fill([[item] for item in items[rank::learners]], budget, padded_size) for rank in range(learners)]
     # A group is split only if it must be, since each part computes the prompt again.
     limit = min(budget, -(-packed_size(items) // learners))
-    parts = [part for group in by_group(items) for part in _fill([[item] for item in group], limit, packed)]
+    parts = [part for group in by_group(items) for part in _fill([[item] for item in group], limit, packed_size)]
     shares: list[list[MicroBatch]] = [[] for _ in range(learners)]
     loads = [(0, rank) for rank in range(learners)]
     for part in sorted(parts, key=packed_size, reverse=True):
         load, rank = heapq.heappop(loads)
         shares[rank].append(part)
         heapq.heappush(loads, (load + packed_size(part), rank))
-    return [_fill(share, min(budget, preferred or budget), packed) for share in shares]
+    return [_fill(share, min(budget, preferred or budget), tree_size) for share in shares]
 
 
-def _fill(parts: list[MicroBatch], budget: int, packed: bool) -> list[MicroBatch]:
-    size = packed_size if packed else padded_size
+def _fill(parts: list[MicroBatch], budget: int, size: Callable[[MicroBatch], int]) -> list[MicroBatch]:
     micro_batches: list[MicroBatch] = []
     for part in parts:
         if micro_batches and size(micro_batches[-1] + part) <= budget:

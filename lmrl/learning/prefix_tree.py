@@ -1,8 +1,11 @@
 """The distinct beginnings of a micro-batch's sequences. A causal model need compute each of them only once."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from lmrl.learning.packing import Item, MicroBatch
+if TYPE_CHECKING:
+    from lmrl.learning.packing import Item, MicroBatch
 
 
 def _common_length(one: np.ndarray, other: np.ndarray) -> int:
@@ -13,7 +16,7 @@ def _common_length(one: np.ndarray, other: np.ndarray) -> int:
 class PrefixTree:
     """A node is a token with all that precedes it. Nodes are numbered depth first."""
 
-    def __init__(self, items: MicroBatch) -> None:
+    def __init__(self, items: "MicroBatch") -> None:
         # A response's last token predicts nothing.
         sequences = {item: np.concatenate([item.prompt_ids, item.response_ids[:-1]]).astype(np.int64) for item in items}
         self.paths: dict[Item, np.ndarray] = {}

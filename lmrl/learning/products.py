@@ -1,4 +1,4 @@
-"""Linear layers and embeddings for float32, which add their weights' gradients where those are kept.
+"""Linear layers and embeddings that add their weights' gradients where those are kept.
 
 Autograd would make each gradient a tensor of its own and then add that, once for every micro-batch.
 """
@@ -27,7 +27,15 @@ def backward(loss: torch.Tensor) -> None:
 
 def gradient_sum(weight: torch.Tensor) -> torch.Tensor | None:
     """Where a backward pass may add the weight's gradient, in place of returning it."""
-    return weight.grad if _adds_in_place and weight.is_leaf and not weight._backward_hooks else None
+    is_plain = _adds_in_place and weight.is_leaf and not weight._backward_hooks
+    return getattr(weight, "master", weight).grad if is_plain else None
+
+
+def add_product(total: torch.Tensor, left: torch.Tensor, right: torch.Tensor) -> None:
+    if total.dtype == left.dtype:
+        total.addmm_(left, right)
+    else:
+        total.add_(left @ right)
 
 
 def _rows(tensor: torch.Tensor) -> torch.Tensor:
@@ -37,7 +45,7 @@ def _rows(tensor: torch.Tensor) -> torch.Tensor:
 def _weight_grad(weight: torch.Tensor, by_output: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor | None:
     if (total := gradient_sum(weight)) is None:
         return _rows(by_output).T @ _rows(inputs)
-    total.addmm_(_rows(by_output).T, _rows(inputs))
+    add_product(total, _rows(by_output).T, _rows(inputs))
     return None
 
 
@@ -84,7 +92,7 @@ class _Embedding(torch.autograd.Function):
         rows = _rows(grads[0]) * (ctx.ids != ctx.padding)[:, None]
         if (total := gradient_sum(ctx.weight)) is None:
             return None, torch.zeros_like(ctx.weight).index_add_(0, ctx.ids, rows), None
-        total.index_add_(0, ctx.ids, rows)
+        total.index_add_(0, ctx.ids, rows.to(total.dtype))
         return None, None, None
 
 

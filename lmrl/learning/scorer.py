@@ -17,7 +17,8 @@ from lmrl.learning.norms import replace_rms_norms
 from lmrl.learning.packing import MicroBatch
 from lmrl.models.source import has_tower
 
-_CPU_ACTIVATION_BYTES, _KEPT_WIDTHS = 1_000_000_000, 20
+_CPU_ACTIVATION_BYTES = {torch.float32: 850_000_000, torch.bfloat16: 550_000_000}
+_KEPT_WIDTHS = 20
 """A layer keeps at most about so many hidden states' worth for its backward pass."""
 _PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "logits_scaling", "lm_head_multiplier")
 _PLAIN_ATTENTION = ("attn_logit_softcapping", "attention_chunk_size", "alibi")
@@ -66,7 +67,7 @@ class Scorer(torch.nn.Module):
         if not self.model.get_input_embeddings().weight.is_cpu:
             return None
         width = self.model.get_input_embeddings().weight.shape[1] * self.compute_dtype.itemsize
-        return _CPU_ACTIVATION_BYTES // (_KEPT_WIDTHS * width * max(1, len(self.layers())))
+        return _CPU_ACTIVATION_BYTES[self.compute_dtype] // (_KEPT_WIDTHS * width * max(1, len(self.layers())))
 
     def choose_paths(self, device: torch.device | None = None) -> list[str]:
         """Turns on each fast path that is right for this model, and says which are not.

@@ -21,7 +21,7 @@ def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int 
     scorer.compute_dtype = dtype
     if shards > 1:
         return _shard(scorer, device, dtype, shards)
-    if dtype == torch.float32 and scorer.chunks_logits:  # So not without `fast_paths`.
+    if scorer.chunks_logits:  # So not without `fast_paths`.
         products.replace_layers(scorer.model)
     masters = {}
     for name, working in scorer.model.named_parameters():
@@ -31,6 +31,7 @@ def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int 
         if working.requires_grad:
             masters[name] = master = working if dtype == torch.float32 else torch.nn.Parameter(original)
             if master is not working:
+                working.master = master  # type: ignore[attr-defined]
                 working.register_post_accumulate_grad_hook(partial(_hand_over, master))
     scorer.to(device)
     return masters
@@ -38,9 +39,10 @@ def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int 
 
 def _hand_over(master: torch.Tensor, working: torch.Tensor) -> None:
     # Micro-batches add up in float32, and no second set of gradients stays in memory.
-    assert master.grad is not None and working.grad is not None
-    master.grad.add_(working.grad)
-    working.grad = None
+    assert master.grad is not None
+    if working.grad is not None:  # Else `products` has added it.
+        master.grad.add_(working.grad)
+        working.grad = None
 
 
 def _shard(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int) -> dict[str, torch.nn.Parameter]:

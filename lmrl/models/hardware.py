@@ -66,6 +66,9 @@ def prepare_process(threads: int | str = "auto", peers: int = 1) -> None:
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
     # Preferred on an H100, cuDNN's attention makes a new plan for every length, and lengths never repeat here.
     torch.backends.cuda.enable_cudnn_sdp(False)
+    # oneDNN and PyTorch each keep kernels for 1,024 shapes. Few shapes come again, so memory would grow with each step.
+    for capacity in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+        os.environ.setdefault(capacity, "128")
     if platform.libc_ver()[0] == "glibc" and not torch.cuda.is_available():
         _keep_freed_memory()
 
