@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import resource
-import select
 import subprocess
 import sys
 import tempfile
@@ -54,10 +53,12 @@ class Stepper:
         self._process.wait()
 
     def _answer(self) -> dict[str, float]:
-        while not select.select([self._process.stdout], [], [], 1)[0]:
-            self.peak_gb = max(self.peak_gb, _memory(self._process) / 1e9)
         if line := self._process.stdout.readline():
-            return json.loads(line)
+            # Between steps, since reading the sizes stalls a process. The system knows the trainer's own peak.
+            row = json.loads(line)
+            others = _memory(self._process) - self._process.memory_info().rss
+            self.peak_gb = max(self.peak_gb, row.pop("own_peak_gb") + others / 1e9)
+            return row
         self._log.seek(0)
         raise RuntimeError(f"{self._process.args} failed:\n{self._log.read()[-3000:]}")
 
@@ -73,7 +74,7 @@ class Turns:
         sys.stdin.readline()
 
     def report(self, row: dict[str, float]) -> None:
-        print(json.dumps(row), file=self._out, flush=True)
+        print(json.dumps(row | {"own_peak_gb": own_peak_gb()}), file=self._out, flush=True)
 
 
 def own_peak_gb() -> float:

@@ -24,7 +24,7 @@ def cells(rows: list[dict[str, float]], peak: float, trl: list[dict[str, float]]
         spread([row["seconds"] for row in rows], 1),
         *(f"{means[key]:.1f}" for key in ("seconds_sample", "seconds_learn", "response_tokens_mean")),
         f"{means['skipped_share']:.0%}" if "skipped_share" in means else "–",
-        f"{peak:.1f}",
+        f"{peak:.2f}",
         "1" if rows is trl else spread(ratios, 2),
     ]
 

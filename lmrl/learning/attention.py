@@ -25,7 +25,7 @@ _SMALLEST_BLOCK = 32
 
 def filler_for(tokens: int, dtype: torch.dtype) -> int:
     """Keeps shapes few: for bfloat16, matrix libraries tune and cache a kernel for each shape that they meet."""
-    return -tokens % (8 if dtype == torch.float32 else 64)
+    return -tokens % (8 if dtype == torch.float32 else 16)
 
 
 class _Call(NamedTuple):

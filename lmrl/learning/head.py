@@ -58,6 +58,18 @@ def scores_from_hidden(
     return Scores(*_ChunkedHead.apply(hidden, weight, targets, distribution, keeps))
 
 
+class _Scratch:
+    """One allocation for all slices. glibc seldom reuses a large aligned block at once, and new pages are slow."""
+
+    def __init__(self, dtype: torch.dtype = torch.float32) -> None:
+        self._dtype, self._values = dtype, torch.empty(0)
+
+    def like(self, tensor: torch.Tensor) -> torch.Tensor:
+        if len(self._values) < tensor.numel():
+            self._values = tensor.new_empty(tensor.numel(), dtype=self._dtype)
+        return self._values[: tensor.numel()].view(tensor.shape)
+
+
 class _ChunkedHead(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -72,7 +84,7 @@ class _ChunkedHead(torch.autograd.Function):
         # Running sums of e^z, z·e^z and e^2z, where z is a logit less the largest one so far.
         peak = torch.full((len(hidden),), _EXCLUDED, dtype=torch.float32, device=hidden.device)
         mass, moment, squares, target_logits = (torch.zeros_like(peak) for _ in range(4))
-        kept = list(_products(hidden, weight)) if keeps else []
+        kept, scratch = list(_products(hidden, weight)) if keeps else [], _Scratch()
         for _, logits, column, inside in _slices(
             kept or _products(hidden, weight), targets, distribution.temperature, floor
         ):
@@ -80,7 +92,7 @@ class _ChunkedHead(torch.autograd.Function):
             new_peak = torch.maximum(peak, logits.amax(1))
             shift, peak = peak - new_peak, new_peak
             decay = shift.exp()
-            exponentials = logits.sub_(peak[:, None]).exp()
+            exponentials = torch.exp(logits.sub_(peak[:, None]), out=scratch.like(logits))
             moment = decay * moment + decay * shift * mass + logits.mul_(exponentials).sum(1)
             mass = decay * mass + exponentials.sum(1)
             squares = decay.square() * squares + torch.linalg.vector_norm(exponentials, dim=1).square()
@@ -97,14 +109,15 @@ class _ChunkedHead(torch.autograd.Function):
         by_logprob = (torch.zeros_like(entropy) if grads[0] is None else grads[0])[:, None] / ctx.temperature
         by_entropy = None if grads[1] is None else grads[1][:, None] / ctx.temperature
         hidden_grad = torch.zeros_like(hidden, dtype=torch.float32)
-        total = gradient_sum(weight)
+        total, rounded = gradient_sum(weight), _Scratch(weight.dtype)
         weight_grad = torch.empty_like(weight) if ctx.needs_input_grad[1] and total is None else None
         for rows, logits, column, inside in _slices(kept or _products(hidden, weight), targets, ctx.temperature, floor):
             logprobs = logits.sub_(normaliser[:, None])
             # d log π(y) / dz = [z is y] − π, and d entropy / dz = −π · (log π + entropy).
             factor = by_logprob if by_entropy is None else by_logprob + by_entropy * (logprobs + entropy[:, None])
-            logits_grad = logprobs.exp_().mul_(-factor)
-            logits_grad = logits_grad.scatter_add_(1, column, by_logprob * inside).to(weight.dtype)
+            logits_grad = logprobs.exp_().mul_(-factor).scatter_add_(1, column, by_logprob * inside)
+            if logits_grad.dtype != weight.dtype:
+                logits_grad = rounded.like(logits_grad).copy_(logits_grad)
             hidden_grad += logits_grad @ weight[rows]
             if total is not None:
                 add_product(total[rows], logits_grad.T, hidden)
@@ -122,10 +135,10 @@ def _slices(
     products: Iterable[torch.Tensor], targets: torch.Tensor, temperature: float, floor: torch.Tensor | None
 ) -> Iterator[tuple[slice, torch.Tensor, torch.Tensor, torch.Tensor]]:
     """For each slice of the vocabulary: its rows, its logits, each target's column, and whether it is in the slice."""
-    rows = slice(0, 0)
+    rows, scratch = slice(0, 0), _Scratch()
     for product in products:
         rows = slice(rows.stop, rows.stop + product.shape[1])
-        logits = product.to(torch.float32, copy=True).div_(temperature)
+        logits = scratch.like(product).copy_(product).div_(temperature)
         offset = targets[:, None] - rows.start
         column = offset.clamp(0, logits.shape[1] - 1)
         inside = column == offset

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from vllm.model_executor.layers.layernorm import RMSNorm
+from vllm.v1.outputs import LogprobsTensors
 from vllm.v1.sample.ops.topk_topp_sampler import apply_top_k_top_p
 
 from lmrl.sampling.drawing import draw
@@ -21,6 +22,7 @@ def speed_up(runner: Any) -> None:
         return  # The user has chosen vLLM's other model runner.
     if config.logprobs_mode == "processed_logprobs":
         runner.sampler.topk_topp_sampler.forward = _draw
+    runner.sampler.gather_logprobs = _drawn_logprobs
     if not config.enforce_eager:
         return
     for norm in runner.model.modules():
@@ -35,7 +37,13 @@ def _draw(logits: torch.Tensor, generators: dict[int, torch.Generator], k: Any, 
     """One random number for a response, where vLLM makes one for every token of the vocabulary."""
     logprobs = apply_top_k_top_p(logits, k, p).log_softmax(1, dtype=torch.float32)
     uniforms = [torch.rand(1, dtype=torch.float64, generator=generators.get(row)) for row in range(len(logits))]
-    return draw(logprobs.exp(), torch.cat(uniforms))[:, 0], logprobs
+    return draw(torch.exp(logprobs, out=logits), torch.cat(uniforms))[:, 0], logprobs
+
+
+def _drawn_logprobs(logprobs: torch.Tensor, _: int, token_ids: torch.Tensor) -> LogprobsTensors:
+    """Without the tokens' ranks, which nothing reads and which take two passes over the vocabulary."""
+    drawn = token_ids[:, None]
+    return LogprobsTensors(drawn.int(), logprobs.gather(1, drawn), torch.zeros_like(token_ids))
 
 
 def _normalise(norm: Any, hidden: torch.Tensor, residual: torch.Tensor | None = None) -> Any:
