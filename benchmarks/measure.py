@@ -7,27 +7,21 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 import psutil
 
 
-def run_measured(module: str, *arguments: object) -> tuple[Any, float]:
-    """What the module wrote to its last argument, and the peak of the summed proportional set size, in GB."""
+def run_apart(module: str, *arguments: object) -> Any:
+    """What the module wrote to its last argument."""
     with tempfile.TemporaryDirectory() as scratch:
-        out, log = Path(scratch, "out.json"), Path(scratch, "log")
-        with log.open("w") as file:
-            command = [sys.executable, "-m", module, *map(str, arguments), str(out)]
-            process = psutil.Popen(command, stdout=file, stderr=subprocess.STDOUT)
-            peak = 0
-            while process.poll() is None:
-                peak = max(peak, _memory(process))
-                time.sleep(1)  # Reading the sizes takes processor time from what is measured.
+        out = Path(scratch, "out.json")
+        command = [sys.executable, "-m", module, *map(str, arguments), str(out)]
+        process = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
         if process.returncode:
-            raise RuntimeError(f"{module} {arguments} failed:\n{log.read_text()[-3000:]}")
-        return json.loads(out.read_text()), peak / 1e9
+            raise RuntimeError(f"{module} {arguments} failed:\n{process.stdout[-3000:]}")
+        return json.loads(out.read_text())
 
 
 class Stepper:

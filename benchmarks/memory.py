@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import transformers
 
-from benchmarks.measure import own_peak_gb, run_measured
+from benchmarks.measure import own_peak_gb, run_apart
 from lmrl.learners import OPOConfig
 from lmrl.problems.spaces import UnicodeText
 from lmrl.vocabulary import Episode, Group, Request
@@ -45,7 +45,7 @@ def main() -> None:
         transformers.Qwen2ForCausalLM(config).save_pretrained(model)
         print("| batch | seconds | peak GB |\n|---|---|---|")
         for groups, length in CASES:
-            (seconds, peak), _ = run_measured("benchmarks.memory", model, groups, length)
+            seconds, peak = run_apart("benchmarks.memory", model, groups, length)
             print(f"| {groups} × {GROUP} responses of {length:,} tokens | {seconds:.1f} | {peak:.2f} |", flush=True)
 
 

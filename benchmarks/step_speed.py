@@ -6,7 +6,7 @@ from statistics import fmean, median
 import torch
 
 from benchmarks.jobs import jobs
-from benchmarks.measure import Stepper, run_measured
+from benchmarks.measure import Stepper, run_apart
 from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.source import loadable
 
@@ -43,7 +43,7 @@ def main() -> None:
     for job in arguments.jobs:
         setting = arguments.trl
         if not setting:
-            found, _ = run_measured("benchmarks.time_trl", "search", model, job, weights)
+            found = run_apart("benchmarks.time_trl", "search", model, job, weights)
             print(f"{job}: TRL's search, in seconds: {found}", flush=True)
             setting = found["best"]
         trl = Stepper("benchmarks.time_trl", "steps", model, job, steps, setting)

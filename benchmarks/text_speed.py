@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measure import own_peak_gb, run_measured
+from benchmarks.measure import own_peak_gb, run_apart
 from lmrl.envs import MathEnv
 from lmrl.evaluation.diversity import self_bleu
 
@@ -26,7 +26,7 @@ def main() -> None:
         for rows in (100_000, 1_000_000):
             with path.open("w") as file:
                 file.writelines(json.dumps({"problem": f"{filler}{n}?", "answer": n}) + "\n" for n in range(rows))
-            (count, seconds, peak), _ = run_measured("benchmarks.text_speed", path)
+            count, seconds, peak = run_apart("benchmarks.text_speed", path)
             print(f"{count:,} rows ({path.stat().st_size / 1e6:.0f} MB): {seconds:.1f} s, {peak:.2f} GB")
     rng = np.random.default_rng(0)
     problems = [[" ".join(map(str, rng.zipf(1.2, 10_000))) for _ in range(16)] for _ in range(30)]
