@@ -15,6 +15,9 @@ _KEPT_BYTES = 2**27
 _EXCLUDED = -1e30
 """Stands for −∞ outside the nucleus; being finite, it gives 0 and not NaN when multiplied by a probability of 0."""
 
+_NEGLIGIBLE = -40
+"""Lower log-probabilities are lost in rounding, and their squares are subnormal, which is slow on Intel's CPUs."""
+
 
 class Distribution(NamedTuple):
     """How logits become the distribution that was sampled."""
@@ -92,7 +95,7 @@ class _ChunkedHead(torch.autograd.Function):
             new_peak = torch.maximum(peak, logits.amax(1))
             shift, peak = peak - new_peak, new_peak
             decay = shift.exp()
-            exponentials = torch.exp(logits.sub_(peak[:, None]), out=scratch.like(logits))
+            exponentials = torch.exp(logits.sub_(peak[:, None]).clamp_(min=_NEGLIGIBLE), out=scratch.like(logits))
             moment = decay * moment + decay * shift * mass + logits.mul_(exponentials).sum(1)
             mass = decay * mass + exponentials.sum(1)
             squares = decay.square() * squares + torch.linalg.vector_norm(exponentials, dim=1).square()
