@@ -22,8 +22,8 @@ from benchmarks.measure import Turns
 from lmrl import Response
 from lmrl.models.hardware import prepare_process
 
-MICRO_BATCHES, MODES = (2, 4, 8, 16), ("generate", "continuous")
-_SEARCH_PROMPTS = 2
+MICRO_BATCHES, MODES = (2, 4, 8, 16, 32), ("generate", "continuous")
+_SEARCH_PROMPTS = max(MICRO_BATCHES) // GROUP
 
 
 class SampledEnough(Exception):
