@@ -151,3 +151,19 @@ def test_an_error_of_the_users_in_a_remote_runner_exits_2_without_a_restart(tmp_
     recipe = write_recipe(tmp_path, model, "fragile:Env", env_runners={"num_env_runners": 1})
     output = finish(start(tmp_path, "train", recipe, "--out", "run"), status=2)
     assert "backwards" in output and "ZeroDivisionError" in output and len(output.splitlines()) == 2, output
+
+
+@pytest.mark.parametrize(("error", "status"), [("lmrl.UserError", 2), ("OSError", 1)])
+def test_an_error_while_the_trial_starts_is_named(tmp_path, model, error, status):
+    code = f"""
+import lmrl
+from lmrl.learners import OPOLearner
+
+class Learner(OPOLearner):
+    def build(self):
+        raise {error}("No room: at all.") from KeyError("inner")
+"""
+    (tmp_path / "fragile.py").write_text(code)
+    settings = {"learners": {"learner_class": "fragile:Learner"}, "run": {"max_failures": 0}}
+    output = finish(start(tmp_path, "train", write_recipe(tmp_path, model, **settings), "--out", "run"), status)
+    assert "No room: at all." in output.splitlines()[-1] and "ActorDiedError" not in output, output

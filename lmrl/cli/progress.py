@@ -1,5 +1,6 @@
 """A line for each iteration, in place of Ray's and vLLM's logs, and the cause when a trial fails."""
 
+import re
 from collections import deque
 from collections.abc import Callable
 from datetime import timedelta
@@ -9,6 +10,9 @@ from typing import Any
 from ray import cloudpickle, tune
 
 from lmrl.errors import RunError, UserError, first_line
+
+_RAISED = re.compile(r"^  .*\n(?:\w+\.)*(\w+): (?=((?s:.*)))", re.MULTILINE)
+"""In a traceback, the class and the message that follow an indented frame."""
 
 
 class Progress(tune.Callback):
@@ -52,6 +56,11 @@ def _failure_of(trial: Any) -> Exception:
         error = inner
     if isinstance(error, UserError | RunError):
         return error
+    if getattr(error, "actor_init_failed", False) and (raised := _RAISED.findall(str(error))):
+        kind, message = raised[-1]  # Of an error in the trial's constructor, Ray keeps only the traceback's text.
+        if kind in ["UserError", *(cls.__name__ for cls in UserError.__subclasses__())]:
+            return UserError(message.strip())
+        return RunError(f"The trial failed: {kind}: {first_line(RunError(message))} (details: {trial.path}/error.txt).")
     cause = f"{type(error).__name__}: {first_line(error)}" if error else "it gave no cause"
     return RunError(f"The trial failed: {cause} (details: {trial.path}/error.txt).")
 
