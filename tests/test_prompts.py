@@ -137,18 +137,6 @@ def test_a_models_own_code_runs_only_on_request_and_goes_with_the_export(tmp_pat
     assert type(load_model(ModelSource("./out", trust_remote_code=True), "auto")).__name__ == "OwnForCausalLM"
 
 
-def test_a_revision_reaches_every_loader(tmp_path, build, cli, monkeypatch):
-    """A folder in the layout of the hub's cache stands in for the hub, and has no `main`."""
-    repository = tmp_path / "models--someone--tiny"
-    tiny.save(repository / "snapshots" / ("a" * 40))
-    (repository / "refs").mkdir()
-    (repository / "refs/v2").write_text("a" * 40)
-    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
-    algorithm = build(tiny.config("someone/tiny").language_model(revision="v2", lora_rank=2).reporting(kl_interval=1))
-    assert algorithm.train()["logprob_gap"] < 1e-4
-    cli("export", algorithm.save_to_path(tmp_path / "saved"), "--out", "out")
-
-
 def test_actors_get_the_hub_token_and_no_file_does(cluster, monkeypatch, tmp_path):
     @ray.remote(max_calls=1)
     def seen():

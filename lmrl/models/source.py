@@ -41,6 +41,15 @@ def model_config(path: Source) -> Any:
         raise UserError(f"The model {source.path} {cause}: {first_line(error)}") from None
 
 
+def hub_commit(path: Source) -> str | None:
+    """The commit that a hub id and its revision stand for now. A folder has none."""
+    name = loadable(path)
+    if os.path.isdir(name):
+        return None
+    model_config(path)  # For its message, if there is no such model.
+    return Path(transformers.utils.cached_file(name, "config.json", revision=ModelSource.of(path).revision)).parent.name
+
+
 def check_has_weights(path: Source) -> None:
     folder = Path(loadable(path))
     if folder.is_dir() and not any(file.suffix in (".safetensors", ".bin") for file in folder.iterdir()):

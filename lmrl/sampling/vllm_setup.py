@@ -15,7 +15,7 @@ import transformers
 
 from lmrl.models.hardware import compute_dtype, engine_memory_share
 from lmrl.models.positions import vllm_overrides
-from lmrl.models.source import cache_bytes_per_token, has_tower, loadable, recurrent_layers
+from lmrl.models.source import cache_bytes_per_token, has_tower, hub_commit, loadable, recurrent_layers
 from lmrl.sampling.engine import EngineSettings
 
 _CPU_BLOCK_TOKENS = 32
@@ -27,6 +27,8 @@ def llm_arguments(settings: EngineSettings, structure: Any, max_length: int, on_
     arguments = {
         "model": loadable(settings.source),
         **settings.source.hub_arguments,
+        # Left to itself, vLLM asks the hub's API for the commit, and a mirror may name one whose files it cannot list.
+        "revision": hub_commit(settings.source),
         "dtype": str(dtype).removeprefix("torch."),
         "max_model_len": max_length,
         "max_num_seqs": settings.max_concurrent_responses,

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from lmrl.errors import UserError
 from lmrl.learning import lora
 from lmrl.learning.state import MODEL
-from lmrl.models.source import assembled, has_tower, load_model, model_config
+from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
 from lmrl.storage import checkpoints, fingerprints
 from lmrl.storage.model_folder import replacing_model
 from lmrl.vocabulary import ModelSource
@@ -38,8 +39,7 @@ def export(
     origin = ModelSource.of(settings)
     config = model_config(ModelSource(str(folder / checkpoints.BASE), trust_remote_code=origin.trust_remote_code))
     if settings["lora_rank"] or has_tower(config):  # A checkpoint holds only what is trained.
-        _check_base(origin, manifest, out, adapter)
-        model = base = load_model(origin, torch.float32)
+        model = base = load_model(_base_as_trained(origin, manifest, out, adapter), torch.float32)
         if settings["lora_rank"]:
             model = lora.add_adapters(base, settings | {"seed": 0})
         base.load_state_dict(tensors, strict=False)
@@ -61,11 +61,14 @@ def export(
     return folder
 
 
-def _check_base(base: ModelSource, manifest: dict[str, Any], out: Path, adapter: bool) -> None:
+def _base_as_trained(base: ModelSource, manifest: dict[str, Any], out: Path, adapter: bool) -> ModelSource:
     if Path(base.path).resolve() == out.resolve():
         raise UserError(f"{out} is the base model that this checkpoint needs. Choose another folder.")
-    recorded = manifest.get("fingerprints", {}).get("base_model")
+    recorded = fingerprints.recorded_base(manifest)
+    if recorded and hub_commit(base):
+        return replace(base, revision=recorded)
     if recorded and not adapter and recorded != fingerprints.of_model(base):
         raise UserError(
             f"The base model {base.path} has changed since these adapters were trained. Put back the original."
         )
+    return base

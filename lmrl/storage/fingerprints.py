@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import plain
 from lmrl.errors import UserError, excerpt
-from lmrl.models.source import Source, loadable, model_config
+from lmrl.models.source import Source, hub_commit, loadable
 from lmrl.problems.factory import problem_set
 from lmrl.problems.text_env import TextEnv
 from lmrl.sampling.referee import EnvFailure, Referee
@@ -29,9 +30,9 @@ def of_inputs(config: LMConfig, training: Referee) -> Fingerprints:
 
 
 def of_model(path: Source) -> str:
+    if commit := hub_commit(path):
+        return commit
     folder, digest = Path(loadable(path)), hashlib.sha256()
-    if not folder.is_dir():
-        return str(getattr(model_config(path), "_commit_hash", folder))
     for weights in sorted([*folder.glob("*.safetensors"), *folder.glob("pytorch_model*.bin")]):
         size = weights.stat().st_size
         with weights.open("rb") as file:
@@ -41,6 +42,12 @@ def of_model(path: Source) -> str:
     return digest.hexdigest()[:16]
 
 
+def recorded_base(manifest: Mapping[str, Any]) -> str | None:
+    """A digest or a commit. Some checkpoints hold a hub id in its place, which tells nothing."""
+    recorded = manifest.get("fingerprints", {}).get("base_model", "")
+    return recorded if re.fullmatch("[0-9a-f]{16,}", recorded) else None
+
+
 def check(manifest: Mapping[str, Any], now: Fingerprints, config: LMConfig) -> None:
     """A checkpoint with no fingerprints passes. So do other problems that come from other settings, as under PBT."""
     before = now | manifest.get("fingerprints", {})
@@ -48,7 +55,7 @@ def check(manifest: Mapping[str, Any], now: Fingerprints, config: LMConfig) -> N
     if before["environment"] == now["environment"] and before["problems"] != now["problems"]:
         source = config.env_config.get("data") or plain(config.env, abridged=True)
         changed.append(f"the training data ({excerpt(source, 300)})")
-    if "base_model" in now and before["base_model"] != now["base_model"]:
+    if "base_model" in now and recorded_base(manifest) not in (None, now["base_model"]):
         changed.append(f"the base model under the adapters ({config.model_path})")
     if changed and not config.allow_changed_inputs:
         raise UserError(
