@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-MODEL := models/SmolLM2-135M-Instruct.Q4_1.gguf
+MODEL := HuggingFaceTB/SmolLM2-135M-Instruct
 
 .PHONY: install test test-slow test-gpu demo demo-turns bench bench-memory study
 
@@ -11,22 +11,19 @@ $(INSTALLED): pyproject.toml constraints.txt scripts/install.sh
 	PYTHON=$(PYTHON) bash scripts/install.sh
 	touch $@
 
-$(MODEL): | $(INSTALLED)
-	$(BIN)/python scripts/get_demo_model.py $@
-
 test: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy lmrl envs learners
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
 
-test-slow: $(INSTALLED) $(MODEL)
+test-slow: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
 
 test-gpu: $(INSTALLED)
 	LMRL_REQUIRE_GPU=1 $(BIN)/pytest -m gpu $(ARGS)
 
-demo: $(INSTALLED) $(MODEL)
+demo: $(INSTALLED)
 	$(BIN)/lmrl train demo language_model.path=$(MODEL) $(ARGS) --out runs/demo --overwrite
 	@$(BIN)/lmrl report runs/demo --out runs/demo/report.html
 	@$(BIN)/python scripts/show_demo_result.py runs/demo
@@ -34,7 +31,7 @@ demo: $(INSTALLED) $(MODEL)
 demo-turns: $(INSTALLED)
 	$(BIN)/python -m benchmarks.treasure runs/turns
 
-bench: $(INSTALLED) $(MODEL)
+bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.step_speed $(MODEL) $(ARGS)
 
 bench-memory: $(INSTALLED)

@@ -3,7 +3,7 @@ algorithm: OPO
 environment: {env: lmrl/Arithmetic-v0, env_config: {zero_if_truncated: true}}
 language_model: {path: HuggingFaceTB/SmolLM2-135M-Instruct}
 env_runners: {group_size: 8, temperature: 0.6, max_response_tokens: 48}
-training: {lr: 2e-5, prompts_per_batch: 8}
+training: {lr: 5e-6, prompts_per_batch: 8} # At 2e-5, accuracy peaks within four steps and then falls.
 evaluation:
   at_start: true
   evaluation_interval: 16

@@ -1,14 +1,16 @@
-"""The demo, briefly, judged by a check that shares no code with its reward."""
+"""The demo, briefly, judged by a check that shares no code with its reward. The only test that uses the hub."""
 
 import re
+import sys
 
 import pytest
 
 from lmrl import jsonl
-from tests.conftest import ROOT, unavailable
+from tests.conftest import unavailable
 from tests.processes import finish, start
 
-MODEL = ROOT / "models" / "SmolLM2-135M-Instruct.Q4_1.gguf"
+ONLINE = {"HF_HUB_OFFLINE": "0"}
+FETCH = "import huggingface_hub; huggingface_hub.hf_hub_download('HuggingFaceTB/SmolLM2-135M-Instruct', 'config.json')"
 
 
 def states_the_sum(problem, response):
@@ -19,10 +21,12 @@ def states_the_sum(problem, response):
 @pytest.mark.slow
 @pytest.mark.vllm
 def test_the_model_learns_to_state_the_sum_and_the_accuracy_says_so(tmp_path):
-    if not MODEL.exists():
+    fetch = start(tmp_path, "-c", FETCH, command=[sys.executable], **ONLINE)
+    fetch.communicate()
+    if fetch.returncode:
         unavailable("The demo's model", "LMRL_REQUIRE_DEMO_MODEL")
     brief = ["run.iterations=8", "evaluation.evaluation_interval=8", "evaluation.sets.held_out.samples=2"]
-    finish(start(tmp_path, "train", "demo", f"language_model.path={MODEL}", *brief, "--out", "run"), seconds=1200)
+    finish(start(tmp_path, "train", "demo", *brief, "--out", "run", **ONLINE), seconds=1200)
     shares = []
     for file, figures in zip(
         sorted(tmp_path.glob("run/evaluation/held_out/*")), jsonl.read(tmp_path / "run/evaluation.jsonl"), strict=True
