@@ -17,7 +17,7 @@ from lmrl.learning.norms import replace_rms_norms
 from lmrl.learning.packing import MicroBatch
 from lmrl.models.source import has_tower
 
-_CPU_ACTIVATION_BYTES = {torch.float32: 850_000_000, torch.bfloat16: 550_000_000}
+_CPU_ACTIVATION_BYTES = {torch.float32: 700_000_000, torch.bfloat16: 550_000_000}
 _KEPT_WIDTHS = 20
 """A layer keeps at most about so many hidden states' worth for its backward pass."""
 _PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "logits_scaling", "lm_head_multiplier")
