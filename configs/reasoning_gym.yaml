@@ -6,7 +6,7 @@ environment:
   env_config: {task: chain_sum, min_terms: 2, max_terms: 2, min_digits: 1, max_digits: 2, instruction: null}
 language_model: {path: HuggingFaceTB/SmolLM2-135M-Instruct}
 env_runners: {group_size: 8, temperature: 0.6, max_response_tokens: 32}
-training: {lr: 2e-5, prompts_per_batch: 8}
+training: {lr: 5e-6, prompts_per_batch: 8}
 evaluation:
   at_start: true
   evaluation_interval: 12
