@@ -5,10 +5,20 @@ import sys
 import tempfile
 from pathlib import Path
 
+from huggingface_hub import snapshot_download
+
 from benchmarks.measure import Stepper
 from benchmarks.step_speed import spread
 from lmrl.models.source import loadable
 from tests.releases import unpack
+
+
+def folder_of(model: str) -> Path:
+    """Both commits read the same files, from different working directories."""
+    source = loadable(model)
+    if not Path(source).is_dir():
+        source = snapshot_download(source, allow_patterns=["*.json", "*.jinja", "*.txt", "*.safetensors"])
+    return Path(source).absolute()
 
 
 def main(model: str, commit: str, job: str, steps: str, *engines: str) -> None:
@@ -16,7 +26,7 @@ def main(model: str, commit: str, job: str, steps: str, *engines: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         release = unpack(commit, Path(scratch))
         shutil.copytree(Path(__file__).parent, release / "benchmarks", dirs_exist_ok=True)
-        common = ("benchmarks.time_lmrl", Path(loadable(model)).absolute(), job, steps)
+        common = ("benchmarks.time_lmrl", folder_of(model), job, steps)
         trainers = {f"{commit} {engines[0]}": (earlier := Stepper(*common, engines[0], folder=release))}
         trainers |= {f"now {engine}": Stepper(*common, engine) for engine in engines}
         for _ in range(int(steps)):
