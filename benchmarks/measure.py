@@ -30,8 +30,10 @@ class Stepper:
     def __init__(self, module: str, *arguments: object, folder: Path | None = None) -> None:
         self._log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self._log}
+        # The processes that it starts must import the folder's code too.
+        variables = os.environ | ({"PYTHONPATH": str(folder)} if folder else {})
         self._process = psutil.Popen(
-            [sys.executable, "-m", module, *map(str, arguments)], text=True, cwd=folder, **pipes
+            [sys.executable, "-m", module, *map(str, arguments)], text=True, cwd=folder, env=variables, **pipes
         )
         self.rows: list[dict[str, float]] = []
         self.peak_gb = 0.0
