@@ -303,9 +303,9 @@ def test_only_a_long_run_of_a_deep_model_repays_compiling(tmp_path, model):
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
 def test_new_weights_reach_vllms_compiled_model(tmp_path):
     path = tiny.save(tmp_path / "model", tie_word_embeddings=True)
-    recipe = write_recipe(tmp_path, path, env_runners={"engine": "vllm", "engine_compiles": True})
-    command = ["train", recipe, "--out", "run", "training.prompts_per_batch=16"]  # Enough for some rewards to differ.
-    finish(start(tmp_path, *command, VLLM_CACHE_ROOT=str(tmp_path / "cache")), seconds=900)
+    batch = {"prompts_per_batch": 16}  # Enough for some rewards to differ.
+    recipe = write_recipe(tmp_path, path, env_runners={"engine": "vllm", "engine_compiles": True}, training=batch)
+    finish(start(tmp_path, "train", recipe, "--out", "run", VLLM_CACHE_ROOT=str(tmp_path / "cache")), seconds=900)
     rows = list(jsonl.read(tmp_path / "run/metrics.jsonl"))
     assert max(row["logprob_gap"] for row in rows) < 1e-3 < rows[0]["grad_norm"]
     assert list(tmp_path.glob("cache/torch_compile_cache/*"))
