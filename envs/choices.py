@@ -6,6 +6,7 @@ from functools import lru_cache
 from string import ascii_uppercase as LETTERS
 
 _MARK = re.compile(r"(?<![^\s,;|${])(?:\(([A-Za-z])\)|([A-Za-z]) ?[).:])")
+_LAYOUT = re.compile(r"^\}(?:\s|\\[ ,;:])*|(?:[\s$]|\\q?quad|\\\\)*\\(?:text|math)\w*\{$")
 
 
 def with_choices(problem: str, choices: Sequence[str]) -> str:
@@ -30,3 +31,8 @@ def shown_choices(text: str) -> dict[str, str]:
     ends = [*(mark.start() for mark in marks[1:]), len(text)]
     texts = [text[mark.end() : end].strip().partition("\n\n")[0] for mark, end in zip(marks, ends, strict=True)]
     return {letter: choice.rstrip(" ,;|") for letter, choice in zip(LETTERS, texts, strict=False)}
+
+
+def choice_values(text: str) -> dict[str, str]:
+    """The shown choices without the LaTeX that sets their letters apart, as in `$\\textbf{(A)}\\ 21 \\qquad`."""
+    return {letter: _LAYOUT.sub("", choice).strip("$ ") for letter, choice in shown_choices(text).items()}

@@ -9,6 +9,7 @@ from typing import Any
 
 MOVED = {
     "lmrl.config.paths": "lmrl.paths",
+    "lmrl.envs.grading.undone": "lmrl.envs.grading.answer_form",
     "lmrl.envs.grading.worker": "lmrl.problems.worker_main",
     "lmrl.evaluation.difficulty": "lmrl.offline.difficulty",
     "lmrl.evaluation.offline": "lmrl.offline.evaluate",

@@ -7,7 +7,9 @@ from typing import NamedTuple
 from lmrl.problems.formulas import Formula, formulas_in
 
 from ..boxes import Mark, marks_in
+from .denial import is_denied
 from .notation import as_latex
+from .units import UNIT_IN_PROSE
 
 _LAST_CHARACTERS = 4000
 """Of a response with no mark, only so much is searched."""
@@ -16,6 +18,7 @@ _CORRECTION = re.compile(r"\b(?:no|wait|wrong|mistake|incorrect|actually|correct
 _RETRACTION = re.compile(
     r"\W*(?:but |hmm\W+)?(?:no\W|wait|actually|correction|oops|sorry|th(?:at|is)\S* (?:\w+ )?wrong)", re.I
 )
+_CONTRAST = re.compile(r"^[^.?!]{0,20}(?:[,(] ?not|and not|rather than|instead of) $")
 _SENTENCE_END = re.compile(r"(?<!\b[A-Z])(?<![ap]\.m)[.?!](?:\s|$)|\n\s*\n")
 _WORD = re.compile(r"(?<![\\A-Za-z])[A-Za-z]{2,}")
 _HEDGES = frozenset(["or", "and", "maybe", "perhaps", "possibly", "alternatively", "also", "else"])
@@ -29,38 +32,44 @@ class FinalAnswer(NamedTuple):
     """The same answer as it was worded, for golds that are not formulas."""
 
 
-def final_answer(text: str, only_boxes: bool = False) -> FinalAnswer:
+def final_answer(text: str, only_boxes: bool = False, problem: str = "") -> FinalAnswer:
+    """It has no parts if the response gives no value, or only one that it denies or bounds."""
     marks = marks_in(text, only_boxes)
     if not marks:
-        return FinalAnswer([], "") if only_boxes else _unmarked(text[-_LAST_CHARACTERS:])
+        return FinalAnswer([], "") if only_boxes else _unmarked(text[-_LAST_CHARACTERS:], problem)
     rest = text[marks[-1].end :][:_LAST_CHARACTERS]
     if not only_boxes and _RETRACTION.match(rest) and _STATED.search(rest):
-        return _unmarked(rest)
-    answers = [_inside(mark) for mark in _given_together(text, marks)]
+        return _unmarked(rest, problem)
+    if is_denied(text, marks[-1].start, marks[-1].end, problem):
+        return FinalAnswer([], "")
+    answers = [_inside(mark, problem) for mark in _given_together(text, marks)]
     parts = [part for answer in answers for part in answer.parts] + _offered_after(rest)
     return FinalAnswer(list(dict.fromkeys(parts)), ", ".join(dict.fromkeys(answer.words for answer in answers)))
 
 
-def _inside(mark: Mark) -> FinalAnswer:
+def _inside(mark: Mark, problem: str) -> FinalAnswer:
     if not mark.is_box and (_WORD.search(re.sub(r"\\\w+\{[^{}]*\}", "", mark.content)) or "$" in mark.content):
-        in_prose = _unmarked(mark.content[-_LAST_CHARACTERS:], is_stated=True)
-        if in_prose.parts:
+        in_prose = _unmarked(mark.content[-_LAST_CHARACTERS:], problem, is_stated=True)
+        if in_prose.parts or formulas_in(mark.content):
             return in_prose
     content = mark.content.strip("*` ")
     return FinalAnswer([as_latex(content)], content)
 
 
-def _unmarked(text: str, is_stated: bool = False) -> FinalAnswer:
+def _unmarked(text: str, problem: str, is_stated: bool = False) -> FinalAnswer:
     words = _last_sentence(text)
     if stated := [*_STATED.finditer(text)][-1:]:
         sentence, *later = _SENTENCE_END.split(text[stated[0].end() :], maxsplit=1)
-        if later and _RETRACTION.match(later[0]) and (corrected := _unmarked(later[0])).parts:
+        is_withdrawn = later and (_RETRACTION.match(later[0]) or re.match(r"not\b", sentence))
+        if is_withdrawn and (corrected := _unmarked(later[0], problem)).parts:
             return corrected
         words = sentence.strip() or words
         if formulas_in(sentence):
             text, is_stated = sentence, True
     text = as_latex(text, in_prose=True)
-    formulas = formulas_in(text)
+    formulas = _with_units(text, formulas_in(text))
+    if len(formulas) > 1 and _CONTRAST.search(text[formulas[-2].end : formulas[-1].start]):
+        formulas.pop()  # "It is 18, not 19."
     formulas = [formula for formula in formulas if not re.fullmatch("[A-Za-z]", formula.text)] or formulas
     if is_stated and formulas and not text[: formulas[0].start].strip() and not _CORRECTION.search(text):
         run = _leading_run(text, formulas)
@@ -68,7 +77,21 @@ def _unmarked(text: str, is_stated: bool = False) -> FinalAnswer:
         run = _given_together(text, formulas)
         if not _is_a_list(text, run):
             run = run[-1:]
+    if any(is_denied(text, formula.start, formula.end, problem) for formula in run):
+        run = []
     return FinalAnswer(list(dict.fromkeys(_result_of(formula.text) for formula in run)), words)
+
+
+def _with_units(text: str, formulas: list[Formula]) -> list[Formula]:
+    """In `6 m^2`, the unit belongs to the number before it and is no formula of its own."""
+    joined: list[Formula] = []
+    for formula in formulas:
+        if joined and formula.end <= joined[-1].end:
+            continue
+        if unit := UNIT_IN_PROSE.match(text, formula.end):
+            formula = Formula(formula.text + unit[0], formula.start, unit.end())
+        joined.append(formula)
+    return joined
 
 
 def _last_sentence(text: str) -> str:

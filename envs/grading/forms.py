@@ -5,6 +5,7 @@ A form is a string (a number or a name), or a tuple of an operator and its opera
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -13,16 +14,19 @@ SUM, PRODUCT, OVER, MINUS, POWER, LIST, MIXED = "+", "*", "/", "-", "^", ",", "m
 RELATIONS = ("=", "<", "≤", "≠")
 
 _DECORATION = re.compile(
-    r"\\(?:text\w*|mbox|mathrm)\{\s*(?:and|or)\s*\}|\\(?:text\w*|mbox)\{[^{}]*\}(?:\^\{?[23]\}?)?|\^\{?\\circ\}?"
-    r"|\\(?:left|right|[bB]igg?[lr]?|displaystyle|q?quad|math\w+|operatorname|(?:begin|end)\{\w+\*?\})(?![A-Za-z])"
-    r"|\\[ ,;:!$%]|[$%°~&]|(?<=\d )[a-z]{3,}(?: [a-z]+)*$"
+    r"\\(?:text\w*|mbox|mathrm)\{\s*(?:and|or)\s*\}|\b(?:and|or)\b|\\(?:text\w*|mbox)\{[^{}]*\}(?:\^\{?[23]\}?)?|\^\{?\\circ\}?"
+    r"|\\(?:left|right|[bB]igg?[lr]?|displaystyle|q?quad|math\w+|operatorname|(?:begin|end)\{(?![vV])\w+\*?\})(?![A-Za-z])"
+    r"|\\[ ,;:!$%]|[$%°~]"
 )
 _THOUSANDS = re.compile(r"(?<![\d.])\d{1,3}(?:(?:,\\!|\{,\}|,)\d{3})+(?!\d)")
+_FUNCTIONS = ["sin", "cos", "tan", "cot", "sec", "csc", "ln", "lg", "log", "exp"]
+_WITHOUT_BACKSLASH = re.compile(rf"(?<![\\A-Za-z])(?:{'|'.join(_FUNCTIONS)}|pi)(?![A-Za-z])")
 _TOKEN = re.compile(r"\d+\.\d+|\.\d+|\d+|\\[A-Za-z]+|\\.|[<>]=|\S")
 _SYNONYMS = {"\\times": "*", "\\cdot": "*", "\\ast": "*", "\\div": "/", ":": "/", "\\\\": ",", ";": ",", "\\cup": ","}
 _SYNONYMS |= {"\\le": "≤", "\\leq": "≤", "<=": "≤", "\\ge": "≥", "\\geq": "≥", ">=": "≥", "\\lt": "<", "\\gt": ">"}
 _SYNONYMS |= {"\\ne": "≠", "\\neq": "≠", "\\in": "=", "\\dfrac": "\\frac", "\\tfrac": "\\frac", "\\cfrac": "\\frac"}
-_SYNONYMS |= {"\\dbinom": "\\binom", "\\tbinom": "\\binom", "[": "(", "]": ")", "\\{": "(", "\\}": ")"}
+_SYNONYMS |= {"\\dbinom": "\\binom", "\\tbinom": "\\binom", "[": "(", "]": ")", "\\{": "(", "\\}": ")", "&": ","}
+_SYNONYMS |= {"\\lor": ",", "\\vee": ",", "\\land": ",", "\\wedge": ",", "\\langle": "(", "\\rangle": ")"}
 _CLOSERS = {"(": ")", "{": "}", "|": "|", "\\lfloor": "\\rfloor", "\\lceil": "\\rceil"}
 _ENDS_A_PRODUCT = {"", "+", "-", ",", ">", "≥", *RELATIONS, *_CLOSERS.values()} - {"|"}
 
@@ -30,7 +34,10 @@ _ENDS_A_PRODUCT = {"", "+", "-", ",", ">", "≥", *RELATIONS, *_CLOSERS.values()
 @lru_cache(maxsize=16384)
 def form_of(formula: str) -> Form:
     text = _THOUSANDS.sub(lambda match: re.sub(r"\D", "", match[0]), formula)
-    text = _DECORATION.sub(lambda match: "," * bool(re.search(r"\{\s*(?:and|or)\s*\}", match[0])) or " ", text)
+    text = _WITHOUT_BACKSLASH.sub(r"\\\g<0>", text)
+    text = _DECORATION.sub(
+        lambda match: "," * bool(re.search(r"^\W*(?:\w+\{\s*)?(?:and|or)\W*$", match[0])) or " ", text
+    )
     return _Parser([_SYNONYMS.get(token, token) for token in _TOKEN.findall(text.strip(" .,?"))]).listing("")
 
 
@@ -54,6 +61,37 @@ def unsigned(form: Form) -> Form:
 
 def is_number(form: Form) -> bool:
     return isinstance(form, str) and form[-1:].isdigit()
+
+
+def is_name(form: Form) -> bool:
+    return isinstance(form, str) and not is_number(form)
+
+
+def variables(form: Form) -> set[str]:
+    return {node for node in nodes(form) if isinstance(node, str) and node[:1].isalpha() and node not in ("e", "i")}
+
+
+def factors(form: Form) -> tuple[list[Form], list[Form]]:
+    """The factors above the fraction line, and those below it."""
+    form = unsigned(form)
+    members = operands(form) if operator(form) == PRODUCT else (form,)
+    return [f for f in members if operator(f) != OVER], [f[1] for f in members if operator(f) == OVER]
+
+
+def unordered(form: Form) -> Form:
+    """The same for an equation or a list in any order."""
+    return (form[0], *sorted(operands(form), key=str)) if operator(form) in ("=", LIST) else form
+
+
+def contains(whole: Form, part: Form) -> bool:
+    """Whether `part` occurs in `whole`, also as some of the terms of a sum or the factors of a product."""
+    part = unsigned(part)
+    wanted = Counter(operands(part))
+    is_open = operator(part) in (SUM, PRODUCT)
+    return any(
+        node == part or (is_open and operator(node) == operator(part) and wanted <= Counter(operands(node)))
+        for node in nodes(whole)
+    )
 
 
 def _negated(form: Form) -> Form:
@@ -153,6 +191,12 @@ class _Parser:
             return _product([self._argument(), _inverse(self._argument())])
         if token == "\\binom":
             return (token, self._argument(), self._argument())
+        if token[1:] in _FUNCTIONS:
+            indices = []  # The base of a logarithm, or the power in `\\sin^2 x`.
+            while self._peek() in ("_", "^"):
+                self._take()
+                indices.append(self._argument())
+            return (token, *indices, self._power())
         if token == "\\sqrt":
             degree = self._atom() if self._peek() == "(" else "2"
             return (POWER, self._argument(), _inverse(degree))
@@ -162,5 +206,5 @@ class _Parser:
 
 
 def _is_proper(form: Form) -> bool:
-    factors = operands(form) if operator(form) == PRODUCT else (form,)
-    return all(is_number(factor[1] if operator(factor) == OVER else factor) for factor in factors)
+    above, below = factors(form)
+    return operator(form) != MINUS and all(map(is_number, above + below))

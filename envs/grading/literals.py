@@ -4,11 +4,13 @@ import re
 from collections.abc import Callable
 
 from ..choices import shown_choices
+from .denial import is_denied
 from .final_answer import FinalAnswer
 from .notation import as_latex
 
 _STYLES = re.compile(r"\\(?:text\w*|math(?:rm|bf|it|sf)|mbox|bf|left|right|boldsymbol)(?![A-Za-z])|[{}$*`]")
 _LETTER = re.compile(r"(?<![\w'’\\^/+=°-])([A-J])(?![\w'’^/+=(]|-\w| ?[+=^<>])")
+_JOINED_LETTERS = re.compile(r"\b[A-J]{2,}\b")
 _ARTICLE = re.compile(r"\b[AI] (?!(?:is|or|and)\b)(?=[a-z]{2})")
 _CLOCK = re.compile(r"(?<![\d:])([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?(?![\d:])\s*(?:([ap])\.?\s?m\b\.?)?", re.I)
 _IN_BASE = re.compile(r"\(?(-?[\dA-F]+(?:\.[\dA-F]+)?)\)?\s*(?:_\s*\(?|\(?(?:in )?base[ -]?)(\d+)\)?", re.I)
@@ -24,19 +26,34 @@ def plain(text: str) -> str:
 
 
 def _choice_letter(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
-    wanted = re.fullmatch(r"\(([A-J])\)(?: .*)?|([A-J])[.)]?", gold)
+    choices = shown_choices(problem)
+    wanted = letters_of_gold(gold, problem)
     if not wanted:
         return None
-    text, choices = plain(answer.words), shown_choices(problem)
+    text = plain(answer.words)
     if re.fullmatch(r"\(?[a-j]\)?", text):
         text = text.upper()
     own = re.fullmatch(r"\(?([A-J])(?:[.):]|\s[-–])?\s+(.+)", text)
     if own and (named := [letter for letter, choice in choices.items() if _said(choice) == _said(own[2])]):
-        return own[1] == (wanted[1] or wanted[2]) and own[1] in named
-    letters = set(_LETTER.findall(_ARTICLE.sub("", text)))
-    if not letters or re.search(r"\bnot \(?[A-J]\b", text) and len(letters) == 1:
-        return False if choices or letters else None
-    return letters == {wanted[1] or wanted[2]}
+        return {own[1]} == wanted and own[1] in named
+    if len(wanted) > 1:
+        text = _JOINED_LETTERS.sub(lambda match: ", ".join(match[0]), text)
+    text = _ARTICLE.sub("", text)
+    found = list(_LETTER.finditer(text))
+    if not found:
+        return False if choices else None
+    return {letter[1] for letter in found} == wanted and not is_denied(text, *found[-1].span(), problem="")
+
+
+def letters_of_gold(gold: str, problem: str) -> set[str]:
+    """The choices that a gold names: `C`, `(C) 42`, or, where the problem shows them, several as in `AC`."""
+    gold = plain(gold)
+    if one := re.fullmatch(r"\(([A-J])\)(?: (?!.*\([A-J]\)).*)?|([A-J])[.)]?", gold):
+        return {one[1] or one[2]}
+    letters = re.sub(r"\band\b|[\s,;()]", "", gold)
+    choices = shown_choices(problem)
+    is_a_choices_text = gold in map(plain, choices.values())
+    return set(letters) if set(letters) <= set(choices) and not is_a_choices_text else set()
 
 
 def _said(text: str) -> str:
@@ -69,7 +86,7 @@ def _clock_time(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
     times = list(_CLOCK.finditer(words))
     if not re.search(r"\bor\b|^[^a-z]*$", words):
         times = times[-1:]
-    return bool(times) and all(_same_time(wanted, time) for time in times)
+    return bool(times and answer.parts) and all(_same_time(wanted, time) for time in times)
 
 
 def _same_time(first: re.Match, second: re.Match) -> bool:
@@ -102,6 +119,14 @@ def _numeral(text: str) -> tuple[str, str] | None:
     if not match or not (re.match(r"-?\d", match[1]) or int(match[2][:9]) > 10 and len(match[1]) > 1):
         return None  # `a_1` is a variable.
     return match[1].upper().lstrip("0"), match[2]
+
+
+def names_a_choice(answer: FinalAnswer, problem: str) -> bool:
+    """Whether the answer holds the letter of one of the problem's choices, as opposed to a choice's value alone."""
+    text, choices = plain(answer.words), shown_choices(problem)
+    if _said(text) in map(_said, choices.values()):
+        return text in choices
+    return not choices.keys().isdisjoint(_LETTER.findall(_ARTICLE.sub("", text.upper() if len(text) < 4 else text)))
 
 
 RULES: list[Callable[[str, FinalAnswer, str], bool | None]] = [_choice_letter, _words, _clock_time, _number_base]

@@ -1,17 +1,15 @@
-"""Rewrites the notations that Math-Verify misreads. Each rule is a function from text to text."""
+"""Normalises golds and answers alike, into the LaTeX that Math-Verify reads. Each rule goes from text to text."""
 
 import re
 import unicodedata
 from decimal import Decimal
+from functools import lru_cache
+
+from .units import without_units
 
 _E_NOTATION = re.compile(r"(?<![\w.^])(\d+\.?\d*|\.\d+)[eE]([+-]?)(\d{1,4})(?!\w|\.\d)")
 # 2e-1 may be 2·e − 1, so that form is read both ways.
 _MAY_BE_EULER = re.compile(r"(?<![\w.])(?!1e)\d+e[+-][1-9](?!\d)")
-_NUMBER = r"[-+]?(?:\d[\d,]*\.?\d*|\.\d+)(?:/\d+)?"
-_UNIT = re.compile(
-    rf"({_NUMBER})(?:\s*°[CF]?|\s+\(?([^\W\d_]{{2,}}(?:[ /.-]+[^\W\d_]+)*)(?:\^\{{?[23]\}}?|[23])?\.?\)?)"
-)
-_NOT_UNITS = re.compile(r"\b(?:pi|or|and|to|squared|cubed|[ap]m|percent|hundred|thousand|\w+illion|[abc]+|[xyz]+)\b")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:,|\{,\}|,\\!|\\,|[ \u00a0\u202f\u2009'’])\d{3})+(?:\.\d+)?")
 _COMMANDS = {"×": "times", "·": "cdot", "⋅": "cdot", "÷": "div", "±": "pm", "≤": "le", "≥": "ge", "≠": "ne", "∪": "cup"}
 _COMMANDS |= {"π": "pi", "∞": "infty", "θ": "theta", "α": "alpha", "β": "beta", "∈": "in", "∅": "emptyset"}
@@ -26,10 +24,35 @@ _SCALED = re.compile(
     rf"(?<![\d.,])(\d[\d,]{{0,30}}(?:\.\d+)?)\$?{_SPACE}(?:(\\(?:text\w*|mathrm|mbox)\{{){_SPACE})?({'|'.join(SCALES)})s?\b",
     re.IGNORECASE,
 )
+_SET_BUILDER = re.compile(
+    r"(?:\\left)?\\?\{\s*([A-Za-z])\s*(?:\\in\s*(?:\\mathbb\s*\{?R\}?|R)\s*)?(?:\\[,;: ]\s*)*"
+    r"(?:\\mid\b|(?:\\(?:middle|[bB]ig))?\||\\vert\b|\\colon\b|:)(?:\s|\\[,;: ])*"
+    r"(?P<condition>(?=[^{}]*[<>\\])(?:[^{}]|\{[^{}]*\})+?)\s*(?:\\right)?\\?\}"
+)
+_STYLE = re.compile(r"\\(?:mathbf|boldsymbol|bm|underline)\s*\{((?:[^{}]|\{[^{}]*\})*)\}")
+_SPACING = re.compile(r"(?<!\\)\\[ ,;:]|\\q?quad\b|~")
+_PERCENT = re.compile(r"\s*(?:\\text\w*\{\s*(?:\\?%|per ?cent)\s*\}|\\?%|\bper ?cent\b)")
+_PUNCTUATION = re.compile(r"(?:[\s,;]|(?<!\\right)\.|\\text\{[\s.]*\})+$")
+
+
+@lru_cache(maxsize=16384)
+def readings(text: str, problem: str = "") -> list[str]:
+    """A gold or an answer as its bare value. There are several readings only where the notation is ambiguous."""
+    text = text if _THOUSANDS.fullmatch(text) else as_latex(text)
+    text = re.sub(r"\\approx|≈", "=", text).removeprefix("=")
+    text = _PERCENT.sub(r"\\%", _STYLE.sub(r"\1", _SPACING.sub(" ", text)))
+    text = _PUNCTUATION.sub("", without_units(_PUNCTUATION.sub("", text), as_latex(problem))) or text
+    text = re.sub(r"(?<=\d) +(?=[A-Za-z]\b)", "", text)  # Math-Verify takes `3 i` for another number than `3i`.
+    values = [text]
+    if _THOUSANDS.fullmatch(text):
+        number = re.sub(r"[^-\d.]", "", text)
+        values = [number, text] if re.search(r"\d,\d", text) else [number]  # `1,450` may also be two numbers.
+    values = [re.sub(r"^(-?)0+(?=\d+\.?\d*$)", r"\1", value) for value in values]
+    return [reading for value in values for reading in response_readings(value)]
 
 
 def as_latex(text: str, in_prose: bool = False) -> str:
-    for rule in (_typed_symbols, _typed_roots, _typed_signs, _mixed_numbers, _scale_words):
+    for rule in (_typed_symbols, _typed_roots, _typed_signs, _mixed_numbers, _scale_words, _set_builders):
         text = rule(text)
     if in_prose:
         text = re.sub(r"(?<=\d) x (?=\d)", r" \\times ", text)
@@ -41,6 +64,7 @@ def _typed_symbols(text: str) -> str:
     """Superscripts, subscripts, ½ and full-width forms."""
     if text.isascii():
         return text
+    text = text.replace("º", "°").replace("˚", "°")
     text = re.sub("[⁰¹²³⁴-⁹⁺⁻ⁿ]+", lambda match: f"^{{{match[0]}}}", text)
     text = re.sub("[₀-₉]+", lambda match: f"_{{{match[0]}}}", text)
     text = re.sub(r"(?:(?<=\d) )?([¼-¾⅐-⅞])", lambda match: _fraction(match[1]), text)
@@ -80,6 +104,11 @@ def _scale_words(text: str) -> str:
     return text
 
 
+def _set_builders(text: str) -> str:
+    """`{x | x > 3}` as its condition, which is then compared as a set."""
+    return _SET_BUILDER.sub(lambda match: match["condition"], text)
+
+
 def without_scale_word(text: str, problem: str) -> str | None:
     """`3 million` as 3, where the problem asks for a number of millions."""
     scaled = _SCALED.search(text)
@@ -88,17 +117,11 @@ def without_scale_word(text: str, problem: str) -> str | None:
 
 
 def response_readings(text: str) -> list[str]:
+    """With E-notation written out, and also as it was where the `e` may be Euler's number."""
     rewritten = _E_NOTATION.sub(lambda m: f"{m[1]}\\times10^{{{int(m[2] + m[3])}}}", text)
     return [rewritten, text] if _MAY_BE_EULER.search(text) else [rewritten]
 
 
 def gold_readings(gold: str) -> list[str]:
-    """The gold without currency, unit, thousands separators and leading zeros, and also as it was written."""
-    gold = gold if _THOUSANDS.fullmatch(gold) else as_latex(gold)
-    plain = re.sub(r"^(-?)\s*(?:\\?\$|[€£¥])\s*(?=[-\d.])", r"\1", gold)
-    if (unit := _UNIT.fullmatch(plain)) and not _NOT_UNITS.search((unit[2] or "").lower()):
-        plain = unit[1]
-    if _THOUSANDS.fullmatch(plain):
-        plain = re.sub(r"[^-\d.]", "", plain)
-    plain = re.sub(r"^(-?)0+(?=\d+\.?\d*$)", r"\1", plain)
-    return [reading for form in dict.fromkeys([plain, gold]) for reading in response_readings(form)]
+    """The `readings` of a gold whose problem is not known."""
+    return readings(gold)

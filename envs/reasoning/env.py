@@ -66,7 +66,7 @@ class ReasoningGymEnv(TextEnv):
         return background.start(background.call(partial(self.reward, problem, response), None))
 
     def reward(self, problem: Problem, response: Response) -> Reward:
-        answer = _answer_in(after_thinking(response) or "", problem.answer)
+        answer = _answer_in(after_thinking(response) or "", problem.answer, problem.text)
         info = {"answer": answer, "grader_timeout": 0, "grader_error": 0, "partial_credit": 0.0}
         if answer is None:
             return 0.0, info
@@ -96,14 +96,14 @@ def _in_worker(function: str, *arguments: Any) -> Any:
     return getattr(tasks, function)(*arguments)
 
 
-def _answer_in(text: str, gold: str | None) -> str | None:
+def _answer_in(text: str, gold: str | None, question: str) -> str | None:
     """The last mark's content. With no mark, the final number where the gold is one, and else all of the text."""
     if tagged := re.findall(r"<answer>((?:(?!<answer>).)*?)</answer>", text, re.DOTALL):
         return tagged[-1].strip()
     if boxes := marks_in(text, only_boxes=True):
         return boxes[-1].content
     if gold and re.fullmatch(r"-?\d+(\.\d+)?", gold):
-        return ", ".join(final_answer(text).parts) or None
+        return ", ".join(final_answer(text, problem=question).parts) or None
     return text or None
 
 
