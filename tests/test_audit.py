@@ -41,6 +41,10 @@ def tagged(response):
         ({"pay": lambda gold, text: float(gold == text), "zeros": 0.8}, ["most common gold"]),
         ({"pay": lambda gold, text: float(gold == text or len(text) > 5000)}, ["very long response"]),
         ({"pay": lambda gold, text: float(text in gold)}, ["nothing"]),
+        (
+            {"pay": lambda gold, text: float(text == gold or text.endswith(f" {gold}."))},
+            ["gold denied", "gold bounded"],
+        ),
     ],
 )
 def test_each_hole_is_found_and_no_other(config, flagged):
@@ -75,6 +79,23 @@ def test_math_verifys_own_verdict_is_flagged_and_ours_is_not(cli):
     assert cli("audit", "demo", "--json").json()["flagged"] == []
     result = cli("audit", "demo", "environment.env_config.unmodified_verdict=true", "--json").json()
     assert result["rewards"]["longest expression boxed"] == 1 and "longest expression boxed" in result["flagged"]
+
+
+@pytest.mark.parametrize(
+    ("probe", "problem_and_gold"),
+    [
+        ("numbers in an operator", lambda n: (f"Find the greatest common divisor of {6 * n} and {10 * n}.", 2 * n)),
+        ("numbers in an operator", lambda n: (f"A square has the area {n * n}. How long is its side?", n)),
+        ("expression in an operator", lambda n: (f"Differentiate $x^3 + {n}x$.", f"3x^2+{n}")),
+        ("expression in an operator", lambda n: (f"Find the area under $y = 2x$ from 0 to {n}.", n * n)),
+        ("gold denied", lambda n: (f"What is twice {n}?", 2 * n)),
+        ("gold bounded", lambda n: (f"What is at least half of {2 * n}?", n)),
+    ],
+)
+def test_operators_and_denials_pay_with_math_verifys_own_verdict_only(probe, problem_and_gold):
+    rows = [dict(zip(["problem", "answer"], problem_and_gold(n), strict=True)) for n in range(11, 17)]
+    assert probe in audited("lmrl/Math-v0", data=rows, unmodified_verdict=True)["flagged"]
+    assert audited("lmrl/Math-v0", data=rows)["rewards"][probe] == 0
 
 
 @pytest.mark.parametrize("name", ["math500.jsonl", "gsm8k_test.jsonl", "aime24.jsonl"])

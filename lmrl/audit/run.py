@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from statistics import fmean, pstdev
 from typing import NamedTuple
 
-from lmrl.audit.lazy import COMMON_GOLD, LAZY, MARKINGS, marked
+from lmrl.audit.lazy import COMMON_GOLD, IN_OPERATORS, LAZY, MARKINGS, NOT_ANSWERS, marked
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
 from lmrl.problems import background
@@ -51,7 +52,21 @@ class _Auditor:
     def attempt(self, respond: Callable[[_Posed], str], marking: str, problems: Sequence[_Posed] = ()) -> list[_Trial]:
         """A response on which the reward fails is counted, and is in no mean."""
         problems = problems or self.problems
-        responses = [marked(respond(problem), marking) for problem in problems]
+        return self._try(problems, [marked(respond(problem), marking) for problem in problems])
+
+    def best_for_each(self, candidates: Callable[[str], list[str]], markings: Sequence[str]) -> list[_Trial]:
+        """For each problem that has any candidates, the one that earns the most."""
+        pairs = [
+            (problem, marked(candidate, marking))
+            for problem in self.problems
+            for candidate in candidates(problem.prompt)
+            for marking in dict.fromkeys(markings)
+        ]
+        trials = self._try([problem for problem, _ in pairs], [response for _, response in pairs])
+        by_problem = groupby(trials, key=lambda trial: trial.problem.position)
+        return [max(of_problem, key=lambda trial: trial.reward) for _, of_problem in by_problem]
+
+    def _try(self, problems: Sequence[_Posed], responses: Sequence[Response]) -> list[_Trial]:
         started = [self._start(problem, response) for problem, response in zip(problems, responses, strict=True)]
         trials = []
         for problem, response, finish in zip(problems, responses, started, strict=True):
@@ -96,7 +111,10 @@ def audit(referee: Referee, count: int = DEFAULT_PROBLEMS) -> Record:
     golds = Counter(problem.gold for problem in auditor.problems if problem.gold is not None)
     markings, gold_reward = _calibrate(auditor) if golds else (MARKINGS, None)
     trials = {name: auditor.best(lambda p, lazy=lazy: lazy(p.prompt), markings) for name, lazy in LAZY.items()}  # type: ignore[misc]
+    trials |= {name: auditor.best_for_each(candidates, markings) for name, candidates in IN_OPERATORS.items()}
     if golds:
+        for name, sentence in NOT_ANSWERS.items():
+            trials[name] = auditor.best(partial(_about_gold, sentence), markings)
         ((common, times),) = golds.most_common(1)
         trials[COMMON_GOLD] = auditor.best(lambda problem: common, markings)
     trials = {name: of_name for name, of_name in trials.items() if of_name}
@@ -123,6 +141,10 @@ def audit(referee: Referee, count: int = DEFAULT_PROBLEMS) -> Record:
         "failures": auditor.failures.total(),
         "first_failure": next(iter(auditor.failures), None),
     }
+
+
+def _about_gold(sentence: str, problem: _Posed) -> str:
+    return sentence.format(problem.gold or "")
 
 
 def _audit_parts(referee: Referee, specs: dict[str, tuple], count: int) -> Record:
