@@ -1,39 +1,30 @@
 """Rows from CSV and TSV files. Every cell stays text, so that `025` and `1/2` are not converted."""
 
 import csv
+import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
 
 from lmrl import UserError
-from lmrl.errors import excerpt
 
-from .layouts import names_a_problem
-from .options import MAX_ROW_CHARACTERS, ReadOptions, Row, too_large
+from .options import MAX_ROW_CHARACTERS, ReadOptions, Remark, Row, too_large
+from .table import HEADER_WITHIN_ROWS, header_position, table_rows
 
-_DELIMITERS = ",\t;|"
-_HEADER_WITHIN_LINES = 30
+_DELIMITERS = "\t;,|"
+"""Where several fit, the earlier one is the less likely to occur in the text itself."""
 
 
-def delimited_rows(source: str, lines: Iterator[str], options: ReadOptions) -> Iterator[Row]:
+def delimited_rows(
+    source: str, lines: Iterator[str], options: ReadOptions, remark: Remark = lambda _: None
+) -> Iterator[Row]:
+    """The rows of a text table. The delimiter and the header are found from its first lines."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
     lines = _within_limit(source, lines)
-    head = list(islice(lines, _HEADER_WITHIN_LINES))
-    if not any(line.strip() for line in head):
-        return
-    skipped, delimiter, header = _find_header(head, options)
-    named = [name for name in header if name]
-    if len(set(named)) < len(named):
-        raise UserError(f"{source}, line {skipped + 1}: two columns have the same name: {excerpt(named, 300)}.")
-    for number, cells in _records(source, chain(head[skipped + 1 :], lines), delimiter, skipped + 2):
-        if not any(cells) or cells == header:
-            continue
-        if any(cells[len(header) :]):
-            raise UserError(
-                f"{source}, line {number}: {len(cells)} cells under {len(header)} headers. "
-                f"A cell that contains {delimiter!r} must be in double quotes."
-            )
-        fields = {name: cell for name, cell in zip(header, chain(cells, [""] * len(header)), strict=False) if name}
-        yield Row(source, "line", number, fields, decimal_comma_possible=delimiter == ";")
+    head = list(islice(lines, HEADER_WITHIN_ROWS))
+    skipped, delimiter = _start_and_delimiter(head, options, source.lower().removesuffix(".gz").endswith(".tsv"))
+    records = _records(source, chain(head[skipped:], lines), delimiter, skipped + 1)
+    yield from table_rows(source, "line", records, options, remark, delimiter)
 
 
 def _within_limit(source: str, lines: Iterator[str]) -> Iterator[str]:
@@ -43,18 +34,28 @@ def _within_limit(source: str, lines: Iterator[str]) -> Iterator[str]:
         yield line
 
 
-def _find_header(head: list[str], options: ReadOptions) -> tuple[int, str, list[str]]:
-    """The first line that names a problem column beside another; a title may stand above it."""
-    candidates = [
-        (number, delimiter, [cell.strip() for cell in next(csv.reader([line], **_dialect(delimiter)))])
-        for number, line in enumerate(head)
-        for delimiter in _DELIMITERS
-        if line.strip()
-    ]
-    for candidate in candidates:
-        if sum(map(bool, candidate[2])) > 1 and names_a_problem(candidate[2], options):
-            return candidate
-    return max(candidates[: len(_DELIMITERS)], key=lambda candidate: len(candidate[2]))
+def _start_and_delimiter(head: list[str], options: ReadOptions, is_tsv: bool) -> tuple[int, str]:
+    """A header that names the problem decides. Without one, the delimiter is the one that gives rows of one width."""
+    has_tabs = is_tsv and any("\t" in line for line in head)
+    headers = []
+    for delimiter in "\t" if has_tabs else _DELIMITERS:
+        rows = [[cell.strip() for cell in next(csv.reader([line], **_dialect(delimiter)), [])] for line in head]
+        if (position := header_position(rows, options)) is not None:
+            headers.append((position, delimiter))
+    if headers:
+        return min(headers, key=lambda header: header[0])
+    if head and (declared := re.fullmatch(r"sep=(.)\s*", head[0])):  # Excel's way to name the delimiter.
+        return 1, declared[1]
+    if is_tsv:
+        return 0, "\t"
+    agreeing = {delimiter: _rows_of_one_width(head, delimiter) for delimiter in _DELIMITERS}
+    return 0, max(agreeing, key=agreeing.__getitem__) if any(agreeing.values()) else ","
+
+
+def _rows_of_one_width(head: list[str], delimiter: str) -> int:
+    widths = Counter(len(cells) for cells in csv.reader(head, **_dialect(delimiter)) if any(cells))
+    width, count = max(widths.items(), key=lambda item: (item[1], item[0]), default=(1, 0))
+    return count if width > 1 else 0
 
 
 def _dialect(delimiter: str) -> dict:

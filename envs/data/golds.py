@@ -17,6 +17,16 @@ _DELIMITED = re.compile(r"\$\$([^$]+)\$\$\.?|\$((?:[^$\\]|\\.)+)\$\.?|\\\((.+)\\
 _ENCODED_MAPPING = re.compile(r"""\{\s*["'][\w ]+["']\s*:""")
 _ANSWER_KEYS = ["finalanswer", "answer", "answers", "groundtruth", "target", "gold", "value", "result", "label"]
 _MISSING = {"", "nan", "null", "n/a", "#n/a"}
+_PLACEHOLDER = re.compile(
+    r"proof|proved?|(?:answer ?)?not ?(?:found|available|provided|given)|no ?answer|see (?:the )?(?:solution|proof)"
+    r"|missing|tbd|todo|n ?a|",
+    re.IGNORECASE,
+)
+_STATED = re.compile(
+    r"(?:\b(?:the|final|correct) answer is\b[ *]*:?|^[ *]*(?:final )?answer[ *]*:)[\s*]*+(.+)",
+    re.IGNORECASE | re.MULTILINE,
+)
+_END_OF_STATEMENT = re.compile(r"(?<![ap]\.m)\.(?:\s|\**$)|(?<=\.\$)\s|,? (?:because|since|which)\b")
 
 
 def golds_in_answer(value: Any) -> list[str]:
@@ -51,8 +61,14 @@ def golds_in_solution(value: Any) -> list[str]:
     return _bare(marked_gold(value) or "") if isinstance(value, str) else golds_in_answer(value)
 
 
+def is_placeholder(gold: str) -> bool:
+    """Whether the cell only says that there is no answer to check, as `proof`, `notfound` and `?` do."""
+    words = re.sub(r"\\text|[\s{}()\[\]_.?–—-]+", " ", gold).strip()
+    return _PLACEHOLDER.fullmatch(words) is not None and gold not in ("Na", "{}", "[]", "()")
+
+
 def marked_gold(text: str) -> str | None:
-    """What the last `<answer>` tags hold, or else what follows the last `####`, or else what the last box holds."""
+    """What the last `<answer>` tags hold; or else the last `####`, the last box, or the last "the answer is"."""
     if "</answer>" in text and (marks := marks_in(text[: text.rindex("</answer>")] + "</answer>")):
         return marks[-1].content
     if "####" in text:
@@ -60,7 +76,17 @@ def marked_gold(text: str) -> str | None:
         # `#### Step 3` with more below it is a Markdown heading.
         if "\\boxed" not in line + rest:
             return line.strip()
-    return last_box(text) if "box" in text else None
+    if "box" in text and (box := last_box(text)) is not None:
+        return box
+    return _stated(text) if "nswer" in text else None
+
+
+def _stated(text: str) -> str | None:
+    statements = _STATED.findall(text)
+    if not statements:
+        return None
+    statement = _END_OF_STATEMENT.split(statements[-1])[0]
+    return _stated(statement) or statement.strip("* \r")
 
 
 def _golds_in_mapping(mapping: dict[Any, Any]) -> list[str]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import product, takewhile
+from statistics import fmean
 from string import ascii_uppercase
 from typing import Any
 
@@ -27,8 +28,13 @@ _CHOICE_PREFIXES = ["", "option", "choice", "answer", "op", "ending"]
 _SOLUTIONS = ["solution", "output"]
 _RESPONSES = [["responses", "response"], ["completions", "completion", "generations", "output"]]
 _DEMONSTRATIONS = [*_RESPONSES, ["solution"], ["answer"]]
-_PAIRS = [("body", "question"), ("context", "question"), ("instruction", "input")]
+_WORKED_RESPONSES = ["response", "completion"]
+_PASSAGES = ["body", "context", "passage", "article", "paragraph", "story", "document", "background", "scenario"]
+_PAIRS = [*product(_PASSAGES, ["problem", "question", "query"]), ("instruction", "input")]
+_RIGHT_CHOICES = ["correctanswer", "rightanswer", "correctoption", "correctchoice", "correct", "answer"]
+_WRONG_CHOICE = re.compile(r"(?:(?:incorrect|wrong)(?:answer|option|choice)?|distractor)s?(?:\d+|[a-e])?")
 _SHORT_ANSWER = 40
+_LONG_TEXT = 60
 
 
 @lru_cache(maxsize=4096)
@@ -51,8 +57,18 @@ def field(fields: Any, column: str) -> Any:
 
 
 def names_a_problem(names: Iterable[Any], options: ReadOptions) -> bool:
-    wanted = [options.problem_column] if options.problem_column else [n for tier in _PROBLEM_TIERS for n in tier]
-    return not {_plain(name) for name in names}.isdisjoint(map(_plain, wanted))
+    named = options.problem_column
+    wanted = [named, *_listed(named)] if named else [name for tier in _PROBLEM_TIERS for name in tier]
+    return not {_plain(name) for name in names}.isdisjoint(_plain(str(name)) for name in wanted)
+
+
+def holds_wrong_choices(column: Any) -> bool:
+    """Whether this is a column such as `Incorrect Answer 1` or `distractor2`."""
+    return _WRONG_CHOICE.fullmatch(_plain(column)) is not None
+
+
+def _listed(columns: str | list[str]) -> list[str]:
+    return [str(name).strip() for name in (columns if isinstance(columns, list | tuple) else str(columns).split("+"))]
 
 
 class Layout:
@@ -63,13 +79,14 @@ class Layout:
         self._names = list(dict.fromkeys(name for row in sample for name in row.fields))
 
     def problem_columns(self, prefers_prompt: bool = False) -> Sequence[str]:
-        """One column, or two whose texts are joined."""
-        if self._options.problem_column:
-            return [self._named(self._options.problem_column)]
+        """One column, or several whose texts are joined."""
+        if named := self._options.problem_column:
+            return [named] if isinstance(named, str) and self._has(named) else list(map(self._named, _listed(named)))
         if prefers_prompt and self._has("prompt"):  # As TRL and verl do.
             return ["prompt"]
         for pair in _PAIRS:
-            if all(map(self._has, pair)) and not self._has("problem") and not self._contains(pair[1], pair[0]):
+            is_outranked = self._has("problem") and pair[1] != "problem"
+            if all(map(self._has, pair)) and not is_outranked and self._adds_text(*pair):
                 return pair
         found = [name for tier in _PROBLEM_TIERS[:2] for name in tier if self._has(name)] or [
             name for name in _PROBLEM_TIERS[2] if self._has(name)
@@ -82,14 +99,21 @@ class Layout:
                 raise self._unclear(f"both {found[0]!r} and {other!r} could be the problem", "problem_column")
         return found[:1]
 
+    def _adds_text(self, passage: str, question: str) -> bool:
+        is_text = all(isinstance(value, str) for value in self._values(passage) if value is not None and value == value)
+        return is_text and not self._contains(question, passage)
+
     def choice_columns(self) -> Sequence[str]:
-        """One column that holds all of a row's choices, a column for each choice, or none."""
+        """One column with all choices, a column for each, the right answer's and then the wrong ones', or none."""
         if named := self._options.choices_column:
             return [self._named(str(named))]
         if named is False:
             return []
         if whole := [name for name in _CHOICES if self._has(name)]:
             return whole[:1]
+        wrong = [name for name in self._names if holds_wrong_choices(name) and self._has(name)]
+        if wrong and (right := self._options.answer_column or next(filter(self._has, _RIGHT_CHOICES), None)):
+            return [right, *wrong]
         for prefix, suffixes in product(_CHOICE_PREFIXES, (ascii_uppercase, "0123456789", "123456789")):
             columns = list(takewhile(self._has, (prefix + suffix for suffix in suffixes)))
             # Columns a, b and c are as likely to be a problem's parameters, and answer1 and answer2 its golds.
@@ -108,15 +132,36 @@ class Layout:
         if self._options.answer_column:
             column = self._named(self._options.answer_column)
         else:
-            tiers = _ANSWER_TIERS + _CHOICE_GOLDS * bool(self.choice_columns())
-            column = self._best(tiers, "gold answer", "answer_column") or next(filter(self._has, _SOLUTIONS), "")
+            tiers = _ANSWER_TIERS + (_CHOICE_GOLDS + [["rightanswer"]]) * bool(self.choice_columns())
+            column = self._best(tiers, "gold answer", "answer_column") or next(filter(self._has, self._worked), "")
         if not column:
             raise self._unclear("no column holds the gold answer", "answer_column")
+        if _plain(column) in _PROBLEM_TIERS[2] + _WORKED_RESPONSES and any(map(_is_list, self._values(column))):
+            return column, True
         texts = [value for value in self._values(column) if isinstance(value, str) and value.strip()]
         marked = sum(marked_gold(text) is not None and len(text) > _SHORT_ANSWER for text in texts)
-        if _plain(column) in _SOLUTIONS:
+        if _plain(column) in self._worked:
             return column, any(marked_gold(text) is not None or len(text) > _SHORT_ANSWER for text in texts)
         return column, marked > len(texts) / 2
+
+    @property
+    def _worked(self) -> list[str]:
+        """Columns that may hold a worked solution. Responses that are to be scored cannot be their own golds."""
+        return _SOLUTIONS if self._options.with_responses else _SOLUTIONS + _WORKED_RESPONSES + _PROBLEM_TIERS[2]
+
+    def unused_text(self, prompt_columns: Sequence[str], others: Sequence[str | None]) -> list[str]:
+        """Columns of long text that neither the prompt nor `others` use, and that are not known as solutions."""
+        known = {name for tier in _ANSWER_TIERS + _DEMONSTRATIONS for name in tier}
+        used = known | {_plain(name) for name in [*prompt_columns, *others] if name}
+        unused = []
+        for name in self._names:
+            texts = [text for text in map(_text_in, (row.fields.get(name) for row in self._sample)) if text]
+            if _plain(name) in used or not texts or fmean(map(_prose_length, texts)) < _LONG_TEXT:
+                continue
+            column = str(name)
+            if not any(self._contains(own, column) or self._contains(column, own) for own in prompt_columns[-1:]):
+                unused.append(column)
+        return unused
 
     def response_column(self, for_training: bool) -> str | None:
         """None where the responses are the last turns of whole conversations."""
@@ -148,8 +193,8 @@ class Layout:
 
     def _contains(self, outer: str, inner: str) -> bool:
         pairs = zip(self._values(outer), self._values(inner), strict=True)
-        agreeing = sum(a is None or b is None or _words(b) in _words(a) for a, b in pairs)
-        return agreeing >= 0.8 * len(self._sample)
+        agreeing = [_words(b) in _words(a) for a, b in pairs if a is not None and b is not None and b != ""]
+        return sum(agreeing) >= 0.8 * len(agreeing)
 
     def _is_constant(self, column: str) -> bool:
         return len(self._sample) > 2 and len({str(value) for value in self._values(column)}) == 1
@@ -164,6 +209,20 @@ class Layout:
 
     def _listing(self) -> str:
         return f"Its columns are {', '.join(excerpt(name, 40) for name in self._names[:50])}."
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple)
+
+
+def _text_in(value: Any) -> str:
+    """A cell's text, also where that is a list of paragraphs."""
+    return " ".join(item for item in (value if _is_list(value) else [value]) if isinstance(item, str)).strip()
+
+
+def _prose_length(text: str) -> int:
+    """In bytes, so that Chinese counts for more than its few characters. An address or a hash is no prose."""
+    return 0 if text.isascii() and " " not in text else len(text.encode(errors="replace"))
 
 
 def _words(value: Any) -> str:

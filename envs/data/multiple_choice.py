@@ -1,6 +1,7 @@
 """Reads a row's choices, and works out for a whole file whether its golds are letters, indices or the choices' text."""
 
 import ast
+import hashlib
 import re
 from collections.abc import Callable, Sequence
 from string import ascii_uppercase as LETTERS
@@ -11,7 +12,7 @@ from lmrl.errors import excerpt
 
 from ..choices import shown_choices
 from .golds import golds_in_answer
-from .layouts import field
+from .layouts import field, holds_wrong_choices
 from .options import Remark, Row
 
 
@@ -19,12 +20,16 @@ class Choices(NamedTuple):
     texts: list[str]
     labels: list[str]
     """What the file calls them, where it does: often A, B, …, sometimes 1, 2, …."""
+    right: str | None = None
+    """The right letter, where the file keeps the right answer apart from the wrong ones."""
 
 
-def choices_in(row: Row, columns: Sequence[str]) -> Choices | None:
+def choices_in(row: Row, columns: Sequence[str], problem_columns: Sequence[str] = ()) -> Choices | None:
     """None for a row without choices."""
     if not columns:
         return None
+    if len(columns) > 1 and holds_wrong_choices(columns[-1]):
+        return _shuffled(row, columns, problem_columns)
     if len(columns) > 1:
         texts = [_text(field(row.fields, column)) for column in columns]
         while texts and not texts[-1]:
@@ -40,6 +45,26 @@ def choices_in(row: Row, columns: Sequence[str]) -> Choices | None:
             f"A., not {excerpt(value)}. If it holds no choices, set `choices_column` to false."
         )
     return choices
+
+
+def _shuffled(row: Row, columns: Sequence[str], problem_columns: Sequence[str]) -> Choices | None:
+    """The right answer among the wrong ones, in an order that the row's text decides and that gives nothing away."""
+    right, wrong = _text(field(row.fields, columns[0])), []
+    for column in columns[1:]:
+        value = _decoded(field(row.fields, column))
+        if isinstance(value, str) and str(column).strip().lower().endswith("s"):
+            value = re.split(r"[;|\n]", value)
+        wrong += [_text(item) for item in (value if isinstance(value, list | tuple) else [value])]
+    texts = {right, *wrong} - {""}
+    if not right or not 2 <= len(texts) <= len(LETTERS):
+        return None
+    problem = [_text(field(row.fields, column)) for column in problem_columns]
+
+    def place(text: str) -> bytes:
+        return hashlib.sha256(" ".join(" ".join([*problem, text]).split()).encode(errors="replace")).digest()
+
+    ordered = sorted(texts, key=lambda text: (place(text), text))
+    return Choices(ordered, [], LETTERS[ordered.index(right)])
 
 
 def _decoded(value: Any) -> Any:

@@ -17,9 +17,10 @@ Remark = Callable[[str], None]
 class ReadOptions:
     subset: str | None = None
     split: str | None = None
-    problem_column: str | None = None
-    """A dot reaches into a nested field, as in `reward_model.ground_truth`."""
+    problem_column: str | list[str] | None = None
+    """Several, as a list or with `+` between them, are joined into one text."""
     answer_column: str | None = None
+    """A dot reaches into a nested field, as in `reward_model.ground_truth`."""
     response_column: str | None = None
     difficulty: dict[str, Any] | None = None
     """`{model, min, max}`: keeps rows whose `extra_info.model_difficulty[model]` is in that range."""

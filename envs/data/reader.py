@@ -17,7 +17,7 @@ from lmrl.vocabulary import Messages
 from ..choices import shown_choices, with_choices
 from ..instructions import looks_templated, without_instruction
 from .chat import as_messages
-from .golds import golds_in_answer, golds_in_solution
+from .golds import golds_in_answer, golds_in_solution, is_placeholder
 from .layouts import Layout, field
 from .multiple_choice import Choices, choices_in, gold_letters
 from .options import ReadOptions, Remark, Row, checked
@@ -45,7 +45,8 @@ def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entr
     entries: dict[str, Entry] = {}
     left_out = _LeftOut()
     for layout, rows in _laid_out(source, options, remark):
-        for row, entry in _with_letters(_table_entries(layout, rows, options, left_out), options, left_out, remark):
+        table = _table_entries(layout, rows, options, left_out, remark)
+        for row, entry in _with_letters(table, options, left_out, remark):
             key = " ".join(
                 " ".join([*(message["content"] for message in entry.context), entry.text, entry.prefill]).split()
             )
@@ -66,22 +67,29 @@ def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entr
 
 
 def _table_entries(
-    layout: Layout, rows: Iterator[Row], options: ReadOptions, left_out: "_LeftOut"
+    layout: Layout, rows: Iterator[Row], options: ReadOptions, left_out: "_LeftOut", remark: Remark
 ) -> Iterator[tuple[Row, Entry, Choices | None]]:
     problem_columns, choice_columns = layout.problem_columns(), layout.choice_columns()
     gold_column, is_solution = layout.gold_column()
     response_column = layout.response_column(for_training=False) if options.with_responses else None
+    if not options.with_responses:  # Scoring makes no prompts.
+        _remark_on_unused_text(layout, problem_columns, [*choice_columns, gold_column], remark)
     for row in rows:
         if options.difficulty and not _is_within(row, options.difficulty):
             left_out.add("outside the difficulty range", row)
             continue
-        choices = choices_in(row, choice_columns)
+        choices = choices_in(row, choice_columns, problem_columns)
         if not (messages := _conversation(row, problem_columns, choices)):
             left_out.add(_NO_PROBLEM, row)
             continue
-        golds = (golds_in_solution if is_solution else golds_in_answer)(field(row.fields, gold_column))
+        golds = _golds(row, gold_column, is_solution)
         if not golds:
             left_out.add("with no usable gold", row)
+            continue
+        if choices and choices.right:
+            golds, choices = [choices.right], None
+        elif not choices and all(map(is_placeholder, golds)):
+            left_out.add("whose gold is only a placeholder", row)
             continue
         golds = golds if choices else [_with_decimal_point(gold, row, options.decimal) for gold in golds]
         entry = Entry(messages[-1]["content"], golds, messages[:-1] or ())
@@ -89,6 +97,27 @@ def _table_entries(
         if response_column:
             entry.responses = _responses(row, response_column)
         yield row, entry, choices
+
+
+def _golds(row: Row, column: str, is_solution: bool) -> list[str]:
+    """In a conversation, the solution is the assistant's last message."""
+    value = field(row.fields, column)
+    if not is_solution:
+        return golds_in_answer(value)
+    is_chat = isinstance(value, str) or (isinstance(value, list) and all(isinstance(item, dict) for item in value))
+    if is_chat and (messages := as_messages(value, row.place)):
+        value = messages[-1]["content"] if messages[-1]["role"] == "assistant" else ""
+    return golds_in_solution(value)
+
+
+def _remark_on_unused_text(
+    layout: Layout, problem_columns: Sequence[str], others: Sequence[str | None], remark: Remark
+) -> None:
+    for column in layout.unused_text(problem_columns, others):
+        remark(
+            f"Warning: the column {column!r} holds long text that is not used in the prompt. If the model needs it, "
+            f"set `problem_column` to {'+'.join([column, *problem_columns])!r}."
+        )
 
 
 def _with_letters(
@@ -125,11 +154,12 @@ def read_rows(source: Any, options: ReadOptions, remark: Remark) -> list[Entry]:
             if options.answer_column:
                 raise
             gold_column, is_solution = "", False
+        _remark_on_unused_text(layout, columns, [*choice_columns, gold_column], remark)
         for row in rows:
             if options.difficulty and not _is_within(row, options.difficulty):
                 left_out.add("outside the difficulty range", row)
-            elif messages := _conversation(row, columns, choices_in(row, choice_columns)):
-                golds = (golds_in_solution if is_solution else golds_in_answer)(field(row.fields, gold_column))
+            elif messages := _conversation(row, columns, choices_in(row, choice_columns, columns)):
+                golds = _golds(row, gold_column, is_solution)
                 entries.append(
                     Entry(messages[-1]["content"], golds, messages[:-1], (), _prefill(row, columns), row.fields)
                 )
@@ -151,9 +181,11 @@ def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tu
         column = layout.response_column(for_training=True)
         columns = layout.problem_columns() if column or options.problem_column else None
         choice_columns = layout.choice_columns() if column else []
+        if columns:
+            _remark_on_unused_text(layout, columns, [*choice_columns, column], remark)
         for row in rows:
             chat = columns or ["messages" if field(row.fields, "messages") else "conversations"]
-            messages = _conversation(row, chat, choices_in(row, choice_columns), for_training=not column)
+            messages = _conversation(row, chat, choices_in(row, choice_columns, chat), for_training=not column)
             if not messages:
                 left_out.add(_NO_PROBLEM, row)
                 continue
@@ -185,7 +217,7 @@ def read_statements(source: Any, remark: Remark) -> Iterator[str]:
     """Each row's problem without its instruction, to find overlap by. No gold is needed."""
     for layout, rows in _laid_out(source, ReadOptions(), remark):
         columns, choice_columns = layout.problem_columns(), layout.choice_columns()
-        chats = (_conversation(row, columns, choices_in(row, choice_columns)) for row in rows)
+        chats = (_conversation(row, columns, choices_in(row, choice_columns, columns)) for row in rows)
         yield from (without_instruction(chat[-1]["content"]) for chat in chats if chat)
 
 

@@ -14,9 +14,10 @@ from lmrl.errors import excerpt, first_line
 from .delimited import delimited_rows
 from .json_rows import json_rows
 from .options import MAX_ROW_CHARACTERS, ReadOptions, Remark, Row
+from .spreadsheet import is_workbook, spreadsheet_rows
 
 _JSON, _DELIMITED = {".jsonl", ".ndjson", ".json"}, {".csv", ".tsv"}
-_SUFFIXES = {".parquet", *_JSON, *_DELIMITED}
+_SUFFIXES = {".parquet", ".xlsx", *_JSON, *_DELIMITED}
 _NOT_DATA = {"dataset_info.json", "dataset_infos.json", "state.json", "metadata.json"}
 _SPLITS = {"train", "test", "validation", "val", "dev"}
 _HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+")
@@ -61,14 +62,16 @@ def _shards(folder: Path, options: ReadOptions) -> list[Path]:
     words = {}
     for file in sorted(folder.rglob("*")):
         parts = file.relative_to(folder).parts
-        hidden = any(part.startswith((".", "_")) for part in parts)
+        hidden = any(part.startswith((".", "_", "~$")) for part in parts)
         if file.is_file() and _suffix(file) in _SUFFIXES and file.name not in _NOT_DATA and not hidden:
             words[file] = {word.lower() for part in parts for word in [part, *re.split(r"[-_.\s]", part)]}
     wanted = {name.lower() for name in (options.subset, options.split) if name}
     files = [file for file in words if wanted <= words[file]]
+    # A workbook beside other data files is more often someone's notes than a further shard.
+    files = [file for file in files if _suffix(file) != ".xlsx"] or files
     if not files:
         named = f" named {' and '.join(sorted(wanted))}" if wanted else ""
-        raise UserError(f"The folder {folder} has no JSONL, JSON, Parquet, CSV or TSV files{named}.")
+        raise UserError(f"The folder {folder} has no JSONL, JSON, Parquet, CSV, TSV or Excel files{named}.")
     splits = {split for file in files for split in words[file] & _SPLITS}
     if len(splits) > 1 and not options.split:
         raise UserError(f"The folder {folder} holds the splits {', '.join(sorted(splits))}; choose one with `split`.")
@@ -84,14 +87,20 @@ def _file_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterator[Row
     if head.startswith(b"version https://git-lfs"):
         raise UserError(f"{path} is a Git LFS pointer, not the data; fetch it with `git lfs pull`.")
     if head.startswith(b"PK\x03\x04"):
-        raise UserError(f"{path} is a zip archive or a spreadsheet; unpack it, or save it as CSV.")
+        if is_workbook(path):
+            return spreadsheet_rows(path, options, remark)
+        raise UserError(
+            f"{path} is a zip archive, or a spreadsheet that is no whole .xlsx file; unpack it, or save it as CSV."
+        )
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise UserError(f"{path} is an old or password-protected Excel file; save it as .xlsx without a password.")
     if head.startswith(b"PAR1") or _suffix(path) == ".parquet":
         return _parquet_rows(path)
     lines = read_lines(path, MAX_ROW_CHARACTERS + 1, remark, options.encoding)
     looks_like_json = head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith((b"{", b"["))
     if _suffix(path) in _JSON or (_suffix(path) not in _DELIMITED and looks_like_json):
         return json_rows(str(path), lines, options)
-    return delimited_rows(str(path), lines, options)
+    return delimited_rows(str(path), lines, options, remark)
 
 
 def _parquet_rows(path: Path) -> Iterator[Row]:

@@ -17,7 +17,7 @@ MATH_ENV = "lmrl/Math-v0"
 _READER_OPTIONS = {
     "subset": "of a hub data set or a folder",
     "split": "of a hub data set or a folder",
-    "problem_column": "where it is not recognised",
+    "problem_column": "where it is not recognised; passage+question joins two",
     "answer_column": "where it is not recognised",
     "response_column": "where it is not recognised",
     "choices_column": "where it is not recognised",
