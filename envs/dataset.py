@@ -8,7 +8,8 @@ from functools import cached_property
 from typing import Any
 
 from lmrl import Problem, Response, TextEnv, UserError
-from lmrl.errors import excerpt
+from lmrl.errors import excerpt, suggest
+from lmrl.evaluation.accuracy import RIGHT
 from lmrl.problems import background
 from lmrl.problems.calls import reward_and_info
 from lmrl.vocabulary import Reward
@@ -18,11 +19,13 @@ from .prompts import problem_for
 from .reward_forms import reward_functions
 from .settings import checked_settings
 
-_DEFAULTS = dict.fromkeys(["data", "reward", "reward_weights", "reward_runs_in", "reward_concurrency"])
+_DEFAULTS = dict.fromkeys(["data", "reward", "reward_weights", "correct_by", "reward_runs_in", "reward_concurrency"])
 _DEFAULTS |= {"instruction": "", "system_prompt": "", **vars(ReadOptions())}
 
 
 class DatasetEnv(TextEnv):
+    """Poses the rows of `data`, and rewards a response with the weighted sum of the `reward` functions."""
+
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
         super().__init__(config, **settings)
         self.config = checked_settings(self.config, _DEFAULTS)
@@ -36,6 +39,21 @@ class DatasetEnv(TextEnv):
             raise UserError(
                 f"env_config.reward_weights must be {len(self._functions)} numbers, not {excerpt(weights)}."
             )
+        self._correct_by = self._name_of(self.config["correct_by"])
+
+    def _name_of(self, wanted: Any) -> str | None:
+        """The function that `correct_by` means: by its name in the metrics, or as it stands in `reward`."""
+        if wanted is None:
+            return None
+        given = self.config["reward"]
+        listed = given if isinstance(given, list | tuple) else [given]
+        for name, as_given in zip(self._functions, listed, strict=True):
+            if wanted in (name, as_given):
+                return name
+        raise UserError(
+            f"env_config.correct_by must name one of the reward functions, unlike {excerpt(wanted)}. "
+            f"{suggest(wanted, self._functions)}"
+        )
 
     def problems(self) -> list[Problem]:
         options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
@@ -69,7 +87,18 @@ class DatasetEnv(TextEnv):
                     raise UserError(f"The reward {name} must return a finite number or None, not {excerpt(value)}.")
                 info[f"reward/{name}"] = float(value)
                 terms.append(weight * float(value))
-        return sum(terms), info | {"unscored": int(not terms)}
+        return sum(terms), info | {"unscored": int(not terms)} | self._verdict(info)
+
+    def _verdict(self, info: dict[str, Any]) -> dict[str, Any]:
+        """`correct` for one response. It is None where no function decides, since a sum says nothing of that."""
+        if name := self._correct_by:
+            if f"{name}/correct" in info:
+                return {"correct": info[f"{name}/correct"]}
+            value = info.get(f"reward/{name}")
+            return {"correct": value is not None and value >= RIGHT, "unjudged": int(value is None)}
+        if stated := [info[f"{name}/correct"] for name in self._functions if f"{name}/correct" in info]:
+            return {"correct": None if None in stated else min(stated)}
+        return {"correct": None} if len(self._functions) > 1 else {}
 
     @cached_property
     def _columns(self) -> list[str]:

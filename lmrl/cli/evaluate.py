@@ -64,5 +64,7 @@ def _score(arguments: argparse.Namespace) -> None:
 def _show(arguments: argparse.Namespace, by_set: dict[str, Record], as_json: Record) -> None:
     from lmrl.report.tables import evaluation_table
 
+    for reason in {figures["why_no_accuracy"] for figures in by_set.values() if "why_no_accuracy" in figures}:
+        remark(reason)
     columns = list(zip(*evaluation_table(by_set), strict=True))
     print(jsonl.line(as_json).rstrip() if arguments.json else table(columns), file=arguments.stdout)

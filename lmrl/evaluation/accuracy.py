@@ -1,16 +1,31 @@
-"""pass@k, the majority vote, and their intervals."""
+"""Which responses are right, pass@k, the majority vote, and their intervals."""
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from lmrl.errors import UserError
 
 RIGHT = 1.0
-"""A response is right if its reward is at least this."""
+"""Unless its `info` has `correct`, a response is right if its reward is at least this."""
+WHY_NO_ACCURACY = (
+    "There is no pass@k, because the reward is a sum that does not say which responses are right. Put `correct` in "
+    "a reward's info, or in lmrl/Dataset-v0 name the function that decides with env_config.correct_by."
+)
 _Z = 1.959964
+
+
+def right_responses(rewards: Sequence[float], infos: Sequence[Mapping[str, Any]]) -> list[bool] | None:
+    """Which of one problem's responses are right. None if the reward cannot tell, which it says by `correct: None`."""
+    if not any("correct" in info for info in infos):
+        return [reward >= RIGHT for reward in rewards]
+    verdicts = [info.get("correct", False) for info in infos]
+    if not all(isinstance(verdict, int | float) for verdict in verdicts):
+        return None
+    return [verdict >= RIGHT for verdict in verdicts]
 
 
 def pass_at_k(samples: int, right: int, k: int) -> float:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from statistics import fmean
 
-from lmrl.evaluation.accuracy import RIGHT, interval, majority_vote, pass_at_k
+from lmrl.evaluation.accuracy import WHY_NO_ACCURACY, interval, majority_vote, pass_at_k, right_responses
 from lmrl.evaluation.diversity import rep_5, self_bleu
 from lmrl.jsonl import Record
 from lmrl.vocabulary import Episode, Group, Skipped
@@ -40,6 +40,11 @@ def info_means(infos: Iterable[Record]) -> dict[str, float]:
     return {name: fmean(numbers) for name, numbers in values.items()}
 
 
+def right_in(record: Record) -> list[bool] | None:
+    """Which of a record's responses are right; None if its reward cannot tell."""
+    return right_responses(record["rewards"], record.get("infos", ()))
+
+
 def default_ks(samples: int) -> list[int]:
     return sorted({2**power for power in range(samples.bit_length())} | {samples})
 
@@ -52,14 +57,9 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
     figures: Record = {"problems": len(records), "samples": samples, "skipped_problems": skipped}
     if not records:
         return figures | {"pass@1": None}
-    right = [[reward >= RIGHT for reward in record["rewards"]] for record in records]
-    passes = {f"pass@{k}": [pass_at_k(len(oks), sum(oks), k) for oks in right] for k in ks or default_ks(samples)}
-    votes = [[info.get("answer_key", info.get("answer")) for info in record["infos"]] for record in records]
-    has_votes = any(vote is not None for of_problem in votes for vote in of_problem)
     infos = [info for record in records for info in record["infos"]]
     return figures | {
-        **{name: fmean(scores) for name, scores in passes.items()},
-        "majority": fmean(map(majority_vote, votes, right)) if has_votes else None,
+        **_accuracy(records, ks or default_ks(samples)),
         "reward_mean": fmean(fmean(record["rewards"]) for record in records),
         "rep_5": _mean(_mean(map(rep_5, record["responses"])) for record in records),
         "self_bleu": _mean(self_bleu(record["responses"]) for record in records),
@@ -70,23 +70,36 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
         "grader_errors": sum(info.get("grader_error", 0) for info in infos),
         "work_undone_share": _mean(info.get("work_undone") for info in infos),
         **{f"env/{name}": mean for name, mean in info_means(infos).items()},
+    }
+
+
+def _accuracy(records: Sequence[Record], ks: Sequence[int]) -> Record:
+    right = [oks for oks in map(right_in, records) if oks is not None]
+    if len(right) < len(records):
+        undefined = dict.fromkeys([*(f"pass@{k}" for k in ks), "majority"])
+        return undefined | {"intervals": {}, "why_no_accuracy": WHY_NO_ACCURACY}
+    passes = {f"pass@{k}": [pass_at_k(len(oks), sum(oks), k) for oks in right] for k in ks}
+    votes = [[info.get("answer_key", info.get("answer")) for info in record["infos"]] for record in records]
+    has_votes = any(vote is not None for of_problem in votes for vote in of_problem)
+    return {
+        **{name: fmean(scores) for name, scores in passes.items()},
+        "majority": fmean(map(majority_vote, votes, right)) if has_votes else None,
         "intervals": {name: interval(scores) for name, scores in passes.items()},
     }
 
 
 def averaged(runs: Sequence[Sequence[Record]], each: Sequence[Record]) -> Record:
     """Over several checkpoints on the same problems: the mean of their figures, as in the paper's tables."""
-    figures = {name: _mean(of_run.get(name) for of_run in each) for name in each[0] if name != "intervals"}
+    numeric = [name for name, value in each[0].items() if not isinstance(value, dict | str)]
+    figures = each[0] | {name: _mean(of_run.get(name) for of_run in each) for name in numeric}
     # Checkpoints share the problems, so a problem's scores are averaged before the interval is taken.
-    by_problem: dict[int, list[list[float]]] = {}
+    by_problem: dict[int, list[list[bool]]] = {}
     for record in (record for records in runs for record in records if "skipped" not in record):
-        by_problem.setdefault(record["position"], []).append(record["rewards"])
+        by_problem.setdefault(record["position"], []).append(right_in(record) or [False] * len(record["rewards"]))
     intervals = {}
     for name in each[0].get("intervals", ()):
         k = int(name.removeprefix("pass@"))
-        scores = [
-            [pass_at_k(len(r), sum(x >= RIGHT for x in r), k) for r in rewards] for rewards in by_problem.values()
-        ]
+        scores = [[pass_at_k(len(oks), sum(oks), k) for oks in of_problem] for of_problem in by_problem.values()]
         intervals[name] = interval([fmean(of_problem) for of_problem in scores])
     counts = {name: min(of_run[name] for of_run in each) for name in ("problems", "samples")}
     totals = {name: sum(of_run.get(name, 0) for of_run in each) for name in ("grader_timeouts", "grader_errors")}

@@ -7,8 +7,8 @@ from statistics import fmean
 from lmrl import jsonl
 from lmrl.config.tasks import Task
 from lmrl.errors import UserError
-from lmrl.evaluation.accuracy import RIGHT
 from lmrl.evaluation.existing import keys_in, problem_row
+from lmrl.evaluation.records import right_in
 from lmrl.offline.store import Store, fill_all, origin
 from lmrl.problems.factory import problem_set, remarks
 from lmrl.sampling.engine import EngineSettings
@@ -39,7 +39,8 @@ def filter_by_difficulty(
     fill_all(settings, [store], remark)
     rates, kept, ungraded = {}, [], 0
     for record in (record for record in store.records() if "skipped" not in record):
-        rates[record["position"]] = fmean(reward >= RIGHT for reward in record["rewards"])
+        right = right_in(record)
+        rates[record["position"]] = None if right is None else fmean(right)
         kept += [record["position"]] * (len(set(record["rewards"])) > 1)  # With partial credit too, those teach.
         ungraded += sum(info.get("grader_timeout", 0) + info.get("grader_error", 0) for info in record["infos"])
     row_of = getattr(referee.env.unwrapped, "row_of", problem_row)
@@ -47,7 +48,9 @@ def filter_by_difficulty(
     if ungraded:
         remark(f"{ungraded} responses scored 0 because the grader timed out or failed.")
     always, never = (sum(rates[position] == edge for position in rates.keys() - kept) for edge in (1, 0))
+    others = len(rates) - len(kept) - always - never
+    equal = f"{others} with equal rewards, " if others else ""
     return (
-        f"Kept {len(kept)} of {len(problems)} problems in {out}: {always} always solved, {never} never solved, "
+        f"Kept {len(kept)} of {len(problems)} problems in {out}: {always} always solved, {never} never solved, {equal}"
         f"{len(problems) - len(positions)} excluded, {len(positions) - len(rates)} too long."
     )

@@ -44,7 +44,7 @@ def read_step(result: Any, prompt: str) -> Step:
     ends = bool(terminated or truncated)
     messages = [] if ends else _as_messages((info or {}).get("messages") or observation)
     plain = {str(key): value.item() if isinstance(value, np.generic) else value for key, value in (info or {}).items()}
-    kept = {key: value for key, value in plain.items() if isinstance(value, int | float | str)}
+    kept = {key: value for key, value in plain.items() if isinstance(value, int | float | str | None)}
     return Step(messages, float(reward), ends, bool(truncated and not terminated), kept)
 
 

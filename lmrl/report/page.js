@@ -5,8 +5,8 @@ const groups = JSON.parse(byId("data").textContent);
 const KINDS = {
   "": () => true,
   mixed: (response, group) => group.responses.some((other) => other.reward !== response.reward),
-  right: (response) => response.reward >= 1,
-  wrong: (response) => response.reward < 1,
+  right: (response) => response.right === true,
+  wrong: (response) => response.right === false,
   truncated: (response) => response.truncated,
 };
 let matching = [];

@@ -44,6 +44,7 @@ def training_plots(arms: Arms) -> dict[str, str]:
         plots["Seconds an iteration, by phase"] = lambda axes: _phases(axes, arms)
     sets = dict.fromkeys(row["set"] for run in runs for row in run.evaluations)
     accuracies: dict[str, Callable[[Run], Series]] = {f"pass@1 on {name}": partial(_pass_at_1, name) for name in sets}
+    accuracies = {title: accuracy for title, accuracy in accuracies.items() if any(map(accuracy, runs))}
     for title, accuracy in accuracies.items():
         plots[title] = partial(draw_bands, arms=arms, values=accuracy)
     if any(series(run.metrics, "kl") for run in runs):

@@ -26,6 +26,7 @@ def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.nda
             "reward": episode.reward,
             "advantage": float(advantage),
             "answer": episode.info.get("answer"),
+            **({"correct": episode.info["correct"]} if "correct" in episode.info else {}),
             "weights_version": episode.weights_version,
             **_about_turns(episode),
         }

@@ -49,7 +49,12 @@ class Journal:
         for name, figures in evaluation.items():
             if figures["problems"]:
                 counts = f"{figures['problems']} problems × {figures['samples']}"
-                self.notify(f"{name} after {iterations} iterations: pass@1 {figures['pass@1']:.1%} ({counts})")
+                if figures["pass@1"] is None:
+                    self.notify(figures["why_no_accuracy"])
+                    score = f"mean reward {figures['reward_mean']:.3f}"
+                else:
+                    score = f"pass@1 {figures['pass@1']:.1%}"
+                self.notify(f"{name} after {iterations} iterations: {score} ({counts})")
         self.latest_evaluation |= _flat(evaluation)
         return _flat(evaluation)
 

@@ -7,7 +7,7 @@ import numpy as np
 from ray.rllib.core import ALL_MODULES, DEFAULT_MODULE_ID
 from ray.rllib.utils import metrics as keys
 
-from lmrl.evaluation.accuracy import RIGHT
+from lmrl.evaluation.accuracy import right_responses
 from lmrl.evaluation.records import info_means
 from lmrl.vocabulary import CUT_OFF_CAUSES, Episode, Group
 
@@ -28,13 +28,26 @@ def batch_metrics(groups: Sequence[Group]) -> dict[str, Any]:
         "prompt_tokens_mean": float(np.mean([len(group.prompt_ids) for group in groups])),
         "responses": len(episodes),
         "response_tokens": int(lengths.sum()),
-        "all_right_share": float((rewards >= RIGHT).all(1).mean()),
-        "all_wrong_share": float((rewards <= 0).all(1).mean()),
+        **_uniform_group_shares(groups, rewards),
         "truncated_share": float(np.mean([episode.truncated for episode in episodes])),
         "prompts_short_of_room": sum(group.short_of_room for group in groups),
         **_dialogue_metrics(episodes),
         **{f"env/{name}": mean for name, mean in info_means(episode.info for episode in episodes).items()},
     }
+
+
+def _uniform_group_shares(groups: Sequence[Group], rewards: np.ndarray) -> dict[str, float]:
+    """The shares of groups that are all right and all wrong. There are none if the reward cannot tell."""
+    all_right, all_wrong = [], []
+    for group, of_group in zip(groups, rewards, strict=True):
+        infos = [episode.info for episode in group.episodes]
+        right = right_responses(of_group.tolist(), infos)
+        if right is None:
+            return {}
+        says_what_is_right = any("correct" in info for info in infos)
+        all_right.append(all(right))
+        all_wrong.append(not any(right) if says_what_is_right else (of_group <= 0).all())
+    return {"all_right_share": float(np.mean(all_right)), "all_wrong_share": float(np.mean(all_wrong))}
 
 
 def _dialogue_metrics(episodes: Sequence[Episode]) -> dict[str, float]:
