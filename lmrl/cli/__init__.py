@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from lmrl.cli import audit, data, evaluate, models, runs
+from lmrl.cli import audit, compare, data, evaluate, models, runs
 from lmrl.cli.console import remark
 from lmrl.errors import RunError, UserError
 
@@ -16,7 +16,7 @@ from lmrl.errors import RunError, UserError
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="lmrl", description="On-policy reinforcement learning for language models.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (runs, audit, evaluate, data, models):
+    for module in (runs, audit, evaluate, compare, data, models):
         module.add_commands(commands)
     return parser
 

@@ -12,12 +12,14 @@ from typing import Any
 import ray
 from ray import tune
 
+from lmrl.cli.compare import describe
 from lmrl.cli.loggers import make_loggers
 from lmrl.cli.progress import Progress
 from lmrl.cluster import placement, start
 from lmrl.cluster.shipping import modules_to_ship
 from lmrl.config.recipe import Recipe
 from lmrl.errors import RunError, UserError
+from lmrl.evaluation.comparison import compare_run
 from lmrl.models.source import check_has_weights
 from lmrl.sampling.compiling import repays_compiling
 from lmrl.sampling.engine import choose_engine
@@ -53,6 +55,8 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
                 remark("Stopped. To go on, run the same command with --resume in place of any --overwrite.")
                 return 128 + stopped_by
         export(folder, folder / "model", recipe.run.export_precision, remark=remark)
+    for name, comparison in compare_run(folder).items():
+        show(f"\n{describe(name, comparison, examples=0)}\n")
     show(f"Model: {folder / 'model'}")
     return 0
 

@@ -13,10 +13,12 @@ import jinja2
 
 from lmrl import jsonl
 from lmrl.errors import UserError
+from lmrl.evaluation.accuracy import right_responses
+from lmrl.evaluation.comparison import compare_run
 from lmrl.jsonl import Record
 from lmrl.report.plots import probe_plots, training_plots
 from lmrl.report.runs import Run, arms_of, find_runs, sampled_tokens
-from lmrl.report.tables import evaluation_table, probe_tables
+from lmrl.report.tables import comparison_summary, comparison_table, evaluation_table, probe_tables
 
 _ROLLOUT_BYTES = 40 * 2**20
 """Of rollout files read, over all runs; beyond it, evenly spaced iterations are shown."""
@@ -42,6 +44,8 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
             runs=runs,
             plots=training_plots(arms),
             evaluation=evaluation_table(evaluations) if evaluations else None,
+            comparisons=[comparison for run in runs for comparison in _comparisons(run)],
+            no_accuracy={row["why_no_accuracy"] for row in evaluations.values() if "why_no_accuracy" in row},
             probes=[_probe(run) for run in runs if (run.folder / "probe.jsonl").exists()],
             groups=groups,
             thinned=thinned,
@@ -67,6 +71,15 @@ def _evaluations(arms: dict[str, list[Run]], runs: Sequence[Run]) -> dict[str, R
         for summary in jsonl.read(run.folder / "summary.json"):
             rows |= {f"{run.name}: {name}": figures for name, figures in summary.get("sets", {}).items()}
     return rows
+
+
+def _comparisons(run: Run) -> list[Record]:
+    return [
+        comparison
+        | {"title": f"{run.name}: {name}", "table": comparison_table(comparison)}
+        | {"summary": comparison_summary(comparison)}
+        for name, comparison in compare_run(run.folder).items()
+    ]
 
 
 def _over_seeds(figures: list[Record]) -> Record:
@@ -99,4 +112,5 @@ def _groups(runs: Sequence[Run]) -> tuple[list[Record], bool]:
 
 def _response(row: Record) -> Record:
     shown = {key: row.get(key) for key in ("response", "reward", "advantage", "answer", "truncated", "dialogue")}
-    return shown | {"length": sampled_tokens(row)}
+    right = right_responses([row.get("reward") or 0.0], [row])
+    return shown | {"length": sampled_tokens(row), "right": right[0] if right else None}

@@ -44,6 +44,35 @@ def evaluation_table(by_name: Mapping[str, Record]) -> Table:
     return rows
 
 
+def comparison_table(comparison: Record) -> Table:
+    """Accuracy before and after, and its two factors: finishing, and being right when finished."""
+    figures = {
+        "pass@1": ("right (pass@1)", ".1%"),
+        "finished": ("finished", ".1%"),
+        "right_when_finished": ("right when finished", ".1%"),
+        "reward_mean": ("mean reward", ".3f"),
+    }
+    rows = [[title, *(cell(value, form) for value in comparison[key])] for key, (title, form) in figures.items()]
+    return [["", *comparison["labels"]], *rows]
+
+
+def comparison_summary(comparison: Record) -> str:
+    """The difference in accuracy, and what lies behind it, in sentences."""
+    if comparison["difference"] is None:
+        return comparison["why_no_accuracy"]
+    low, high = comparison["interval"]
+    sentences = [
+        f"Accuracy changed by {100 * comparison['difference']:+.1f} points "
+        f"(95% interval {100 * low:+.1f} to {100 * high:+.1f}, paired by problem)."
+    ]
+    if low <= 0 <= high:
+        sentences.append("That is within chance.")
+    if from_finishing := comparison["difference_from_finishing"]:
+        sentences.append(f"Of that, {100 * from_finishing:+.1f} points come from how often responses finish.")
+    sentences.append(f"Problems gained: {comparison['problems_gained']}. Problems lost: {comparison['problems_lost']}.")
+    return " ".join(sentences)
+
+
 def probe_tables(summary: Record) -> list[Table]:
     def cells(figures: Record, forms: dict[str, str]) -> list[str]:
         return [cell(figures[key], form, figures[f"{key}_interval"]) for key, form in forms.items()]

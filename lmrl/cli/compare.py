@@ -1,0 +1,51 @@
+"""`lmrl compare`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from lmrl import jsonl
+from lmrl.cli.console import table
+from lmrl.errors import excerpt, printable
+from lmrl.jsonl import Record
+
+_SHOWN_CHARACTERS = 300
+
+
+def add_commands(commands: Any) -> None:
+    compare = commands.add_parser("compare", help="what changed between two evaluations of the same problems")
+    text = "an evaluation's file or folder, or a run's folder; alone, a run's first and last evaluation are compared"
+    compare.add_argument("before", type=Path, metavar="BEFORE", help=text)
+    compare.add_argument("after", type=Path, nargs="?", metavar="AFTER", help="of a run, the last evaluation is used")
+    compare.add_argument("--json", action="store_true")
+    compare.set_defaults(run=_compare)
+
+
+def _compare(arguments: argparse.Namespace) -> None:
+    from lmrl.evaluation.comparison import compare_paths
+
+    sets = compare_paths(arguments.before, arguments.after)
+    if arguments.json:
+        # With several sets, the figures at the top are those of the first.
+        name, first = next(iter(sets.items()))
+        text = jsonl.line(first | {"set": name, "sets": sets}).rstrip()
+    else:
+        text = "\n\n".join(describe(name, comparison) for name, comparison in sets.items())
+    print(text, file=arguments.stdout)
+
+
+def describe(name: str, comparison: Record, examples: int = 3) -> str:
+    """One set's comparison for the terminal, with up to `examples` gained problems and as many lost ones."""
+    from lmrl.report.tables import comparison_summary, comparison_table
+
+    heading = f"{name}: {comparison['problems']} problems"
+    if unpaired := comparison["unpaired_problems"]:
+        heading += f" ({unpaired} more are in only one evaluation, and are left out)"
+    lines = [heading, table(comparison_table(comparison)), comparison_summary(comparison)]
+    for kind in ("gained", "lost"):
+        for example in comparison[kind][:examples]:
+            problem, before, after = (
+                excerpt(example[key], _SHOWN_CHARACTERS) for key in ("problem", "before", "after")
+            )
+            lines += ["", f"{kind.capitalize()}: {problem}", f"  before: {before}", f"  after:  {after}"]
+    return printable("\n".join(lines))

@@ -1,0 +1,145 @@
+"""Compares two evaluations of the same problems, and separates finishing a response from getting it right."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import fmean, stdev
+from typing import NamedTuple
+
+from lmrl.errors import UserError
+from lmrl.evaluation.accuracy import WHY_NO_ACCURACY
+from lmrl.evaluation.records import right_in
+from lmrl.evaluation.saved import SavedEvaluation, evaluations_in, evaluations_of_run
+from lmrl.jsonl import Record
+
+_EXAMPLES = 5
+
+
+class _Outcome(NamedTuple):
+    """How one model did on one problem."""
+
+    responses: list[str]
+    rewards: list[float]
+    finished: list[bool]
+    right: list[bool]
+
+
+def compare_paths(before: Path, after: Path | None = None) -> dict[str, Record]:
+    """A comparison for each set: of the last evaluations in two places, or of the first and last in one."""
+    first = evaluations_in(before)
+    if after is None:
+        pairs = {name: (saved[0], saved[-1]) for name, saved in first.items() if len(saved) > 1}
+        if not pairs:
+            raise UserError(
+                f"{before} holds only one evaluation. Name a second one, or train with evaluation.at_start=true."
+            )
+    else:
+        second = evaluations_in(after)
+        if len(first) == len(second) == 1:  # Then their names do not matter.
+            first = dict(zip(second, first.values(), strict=True))
+        pairs = {name: (first[name][-1], second[name][-1]) for name in first if name in second}
+        if not pairs:
+            raise UserError(f"No set is in both: {before} has {', '.join(first)}, and {after} has {', '.join(second)}.")
+    comparisons = {}
+    for name, (old, new) in pairs.items():
+        comparison = compare(old, new)
+        if comparison is None:
+            raise UserError(
+                f"{old.files[0]} and {new.files[0]} have no problem in common. Problems are paired by their whole "
+                "prompt, so both evaluations need the same data and the same instruction."
+            )
+        comparisons[name] = comparison if after is None else comparison | {"labels": ["before", "after"]}
+    return comparisons
+
+
+def compare_run(folder: Path) -> dict[str, Record]:
+    """The first against the last evaluation, for each set of a run where that is possible."""
+    sets = evaluations_of_run(folder)
+    comparisons = {name: compare(saved[0], saved[-1]) for name, saved in sets.items() if len(saved) > 1}
+    return {name: comparison for name, comparison in comparisons.items() if comparison}
+
+
+def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
+    """The figures of `lmrl compare`, over the problems that both have; None if there are none."""
+    both = before.records(), after.records()
+    shared = [key for key in both[0] if key in both[1]]
+    if not shared:
+        return None
+    records = [[side[key] for key in shared] for side in both]
+    names_answers = any("answer" in info for side in records for record in side for info in record["infos"])
+    old, new = ([_outcome(record, names_answers) for record in side] for side in records)
+    figures = {
+        "labels": [before.label, after.label],
+        "problems": len(shared),
+        "unpaired_problems": len(both[0]) + len(both[1]) - 2 * len(shared),
+        "finished": [fmean(fmean(outcome.finished) for outcome in side) for side in (old, new)],
+        "reward_mean": [fmean(fmean(outcome.rewards) for outcome in side) for side in (old, new)],
+    }
+    if any(right_in(record) is None for side in records for record in side):
+        undefined = {"pass@1": [None, None], "right_when_finished": [None, None], "difference": None, "interval": None}
+        return figures | undefined | {"gained": [], "lost": [], "why_no_accuracy": WHY_NO_ACCURACY}
+    return figures | _accuracy(old, new, figures["finished"]) | _changes([text for text, _ in shared], old, new)
+
+
+def paired_interval(differences: Sequence[float]) -> list[float]:
+    """95% for the mean of per-problem differences in [−1, 1]: Student's t, with the problems as the sample."""
+    from scipy.stats import t  # Slow to import.
+
+    count, mean = len(differences), fmean(differences)
+    if len(set(differences)) > 1:
+        half = float(t.ppf(0.975, count - 1)) * stdev(differences) / math.sqrt(count)
+    else:
+        half = 3 / count  # The rule of three: so many problems could differ although none was seen to.
+    return [max(-1.0, mean - half), min(1.0, mean + half)]
+
+
+def _outcome(record: Record, names_answers: bool) -> _Outcome:
+    """A reward that extracts answers says whether there is one. With any other, a response must only have text."""
+    right = right_in(record) or [False] * len(record["rewards"])
+    finished = []
+    for response, info, cut_off, ok in zip(
+        record["responses"], record["infos"], record["truncated"], right, strict=True
+    ):
+        has_answer = info.get("answer") is not None if names_answers else bool(response.strip())
+        finished.append((has_answer or ok) and not cut_off)
+    return _Outcome(record["responses"], record["rewards"], finished, right)
+
+
+def _accuracy(old: list[_Outcome], new: list[_Outcome], finished: Sequence[float]) -> Record:
+    differences = [fmean(b.right) - fmean(a.right) for a, b in zip(old, new, strict=True)]
+    when_finished = [_right_share_among(side, finished=True) for side in (old, new)]
+    # What the gain would be if responses finished as often as they now do, and were right as often as before.
+    when_cut_off = _right_share_among(old, finished=False) or 0.0
+    known = when_finished[0] if when_finished[0] is not None else when_finished[1] or 0.0
+    return {
+        "pass@1": [fmean(fmean(outcome.right) for outcome in side) for side in (old, new)],
+        "right_when_finished": when_finished,
+        "difference": fmean(differences),
+        "interval": paired_interval(differences),
+        "difference_from_finishing": (finished[1] - finished[0]) * (known - when_cut_off),
+    }
+
+
+def _right_share_among(outcomes: list[_Outcome], finished: bool) -> float | None:
+    """Among the finished responses, or the others. Each problem has the same weight, as in pass@1."""
+    total = right = 0.0
+    for outcome in outcomes:
+        among = [ok for ok, done in zip(outcome.right, outcome.finished, strict=True) if done == finished]
+        total += len(among) / len(outcome.right)
+        right += sum(among) / len(outcome.right)
+    return right / total if total else None
+
+
+def _changes(problems: list[str], old: list[_Outcome], new: list[_Outcome]) -> Record:
+    """How many problems are solved more often and less often, and those that changed the most."""
+    changed: dict[str, list[Record]] = {"gained": [], "lost": []}
+    for problem, a, b in zip(problems, old, new, strict=True):
+        if change := fmean(b.right) - fmean(a.right):
+            before, after = a.responses[a.right.index(change < 0)], b.responses[b.right.index(change > 0)]
+            example = {"problem": problem, "change": change, "before": before, "after": after}
+            changed["gained" if change > 0 else "lost"].append(example)
+    figures: Record = {}
+    for kind, examples in changed.items():
+        figures[f"problems_{kind}"] = len(examples)
+        figures[kind] = sorted(examples, key=lambda example: -abs(example["change"]))[:_EXAMPLES]
+    return figures
