@@ -6,7 +6,7 @@ import tarfile
 
 from tests.conftest import ROOT, unavailable
 
-RELEASES = ["dd19e86"]
+RELEASES = ["dd19e86", "cd52be2"]
 
 
 def unpack(commit, folder):
