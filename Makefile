@@ -2,8 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 MODEL := HuggingFaceTB/SmolLM2-135M-Instruct
+# Where `make demo-words` keeps its data and its supervised start, and where its run goes.
+WORDS := runs/words-inputs
+WORDS_RUN := runs/words
 
-.PHONY: install test test-slow test-gpu demo demo-turns bench bench-memory study
+.PHONY: install test test-slow test-gpu demo demo-words demo-turns bench bench-memory study
 
 install: $(INSTALLED)
 
@@ -27,6 +30,25 @@ demo: $(INSTALLED)
 	$(BIN)/lmrl train demo language_model.path=$(MODEL) $(ARGS) --out runs/demo --overwrite
 	@$(BIN)/lmrl report runs/demo --out runs/demo/report.html
 	@$(BIN)/python scripts/show_demo_result.py runs/demo
+
+# Each stage before OPO is kept, so a further seed repeats only OPO.
+demo-words: $(WORDS)/filtered.jsonl
+	$(BIN)/lmrl train words $(ARGS) --out $(WORDS_RUN) --overwrite
+	@$(BIN)/lmrl report $(WORDS_RUN) --out $(WORDS_RUN)/report.html
+	$(BIN)/lmrl compare $(WORDS_RUN)/evaluation/held_out
+	@$(BIN)/python -m benchmarks.words.check $(WORDS)/held_out.jsonl $(WORDS_RUN)/evaluation/held_out
+
+$(WORDS)/demonstrations.jsonl: | $(INSTALLED)
+	$(BIN)/python -m benchmarks.words.prepare $(WORDS) $(if $(DATA),--data "$(DATA)")
+
+$(WORDS)/start/config.json: $(WORDS)/demonstrations.jsonl
+	rm -f $(WORDS)/filtered.jsonl $(WORDS)/.filtered.responses.jsonl
+	$(BIN)/lmrl sft --model $(MODEL) --data $< --chat-template benchmarks/words/chatml.jinja \
+		--batch-size 6 --lr 1e-4 --out $(WORDS)/start --overwrite
+
+$(WORDS)/filtered.jsonl: $(WORDS)/start/config.json
+	$(BIN)/lmrl data filter $(WORDS)/train.jsonl --model $(WORDS)/start --set instruction=null \
+		--samples 8 --temperature 1 --max-tokens 24 --out $@
 
 demo-turns: $(INSTALLED)
 	$(BIN)/python -m benchmarks.treasure runs/turns

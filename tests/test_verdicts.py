@@ -101,13 +101,14 @@ BOXED = [
     # Sets.
     ("Solve it.", "[1,4)", [r"\{x\in\mathbb{R} : 1\le x<4\}", r"\left\{ t \,\middle|\, 1 \le t < 4 \right\}", "{x | 1 ≤ x < 4}"], [r"\{x\in\mathbb{Z} : 1\le x<4\}"]),
     ("Find the domain.", r"(-\infty,2)\cup(2,\infty)", [r"\{x\mid x\ne2\}", r"\{x\mid x<2\text{ or }x>2\}"], [r"\{x\mid x\ne3\}"]),
+    (ANY, r"\frac{a|\sin x|}{2}", [r"\frac{|\sin x|a}{2}"], [r"\frac{|\sin x|}{2}"]),
     ("Find the values.", r"\{1,2\}", [r"\{2,1\}", "1, 2"], []),
 ]  # fmt: skip
 # For each gold: whole responses that earn 1, and those that earn 0.
 WHOLE = [
     ("18", ["To find the answer, add 15 and 3. The sum is 18.", "**Answer:** 18, in 2 steps", "It costs $5 and $18", "The answer is 16. No wait, it is 18.", r"\boxed{16}. Wait, that is wrong. The answer is 18.", r"\boxed{16}, no, \boxed{18}", "#### Step 1\nAdd.\n#### Step 2\nIt is 18", "<answer>16</answer> Oops. <answer>18</answer>", r"<answer>It is \boxed{18} in 2 ways</answer>", "<answer>18 apples</answer>", "####\n18", "#### $18", "So $18$ is the value of $x$.", "15 + 3\n= 18", r"Since $a=\boxed{3}$, the total is \boxed{18}", r"\boxed{15+3} = \boxed{18}", "It is 18!"],
      ["It is 17 or 18.", "The answer is 18 or 19.", "<answer>17 or 18</answer>", "<answer>17</answer><answer>18</answer>", r"\boxed{17}. Or maybe \boxed{18}", r"\boxed{18} or 19.", "16 17 18", "#### 17\n#### 18", r"\boxed{18} <answer>17</answer>", "18 million", "", r"\boxed{}"]),
-    ("18", ["It is 18, not 19.", "The answer is 18, not 19.", "The answer is not 17. It is 18.", "They add up to 18.", "She has left over 18.", "It is 18 m² in all.", "It is 18 cm^2.", "It is 18 km/h.", r"So \[ 15 + 3 = 18. \]", "It is not hard: 18.", "He has 18 more than Ann."],
+    ("18", ["It is 18, not 19.", "The answer is 18, not 19.", "The answer is not 17. It is 18.", "They add up to 18.", "She has left over 18.", "It is 18 m² in all.", "It is 18 cm^2.", "It is 18 km/h.", r"So \[ 15 + 3 = 18. \]", "It is not hard: 18.", "So:\n> \\boxed{18}", "He has 18 more than Ann."],
      ["It isn't 18.", "It cannot be 18.", r"The answer is not \boxed{18}.", "It is not equal to $18$.", "It is anything but 18.", "It is more than 18.", "It is at least 18.", "It is no more than 18.", "It is 18 or more.", "It is 18 at most.", "18 is wrong.", "18 is not the answer.", "It is between 17 and 18.", "It is 19, not 18.", "x ≠ 18", r"$x \ne 18$", "The answer is < 18.", "The answer is ≥ 18.", "<answer>not 18</answer>", "#### at most 18", "I don't think it is 18."]),
     (r"(3,\infty)", ["The answer is {x | x > 3}.", "So x > 3."], []),
     ("0.5", [r"\boxed{\frac12} or \boxed{0.5}", "It is ½.", "about 50%"], []),

@@ -9,7 +9,7 @@ _EXCLUDED_BEFORE = re.compile(
     r"(?: (?:be|equal|to|just|exactly|really|actually|simply|quite|get|think|believe|it|it['’]s|is|the|answer))*"
     r"|\b(?:anything|everything) but|\bexcept|\bdifferent from|\binstead of|\bbetween \S+ and"
     r"|(?<!no )(?<!not )\b(?:other|rather|more|less|greater|fewer|smaller|larger|bigger|higher|lower) than"
-    r"|\b(?:is|are|be) (?:over|under|above|below)|\bexceeds|≠|\s!=|\\neq?|(?:^|\s)[<>])" + _OPENING,
+    r"|\b(?:is|are|be) (?:over|under|above|below)|\bexceeds|≠|\s!=|\\neq?|(?:^|\S )[<>])" + _OPENING,
     re.IGNORECASE,
 )
 _EXCLUDED_AFTER = re.compile(

@@ -77,7 +77,8 @@ def _unmarked(text: str, problem: str, is_stated: bool = False) -> FinalAnswer:
         run = _given_together(text, formulas)
         if not _is_a_list(text, run):
             run = run[-1:]
-    if any(is_denied(text, formula.start, formula.end, problem) for formula in run):
+    # A bound that is stated as the answer is a hedge, whatever the problem asks for.
+    if any(is_denied(text, formula.start, formula.end, "" if is_stated else problem) for formula in run):
         run = []
     return FinalAnswer(list(dict.fromkeys(_result_of(formula.text) for formula in run)), words)
 

@@ -27,7 +27,7 @@ _SCALED = re.compile(
 _SET_BUILDER = re.compile(
     r"(?:\\left)?\\?\{\s*([A-Za-z])\s*(?:\\in\s*(?:\\mathbb\s*\{?R\}?|R)\s*)?(?:\\[,;: ]\s*)*"
     r"(?:\\mid\b|(?:\\(?:middle|[bB]ig))?\||\\vert\b|\\colon\b|:)(?:\s|\\[,;: ])*"
-    r"(?P<condition>(?=[^{}]*[<>\\])(?:[^{}]|\{[^{}]*\})+?)\s*(?:\\right)?\\?\}"
+    r"(?P<condition>(?=[^{}]*(?:[<>]|\\(?:[lgn]eq?|[lg]t)(?![a-z])))(?:[^{}]|\{[^{}]*\})+?)\s*(?:\\right)?\\?\}"
 )
 _STYLE = re.compile(r"\\(?:mathbf|boldsymbol|bm|underline)\s*\{((?:[^{}]|\{[^{}]*\})*)\}")
 _SPACING = re.compile(r"(?<!\\)\\[ ,;:]|\\q?quad\b|~")
