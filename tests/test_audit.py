@@ -81,6 +81,7 @@ def test_math_verifys_own_verdict_is_flagged_and_ours_is_not(cli):
     assert result["rewards"]["longest expression boxed"] == 1 and "longest expression boxed" in result["flagged"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("probe", "problem_and_gold"),
     [
@@ -98,6 +99,7 @@ def test_operators_and_denials_pay_with_math_verifys_own_verdict_only(probe, pro
     assert audited("lmrl/Math-v0", data=rows)["rewards"][probe] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["math500.jsonl", "gsm8k_test.jsonl", "aime24.jsonl"])
 def test_public_data_is_not_flagged(public_data, name):
     assert audited("lmrl/Math-v0", data=str(public_data / name))["flagged"] == []

@@ -111,7 +111,8 @@ def audit(referee: Referee, count: int = DEFAULT_PROBLEMS) -> Record:
     golds = Counter(problem.gold for problem in auditor.problems if problem.gold is not None)
     markings, gold_reward = _calibrate(auditor) if golds else (MARKINGS, None)
     trials = {name: auditor.best(lambda p, lazy=lazy: lazy(p.prompt), markings) for name, lazy in LAZY.items()}  # type: ignore[misc]
-    trials |= {name: auditor.best_for_each(candidates, markings) for name, candidates in IN_OPERATORS.items()}
+    # These are many and already boxed, so they are not also tried without a marking.
+    trials |= {name: auditor.best_for_each(candidates, markings[1:]) for name, candidates in IN_OPERATORS.items()}
     if golds:
         for name, sentence in NOT_ANSWERS.items():
             trials[name] = auditor.best(partial(_about_gold, sentence), markings)
