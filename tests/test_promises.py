@@ -103,7 +103,8 @@ def old_run(release, tmp_path_factory, model):
     settings = {"run": {"iterations": 4, "checkpoint_every": 2}, "resources": {"cpu_threads": 1}}
     write_recipe(folder, model, "mine:Vowels", evaluation=evaluation, **settings)
     finish(start(folder, "train", "recipe.yaml", "algorithm=mine:Median", "--out", "run", PYTHONPATH=str(release)))
-    assert b"lmrl.sampling.groups" in (folder / "run/checkpoint_000002/class_and_ctor_args.pkl").read_bytes()
+    home = "lmrl.vocabulary" if (release / "lmrl/vocabulary.py").exists() else "lmrl.sampling.groups"
+    assert home.encode() in (folder / "run/checkpoint_000002/class_and_ctor_args.pkl").read_bytes()
     return folder
 
 

@@ -68,7 +68,7 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
     records = [[side[key] for key in shared] for side in both]
     names_answers = any("answer" in info for side in records for record in side for info in record["infos"])
     old, new = ([_outcome(record, names_answers) for record in side] for side in records)
-    figures = {
+    figures: Record = {
         "labels": [before.label, after.label],
         "problems": len(shared),
         "unpaired_problems": len(both[0]) + len(both[1]) - 2 * len(shared),
