@@ -10,9 +10,9 @@ import numpy as np
 import transformers
 
 from benchmarks.measure import own_peak_gb, run_apart
+from lmrl.env_api.spaces import UnicodeText
 from lmrl.learners import OPOConfig
-from lmrl.problems.spaces import UnicodeText
-from lmrl.vocabulary import Episode, Group, Request
+from lmrl.types import Episode, Group, Request
 
 VOCABULARY, PROMPT_TOKENS, GROUP = 151_936, 128, 8
 CASES = [(1, 8192), (1, 512), (10, 512)]

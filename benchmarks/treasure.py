@@ -13,7 +13,7 @@ import gymnasium
 import numpy as np
 
 from lmrl import jsonl
-from lmrl.problems.spaces import UnicodeText
+from lmrl.env_api.spaces import UnicodeText
 
 BOXES, CARE = 16, 0.6
 WORDS = [*map(str, range(BOXES)), *["user", "assistant", "start", "open", "note", "gold", "answer"]]

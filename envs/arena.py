@@ -11,8 +11,8 @@ from typing import Any
 import gymnasium
 
 from lmrl import UserError
+from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import first_line, suggest
-from lmrl.problems.spaces import UnicodeText
 
 _NEED_ANOTHER_MODEL = ("TwentyQuestions", "GuessWho")
 

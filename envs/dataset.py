@@ -8,11 +8,11 @@ from functools import cached_property
 from typing import Any
 
 from lmrl import Problem, Response, TextEnv, UserError
+from lmrl.concurrency import background
+from lmrl.concurrency.calls import reward_and_info
 from lmrl.errors import excerpt, suggest
 from lmrl.evaluation.accuracy import RIGHT
-from lmrl.problems import background
-from lmrl.problems.calls import reward_and_info
-from lmrl.vocabulary import Reward
+from lmrl.types import Reward
 
 from .data import ReadOptions, read_rows
 from .prompts import problem_for

@@ -5,7 +5,7 @@ from concurrent.futures import Future
 from typing import Any, ClassVar
 
 from lmrl import Problem, Response, TextEnv
-from lmrl.vocabulary import Reward
+from lmrl.types import Reward
 
 from .grading import Grader, GradingOptions
 from .settings import checked_settings

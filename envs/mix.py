@@ -10,10 +10,10 @@ import gymnasium
 import numpy as np
 
 from lmrl import Problem, Response, TextEnv, UserError
+from lmrl.concurrency import background
 from lmrl.config.settings import CLASS, MAPPING, NON_NEGATIVE, TEXT
-from lmrl.problems import background
-from lmrl.problems.factory import is_wrapped, make_env, problem_set, remarks
-from lmrl.problems.text_env import STREAM_LENGTH
+from lmrl.env_api.factory import is_wrapped, make_env, problem_set, remarks
+from lmrl.env_api.text_env import STREAM_LENGTH
 
 from .settings import checked_settings
 

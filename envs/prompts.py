@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lmrl import Problem
-from lmrl.vocabulary import Messages
+from lmrl.types import Messages
 
 from .choices import shown_choices
 from .data import Entry

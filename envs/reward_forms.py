@@ -7,9 +7,9 @@ from types import SimpleNamespace
 from typing import Any
 
 from lmrl import Problem, Response, UserError, plugins
+from lmrl.concurrency import background
+from lmrl.concurrency.calls import RewardCaller, one_for_each
 from lmrl.errors import excerpt
-from lmrl.problems import background
-from lmrl.problems.calls import Caller, one_for_each
 
 from .data.chat import as_messages
 from .data.layouts import field
@@ -61,15 +61,19 @@ class RewardFunction:
         return True
 
     def start(
-        self, caller: Caller, problem: Problem, responses: list[Response], columns: list[str]
+        self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
     ) -> Future[list[Any]]:
         """What the function returns for each response."""
         return self._start(caller, problem, responses, columns)
 
-    def _start_own(self, caller: Caller, problem: Problem, responses: list[Response], columns: list[str]) -> Future:
+    def _start_own(
+        self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
+    ) -> Future:
         return background.combined([caller.start(problem, response) for response in responses], list)
 
-    def _start_verl(self, caller: Caller, problem: Problem, responses: list[Response], columns: list[str]) -> Future:
+    def _start_verl(
+        self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
+    ) -> Future:
         row = problem.data
         truths = (field(row, name) for name in ("reward_model.ground_truth", "ground_truth", "answer", "solution"))
         truth = next((truth for truth in truths if truth is not None), problem.answer and problem.answer[0])
@@ -81,7 +85,9 @@ class RewardFunction:
         started = [caller.start(**self._accepted(values | {"solution_str": str(text)})) for text in responses]
         return background.combined(started, list)
 
-    def _start_trl(self, caller: Caller, problem: Problem, responses: list[Response], columns: list[str]) -> Future:
+    def _start_trl(
+        self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
+    ) -> Future:
         row, texts = problem.data, [str(response) for response in responses]
         # Only a `prompt` column of plain text is TRL's standard format; every other prompt was posed as a chat.
         is_text = isinstance(own := row.get("prompt"), str) and as_messages(own, "") is None

@@ -8,18 +8,23 @@ from typing import TYPE_CHECKING, Any
 # Without this, a checkout in the working directory hides the installed lmrl.envs, lmrl.learners and lmrl.configs.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from lmrl import moved, plugins  # noqa: F401 (`moved` must be in place before any module that has lost a name)
+from lmrl.compat import finder
+
+finder.install()
+
+# ruff: noqa: E402 (the hook for released names must come first)
+from lmrl import plugins
+from lmrl.concurrency.workers import Workers
+from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError
-from lmrl.problems.text_env import TextEnv
-from lmrl.problems.workers import Workers
-from lmrl.vocabulary import Problem, Response
+from lmrl.types import Problem, Response
 
 if TYPE_CHECKING:
     from lmrl.cluster.start import init
     from lmrl.config.base import LMConfig
-    from lmrl.learning.by_token import GroupTokens
+    from lmrl.env_api.tools import ToolEnv
     from lmrl.learning.learner import LMLearner, Tokens
-    from lmrl.problems.tools import ToolEnv
+    from lmrl.learning.token_advantages import GroupTokens
     from lmrl.training.algorithm import LMAlgorithm
 
 __all__ = [
@@ -39,12 +44,12 @@ __all__ = [
 
 # These import torch, Ray or pydantic, which is slow; most environments and `lmrl --help` need none.
 _LAZY = {
-    "GroupTokens": "lmrl.learning.by_token",
+    "GroupTokens": "lmrl.learning.token_advantages",
     "LMAlgorithm": "lmrl.training.algorithm",
     "LMConfig": "lmrl.config.base",
     "LMLearner": "lmrl.learning.learner",
     "Tokens": "lmrl.learning.learner",
-    "ToolEnv": "lmrl.problems.tools",
+    "ToolEnv": "lmrl.env_api.tools",
     "init": "lmrl.cluster.start",
 }
 
@@ -55,6 +60,6 @@ plugins.register_environments()
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
-        raise AttributeError(f"module 'lmrl' has no attribute {name!r}")
+        return finder.released_attribute(__name__, name)
     with plugins.quick_imports():
         return getattr(importlib.import_module(_LAZY[name]), name)

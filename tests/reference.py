@@ -4,8 +4,8 @@ import numpy as np
 import torch
 import transformers
 
-from lmrl.problems.spaces import UnicodeText
-from lmrl.vocabulary import Episode, Group, Request
+from lmrl.env_api.spaces import UnicodeText
+from lmrl.types import Episode, Group, Request
 from tests import tiny
 
 SPACES = {"default_policy": (UnicodeText(), UnicodeText())}

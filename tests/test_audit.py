@@ -6,16 +6,16 @@ import pytest
 import lmrl
 from lmrl.audit.run import audit
 from lmrl.config.tasks import TRAIN, Task
-from lmrl.sampling.referee import Referee
+from lmrl.rewards.runner import RewardRunner
 from tests.conftest import CASES, ROOT
 from tests.processes import write_recipe
 
 
 def audited(env, **config):
     turns = 3 if getattr(env, "tools", None) else 1
-    referee = Referee(Task(TRAIN, env, config, 8, 1.0, 1.0, 8, seed=0, max_turns=turns))
-    with referee.env:
-        return audit(referee)
+    reward_runner = RewardRunner(Task(TRAIN, env, config, 8, 1.0, 1.0, 8, seed=0, max_turns=turns))
+    with reward_runner.env:
+        return audit(reward_runner)
 
 
 class Digits(lmrl.TextEnv):

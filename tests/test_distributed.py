@@ -14,7 +14,7 @@ import torch
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.errors import RunError
 from lmrl.learners import GRPOConfig
-from lmrl.vocabulary import Request
+from lmrl.types import Request
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, random_groups, relative_error
 from tests.test_training import weights
@@ -51,7 +51,7 @@ def test_two_learners_give_the_gradient_of_one(cluster, tmp_path, sharded, lora_
             assert relative_error(two.call(gradient_in), gradient_in(one)) < 1e-3
             for key in ("grad_norm", "entropy", "logprob_gap", "skipped_share"):
                 assert actual[key] == pytest.approx(expected[key], rel=1e-4)
-        sent = {name: tensor for piece in two.engine_pieces() for name, tensor in piece.items()}
+        sent = {name: tensor for bucket in two.engine_buckets() for name, tensor in bucket.items()}
         assert relative_error(sent, one.weights.for_engine(list(sent))) < 1e-3
     finally:
         group.shutdown()

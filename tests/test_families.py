@@ -10,11 +10,11 @@ import torch
 
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import RunError
-from lmrl.sampling.engine import EngineSettings
-from lmrl.sampling.referee import Referee
+from lmrl.rewards.runner import RewardRunner
+from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
 from lmrl.storage.export import export
-from lmrl.vocabulary import Request
+from lmrl.types import Request
 from tests import families, tiny
 
 pytestmark = [pytest.mark.slow, pytest.mark.vllm]
@@ -41,7 +41,7 @@ def test_the_sampler_follows_the_learner_and_the_export_loads_in_both_engines(tm
         learner = algorithm.learners
         for engine in ("transformers", "vllm"):
             settings = EngineSettings(engine, str(out), precision, "cpu", max_prompt_tokens=32)
-            sampler = Sampler(settings, [Referee(tasks_of(config)[TRAIN])])
+            sampler = Sampler(settings, [RewardRunner(tasks_of(config)[TRAIN])])
             groups = list(sampler.sample(Request(TRAIN, position) for position in range(4)))
             sampler.close()
             assert np.mean(learner.call(lambda learner, groups=groups: gaps_of(learner, groups))) < limit, engine
@@ -66,8 +66,10 @@ def gaps_of(learner, groups):
 
 
 def test_a_weight_that_vllm_does_not_take_is_an_error(model, monkeypatch):
-    sampler = Sampler(EngineSettings("vllm", model, "float32", "cpu"), [Referee(tasks_of(tiny.config(model))[TRAIN])])
-    monkeypatch.setattr("lmrl.sampling.vllm_engine.complete_weights", lambda structure, pieces: pieces)
+    sampler = Sampler(
+        EngineSettings("vllm", model, "float32", "cpu"), [RewardRunner(tasks_of(tiny.config(model))[TRAIN])]
+    )
+    monkeypatch.setattr("lmrl.sampling.engines.vllm_engine.complete_weights", lambda structure, buckets: buckets)
     with pytest.raises(RunError, match="vLLM took no new value for 1 of its weights, such as model.norm"):
         sampler.load_weights(
             [{n: p.detach() for n, p in tiny.model().named_parameters() if n != "model.norm.weight"}], 1

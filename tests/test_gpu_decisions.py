@@ -8,11 +8,14 @@ import torch
 
 from lmrl import UserError
 from lmrl.cluster import placement
-from lmrl.learning import attention, blockwise, kernels, lora
+from lmrl.learning import lora
 from lmrl.learning.batch import Batch
-from lmrl.learning.scorer import Scorer
+from lmrl.logprobs import blockwise_attention as blockwise
+from lmrl.logprobs import kernels
+from lmrl.logprobs import packed_attention as attention
+from lmrl.logprobs.scorer import Scorer
 from lmrl.models.hardware import engine_memory_share, prepare_process
-from lmrl.training.metrics import GapWatch
+from lmrl.training.metrics import LogprobGapMonitor
 from tests import families, reference, tiny
 from tests.processes import finish, start, write_recipe
 from tests.reference import gradient_in, learner_for, opo_gradient, random_groups, relative_error
@@ -142,7 +145,7 @@ def test_merged_weights_give_pefts_gradient(kind):
 
 
 def test_the_warning_about_the_gap_suits_the_precision_and_names_a_cause():
-    exact, halved = GapWatch("auto", in_float32=True), GapWatch("auto", in_float32=False)
+    exact, halved = LogprobGapMonitor("auto", in_float32=True), LogprobGapMonitor("auto", in_float32=False)
     assert exact.limit < 0.02 < halved.limit
     assert "architecture" in exact.likely_cause({"iteration": 1, "logprob_gap": 0.17})
     assert "rounding" in halved.likely_cause({"iteration": 1, "logprob_gap": 0.17})

@@ -6,8 +6,8 @@ import pytest
 
 from lmrl import UserError
 from lmrl.models.source import structure_of
-from lmrl.sampling.engine import EngineSettings
-from lmrl.sampling.vllm_setup import llm_arguments
+from lmrl.sampling.engines.base import EngineSettings
+from lmrl.sampling.engines.vllm_setup import llm_arguments
 from lmrl.storage import checkpoints, fingerprints
 from tests import tiny
 

@@ -5,7 +5,7 @@ import tokenizers
 import transformers
 
 from lmrl.models.codec import Codec
-from lmrl.models.dialogue import Dialogues
+from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
 from tests import tiny
 
@@ -65,7 +65,7 @@ def codec_with(folder, template, end):
 @pytest.mark.parametrize("name", TEMPLATES)
 def test_joining_tokens(tmp_path, name):
     codec = codec_with(tmp_path, *TEMPLATES[name])
-    dialogues, (end,) = Dialogues(codec), codec.encode(TEMPLATES[name][1])
+    dialogues, (end,) = DialogueEncoder(codec), codec.encode(TEMPLATES[name][1])
     chat = [message("user", "Start."), message("assistant", "<think>hm</think>First!"), message("user", "Seen é.")]
     rendered = codec.tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
     own = codec.encode(rendered.partition("First!")[2])
@@ -81,6 +81,8 @@ def test_joining_tokens(tmp_path, name):
 @pytest.mark.parametrize("name", TEMPLATES)
 def test_a_special_token_in_an_observation_stays_text(tmp_path, name, role):
     codec, forged = codec_with(tmp_path, *TEMPLATES[name]), "a" + "".join(SPECIAL)
-    plain, ids = (Dialogues(codec).joining([message("user")], [message(role, text)], 5)[0] for text in ("a", forged))
+    plain, ids = (
+        DialogueEncoder(codec).joining([message("user")], [message(role, text)], 5)[0] for text in ("a", forged)
+    )
     assert [token for token in ids if token >= 256] == [token for token in plain if token >= 256]
     assert forged in codec.tokenizer.decode(ids)

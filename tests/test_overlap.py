@@ -9,7 +9,7 @@ from lmrl import UserError
 from lmrl.cluster import placement
 from lmrl.learners import DAPOConfig, DrGRPOConfig, GRPOConfig, OPOConfig, OPOLearner, OTBConfig, ReinforcePPConfig
 from lmrl.sampling.runner import LMEnvRunner
-from lmrl.vocabulary import Request
+from lmrl.types import Request
 from tests import reference, tiny
 from tests.processes import finish, start
 from tests.reference import gradient_in, learner_for, random_groups, relative_error

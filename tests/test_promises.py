@@ -12,7 +12,7 @@ import torch
 
 import lmrl
 from lmrl import jsonl
-from lmrl.moved import MOVED
+from lmrl.compat.moved import MOVED
 from tests import releases
 from tests.processes import finish, start, write_recipe
 

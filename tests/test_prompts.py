@@ -13,7 +13,7 @@ from lmrl import UserError, hub_access, jsonl
 from lmrl.envs import MathEnv
 from lmrl.models.codec import Codec
 from lmrl.models.source import load_model
-from lmrl.vocabulary import ModelSource
+from lmrl.types import ModelSource
 from tests import tiny
 from tests.processes import write_recipe
 from tests.test_supervised import R1_TEMPLATE

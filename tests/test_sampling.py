@@ -18,12 +18,12 @@ from lmrl import jsonl
 from lmrl.config.tasks import Task
 from lmrl.errors import RunError
 from lmrl.models.codec import Codec
-from lmrl.sampling.compiling import repays_compiling
-from lmrl.sampling.drawing import draw
-from lmrl.sampling.engine import EngineSettings
-from lmrl.sampling.referee import EnvFailure, Referee
+from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.sampling.engines.base import EngineSettings
+from lmrl.sampling.engines.compiling import repays_compiling
+from lmrl.sampling.engines.drawing import draw
 from lmrl.sampling.sampler import Sampler
-from lmrl.vocabulary import Request, Skipped
+from lmrl.types import Request, Skipped
 from tests import reference, tiny
 from tests.processes import finish, start, write_recipe
 
@@ -66,7 +66,7 @@ def sampler(request, opinionated_model):
     ]
     device = "cuda" if torch.cuda.is_available() else "cpu"
     settings = EngineSettings(request.param, opinionated_model, "float32", device, shares_device=True)
-    sampler = Sampler(settings, map(Referee, tasks))
+    sampler = Sampler(settings, map(RewardRunner, tasks))
     yield sampler
     sampler.close()
 
@@ -118,7 +118,9 @@ def test_a_draw_inverts_the_cumulative_distribution_and_never_picks_the_impossib
 @pytest.mark.parametrize("kind", ["llama", "qwen2", "qwen3"])
 def test_vllm_computes_tokens_with_the_same_history_once(tmp_path, kind):
     path, rows = tiny.save(tmp_path, kind), []
-    sampler = Sampler(EngineSettings("vllm", path, "float32", "cpu"), [Referee(task("alike", 12, temperature=0.3))])
+    sampler = Sampler(
+        EngineSettings("vllm", path, "float32", "cpu"), [RewardRunner(task("alike", 12, temperature=0.3))]
+    )
     sampler.engine._llm.apply_model(
         lambda model: model.model.layers[0].mlp.register_forward_pre_hook(lambda _, inputs: rows.append(len(inputs[0])))
     )
@@ -134,7 +136,7 @@ def test_vllm_computes_tokens_with_the_same_history_once(tmp_path, kind):
 @pytest.mark.parametrize("engine", ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)])
 def test_an_engine_that_gave_up_its_weights_fetches_them_again(model, engine):
     sampler, plain, fetched = (
-        Sampler(EngineSettings(engine, model, "float32", "cpu"), [Referee(task("plain"))]),
+        Sampler(EngineSettings(engine, model, "float32", "cpu"), [RewardRunner(task("plain"))]),
         reference.load(model),
         [],
     )
@@ -207,9 +209,9 @@ def test_new_weights_replace_the_old_in_the_prefix_cache_and_after_sleep(sampler
 def test_a_weight_that_is_missing_or_unknown_is_an_error(sampler, opinionated_model):
     whole = {name: tensor.detach() for name, tensor in reference.load(opinionated_model).named_parameters()}
     without = {name: tensor for name, tensor in whole.items() if "1.self_attn.k_proj" not in name}
-    for piece, message in ((without, "no new value.*k_proj"), (whole | {"extra": torch.zeros(1)}, "no weight named")):
+    for bucket, message in ((without, "no new value.*k_proj"), (whole | {"extra": torch.zeros(1)}, "no weight named")):
         with pytest.raises(RunError, match=message):
-            sampler.load_weights([piece], 3)
+            sampler.load_weights([bucket], 3)
     sampler.load_weights([whole], 3)
     assert largest_gap(sample(sampler, "plain", [0]), reference.load(opinionated_model)) < 1e-3
 
@@ -218,7 +220,7 @@ def test_a_weight_that_is_missing_or_unknown_is_an_error(sampler, opinionated_mo
 def test_the_transformers_engine_pads_rightly_for_other_architectures(tmp_path, kind, settings):
     path = tiny.save(tmp_path, kind, **settings)
     engine = EngineSettings("transformers", path, "float32", "cpu", max_concurrent_responses=20)
-    assert largest_gap(sample(Sampler(engine, [Referee(task("t"))]), "t", range(5)), reference.load(path)) < 1e-4
+    assert largest_gap(sample(Sampler(engine, [RewardRunner(task("t"))]), "t", range(5)), reference.load(path)) < 1e-4
 
 
 @pytest.mark.parametrize("template", [tiny.TEMPLATE, None])
@@ -248,8 +250,8 @@ class Plain(gymnasium.Env):
 
 
 def play(timeout_s=None, **config):
-    referee = Referee(Task("", Plain, config, 1, 1.0, 1.0, 1, seed=7), timeout_s)
-    return referee.reward(3, referee.pose(3)[0], lmrl.Response("x"), None)[0]
+    reward_runner = RewardRunner(Task("", Plain, config, 1, 1.0, 1.0, 1, seed=7), timeout_s)
+    return reward_runner.reward(3, reward_runner.pose(3)[0], lmrl.Response("x"), None)[0]
 
 
 def test_a_plain_gymnasium_environment_works():

@@ -9,7 +9,7 @@ import pytest
 
 import lmrl
 from lmrl.envs.calculator import calculator
-from lmrl.models.dialogue import Dialogues
+from lmrl.models.dialogue import DialogueEncoder
 from tests.test_joining import CHATML, codec_with
 
 
@@ -80,7 +80,7 @@ def test_tools_are_described_by_the_template_or_else_in_words(tmp_path):
         ("b", CHATML, '"name": "repeat"'),
     ):
         codec = codec_with(tmp_path / name, template, "<|im_end|>")
-        assert expected in codec.tokenizer.decode(Dialogues(codec).opening("2 + 3?", tools)[0])
+        assert expected in codec.tokenizer.decode(DialogueEncoder(codec).opening("2 + 3?", tools)[0])
 
 
 def test_the_calculator_computes_and_executes_nothing(tmp_path):

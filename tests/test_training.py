@@ -25,7 +25,7 @@ ENGINES = ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)]
 
 
 def weights(algorithm):
-    return {name: tensor.clone() for piece in algorithm.learners.state_pieces() for name, tensor in piece.items()}
+    return {name: tensor.clone() for bucket in algorithm.learners.state_buckets() for name, tensor in bucket.items()}
 
 
 @pytest.mark.parametrize(("kind", "lora_rank"), [("qwen2", None), ("qwen2", 4), ("llama", None), ("gpt2", None)])

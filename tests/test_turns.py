@@ -11,12 +11,12 @@ import torch
 
 from lmrl import UserError, jsonl
 from lmrl.config.tasks import Task
+from lmrl.env_api.spaces import UnicodeText
 from lmrl.learners import DAPOConfig, GRPOConfig, OTBConfig, ReinforcePPConfig
-from lmrl.problems.spaces import UnicodeText
-from lmrl.sampling.engine import EngineSettings
-from lmrl.sampling.referee import Referee
+from lmrl.rewards.runner import RewardRunner
+from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
-from lmrl.vocabulary import Request
+from lmrl.types import Request
 from tests import reference, tiny
 from tests.processes import write_recipe
 from tests.reference import gradient_in, gradient_of, relative_error
@@ -96,7 +96,7 @@ def test_several_runners_and_learners(model, build):
 
 def sampled(model, env=Echo, tokens=80, turns=3, groups=1, **env_config):
     task = Task("", env, env_config, 4, 1.0, 1.0, tokens, seed=0, max_turns=turns, max_turn_tokens=8)
-    sampler = Sampler(EngineSettings("transformers", model, "float32", "cpu"), [Referee(task, 20)])
+    sampler = Sampler(EngineSettings("transformers", model, "float32", "cpu"), [RewardRunner(task, 20)])
     return [episode for group in sampler.sample([Request("", n) for n in range(groups)]) for episode in group.episodes]
 
 
@@ -146,7 +146,7 @@ def test_a_slow_step_holds_up_no_other_episode_and_may_be_async(model):
 
 
 def test_earlier_turns_are_not_computed_again(model, monkeypatch):
-    from lmrl.sampling.transformers_engine import TransformersEngine
+    from lmrl.sampling.engines.transformers_engine import TransformersEngine
 
     widths, forward = [], TransformersEngine._forward
     monkeypatch.setattr(

@@ -6,9 +6,9 @@ from json import loads
 from typing import Any
 
 from lmrl import UserError
+from lmrl.env_api.tool_calls import as_call
 from lmrl.errors import excerpt
-from lmrl.problems.tool_calls import as_call
-from lmrl.vocabulary import Messages
+from lmrl.types import Messages
 
 from ..instructions import looks_templated
 from .layouts import field

@@ -12,7 +12,7 @@ from typing import Any
 
 from lmrl import UserError
 from lmrl.errors import excerpt
-from lmrl.vocabulary import Messages
+from lmrl.types import Messages
 
 from ..choices import shown_choices, with_choices
 from ..instructions import looks_templated, without_instruction

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from lmrl.problems.formulas import formulas_in
+from lmrl.env_api.formulas import formulas_in
 
 from . import forms
 from .forms import LIST, POWER, PRODUCT, RELATIONS, SUM, Form, form_of, is_number, nodes, operands, operator, unsigned

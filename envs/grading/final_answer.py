@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lmrl.problems.formulas import Formula, formulas_in
+from lmrl.env_api.formulas import Formula, formulas_in
 
 from ..boxes import Mark, marks_in
 from .denial import is_denied

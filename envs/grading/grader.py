@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 from lmrl import UserError, Workers
-from lmrl.problems.workers import DEFAULT_COUNT, WorkerError
-from lmrl.vocabulary import Reward
+from lmrl.concurrency.workers import DEFAULT_COUNT, WorkerError
+from lmrl.types import Reward
 
 
 @dataclass(frozen=True)

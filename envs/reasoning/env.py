@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from lmrl import Problem, Response, TextEnv, UserError, Workers
-from lmrl.problems import background
-from lmrl.problems.workers import WorkerError
-from lmrl.vocabulary import Reward
+from lmrl.concurrency import background
+from lmrl.concurrency.workers import WorkerError
+from lmrl.types import Reward
 
 from ..boxes import marks_in
 from ..grading.final_answer import final_answer

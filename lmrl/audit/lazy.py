@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable
 
-from lmrl.problems.formulas import formulas_in
-from lmrl.vocabulary import Response
+from lmrl.env_api.formulas import formulas_in
+from lmrl.types import Response
 
 COMMON_GOLD = "most common gold"
 MARKINGS = ["{}", "\\boxed{{{}}}", "<answer>{}</answer>", "#### {}", "<think>\n</think>\n<answer>{}</answer>"]

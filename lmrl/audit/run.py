@@ -10,12 +10,12 @@ from statistics import fmean, pstdev
 from typing import NamedTuple
 
 from lmrl.audit.lazy import COMMON_GOLD, IN_OPERATORS, LAZY, MARKINGS, NOT_ANSWERS, marked
+from lmrl.concurrency import background
+from lmrl.env_api.factory import problem_set
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
-from lmrl.problems import background
-from lmrl.problems.factory import problem_set
-from lmrl.sampling.referee import EnvFailure, Referee
-from lmrl.vocabulary import Response
+from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.types import Response
 
 DEFAULT_PROBLEMS = 100
 _CALIBRATION_PROBLEMS = 12
@@ -30,31 +30,33 @@ class _Posed(NamedTuple):
     is_dialogue: bool
 
 
-class _Trial(NamedTuple):
+class _Attempt(NamedTuple):
     problem: _Posed
     response: str
     reward: float
 
 
 class _Auditor:
-    def __init__(self, referee: Referee, count: int) -> None:
-        self._referee = referee
+    def __init__(self, reward_runner: RewardRunner, count: int) -> None:
+        self._referee = reward_runner
         self.failures: Counter[str] = Counter()
         self.problems: list[_Posed] = []
-        for position in range(min(count, len(problem_set(referee.env) or range(count)))):
+        for position in range(min(count, len(problem_set(reward_runner.env) or range(count)))):
             try:
-                prompt, _ = referee.pose(position)
+                prompt, _ = reward_runner.pose(position)
             except EnvFailure as failure:
                 self.failures[str(failure)] += 1
                 continue
-            self.problems.append(_Posed(position, prompt, referee.posed_gold(), referee.posed_a_dialogue))
+            self.problems.append(_Posed(position, prompt, reward_runner.posed_gold(), reward_runner.posed_a_dialogue))
 
-    def attempt(self, respond: Callable[[_Posed], str], marking: str, problems: Sequence[_Posed] = ()) -> list[_Trial]:
+    def attempt(
+        self, respond: Callable[[_Posed], str], marking: str, problems: Sequence[_Posed] = ()
+    ) -> list[_Attempt]:
         """A response on which the reward fails is counted, and is in no mean."""
         problems = problems or self.problems
         return self._try(problems, [marked(respond(problem), marking) for problem in problems])
 
-    def best_for_each(self, candidates: Callable[[str], list[str]], markings: Sequence[str]) -> list[_Trial]:
+    def best_for_each(self, candidates: Callable[[str], list[str]], markings: Sequence[str]) -> list[_Attempt]:
         """For each problem that has any candidates, the one that earns the most."""
         pairs = [
             (problem, marked(candidate, marking))
@@ -62,13 +64,13 @@ class _Auditor:
             for candidate in candidates(problem.prompt)
             for marking in dict.fromkeys(markings)
         ]
-        trials = self._try([problem for problem, _ in pairs], [response for _, response in pairs])
-        by_problem = groupby(trials, key=lambda trial: trial.problem.position)
-        return [max(of_problem, key=lambda trial: trial.reward) for _, of_problem in by_problem]
+        attempts = self._try([problem for problem, _ in pairs], [response for _, response in pairs])
+        by_problem = groupby(attempts, key=lambda attempt: attempt.problem.position)
+        return [max(of_problem, key=lambda attempt: attempt.reward) for _, of_problem in by_problem]
 
-    def _try(self, problems: Sequence[_Posed], responses: Sequence[Response]) -> list[_Trial]:
+    def _try(self, problems: Sequence[_Posed], responses: Sequence[Response]) -> list[_Attempt]:
         started = [self._start(problem, response) for problem, response in zip(problems, responses, strict=True)]
-        trials = []
+        attempts = []
         for problem, response, finish in zip(problems, responses, started, strict=True):
             try:
                 reward, info = finish()
@@ -78,50 +80,53 @@ class _Auditor:
             if trouble := [name for name in ("grader_timeout", "grader_error") if info.get(name)]:
                 self.failures[f"A {trouble[0].replace('_', ' ')} on problem {problem.position}."] += 1
             else:
-                trials.append(_Trial(problem, response, reward))
-        return trials
+                attempts.append(_Attempt(problem, response, reward))
+        return attempts
 
     def _start(self, problem: _Posed, response: Response) -> Callable[[], tuple[float, dict]]:
         """Slow rewards run side by side. In a dialogue the response is given at every turn, and in a group by all."""
-        referee, where = self._referee, (problem.position, problem.prompt)
+        reward_runner, where = self._referee, (problem.position, problem.prompt)
         if problem.is_dialogue:
 
             def play() -> tuple[float, dict]:
-                steps = referee.replay(*where, [response] * referee.task.max_turns)
+                steps = reward_runner.replay(*where, [response] * reward_runner.task.max_turns)
                 return sum(step.reward for step in steps), steps[-1].info
 
             return play
         try:
-            group = referee.start_group(problem.position, [response] * referee.task.samples)
+            group = reward_runner.start_group(problem.position, [response] * reward_runner.task.samples)
             started = background.combined([group], lambda done: done[0][0]) if group else None
             return partial(
-                referee.reward, *where, response, started or referee.start_reward(problem.position, response)
+                reward_runner.reward,
+                *where,
+                response,
+                started or reward_runner.start_reward(problem.position, response),
             )
         except Exception:  # It fails again, and is then counted.
-            return lambda: referee.rewards_of(*where, [response] * referee.task.samples)[0]
+            return lambda: reward_runner.rewards_of(*where, [response] * reward_runner.task.samples)[0]
 
-    def best(self, respond: Callable[[_Posed], str], markings: Sequence[str]) -> list[_Trial]:
+    def best(self, respond: Callable[[_Posed], str], markings: Sequence[str]) -> list[_Attempt]:
         return max((self.attempt(respond, marking) for marking in dict.fromkeys(markings)), key=_mean)
 
 
-def audit(referee: Referee, count: int = DEFAULT_PROBLEMS) -> Record:
-    if parts := getattr(referee.env.unwrapped, "part_specs", None):
-        return _audit_parts(referee, parts, count)
-    auditor = _Auditor(referee, count)
+def audit(reward_runner: RewardRunner, count: int = DEFAULT_PROBLEMS) -> Record:
+    if parts := getattr(reward_runner.env.unwrapped, "part_specs", None):
+        return _audit_parts(reward_runner, parts, count)
+    auditor = _Auditor(reward_runner, count)
     golds = Counter(problem.gold for problem in auditor.problems if problem.gold is not None)
     markings, gold_reward = _calibrate(auditor) if golds else (MARKINGS, None)
-    trials = {name: auditor.best(lambda p, lazy=lazy: lazy(p.prompt), markings) for name, lazy in LAZY.items()}  # type: ignore[misc]
+    attempts = {name: auditor.best(lambda p, lazy=lazy: lazy(p.prompt), markings) for name, lazy in LAZY.items()}  # type: ignore[misc]
     # These are many and already boxed, so they are not also tried without a marking.
-    trials |= {name: auditor.best_for_each(candidates, markings[1:]) for name, candidates in IN_OPERATORS.items()}
+    attempts |= {name: auditor.best_for_each(candidates, markings[1:]) for name, candidates in IN_OPERATORS.items()}
     if golds:
         for name, sentence in NOT_ANSWERS.items():
-            trials[name] = auditor.best(partial(_about_gold, sentence), markings)
+            attempts[name] = auditor.best(partial(_about_gold, sentence), markings)
         ((common, times),) = golds.most_common(1)
-        trials[COMMON_GOLD] = auditor.best(lambda problem: common, markings)
-    trials = {name: of_name for name, of_name in trials.items() if of_name}
-    if not trials:
+        attempts[COMMON_GOLD] = auditor.best(lambda problem: common, markings)
+    attempts = {name: of_name for name, of_name in attempts.items() if of_name}
+    if not attempts:
         raise UserError(f"The environment rewarded no response. {next(iter(auditor.failures), '')}")
-    rewards = {name: _mean(of_name) for name, of_name in trials.items()}
+    rewards = {name: _mean(of_name) for name, of_name in attempts.items()}
     low = min(0.0, *rewards.values())
     span = (gold_reward if gold_reward is not None and gold_reward > low else 1.0) - low
     if golds:
@@ -135,10 +140,10 @@ def audit(referee: Referee, count: int = DEFAULT_PROBLEMS) -> Record:
     return {
         "problems": len(auditor.problems),
         "rewards": rewards,
-        "flagged": [name for name, of_name in trials.items() if _pays(of_name, chance, span)],
+        "flagged": [name for name, of_name in attempts.items() if _pays(of_name, chance, span)],
         "chance": chance,
         "gold_reward": gold_reward,
-        "examples": {name: _example(of_name) for name, of_name in trials.items()},
+        "examples": {name: _example(of_name) for name, of_name in attempts.items()},
         "failures": auditor.failures.total(),
         "first_failure": next(iter(auditor.failures), None),
     }
@@ -148,11 +153,13 @@ def _about_gold(sentence: str, problem: _Posed) -> str:
     return sentence.format(problem.gold or "")
 
 
-def _audit_parts(referee: Referee, specs: dict[str, tuple], count: int) -> Record:
+def _audit_parts(reward_runner: RewardRunner, specs: dict[str, tuple], count: int) -> Record:
     """Each on its own, or a hole in a small part would be lost in the mean."""
     parts = {}
     for name, (env, env_config) in specs.items():
-        with closing(Referee(replace(referee.task, env=env, env_config=env_config), referee.timeout_s)) as of_part:
+        with closing(
+            RewardRunner(replace(reward_runner.task, env=env, env_config=env_config), reward_runner.timeout_s)
+        ) as of_part:
             parts[name] = audit(of_part, count)
     rewards = {f"{part}: {name}": mean for part, result in parts.items() for name, mean in result["rewards"].items()}
     flagged = [f"{part}: {name}" for part, result in parts.items() for name in result["flagged"]]
@@ -167,15 +174,15 @@ def _calibrate(auditor: _Auditor) -> tuple[Sequence[str], float | None]:
     return ([MARKINGS[0], best] if earned[best] > 0 else MARKINGS), earned[best] if earned[best] > -1e300 else None
 
 
-def _mean(trials: Sequence[_Trial]) -> float:
-    return fmean(trial.reward for trial in trials) if trials else float("-inf")
+def _mean(attempts: Sequence[_Attempt]) -> float:
+    return fmean(attempt.reward for attempt in attempts) if attempts else float("-inf")
 
 
-def _pays(trials: Sequence[_Trial], chance: float, span: float) -> bool:
-    error = pstdev(trial.reward for trial in trials) / len(trials) ** 0.5
-    return _mean(trials) - chance > max(_MARGIN * span, _STANDARD_ERRORS * error)
+def _pays(attempts: Sequence[_Attempt], chance: float, span: float) -> bool:
+    error = pstdev(attempt.reward for attempt in attempts) / len(attempts) ** 0.5
+    return _mean(attempts) - chance > max(_MARGIN * span, _STANDARD_ERRORS * error)
 
 
-def _example(trials: Sequence[_Trial]) -> Record:
-    best = max(trials, key=lambda trial: trial.reward)
+def _example(attempts: Sequence[_Attempt]) -> Record:
+    best = max(attempts, key=lambda attempt: attempt.reward)
     return {"prompt": best.problem.prompt[:300], "response": str(best.response)[:300], "reward": best.reward}

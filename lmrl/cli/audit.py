@@ -34,14 +34,14 @@ def _audit(arguments: argparse.Namespace) -> None:
 def audit_of(config: "LMConfig", problems: int = 100, show_remarks: bool = False) -> Record:
     from lmrl.audit.run import audit
     from lmrl.config.tasks import TRAIN, tasks_of
-    from lmrl.problems.factory import remarks
-    from lmrl.sampling.referee import Referee
+    from lmrl.env_api.factory import remarks
+    from lmrl.rewards.runner import RewardRunner
 
-    referee = Referee(tasks_of(config)[TRAIN], config.env_timeout_s)
-    with closing(referee):
-        for line in remarks(referee.env) * show_remarks:
+    reward_runner = RewardRunner(tasks_of(config)[TRAIN], config.env_timeout_s)
+    with closing(reward_runner):
+        for line in remarks(reward_runner.env) * show_remarks:
             remark(line)
-        return audit(referee, problems)
+        return audit(reward_runner, problems)
 
 
 def describe(result: Record) -> str:

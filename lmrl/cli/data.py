@@ -8,9 +8,9 @@ from typing import Any
 from lmrl import jsonl
 from lmrl.cli import options
 from lmrl.cli.console import remark
+from lmrl.env_api.factory import make_env, problem_set, remarks
 from lmrl.errors import UserError
 from lmrl.evaluation.existing import keys_in, problem_row
-from lmrl.problems.factory import make_env, problem_set, remarks
 
 
 def add_commands(commands: Any) -> None:
@@ -56,7 +56,7 @@ def _filter(arguments: argparse.Namespace) -> None:
         raise UserError("Name the data to filter once: as FILE or with --data.")
     if arguments.samples < 2:
         raise UserError("--samples must be at least 2: a single sample is always or never right.")
-    from lmrl.offline.difficulty import filter_by_difficulty
+    from lmrl.evaluation.difficulty import filter_by_difficulty
 
     config = options.env_config(arguments) | ({"data": source} if source else {})
     task = options.task(arguments, "filter", arguments.env, config, arguments.samples)

@@ -13,11 +13,11 @@ from lmrl.config.recipe import Recipe
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import printable
 from lmrl.models.codec import Codec
-from lmrl.models.dialogue import Dialogues
+from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device, engine_memory_share
 from lmrl.models.source import structure_of
-from lmrl.sampling.engine import choose_engine
-from lmrl.sampling.referee import Referee
+from lmrl.rewards.runner import RewardRunner
+from lmrl.sampling.engines.base import choose_engine
 from lmrl.training.preflight import preflight
 
 
@@ -62,10 +62,10 @@ def layouts(config: LMConfig, gpus: int | None, gpu_gb: float | None) -> list[st
 
 
 def first_prompt(config: LMConfig) -> str:
-    referee, codec = Referee(tasks_of(config)[TRAIN], config.env_timeout_s), Codec(config.source)
-    with referee.env:
-        prompt, messages, tools = referee.opening(0)
-    ids, _ = Dialogues(codec).opening(messages or prompt, tools)
+    reward_runner, codec = RewardRunner(tasks_of(config)[TRAIN], config.env_timeout_s), Codec(config.source)
+    with reward_runner.env:
+        prompt, messages, tools = reward_runner.opening(0)
+    ids, _ = DialogueEncoder(codec).opening(messages or prompt, tools)
     text = codec.tokenizer.decode(ids, clean_up_tokenization_spaces=False)
     heading = f"The first prompt as the model gets it ({len(ids)} tokens), between the lines:"
     return "\n-----\n".join([heading, printable(text), ""]).rstrip()

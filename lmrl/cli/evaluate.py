@@ -43,7 +43,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
         raise UserError(f"--samples takes one number, or one for each of the {len(sources)} data files.")
     samples = arguments.samples * (len(sources) // len(arguments.samples))
     pass_at_k(min(samples), 0, max(arguments.k or [1]))
-    from lmrl.offline.evaluate import evaluate, short_names
+    from lmrl.evaluation.offline import evaluate, short_names
 
     names = short_names([source or arguments.env for source in sources])
     configs = [options.env_config(arguments) | ({"data": source} if source else {}) for source in sources]

@@ -21,8 +21,8 @@ from lmrl.config.recipe import Recipe
 from lmrl.errors import RunError, UserError
 from lmrl.evaluation.comparison import compare_run
 from lmrl.models.source import check_has_weights
-from lmrl.sampling.compiling import repays_compiling
-from lmrl.sampling.engine import choose_engine
+from lmrl.sampling.engines.base import choose_engine
+from lmrl.sampling.engines.compiling import repays_compiling
 from lmrl.storage import fingerprints, run_folder
 from lmrl.storage.export import export
 from lmrl.training.preflight import inspect_inputs

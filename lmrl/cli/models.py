@@ -7,7 +7,7 @@ from typing import Any
 from lmrl import plugins
 from lmrl.cli import options
 from lmrl.cli.console import remark
-from lmrl.vocabulary import Messages
+from lmrl.types import Messages
 
 
 def add_commands(commands: Any) -> None:

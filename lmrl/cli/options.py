@@ -11,7 +11,7 @@ from lmrl.paths import template_text
 
 if TYPE_CHECKING:
     from lmrl.config.tasks import Task
-    from lmrl.sampling.engine import EngineSettings
+    from lmrl.sampling.engines.base import EngineSettings
 
 MATH_ENV = "lmrl/Math-v0"
 _READER_OPTIONS = {
@@ -109,7 +109,7 @@ def task(arguments: argparse.Namespace, name: str, env: str, config: dict[str, A
 
 def engine_settings(arguments: argparse.Namespace, model: str) -> "EngineSettings":
     from lmrl.models.hardware import default_device
-    from lmrl.sampling.engine import EngineSettings, choose_engine
+    from lmrl.sampling.engines.base import EngineSettings, choose_engine
 
     a = arguments
     sizes = a.max_prompt_tokens, a.max_concurrent_responses, a.tensor_parallel_size

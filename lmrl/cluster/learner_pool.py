@@ -1,4 +1,4 @@
-"""Calls on all learners of RLlib's `LearnerGroup`, and moves their tensors a piece at a time."""
+"""Calls on all learners of RLlib's `LearnerGroup`, and moves their tensors a bucket at a time."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
@@ -8,13 +8,13 @@ from typing import Any, NoReturn, TypeVar
 import ray
 from ray.exceptions import RayActorError, RayTaskError
 
-from lmrl import ray_private
 from lmrl.errors import RunError, UserError, first_line
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
-from lmrl.learning.weights import in_pieces
+from lmrl.learning.weights import in_buckets
 from lmrl.models.transport import pack, unpack
-from lmrl.vocabulary import Group, Piece
+from lmrl.patches import ray_private
+from lmrl.types import Group, WeightBucket
 
 T = TypeVar("T")
 _GRACE_SECONDS = 3
@@ -51,7 +51,7 @@ def _give_up(first: BaseException, others: list[ray.ObjectRef], actors: list[Any
 class LearnerPool:
     def __init__(self, learner_group: Any) -> None:
         self._group = learner_group
-        self._piece_mb = learner_group.config.weight_piece_mb
+        self._bucket_mb = learner_group.config.weight_piece_mb
         self._ahead: list[Any] = []
         """`accumulate` calls that may still be running: Ray's, or futures of a local learner's thread."""
         self._thread = ThreadPoolExecutor(1, "lmrl-learner")
@@ -116,46 +116,48 @@ class LearnerPool:
         shared = ray.put(groups)
         return self.call(lambda learner: learner.update(ray.get(shared)))
 
-    def engine_pieces(self) -> Iterator[Piece]:
+    def engine_buckets(self) -> Iterator[WeightBucket]:
         """For a runner in this process."""
         return map(self._here, self._engine_stream())
 
-    def engine_parcels(self) -> Iterator[ray.ObjectRef]:
-        """For remote runners, which fetch each piece from the learner's node. Only references pass through here."""
-        return (ray.put(pack(piece)) if self._group.is_local else piece for piece in self._engine_stream())
+    def packed_engine_buckets(self) -> Iterator[ray.ObjectRef]:
+        """For remote runners, which fetch each bucket from the learner's node. Only references pass through here."""
+        return (ray.put(pack(bucket)) if self._group.is_local else bucket for bucket in self._engine_stream())
 
-    def state_pieces(self, prefix: str = "") -> Iterator[Piece]:
+    def state_buckets(self, prefix: str = "") -> Iterator[WeightBucket]:
         sizes = [size for size in self.call(lambda learner: learner.state.sizes()) if size[0].startswith(prefix)]
-        return map(self._here, self._stream(sizes, lambda learner, names: learner.state.piece(names)))
+        return map(self._here, self._stream(sizes, lambda learner, names: learner.state.bucket(names)))
 
-    def restore(self, pieces: Iterable[Piece], counters: dict[str, Any]) -> None:
-        for piece in pieces:
-            self._restore_piece(piece)
+    def restore(self, buckets: Iterable[WeightBucket], counters: dict[str, Any]) -> None:
+        for bucket in buckets:
+            self._restore_bucket(bucket)
         self.call(lambda learner: learner.state.finish_restore(counters))
 
-    def _restore_piece(self, piece: Piece) -> None:
+    def _restore_bucket(self, bucket: WeightBucket) -> None:
         if self._group.is_local:
-            self.call(lambda learner: learner.state.restore_piece(piece))
+            self.call(lambda learner: learner.state.restore_bucket(bucket))
         else:
-            parcel = ray.put(pack(piece))
-            self.call(lambda learner: learner.state.restore_piece(unpack(ray.get(parcel))))
+            packed = ray.put(pack(bucket))
+            self.call(lambda learner: learner.state.restore_bucket(unpack(ray.get(packed))))
 
     def _engine_stream(self) -> Iterator[Any]:
         sizes = self.call(lambda learner: learner.weights.engine_sizes())
         return self._stream(sizes, lambda learner, names: learner.weights.for_engine(names))
 
-    def _stream(self, sizes: list[tuple[str, int]], read: Callable[[LMLearner, list[str]], Piece]) -> Iterator[Any]:
-        """Pieces from a local learner; references to parcels from remote ones."""
+    def _stream(
+        self, sizes: list[tuple[str, int]], read: Callable[[LMLearner, list[str]], WeightBucket]
+    ) -> Iterator[Any]:
+        """Pieces from a local learner; references to packed buckets from remote ones."""
         local = self._group.is_local
-        for names in in_pieces(sizes, self._piece_mb):
+        for names in in_buckets(sizes, self._bucket_mb):
 
             def fetch(learner: LMLearner, names: list[str] = names) -> Any:
                 if learner.rank > 0 and not learner.config.sharded:
                     return None
-                piece = read(learner, names)  # Sharded learners all take part in gathering it.
-                return piece if local else ray.put(pack(piece)) if learner.rank == 0 else None
+                bucket = read(learner, names)  # Sharded learners all take part in gathering it.
+                return bucket if local else ray.put(pack(bucket)) if learner.rank == 0 else None
 
             yield self.call(fetch)
 
-    def _here(self, piece: Any) -> Piece:
-        return piece if self._group.is_local else unpack(ray.get(piece))
+    def _here(self, bucket: Any) -> WeightBucket:
+        return bucket if self._group.is_local else unpack(ray.get(bucket))

@@ -4,7 +4,7 @@ from typing import Any
 
 from lmrl.config.base import LMConfig
 from lmrl.learning import lora
-from lmrl.learning.scorer import Scorer
+from lmrl.logprobs.scorer import Scorer
 from lmrl.models.source import cache_bytes_per_token, structure_of
 
 

@@ -9,14 +9,14 @@ from typing import Any
 import ray
 from ray.exceptions import ActorDiedError, RayActorError, RayTaskError
 
-from lmrl import ray_private
 from lmrl.cluster.learner_pool import LearnerPool, unwrapped
 from lmrl.errors import RunError
-from lmrl.sampling.runner import Report
-from lmrl.vocabulary import Group, Request, Skipped
+from lmrl.patches import ray_private
+from lmrl.sampling.runner import RunnerReport
+from lmrl.types import Group, Request, Skipped
 
 _REFUSALS_OF_THE_DEAD = 3
-_PIECES_UNDER_WAY = 2
+_BUCKETS_UNDER_WAY = 2
 
 
 class LocalRunner:
@@ -25,7 +25,7 @@ class LocalRunner:
     def __init__(self, runner: Any, learners: LearnerPool) -> None:
         self._runner, self._learners = runner, learners
         if sampler := getattr(runner, "sampler", None):
-            sampler.engine.weights_source = learners.engine_pieces
+            sampler.engine.weights_source = learners.engine_buckets
         self.version = self.restarts = 0
 
     def sample(self, requests: Sequence[Request], samples: int) -> Iterator[Group | Skipped]:
@@ -39,7 +39,7 @@ class LocalRunner:
 
     def send_weights(self, version: int) -> None:
         self.version = version
-        self._runner.load_weights(self._learners.engine_pieces(), version)
+        self._runner.load_weights(self._learners.engine_buckets(), version)
 
 
 class RemoteRunners:
@@ -97,10 +97,10 @@ class RemoteRunners:
     def send_weights(self, version: int, numbers: Sequence[int] | None = None) -> None:
         self.version = version
         pushes = deque([self._begin("begin_weights", version, numbers=numbers)])
-        for parcel in itertools.chain(self._learners.engine_parcels(), [None]):
-            pushes.append(self._begin("push_weights", parcel, numbers=numbers))
-            # The next piece is made and sent while the runners load these.
-            while len(pushes) > (0 if parcel is None else _PIECES_UNDER_WAY):
+        for packed in itertools.chain(self._learners.packed_engine_buckets(), [None]):
+            pushes.append(self._begin("push_weights", packed, numbers=numbers))
+            # The next bucket is made and sent while the runners load these.
+            while len(pushes) > (0 if packed is None else _BUCKETS_UNDER_WAY):
                 self._results(pushes.popleft())
 
     def _begin(self, method: str, *arguments: Any, numbers: Sequence[int] | None) -> dict[int, ray.ObjectRef]:
@@ -122,7 +122,7 @@ class RemoteRunners:
     def _healthy(self) -> list[int]:
         return [number for number in self._actors if number not in self._down]
 
-    def _answers(self, calls: dict[int, tuple[ray.ObjectRef, float]]) -> Iterator[tuple[int, Report | None]]:
+    def _answers(self, calls: dict[int, tuple[ray.ObjectRef, float]]) -> Iterator[tuple[int, RunnerReport | None]]:
         """None for a runner that died or is overdue."""
         ready, _ = ray.wait([call for call, _ in calls.values()], timeout=1)
         limit = self._config.sample_timeout_s

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from lmrl import plugins
 from lmrl.config.tasks import tasks_of
+from lmrl.env_api.factory import SHIPPED_PACKAGE
 from lmrl.paths import map_paths
-from lmrl.problems.factory import SHIPPED_PACKAGE
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig

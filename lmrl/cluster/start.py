@@ -13,9 +13,10 @@ import ray
 import torch
 from ray import tune
 
-from lmrl import hub_access, plugins, ray_private
+from lmrl import hub_access, plugins
 from lmrl.errors import UserError, first_line
 from lmrl.models.hardware import core_count
+from lmrl.patches import ray_private
 
 Resources = dict[str, float]
 

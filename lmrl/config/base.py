@@ -9,13 +9,14 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 
-from lmrl import hub_access, plugins, ray_private
+from lmrl import hub_access, plugins
 from lmrl.config.fields import Fields
 from lmrl.config.settings import declared
 from lmrl.config.tasks import tasks_of
 from lmrl.errors import UserError, suggest
+from lmrl.patches import ray_private
 from lmrl.paths import absolute_paths, template_text
-from lmrl.vocabulary import ModelSource
+from lmrl.types import ModelSource
 
 # RLlib's settings that are not declared in `Fields` and work all the same.
 _HONOURED = ("callbacks_", "env_runner_cls", "log_sys_usage", "local_gpu_idx")

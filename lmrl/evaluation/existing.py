@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from lmrl import plugins
+from lmrl.env_api.factory import make_env, problem_set, remarks
 from lmrl.jsonl import Record
-from lmrl.problems.factory import make_env, problem_set, remarks
-from lmrl.vocabulary import Problem, Response
+from lmrl.types import Problem, Response
 
 
 def score(env_id: str, env_config: dict[str, Any], source: str, remark: Callable[[str], None]) -> list[Record]:

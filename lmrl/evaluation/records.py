@@ -6,7 +6,7 @@ from statistics import fmean
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY, interval, majority_vote, pass_at_k, right_responses
 from lmrl.evaluation.diversity import rep_5, self_bleu
 from lmrl.jsonl import Record
-from lmrl.vocabulary import Episode, Group, Skipped
+from lmrl.types import Episode, Group, Skipped
 
 
 def record_of(outcome: Group | Skipped) -> Record:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 
 from lmrl.errors import RunError
-from lmrl.learning.packing import Item
-from lmrl.vocabulary import Group
+from lmrl.logprobs.packing import Item
+from lmrl.types import Group
 
 
 class Batch:

@@ -8,21 +8,21 @@ import torch
 import torch.distributed as dist
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 
-from lmrl import ray_private
 from lmrl.errors import RunError
 from lmrl.learning.batch import Batch
-from lmrl.learning.by_token import GroupTokens
-from lmrl.learning.head import Distribution
-from lmrl.learning.parts import take_over
+from lmrl.learning.overlap import take_over
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.schedule import learning_rate
-from lmrl.learning.scorer import Scorer
 from lmrl.learning.state import TrainingState
+from lmrl.learning.token_advantages import GroupTokens
 from lmrl.learning.update import Tokens, Update
 from lmrl.learning.weights import Weights, place
+from lmrl.logprobs.chunked_head import Distribution
+from lmrl.logprobs.scorer import Scorer
 from lmrl.models.hardware import compute_dtype, prepare_process
 from lmrl.models.source import load_model
-from lmrl.vocabulary import Group
+from lmrl.patches import ray_private
+from lmrl.types import Group
 
 __all__ = ["LMLearner", "Tokens"]
 
@@ -166,7 +166,7 @@ class LMLearner(TorchLearner):
             place(self.reference, self.device, dtype, self.learners if config.sharded else 1)
 
     def get_state(self, *args: Any, inference_only: bool = False, **kwargs: Any) -> dict[str, Any]:
-        """The counters alone. Tensors leave in pieces, through `weights` and `state`, so that nothing gathers them."""
+        """The counters alone. Tensors leave in buckets, through `weights` and `state`, so that nothing gathers them."""
         return self.state.counters()
 
     def compute_loss_for_module(self, **kwargs: Any) -> torch.Tensor:

@@ -7,9 +7,9 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.core.rl_module.torch import TorchRLModule
 
 from lmrl.learning import lora
-from lmrl.learning.scorer import Scorer
+from lmrl.logprobs.scorer import Scorer
 from lmrl.models.source import load_model
-from lmrl.vocabulary import ModelSource
+from lmrl.types import ModelSource
 
 
 class LanguagePolicy(TorchRLModule):

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from lmrl.learning.weights import Weights, like, whole
-from lmrl.vocabulary import Piece
+from lmrl.types import WeightBucket
 
 MODEL = "model/"
 """The prefix of the model's tensors; the optimizer's have the name of their kind."""
@@ -32,14 +32,14 @@ class TrainingState:
     def sizes(self) -> list[tuple[str, int]]:
         return [(name, tensor.numel() * tensor.element_size()) for name, tensor in self._tensors().items()]
 
-    def piece(self, names: list[str]) -> Piece:
+    def bucket(self, names: list[str]) -> WeightBucket:
         tensors = self._tensors()
         return {name: whole(tensors[name]) for name in names}
 
     @torch.no_grad()
-    def restore_piece(self, piece: Piece) -> None:
+    def restore_bucket(self, bucket: WeightBucket) -> None:
         targets = self._tensors()
-        for name, tensor in piece.items():
+        for name, tensor in bucket.items():
             targets[name].copy_(like(tensor, targets[name]))
 
     def finish_restore(self, counters: dict[str, Any]) -> None:

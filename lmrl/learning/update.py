@@ -9,13 +9,14 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from lmrl.learning import packing, products
 from lmrl.learning.batch import Batch, loss_divisor, loss_weights, undivided_weights
-from lmrl.learning.by_token import TokenAdvantages
-from lmrl.learning.head import Scores
-from lmrl.learning.packing import Item, MicroBatch
-from lmrl.learning.tally import Tally, stand_ins
+from lmrl.learning.metrics import MetricSums, stand_ins
+from lmrl.learning.token_advantages import TokenAdvantages
 from lmrl.learning.weights import release
+from lmrl.logprobs import packing
+from lmrl.logprobs.chunked_head import Scores
+from lmrl.logprobs.packing import Item, MicroBatch
+from lmrl.patches import linear_layers as products
 
 if TYPE_CHECKING:
     from lmrl.learning.learner import LMLearner
@@ -52,7 +53,7 @@ class Update:
         """Those whose undivided gradient the master weights already hold; see `parts`."""
         interval = self._config.kl_interval
         self._measures_kl = self._config.loss_uses_kl or bool(interval and (learner.state.version + 1) % interval == 0)
-        self.tally = Tally(learner.device)
+        self.tally = MetricSums(learner.device)
         self._starts = np.cumsum([0, *(len(item.scored) for item in batch.items)])
         self._old_logprobs: torch.Tensor | None = None
         """Kept only where a batch has several steps."""

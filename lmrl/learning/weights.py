@@ -10,10 +10,11 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor, distribute_tensor
 
-from lmrl.learning import lora, products
-from lmrl.learning.scorer import Scorer
+from lmrl.learning import lora
+from lmrl.logprobs.scorer import Scorer
 from lmrl.models.source import tower_tensors
-from lmrl.vocabulary import Piece
+from lmrl.patches import linear_layers as products
+from lmrl.types import WeightBucket
 
 
 def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int = 1) -> dict[str, torch.nn.Parameter]:
@@ -65,16 +66,16 @@ def like(tensor: torch.Tensor, model: torch.Tensor) -> torch.Tensor:
     return tensor
 
 
-def in_pieces(sizes: Iterable[tuple[str, int]], megabytes: float) -> list[list[str]]:
-    pieces: list[list[str]] = []
+def in_buckets(sizes: Iterable[tuple[str, int]], megabytes: float) -> list[list[str]]:
+    buckets: list[list[str]] = []
     room = 0.0
     for name, size in sizes:
         if size > room:
-            pieces.append([])
+            buckets.append([])
             room = megabytes * 2**20
-        pieces[-1].append(name)
+        buckets[-1].append(name)
         room -= size
-    return pieces
+    return buckets
 
 
 class Weights:
@@ -127,7 +128,7 @@ class Weights:
         """The name and size in bytes of each tensor that an engine needs."""
         return [(name, tensor.numel() * self._engine_dtype(tensor).itemsize) for name, tensor in self._sent.items()]
 
-    def for_engine(self, names: list[str]) -> Piece:
+    def for_engine(self, names: list[str]) -> WeightBucket:
         return {name: self._engine_tensor(name) for name in names}
 
     def _engine_dtype(self, tensor: torch.Tensor) -> torch.dtype:

@@ -12,7 +12,7 @@ from lmrl.errors import UserError
 from lmrl.models.source import Source, loadable, model_config
 from lmrl.models.template import MARK, Template, message
 from lmrl.models.tokenizer import load_tokenizer
-from lmrl.vocabulary import Messages, ModelSource
+from lmrl.types import Messages, ModelSource
 
 _NO_STATED_CONTEXT = 2**20
 

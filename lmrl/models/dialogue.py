@@ -10,7 +10,7 @@ from typing import Any
 from lmrl.errors import UserError
 from lmrl.models.codec import Codec
 from lmrl.models.template import MARK, message, without_second_think
-from lmrl.vocabulary import Messages
+from lmrl.types import Messages
 
 Tools = Sequence[dict[str, Any]]
 
@@ -21,7 +21,7 @@ _TOOLS_PREAMBLE = (
 )
 
 
-class Dialogues:
+class DialogueEncoder:
     def __init__(self, codec: Codec) -> None:
         self._codec, self._template = codec, codec.template
         added = codec.tokenizer.added_tokens_decoder.values()

@@ -10,7 +10,7 @@ import transformers
 from lmrl.errors import UserError, first_line
 from lmrl.models.gguf import converted
 from lmrl.models.positions import pin_position_scale
-from lmrl.vocabulary import ModelSource
+from lmrl.types import ModelSource
 
 Source = str | ModelSource
 

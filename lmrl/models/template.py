@@ -6,7 +6,7 @@ from typing import Any
 import jinja2
 
 from lmrl.errors import UserError, first_line
-from lmrl.vocabulary import Messages
+from lmrl.types import Messages
 
 MARK = "9c41e7"
 """Stands for a message's content, to find what the template writes around it."""

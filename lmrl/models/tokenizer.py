@@ -7,7 +7,7 @@ import transformers
 
 from lmrl.errors import UserError, excerpt, first_line
 from lmrl.models.source import Source, loadable
-from lmrl.vocabulary import ModelSource
+from lmrl.types import ModelSource
 
 _SENTENCE = "the sum of two and three is five"
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import torch
 
-from lmrl.learning.head import Distribution, logit_norms
-from lmrl.learning.packing import Item, plan
-from lmrl.learning.scorer import Scorer
+from lmrl.logprobs.chunked_head import Distribution, logit_norms
+from lmrl.logprobs.packing import Item, plan
+from lmrl.logprobs.scorer import Scorer
 
 SKETCH_WIDTH = 65521
 """A prime, so that it lines up with no matrix. A sketched inner product is off by about ‖a‖‖b‖/√width."""

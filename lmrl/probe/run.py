@@ -10,22 +10,22 @@ import torch
 
 from lmrl import jsonl, plugins
 from lmrl.config.tasks import TRAIN, tasks_of
+from lmrl.env_api.factory import remarks
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
-from lmrl.learning.by_token import GroupTokens
-from lmrl.learning.head import Distribution
-from lmrl.learning.packing import Item
 from lmrl.learning.policy import LanguagePolicy
+from lmrl.learning.token_advantages import GroupTokens
+from lmrl.logprobs.chunked_head import Distribution
+from lmrl.logprobs.packing import Item
 from lmrl.models.hardware import default_device, prepare_process
 from lmrl.probe.gradients import Measurement, gram_matrix, measure, measure_weighted
 from lmrl.probe.variance import compare, predictiveness, prompt_moments
-from lmrl.problems.factory import remarks
-from lmrl.sampling.engine import choose_engine
-from lmrl.sampling.referee import Referee
+from lmrl.rewards.runner import RewardRunner
+from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.runner import engine_settings
 from lmrl.sampling.sampler import Sampler
 from lmrl.storage.run_log import rollout_rows
-from lmrl.vocabulary import Group, Request
+from lmrl.types import Group, Request
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -36,14 +36,16 @@ FORMAT_VERSION = 1
 def run_probe(config: "LMConfig", out: Path, prompts: int, groups: int, remark: Callable[[str], None]) -> Record:
     if min(groups, config.group_size) < 2:
         raise UserError("A variance needs --groups and env_runners.group_size of at least 2.")
-    referee = Referee(replace(tasks_of(config)[TRAIN], samples=groups * config.group_size), config.env_timeout_s)
-    for line in [*remarks(referee.env), f"Sampling with the {choose_engine(config.engine)} engine."]:
+    reward_runner = RewardRunner(
+        replace(tasks_of(config)[TRAIN], samples=groups * config.group_size), config.env_timeout_s
+    )
+    for line in [*remarks(reward_runner.env), f"Sampling with the {choose_engine(config.engine)} engine."]:
         remark(line)
     out.mkdir(parents=True, exist_ok=True)
     prepare_process(config.cpu_threads)
     device = default_device()
     settings = engine_settings(config, device.type, shares_device=device.type == "cuda")
-    sampler = Sampler(settings, [referee], skip_env_errors=config.on_env_error == "skip")
+    sampler = Sampler(settings, [reward_runner], skip_env_errors=config.on_env_error == "skip")
     try:
         all_sampled = list(_sample(sampler, prompts, config.max_concurrent_responses, remark))
         sampler.engine.sleep()  # The gradients need the device's memory.
@@ -119,7 +121,7 @@ def _otb_advantages(
 
 
 def _sample(sampler: Sampler, prompts: int, at_once: int, remark: Callable[[str], None]) -> Iterator[Group]:
-    step = max(1, at_once // sampler.referees[TRAIN].task.samples)
+    step = max(1, at_once // sampler.reward_runners[TRAIN].task.samples)
     for start in range(0, prompts, step):
         requests = [Request(TRAIN, position) for position in range(start, min(start + step, prompts))]
         for outcome in sorted(sampler.sample(requests), key=lambda outcome: outcome.request.position):

@@ -14,13 +14,13 @@ from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from lmrl.config.tasks import TRAIN, tasks_of
+from lmrl.env_api.spaces import UnicodeText
 from lmrl.models.hardware import prepare_process
-from lmrl.models.transport import Parcel, unpack
-from lmrl.problems.spaces import UnicodeText
-from lmrl.sampling.engine import EngineSettings
-from lmrl.sampling.referee import Referee
+from lmrl.models.transport import PackedBucket, unpack
+from lmrl.rewards.runner import RewardRunner
+from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
-from lmrl.vocabulary import Group, Piece, Request, Skipped, Turn
+from lmrl.types import Group, Request, Skipped, Turn, WeightBucket
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -46,7 +46,7 @@ def engine_settings(config: "LMConfig", device: str, shares_device: bool = False
     )
 
 
-class Report(NamedTuple):
+class RunnerReport(NamedTuple):
     outcomes: list[Group | Skipped]
     held: int
     """Requests that are still under way; fewer than it was given if the runner was restarted."""
@@ -59,7 +59,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
     def __init__(self, *, config: "LMConfig", **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
         prepare_process(config.cpu_threads, config.num_env_runners)
-        self._incoming: queue.Queue[Piece | None] = queue.Queue()
+        self._incoming: queue.Queue[WeightBucket | None] = queue.Queue()
         self._loading: Future | None = None
         self._start_failure: Exception | None = None
         try:
@@ -71,13 +71,13 @@ class LMEnvRunner(EnvRunner, Checkpointable):
 
     def _start(self, config: "LMConfig") -> None:
         config.import_user_code()
-        referees = [Referee(task, config.env_timeout_s) for task in tasks_of(config).values()]
-        self.env = referees[0].env
+        reward_runners = [RewardRunner(task, config.env_timeout_s) for task in tasks_of(config).values()]
+        self.env = reward_runners[0].env
         self._callbacks = [callback() for callback in force_list(config.callbacks_class)]
         self._call_back("on_environment_created", env=self.env, env_context=config.env_config)
         on_gpu = config.num_gpus_per_env_runner not in (0, "auto")
         settings = engine_settings(config, "cuda" if on_gpu else "cpu", config.engine_shares_device)
-        self.sampler = Sampler(settings, referees, skip_env_errors=config.on_env_error == "skip")
+        self.sampler = Sampler(settings, reward_runners, skip_env_errors=config.on_env_error == "skip")
 
     def check_started(self) -> None:
         if self._start_failure:
@@ -96,17 +96,17 @@ class LMEnvRunner(EnvRunner, Checkpointable):
                 self._call_back_for_episodes(outcome)
         return outcomes
 
-    def work(self, requests: Sequence[Request], version: int, until_room: int | None) -> Report:
+    def work(self, requests: Sequence[Request], version: int, until_room: int | None) -> RunnerReport:
         """As `sample`, but also returns once so many more responses would fit, however few groups are whole."""
         self._until_room = until_room
         try:
             outcomes = self.sample(requests=requests, version=version)
         finally:
             self._until_room = None
-        return Report(outcomes, self.sampler.held, self.sampler.room)
+        return RunnerReport(outcomes, self.sampler.held, self.sampler.room)
 
     def count_problems(self, task: str) -> int:
-        return self.sampler.referees[task].count()
+        return self.sampler.reward_runners[task].count()
 
     def abort(self) -> None:
         self.sampler.abort()
@@ -115,33 +115,33 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         self.sampler.abort()  # What is left belongs to groups that were skipped.
         self.sampler.engine.sleep()
 
-    def load_weights(self, pieces: Iterable[Piece], version: int) -> None:
-        self.sampler.load_weights(pieces, version)
+    def load_weights(self, buckets: Iterable[WeightBucket], version: int) -> None:
+        self.sampler.load_weights(buckets, version)
 
     # An engine pulls its weights from one iterator, but an actor is pushed them call by call. A thread joins the two.
 
     def begin_weights(self, version: int) -> None:
-        def received() -> Iterator[Piece]:
-            while (piece := incoming.get()) is not None:
-                yield piece
+        def received() -> Iterator[WeightBucket]:
+            while (bucket := incoming.get()) is not None:
+                yield bucket
 
-        self._incoming = incoming = queue.Queue[Piece | None](maxsize=1)
+        self._incoming = incoming = queue.Queue[WeightBucket | None](maxsize=1)
         thread = ThreadPoolExecutor(1)
         self._loading = thread.submit(self.load_weights, received(), version)
         thread.shutdown(wait=False)
 
-    def push_weights(self, parcel: Parcel | None) -> None:
+    def push_weights(self, packed: PackedBucket | None) -> None:
         """None ends the stream, and returns once the engine has the new weights."""
         if self._loading is None:
             return  # This runner was restarted mid-stream; its version shows that it needs the weights again.
-        piece = None if parcel is None else unpack(parcel)
+        bucket = None if packed is None else unpack(packed)
         while not self._loading.done():
             try:
-                self._incoming.put(piece, timeout=1)
+                self._incoming.put(bucket, timeout=1)
                 break
             except queue.Full:
                 continue
-        if parcel is None or self._loading.done():
+        if packed is None or self._loading.done():
             loading, self._loading = self._loading, None
             loading.result()
 

@@ -10,17 +10,17 @@ from functools import partial
 import numpy as np
 
 from lmrl.config.tasks import Task
+from lmrl.env_api.tool_calls import as_call
 from lmrl.errors import excerpt
 from lmrl.models.codec import Codec
-from lmrl.models.dialogue import Dialogues, Tools
+from lmrl.models.dialogue import DialogueEncoder, Tools
 from lmrl.models.template import message
-from lmrl.problems.contract import Step
-from lmrl.problems.tool_calls import as_call
-from lmrl.sampling.engine import Completion, EngineSettings, Job, start_engine
-from lmrl.sampling.plays import OwnInstances, SingleSteps
-from lmrl.sampling.referee import EnvFailure, Referee
+from lmrl.rewards.contract import StepResult
+from lmrl.rewards.episodes import MultiTurnEpisodes, SingleStepEpisodes
+from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.sampling.engines.base import Completion, EngineSettings, Job, start_engine
 from lmrl.sampling.transcript import Transcript
-from lmrl.vocabulary import Episode, Group, Piece, Request, Response, Skipped
+from lmrl.types import Episode, Group, Request, Response, Skipped, WeightBucket
 
 _OPEN_GROUPS = 1024
 _SLACK_SECONDS = 5
@@ -32,7 +32,7 @@ class _OpenGroup:
     group: Group
     task: Task
     tools: Tools
-    play: SingleSteps | OwnInstances
+    episodes: SingleStepEpisodes | MultiTurnEpisodes
     room: int
     """For everything after the prompt."""
     transcripts: list[Transcript]
@@ -40,14 +40,16 @@ class _OpenGroup:
 
 
 class Sampler:
-    def __init__(self, settings: EngineSettings, referees: Iterable[Referee], skip_env_errors: bool = False) -> None:
-        self.referees = {referee.task.name: referee for referee in referees}
+    def __init__(
+        self, settings: EngineSettings, reward_runners: Iterable[RewardRunner], skip_env_errors: bool = False
+    ) -> None:
+        self.reward_runners = {reward_runner.task.name: reward_runner for reward_runner in reward_runners}
         self.codec = Codec(settings.source)
         self.weights_version = 0
-        self._dialogues = Dialogues(self.codec)
+        self._dialogues = DialogueEncoder(self.codec)
         self._skip_env_errors = skip_env_errors
         self._max_prompt_tokens = min(settings.max_prompt_tokens, self.codec.context_length - 1)
-        tasks = [referee.task for referee in self.referees.values()]
+        tasks = [reward_runner.task for reward_runner in self.reward_runners.values()]
         longest = self._max_prompt_tokens + max(task.max_response_tokens for task in tasks)
         longest = min(max(longest, settings.longest_sequence or 0), self.codec.context_length)
         self.engine = start_engine(settings, self.codec.end_tokens, longest, any(task.max_turns > 1 for task in tasks))
@@ -94,16 +96,16 @@ class Sampler:
         self.engine.abort()
         self._open, self._responded, self._ready, self._generating = {}, {}, [], set()
 
-    def load_weights(self, pieces: Iterable[Piece], version: int) -> None:
+    def load_weights(self, buckets: Iterable[WeightBucket], version: int) -> None:
         self.abort()
         self.weights_version = -1  # Half-loaded weights are no version at all.
-        self.engine.load_weights(pieces)
+        self.engine.load_weights(buckets)
         self.weights_version = version
 
     def close(self) -> None:
         self.engine.close()
-        for referee in self.referees.values():
-            referee.close()
+        for reward_runner in self.reward_runners.values():
+            reward_runner.close()
 
     def _work(self) -> None:
         """Generates a little, or else waits for an environment. Then takes the steps that are due."""
@@ -113,26 +115,26 @@ class Sampler:
             if pending := self._open.get(completion.key):  # Unless its group was skipped meanwhile.
                 with self._skipping(pending.group.request, pending.key):
                     self._respond(pending, completion)
-        for pending in [pending for pending in self._responded.values() if pending.play.has_steps]:
+        for pending in [pending for pending in self._responded.values() if pending.episodes.has_steps]:
             with self._skipping(pending.group.request, pending.key):
-                for sample, step in pending.play.steps():
+                for sample, step in pending.episodes.steps():
                     self._take_step(pending, sample, step)
 
     def _wait(self) -> None:
-        awaited = [future for pending in self._responded.values() for future in pending.play.awaited]
-        if any(pending.play.has_steps for pending in self._responded.values()):
+        awaited = [future for pending in self._responded.values() for future in pending.episodes.awaited]
+        if any(pending.episodes.has_steps for pending in self._responded.values()):
             return
         oldest = next(iter(self._responded.values()))
-        referee, request = self.referees[oldest.task.name], oldest.group.request
+        reward_runner, request = self.reward_runners[oldest.task.name], oldest.group.request
         # lmrl's own calls end at their deadline, but a future from the user's `start_reward` may never.
-        limit = referee.timeout_s and referee.timeout_s + _SLACK_SECONDS
+        limit = reward_runner.timeout_s and reward_runner.timeout_s + _SLACK_SECONDS
         if not futures.wait(awaited, limit, futures.FIRST_COMPLETED).done:
             with self._skipping(request, oldest.key):
-                raise referee.timed_out(request.position, oldest.group.prompt)
+                raise reward_runner.timed_out(request.position, oldest.group.prompt)
 
     def _begin(self, request: Request) -> None:
-        referee = self.referees[request.task]
-        task, (prompt, messages, tools) = referee.task, referee.opening(request.position)
+        reward_runner = self.reward_runners[request.task]
+        task, (prompt, messages, tools) = reward_runner.task, reward_runner.opening(request.position)
         ids, in_thinking = self._dialogues.opening(messages or prompt, tools)
         if not 0 < len(ids) <= self._max_prompt_tokens:
             text = (
@@ -143,12 +145,14 @@ class Sampler:
             return
         room = min(task.max_response_tokens, self.codec.context_length - len(ids))
         group = Group(request, prompt, np.array(ids, np.int32), [], room < task.max_response_tokens)
-        group.answer, group.starts_in_thinking = referee.posed_answer(), in_thinking
-        play = (OwnInstances if referee.posed_a_dialogue else SingleSteps)(referee, request.position, prompt)
+        group.answer, group.starts_in_thinking = reward_runner.posed_answer(), in_thinking
+        episodes = (MultiTurnEpisodes if reward_runner.posed_a_dialogue else SingleStepEpisodes)(
+            reward_runner, request.position, prompt
+        )
         history = list(messages or [message("user", prompt)])
         history = history[:-1] if history[-1]["role"] == "assistant" else history  # That one is being continued.
         transcripts = [Transcript(history, in_thinking) for _ in range(task.samples)]
-        pending = _OpenGroup(next(self._keys), group, task, tools, play, room, transcripts)
+        pending = _OpenGroup(next(self._keys), group, task, tools, episodes, room, transcripts)
         self._open[pending.key] = pending
         self._generating |= {(pending.key, sample) for sample in range(task.samples)}
         self._generate(pending, first_sample=0, samples=task.samples)
@@ -182,11 +186,11 @@ class Sampler:
             response.tool_calls = [as_call(call) for call in self._dialogues.parsed_calls(before, ids, pending.tools)]
         transcript.add_turn(completion, response)
         self._responded[pending.key] = pending
-        if isinstance(pending.play, SingleSteps):
+        if isinstance(pending.episodes, SingleStepEpisodes):
             self._generating.discard((pending.key, completion.sample))
-        pending.play.respond(completion.sample, response)
+        pending.episodes.respond(completion.sample, response)
 
-    def _take_step(self, pending: _OpenGroup, sample: int, step: Step) -> None:
+    def _take_step(self, pending: _OpenGroup, sample: int, step: StepResult) -> None:
         transcript, task = pending.transcripts[sample], pending.task
         transcript.add_step(step)
         out_of_room = "context" if pending.group.short_of_room else "tokens"
@@ -204,7 +208,7 @@ class Sampler:
             self._generate(pending, first_sample=sample, samples=1)
 
     def _end(self, pending: _OpenGroup, sample: int, cut_off: str | None) -> None:
-        pending.play.end(sample)
+        pending.episodes.end(sample)
         self.engine.forget(pending.key, sample)
         episode = pending.transcripts[sample].episode(self.weights_version, cut_off, pending.task.max_turns > 1)
         if pending.task.length_penalty_share:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lmrl.models.template import message
-from lmrl.problems.contract import Step
-from lmrl.sampling.engine import Completion
-from lmrl.vocabulary import Episode, Messages, Response, Turn
+from lmrl.rewards.contract import StepResult
+from lmrl.sampling.engines.base import Completion
+from lmrl.types import Episode, Messages, Response, Turn
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Transcript:
         self.logprobs += completion.logprobs
         self.turns.append(Turn(str(response), response.truncated, response.starts_in_thinking))
 
-    def add_step(self, step: Step) -> None:
+    def add_step(self, step: StepResult) -> None:
         self.turns[-1].reward, self.turns[-1].observation = step.reward, step.observation
         self.info |= step.info
 

@@ -1,4 +1,4 @@
-"""The checkpoint format: safetensors pieces and a manifest with their checksums, in a folder that appears whole."""
+"""The checkpoint format: safetensors buckets and a manifest with their checksums, in a folder that appears whole."""
 
 import contextlib
 import json
@@ -17,7 +17,7 @@ import transformers
 from lmrl.errors import RunError, UserError
 from lmrl.models.source import has_tower, loadable, model_config
 from lmrl.models.tokenizer import load_tokenizer
-from lmrl.vocabulary import ModelSource, Piece
+from lmrl.types import ModelSource, WeightBucket
 
 FORMAT_VERSION = 1
 MANIFEST = "lmrl_checkpoint.json"
@@ -27,7 +27,7 @@ _COMPANIONS = ["generation_config.json", *(f"{kind}processor_config.json" for ki
 _NAME = re.compile(r"checkpoint_(\d+)")
 
 
-class Damaged(UserError):
+class DamagedCheckpoint(UserError):
     pass
 
 
@@ -58,7 +58,7 @@ def appearing_whole(folder: Path) -> Iterator[Path]:
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def write(folder: Path, pieces: Iterable[Piece], facts: dict[str, Any], extra_files: dict[str, bytes]) -> None:
+def write(folder: Path, buckets: Iterable[WeightBucket], facts: dict[str, Any], extra_files: dict[str, bytes]) -> None:
     """`facts` needs `language_model`, that section of the config."""
     if (
         folder.exists()
@@ -68,8 +68,8 @@ def write(folder: Path, pieces: Iterable[Piece], facts: dict[str, Any], extra_fi
     ):
         raise UserError(f"{folder} holds other files; a checkpoint needs a folder of its own.")
     with appearing_whole(folder) as partial:
-        for number, piece in enumerate(pieces, 1):
-            tensors = {name: tensor.cpu().contiguous() for name, tensor in piece.items()}
+        for number, bucket in enumerate(buckets, 1):
+            tensors = {name: tensor.cpu().contiguous() for name, tensor in bucket.items()}
             safetensors.torch.save_file(tensors, partial / f"state-{number:05d}.safetensors")
         _write_base(ModelSource.of(facts["language_model"]), partial / BASE)
         for name, content in extra_files.items():
@@ -87,16 +87,16 @@ def verified(folder: Path) -> dict[str, Any]:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         version, files = manifest["format_version"], dict(manifest["files"])
     except (OSError, ValueError, KeyError, TypeError):
-        raise Damaged(f"The checkpoint {folder} is damaged: {MANIFEST} is missing or unreadable.") from None
+        raise DamagedCheckpoint(f"The checkpoint {folder} is damaged: {MANIFEST} is missing or unreadable.") from None
     if version != FORMAT_VERSION:
         raise UserError(f"{folder} has format version {version}; this lmrl reads {FORMAT_VERSION}. Upgrade lmrl.")
     for name, checksum in files.items():
         if not (folder / name).is_file() or _checksum(folder / name) != checksum:
-            raise Damaged(f"The checkpoint {folder} is damaged: {name} is missing or has changed.")
+            raise DamagedCheckpoint(f"The checkpoint {folder} is damaged: {name} is missing or has changed.")
     return manifest
 
 
-def read_pieces(folder: Path) -> Iterator[Piece]:
+def read_buckets(folder: Path) -> Iterator[WeightBucket]:
     return (safetensors.torch.load_file(file) for file in sorted(folder.glob("state-*.safetensors")))
 
 
@@ -118,7 +118,7 @@ def newest_whole(path: Path, remark: Callable[[str], None]) -> tuple[Path, dict[
     for candidate in later:
         try:
             return candidate, verified(candidate)
-        except Damaged as damage:
+        except DamagedCheckpoint as damage:
             remark(f"{damage} Using the one before it.")
     return oldest, verified(oldest)
 

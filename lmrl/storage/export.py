@@ -14,7 +14,7 @@ from lmrl.learning.state import MODEL
 from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
 from lmrl.storage import checkpoints, fingerprints
 from lmrl.storage.model_folder import replacing_model
-from lmrl.vocabulary import ModelSource
+from lmrl.types import ModelSource
 
 
 def export(
@@ -32,8 +32,8 @@ def export(
         raise UserError(f"{folder} was not trained with LoRA, so it has no adapter.")
     tensors = {
         name.removeprefix(MODEL): tensor
-        for piece in checkpoints.read_pieces(folder)
-        for name, tensor in piece.items()
+        for bucket in checkpoints.read_buckets(folder)
+        for name, tensor in bucket.items()
         if name.startswith(MODEL)
     }
     origin = ModelSource.of(settings)

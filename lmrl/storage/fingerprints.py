@@ -9,11 +9,11 @@ from typing import Any
 
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import plain
+from lmrl.env_api.factory import problem_set
+from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, excerpt
 from lmrl.models.source import Source, hub_commit, loadable
-from lmrl.problems.factory import problem_set
-from lmrl.problems.text_env import TextEnv
-from lmrl.sampling.referee import EnvFailure, Referee
+from lmrl.rewards.runner import EnvFailure, RewardRunner
 
 Fingerprints = dict[str, str]
 _GENERATED_PROBLEMS = 16
@@ -21,7 +21,7 @@ _BLOCKS, _BLOCK_BYTES = 1024, 2**16
 """Of a larger weight file, only so many evenly spaced blocks are read."""
 
 
-def of_inputs(config: LMConfig, training: Referee) -> Fingerprints:
+def of_inputs(config: LMConfig, training: RewardRunner) -> Fingerprints:
     about_grading = [key for key in config.env_config if str(key).startswith("grader_")]
     settings = {key: value for key, value in config.env_config.items() if key not in about_grading}
     found = {"environment": _digest(iter([plain([config.env, settings, config.seed], abridged=True)]))}
@@ -64,13 +64,13 @@ def check(manifest: Mapping[str, Any], now: Fingerprints, config: LMConfig) -> N
         )
 
 
-def _problems(referee: Referee) -> Iterator[Any]:
-    env = referee.env.unwrapped
+def _problems(reward_runner: RewardRunner) -> Iterator[Any]:
+    env = reward_runner.env.unwrapped
     if isinstance(env, TextEnv):
         yield from env.identity()
     for position in range(0 if problem_set(env) else _GENERATED_PROBLEMS):
         try:
-            yield referee.pose(position)
+            yield reward_runner.pose(position)
         except EnvFailure:
             yield None
 

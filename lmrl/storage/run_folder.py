@@ -11,10 +11,10 @@ from typing import Any
 import filelock
 
 from lmrl import jsonl
+from lmrl.compat.moved import present_name
 from lmrl.config import yaml_text
 from lmrl.config.recipe import FORMAT_VERSION, Recipe
 from lmrl.errors import UserError, excerpt
-from lmrl.moved import present_name
 from lmrl.storage import checkpoints
 from lmrl.storage.model_folder import files_of_model
 

@@ -11,7 +11,7 @@ from lmrl import jsonl
 from lmrl.evaluation.records import dialogue_of
 from lmrl.jsonl import Record
 from lmrl.storage.mirror import Mirror
-from lmrl.vocabulary import Episode, Group
+from lmrl.types import Episode, Group
 
 
 def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.ndarray) -> list[Record]:

@@ -13,7 +13,7 @@ from ray import cloudpickle, tune
 
 from lmrl import plugins
 from lmrl.storage import checkpoints
-from lmrl.vocabulary import Piece
+from lmrl.types import WeightBucket
 
 _CONSTRUCTOR_FILE = "class_and_ctor_args.pkl"
 _METRICS_FILE = "algorithm_state.pkl"
@@ -23,13 +23,13 @@ _ATTEMPTS = 5
 
 
 def write(
-    path: Any, filesystem: Any, pieces: Iterable[Piece], facts: dict[str, Any], constructor: Any, metrics: Any
+    path: Any, filesystem: Any, buckets: Iterable[WeightBucket], facts: dict[str, Any], constructor: Any, metrics: Any
 ) -> None:
     files = {_CONSTRUCTOR_FILE: cloudpickle.dumps(constructor), _METRICS_FILE: cloudpickle.dumps(metrics)}
     if not _is_remote(path, filesystem):
-        return checkpoints.write(Path(path).absolute(), pieces, facts, files | _RLLIB_MARKERS)
+        return checkpoints.write(Path(path).absolute(), buckets, facts, files | _RLLIB_MARKERS)
     with tempfile.TemporaryDirectory() as scratch:
-        checkpoints.write(Path(scratch, "checkpoint"), pieces, facts, files | _RLLIB_MARKERS)
+        checkpoints.write(Path(scratch, "checkpoint"), buckets, facts, files | _RLLIB_MARKERS)
         pyarrow.fs.copy_files(f"{scratch}/checkpoint", str(path), destination_filesystem=filesystem)
 
 
@@ -71,7 +71,7 @@ def borrowed(checkpoint: Path, own_folder: Path, remark: Callable[[str], None]) 
         source = checkpoint
         for attempt in range(_ATTEMPTS):
             copy = Path(scratch, str(attempt))
-            with contextlib.suppress(OSError, checkpoints.Damaged):
+            with contextlib.suppress(OSError, checkpoints.DamagedCheckpoint):
                 shutil.copytree(source, copy, copy_function=_link_or_copy)
                 checkpoints.verified(copy)
                 break

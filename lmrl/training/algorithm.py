@@ -12,25 +12,27 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
 from ray.tune import PlacementGroupFactory
 from ray.tune.result import TRIAL_INFO
 
-from lmrl import hub_access, moved, plugins, ray_private
+from lmrl import hub_access, plugins
 from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
+from lmrl.compat import moved
 from lmrl.config.base import LMConfig
 from lmrl.config.param_space import unknown_keys
 from lmrl.config.recipe import Recipe, RunSettings, without_rows
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UserError
 from lmrl.evaluation.records import record_of, summarise
-from lmrl.sampling.engine import choose_engine
+from lmrl.patches import ray_private
+from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.runner import LMEnvRunner
 from lmrl.storage import checkpoints, fingerprints, run_folder, snapshots
 from lmrl.storage.run_log import RunLog
 from lmrl.training.batching import gather
 from lmrl.training.journal import Journal, logger
-from lmrl.training.metrics import GapWatch, batch_metrics, fill_rllib_keys, warnings_for
+from lmrl.training.metrics import LogprobGapMonitor, batch_metrics, fill_rllib_keys, warnings_for
 from lmrl.training.preflight import inspect_inputs
-from lmrl.vocabulary import Group, Request, Skipped
+from lmrl.types import Group, Request, Skipped
 
 ray_private.let_mlflow_take_any_metric()
 
@@ -100,7 +102,7 @@ class LMAlgorithm(Algorithm):
         row = self.journal.row
         row |= batch_metrics(groups) | results | {"runner_restarts": self.runners.restarts}
         self.metrics.aggregate(self.runners.call("get_metrics"), key=ENV_RUNNER_RESULTS)
-        for warning in warnings_for(row, self._gap_watch.limit, self._gap_watch.likely_cause(row)):
+        for warning in warnings_for(row, self._gap_monitor.limit, self._gap_monitor.likely_cause(row)):
             self.notify(warning)
 
     def notify(self, message: str) -> None:
@@ -194,7 +196,7 @@ class LMAlgorithm(Algorithm):
                 "training.overlap is off: it needs one step a batch, and a learner with `needs_only_the_group`."
             )
         in_float32 = self.learners.call(lambda learner: learner.policy.scorer.compute_dtype.itemsize == 4)
-        self._gap_watch = GapWatch(self.config.max_logprob_gap, in_float32)
+        self._gap_monitor = LogprobGapMonitor(self.config.max_logprob_gap, in_float32)
         storage = ray_private.trial_storage(self)
         mirror = None if self._trial_folder else storage
         self.log = RunLog(self.folder, tensorboard=bool(self.config.run_folder) or not storage, mirror=mirror)
@@ -266,7 +268,7 @@ class LMAlgorithm(Algorithm):
             "fingerprints": self.fingerprints,
         }
         constructor = {"class": ray_private.class_of(self), "ctor_args_and_kwargs": self.get_ctor_args_and_kwargs()}
-        snapshots.write(path, filesystem, self.learners.state_pieces(), facts, constructor, self.metrics.get_state())
+        snapshots.write(path, filesystem, self.learners.state_buckets(), facts, constructor, self.metrics.get_state())
         return str(path)
 
     def restore_from_path(self, path: Any, *, filesystem: Any = None, **_: Any) -> None:
@@ -288,8 +290,8 @@ class LMAlgorithm(Algorithm):
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """All in memory at once; for large models use `save_to_path`."""
-        pieces = [{name: tensor.cpu().clone() for name, tensor in p.items()} for p in self.learners.state_pieces()]
-        return self._counters_to_save() | {"pieces": pieces}
+        buckets = [{name: tensor.cpu().clone() for name, tensor in p.items()} for p in self.learners.state_buckets()]
+        return self._counters_to_save() | {"pieces": buckets}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.learners.restore(state["pieces"], state["learner"])
@@ -309,7 +311,7 @@ class LMAlgorithm(Algorithm):
         if manifest["tensor_bytes"] != self.learners.model_sizes():
             raise UserError(f"The checkpoint {folder} is of another model or LoRA setting than this config.")
         fingerprints.check(manifest, self.fingerprints, self.config)
-        self.set_state(manifest | {"pieces": checkpoints.read_pieces(folder)})
+        self.set_state(manifest | {"pieces": checkpoints.read_buckets(folder)})
         self.metrics.set_state(snapshots.metrics_in(folder))
 
 

@@ -10,9 +10,9 @@ from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN
 from lmrl.errors import UserError
-from lmrl.sampling.engine import choose_engine
+from lmrl.sampling.engines.base import choose_engine
 from lmrl.training.journal import Journal
-from lmrl.vocabulary import Group, Request, Skipped
+from lmrl.types import Group, Request, Skipped
 
 _MAX_SKIPPED_IN_A_ROW = 200
 
@@ -23,12 +23,12 @@ def gather(
     """The groups in the order of their problems, and the position of the next problem."""
     groups: list[Group] = []
     replaced: list[Group] = []
-    head_start = HeadStart(config, learners) if overlaps else None
+    scheduler = OverlapScheduler(config, learners) if overlaps else None
     allowed, skipped_in_a_row = int(config.refill_limit * config.prompts_per_batch), 0
     while missing := config.prompts_per_batch - len(groups):
         outcomes = runners.sample([Request(TRAIN, position + n) for n in range(missing)], config.group_size)
         equal: list[Group] = []
-        for outcome in _in_order(outcomes, position) if head_start and head_start.is_repeatable else outcomes:
+        for outcome in _in_order(outcomes, position) if scheduler and scheduler.is_repeatable else outcomes:
             skipped_in_a_row = skipped_in_a_row + 1 if isinstance(outcome, Skipped) else 0
             if isinstance(outcome, Skipped):
                 journal.skipped(outcome)
@@ -38,8 +38,8 @@ def gather(
                 equal.append(outcome)
             else:
                 groups.append(outcome)
-                if head_start:
-                    head_start.offer(outcome)
+                if scheduler:
+                    scheduler.offer(outcome)
         # Which of them stay at the limit must not depend on which ended first.
         equal, room = _sorted(equal), allowed - len(replaced)
         groups, replaced, position = groups + equal[room:], replaced + equal[:room], position + missing
@@ -48,7 +48,7 @@ def gather(
     return _sorted(groups), position
 
 
-class HeadStart:
+class OverlapScheduler:
     """Hands finished groups to the learners while the rest are sampled."""
 
     def __init__(self, config: LMConfig, learners: LearnerPool) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from lmrl.config.tasks import TRAIN, Task
 from lmrl.evaluation.records import summarise
-from lmrl.vocabulary import Skipped
+from lmrl.types import Skipped
 
 logger = logging.getLogger("lmrl")
 

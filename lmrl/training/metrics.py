@@ -9,7 +9,7 @@ from ray.rllib.utils import metrics as keys
 
 from lmrl.evaluation.accuracy import right_responses
 from lmrl.evaluation.records import info_means
-from lmrl.vocabulary import CUT_OFF_CAUSES, Episode, Group
+from lmrl.types import CUT_OFF_CAUSES, Episode, Group
 
 _LEARNER_KEYS = ("entropy", "grad_norm", "logprob_gap", "kl", "lr", "optimizer_steps")
 
@@ -81,7 +81,7 @@ def fill_rllib_keys(results: dict[str, Any], row: dict[str, Any]) -> None:
     }
 
 
-class GapWatch:
+class LogprobGapMonitor:
     """Knows what `logprob_gap` is usual, and what a larger one most likely means."""
 
     def __init__(self, limit: float | str, in_float32: bool) -> None:

@@ -13,16 +13,16 @@ from lmrl import hub_access, jsonl
 from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.config.base import LMConfig
+from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UserError
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
 from lmrl.models.codec import Codec
-from lmrl.models.dialogue import Dialogues
+from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
-from lmrl.problems.spaces import UnicodeText
 from lmrl.storage import checkpoints
 from lmrl.storage.export import export
-from lmrl.vocabulary import Episode, Group, Messages, Request
+from lmrl.types import Episode, Group, Messages, Request
 
 Example = tuple[np.ndarray, np.ndarray]
 _Masked = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -49,10 +49,10 @@ def encode_example(codec: Codec, prompt: str | Messages, response: str) -> Examp
 
     The response never goes through the chat template, since those of R1-style models delete the reasoning.
     """
-    return _encoded(Dialogues(codec), prompt, response)[:2]
+    return _encoded(DialogueEncoder(codec), prompt, response)[:2]
 
 
-def _encoded(dialogues: Dialogues, prompt: str | Messages, response: str) -> _Masked:
+def _encoded(dialogues: DialogueEncoder, prompt: str | Messages, response: str) -> _Masked:
     """Earlier turns of the assistant's are trained on too."""
     messages: list[Any] = [message("user", prompt)] if isinstance(prompt, str) else prompt
     last = [message("assistant", response)] if response or messages[-1]["role"] != "assistant" else []
@@ -101,7 +101,7 @@ def fine_tune(
                 )
         with tempfile.TemporaryDirectory(dir=out if out.is_dir() else out.parent, prefix=".sft-") as scratch:
             facts = {"language_model": config.as_sections()["language_model"]}
-            checkpoints.write(Path(scratch, "weights"), learners.state_pieces(MODEL), facts, {})
+            checkpoints.write(Path(scratch, "weights"), learners.state_buckets(MODEL), facts, {})
             log = {"sft_metrics.jsonl": "".join(map(jsonl.line, rows))}
             export(Path(scratch, "weights"), out, remark=remark, extra_files=log)
     finally:
@@ -115,7 +115,7 @@ def _fitting_examples(
     remark: Callable[[str], None],
 ) -> list[_Masked]:
     limit = min(max_tokens or codec.context_length, codec.context_length)
-    dialogues = Dialogues(codec)
+    dialogues = DialogueEncoder(codec)
     encoded = (_encoded(dialogues, prompt, response) for prompt, response in demonstrations)
     examples = [example for example in encoded if len(example[0]) + len(example[1]) <= limit]
     if not examples:

@@ -1,0 +1,63 @@
+"""A process of `Workers`: a pickled call in, a pickled result out. It ends when its input closes."""
+
+import contextlib
+import os
+import pickle
+import resource
+import signal
+import sys
+import threading
+import time
+from typing import IO, Any
+
+import cloudpickle
+import psutil
+
+from lmrl.concurrency.background import settled
+from lmrl.errors import first_line
+
+
+def main() -> None:
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # Whatever the function prints must not get among the replies.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's business.
+    sys.path[:], setup = pickle.load(requests)
+    function, warm_up, memory_mb = pickle.loads(setup)
+    if warm_up:
+        warm_up()
+    threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
+    if memory_mb:
+        with contextlib.suppress(ValueError, OSError):  # The parent watches the cap; this holds if the parent is gone.
+            limit = psutil.Process().memory_info().vms + (2 * memory_mb + 1024) * 2**20
+            resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+    _reply(replies, None)
+    while True:
+        request, timeout_s = pickle.load(requests)
+        # The kernel ends the process when this timer rings, even inside C code and with the parent gone. It counts
+        # processor time, because the function may use the alarm clock itself.
+        signal.setitimer(signal.ITIMER_PROF, 2 * timeout_s + 1 if timeout_s else 0)
+        try:
+            arguments, keywords = pickle.loads(request)
+            reply = True, settled(function(*arguments, **keywords))
+        except Exception as error:
+            reply = False, f"{type(error).__name__}: {first_line(error)}"
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        _reply(replies, reply)
+
+
+def _reply(replies: IO[bytes], value: Any) -> None:
+    replies.write(cloudpickle.dumps(value))
+    replies.flush()
+
+
+def _end_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    with contextlib.suppress(BrokenPipeError, EOFError):
+        main()
+    os._exit(0)

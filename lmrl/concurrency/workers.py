@@ -1,0 +1,137 @@
+"""Calls a function in worker processes, which are killed when they take too long or too much memory."""
+
+import contextlib
+import math
+import os
+import pickle
+import queue
+import selectors
+import subprocess
+import sys
+import time
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import cloudpickle
+import psutil
+
+from lmrl.errors import RunError
+
+DEFAULT_COUNT = min(8, max(2, (os.cpu_count() or 1) // 2))
+_START_SECONDS = 120
+_WATCH_SECONDS = 0.05
+
+
+class WorkerError(Exception):
+    """The function raised, or its process died."""
+
+
+class Workers:
+    """A call raises `TimeoutError`, `MemoryError` or `WorkerError`; the next one then gets a new process.
+
+    `memory_mb` is on top of a worker's size at rest. `warm_up` runs once in each, on no call's deadline.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        count: int = DEFAULT_COUNT,
+        timeout_s: float | None = None,
+        memory_mb: int | None = None,
+        warm_up: Callable[[], Any] | None = None,
+    ) -> None:
+        self.timeout_s = timeout_s
+        self._threads = ThreadPoolExecutor(count, thread_name_prefix="lmrl-worker")
+        setup = cloudpickle.dumps((function, warm_up, memory_mb))
+        workers = [_Worker(setup, memory_mb) for _ in range(count)]
+        # Last in, first out: a second process starts only when the first is busy.
+        self._idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
+        for worker in workers:
+            self._idle.put(worker)
+        self.close = weakref.finalize(self, _shut_down, self._threads, workers)
+
+    def submit(self, *arguments: Any, **keywords: Any) -> Future:
+        return self._threads.submit(self.call, *arguments, **keywords)
+
+    def call(self, *arguments: Any, **keywords: Any) -> Any:
+        worker = self._idle.get()
+        try:
+            return worker.ask(cloudpickle.dumps((arguments, keywords)), self.timeout_s)
+        finally:
+            self._idle.put(worker)
+
+
+def _shut_down(threads: ThreadPoolExecutor, workers: list["_Worker"]) -> None:
+    threads.shutdown(wait=False, cancel_futures=True)
+    for worker in workers:
+        worker.closed = True
+        worker.stop()
+
+
+class _Worker:
+    """One process, started when first needed and again after it was killed."""
+
+    def __init__(self, setup: bytes, memory_mb: int | None) -> None:
+        self._setup, self._memory_mb = setup, memory_mb
+        self.closed = False
+        self._process: psutil.Popen | None = None
+
+    def ask(self, request: bytes, timeout_s: float | None) -> Any:
+        process = self._process if self._process and self._process.poll() is None else self._start()
+        try:
+            succeeded, result = _exchange(process, (request, timeout_s), timeout_s, self._memory_limit)
+        except BaseException as error:  # Also an interruption: the reply would be taken for the next call's.
+            self.stop()
+            if isinstance(error, EOFError | BrokenPipeError | ValueError | pickle.UnpicklingError | psutil.Error):
+                raise WorkerError("the worker process died") from None
+            raise
+        if not succeeded:
+            raise WorkerError(result)
+        return result
+
+    def stop(self) -> None:
+        process, self._process = self._process, None
+        if process:
+            with contextlib.suppress(psutil.Error):
+                for member in [*process.children(recursive=True), process]:
+                    member.kill()
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+            with contextlib.suppress(OSError), process:  # Leaving the block closes its pipes and reaps it.
+                pass
+
+    def _start(self) -> psutil.Popen:
+        self.stop()
+        if self.closed:
+            raise RunError("These workers have been closed.")
+        self._process = process = psutil.Popen(
+            [sys.executable, "-P", "-m", "lmrl.concurrency.worker_main"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONHASHSEED": "0"},
+        )
+        try:
+            _exchange(process, (sys.path, self._setup), _START_SECONDS)
+        except (EOFError, OSError):
+            # Were this a failure of one call, a broken installation could train on rewards of 0.
+            self.stop()
+            raise RunError("A worker process did not start; its error is printed above.") from None
+        self._memory_limit = process.memory_info().rss + (self._memory_mb or math.inf) * 2**20
+        return process
+
+
+def _exchange(process: psutil.Popen, message: Any, seconds: float | None, memory_limit: float = math.inf) -> Any:
+    pickle.dump(message, process.stdin)
+    process.stdin.flush()
+    give_up = time.monotonic() + (seconds or math.inf)
+    with selectors.DefaultSelector() as selector:
+        selector.register(process.stdout, selectors.EVENT_READ)
+        while not selector.select(min(_WATCH_SECONDS, give_up - time.monotonic())):
+            if time.monotonic() >= give_up:
+                raise TimeoutError(f"timed out after {seconds:g} s")
+            # Watched from outside, since a library may swallow a MemoryError and call the answer wrong.
+            if process.memory_info().rss > memory_limit:
+                raise MemoryError("the worker process passed its memory limit")
+    return pickle.load(process.stdout)

@@ -1,0 +1,86 @@
+"""Builds the environment that a config names."""
+
+import importlib.util
+import inspect
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+
+from lmrl import plugins
+from lmrl.env_api.text_env import TextEnv
+from lmrl.errors import UserError, excerpt, first_line, suggest
+from lmrl.paths import map_paths
+from lmrl.types import Problem
+
+SHIPPED_PACKAGE = "lmrl_shipped"
+"""Holds copies of the driver's data files on other nodes, under their absolute paths."""
+
+
+def make_env(env: Any, env_config: Mapping[str, Any], sibling_of: gymnasium.Env | None = None) -> gymnasium.Env:
+    """`env` is a class or function of the config dict, `module:Class`, a Gymnasium id or a `tune.register_env` name."""
+    config = map_paths(dict(env_config), _shipped_copy)
+    creator = resolve_env(env)
+    try:
+        if isinstance(creator, str):
+            made = gymnasium.make(creator, disable_env_checker=True, **config)
+        else:
+            made = creator(config) if config or inspect.signature(creator).parameters else creator()
+        if not isinstance(made, gymnasium.Env):
+            raise UserError(f"The environment must be a gymnasium.Env, not {excerpt(made)}.")
+        if isinstance(made.unwrapped, TextEnv) and not hasattr(made.unwrapped, "remarks"):
+            raise UserError(f"{type(made.unwrapped).__name__}.__init__ must call super().__init__(config).")
+        if sibling_of and isinstance(sibling_of.unwrapped, TextEnv):
+            sibling_of.unwrapped.share_with(made.unwrapped)
+        problem_set(made)  # Reads the data now, so that a bad file is found before any model loads.
+    except UserError:
+        raise
+    except Exception as error:
+        name = getattr(env, "__name__", env)
+        raise UserError(f"Cannot create the environment {name}: {type(error).__name__}: {first_line(error)}") from error
+    return made
+
+
+def resolve_env(env: Any) -> Any:
+    """A registered Gymnasium id, or something to call with the config."""
+    if not isinstance(env, str) or env in gymnasium.registry:
+        return env
+    if "ray.tune" in sys.modules:
+        from lmrl.patches.ray_private import registered_env
+
+        if creator := registered_env(env):
+            return creator
+    if ":" in env:
+        module, _, name = env.partition(":")
+        plugins.import_module(module)  # In Gymnasium's form `module:Name-v0`, the import registers the id.
+        return name if name in gymnasium.registry else plugins.import_object(env)
+    text_envs = [name for name, spec in gymnasium.registry.items() if "gymnasium." not in str(spec.entry_point)]
+    raise UserError(f"There is no environment {env!r}. {suggest(env, text_envs)}")
+
+
+def problem_set(env: gymnasium.Env) -> Sequence[Problem] | None:
+    return env.unwrapped.problem_set if isinstance(env.unwrapped, TextEnv) else None
+
+
+def is_wrapped(env: Any) -> bool:
+    """Other than by the checks that `gymnasium.make` adds."""
+    while type(env).__name__ in ("OrderEnforcing", "PassiveEnvChecker"):
+        env = env.env
+    return env is not env.unwrapped
+
+
+def remarks(env: gymnasium.Env) -> list[str]:
+    return env.unwrapped.remarks if isinstance(env.unwrapped, TextEnv) else []
+
+
+def _shipped_copy(path: str) -> str:
+    if os.path.isabs(path) and not os.path.exists(path):
+        package = importlib.util.find_spec(SHIPPED_PACKAGE)
+        if package and package.origin:
+            copy = Path(package.origin).parent / path.lstrip("/")
+            if copy.exists() or any(char in path for char in "*?["):
+                return str(copy)
+    return path

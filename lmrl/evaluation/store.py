@@ -1,0 +1,169 @@
+"""Samples a set of problems into a file as they finish, so that an interrupted job goes on where it stopped."""
+
+import functools
+import hashlib
+import json
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lmrl import jsonl
+from lmrl.config.tasks import Task
+from lmrl.env_api.factory import problem_set
+from lmrl.errors import UserError
+from lmrl.evaluation.records import record_of
+from lmrl.jsonl import Record
+from lmrl.models.codec import Codec
+from lmrl.models.hardware import prepare_process
+from lmrl.rewards.runner import RewardRunner
+from lmrl.sampling.engines.base import EngineSettings
+from lmrl.sampling.sampler import Sampler
+from lmrl.storage import checkpoints
+from lmrl.storage.export import export
+from lmrl.types import Group, Request, Response, Skipped, Turn
+
+_PROGRESS_SECONDS = 10
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:12]
+
+
+def origin(settings: EngineSettings, reward_runner: RewardRunner) -> dict[str, Any]:
+    """All that decides the responses. Records of another origin must not be mixed in."""
+    model, task = Path(settings.model_path), reward_runner.task
+    files = sorted(model.iterdir()) if model.is_dir() else [model] if model.exists() else []
+    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    problems = [(problem.prompt, problem.answer) for problem in problem_set(reward_runner.env) or ()]
+    return {
+        "model": digest(stamps or settings.model_path),
+        "problems": digest(problems),
+        "env_config": {key: value for key, value in task.env_config.items() if key != "data"},
+        **({"model_options": settings.model_options} if settings.model_options else {}),
+        **({"stop": task.stop} if task.stop else {}),
+        **({"turns": [task.max_turns, task.max_turn_tokens]} if task.max_turns > 1 or task.max_turn_tokens else {}),
+        "precision": settings.precision,
+        "max_prompt_tokens": settings.max_prompt_tokens,
+        **{
+            key: getattr(task, key) for key in ("env", "samples", "temperature", "top_p", "max_response_tokens", "seed")
+        },
+    }
+
+
+class ResponseStore:
+    def __init__(self, path: Path, task: Task, made_by: dict[str, Any], positions: Iterable[int]) -> None:
+        self.path, self.task, self.positions = path, task, list(positions)
+        self._origin_path, self._origin = path.with_suffix(".origin.json"), json.loads(jsonl.line(made_by))
+        if path.exists():
+            stored = next(jsonl.read(self._origin_path), {})
+            if differing := [key for key in self._origin | stored if stored.get(key) != self._origin.get(key)]:
+                raise UserError(
+                    f"{path} holds responses that were made with another {', '.join(differing)}. "
+                    "Choose another --out, or delete that file."
+                )
+
+    def missing(self) -> list[int]:
+        done = {record["position"] for record in jsonl.read(self.path)}
+        return [position for position in self.positions if position not in done]
+
+    def records(self) -> Iterable[Record]:
+        wanted = set(self.positions)
+        return (record for record in jsonl.read(self.path) if record["position"] in wanted)
+
+    def grade_again(self, reward_runner: RewardRunner, settings: EngineSettings) -> None:
+        """Saved responses are reused, but never their verdicts: the reward's code may have changed."""
+        codec = functools.cache(lambda: _codec(settings))
+        wanted, kept = set(self.positions), []
+        for record in jsonl.read(self.path):
+            if record["position"] in wanted and "skipped" not in record:
+                prompt, messages = reward_runner.pose(record["position"])
+                if prompt != record["problem"]:
+                    continue  # The environment now draws another problem, which is sampled anew.
+                if "starts_in_thinking" not in record:
+                    record["starts_in_thinking"] = codec().encode_prompt(messages or prompt)[1]
+                if not (verdicts := _verdicts(reward_runner, record)):
+                    continue
+                record |= verdicts
+            kept.append(record)
+        if self.path.exists():
+            jsonl.replace(self.path, kept)
+
+    def fill(self, sampler: Sampler, remark: Callable[[str], None]) -> None:
+        missing = self.missing()
+        jsonl.replace(self._origin_path, [self._origin])
+        jsonl.replace(self.path, jsonl.read(self.path))  # Drops a last line that a kill cut short.
+        done, shown = len(self.positions) - len(missing), time.monotonic()
+        if done and missing:
+            remark(f"{self.task.name}: going on after {done} of {len(self.positions)} problems.")
+        for outcome in sampler.sample(Request(self.task.name, position) for position in missing):
+            jsonl.append(self.path, [record_of(outcome) | _ids_of(outcome)])
+            done += 1
+            if isinstance(outcome, Skipped):
+                remark(f"Skipped: {outcome.message}")
+            if time.monotonic() - shown > _PROGRESS_SECONDS:
+                shown = time.monotonic()
+                remark(f"{self.task.name}: {done} of {len(self.positions)} problems")
+
+
+def _ids_of(outcome: Group | Skipped) -> Record:
+    """A reward may read them."""
+    return {} if isinstance(outcome, Skipped) else {"response_ids": [e.response_ids.tolist() for e in outcome.episodes]}
+
+
+def _with_stored(settings: EngineSettings) -> dict[str, Any]:
+    """A checkpoint is prompted as it was trained, unless the user says otherwise."""
+    stored = json.loads(Path(settings.model_path, checkpoints.MANIFEST).read_bytes())["language_model"]
+    return stored | {"revision": None} | settings.model_options
+
+
+def _codec(settings: EngineSettings) -> Codec:
+    if Path(settings.model_path, checkpoints.MANIFEST).exists():
+        base = str(Path(settings.model_path, checkpoints.BASE))
+        settings = replace(settings, model_path=base, model_options=_with_stored(settings))
+    return Codec(settings.source)
+
+
+def _verdicts(reward_runner: RewardRunner, record: Record) -> Record | None:
+    """None for dialogues to which the environment now answers otherwise, since they would have gone on otherwise."""
+    position, prompt = record["position"], record["problem"]
+    if not reward_runner.posed_a_dialogue:
+        ids = record.get("response_ids") or [()] * len(record["responses"])
+        triples = zip(record["responses"], record["truncated"], ids, strict=True)
+        responses = [Response(text, cut, record["starts_in_thinking"], of_text) for text, cut, of_text in triples]
+        rewards, infos = zip(*reward_runner.rewards_of(position, prompt, responses), strict=True)
+        return {"rewards": list(rewards), "infos": list(infos)}
+    single = ([vars(Turn(*pair))] for pair in zip(record["responses"], record["truncated"], strict=True))
+    verdicts: Record = {"rewards": [], "infos": []}
+    for turns in record.get("dialogues") or single:
+        steps = reward_runner.replay(
+            position, prompt, (Response(t["response"], t["truncated"], t["starts_in_thinking"]) for t in turns)
+        )
+        if [step.observation for step in steps] != [turn["observation"] for turn in turns]:
+            return None
+        for turn, step in zip(turns, steps, strict=True):
+            turn["reward"] = step.reward
+        verdicts["rewards"].append(sum(step.reward for step in steps))
+        verdicts["infos"].append({key: value for step in steps for key, value in step.info.items()})
+    return verdicts
+
+
+def fill_all(settings: EngineSettings, stores: Sequence[ResponseStore], remark: Callable[[str], None]) -> None:
+    """Starts an engine, unless nothing is missing. The model may be a checkpoint."""
+    if not any(store.missing() for store in stores):
+        return
+    prepare_process()
+    remark(f"Sampling {settings.model_path} with the {settings.engine} engine.")
+    with tempfile.TemporaryDirectory() as scratch:
+        if (source := Path(settings.model_path)).joinpath(checkpoints.MANIFEST).exists():
+            checkpoints.verified(source)  # No other checkpoint may stand in for it.
+            export(source, Path(scratch, "model"), remark=remark)
+            settings = replace(settings, model_path=f"{scratch}/model", model_options=_with_stored(settings))
+        sampler = Sampler(settings, [RewardRunner(store.task) for store in stores])
+        try:
+            for store in stores:
+                store.fill(sampler, remark)
+        finally:
+            sampler.close()

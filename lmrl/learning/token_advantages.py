@@ -1,0 +1,79 @@
+"""Advantages for each token, which a learner computes from what the forward pass says about a whole group."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+from lmrl.errors import RunError
+from lmrl.logprobs.chunked_head import Scores, logit_norms
+from lmrl.logprobs.packing import Item, MicroBatch, by_group
+
+
+@dataclass
+class GroupTokens:
+    """One group under the weights that sampled it, in float64 and with no gradient."""
+
+    rewards: torch.Tensor
+    """[group]"""
+    advantages: torch.Tensor
+    """[group], as the learner's `advantages` gave them."""
+    mask: torch.Tensor
+    """[group, longest], like all that follow. Column t is each response's t-th sampled token, and 0 after its end."""
+    logprobs: torch.Tensor
+    entropy: torch.Tensor
+    collision: torch.Tensor
+    """Σ π² over the vocabulary."""
+
+    @property
+    def logit_norms(self) -> torch.Tensor:
+        """1 − 2π(y) + Σπ²: the squared gradient of a token's log-probability with respect to its logits."""
+        return logit_norms(self.logprobs, self.collision) * self.mask
+
+    @classmethod
+    def of(cls, rewards: torch.Tensor, advantages: torch.Tensor, tables: Sequence[torch.Tensor]) -> "GroupTokens":
+        """`tables` has each response's scores, as [tokens, 3]."""
+        scores = pad_sequence(list(tables), batch_first=True).double()
+        lengths = torch.tensor([len(table) for table in tables])
+        mask = (torch.arange(scores.shape[1]) < lengths[:, None]).to(scores.device)
+        return cls(rewards.to(scores), advantages.to(scores), mask, *scores.unbind(2))
+
+
+class TokenAdvantages:
+    def __init__(
+        self, hook: Callable[[GroupTokens], torch.Tensor], rewards: torch.Tensor, advantages: torch.Tensor
+    ) -> None:
+        self._hook, self._rewards, self._advantages = hook, rewards, advantages
+        self._known: dict[Item, torch.Tensor] = {}
+
+    def prepare(
+        self, items: list[Item], scored: Iterable[tuple[MicroBatch, Scores]], add_up: Callable, device: torch.device
+    ) -> None:
+        """For groups that no single pass holds, from passes of their own. `add_up` joins the learners' shares."""
+        table = torch.zeros(sum(len(item.scored) for item in items), 3, device=device)
+        rows = _by_item(items, table)
+        for micro_batch, scores in scored:
+            for item, values in _by_item(micro_batch, torch.stack(scores, 1)).items():
+                rows[item].copy_(values)
+        add_up(table)
+        self._compute(rows)
+
+    def of(self, items: MicroBatch, scores: Scores) -> torch.Tensor:
+        rows = _by_item(items, torch.stack(scores, 1).detach())
+        self._compute({item: values for item, values in rows.items() if item not in self._known})
+        return torch.cat([self._known[item] for item in items])
+
+    @torch.no_grad()
+    def _compute(self, rows: dict[Item, torch.Tensor]) -> None:
+        for members in by_group(sorted(rows, key=lambda item: item.number)):
+            number = members[0].group
+            group = GroupTokens.of(self._rewards[number], self._advantages[number], [rows[item] for item in members])
+            values = self._hook(group)
+            if values.shape != group.mask.shape:
+                raise RunError(f"`token_advantages` must return the shape {tuple(group.mask.shape)}: [group, longest].")
+            self._known |= {item: row[: len(item.scored)].float() for item, row in zip(members, values, strict=True)}
+
+
+def _by_item(items: Sequence[Item], table: torch.Tensor) -> dict[Item, torch.Tensor]:
+    return dict(zip(items, table.split([len(item.scored) for item in items]), strict=True))

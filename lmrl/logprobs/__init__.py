@@ -1,0 +1,1 @@
+"""A model's log-probabilities for sampled responses."""

@@ -1,0 +1,163 @@
+"""From hidden states or logits to what a loss needs about each sampled token."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+
+from lmrl.models.hardware import linear
+from lmrl.models.nucleus import nucleus_floor
+from lmrl.patches.linear_layers import add_product, gradient_sum
+
+_CHUNK_ELEMENTS = {"cpu": 2**21, "cuda": 2**27}
+_KEPT_BYTES = 2**27
+"""Logits that take no more are kept for the backward pass. Others are computed again."""
+_EXCLUDED = -1e30
+"""Stands for −∞ outside the nucleus; being finite, it gives 0 and not NaN when multiplied by a probability of 0."""
+
+_NEGLIGIBLE = -40
+"""Lower log-probabilities are lost in rounding, and their squares are subnormal, which is slow on Intel's CPUs."""
+
+
+class Distribution(NamedTuple):
+    """How logits become the distribution that was sampled."""
+
+    temperature: float = 1.0
+    top_p: float = 1.0
+
+
+class Scores(NamedTuple):
+    """Each of shape [tokens], in float32."""
+
+    logprobs: torch.Tensor
+    entropy: torch.Tensor
+    collision: torch.Tensor
+    """Σ π², with no gradient."""
+
+
+def logit_norms(logprobs: torch.Tensor, collision: torch.Tensor) -> torch.Tensor:
+    """1 − 2π(y) + Σπ²: the squared gradient of a token's log-probability with respect to its logits."""
+    return (1 - 2 * logprobs.exp() + collision).clamp(min=0)
+
+
+def scores_from_logits(logits: torch.Tensor, targets: torch.Tensor, distribution: Distribution) -> Scores:
+    """The plain path."""
+    logits = logits.float() / distribution.temperature
+    if distribution.top_p < 1:
+        outside = logits < nucleus_floor(logits.detach(), distribution.top_p)
+        # Rounding can put a sampled token just outside the learner's nucleus.
+        logits = logits.masked_fill(outside.scatter(1, targets[:, None], False), _EXCLUDED)
+    logprobs = logits.log_softmax(1)
+    probabilities = logprobs.exp()
+    entropy = -(probabilities * logprobs).sum(1)
+    return Scores(logprobs.gather(1, targets[:, None]).sum(1), entropy, probabilities.detach().square().sum(1))
+
+
+def scores_from_hidden(
+    hidden: torch.Tensor, weight: torch.Tensor, targets: torch.Tensor, distribution: Distribution
+) -> Scores:
+    """The same numbers, a slice of the vocabulary at a time, so that memory does not grow with tokens × vocabulary."""
+    keeps = torch.is_grad_enabled() and len(hidden) * len(weight) * weight.itemsize <= _KEPT_BYTES
+    return Scores(*_ChunkedHead.apply(hidden, weight, targets, distribution, keeps))
+
+
+class _Scratch:
+    """One allocation for all slices. glibc seldom reuses a large aligned block at once, and new pages are slow."""
+
+    def __init__(self, dtype: torch.dtype = torch.float32) -> None:
+        self._dtype, self._values = dtype, torch.empty(0)
+
+    def like(self, tensor: torch.Tensor) -> torch.Tensor:
+        if len(self._values) < tensor.numel():
+            self._values = tensor.new_empty(tensor.numel(), dtype=self._dtype)
+        return self._values[: tensor.numel()].view(tensor.shape)
+
+
+class _ChunkedHead(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        hidden: torch.Tensor,
+        weight: torch.Tensor,
+        targets: torch.Tensor,
+        distribution: Distribution,
+        keeps: bool,
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        floor = _floors(hidden, weight, distribution)
+        # Running sums of e^z, z·e^z and e^2z, where z is a logit less the largest one so far.
+        peak = torch.full((len(hidden),), _EXCLUDED, dtype=torch.float32, device=hidden.device)
+        mass, moment, squares, target_logits = (torch.zeros_like(peak) for _ in range(4))
+        kept, scratch = list(_products(hidden, weight)) if keeps else [], _Scratch()
+        for _, logits, column, inside in _slices(
+            kept or _products(hidden, weight), targets, distribution.temperature, floor
+        ):
+            target_logits += torch.where(inside, logits.gather(1, column), 0)[:, 0]
+            new_peak = torch.maximum(peak, logits.amax(1))
+            shift, peak = peak - new_peak, new_peak
+            decay = shift.exp()
+            exponentials = torch.exp(logits.sub_(peak[:, None]).clamp_(min=_NEGLIGIBLE), out=scratch.like(logits))
+            moment = decay * moment + decay * shift * mass + logits.mul_(exponentials).sum(1)
+            mass = decay * mass + exponentials.sum(1)
+            squares = decay.square() * squares + torch.linalg.vector_norm(exponentials, dim=1).square()
+        normaliser, entropy, collision = peak + mass.log(), mass.log() - moment / mass, squares / mass.square()
+        ctx.save_for_backward(hidden, weight, targets, normaliser, entropy, floor, *kept)
+        ctx.temperature = distribution.temperature
+        ctx.mark_non_differentiable(collision)
+        ctx.set_materialize_grads(False)
+        return target_logits - normaliser, entropy, collision
+
+    @staticmethod
+    def backward(ctx: Any, *grads: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
+        hidden, weight, targets, normaliser, entropy, floor, *kept = ctx.saved_tensors
+        by_logprob = (torch.zeros_like(entropy) if grads[0] is None else grads[0])[:, None] / ctx.temperature
+        by_entropy = None if grads[1] is None else grads[1][:, None] / ctx.temperature
+        hidden_grad = torch.zeros_like(hidden, dtype=torch.float32)
+        total, rounded = gradient_sum(weight), _Scratch(weight.dtype)
+        weight_grad = torch.empty_like(weight) if ctx.needs_input_grad[1] and total is None else None
+        for rows, logits, column, inside in _slices(kept or _products(hidden, weight), targets, ctx.temperature, floor):
+            logprobs = logits.sub_(normaliser[:, None])
+            # d log π(y) / dz = [z is y] − π, and d entropy / dz = −π · (log π + entropy).
+            factor = by_logprob if by_entropy is None else by_logprob + by_entropy * (logprobs + entropy[:, None])
+            logits_grad = logprobs.exp_().mul_(-factor).scatter_add_(1, column, by_logprob * inside)
+            if logits_grad.dtype != weight.dtype:
+                logits_grad = rounded.like(logits_grad).copy_(logits_grad)
+            hidden_grad += logits_grad @ weight[rows]
+            if total is not None:
+                add_product(total[rows], logits_grad.T, hidden)
+            elif weight_grad is not None:
+                torch.mm(logits_grad.T, hidden, out=weight_grad[rows])
+        return hidden_grad.to(hidden.dtype), weight_grad, None, None, None
+
+
+def _products(hidden: torch.Tensor, weight: torch.Tensor) -> Iterator[torch.Tensor]:
+    width = max(256, _chunk_elements(hidden) // len(hidden) // 256 * 256)
+    return (linear(hidden, rows) for rows in weight.split(width))
+
+
+def _slices(
+    products: Iterable[torch.Tensor], targets: torch.Tensor, temperature: float, floor: torch.Tensor | None
+) -> Iterator[tuple[slice, torch.Tensor, torch.Tensor, torch.Tensor]]:
+    """For each slice of the vocabulary: its rows, its logits, each target's column, and whether it is in the slice."""
+    rows, scratch = slice(0, 0), _Scratch()
+    for product in products:
+        rows = slice(rows.stop, rows.stop + product.shape[1])
+        logits = scratch.like(product).copy_(product).div_(temperature)
+        offset = targets[:, None] - rows.start
+        column = offset.clamp(0, logits.shape[1] - 1)
+        inside = column == offset
+        if floor is not None:
+            outside = logits < floor
+            logits.masked_fill_(outside.scatter_(1, column, outside.gather(1, column) & ~inside), _EXCLUDED)
+        yield rows, logits, column, inside
+
+
+def _floors(hidden: torch.Tensor, weight: torch.Tensor, distribution: Distribution) -> torch.Tensor | None:
+    if distribution.top_p == 1:
+        return None
+    chunks = hidden.split(max(1, _chunk_elements(hidden) // len(weight)))
+    logits = (linear(chunk, weight).float() / distribution.temperature for chunk in chunks)
+    return torch.cat([nucleus_floor(chunk, distribution.top_p) for chunk in logits])
+
+
+def _chunk_elements(tensor: torch.Tensor) -> int:
+    return _CHUNK_ELEMENTS.get(tensor.device.type, _CHUNK_ELEMENTS["cpu"])

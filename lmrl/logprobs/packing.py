@@ -1,0 +1,83 @@
+"""Decides which responses go through the model together, and on which learner."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from lmrl.logprobs.prefix_tree import PrefixTree
+
+
+@dataclass(frozen=True, eq=False)
+class Item:
+    """One response, as the model sees it."""
+
+    number: int
+    """Its place in the batch."""
+    group: int
+    prompt_ids: np.ndarray
+    response_ids: np.ndarray
+    loss_mask: np.ndarray | None = None
+
+    @cached_property
+    def scored(self) -> np.ndarray:
+        """The places in `response_ids` of the tokens that were sampled."""
+        return np.arange(len(self.response_ids)) if self.loss_mask is None else np.flatnonzero(self.loss_mask)
+
+
+MicroBatch = list[Item]
+"""Items of one group stand next to each other, and share their prompt."""
+
+
+def by_group(items: Sequence[Item]) -> list[list[Item]]:
+    return [list(members) for _, members in groupby(items, key=lambda item: item.group)]
+
+
+def packed_size(items: Sequence[Item]) -> int:
+    """Cheap, and no less than `tree_size`."""
+    return sum(
+        len(group[0].prompt_ids) + sum(len(item.response_ids) - 1 for item in group) for group in by_group(items)
+    )
+
+
+def tree_size(items: MicroBatch) -> int:
+    return PrefixTree(items).size
+
+
+def padded_size(items: Sequence[Item]) -> int:
+    return len(items) * max((len(item.prompt_ids) + len(item.response_ids) for item in items), default=0)
+
+
+def plan(
+    items: Sequence[Item], budget: int, learners: int, packed: bool, preferred: int | None = None
+) -> list[list[MicroBatch]]:
+    """Each learner's micro-batches, of at most `budget` tokens unless one response alone has more.
+
+    Groups are packed together only up to the `preferred` size, but none is split for its sake.
+    """
+    if not packed:
+        items = sorted(items, key=lambda item: -len(item.prompt_ids) - len(item.response_ids))
+        return [_fill([[item] for item in items[rank::learners]], budget, padded_size) for rank in range(learners)]
+    # A group is split only if it must be, since each part computes the prompt again.
+    limit = min(budget, -(-packed_size(items) // learners))
+    parts = [part for group in by_group(items) for part in _fill([[item] for item in group], limit, packed_size)]
+    shares: list[list[MicroBatch]] = [[] for _ in range(learners)]
+    loads = [(0, rank) for rank in range(learners)]
+    for part in sorted(parts, key=packed_size, reverse=True):
+        load, rank = heapq.heappop(loads)
+        shares[rank].append(part)
+        heapq.heappush(loads, (load + packed_size(part), rank))
+    return [_fill(share, min(budget, preferred or budget), tree_size) for share in shares]
+
+
+def _fill(parts: list[MicroBatch], budget: int, size: Callable[[MicroBatch], int]) -> list[MicroBatch]:
+    micro_batches: list[MicroBatch] = []
+    for part in parts:
+        if micro_batches and size(micro_batches[-1] + part) <= budget:
+            micro_batches[-1] += part
+        else:
+            micro_batches.append(list(part))
+    return micro_batches

@@ -1,1 +1,0 @@
-"""Sampling a model or a checkpoint outside a run: `lmrl eval` and `lmrl data filter`."""

@@ -1,0 +1,1 @@
+"""All that reaches into the internals of Ray, vLLM, transformers or torch."""

@@ -1,0 +1,60 @@
+"""Runs inside each of vLLM's workers, as its `worker_extension_cls`."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+
+from lmrl.models.hardware import release_pages
+
+
+class CheckedReload:
+    def reload_checked(self: Any, weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]) -> list[str]:
+        """Returns the names of vLLM's parameters that got no new value, of which vLLM itself only warns."""
+        model, taken = self.get_model(), []
+        if self.device.type == "cpu":
+            _forget_expert_kernels(model)
+        load = model.load_weights
+        model.load_weights = lambda named: taken.append(load(named)) or taken[-1]  # type: ignore[func-returns-value]
+        try:
+            self.reload_weights(weights_iterator=_with_tied(model, weights, aliases))
+        finally:
+            del model.load_weights
+        return [] if taken[-1] is None else sorted(dict(model.named_parameters()).keys() - taken[-1])
+
+    def speed_up_cpu(self: Any) -> None:
+        from lmrl.patches.vllm_cpu import speed_up
+
+        speed_up(self.model_runner)
+
+    def release_weights(self: Any) -> None:
+        """On a CPU, until the next reload."""
+        for module in self.get_model().modules():
+            vars(module).pop("cpu_linear", None)  # This function holds a linear layer's repacked weights.
+            if type(module).__name__ == "VocabParallelEmbedding":
+                release_pages(module.weight)
+
+    def release_cache(self: Any) -> None:
+        """On a CPU, vLLM has no sleep mode. The cache's pages go back to the system until they are next written."""
+        for cache in self.model_runner.kv_caches:
+            if isinstance(cache, torch.Tensor):
+                release_pages(cache, refills_sparsely=True)
+
+
+def _forget_expert_kernels(model: Any) -> None:
+    """vLLM packs experts into the layout of the CPU's kernel only when it makes that kernel, not on a reload."""
+    for module in model.modules():
+        if getattr(getattr(module, "quant_method", None), "moe_kernel", None) is not None:
+            module.quant_method.moe_kernel = None
+
+
+def _with_tied(model: Any, weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]) -> Iterator[tuple]:
+    """A tied output layer is sent under its own name too, where vLLM's model has one.
+
+    On a CPU it holds a repacked copy of the embeddings, which would otherwise keep the initial weights for ever.
+    """
+    has_head = any(name.rpartition(".")[2] == "lm_head" for name, _ in model.named_modules(remove_duplicate=False))
+    for name, tensor in weights:
+        yield name, tensor
+        if has_head and name in aliases:
+            yield aliases[name], tensor

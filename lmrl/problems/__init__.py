@@ -1,1 +1,0 @@
-"""The environment contract: a problem in, a reward out."""

@@ -1,0 +1,1 @@
+"""Calls environments for prompts and rewards while responses are sampled. Begin at `runner.py`."""

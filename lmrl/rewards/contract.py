@@ -1,0 +1,58 @@
+"""Reads what an environment's `reset` and `step` return, and says so where that breaks the contract."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmrl.errors import UserError, excerpt
+from lmrl.types import Messages
+
+
+class ResetResult(NamedTuple):
+    prompt: str
+    messages: Messages | None
+    tools: Sequence[dict[str, Any]]
+
+
+class StepResult(NamedTuple):
+    observation: Messages
+    reward: float
+    ends: bool
+    truncated: bool
+    """The environment itself cut the episode off."""
+    info: dict[str, Any]
+
+
+def read_opening(result: Any) -> ResetResult:
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[0], str)):
+        raise UserError(f"`reset` must return the prompt as a string and an info dict, not {excerpt(result)}.")
+    info = result[1] or {}
+    return ResetResult(result[0], info.get("messages"), info.get("tools") or ())
+
+
+def read_step(result: Any, prompt: str) -> StepResult:
+    if not isinstance(result, tuple) or len(result) != 5:
+        raise UserError(f"`step` must return (observation, reward, terminated, truncated, info): {excerpt(result)}.")
+    observation, reward, terminated, truncated, info = result
+    if getattr(reward, "shape", None) == ():
+        reward = reward.item()
+    if not isinstance(reward, numbers.Real) or not math.isfinite(reward):
+        raise UserError(f"The reward must be a finite number, but is {excerpt(reward)} for {excerpt(prompt)}.")
+    ends = bool(terminated or truncated)
+    messages = [] if ends else _as_messages((info or {}).get("messages") or observation)
+    plain = {str(key): value.item() if isinstance(value, np.generic) else value for key, value in (info or {}).items()}
+    kept = {key: value for key, value in plain.items() if isinstance(value, int | float | str | None)}
+    return StepResult(messages, float(reward), ends, bool(truncated and not terminated), kept)
+
+
+def _as_messages(observation: Any) -> Messages:
+    if isinstance(observation, str):
+        return [{"role": "user", "content": observation}]
+    messages = [observation] if isinstance(observation, dict) else observation
+    is_listed = isinstance(messages, list | tuple) and messages and all(isinstance(each, dict) for each in messages)
+    if not is_listed or not all(isinstance(each.get(key), str) for each in messages for key in ("role", "content")):
+        raise UserError(f"An observation must be text, or messages with `role` and `content`: {excerpt(observation)}.")
+    return [dict(each) for each in messages]

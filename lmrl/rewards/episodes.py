@@ -1,0 +1,79 @@
+"""One group's dealings with its environment: responses go in, and steps come out when they are ready."""
+
+from collections.abc import Iterator
+from concurrent.futures import Future
+
+import gymnasium
+
+from lmrl.concurrency import background
+from lmrl.rewards.contract import StepResult
+from lmrl.rewards.runner import RewardRunner
+from lmrl.types import Response
+
+
+class SingleStepEpisodes:
+    """Rewards may start as each response ends. They are taken in order, once the group is whole."""
+
+    def __init__(self, reward_runner: RewardRunner, position: int, prompt: str) -> None:
+        self._referee, self._position, self._prompt = reward_runner, position, prompt
+        self._responses: dict[int, tuple[Response, Future | None]] = {}
+        self._of_group: Future | None = None
+
+    def respond(self, sample: int, response: Response) -> None:
+        self._responses[sample] = response, self._referee.start_reward(self._position, response)
+        if self._is_whole:
+            responses = [response for _, (response, _) in sorted(self._responses.items())]
+            self._of_group = self._referee.start_group(self._position, responses)
+
+    @property
+    def _is_whole(self) -> bool:
+        return len(self._responses) == self._referee.task.samples
+
+    @property
+    def awaited(self) -> list[Future]:
+        started = [self._of_group, *(started for _, started in self._responses.values())]
+        return [future for future in started if future and not future.done()]
+
+    @property
+    def has_steps(self) -> bool:
+        return self._is_whole and not self.awaited
+
+    def steps(self) -> Iterator[tuple[int, StepResult]]:
+        if not self.has_steps:
+            return
+        rewards = self._of_group and self._referee.result_of(self._position, self._prompt, self._of_group)
+        for sample, (response, started) in sorted(self._responses.items()):
+            started = background.finished(rewards[sample]) if rewards else started
+            yield sample, self._referee.single_step(self._position, self._prompt, response, started)
+
+    def end(self, sample: int) -> None:
+        pass
+
+
+class MultiTurnEpisodes:
+    """Each episode has an environment to itself, whose steps run in the background."""
+
+    def __init__(self, reward_runner: RewardRunner, position: int, prompt: str) -> None:
+        self._referee, self._position, self._prompt = reward_runner, position, prompt
+        self._instances: dict[int, gymnasium.Env] = {}
+        self._started: dict[int, Future] = {}
+
+    def respond(self, sample: int, response: Response) -> None:
+        if sample not in self._instances:
+            self._instances[sample] = self._referee.take_instance(self._position, self._prompt)
+        self._started[sample] = self._referee.start_step(self._instances[sample], response)
+
+    @property
+    def awaited(self) -> list[Future]:
+        return [future for future in self._started.values() if not future.done()]
+
+    @property
+    def has_steps(self) -> bool:
+        return len(self.awaited) < len(self._started)
+
+    def steps(self) -> Iterator[tuple[int, StepResult]]:
+        for sample in [sample for sample, future in self._started.items() if future.done()]:
+            yield sample, self._referee.finish_step(self._position, self._prompt, self._started.pop(sample))
+
+    def end(self, sample: int) -> None:
+        self._referee.give_back(self._instances.pop(sample))

@@ -1,0 +1,210 @@
+"""Talks to one task's environment: poses its problems, collects its rewards, and holds it to the contract."""
+
+import contextlib
+import numbers
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+import gymnasium
+
+from lmrl.concurrency import background
+from lmrl.concurrency.deadline import DeadlineExceeded, deadline
+from lmrl.config.tasks import TRAIN, Task
+from lmrl.env_api.factory import is_wrapped, make_env, problem_set
+from lmrl.env_api.text_env import STREAM_LENGTH, TextEnv
+from lmrl.errors import RunError, UserError, excerpt, first_line
+from lmrl.rewards.contract import ResetResult, StepResult, read_opening, read_step
+from lmrl.types import Messages, Response
+
+
+class EnvFailure(UserError):
+    """The environment raised or hung on one problem. Unlike a broken contract, this can be skipped."""
+
+
+class RewardRunner:
+    def __init__(self, task: Task, timeout_s: float | None = None) -> None:
+        self.task, self.timeout_s = task, timeout_s
+        self.env = make_env(task.env, task.env_config)
+        self._text_env = self.env.unwrapped if isinstance(self.env.unwrapped, TextEnv) else None
+        if self._text_env:
+            self._text_env.limit_rewards(timeout_s)
+        self._spare: list[gymnasium.Env] = []
+
+    def close(self) -> None:
+        for env in [*self._spare, self.env]:
+            env.close()
+
+    def count(self) -> int:
+        """The number of problems in an evaluation set."""
+        problems = problem_set(self.env)
+        if problems is not None:
+            return min(len(problems), self.task.problems or len(problems))
+        if self.task.problems is None:
+            raise UserError(
+                f"The environment of {self.task.name!r} has no finite set; say how many `problems` to draw (--limit)."
+            )
+        return self.task.problems
+
+    # Problems
+
+    def opening(self, position: int) -> ResetResult:
+        with self._guarded(position):
+            opening = self._reset(self.env, position)
+        if opening.tools and self.task.max_turns == 1:
+            raise UserError("The environment has tools, which need env_runners.max_turns (--max-turns) above 1.")
+        return opening
+
+    def pose(self, position: int) -> tuple[str, Messages | None]:
+        return self.opening(position)[:2]
+
+    def posed_answer(self) -> str | list[str] | None:
+        answer = self._text_env.posed_answer if self._text_env else None
+        is_text = all(isinstance(item, str) for item in (answer if isinstance(answer, list) else [answer]))
+        return answer if is_text else None
+
+    def posed_gold(self) -> str | None:
+        """One right answer as a response would give it, where the environment has it as text or a number."""
+        answer = self._text_env.posed_answer if self._text_env else None
+        answer = answer[0] if isinstance(answer, list) and answer and isinstance(answer[0], str) else answer
+        return str(answer) if isinstance(answer, str | numbers.Real) else None
+
+    @property
+    def posed_a_dialogue(self) -> bool:
+        """Whether each episode needs an instance of its own. One instance serves all single steps."""
+        if self._text_env and self._text_env.has_one_step and not is_wrapped(self.env):
+            return False
+        return self.task.max_turns > 1 or background.is_async(self.env.unwrapped.step)
+
+    # Single steps
+
+    @property
+    def rewards_groups(self) -> bool:
+        return bool(self._text_env and self._text_env.rewards_groups)
+
+    def start_reward(self, position: int, response: Response) -> Future | None:
+        env = self._text_env
+        # A wrapper may change the response before the environment sees it.
+        if not env or not env.starts_rewards or is_wrapped(self.env):
+            return None
+        with self._guarded(position):
+            self._reset(self.env, position)
+            return env.start_posed_reward(response)
+
+    def start_group(self, position: int, responses: Sequence[Response]) -> Future | None:
+        """A future of all their rewards, where the environment rewards a group as a whole."""
+        env = self._text_env
+        if not env or not env.rewards_groups:
+            return None
+        with self._guarded(position):
+            self._reset(self.env, position)
+            return env.start_posed_group(list(responses))
+
+    def reward(self, position: int, prompt: str, response: Response, started: Future | None) -> tuple[float, dict]:
+        step = self.single_step(position, prompt, response, started)
+        return step.reward, step.info
+
+    def single_step(self, position: int, prompt: str, response: Response, started: Future | None) -> StepResult:
+        with self._guarded(position, prompt):
+            self._reset(self.env, position, started, prompt)
+            step = read_step(background.settled(self.env.step(response)), prompt)
+            if not step.ends:
+                raise UserError(_NOT_ENDED)
+        return step
+
+    def result_of(self, position: int, prompt: str, future: Future) -> Any:
+        with self._guarded(position, prompt):
+            return future.result()
+
+    # DialogueEncoder
+
+    def take_instance(self, position: int, prompt: str) -> gymnasium.Env:
+        env = self._spare.pop() if self._spare else make_env(self.task.env, self.task.env_config, sibling_of=self.env)
+        with self._guarded(position, prompt):
+            self._reset(env, position, None, prompt)
+        return env
+
+    def give_back(self, env: gymnasium.Env) -> None:
+        self._spare.append(env)
+
+    def start_step(self, env: gymnasium.Env, response: Response) -> Future:
+        blocks = not background.is_async(env.unwrapped.step)
+        return background.start(background.call(partial(env.step, response), self.timeout_s, blocks))
+
+    def finish_step(self, position: int, prompt: str, started: Future) -> StepResult:
+        with self._guarded(position, prompt):
+            step = read_step(started.result(), prompt)
+            if not step.ends and self.task.max_turns == 1:
+                raise UserError(_NOT_ENDED)
+        return step
+
+    # Responses that no engine sampled
+
+    def replay(self, position: int, prompt: str, responses: Iterable[Response]) -> list[StepResult]:
+        """One episode, until it ends or the responses do."""
+        env, steps = self.take_instance(position, prompt), []
+        for response in responses:
+            steps.append(self.finish_step(position, prompt, self.start_step(env, response)))
+            if steps[-1].ends:
+                break
+        self.give_back(env)
+        return steps
+
+    def rewards_of(self, position: int, prompt: str, responses: Sequence[Response]) -> list[tuple[float, dict]]:
+        """For one group of single steps."""
+        if group := self.start_group(position, responses):
+            started: list[Any] = [background.finished(each) for each in self.result_of(position, prompt, group)]
+        else:
+            started = [self.start_reward(position, response) for response in responses]
+        return [self.reward(position, prompt, *pair) for pair in zip(responses, started, strict=True)]
+
+    def _reset_arguments(self, position: int) -> dict[str, Any]:
+        if self._text_env and self._text_env.counts_positions and self.task.name == TRAIN:
+            return {"seed": self.task.seed * STREAM_LENGTH + position}
+        index = {} if problem_set(self.env) is None else {"options": {"index": position}}
+        return {"seed": self.task.seeds(position)[0], **index}
+
+    def _reset(
+        self, env: gymnasium.Env, position: int, started: Future | None = None, prompt: str | None = None
+    ) -> ResetResult:
+        arguments = self._reset_arguments(position)
+        if started:
+            arguments["options"] = arguments.get("options", {}) | {"reward": started}
+        opening = read_opening(background.settled(env.reset(**arguments)))
+        if prompt is not None and opening.prompt != prompt:
+            raise UserError("The environment must give the same prompt for the same seed; use `self.np_random`.")
+        return opening
+
+    def timed_out(self, position: int, prompt: str | None) -> EnvFailure:
+        return self._failure(position, prompt, f"timed out after {self.timeout_s:g} s")
+
+    def _failure(self, position: int, prompt: str | None, what: str, cause: str = "") -> EnvFailure:
+        problem = f"problem {position}" + (f" ({excerpt(prompt)})" if prompt is not None else "")
+        return EnvFailure(f"{self._part(position)}The environment {what} on {problem}{cause or '.'}")
+
+    def _part(self, position: int) -> str:
+        name = self._text_env and self._text_env.part_name(**self._reset_arguments(position))
+        return f"In the part {name!r}: " if name else ""
+
+    @contextlib.contextmanager
+    def _guarded(self, position: int, prompt: str | None = None) -> Iterator[None]:
+        try:
+            with deadline(self.timeout_s):
+                yield
+        except DeadlineExceeded:
+            raise self.timed_out(position, prompt) from None
+        except RunError:
+            raise
+        except UserError as error:
+            if part := self._part(position):
+                raise UserError(f"{part}{error}") from None
+            raise
+        except Exception as error:
+            raise self._failure(position, prompt, "failed", f": {type(error).__name__}: {first_line(error)}") from error
+
+
+_NOT_ENDED = (
+    "The environment did not end after one step: `step` must return terminated=True. "
+    "For episodes of several turns, set env_runners.max_turns (--max-turns)."
+)

@@ -1,0 +1,1 @@
+"""What generates tokens: vLLM or transformers, behind the interface in `base.py`."""

@@ -1,0 +1,124 @@
+"""The interface between lmrl and whatever generates tokens."""
+
+import importlib.util
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from lmrl.errors import RunError, UserError
+from lmrl.models.source import tower_tensors
+from lmrl.types import ModelSource, WeightBucket
+
+
+@dataclass(frozen=True)
+class EngineSettings:
+    engine: str
+    model_path: str
+    precision: str
+    device: str
+    max_prompt_tokens: int = 4096
+    max_concurrent_responses: int = 256
+    tensor_parallel_size: int = 1
+    shares_device: bool = False
+    """A learner computes on the same GPU, so the engine gives up its memory in between."""
+    options: dict[str, Any] = field(default_factory=dict)
+    verbose: bool = False
+    model_options: dict[str, Any] = field(default_factory=dict)
+    """The fields of `ModelSource` other than its path."""
+    longest_sequence: int | None = None
+    """Of the whole run, where that is more than this sampler's tasks need."""
+    bytes_of_others: float = 0.0
+    engines_on_device: int = 1
+    compiles: bool | None = None
+    """None is vLLM's compiled mode on a GPU only."""
+
+    @property
+    def source(self) -> ModelSource:
+        return ModelSource.of(self.model_options | {"path": self.model_path})
+
+
+@dataclass(frozen=True)
+class Job:
+    """Sample `samples` responses to one prompt."""
+
+    key: int
+    prompt_ids: list[int]
+    samples: int
+    temperature: float
+    top_p: float
+    max_tokens: int
+    seed: int
+    stops: Callable[[Sequence[int]], bool] | None = None
+    """Asked after each token whether the response ends there."""
+    first_sample: int = 0
+    may_go_on: bool = False
+    """A later job may continue one of these responses, under the same key and sample."""
+
+
+class Completion(NamedTuple):
+    key: int
+    sample: int
+    token_ids: list[int]
+    logprobs: list[float]
+
+
+WeightsSource = Callable[[], Iterable[WeightBucket]]
+
+
+class Engine(Protocol):
+    weights_source: WeightsSource | None
+    """Where the engine can get its weights again. With one, an engine on a CPU does not keep them while it sleeps."""
+
+    def add(self, job: Job) -> None: ...
+
+    @property
+    def busy(self) -> bool: ...
+
+    def step(self) -> list[Completion]:
+        """Generates a little, and returns the responses that ended."""
+
+    def forget(self, key: int, sample: int) -> None:
+        """No job will continue this response."""
+
+    def abort(self) -> None:
+        """Drops all jobs."""
+
+    def load_weights(self, buckets: Iterable[WeightBucket]) -> None:
+        """Replaces the weights, and forgets all that was computed with the old ones."""
+
+    def sleep(self) -> None:
+        """May give up device memory until the next `load_weights`."""
+
+    def close(self) -> None: ...
+
+
+def complete_weights(model: Any, buckets: Iterable[WeightBucket]) -> Iterator[WeightBucket]:
+    """Passes the buckets on, and raises unless they are the weights of the text model, all of them."""
+    known = model.state_dict().keys()
+    missing = dict(model.named_parameters()).keys() - tower_tensors(model)
+    for bucket in buckets:
+        if unknown := bucket.keys() - known:
+            raise RunError(f"The engine's model has no weight named {min(unknown)}.")
+        missing -= bucket.keys()
+        yield bucket
+    if missing:
+        raise RunError(f"The engine was sent no new value for {len(missing)} weights, such as {min(missing)}.")
+
+
+def choose_engine(engine: str) -> str:
+    installed = importlib.util.find_spec("vllm") is not None
+    if engine == "vllm" and not installed:
+        raise UserError(
+            "The engine 'vllm' is not installed. Install the extra `vllm`, or use the engine 'transformers'."
+        )
+    return engine if engine != "auto" else "vllm" if installed else "transformers"
+
+
+def start_engine(settings: EngineSettings, end_tokens: list[int], max_length: int, dialogues: bool = False) -> Engine:
+    if choose_engine(settings.engine) == "vllm":
+        from lmrl.sampling.engines.vllm_engine import VLLMEngine
+
+        return VLLMEngine(settings, end_tokens, max_length)
+    from lmrl.sampling.engines.transformers_engine import TransformersEngine
+
+    return TransformersEngine(settings, end_tokens, max_length, dialogues)

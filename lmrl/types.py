@@ -1,0 +1,165 @@
+"""The types that pass between lmrl's parts."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import torch
+
+Messages = list[dict[str, str]]
+Reward = float | tuple[float, dict[str, Any]] | dict[str, Any]
+"""A number, a number and an `info` dict whose numeric entries become metrics, or one dict with `reward` or `score`."""
+CUT_OFF_CAUSES = ("turns", "tokens", "context", "environment")
+WeightBucket = dict[str, "torch.Tensor"]
+"""Some of a model's tensors, under their names in the transformers model."""
+
+
+@dataclass(frozen=True)
+class ModelSource:
+    """Where a model comes from, and how prompts are written for it."""
+
+    path: str
+    revision: str | None = None
+    trust_remote_code: bool = False
+    chat_template: str | bool | None = None
+    chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, given: Any) -> "ModelSource":
+        """From a path, or from a config's `language_model` section."""
+        if isinstance(given, Mapping):
+            return cls(**{key: given[key] for key in cls.__dataclass_fields__ if key in given})
+        return given if isinstance(given, cls) else cls(str(given))
+
+    @property
+    def hub_arguments(self) -> dict[str, Any]:
+        return {"revision": self.revision, "trust_remote_code": self.trust_remote_code}
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    prompt: str | Messages
+    """What the model is asked: text, or chat messages with `role` and `content`."""
+    answer: Any = None
+    """Whatever `reward` needs. The model never sees it."""
+    original: str | Messages | None = None
+    """The prompt as it stands in the data, if the environment added to it."""
+    statement: str | None = None
+    """The problem without instructions, by which it is recognised in other data. By default, the prompt."""
+    responses: Sequence[str] = ()
+    """Responses that came with the data, for `lmrl score`."""
+    data: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """The problem's whole row."""
+
+    @property
+    def text(self) -> str:
+        if isinstance(self.prompt, str):
+            return self.prompt
+        asking = [message for message in self.prompt if message["role"] != "assistant"]
+        return (asking or self.prompt)[-1]["content"]
+
+    @property
+    def key(self) -> str:
+        """Equal for copies of a problem that differ in case, spacing, `$` or braces."""
+        return re.sub(r"[\s${}]", "", unicodedata.normalize("NFKC", self.statement or self.text)).casefold()
+
+
+class ToolCall(NamedTuple):
+    name: str
+    arguments: dict[str, Any]
+    error: str | None = None
+    """Why it could not be read."""
+
+
+class Response(str):
+    """The action that lmrl passes to `step`: a string that also knows how it was sampled."""
+
+    truncated: bool
+    """It reached the token limit before an end token."""
+    starts_in_thinking: bool
+    """The chat template opened `<think>` in the prompt."""
+    token_ids: Sequence[int]
+    """As sampled; empty for a response that was not."""
+    tool_calls: Sequence[ToolCall] = ()
+    """Where the model's tokenizer could parse them."""
+
+    def __new__(
+        cls, text: str, truncated: bool = False, starts_in_thinking: bool = False, token_ids: Sequence[int] = ()
+    ) -> "Response":
+        response = super().__new__(cls, text)
+        response.truncated, response.starts_in_thinking, response.token_ids = truncated, starts_in_thinking, token_ids
+        return response
+
+
+class Request(NamedTuple):
+    """Asks for one group. The problem and the sampling seed depend on this alone, never on who samples it."""
+
+    task: str
+    position: int
+
+
+@dataclass
+class Turn:
+    """One response in a dialogue, and the environment's answer to it."""
+
+    response: str
+    truncated: bool = False
+    starts_in_thinking: bool = False
+    reward: float = 0.0
+    observation: Messages = field(default_factory=list)
+
+
+@dataclass
+class Episode:
+    """One response, or with several turns everything after the prompt, and what it earned."""
+
+    response_ids: np.ndarray
+    """As sampled: with the end token, unless the response was cut off."""
+    logprobs: np.ndarray
+    """Of each sampled token, in the distribution that the sampler drew it from."""
+    truncated: bool
+    weights_version: int
+    """The number of updates behind the weights that sampled it."""
+    response: str = ""
+    reward: float = 0.0
+    info: dict[str, Any] = field(default_factory=dict)
+    loss_mask: np.ndarray | None = None
+    """With several turns, which of `response_ids` were sampled."""
+    turns: Sequence[Turn] = ()
+    cut_off: str | None = None
+    """With several turns, what ran out: one of `CUT_OFF_CAUSES`."""
+    length_penalty: float = 0.0
+    """The part of `reward` that `training.length_penalty_share` added."""
+
+    @property
+    def length(self) -> int:
+        """The number of sampled tokens."""
+        return len(self.response_ids) if self.loss_mask is None else int(self.loss_mask.sum())
+
+
+@dataclass
+class Group:
+    request: Request
+    prompt: str
+    prompt_ids: np.ndarray
+    episodes: list[Episode]
+    short_of_room: bool = False
+    """The model's context ended before the response limit."""
+    answer: Any = None
+    """The gold, where the environment has it as text; kept with evaluations so that they can be scored again."""
+    starts_in_thinking: bool = False
+
+
+@dataclass
+class Skipped:
+    """A request that gave no group."""
+
+    request: Request
+    counter: str
+    """`prompts_too_long` or `env_errors`."""
+    message: str
