@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import lmrl
 from lmrl.envs import ArithmeticEnv, MathEnv
 
@@ -29,6 +31,17 @@ class HashedMath(Hashed, MathEnv):
     pass
 
 
+class ProductsByParity(lmrl.TextEnv):
+    """Short prompts with no instruction, and a reward that is 0 or 1 whatever the answer."""
+
+    def draw(self, rng: np.random.Generator) -> lmrl.Problem:
+        a, b = rng.integers(11, 40, size=2)
+        return lmrl.Problem(f"What is {a} * {b}?")
+
+    def reward(self, problem: lmrl.Problem, response: str) -> float:
+        return float(len(response) % 2)
+
+
 @dataclass
 class Job:
     env: type[lmrl.TextEnv]
@@ -43,6 +56,7 @@ def jobs() -> dict[str, Job]:
     return {
         "arithmetic": Job(ArithmeticEnv, {}, 48),
         "short": Job(HashedArithmetic, {}, 48),
+        "products": Job(ProductsByParity, {}, 48),
         "gsm8k": Job(HashedMath, gsm8k, 128),
     }
 

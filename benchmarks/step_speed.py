@@ -33,7 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model")
     parser.add_argument("--steps", type=int, default=5, help="timed ones, after one that is not")
-    parser.add_argument("--jobs", nargs="+", default=["arithmetic", "short"], choices=list(jobs()))
+    parser.add_argument("--jobs", nargs="+", default=["arithmetic", "short", "products"], choices=list(jobs()))
     parser.add_argument("--engines", nargs="+", default=["auto"], help="vllm, vllm-compiled or transformers")
     parser.add_argument("--trl", help="WEIGHTS-MICROBATCH-MODE, in place of the search; see time_trl.py")
     arguments = parser.parse_args()

@@ -1,4 +1,4 @@
-"""lmrl's side of `step_speed`: MODEL JOB STEPS ENGINE."""
+"""lmrl's side of `step_speed`: MODEL JOB STEPS ENGINE [PATCHES], where PATCHES is names with commas between."""
 
 import sys
 import time
@@ -6,13 +6,17 @@ import time
 from benchmarks.jobs import lmrl_config
 from benchmarks.measure import Turns
 
-_KEYS = ("seconds_sample", "seconds_learn", "response_tokens_mean", "skipped_share")
+_KEYS = ("seconds_sample", "seconds_learn", "seconds_sync", "response_tokens_mean", "skipped_share")
 
 
-def main(model: str, job: str, steps: str, engine: str) -> None:
+def main(model: str, job: str, steps: str, engine: str, patches: str | None = None) -> None:
     turns = Turns()
     engine, _, compiled = engine.partition("-")
-    config = lmrl_config(model, job).env_runners(engine=engine, **{"engine_compiles": True} if compiled else {})
+    config = lmrl_config(model, job).env_runners(engine=engine)
+    if compiled:
+        config.env_runners(engine_compiles=True)
+    if patches is not None:
+        config.debugging(patches=patches.split(",") if patches else False)
     algorithm = config.build_algo()
     turns.report({})
     for _ in range(int(steps)):

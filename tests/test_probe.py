@@ -9,9 +9,8 @@ import torch
 
 from benchmarks.enumerated import Routes
 from lmrl import jsonl
-from lmrl.logprobs.chunked_head import Distribution
-from lmrl.logprobs.packing import Item
 from lmrl.logprobs.scorer import Scorer
+from lmrl.logprobs.types import Distribution, Item
 from lmrl.probe.gradients import SKETCH_WIDTH, gram_matrix, measure, measure_weighted
 from lmrl.probe.run import _otb_advantages
 from lmrl.probe.variance import BASELINES, compare, predictiveness, prompt_moments

@@ -195,3 +195,5 @@ class Fields:
     """Decides the order of problems and every sample."""
     log_level: str = setting("debugging", "WARN", one_of("DEBUG", "INFO", "WARN", "ERROR"))
     """INFO and DEBUG bring back Ray's and vLLM's own logs."""
+    patches: bool | list[str] = setting("debugging", True, BOOLEAN | NAMES)
+    """The optional speed-ups that replace parts of vLLM and torch: all, none, or a list of their names."""

@@ -4,32 +4,46 @@ from collections.abc import Sequence
 
 import torch
 
-from lmrl.logprobs.chunked_head import Scores
-from lmrl.logprobs.packing import Item, by_group
+from lmrl.logprobs.types import Item, Scores, by_group
 
-_LARGE_MODEL, _STRIDE = 10_000_000, 8
+_LARGE_MODEL_PARAMETERS = 10_000_000
+_LARGE_MODEL_STRIDE = 8
 
 
 class MetricSums:
+    """Running sums over tokens, in one tensor so that several learners can add theirs up."""
+
     def __init__(self, device: torch.device) -> None:
         self.sums = torch.zeros(5, dtype=torch.float64, device=device)
+        """The number of tokens, and the sums of their log-probability, entropy, `logprob_gap` and KL."""
 
     @torch.no_grad()
     def record(self, scores: Scores, sampled: torch.Tensor, kl: torch.Tensor | None, counts: torch.Tensor) -> None:
         """`sampled` are the sampler's log-probabilities, and each token stands for `counts` tokens."""
         gap = (scores.logprobs - sampled).abs()
-        columns = [torch.ones_like(gap), scores.logprobs, scores.entropy, gap, gap * 0 if kl is None else kl]
+        if kl is None:
+            kl = torch.zeros_like(gap)
+        columns = [torch.ones_like(gap), scores.logprobs, scores.entropy, gap, kl]
         self.sums += (torch.stack(columns).double() * counts).sum(1)
 
     def means(self, with_kl: bool) -> dict[str, float]:
         logprob, entropy, gap, kl = (self.sums[1:] / self.sums[0]).tolist()
-        return {"entropy": entropy, "logprob_mean": logprob, "logprob_gap": gap} | ({"kl": kl} if with_kl else {})
+        means = {"entropy": entropy, "logprob_mean": logprob, "logprob_gap": gap}
+        if with_kl:
+            means["kl"] = kl
+        return means
 
 
-def stand_ins(skipped: Sequence[Item], stride: int | str, parameters: int) -> dict[Item, float]:
-    """The skipped responses that get a forward pass for the metrics, and how many each stands for.
+def sample_of_skipped(skipped: Sequence[Item], stride: int | str, parameters: int) -> dict[Item, float]:
+    """The skipped responses that get a forward pass for the metrics, and how many responses each stands for.
 
-    A group's responses are independent draws, so every n-th of them is a fair sample.
+    Responses with zero advantage skip the backward pass. A group's responses are independent draws, so scoring every
+    `stride`-th of them keeps the metrics unbiased.
     """
-    every = stride if isinstance(stride, int) else _STRIDE if parameters >= _LARGE_MODEL else 1
-    return {item: len(group) / len(group[::every]) for group in by_group(skipped) for item in group[::every]}
+    if not isinstance(stride, int):
+        stride = _LARGE_MODEL_STRIDE if parameters >= _LARGE_MODEL_PARAMETERS else 1
+    counts = {}
+    for group in by_group(skipped):
+        chosen = group[::stride]
+        counts.update(dict.fromkeys(chosen, len(group) / len(chosen)))
+    return counts

@@ -1,31 +1,30 @@
-"""Overlap, on the learner's side: parts of a batch are learned from before the whole batch is known.
+"""Overlap, on the learner's side: the gradient of finished groups is computed while the others are still sampled.
 
-Each part is an update of its own, whose gradient lacks only the whole batch's divisor.
+Each set of early groups has a partial update of its own, whose gradient lacks only the whole batch's divisor.
+`training/batching.py` decides when groups are handed over.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from lmrl.learning.update import Update
+from lmrl.learning.update import BatchUpdate
 
 
-def take_over(whole: Update, parts: Sequence[Update]) -> None:
-    """Lets `whole` go on from the parts' gradient, unless one of their groups has since been changed or dropped."""
-    places = {fingerprint: number for number, fingerprint in enumerate(_fingerprints(whole))}
-    numbers = []
-    for part in parts:
-        try:
-            numbers.append([places.pop(fingerprint) for fingerprint in _fingerprints(part)])
-        except KeyError:
-            return
-    for part, of_part in zip(parts, numbers, strict=True):
-        whole.tally.sums += part.tally.sums
-        whole.logged_advantages[of_part] = part.logged_advantages
-        whole.groups_done.update(of_part)
+def reuse_partial_updates(update: BatchUpdate, partial_updates: Sequence[BatchUpdate]) -> None:
+    """Lets `update` go on from their gradient. If one of their groups has changed or is gone, it starts over."""
+    number_in_batch = {fingerprint: number for number, fingerprint in enumerate(_fingerprints(update))}
+    try:
+        numbers = [[number_in_batch.pop(group) for group in _fingerprints(partial)] for partial in partial_updates]
+    except KeyError:
+        return
+    for partial, groups in zip(partial_updates, numbers, strict=True):
+        update.metric_sums.sums += partial.metric_sums.sums
+        update.logged_advantages[groups] = partial.logged_advantages
+        update.groups_done.update(groups)
 
 
-def _fingerprints(update: Update) -> list[tuple]:
+def _fingerprints(update: BatchUpdate) -> list[tuple]:
     """For each group, all that its gradient depends on."""
     batch = update.batch
     values = np.hstack([batch.rewards, update.advantages]).astype(np.float32)

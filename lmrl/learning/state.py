@@ -13,6 +13,8 @@ _MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
 class TrainingState:
+    """The learner's part of a checkpoint: the master weights, the model's buffers, Adam's moments and the counters."""
+
     def __init__(self, weights: Weights, optimizer: torch.optim.Optimizer, model: torch.nn.Module) -> None:
         self._weights, self._optimizer = weights, optimizer
         persistent = model.state_dict().keys()

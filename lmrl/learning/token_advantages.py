@@ -7,13 +7,15 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from lmrl.errors import RunError
-from lmrl.logprobs.chunked_head import Scores, logit_norms
-from lmrl.logprobs.packing import Item, MicroBatch, by_group
+from lmrl.logprobs.types import Item, MicroBatch, Scores, by_group, logit_norms
 
 
 @dataclass
 class GroupTokens:
-    """One group under the weights that sampled it, in float64 and with no gradient."""
+    """The argument of `LMLearner.token_advantages`: one group under the weights that sampled it.
+
+    All tensors but the mask are float64, and have no gradient.
+    """
 
     rewards: torch.Tensor
     """[group]"""
@@ -41,6 +43,8 @@ class GroupTokens:
 
 
 class TokenAdvantages:
+    """Calls a learner's `token_advantages` hook once for each group, and keeps the results for the batch."""
+
     def __init__(
         self, hook: Callable[[GroupTokens], torch.Tensor], rewards: torch.Tensor, advantages: torch.Tensor
     ) -> None:
@@ -60,6 +64,7 @@ class TokenAdvantages:
         self._compute(rows)
 
     def of(self, items: MicroBatch, scores: Scores) -> torch.Tensor:
+        """[tokens]: the advantages of a micro-batch. Groups that were not prepared are computed from `scores`."""
         rows = _by_item(items, torch.stack(scores, 1).detach())
         self._compute({item: values for item, values in rows.items() if item not in self._known})
         return torch.cat([self._known[item] for item in items])

@@ -1,196 +1,191 @@
-"""The passes through the model that turn one batch into gradients and metrics."""
+"""Turns one batch into gradients and metrics. Begin at `BatchUpdate.gradients`."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
-import torch.distributed as dist
 
-from lmrl.learning.batch import Batch, loss_divisor, loss_weights, undivided_weights
-from lmrl.learning.metrics import MetricSums, stand_ins
+from lmrl.config.base import LMConfig
+from lmrl.learning.batch import Batch
+from lmrl.learning.loss import Objective, Tokens, loss_divisor, loss_weights, undivided_weights
+from lmrl.learning.metrics import MetricSums, sample_of_skipped
+from lmrl.learning.passes import FILLER, ForwardPasses
 from lmrl.learning.token_advantages import TokenAdvantages
-from lmrl.learning.weights import release
-from lmrl.logprobs import packing
-from lmrl.logprobs.chunked_head import Scores
-from lmrl.logprobs.packing import Item, MicroBatch
-from lmrl.patches import linear_layers as products
-
-if TYPE_CHECKING:
-    from lmrl.learning.learner import LMLearner
-
-_EMPTY_PASS = [Item(-1, -1, np.zeros(1, np.int32), np.zeros(1, np.int32))]
+from lmrl.learning.weights import Weights
+from lmrl.logprobs.types import Item, MicroBatch, Scores
 
 
-@dataclass
-class Tokens:
-    """What a loss can use. Each field has one entry for each sampled token in a micro-batch."""
+class BatchUpdate:
+    """The forward and backward passes over one batch, given its [prompts, group] advantages.
 
-    logprobs: torch.Tensor
-    entropy: torch.Tensor
-    advantages: torch.Tensor
-    old_logprobs: torch.Tensor
-    """The learner's, under the weights that sampled the batch."""
-    kl: torch.Tensor | None
-    """An estimate of the divergence from the initial model, where `config.loss_uses_kl`."""
+    It leaves gradients on the master weights. The learner clips them and takes the optimizer step.
+    """
 
-
-class Update:
-    def __init__(self, learner: "LMLearner", batch: Batch, advantages: torch.Tensor) -> None:
-        self._learner, self._config, self.batch = learner, learner.config, batch
-        self.advantages = advantages
+    def __init__(
+        self,
+        batch: Batch,
+        advantages: torch.Tensor,
+        objective: Objective,
+        passes: ForwardPasses,
+        weights: Weights,
+        config: LMConfig,
+    ) -> None:
+        self.batch, self.advantages = batch, advantages
+        self._objective, self._passes, self._weights, self._config = objective, passes, weights, config
         self.logged_advantages = advantages.clone()
-        """With advantages for each token, a response's mean."""
-        self._by_token = learner.has_token_advantages and TokenAdvantages(
-            learner.token_advantages, batch.rewards, advantages
-        )
-        self._token_sums = torch.zeros(len(batch.items), dtype=torch.float64, device=learner.device)
-        is_zero = (advantages == 0).all(1, keepdim=True).expand_as(advantages) if self._by_token else advantages == 0
-        self._is_skipped = (is_zero & learner.skips_zero_advantages).flatten().tolist()
+        """What the rollouts show. Where each token has its own advantage, this is each response's mean."""
         self.groups_done: set[int] = set()
-        """Those whose undivided gradient the master weights already hold; see `parts`."""
-        interval = self._config.kl_interval
-        self._measures_kl = self._config.loss_uses_kl or bool(interval and (learner.state.version + 1) % interval == 0)
-        self.tally = MetricSums(learner.device)
-        self._starts = np.cumsum([0, *(len(item.scored) for item in batch.items)])
+        """The groups whose undivided gradient the master weights already hold; see `overlap.py`."""
+        self.metric_sums = MetricSums(passes.device)
+
+        self._token_advantages: TokenAdvantages | None = None
+        is_zero = advantages == 0
+        if objective.token_advantages:
+            self._token_advantages = TokenAdvantages(objective.token_advantages, batch.rewards, advantages)
+            is_zero = is_zero.all(1, keepdim=True).expand_as(advantages)  # The hook needs whole groups.
+        self._is_skipped = (is_zero & objective.skips_zero_advantages).flatten().tolist()
+        self._token_advantage_sums = torch.zeros(len(batch.items), dtype=torch.float64, device=passes.device)
+
+        self._token_offsets = np.cumsum([0, *(len(item.scored) for item in batch.items)])
         self._old_logprobs: torch.Tensor | None = None
-        """Kept only where a batch has several steps."""
+        """For all tokens of the batch. They are stored only if the batch has several optimizer steps."""
 
     def gradients(self) -> Iterator[float]:
-        """For each optimizer step, leaves its gradient on the master weights and yields its norm."""
-        weights, scaling, limit = self._learner.weights, self._config.loss_scaling, self._config.max_response_tokens
-        steps = [set(groups) for groups in self._learner.minibatches(len(self.batch.groups))]
-        if len(steps) > 1:  # Each token is filled in by the learner that scores it.
-            self._old_logprobs = torch.zeros(self._starts[-1], device=self._learner.device)
+        """For each optimizer step, leaves its gradient on the master weights and yields the gradient's norm."""
+        scaling, limit = self._config.loss_scaling, self._config.max_response_tokens
+        steps = [set(groups) for groups in self._objective.minibatches(len(self.batch.groups))]
+        if len(steps) > 1:
+            self._old_logprobs = torch.zeros(self._token_offsets[-1], device=self._passes.device)
         for number, groups in enumerate(steps):
             items = [item for item in self.batch.items if item.group in groups]
             if self.groups_done:
-                weights.scale_gradients(1 / loss_divisor(items, scaling, limit))
+                self._weights.scale_gradients(1 / loss_divisor(items, scaling, limit))
             else:
-                weights.clear_gradients()
-            scales = loss_weights(items, scaling, limit)
-            self._learn([item for item in self._to_do if item.group in groups], scales, is_first=number == 0)
+                self._weights.clear_gradients()
+            remaining = [item for item in items if item.group not in self.groups_done]
+            self._add_gradient(remaining, loss_weights(items, scaling, limit), is_first_step=number == 0)
             if number == 0 and self._old_logprobs is not None:
-                self._add_up(self._old_logprobs)
-            yield weights.finish_gradients()
+                self._passes.sum_over_learners(self._old_logprobs)  # Each has filled in the tokens that it scored.
+            yield self._weights.finish_gradients()
 
     def accumulate(self) -> None:
-        """For a part of a batch: adds its gradient, undivided, to what the master weights hold."""
-        self._learn(self.batch.items, undivided_weights(self.batch.items, self._config.loss_scaling), is_first=True)
-        release(self._learner.policy.scorer)
+        """For overlap: adds the gradient of these groups, without the whole batch's divisor, to the master weights."""
+        token_weights = undivided_weights(self.batch.items, self._config.loss_scaling)
+        self._add_gradient(self.batch.items, token_weights, is_first_step=True)
+        self._passes.finish()
 
     def metrics(self) -> dict[str, float]:
-        self._add_up(self.tally.sums)
-        return self.tally.means(self._measures_kl) | {"skipped_share": float(np.mean(self._is_skipped))}
+        """Means over the whole batch. Every learner must make this call, once."""
+        self._passes.sum_over_learners(self.metric_sums.sums)
+        metrics = self.metric_sums.means(self._objective.measures_kl)
+        metrics["skipped_share"] = float(np.mean(self._is_skipped))
+        return metrics
 
-    @property
-    def _to_do(self) -> list[Item]:
-        return [item for item in self.batch.items if item.group not in self.groups_done]
-
-    def _learn(self, items: list[Item], scales: dict[int, float], is_first: bool) -> None:
+    def _add_gradient(self, items: list[Item], token_weights: Mapping[int, float], is_first_step: bool) -> None:
+        """The first step has the weights that sampled the batch, so it also records the metrics."""
         trained = [item for item in items if not self._is_skipped[item.number]]
-        if is_first:
-            self._measure_the_rest(set(trained))
-        if is_first and self._by_token:
-            self._prepare_token_advantages(self._by_token, trained)
-        for micro_batch in self._my_share(trained):
-            scores, kl = self._score(micro_batch, self._measures_kl if is_first else self._config.loss_uses_kl)
-            if micro_batch is _EMPTY_PASS:
-                loss = scores.logprobs.sum() * 0
-            else:
-                if is_first:
-                    self._record(micro_batch, scores, kl, {})
-                losses = self._learner.token_loss(self._tokens(micro_batch, scores, kl, is_first))
-                loss = (losses * self._for_each_token(micro_batch, scales)).sum()
-            products.backward(loss * self._learner.weights.backward_scale)
-        if self._by_token and trained:
-            numbers, sums = [item.number for item in trained], self._add_up(self._token_sums).cpu()
-            self.logged_advantages.view(-1)[numbers] = (sums / self.batch.lengths.flatten())[numbers]
-            self._token_sums.zero_()
+        if is_first_step:
+            self._measure_untrained(set(trained))
+            self._prepare_token_advantages(trained)
+        with_kl = self._objective.measures_kl if is_first_step else self._config.loss_uses_kl
+        for micro_batch in self._passes.micro_batches(trained):
+            scores, kl = self._passes.score(micro_batch, with_kl)
+            if micro_batch is FILLER:
+                self._weights.backward(scores.logprobs.sum() * 0)
+                continue
+            if is_first_step:
+                self._record(micro_batch, scores, kl, {})
+            losses = self._objective.token_loss(self._tokens(micro_batch, scores, kl, is_first_step))
+            self._weights.backward((losses * self._repeat_for_tokens(micro_batch, token_weights)).sum())
+        self._log_token_advantages(trained)
 
-    @torch.no_grad()
-    def _measure_the_rest(self, trained: set[Item]) -> None:
-        """The metrics stand for every response, under the weights that sampled it."""
-        rest = [item for item in self._to_do if item not in trained]
-        skipped = [item for item in rest if self._is_skipped[item.number]]
-        counts = stand_ins(skipped, self._config.skipped_stride, self._learner.policy.scorer.size)
-        for micro_batch in self._my_share([i for i in rest if i in counts or not self._is_skipped[i.number]]):
-            scores, kl = self._score(micro_batch, self._measures_kl)
-            if micro_batch is not _EMPTY_PASS:
-                self._record(micro_batch, scores, kl, counts)
-        release(self._learner.policy.scorer)
-
-    @torch.no_grad()
-    def _prepare_token_advantages(self, by_token: TokenAdvantages, trained: list[Item]) -> None:
-        """A group that one micro-batch of the only step holds whole needs no pass of its own."""
-        shares = self._plan(trained) if self._old_logprobs is None else []
-        parts = [Counter(item.group for item in part) for share in shares for part in share]
-        whole = {group for part in parts for group, count in part.items() if count == self.batch.rewards.shape[1]}
-        split = [item for item in self._to_do if not self._is_skipped[item.number] and item.group not in whole]
-        if split:
-            passes = ((part, self._score(part, False)[0]) for part in self._my_share(split))
-            scored = (each for each in passes if each[0] is not _EMPTY_PASS)
-            by_token.prepare(split, scored, self._add_up, self._learner.device)
-            release(self._learner.policy.scorer)
-
-    def _tokens(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, is_first: bool) -> Tokens:
-        kept = None if is_first else self._old_logprobs
-        old = scores.logprobs.detach() if kept is None else kept[self._places(items)]
-        if self._by_token:
-            advantages = self._by_token.of(items, scores)
-            for item, own in zip(items, advantages.split([len(item.scored) for item in items]), strict=True):
-                self._token_sums[item.number] = own.sum()
+    def _tokens(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, is_first_step: bool) -> Tokens:
+        if is_first_step or self._old_logprobs is None:
+            old_logprobs = scores.logprobs.detach()
         else:
-            advantages = self._for_each_token(items, self.advantages.flatten().tolist())
-        if cap := self._config.importance_cap:
-            advantages = advantages * (old - self._sampler_logprobs(items)).exp().clamp(max=cap)
-        return Tokens(scores.logprobs, scores.entropy, advantages, old, kl)
+            old_logprobs = self._old_logprobs[self._token_indices(items)]
+        if self._token_advantages:
+            advantages = self._token_advantages.of(items, scores)
+            for item, own in zip(items, advantages.split([len(item.scored) for item in items]), strict=True):
+                self._token_advantage_sums[item.number] = own.sum()
+        else:
+            advantages = self._repeat_for_tokens(items, self.advantages.flatten().tolist())
+        if self._config.importance_cap:
+            importance = (old_logprobs - self._sampler_logprobs(items)).exp()
+            advantages = advantages * importance.clamp(max=self._config.importance_cap)
+        return Tokens(scores.logprobs, scores.entropy, advantages, old_logprobs, kl)
 
-    def _score(self, items: MicroBatch, with_kl: bool) -> tuple[Scores, torch.Tensor | None]:
-        learner = self._learner
-        initial = None
-        if with_kl and learner.reference:
-            with torch.no_grad():
-                initial = learner.reference(items, learner.distribution).logprobs
-            release(learner.reference)
-        scores = learner.policy.forward_train({"items": items, "distribution": learner.distribution})["scores"]
-        if initial is None:
-            return scores, None
-        log_ratio = initial - scores.logprobs
-        return scores, log_ratio.expm1() - log_ratio  # Unbiased for KL(policy ‖ initial), and never negative.
+    # Metrics
 
-    def _plan(self, items: list[Item]) -> list[list[MicroBatch]]:
-        scorer, budget = self._learner.policy.scorer, self._config.micro_batch_tokens
-        return packing.plan(items, budget, self._learner.learners, scorer.packs, scorer.preferred_tokens)
-
-    def _my_share(self, items: list[Item]) -> Iterator[MicroBatch]:
-        shares = self._plan(items)
-        yield from shares[self._learner.rank]
-        if self._config.sharded:
-            # Sharded learners gather weights together, so one with less to do must still run as many passes.
-            yield from [_EMPTY_PASS] * (max(map(len, shares)) - len(shares[self._learner.rank]))
+    @torch.no_grad()
+    def _measure_untrained(self, trained: set[Item]) -> None:
+        """Scores the responses that the first step does not train on, so that the metrics cover the whole batch."""
+        untrained = [item for item in self._remaining_items() if item not in trained]
+        skipped = [item for item in untrained if self._is_skipped[item.number]]
+        counts = sample_of_skipped(skipped, self._config.skipped_stride, self._passes.policy.scorer.size)
+        measured = [item for item in untrained if item in counts or not self._is_skipped[item.number]]
+        for micro_batch in self._passes.micro_batches(measured):
+            scores, kl = self._passes.score(micro_batch, self._objective.measures_kl)
+            if micro_batch is not FILLER:
+                self._record(micro_batch, scores, kl, counts)
+        self._passes.finish()
 
     def _record(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, counts: Mapping[Item, float]) -> None:
-        each = self._for_each_token(items, {item.number: counts.get(item, 1.0) for item in items})
-        self.tally.record(scores, self._sampler_logprobs(items), kl, each)
+        """`counts` says how many responses an item stands for, where that is not 1."""
+        token_counts = self._repeat_for_tokens(items, {item.number: counts.get(item, 1.0) for item in items})
+        self.metric_sums.record(scores, self._sampler_logprobs(items), kl, token_counts)
         if self._old_logprobs is not None:
-            self._old_logprobs[self._places(items)] = scores.logprobs.detach()
+            self._old_logprobs[self._token_indices(items)] = scores.logprobs.detach()
 
-    def _add_up(self, tensor: torch.Tensor) -> torch.Tensor:
-        if self._learner.learners > 1:
-            dist.all_reduce(tensor)
-        return tensor
+    # Only for algorithms with an advantage for each token
 
-    def _places(self, items: MicroBatch) -> torch.Tensor:
-        return self._joined([np.arange(self._starts[item.number], self._starts[item.number + 1]) for item in items])
+    @torch.no_grad()
+    def _prepare_token_advantages(self, trained: list[Item]) -> None:
+        """Gives a further forward pass to each group that no single micro-batch of the only step holds whole."""
+        if not self._token_advantages:
+            return
+        whole: set[int] = set()
+        if self._old_logprobs is None:
+            for share in self._passes.plan(trained):
+                for micro_batch in share:
+                    sizes = Counter(item.group for item in micro_batch)
+                    whole.update(group for group, size in sizes.items() if size == self.batch.rewards.shape[1])
+        split = [
+            item for item in self._remaining_items() if not self._is_skipped[item.number] and item.group not in whole
+        ]
+        if split:
+            scored = self._scored_micro_batches(split)
+            self._token_advantages.prepare(split, scored, self._passes.sum_over_learners, self._passes.device)
+            self._passes.finish()
+
+    def _scored_micro_batches(self, items: list[Item]) -> Iterator[tuple[MicroBatch, Scores]]:
+        for micro_batch in self._passes.micro_batches(items):
+            scores, _ = self._passes.score(micro_batch, with_kl=False)
+            if micro_batch is not FILLER:
+                yield micro_batch, scores
+
+    def _log_token_advantages(self, trained: list[Item]) -> None:
+        if self._token_advantages and trained:
+            numbers = [item.number for item in trained]
+            sums = self._passes.sum_over_learners(self._token_advantage_sums).cpu()
+            self.logged_advantages.view(-1)[numbers] = (sums / self.batch.lengths.flatten())[numbers]
+            self._token_advantage_sums.zero_()
+
+    # From responses to their tokens
+
+    def _remaining_items(self) -> list[Item]:
+        return [item for item in self.batch.items if item.group not in self.groups_done]
+
+    def _token_indices(self, items: MicroBatch) -> torch.Tensor:
+        offsets = self._token_offsets
+        return self._concatenate([np.arange(offsets[item.number], offsets[item.number + 1]) for item in items])
 
     def _sampler_logprobs(self, items: MicroBatch) -> torch.Tensor:
-        return self._joined([self.batch.episodes[item.number].logprobs for item in items])
+        return self._concatenate([self.batch.episodes[item.number].logprobs for item in items])
 
-    def _for_each_token(self, items: MicroBatch, by_number: list[float] | dict[int, float]) -> torch.Tensor:
-        return self._joined([np.full(len(item.scored), by_number[item.number], np.float32) for item in items])
+    def _repeat_for_tokens(self, items: MicroBatch, by_number: Sequence[float] | Mapping[int, float]) -> torch.Tensor:
+        return self._concatenate([np.full(len(item.scored), by_number[item.number], np.float32) for item in items])
 
-    def _joined(self, arrays: list[np.ndarray]) -> torch.Tensor:
-        return torch.from_numpy(np.concatenate(arrays)).to(self._learner.device)
+    def _concatenate(self, arrays: list[np.ndarray]) -> torch.Tensor:
+        return torch.from_numpy(np.concatenate(arrays)).to(self._passes.device)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -13,7 +12,7 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 from lmrl.learning import lora
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.source import tower_tensors
-from lmrl.patches import linear_layers as products
+from lmrl.patches import linear_layers
 from lmrl.types import WeightBucket
 
 
@@ -22,8 +21,6 @@ def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int 
     scorer.compute_dtype = dtype
     if shards > 1:
         return _shard(scorer, device, dtype, shards)
-    if scorer.chunks_logits:  # So not without `fast_paths`.
-        products.replace_layers(scorer.model)
     masters = {}
     for name, working in scorer.model.named_parameters():
         # Buffers keep their precision: rotary frequencies in bfloat16 would be wrong at long positions.
@@ -33,15 +30,15 @@ def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int 
             masters[name] = master = working if dtype == torch.float32 else torch.nn.Parameter(original)
             if master is not working:
                 working.master = master  # type: ignore[attr-defined]
-                working.register_post_accumulate_grad_hook(partial(_hand_over, master))
+                working.register_post_accumulate_grad_hook(partial(_move_gradient_to_master, master))
     scorer.to(device)
     return masters
 
 
-def _hand_over(master: torch.Tensor, working: torch.Tensor) -> None:
+def _move_gradient_to_master(master: torch.Tensor, working: torch.Tensor) -> None:
     # Micro-batches add up in float32, and no second set of gradients stays in memory.
     assert master.grad is not None
-    if working.grad is not None:  # Else `products` has added it.
+    if working.grad is not None:  # Otherwise the patch `linear_layers` has added it.
         master.grad.add_(working.grad)
         working.grad = None
 
@@ -67,6 +64,7 @@ def like(tensor: torch.Tensor, model: torch.Tensor) -> torch.Tensor:
 
 
 def in_buckets(sizes: Iterable[tuple[str, int]], megabytes: float) -> list[list[str]]:
+    """Divides (name, bytes) pairs into buckets of at most this size. A larger tensor has a bucket to itself."""
     buckets: list[list[str]] = []
     room = 0.0
     for name, size in sizes:
@@ -79,6 +77,11 @@ def in_buckets(sizes: Iterable[tuple[str, int]], megabytes: float) -> list[list[
 
 
 class Weights:
+    """A learner's float32 master weights and their gradients, and the weights that it sends to the engines.
+
+    The optimizer updates `masters`. In bfloat16, the model computes with a working copy, which `refresh` updates.
+    """
+
     def __init__(self, scorer: Scorer, device: torch.device, dtype: torch.dtype, learners: int, sharded: bool) -> None:
         self._scorer, self._dtype, self._learners, self._sharded = scorer, dtype, learners, sharded
         self.masters = place(scorer, device, dtype, learners if sharded else 1)
@@ -100,6 +103,10 @@ class Weights:
     def backward_scale(self) -> int:
         """FSDP averages gradients over learners, where the loss is already normalised over the whole batch."""
         return self._learners if self._sharded else 1
+
+    def backward(self, loss: torch.Tensor) -> None:
+        """Adds the gradient of one micro-batch's loss to that of the master weights."""
+        linear_layers.backward(loss * self.backward_scale)
 
     def clear_gradients(self) -> None:
         for gradient in self._gradients:
@@ -129,6 +136,7 @@ class Weights:
         return [(name, tensor.numel() * self._engine_dtype(tensor).itemsize) for name, tensor in self._sent.items()]
 
     def for_engine(self, names: list[str]) -> WeightBucket:
+        """These tensors as an engine needs them: whole, in the compute precision, and with LoRA merged in."""
         return {name: self._engine_tensor(name) for name in names}
 
     def _engine_dtype(self, tensor: torch.Tensor) -> torch.dtype:
@@ -142,7 +150,7 @@ class Weights:
         return lora.merged(layer, base, *factors) if factors else base
 
 
-def release(scorer: Any) -> None:
+def release(scorer: torch.nn.Module) -> None:
     """After a forward pass with no backward pass, FSDP keeps the embeddings gathered, and they would go stale."""
     if isinstance(scorer, FSDPModule):
         scorer.reshard()

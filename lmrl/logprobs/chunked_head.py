@@ -1,62 +1,27 @@
-"""From hidden states or logits to what a loss needs about each sampled token."""
+"""The output layer, a slice of the vocabulary at a time, so that memory does not grow with tokens × vocabulary."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
-from lmrl.models.hardware import linear
+from lmrl.logprobs.plain import EXCLUDED
+from lmrl.logprobs.types import Distribution, Scores
 from lmrl.models.nucleus import nucleus_floor
 from lmrl.patches.linear_layers import add_product, gradient_sum
+from lmrl.patches.onednn import linear
 
 _CHUNK_ELEMENTS = {"cpu": 2**21, "cuda": 2**27}
 _KEPT_BYTES = 2**27
 """Logits that take no more are kept for the backward pass. Others are computed again."""
-_EXCLUDED = -1e30
-"""Stands for −∞ outside the nucleus; being finite, it gives 0 and not NaN when multiplied by a probability of 0."""
-
 _NEGLIGIBLE = -40
 """Lower log-probabilities are lost in rounding, and their squares are subnormal, which is slow on Intel's CPUs."""
-
-
-class Distribution(NamedTuple):
-    """How logits become the distribution that was sampled."""
-
-    temperature: float = 1.0
-    top_p: float = 1.0
-
-
-class Scores(NamedTuple):
-    """Each of shape [tokens], in float32."""
-
-    logprobs: torch.Tensor
-    entropy: torch.Tensor
-    collision: torch.Tensor
-    """Σ π², with no gradient."""
-
-
-def logit_norms(logprobs: torch.Tensor, collision: torch.Tensor) -> torch.Tensor:
-    """1 − 2π(y) + Σπ²: the squared gradient of a token's log-probability with respect to its logits."""
-    return (1 - 2 * logprobs.exp() + collision).clamp(min=0)
-
-
-def scores_from_logits(logits: torch.Tensor, targets: torch.Tensor, distribution: Distribution) -> Scores:
-    """The plain path."""
-    logits = logits.float() / distribution.temperature
-    if distribution.top_p < 1:
-        outside = logits < nucleus_floor(logits.detach(), distribution.top_p)
-        # Rounding can put a sampled token just outside the learner's nucleus.
-        logits = logits.masked_fill(outside.scatter(1, targets[:, None], False), _EXCLUDED)
-    logprobs = logits.log_softmax(1)
-    probabilities = logprobs.exp()
-    entropy = -(probabilities * logprobs).sum(1)
-    return Scores(logprobs.gather(1, targets[:, None]).sum(1), entropy, probabilities.detach().square().sum(1))
 
 
 def scores_from_hidden(
     hidden: torch.Tensor, weight: torch.Tensor, targets: torch.Tensor, distribution: Distribution
 ) -> Scores:
-    """The same numbers, a slice of the vocabulary at a time, so that memory does not grow with tokens × vocabulary."""
+    """What `plain.scores_from_logits` gives for the logits `hidden @ weight.T`."""
     keeps = torch.is_grad_enabled() and len(hidden) * len(weight) * weight.itemsize <= _KEPT_BYTES
     return Scores(*_ChunkedHead.apply(hidden, weight, targets, distribution, keeps))
 
@@ -85,7 +50,7 @@ class _ChunkedHead(torch.autograd.Function):
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         floor = _floors(hidden, weight, distribution)
         # Running sums of e^z, z·e^z and e^2z, where z is a logit less the largest one so far.
-        peak = torch.full((len(hidden),), _EXCLUDED, dtype=torch.float32, device=hidden.device)
+        peak = torch.full((len(hidden),), EXCLUDED, dtype=torch.float32, device=hidden.device)
         mass, moment, squares, target_logits = (torch.zeros_like(peak) for _ in range(4))
         kept, scratch = list(_products(hidden, weight)) if keeps else [], _Scratch()
         for _, logits, column, inside in _slices(
@@ -147,7 +112,7 @@ def _slices(
         inside = column == offset
         if floor is not None:
             outside = logits < floor
-            logits.masked_fill_(outside.scatter_(1, column, outside.gather(1, column) & ~inside), _EXCLUDED)
+            logits.masked_fill_(outside.scatter_(1, column, outside.gather(1, column) & ~inside), EXCLUDED)
         yield rows, logits, column, inside
 
 

@@ -12,10 +12,9 @@ import torch
 import transformers
 from torch.nn.functional import pad
 
-from lmrl.learning.small_attention import MAX_KEYS, attend_small
 from lmrl.logprobs.kernels import attend
-from lmrl.logprobs.packing import MicroBatch
 from lmrl.logprobs.prefix_tree import PrefixTree
+from lmrl.logprobs.types import MicroBatch
 
 IMPLEMENTATION = "lmrl_packed"
 _BLOCK_TOKENS = {"cpu": 128, "cuda": 384}
@@ -68,6 +67,8 @@ def _calls(tree: PrefixTree, largest: int) -> list[_Call]:
 
 
 class PackedRow:
+    """A micro-batch as one row of tokens: the model's inputs, and the attention calls that cover the row."""
+
     def __init__(self, items: MicroBatch, device: torch.device, dtype: torch.dtype) -> None:
         tree = PrefixTree(items)
         self.calls = _calls(tree, _BLOCK_TOKENS.get(device.type, _BLOCK_TOKENS["cuda"]))
@@ -88,15 +89,6 @@ class PackedRow:
             None if call.mask is None else torch.where(call.mask.to(device), 0.0, -torch.inf).to(precision)
             for call in self.calls
         ]
-
-
-def _attend_blocks(
-    query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, mask: torch.Tensor | None, scale: float | None
-) -> torch.Tensor:
-    dtype = query.dtype if mask is None else mask.dtype
-    if mask is not None and dtype != query.dtype and key.shape[2] <= MAX_KEYS:
-        return attend_small(query, key, value, mask, scale)
-    return attend(query.to(dtype), key.to(dtype), value.to(dtype), mask, scale)
 
 
 def _attend(
@@ -122,8 +114,9 @@ def _attend(
     outputs = []
     for call, mask, own, *context in zip(calls, packed_row.masks, queries, keys, values, strict=False):
         padded = pad(own, (0, 0, 0, 0, *call.padding)) if any(call.padding) else own
-        q, k, v = (each.unflatten(0, (len(call.keys), -1)).transpose(1, 2) for each in (padded, *context))
-        output = _attend_blocks(q, k, v, mask, scaling).transpose(1, 2).flatten(0, 1)
+        dtype = query.dtype if mask is None else mask.dtype
+        q, k, v = (each.unflatten(0, (len(call.keys), -1)).transpose(1, 2).to(dtype) for each in (padded, *context))
+        output = attend(q, k, v, mask, scaling).transpose(1, 2).flatten(0, 1)
         outputs.append(output.narrow(0, call.padding[0], len(own)).to(query.dtype))
     outputs.append(query.new_zeros(packed_row.filler, query.shape[1], value.shape[3]))
     return torch.cat(outputs)[None], None

@@ -1,53 +1,27 @@
 """Decides which responses go through the model together, and on which learner."""
 
 import heapq
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import groupby
-
-import numpy as np
 
 from lmrl.logprobs.prefix_tree import PrefixTree
-
-
-@dataclass(frozen=True, eq=False)
-class Item:
-    """One response, as the model sees it."""
-
-    number: int
-    """Its place in the batch."""
-    group: int
-    prompt_ids: np.ndarray
-    response_ids: np.ndarray
-    loss_mask: np.ndarray | None = None
-
-    @cached_property
-    def scored(self) -> np.ndarray:
-        """The places in `response_ids` of the tokens that were sampled."""
-        return np.arange(len(self.response_ids)) if self.loss_mask is None else np.flatnonzero(self.loss_mask)
-
-
-MicroBatch = list[Item]
-"""Items of one group stand next to each other, and share their prompt."""
-
-
-def by_group(items: Sequence[Item]) -> list[list[Item]]:
-    return [list(members) for _, members in groupby(items, key=lambda item: item.group)]
+from lmrl.logprobs.types import Item, MicroBatch, by_group
 
 
 def packed_size(items: Sequence[Item]) -> int:
-    """Cheap, and no less than `tree_size`."""
+    """The tokens to compute if each group shares its prompt. This is a cheap upper bound on `tree_size`."""
     return sum(
         len(group[0].prompt_ids) + sum(len(item.response_ids) - 1 for item in group) for group in by_group(items)
     )
 
 
 def tree_size(items: MicroBatch) -> int:
+    """The tokens to compute if every common prefix is shared."""
     return PrefixTree(items).size
 
 
 def padded_size(items: Sequence[Item]) -> int:
+    """The tokens to compute if each response has a padded row of its own."""
     return len(items) * max((len(item.prompt_ids) + len(item.response_ids) for item in items), default=0)
 
 
@@ -62,7 +36,7 @@ def plan(
         items = sorted(items, key=lambda item: -len(item.prompt_ids) - len(item.response_ids))
         return [_fill([[item] for item in items[rank::learners]], budget, padded_size) for rank in range(learners)]
     # A group is split only if it must be, since each part computes the prompt again.
-    limit = min(budget, -(-packed_size(items) // learners))
+    limit = min(budget, math.ceil(packed_size(items) / learners))
     parts = [part for group in by_group(items) for part in _fill([[item] for item in group], limit, packed_size)]
     shares: list[list[MicroBatch]] = [[] for _ in range(learners)]
     loads = [(0, rank) for rank in range(learners)]

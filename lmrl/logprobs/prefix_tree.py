@@ -1,11 +1,8 @@
-"""The distinct beginnings of a micro-batch's sequences. A causal model need compute each of them only once."""
-
-from typing import TYPE_CHECKING
+"""The distinct prefixes of a micro-batch's sequences. A causal model need compute each of them only once."""
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from lmrl.logprobs.packing import Item, MicroBatch
+from lmrl.logprobs.types import Item, MicroBatch
 
 
 def _common_length(one: np.ndarray, other: np.ndarray) -> int:
@@ -16,7 +13,7 @@ def _common_length(one: np.ndarray, other: np.ndarray) -> int:
 class PrefixTree:
     """A node is a token with all that precedes it. Nodes are numbered depth first."""
 
-    def __init__(self, items: "MicroBatch") -> None:
+    def __init__(self, items: MicroBatch) -> None:
         # A response's last token predicts nothing.
         sequences = {item: np.concatenate([item.prompt_ids, item.response_ids[:-1]]).astype(np.int64) for item in items}
         self.paths: dict[Item, np.ndarray] = {}
@@ -30,11 +27,14 @@ class PrefixTree:
             previous = sequences[item]
             own = self.size + np.arange(len(previous) - len(shared))
             self.paths[item] = path = np.append(shared, own)
-            self.branches += [(shared, own)] if len(own) else []
+            if len(own):
+                self.branches.append((shared, own))
             self.size += len(own)
         self.ids, self.depths, self._last_below = np.zeros((3, self.size), np.int64)
         for item, path in self.paths.items():
-            self.ids[path], self.depths[path], self._last_below[path] = sequences[item], np.arange(len(path)), path[-1]
+            self.ids[path] = sequences[item]
+            self.depths[path] = np.arange(len(path))
+            self._last_below[path] = path[-1]
 
     def seen_by(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All that these ascending nodes attend to, and a [nodes, those] mask of which attends to which."""

@@ -3,13 +3,17 @@
 Autograd would make each gradient a tensor of its own and then add that, once for every micro-batch.
 """
 
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import torch
 from torch.nn.functional import silu
 
-from lmrl.models.hardware import linear
+from lmrl.patches.onednn import linear
+from lmrl.patches.switch import Patch, replace_method
+
+PATCH = Patch("linear_layers", "torch", ("2.13",))
 
 _GATED = ("LlamaMLP", "MistralMLP", "Qwen2MLP", "Qwen3MLP")
 _adds_in_place = False
@@ -118,11 +122,12 @@ def _embed(layer: Any, ids: torch.Tensor) -> torch.Tensor:
     return _Embedding.apply(ids, layer.weight, layer.padding_idx)
 
 
-def replace_layers(model: torch.nn.Module) -> None:
+def apply(model: torch.nn.Module, undo: ExitStack) -> None:
+    """Patches the model's layers until `undo` is closed."""
     for layer in model.modules():
         if type(layer) is torch.nn.Linear:
-            layer.forward = partial(_linear, layer)  # type: ignore[assignment]
+            replace_method(layer, "forward", partial(_linear, layer), undo)
         elif type(layer) is torch.nn.Embedding and layer.max_norm is None and not layer.scale_grad_by_freq:
-            layer.forward = partial(_embed, layer)  # type: ignore[assignment]
+            replace_method(layer, "forward", partial(_embed, layer), undo)
         elif _is_gated(layer):
-            layer.forward = partial(_gated, layer)  # type: ignore[assignment]
+            replace_method(layer, "forward", partial(_gated, layer), undo)

@@ -2,10 +2,15 @@
 
 import copy
 import inspect
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import torch
+
+from lmrl.patches.switch import Patch, replace_method
+
+PATCH = Patch("rms_norm", "torch", ("2.13",))
 
 
 class _RMSNorm(torch.autograd.Function):
@@ -31,14 +36,14 @@ def _forward(norm: Any, hidden: torch.Tensor) -> torch.Tensor:
 
 
 @torch.no_grad()
-def replace_rms_norms(model: torch.nn.Module, device: torch.device | None = None) -> None:
+def apply(model: torch.nn.Module, undo: ExitStack) -> None:
     """Only those that prove to compute the same: Gemma's, for one, adds 1 to its weight."""
     for norm in model.modules():
         weight = getattr(norm, "weight", None)
         is_candidate = type(norm).__name__.endswith("RMSNorm") and hasattr(norm, "variance_epsilon")
         if is_candidate and isinstance(weight, torch.Tensor) and weight.dim() == 1:
-            trial = torch.linspace(-1, 2, len(weight), device=device or weight.device)[None, None]
+            trial = torch.linspace(-1, 2, len(weight), device=weight.device)[None, None]
             there = copy.deepcopy(norm).to(trial.device)
             takes_one_input = len(inspect.signature(norm.forward).parameters) == 1
             if takes_one_input and torch.allclose(there(trial), _forward(there, trial), rtol=1e-5):
-                norm.forward = partial(_forward, norm)
+                replace_method(norm, "forward", partial(_forward, norm), undo)

@@ -9,27 +9,34 @@ from vllm.model_executor.layers.layernorm import RMSNorm
 from vllm.v1.outputs import LogprobsTensors
 from vllm.v1.sample.ops.topk_topp_sampler import apply_top_k_top_p
 
+from lmrl.patches.switch import Patch, Selection
 from lmrl.sampling.engines.drawing import draw
+
+SAMPLER = Patch("vllm_sampler", "vllm", ("0.32",))
+LOGPROBS = Patch("vllm_logprobs", "vllm", ("0.32",))
+RMS_NORM = Patch("vllm_rms_norm", "vllm", ("0.32",))
+SHARED_ROWS = Patch("vllm_shared_rows", "vllm", ("0.32",))
 
 _SHARING = ("LlamaForCausalLM", "Qwen2ForCausalLM", "Qwen3ForCausalLM")
 """In these, tokens meet only in `Attention`."""
 _VECTOR_WIDTH = 16
 
 
-def speed_up(runner: Any) -> None:
+def speed_up(runner: Any, patches: Selection = True) -> None:
     config = runner.model_config
     if not hasattr(runner, "input_batch"):
         return  # The user has chosen vLLM's other model runner.
-    if config.logprobs_mode == "processed_logprobs":
+    if config.logprobs_mode == "processed_logprobs" and SAMPLER.is_on(patches):
         runner.sampler.topk_topp_sampler.forward = _draw
-    runner.sampler.gather_logprobs = _drawn_logprobs
+    if LOGPROBS.is_on(patches):
+        runner.sampler.gather_logprobs = _drawn_logprobs
     if not config.enforce_eager:
         return
     for norm in runner.model.modules():
         is_plain = type(norm) is RMSNorm and norm.has_weight and norm.variance_size_override is None
-        if is_plain and norm.hidden_size % _VECTOR_WIDTH == 0:
+        if is_plain and norm.hidden_size % _VECTOR_WIDTH == 0 and RMS_NORM.is_on(patches):
             norm.forward = partial(_normalise, norm)
-    if type(runner.model).__name__ in _SHARING and not runner.speculative_config:
+    if type(runner.model).__name__ in _SHARING and not runner.speculative_config and SHARED_ROWS.is_on(patches):
         _SharedRows(runner)
 
 

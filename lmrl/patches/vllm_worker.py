@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 
-from lmrl.models.hardware import release_pages
+from lmrl.patches.allocator import release_pages
+from lmrl.patches.switch import Selection
 
 
 class CheckedReload:
@@ -22,10 +23,10 @@ class CheckedReload:
             del model.load_weights
         return [] if taken[-1] is None else sorted(dict(model.named_parameters()).keys() - taken[-1])
 
-    def speed_up_cpu(self: Any) -> None:
+    def speed_up_cpu(self: Any, patches: Selection = True) -> None:
         from lmrl.patches.vllm_cpu import speed_up
 
-        speed_up(self.model_runner)
+        speed_up(self.model_runner, patches)
 
     def release_weights(self: Any) -> None:
         """On a CPU, until the next reload."""

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import torch
 
-from lmrl.logprobs.chunked_head import Distribution, logit_norms
-from lmrl.logprobs.packing import Item, plan
+from lmrl.logprobs.packing import plan
 from lmrl.logprobs.scorer import Scorer
+from lmrl.logprobs.types import Distribution, Item, logit_norms
 
 SKETCH_WIDTH = 65521
 """A prime, so that it lines up with no matrix. A sketched inner product is off by about ‖a‖‖b‖/√width."""

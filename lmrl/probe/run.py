@@ -15,8 +15,7 @@ from lmrl.errors import UserError
 from lmrl.jsonl import Record
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.token_advantages import GroupTokens
-from lmrl.logprobs.chunked_head import Distribution
-from lmrl.logprobs.packing import Item
+from lmrl.logprobs.types import Distribution, Item
 from lmrl.models.hardware import default_device, prepare_process
 from lmrl.probe.gradients import Measurement, gram_matrix, measure, measure_weighted
 from lmrl.probe.variance import compare, predictiveness, prompt_moments

@@ -43,6 +43,7 @@ def engine_settings(config: "LMConfig", device: str, shares_device: bool = False
         bytes_of_others=config.learner_bytes_beside_engine,
         engines_on_device=config.engines_on_device,
         compiles=None if config.engine_compiles == "auto" else config.engine_compiles,
+        patches=config.patches,
     )
 
 
@@ -58,7 +59,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
 
     def __init__(self, *, config: "LMConfig", **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
-        prepare_process(config.cpu_threads, config.num_env_runners)
+        prepare_process(config.cpu_threads, config.num_env_runners, config.patches)
         self._incoming: queue.Queue[WeightBucket | None] = queue.Queue()
         self._loading: Future | None = None
         self._start_failure: Exception | None = None

@@ -18,7 +18,8 @@ from lmrl.models.template import message
 from lmrl.rewards.contract import StepResult
 from lmrl.rewards.episodes import MultiTurnEpisodes, SingleStepEpisodes
 from lmrl.rewards.runner import EnvFailure, RewardRunner
-from lmrl.sampling.engines.base import Completion, EngineSettings, Job, start_engine
+from lmrl.sampling.engines.base import Completion, EngineSettings, Job
+from lmrl.sampling.engines.start import start_engine
 from lmrl.sampling.transcript import Transcript
 from lmrl.types import Episode, Group, Request, Response, Skipped, WeightBucket
 

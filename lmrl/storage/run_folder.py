@@ -29,7 +29,14 @@ _OUTPUTS = [
 # What says where and how fast a run goes, or what it reports, and not what it learns.
 _MAY_CHANGE = (
     *("format_version", "import_from", "run.", "callbacks.", "resources.", "evaluation.", "reporting."),
-    *("fault_tolerance.", "debugging.log_level", "env_runners.num_", "env_runners.engine", "env_runners.custom_"),
+    *(
+        "fault_tolerance.",
+        "debugging.log_level",
+        "debugging.patches",
+        "env_runners.num_",
+        "env_runners.engine",
+        "env_runners.custom_",
+    ),
     *(
         "language_model.trust_remote_code",
         "env_runners.max_concurrent",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from lmrl.errors import RunError, UserError
 from lmrl.models.source import tower_tensors
+from lmrl.patches.switch import Selection
 from lmrl.types import ModelSource, WeightBucket
 
 
@@ -31,6 +32,7 @@ class EngineSettings:
     engines_on_device: int = 1
     compiles: bool | None = None
     """None is vLLM's compiled mode on a GPU only."""
+    patches: Selection = True
 
     @property
     def source(self) -> ModelSource:
@@ -112,13 +114,3 @@ def choose_engine(engine: str) -> str:
             "The engine 'vllm' is not installed. Install the extra `vllm`, or use the engine 'transformers'."
         )
     return engine if engine != "auto" else "vllm" if installed else "transformers"
-
-
-def start_engine(settings: EngineSettings, end_tokens: list[int], max_length: int, dialogues: bool = False) -> Engine:
-    if choose_engine(settings.engine) == "vllm":
-        from lmrl.sampling.engines.vllm_engine import VLLMEngine
-
-        return VLLMEngine(settings, end_tokens, max_length)
-    from lmrl.sampling.engines.transformers_engine import TransformersEngine
-
-    return TransformersEngine(settings, end_tokens, max_length, dialogues)

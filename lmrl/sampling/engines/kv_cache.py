@@ -10,6 +10,9 @@ from transformers.cache_utils import DynamicLayer
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
+from lmrl.patches.switch import Patch
+
+PATCH = Patch("kv_cache", "transformers", ("5.19",))
 DECODING = "lmrl_decoding"
 _SPARE_TOKENS = 64
 
@@ -57,9 +60,10 @@ def is_plain(model: Any) -> bool:
     return bool(is_stateless and layers) and all(type(layer) is DynamicLayer for layer in layers)
 
 
-def new_cache(model: Any, past: Past = ()) -> Any:  # type: ignore[assignment]
+def new_cache(model: Any, past: Past = (), grows: bool = True) -> Any:  # type: ignore[assignment]
     cache = transformers.DynamicCache(config=model.config)
-    cache.layers = [_GrowingLayer() for _ in cache.layers]
+    if grows:
+        cache.layers = [_GrowingLayer() for _ in cache.layers]
     for layer, tensors in zip(cache.layers, past, strict=False):
         layer.update(*tensors)
     return cache

@@ -8,8 +8,8 @@ import torch
 from transformers.core_model_loading import revert_weight_conversion
 
 from lmrl.errors import RunError, UserError
-from lmrl.models.hardware import release_free_memory
 from lmrl.models.source import structure_of
+from lmrl.patches.allocator import RELEASE_ENGINE_MEMORY, release_free_memory
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job, WeightsSource, complete_weights
 from lmrl.sampling.engines.vllm_setup import (
     llm_arguments,
@@ -35,6 +35,7 @@ class VLLMEngine:
         self._structure = structure_of(settings.source)
         self._open: dict[str, Job] = {}
         self._asleep, self._on_cpu = False, current_platform.is_cpu()
+        self._releases_memory = self._on_cpu and RELEASE_ENGINE_MEMORY.is_on(settings.patches)
         arguments = llm_arguments(settings, self._structure, max_length, self._on_cpu)
         # Even in eager mode vLLM compiles a helper, which on a CPU costs half a minute and needs a C++ compiler.
         self._stance = "force_eager" if self._on_cpu and arguments["enforce_eager"] else "default"
@@ -48,7 +49,8 @@ class VLLMEngine:
             if subclasses:
                 self._llm.apply_model(partial(reclass, subclasses))
             if self._on_cpu:
-                self._llm.collective_rpc("speed_up_cpu")
+                self._llm.collective_rpc("speed_up_cpu", args=(settings.patches,))
+            if self._releases_memory:
                 self._llm.collective_rpc("release_cache")
         except Exception as error:
             cause = f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
@@ -138,7 +140,7 @@ class VLLMEngine:
             self._asleep = False
         if not self._llm.reset_prefix_cache():
             raise RuntimeError("vLLM kept its prefix cache, which was computed with the old weights.")
-        if self._on_cpu:
+        if self._releases_memory:
             release_free_memory()  # Each reload puts the weights somewhere else, and the holes would add up.
 
     def _saved_name(self, name: str) -> str:
@@ -149,7 +151,7 @@ class VLLMEngine:
             self._drain()
             self._llm.sleep(level=2)  # Level 2 discards the weights, so the old ones cannot come back.
             self._asleep = True
-        elif self._on_cpu and self._llm.reset_prefix_cache():
+        elif self._releases_memory and self._llm.reset_prefix_cache():
             self._llm.collective_rpc("release_cache")
             if self.weights_source:
                 self._llm.collective_rpc("release_weights")

@@ -1,0 +1,64 @@
+"""What each optional patch saves on the short job: one trainer has all of them, and takes turns with those that lack one."""
+
+import argparse
+from statistics import median
+
+from benchmarks.measure import Stepper
+from benchmarks.step_speed import spread
+from lmrl.models.source import loadable
+
+SAMPLING, LEARNING, WHOLE_STEP = ["seconds_sample"], ["seconds_learn"], ["seconds"]
+PHASES = {
+    "vllm_sampler": SAMPLING,
+    "vllm_logprobs": SAMPLING,
+    "vllm_rms_norm": SAMPLING,
+    "vllm_shared_rows": SAMPLING,
+    "kv_cache": SAMPLING,
+    "linear_layers": LEARNING,
+    "rms_norm": LEARNING,
+    "onednn": LEARNING,
+    "keep_freed_memory": WHOLE_STEP,
+    "release_engine_memory": WHOLE_STEP,
+}
+"""The part of a step that each patch can change. Timing the other parts would only add noise."""
+
+
+def table_row(name: str, with_it: Stepper, without: Stepper) -> str:
+    """Savings are shares of the step, and of the peak memory, without the patch."""
+    saved = []
+    for on, off in zip(with_it.rows[1:], without.rows[1:], strict=True):
+        saved.append(100 * sum(off[key] - on[key] for key in PHASES[name]) / off["seconds"])
+    seconds = " → ".join(f"{median(row['seconds'] for row in each.rows[1:]):.1f}" for each in (without, with_it))
+    memory = f"{without.peak_gb:.2f} → {with_it.peak_gb:.2f} | {100 * (1 - with_it.peak_gb / without.peak_gb):.0f}"
+    return f"| `{name}` | {seconds} | {spread(saved, 1)} | {memory} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model")
+    parser.add_argument("patches", nargs="+", choices=list(PHASES), help="each needs a trainer of about 5 GB")
+    parser.add_argument("--steps", type=int, default=4, help="timed ones, after one that is not")
+    parser.add_argument("--engine", default="vllm")
+    arguments = parser.parse_args()
+    job = loadable(arguments.model), "short", arguments.steps + 1, arguments.engine
+    with_all = Stepper("benchmarks.time_lmrl", *job)
+    without = {
+        name: Stepper("benchmarks.time_lmrl", *job, ",".join(other for other in PHASES if other != name))
+        for name in arguments.patches
+    }
+    trainers = list(without.items())
+    trainers.insert(len(trainers) // 2, ("nothing", with_all))  # In the middle, it is closest in time to the others.
+    for _ in range(arguments.steps + 1):
+        for name, trainer in trainers:
+            print(f"without {name}: {trainer.step()}", flush=True)
+        trainers.reverse()
+    for _, trainer in trainers:
+        trainer.close()
+    print("| Patch | s/step, off → on | % of a step saved (range) | Peak GB, off → on | % of memory saved |")
+    print("|---|---|---|---|---|")
+    for name, trainer in without.items():
+        print(table_row(name, with_all, trainer))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""What an algorithm's loss is given, and how the losses of single tokens are averaged.
+
+The loss itself is `LMLearner.token_loss`. One optimizer step minimises Σ `loss_weights` × `token_loss` over its tokens.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from lmrl.learning.token_advantages import GroupTokens
+from lmrl.logprobs.types import Item
+
+
+@dataclass
+class Tokens:
+    """The argument of `LMLearner.token_loss`. Each field has the shape [tokens], over one micro-batch."""
+
+    logprobs: torch.Tensor
+    """Of each sampled token under the present weights, with a gradient."""
+    entropy: torch.Tensor
+    """Of the distribution at each position, with a gradient."""
+    advantages: torch.Tensor
+    old_logprobs: torch.Tensor
+    """The learner's log-probabilities under the weights that sampled the batch."""
+    kl: torch.Tensor | None
+    """An estimate of the divergence from the initial model. It is given where `config.loss_uses_kl` is true."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """All that an update needs to know about an algorithm. The callables are the learner's hooks of the same name."""
+
+    token_loss: Callable[[Tokens], torch.Tensor]
+    minibatches: Callable[[int], list[Sequence[int]]]
+    token_advantages: Callable[[GroupTokens], torch.Tensor] | None
+    """None if all tokens of a response have that response's advantage."""
+    skips_zero_advantages: bool
+    measures_kl: bool
+    """Whether this update reports the KL divergence from the initial model."""
+
+
+def loss_weights(items: Sequence[Item], scaling: str, limit: int = 1) -> dict[int, float]:
+    """By response number, the weight of each of its tokens in one optimizer step over `items`.
+
+    `scaling` is `training.loss_scaling`, and `limit` is `env_runners.max_response_tokens`.
+    """
+    divisor = loss_divisor(items, scaling, limit)
+    return {number: weight / divisor for number, weight in undivided_weights(items, scaling).items()}
+
+
+def undivided_weights(items: Sequence[Item], scaling: str) -> dict[int, float]:
+    """The factor of `loss_weights` that depends on the response alone."""
+    return {item.number: 1 / len(item.scored) if scaling == "sequence_mean" else 1.0 for item in items}
+
+
+def loss_divisor(items: Sequence[Item], scaling: str, limit: int = 1) -> int:
+    """The divisor of `loss_weights`, which depends on the whole optimizer step."""
+    if scaling == "token_mean":
+        return sum(len(item.scored) for item in items)
+    if scaling == "constant":
+        return len(items) * limit
+    return len(items)

@@ -1,0 +1,59 @@
+"""What goes into the computation of log-probabilities, and what comes out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+
+@dataclass(frozen=True, eq=False)
+class Item:
+    """One response with its prompt, as token ids."""
+
+    number: int
+    """The response's index in the batch."""
+    group: int
+    """Its group's index in the batch."""
+    prompt_ids: np.ndarray
+    response_ids: np.ndarray
+    loss_mask: np.ndarray | None = None
+    """Which of `response_ids` were sampled. None means all of them."""
+
+    @cached_property
+    def scored(self) -> np.ndarray:
+        """The indices in `response_ids` of the tokens that were sampled."""
+        return np.arange(len(self.response_ids)) if self.loss_mask is None else np.flatnonzero(self.loss_mask)
+
+
+MicroBatch = list[Item]
+"""The responses of one forward pass. Those of one group are adjacent, and have the same prompt."""
+
+
+def by_group(items: Sequence[Item]) -> list[list[Item]]:
+    """Splits the items into runs that belong to one group."""
+    return [list(members) for _, members in groupby(items, key=lambda item: item.group)]
+
+
+class Distribution(NamedTuple):
+    """How logits become the distribution that was sampled."""
+
+    temperature: float = 1.0
+    top_p: float = 1.0
+
+
+class Scores(NamedTuple):
+    """Three numbers for each sampled token of a micro-batch. Each field has the shape [tokens], in float32."""
+
+    logprobs: torch.Tensor
+    entropy: torch.Tensor
+    collision: torch.Tensor
+    """Σ π² over the vocabulary, with no gradient."""
+
+
+def logit_norms(logprobs: torch.Tensor, collision: torch.Tensor) -> torch.Tensor:
+    """1 − 2π(y) + Σπ²: the squared gradient of a token's log-probability with respect to its logits."""
+    return (1 - 2 * logprobs.exp() + collision).clamp(min=0)

@@ -1,0 +1,49 @@
+"""Calls to glibc's allocator and to the kernel, for training on a CPU."""
+
+import ctypes
+import functools
+import mmap
+import platform
+
+import psutil
+import torch
+
+from lmrl.patches.switch import Patch
+
+KEEP_FREED_MEMORY = Patch("keep_freed_memory", "torch", ("2.13",))
+RELEASE_ENGINE_MEMORY = Patch("release_engine_memory", "torch", ("2.13",))
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _MADV_DONTNEED, _MADV_HUGEPAGE, _MADV_NOHUGEPAGE = -1, -4, 4, 14, 15
+
+
+def release_pages(tensor: torch.Tensor, refills_sparsely: bool = False) -> None:
+    """For a CPU tensor whose storage holds nothing that is still needed."""
+    storage = tensor.untyped_storage()
+    start = -(-storage.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
+    size = (storage.data_ptr() + storage.nbytes() - start) // mmap.PAGESIZE * mmap.PAGESIZE
+    if size > 0 and tensor.is_cpu and platform.system() == "Linux":
+        # With huge pages, scattered writes would bring all of it back.
+        for advice in [_MADV_NOHUGEPAGE] * refills_sparsely + [_MADV_DONTNEED]:
+            ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), advice)
+
+
+def release_free_memory() -> None:
+    """What `prepare_process` has the allocator keep."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """By default glibc hands freed activations back to the kernel, and each step faults them in again page by page."""
+    if platform.libc_ver()[0] != "glibc":
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_M_MMAP_MAX, 0)
+    libc.mallopt(_M_TRIM_THRESHOLD, -1)
+    # Marks the heap's future extent for huge pages. This is address space; nothing is used until it is written.
+    size = psutil.virtual_memory().total // 2 // mmap.PAGESIZE * mmap.PAGESIZE
+    libc.valloc.restype = ctypes.c_void_p
+    if start := ctypes.c_void_p(libc.valloc(ctypes.c_size_t(size))):
+        libc.madvise(start, ctypes.c_size_t(size), _MADV_HUGEPAGE)
+        libc.free(start)
