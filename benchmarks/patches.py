@@ -1,4 +1,4 @@
-"""What each optional patch saves on the short job: one trainer has all of them, and takes turns with those that lack one."""
+"""What each optional patch saves on the short job. A trainer with all patches alternates with those that lack one."""
 
 import argparse
 from statistics import median

@@ -9,7 +9,7 @@ from typing import Any
 
 from lmrl import Problem, Response, TextEnv, UserError
 from lmrl.concurrency import background
-from lmrl.concurrency.calls import reward_and_info
+from lmrl.env_api.reward_values import reward_and_info
 from lmrl.errors import excerpt, suggest
 from lmrl.evaluation.accuracy import RIGHT
 from lmrl.types import Reward

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Future
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from lmrl import Problem, Response, TextEnv
 from lmrl.types import Reward
@@ -23,7 +23,7 @@ class GradedEnv(TextEnv):
         self.config = checked_settings(self.config, self.defaults | grading)
         self.grader = Grader(GradingOptions(**{key: self.config[key] for key in grading}))
 
-    def share_with(self, sibling: Any) -> None:
+    def share_with(self, sibling: Self) -> None:
         super().share_with(sibling)
         sibling.grader = self.grader
 

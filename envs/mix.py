@@ -4,7 +4,7 @@ import math
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, Self
 
 import gymnasium
 import numpy as np
@@ -14,6 +14,7 @@ from lmrl.concurrency import background
 from lmrl.config.settings import CLASS, MAPPING, NON_NEGATIVE, TEXT
 from lmrl.env_api.factory import is_wrapped, make_env, problem_set, remarks
 from lmrl.env_api.text_env import STREAM_LENGTH
+from lmrl.rewards.adapters import EnvAdapter, adapter_by_class, adapter_of
 
 from .settings import checked_settings
 
@@ -30,7 +31,10 @@ def interleaved(weights: Sequence[float], position: int) -> tuple[int, int]:
 
 
 class MixEnv(TextEnv):
-    """The part and its problem follow from the seed alone, so a run resumes exactly and each part has whole epochs."""
+    """Poses problems from several environments, its parts, in proportion to their weights.
+
+    The part and its problem follow from the seed alone, so a run resumes exactly and each part has whole epochs.
+    """
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
         super().__init__(config, **settings)
@@ -71,12 +75,14 @@ class MixEnv(TextEnv):
         stream, position = divmod(seed, STREAM_LENGTH)
         part, count = interleaved(self._weights, position)
         name = self._names[part]
-        env = self._part(name).unwrapped
-        if isinstance(env, TextEnv) and env.counts_positions:
+        if adapter_of(self._part(name)).counts_positions:
             own_seed = stream * STREAM_LENGTH + count
         else:
             own_seed = int(np.random.SeedSequence([stream, zlib.crc32(name.encode()), count]).generate_state(1)[0] >> 1)
-        return name, {"seed": own_seed} | ({"options": options} if options else {})
+        arguments: dict[str, Any] = {"seed": own_seed}
+        if options:
+            arguments["options"] = options
+        return name, arguments
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
         gymnasium.Env.reset(self, seed=seed)
@@ -95,26 +101,36 @@ class MixEnv(TextEnv):
         for part in self._parts.values():
             part.close()
 
-    def _text_envs(self) -> Iterator[TextEnv]:
-        return (env for name in self._names if isinstance(env := self._part(name).unwrapped, TextEnv))
-
-    @property
-    def _posed(self) -> TextEnv | None:
-        part = self._part(self._name)
-        return part.unwrapped if isinstance(part.unwrapped, TextEnv) else None
-
-    def limit_rewards(self, timeout_s: float | None) -> None:
-        for env in self._text_envs():
-            env.limit_rewards(timeout_s)
-
-    def share_with(self, sibling: Any) -> None:
+    def share_with(self, sibling: Self) -> None:
         sibling.problem_set, sibling._siblings = self.problem_set, self._parts
 
     def identity(self) -> Iterator[Any]:
-        return (value for env in self._text_envs() for value in env.identity())
+        for name in self._names:
+            env = self._part(name).unwrapped
+            if isinstance(env, TextEnv):
+                yield from env.identity()
 
-    def part_name(self, *, seed: int, options: dict[str, Any] | None = None) -> str:
-        return self._route(seed, options or {})[0]
+    @property
+    def current_problem(self) -> Problem:
+        env = self._part(self._name).unwrapped
+        if not isinstance(env, TextEnv):
+            raise UserError(f"The part {self._name!r} is no TextEnv, so it shows no problem.")
+        return env.current_problem
+
+
+class _MixAdapter(EnvAdapter):
+    """Passes a runner's questions on to the parts."""
+
+    def __init__(self, mix: MixEnv) -> None:
+        self._mix = mix
+
+    @property
+    def _all(self) -> list[EnvAdapter]:
+        return [adapter_of(self._mix._part(name)) for name in self._mix._names]
+
+    @property
+    def _posed(self) -> EnvAdapter:
+        return adapter_of(self._mix._part(self._mix._name))
 
     @property
     def counts_positions(self) -> bool:
@@ -122,32 +138,35 @@ class MixEnv(TextEnv):
 
     @property
     def has_one_step(self) -> bool:
-        return bool(self._posed and self._posed.has_one_step and not is_wrapped(self._part(self._name)))
+        return self._posed.has_one_step and not is_wrapped(self._mix._part(self._mix._name))
 
     @property
     def rewards_groups(self) -> bool:
-        return any(env.rewards_groups for env in self._text_envs())
+        return any(part.rewards_groups for part in self._all)
 
     @property
     def starts_rewards(self) -> bool:
-        return any(env.starts_rewards for env in self._text_envs())
-
-    @property
-    def current_problem(self) -> Problem:
-        if self._posed is None:
-            raise UserError(f"The part {self._name!r} is no TextEnv, so it shows no problem.")
-        return self._posed.current_problem
+        return any(part.starts_rewards for part in self._all)
 
     @property
     def posed_answer(self) -> Any:
-        return self._posed.posed_answer if self._posed else None
+        return self._posed.posed_answer
 
     def start_posed_reward(self, response: Response) -> Future | None:
-        env = self._posed
-        return env.start_posed_reward(response) if env and env.starts_rewards and self.has_one_step else None
+        return self._posed.start_posed_reward(response) if self._posed.starts_rewards and self.has_one_step else None
 
     def start_posed_group(self, responses: list[Response]) -> Future | None:
-        return self._posed.start_posed_group(responses) if self._posed and self._posed.rewards_groups else None
+        return self._posed.start_posed_group(responses) if self._posed.rewards_groups else None
+
+    def limit_rewards(self, timeout_s: float | None) -> None:
+        for part in self._all:
+            part.limit_rewards(timeout_s)
+
+    def part_name(self, *, seed: int, options: dict[str, Any] | None = None) -> str:
+        return self._mix._route(seed, options or {})[0]
+
+
+adapter_by_class.register(MixEnv, _MixAdapter)
 
 
 class _Interleaved(Sequence):

@@ -8,7 +8,8 @@ from typing import Any
 
 from lmrl import Problem, Response, UserError, plugins
 from lmrl.concurrency import background
-from lmrl.concurrency.calls import RewardCaller, one_for_each
+from lmrl.concurrency.calls import RewardCaller
+from lmrl.env_api.reward_values import one_for_each
 from lmrl.errors import excerpt
 
 from .data.chat import as_messages

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -81,7 +81,7 @@ class ReasoningGymEnv(TextEnv):
     def identity(self) -> Iterator[Any]:
         return (self._problem_of(seed).prompt for seed in range(2))
 
-    def share_with(self, sibling: Any) -> None:
+    def share_with(self, sibling: Self) -> None:
         super().share_with(sibling)
         sibling._scorers, sibling._problem_of = self._scorers, self._problem_of
 

@@ -71,6 +71,8 @@ MOVED_MODULES = {
 
 MOVED_NAMES = {
     "lmrl.concurrency.calls:Caller": "lmrl.concurrency.calls:RewardCaller",
+    "lmrl.concurrency.calls:one_for_each": "lmrl.env_api.reward_values:one_for_each",
+    "lmrl.concurrency.calls:reward_and_info": "lmrl.env_api.reward_values:reward_and_info",
     "lmrl.concurrency.deadline:Overdue": "lmrl.concurrency.deadline:DeadlineExceeded",
     "lmrl.env_api.text_env:Messages": "lmrl.types:Messages",
     "lmrl.evaluation.store:Store": "lmrl.evaluation.store:ResponseStore",

@@ -1,12 +1,10 @@
-"""Runs a reward function where it asks to be run, and reads what it returns."""
+"""Runs a reward function where it asks to be run: at once, on the event loop, in threads or in processes."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from lmrl.concurrency import background
 from lmrl.concurrency.workers import DEFAULT_COUNT, Workers
@@ -16,7 +14,11 @@ _DEFAULT_CONCURRENCY = {None: 128, "threads": 64, "processes": DEFAULT_COUNT}
 
 
 class RewardCaller:
-    """Async functions run concurrently. Others run at once on the caller's thread, or in `threads` or `processes`."""
+    """Calls one reward function, and returns a future of its result.
+
+    An async function runs concurrently on the background loop. Any other runs at once on the calling thread, unless
+    `runs_in` is "threads" or "processes".
+    """
 
     def __init__(
         self, function: Callable, runs_in: str | None, concurrency: int | None, timeout_s: float | None
@@ -37,36 +39,16 @@ class RewardCaller:
             return self._workers.submit(*arguments, **keywords)
         call = partial(self._function, *arguments, **keywords)
         if not self.is_inline:
-            return background.start(self._in_turn(call))
+            return background.start(self._when_a_slot_is_free(call))
         result = call()  # A plain wrapper may hand back an async function's coroutine.
-        return (
-            background.start(self._in_turn(lambda: result))
-            if asyncio.iscoroutine(result)
-            else background.finished(result)
-        )
+        if asyncio.iscoroutine(result):
+            return background.start(self._when_a_slot_is_free(lambda: result))
+        return background.finished(result)
 
-    async def _in_turn(self, call: Callable[[], Any]) -> Any:
+    async def _when_a_slot_is_free(self, call: Callable[[], Any]) -> Any:
         async with self._slots:  # The deadline starts only then.
             return await background.call(call, self._timeout_s, blocks=not self._is_async and not self.is_inline)
 
     def close(self) -> None:
         if self._workers:
             self._workers.close()
-
-
-def reward_and_info(result: Any) -> tuple[Any, dict[str, Any]]:
-    """From a number, a number and a dict, or a dict with `reward` or `score`."""
-    if isinstance(result, Mapping):
-        key = next((key for key in ("reward", "score") if key in result), None)
-        if key is None:
-            raise UserError(f"A reward that is a dict needs the key 'reward' or 'score', unlike {excerpt(result)}.")
-        result = result[key], {name: value for name, value in result.items() if name != key}
-    reward, info = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
-    return float(reward) if isinstance(reward, bool | np.bool_) else reward, dict(info)
-
-
-def one_for_each(results: Any, count: int, name: str) -> list[Any]:
-    results = results.tolist() if hasattr(results, "tolist") else results
-    if not isinstance(results, list | tuple) or len(results) != count:
-        raise UserError(f"{name} must return a list with a reward for each of {count} responses: {excerpt(results)}.")
-    return list(results)

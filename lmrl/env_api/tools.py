@@ -17,15 +17,33 @@ from lmrl.types import Messages, ToolCall
 
 
 class ToolEnv(TextEnv):
-    """A response with tool calls is answered with their results. One without is final, and goes to `reward`."""
+    """A `TextEnv` whose model may call Python functions before it answers. It needs `env_runners.max_turns` above 1.
+
+    A response with tool calls is answered with their results. One without is final, and goes to `reward`.
+
+    Example:
+        def add(a: int, b: int) -> int:
+            "Adds two numbers."
+            return a + b
+
+        class Sums(lmrl.ToolEnv):
+            tools = [add]
+
+            def problems(self):
+                return [lmrl.Problem("What is 1234 + 4321?", "5555")]
+
+            def reward(self, problem, response):
+                return float(problem.answer in response)
+    """
 
     tools: Sequence[Callable[..., Any]] = ()
+    """Functions with annotated arguments. The model is shown their names, arguments and docstrings."""
     tool_timeout_s: float = 10.0
     max_tool_output: int = 2000
     """In characters."""
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
-        if self.rewards_groups:
+        if self._defines_reward_group:
             raise UserError(f"{type(self).__name__}: `reward_group` is for single steps. Define `reward`.")
         prompt, info = super().reset(seed=seed, options=options)
         self._counts = {"tool_calls": 0, "tool_errors": 0, "malformed_calls": 0}

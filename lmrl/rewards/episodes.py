@@ -1,4 +1,8 @@
-"""One group's dealings with its environment: responses go in, and steps come out when they are ready."""
+"""The episodes of one group, as the sampler sees them: responses go in, and steps come out when they are ready.
+
+Both classes have one interface. `respond` hands in a response, `awaited` lists the calls that are still running,
+`steps` yields the results once `has_steps` is true, and `end` is called when an episode is over.
+"""
 
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -12,7 +16,7 @@ from lmrl.types import Response
 
 
 class SingleStepEpisodes:
-    """Rewards may start as each response ends. They are taken in order, once the group is whole."""
+    """Episodes of one response. A reward may start as its response ends, and all are read once the group is whole."""
 
     def __init__(self, reward_runner: RewardRunner, position: int, prompt: str) -> None:
         self._referee, self._position, self._prompt = reward_runner, position, prompt
@@ -51,7 +55,7 @@ class SingleStepEpisodes:
 
 
 class MultiTurnEpisodes:
-    """Each episode has an environment to itself, whose steps run in the background."""
+    """Episodes that may go on. Each has an environment to itself, whose steps run in the background."""
 
     def __init__(self, reward_runner: RewardRunner, position: int, prompt: str) -> None:
         self._referee, self._position, self._prompt = reward_runner, position, prompt

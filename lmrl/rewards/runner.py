@@ -1,4 +1,15 @@
-"""Talks to one task's environment: poses its problems, collects its rewards, and holds it to the contract."""
+"""Calls one task's environment for prompts and rewards, under a time limit, and checks what it returns.
+
+A single-step response is rewarded like this:
+
+1. `opening` resets the environment to get the prompt.
+2. As each response ends, `start_reward` begins `TextEnv.reward` in the background, if it is async or has workers.
+   For `TextEnv.reward_group`, `start_group` does so once the group is whole.
+3. `single_step` resets the environment to the same problem and calls `step`, which returns that result, or else
+   calls `TextEnv.reward` there and then.
+
+`episodes.py` makes these calls for one group, and `sampling/sampler.py` drives that.
+"""
 
 import contextlib
 import numbers
@@ -13,8 +24,9 @@ from lmrl.concurrency import background
 from lmrl.concurrency.deadline import DeadlineExceeded, deadline
 from lmrl.config.tasks import TRAIN, Task
 from lmrl.env_api.factory import is_wrapped, make_env, problem_set
-from lmrl.env_api.text_env import STREAM_LENGTH, TextEnv
+from lmrl.env_api.text_env import STREAM_LENGTH
 from lmrl.errors import RunError, UserError, excerpt, first_line
+from lmrl.rewards.adapters import adapter_of
 from lmrl.rewards.contract import ResetResult, StepResult, read_opening, read_step
 from lmrl.types import Messages, Response
 
@@ -24,12 +36,13 @@ class EnvFailure(UserError):
 
 
 class RewardRunner:
+    """Owns one task's environment. A problem is named by its `position` in the task's stream of problems."""
+
     def __init__(self, task: Task, timeout_s: float | None = None) -> None:
         self.task, self.timeout_s = task, timeout_s
         self.env = make_env(task.env, task.env_config)
-        self._text_env = self.env.unwrapped if isinstance(self.env.unwrapped, TextEnv) else None
-        if self._text_env:
-            self._text_env.limit_rewards(timeout_s)
+        self._adapter = adapter_of(self.env)
+        self._adapter.limit_rewards(timeout_s)
         self._spare: list[gymnasium.Env] = []
 
     def close(self) -> None:
@@ -50,30 +63,33 @@ class RewardRunner:
     # Problems
 
     def opening(self, position: int) -> ResetResult:
-        with self._guarded(position):
+        """Poses a problem, and returns its prompt, chat messages and tools."""
+        with self._as_env_call(position):
             opening = self._reset(self.env, position)
         if opening.tools and self.task.max_turns == 1:
             raise UserError("The environment has tools, which need env_runners.max_turns (--max-turns) above 1.")
         return opening
 
     def pose(self, position: int) -> tuple[str, Messages | None]:
+        """As `opening`, without the tools."""
         return self.opening(position)[:2]
 
     def posed_answer(self) -> str | list[str] | None:
-        answer = self._text_env.posed_answer if self._text_env else None
+        """The answer of the problem that was last posed, if it is text or a list of texts."""
+        answer = self._adapter.posed_answer
         is_text = all(isinstance(item, str) for item in (answer if isinstance(answer, list) else [answer]))
         return answer if is_text else None
 
     def posed_gold(self) -> str | None:
         """One right answer as a response would give it, where the environment has it as text or a number."""
-        answer = self._text_env.posed_answer if self._text_env else None
+        answer = self._adapter.posed_answer
         answer = answer[0] if isinstance(answer, list) and answer and isinstance(answer[0], str) else answer
         return str(answer) if isinstance(answer, str | numbers.Real) else None
 
     @property
     def posed_a_dialogue(self) -> bool:
         """Whether each episode needs an instance of its own. One instance serves all single steps."""
-        if self._text_env and self._text_env.has_one_step and not is_wrapped(self.env):
+        if self._adapter.has_one_step and not is_wrapped(self.env):
             return False
         return self.task.max_turns > 1 or background.is_async(self.env.unwrapped.step)
 
@@ -81,32 +97,33 @@ class RewardRunner:
 
     @property
     def rewards_groups(self) -> bool:
-        return bool(self._text_env and self._text_env.rewards_groups)
+        return self._adapter.rewards_groups
 
     def start_reward(self, position: int, response: Response) -> Future | None:
-        env = self._text_env
+        """A future of the reward, if the environment can compute it in the background."""
         # A wrapper may change the response before the environment sees it.
-        if not env or not env.starts_rewards or is_wrapped(self.env):
+        if not self._adapter.starts_rewards or is_wrapped(self.env):
             return None
-        with self._guarded(position):
+        with self._as_env_call(position):
             self._reset(self.env, position)
-            return env.start_posed_reward(response)
+            return self._adapter.start_posed_reward(response)
 
     def start_group(self, position: int, responses: Sequence[Response]) -> Future | None:
         """A future of all their rewards, where the environment rewards a group as a whole."""
-        env = self._text_env
-        if not env or not env.rewards_groups:
+        if not self.rewards_groups:
             return None
-        with self._guarded(position):
+        with self._as_env_call(position):
             self._reset(self.env, position)
-            return env.start_posed_group(list(responses))
+            return self._adapter.start_posed_group(list(responses))
 
     def reward(self, position: int, prompt: str, response: Response, started: Future | None) -> tuple[float, dict]:
+        """The reward and `info` of `single_step`."""
         step = self.single_step(position, prompt, response, started)
         return step.reward, step.info
 
     def single_step(self, position: int, prompt: str, response: Response, started: Future | None) -> StepResult:
-        with self._guarded(position, prompt):
+        """Rewards one response. `started` is what `start_reward` returned for it."""
+        with self._as_env_call(position, prompt):
             self._reset(self.env, position, started, prompt)
             step = read_step(background.settled(self.env.step(response)), prompt)
             if not step.ends:
@@ -114,14 +131,16 @@ class RewardRunner:
         return step
 
     def result_of(self, position: int, prompt: str, future: Future) -> Any:
-        with self._guarded(position, prompt):
+        """Waits for a reward that was started, and reports its failure as the environment's."""
+        with self._as_env_call(position, prompt):
             return future.result()
 
     # DialogueEncoder
 
     def take_instance(self, position: int, prompt: str) -> gymnasium.Env:
+        """An environment for one episode alone, reset to this problem. Return it with `give_back`."""
         env = self._spare.pop() if self._spare else make_env(self.task.env, self.task.env_config, sibling_of=self.env)
-        with self._guarded(position, prompt):
+        with self._as_env_call(position, prompt):
             self._reset(env, position, None, prompt)
         return env
 
@@ -129,11 +148,12 @@ class RewardRunner:
         self._spare.append(env)
 
     def start_step(self, env: gymnasium.Env, response: Response) -> Future:
+        """Begins `env.step` in the background. `finish_step` reads the result."""
         blocks = not background.is_async(env.unwrapped.step)
         return background.start(background.call(partial(env.step, response), self.timeout_s, blocks))
 
     def finish_step(self, position: int, prompt: str, started: Future) -> StepResult:
-        with self._guarded(position, prompt):
+        with self._as_env_call(position, prompt):
             step = read_step(started.result(), prompt)
             if not step.ends and self.task.max_turns == 1:
                 raise UserError(_NOT_ENDED)
@@ -152,15 +172,16 @@ class RewardRunner:
         return steps
 
     def rewards_of(self, position: int, prompt: str, responses: Sequence[Response]) -> list[tuple[float, dict]]:
-        """For one group of single steps."""
-        if group := self.start_group(position, responses):
+        """The reward and `info` of each response in one group of single steps."""
+        group = self.start_group(position, responses)
+        if group:
             started: list[Any] = [background.finished(each) for each in self.result_of(position, prompt, group)]
         else:
             started = [self.start_reward(position, response) for response in responses]
         return [self.reward(position, prompt, *pair) for pair in zip(responses, started, strict=True)]
 
     def _reset_arguments(self, position: int) -> dict[str, Any]:
-        if self._text_env and self._text_env.counts_positions and self.task.name == TRAIN:
+        if self._adapter.counts_positions and self.task.name == TRAIN:
             return {"seed": self.task.seed * STREAM_LENGTH + position}
         index = {} if problem_set(self.env) is None else {"options": {"index": position}}
         return {"seed": self.task.seeds(position)[0], **index}
@@ -184,11 +205,12 @@ class RewardRunner:
         return EnvFailure(f"{self._part(position)}The environment {what} on {problem}{cause or '.'}")
 
     def _part(self, position: int) -> str:
-        name = self._text_env and self._text_env.part_name(**self._reset_arguments(position))
+        name = self._adapter.part_name(**self._reset_arguments(position))
         return f"In the part {name!r}: " if name else ""
 
     @contextlib.contextmanager
-    def _guarded(self, position: int, prompt: str | None = None) -> Iterator[None]:
+    def _as_env_call(self, position: int, prompt: str | None = None) -> Iterator[None]:
+        """Applies the time limit, and turns an exception of the environment into an `EnvFailure`."""
         try:
             with deadline(self.timeout_s):
                 yield

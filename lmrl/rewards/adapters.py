@@ -1,0 +1,111 @@
+"""What a `RewardRunner` asks of an environment besides `reset` and `step`."""
+
+from concurrent.futures import Future
+from functools import singledispatch
+from typing import Any
+
+import gymnasium
+
+from lmrl.compat.text_env import honouring_overrides
+from lmrl.env_api.text_env import TextEnv
+from lmrl.types import Response, Reward
+
+
+class EnvAdapter:
+    """The answers for a plain Gymnasium environment, which offers nothing but `reset` and `step`.
+
+    "Posed" refers to the problem of the environment's last `reset`.
+    """
+
+    @property
+    def counts_positions(self) -> bool:
+        """Whether training must reset it with consecutive seeds, as it must for whole epochs."""
+        return False
+
+    @property
+    def has_one_step(self) -> bool:
+        """Whether the posed episode is known to end with its first response."""
+        return False
+
+    @property
+    def rewards_groups(self) -> bool:
+        """Whether it rewards the responses of a group together."""
+        return False
+
+    @property
+    def starts_rewards(self) -> bool:
+        """Whether it can compute one response's reward in the background."""
+        return False
+
+    @property
+    def posed_answer(self) -> Any:
+        """The posed problem's `answer`, where there is one."""
+        return None
+
+    def start_posed_reward(self, response: Response) -> Future[Reward] | None:
+        """Begins to reward one response. None leaves that to `step`."""
+        return None
+
+    def start_posed_group(self, responses: list[Response]) -> Future[list[Reward]] | None:
+        """Begins to reward a whole group. None leaves that to `step`."""
+        return None
+
+    def limit_rewards(self, timeout_s: float | None) -> None:
+        """Sets the time limit of reward calls in the background."""
+
+    def part_name(self, *, seed: int, options: dict[str, Any] | None = None) -> str | None:
+        """For an environment that is made of others, the one to which this `reset` would go."""
+        return None
+
+
+class TextEnvAdapter(EnvAdapter):
+    """The answers for a `TextEnv`, which follow from the methods that its class defines."""
+
+    def __init__(self, env: TextEnv) -> None:
+        self._env = env
+
+    @property
+    def counts_positions(self) -> bool:
+        return self._env.problem_set is not None
+
+    @property
+    def has_one_step(self) -> bool:
+        return type(self._env).step is TextEnv.step
+
+    @property
+    def rewards_groups(self) -> bool:
+        return self._env._defines_reward_group
+
+    @property
+    def starts_rewards(self) -> bool:
+        if self.rewards_groups:
+            return False
+        defines_start_reward = type(self._env).start_reward is not TextEnv.start_reward
+        return defines_start_reward or not self._env._method_caller("reward").is_inline
+
+    @property
+    def posed_answer(self) -> Any:
+        return self._env.current_problem.answer
+
+    def start_posed_reward(self, response: Response) -> Future[Reward] | None:
+        return self._env.start_reward(self._env.current_problem, response)
+
+    def start_posed_group(self, responses: list[Response]) -> Future[list[Reward]] | None:
+        return self._env.start_group(self._env.current_problem, responses)
+
+    def limit_rewards(self, timeout_s: float | None) -> None:
+        self._env._reward_timeout_s = timeout_s
+
+
+@singledispatch
+def adapter_by_class(env: gymnasium.Env) -> EnvAdapter:
+    """An environment that is made of others registers an adapter of its own here, as `envs/mix.py` does."""
+    return EnvAdapter()
+
+
+adapter_by_class.register(TextEnv, TextEnvAdapter)
+
+
+def adapter_of(env: gymnasium.Env) -> EnvAdapter:
+    """The adapter of the environment inside any wrappers."""
+    return honouring_overrides(adapter_by_class(env.unwrapped), env.unwrapped)
