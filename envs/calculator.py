@@ -7,8 +7,8 @@ from typing import Any
 
 from lmrl import ToolEnv
 
-from .formula_tree import evaluate
 from .math_env import MathEnv
+from .text.formula_tree import evaluate
 
 _MAX_BITS = 10_000
 

@@ -14,10 +14,10 @@ from lmrl.errors import excerpt, suggest
 from lmrl.evaluation.accuracy import RIGHT
 from lmrl.types import Reward
 
+from .common.prompts import problem_for
+from .common.reward_forms import reward_functions
+from .common.settings import checked_settings
 from .data import ReadOptions, read_rows
-from .prompts import problem_for
-from .reward_forms import reward_functions
-from .settings import checked_settings
 
 _DEFAULTS = dict.fromkeys(["data", "reward", "reward_weights", "correct_by", "reward_runs_in", "reward_concurrency"])
 _DEFAULTS |= {"instruction": "", "system_prompt": "", **vars(ReadOptions())}

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 from lmrl import Problem, Response, TextEnv
 from lmrl.types import Reward
 
+from .common.settings import checked_settings
 from .grading import Grader, GradingOptions
-from .settings import checked_settings
 
 
 class GradedEnv(TextEnv):

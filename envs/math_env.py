@@ -2,10 +2,10 @@
 
 from lmrl import Problem, UserError
 
+from .common.prompts import problem_for
 from .data import ReadOptions, read_entries
 from .graded import GradedEnv
-from .instructions import DEFAULT_INSTRUCTION
-from .prompts import problem_for
+from .text.instructions import DEFAULT_INSTRUCTION
 
 
 class MathEnv(GradedEnv):

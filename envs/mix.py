@@ -16,7 +16,7 @@ from lmrl.env_api.factory import is_wrapped, make_env, problem_set, remarks
 from lmrl.env_api.text_env import STREAM_LENGTH
 from lmrl.rewards.adapters import EnvAdapter, adapter_by_class, adapter_of
 
-from .settings import checked_settings
+from .common.settings import checked_settings
 
 
 def interleaved(weights: Sequence[float], position: int) -> tuple[int, int]:

@@ -141,6 +141,10 @@ class Episode:
         """The number of sampled tokens."""
         return len(self.response_ids) if self.loss_mask is None else int(self.loss_mask.sum())
 
+    def dialogue(self) -> list[dict[str, Any]]:
+        """The turns as plain dicts, for the logs."""
+        return [vars(turn) for turn in self.turns]
+
 
 @dataclass
 class Group:

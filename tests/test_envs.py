@@ -4,7 +4,7 @@ from gymnasium.utils.env_checker import check_env
 
 import lmrl
 from lmrl.envs import ArithmeticEnv, MathEnv
-from lmrl.envs.instructions import DEFAULT_INSTRUCTION
+from lmrl.envs.text.instructions import DEFAULT_INSTRUCTION
 
 ROWS = [{"problem": f"Größe №{n} + 1 = ? 🙂", "answer": n + 1} for n in range(7)]
 

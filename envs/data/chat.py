@@ -10,7 +10,7 @@ from lmrl.env_api.tool_calls import as_call
 from lmrl.errors import excerpt
 from lmrl.types import Messages
 
-from ..instructions import looks_templated
+from ..text.instructions import looks_templated
 from .layouts import field
 
 _ROLES = {"human": "user", "gpt": "assistant", "observation": "tool"}

@@ -7,7 +7,7 @@ import re
 from decimal import Decimal
 from typing import Any
 
-from ..boxes import last_box, marks_in
+from ..text.boxes import last_box, marks_in
 
 _QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 # Only quoted items, or a single number, make a list: `[-9, 9]` is an interval.

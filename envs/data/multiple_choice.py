@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from lmrl import UserError
 from lmrl.errors import excerpt
 
-from ..choices import shown_choices
+from ..text.choices import shown_choices
 from .golds import golds_in_answer
 from .layouts import field, holds_wrong_choices
 from .options import Remark, Row

@@ -14,8 +14,8 @@ from lmrl import UserError
 from lmrl.errors import excerpt
 from lmrl.types import Messages
 
-from ..choices import shown_choices, with_choices
-from ..instructions import looks_templated, without_instruction
+from ..text.choices import shown_choices, with_choices
+from ..text.instructions import looks_templated, without_instruction
 from .chat import as_messages
 from .golds import golds_in_answer, golds_in_solution, is_placeholder
 from .layouts import Layout, field

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from lmrl.env_api.formulas import Formula, formulas_in
 
-from ..boxes import Mark, marks_in
+from ..text.boxes import Mark, marks_in
 from .denial import is_denied
 from .notation import as_latex
 from .units import UNIT_IN_PROSE

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from ..choices import shown_choices
+from ..text.choices import shown_choices
 from .denial import is_denied
 from .final_answer import FinalAnswer
 from .notation import as_latex

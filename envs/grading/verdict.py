@@ -10,8 +10,8 @@ from typing import Any
 import math_verify
 import sympy
 
-from ..boxes import last_box
-from ..choices import choice_values
+from ..text.boxes import last_box
+from ..text.choices import choice_values
 from .answer_form import leaves_work_undone
 from .closeness import differ_below_rounding, same_number
 from .final_answer import FinalAnswer, final_answer

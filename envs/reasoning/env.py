@@ -15,10 +15,10 @@ from lmrl.concurrency import background
 from lmrl.concurrency.workers import WorkerError
 from lmrl.types import Reward
 
-from ..boxes import marks_in
+from ..common.settings import checked_settings
 from ..grading.final_answer import final_answer
 from ..grading.grader import after_thinking
-from ..settings import checked_settings
+from ..text.boxes import marks_in
 
 _DEFAULTS = {"task": "", "split": "train", "size": None, "seed": 0, "held_out_share": 0.2, "partial_credit": False}
 _DEFAULTS |= {"instruction": "Give your final answer between <answer> and </answer>.", "grader_timeout_s": 10.0}

@@ -17,7 +17,7 @@ from reasoning_gym.factory import DATASETS
 
 from lmrl.errors import suggest
 
-from ..formula_tree import evaluate
+from ..text.formula_tree import evaluate
 
 LEFT_OUT = {"composite": "use lmrl/Mix-v0 for that"}
 _SCORERS_WITH_EVAL = ["binary_matrix", "n_queens", "spiral_matrix", "string_insertion"]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from lmrl.audit.lazy import COMMON_GOLD, IN_OPERATORS, LAZY, MARKINGS, NOT_ANSWERS, marked
 from lmrl.concurrency import background
 from lmrl.env_api.factory import problem_set
+from lmrl.env_api.info import failures_in
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
 from lmrl.rewards.runner import EnvFailure, RewardRunner
@@ -77,8 +78,8 @@ class _Auditor:
             except EnvFailure as failure:
                 self.failures[str(failure)] += 1
                 continue
-            if trouble := [name for name in ("grader_timeout", "grader_error") if info.get(name)]:
-                self.failures[f"A {trouble[0].replace('_', ' ')} on problem {problem.position}."] += 1
+            if failures := failures_in(info):
+                self.failures[f"A {failures[0]} on problem {problem.position}."] += 1
             else:
                 attempts.append(_Attempt(problem, response, reward))
         return attempts

@@ -10,7 +10,8 @@ from types import ModuleType
 
 from lmrl.compat.moved import MOVED_MODULES, MOVED_NAMES, RENAMED_ARGUMENTS, RENAMED_MEMBERS
 
-_FORMER_PARENTS = {path.rpartition(".")[0] for path in MOVED_MODULES}
+_FORMER_PARENTS = {path.rpartition(".")[0] for path in MOVED_MODULES} - {"lmrl.envs"}
+"""`lmrl.envs` is left out because an editable install finds it with a hook of its own."""
 _CHANGED = {reference.partition(":")[0] for reference in MOVED_NAMES | RENAMED_MEMBERS | RENAMED_ARGUMENTS}
 
 

@@ -6,8 +6,15 @@ _Stored = TypeVar("_Stored")
 
 MOVED_MODULES = {
     "lmrl.config.paths": "lmrl.paths",
+    "lmrl.envs.boxes": "lmrl.envs.text.boxes",
+    "lmrl.envs.choices": "lmrl.envs.text.choices",
+    "lmrl.envs.formula_tree": "lmrl.envs.text.formula_tree",
     "lmrl.envs.grading.undone": "lmrl.envs.grading.answer_form",
     "lmrl.envs.grading.worker": "lmrl.concurrency.worker_main",
+    "lmrl.envs.instructions": "lmrl.envs.text.instructions",
+    "lmrl.envs.prompts": "lmrl.envs.common.prompts",
+    "lmrl.envs.reward_forms": "lmrl.envs.common.reward_forms",
+    "lmrl.envs.settings": "lmrl.envs.common.settings",
     "lmrl.learning.attention": "lmrl.logprobs.packed_attention",
     "lmrl.learning.blockwise": "lmrl.logprobs.blockwise_attention",
     "lmrl.learning.by_token": "lmrl.learning.token_advantages",
@@ -75,6 +82,7 @@ MOVED_NAMES = {
     "lmrl.concurrency.calls:reward_and_info": "lmrl.env_api.reward_values:reward_and_info",
     "lmrl.concurrency.deadline:Overdue": "lmrl.concurrency.deadline:DeadlineExceeded",
     "lmrl.env_api.text_env:Messages": "lmrl.types:Messages",
+    "lmrl.evaluation.records:dialogue_of": "lmrl.compat.retired:dialogue_of",
     "lmrl.evaluation.store:Store": "lmrl.evaluation.store:ResponseStore",
     "lmrl.learning.batch:loss_divisor": "lmrl.learning.loss:loss_divisor",
     "lmrl.learning.batch:loss_weights": "lmrl.learning.loss:loss_weights",

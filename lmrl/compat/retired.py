@@ -6,6 +6,7 @@ from lmrl.learning.batch import Batch
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.update import BatchUpdate
 from lmrl.logprobs.kernels import attend
+from lmrl.types import Episode
 
 MAX_KEYS = 256
 
@@ -31,3 +32,8 @@ def replace_rms_norms(model: torch.nn.Module, device: torch.device | None = None
 
 def replace_layers(model: torch.nn.Module) -> None:
     """Does nothing: the model's own layers give the same numbers."""
+
+
+def dialogue_of(episode: Episode) -> list[dict]:
+    """As `Episode.dialogue`."""
+    return episode.dialogue()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lmrl.env_api.info import CORRECT
 from lmrl.errors import UserError
 
 RIGHT = 1.0
@@ -20,9 +21,9 @@ _Z = 1.959964
 
 def right_responses(rewards: Sequence[float], infos: Sequence[Mapping[str, Any]]) -> list[bool] | None:
     """Which of one problem's responses are right. None if the reward cannot tell, which it says by `correct: None`."""
-    if not any("correct" in info for info in infos):
+    if not any(CORRECT in info for info in infos):
         return [reward >= RIGHT for reward in rewards]
-    verdicts = [info.get("correct", False) for info in infos]
+    verdicts = [info.get(CORRECT, False) for info in infos]
     if not all(isinstance(verdict, int | float) for verdict in verdicts):
         return None
     return [verdict >= RIGHT for verdict in verdicts]

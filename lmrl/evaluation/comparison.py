@@ -6,6 +6,7 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import NamedTuple
 
+from lmrl.env_api.info import ANSWER
 from lmrl.errors import UserError
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY
 from lmrl.evaluation.records import right_in
@@ -66,7 +67,7 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
     if not shared:
         return None
     records = [[side[key] for key in shared] for side in both]
-    names_answers = any("answer" in info for side in records for record in side for info in record["infos"])
+    names_answers = any(ANSWER in info for side in records for record in side for info in record["infos"])
     old, new = ([_outcome(record, names_answers) for record in side] for side in records)
     figures: Record = {
         "labels": [before.label, after.label],
@@ -100,7 +101,7 @@ def _outcome(record: Record, names_answers: bool) -> _Outcome:
     for response, info, cut_off, ok in zip(
         record["responses"], record["infos"], record["truncated"], right, strict=True
     ):
-        has_answer = info.get("answer") is not None if names_answers else bool(response.strip())
+        has_answer = info.get(ANSWER) is not None if names_answers else bool(response.strip())
         finished.append((has_answer or ok) and not cut_off)
     return _Outcome(record["responses"], record["rewards"], finished, right)
 

@@ -7,6 +7,7 @@ from statistics import fmean
 from lmrl import jsonl
 from lmrl.config.tasks import Task
 from lmrl.env_api.factory import problem_set, remarks
+from lmrl.env_api.info import failures_in
 from lmrl.errors import UserError
 from lmrl.evaluation.existing import keys_in, problem_row
 from lmrl.evaluation.records import right_in
@@ -41,8 +42,9 @@ def filter_by_difficulty(
     for record in (record for record in store.records() if "skipped" not in record):
         right = right_in(record)
         rates[record["position"]] = None if right is None else fmean(right)
-        kept += [record["position"]] * (len(set(record["rewards"])) > 1)  # With partial credit too, those teach.
-        ungraded += sum(info.get("grader_timeout", 0) + info.get("grader_error", 0) for info in record["infos"])
+        if len(set(record["rewards"])) > 1:  # Rewards that differ give a gradient, also with partial credit.
+            kept.append(record["position"])
+        ungraded += sum(bool(failures_in(info)) for info in record["infos"])
     row_of = getattr(reward_runner.env.unwrapped, "row_of", problem_row)
     jsonl.replace(out, (row_of(problems[position]) | {"pass_rate": rates[position]} for position in sorted(kept)))
     if ungraded:

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Sequence
 from statistics import fmean
 
+from lmrl.env_api.info import ANSWER, ANSWER_KEY, declared_keys
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY, interval, majority_vote, pass_at_k, right_responses
 from lmrl.evaluation.diversity import rep_5, self_bleu
 from lmrl.jsonl import Record
-from lmrl.types import Episode, Group, Skipped
+from lmrl.types import Group, Skipped
 
 
 def record_of(outcome: Group | Skipped) -> Record:
@@ -23,12 +24,8 @@ def record_of(outcome: Group | Skipped) -> Record:
         "truncated": [episode.truncated for episode in episodes],
         "starts_in_thinking": outcome.starts_in_thinking,
         "infos": [episode.info for episode in episodes],
-        **({"dialogues": [dialogue_of(episode) for episode in episodes]} if episodes[0].turns else {}),
+        **({"dialogues": [episode.dialogue() for episode in episodes]} if episodes[0].turns else {}),
     }
-
-
-def dialogue_of(episode: Episode) -> list[Record]:
-    return [vars(turn) for turn in episode.turns]
 
 
 def info_means(infos: Iterable[Record]) -> dict[str, float]:
@@ -66,11 +63,19 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
         "response_words_mean": fmean(fmean(len(text.split()) for text in record["responses"]) for record in records),
         "response_tokens_mean": _mean(_mean(record.get("tokens", ())) for record in records),
         "truncated_share": _mean(_mean(record.get("truncated", ())) for record in records),
-        "grader_timeouts": sum(info.get("grader_timeout", 0) for info in infos),
-        "grader_errors": sum(info.get("grader_error", 0) for info in infos),
-        "work_undone_share": _mean(info.get("work_undone") for info in infos),
+        **_declared_figures(infos),
         **{f"env/{name}": mean for name, mean in info_means(infos).items()},
     }
+
+
+def _declared_figures(infos: Sequence[Record]) -> Record:
+    figures: Record = {}
+    for key in declared_keys():
+        if key.figure and key.failure:
+            figures[key.figure] = sum(info.get(key.name, 0) for info in infos)
+        elif key.figure:
+            figures[key.figure] = _mean(info.get(key.name) for info in infos)
+    return figures
 
 
 def _accuracy(records: Sequence[Record], ks: Sequence[int]) -> Record:
@@ -79,7 +84,7 @@ def _accuracy(records: Sequence[Record], ks: Sequence[int]) -> Record:
         undefined = dict.fromkeys([*(f"pass@{k}" for k in ks), "majority"])
         return undefined | {"intervals": {}, "why_no_accuracy": WHY_NO_ACCURACY}
     passes = {f"pass@{k}": [pass_at_k(len(oks), sum(oks), k) for oks in right] for k in ks}
-    votes = [[info.get("answer_key", info.get("answer")) for info in record["infos"]] for record in records]
+    votes = [[info.get(ANSWER_KEY, info.get(ANSWER)) for info in record["infos"]] for record in records]
     has_votes = any(vote is not None for of_problem in votes for vote in of_problem)
     return {
         **{name: fmean(scores) for name, scores in passes.items()},
@@ -102,7 +107,8 @@ def averaged(runs: Sequence[Sequence[Record]], each: Sequence[Record]) -> Record
         scores = [[pass_at_k(len(oks), sum(oks), k) for oks in of_problem] for of_problem in by_problem.values()]
         intervals[name] = interval([fmean(of_problem) for of_problem in scores])
     counts = {name: min(of_run[name] for of_run in each) for name in ("problems", "samples")}
-    totals = {name: sum(of_run.get(name, 0) for of_run in each) for name in ("grader_timeouts", "grader_errors")}
+    failures = [key.figure for key in declared_keys() if key.figure and key.failure]
+    totals = {name: sum(of_run.get(name, 0) for of_run in each) for name in failures}
     return figures | counts | totals | {"intervals": intervals}
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from lmrl.env_api.info import declared_keys
 from lmrl.jsonl import Record
 
 Table = list[list[str]]
@@ -14,7 +15,6 @@ _COLUMNS = {
     "response_tokens_mean": ("tokens", ".1f"),
     "truncated_share": ("cut off", ".1%"),
 }
-_TROUBLE = {"skipped_problems": "skipped", "grader_timeouts": "grader time-outs", "grader_errors": "grader errors"}
 BASELINE_NAMES = {
     "none": "no baseline",
     "mean": "group mean",
@@ -36,7 +36,10 @@ def evaluation_table(by_name: Mapping[str, Record]) -> Table:
     ks = sorted({int(key[5:]) for figures in by_name.values() for key in figures if key.startswith("pass@")})
     columns = {"problems": ("problems", ".0f"), "samples": ("samples", ".0f")}
     columns |= {f"pass@{k}": (f"pass@{k}", ".1%") for k in ks} | _COLUMNS
-    columns |= {key: (title, ".0f") for key, title in _TROUBLE.items() if any(f.get(key) for f in by_name.values())}
+    failures = {key.figure: f"{key.failure}s" for key in declared_keys() if key.figure and key.failure}
+    for name, title in {"skipped_problems": "skipped", **failures}.items():
+        if any(figures.get(name) for figures in by_name.values()):
+            columns[name] = (title, ".0f")
     rows = [["", *(title for title, _ in columns.values())]]
     for name, figures in by_name.items():
         intervals = figures.get("intervals", {})

@@ -8,7 +8,7 @@ import numpy as np
 from tensorboardX import SummaryWriter
 
 from lmrl import jsonl
-from lmrl.evaluation.records import dialogue_of
+from lmrl.env_api.info import ANSWER, CORRECT
 from lmrl.jsonl import Record
 from lmrl.storage.mirror import Mirror
 from lmrl.types import Episode, Group
@@ -25,8 +25,8 @@ def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.nda
             "truncated": episode.truncated,
             "reward": episode.reward,
             "advantage": float(advantage),
-            "answer": episode.info.get("answer"),
-            **({"correct": episode.info["correct"]} if "correct" in episode.info else {}),
+            "answer": episode.info.get(ANSWER),
+            **({"correct": episode.info[CORRECT]} if CORRECT in episode.info else {}),
             "weights_version": episode.weights_version,
             **_about_turns(episode),
         }
@@ -38,7 +38,7 @@ def _about_turns(episode: Episode) -> Record:
     if episode.loss_mask is None:
         return {}
     about = {"loss_mask": episode.loss_mask.astype(int).tolist(), "turns": len(episode.turns)}
-    return about | {"cut_off": episode.cut_off, "dialogue": dialogue_of(episode)}
+    return about | {"cut_off": episode.cut_off, "dialogue": episode.dialogue()}
 
 
 class RunLog:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lmrl.config.tasks import TRAIN, Task
+from lmrl.env_api.info import ANSWER
 from lmrl.evaluation.records import summarise
 from lmrl.types import Skipped
 
@@ -82,5 +83,5 @@ def _flat(evaluation: Mapping[str, Any]) -> dict[str, float]:
 
 
 def _blank_record(samples: int) -> dict[str, Any]:
-    response = {"responses": "a b c d e", "rewards": 0.0, "tokens": 1, "truncated": False, "infos": {"answer": ""}}
+    response = {"responses": "a b c d e", "rewards": 0.0, "tokens": 1, "truncated": False, "infos": {ANSWER: ""}}
     return {key: [value] * samples for key, value in response.items()}

@@ -7,6 +7,7 @@ import numpy as np
 from ray.rllib.core import ALL_MODULES, DEFAULT_MODULE_ID
 from ray.rllib.utils import metrics as keys
 
+from lmrl.env_api.info import CORRECT, declared_keys
 from lmrl.evaluation.accuracy import right_responses
 from lmrl.evaluation.records import info_means
 from lmrl.types import CUT_OFF_CAUSES, Episode, Group
@@ -44,7 +45,7 @@ def _uniform_group_shares(groups: Sequence[Group], rewards: np.ndarray) -> dict[
         right = right_responses(of_group.tolist(), infos)
         if right is None:
             return {}
-        says_what_is_right = any("correct" in info for info in infos)
+        says_what_is_right = any(CORRECT in info for info in infos)
         all_right.append(all(right))
         all_wrong.append(not any(right) if says_what_is_right else (of_group <= 0).all())
     return {"all_right_share": float(np.mean(all_right)), "all_wrong_share": float(np.mean(all_wrong))}
@@ -113,11 +114,7 @@ def warnings_for(row: dict[str, Any], max_logprob_gap: float, likely_cause: str 
         messages.append(f"The gradient of iteration {row['iteration']} was not finite, so the step was left out.")
     if row["prompts_short_of_room"]:
         messages.append("After some prompts, the model's context ends before max_response_tokens.")
-    if row.get("env/unscored"):
-        messages.append("No reward function applied to some responses, which scored 0; see the metric env/unscored.")
-    for name in ("grader_timeout", "grader_error"):
-        if row.get(f"env/{name}"):
-            messages.append(
-                f"Some responses scored 0 because of a {name.replace('_', ' ')}; see the metric env/{name}."
-            )
+    for key in declared_keys():
+        if key.warning and row.get(f"env/{key.name}"):
+            messages.append(f"{key.warning}; see the metric env/{key.name}.")
     return messages

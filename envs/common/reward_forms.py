@@ -12,8 +12,8 @@ from lmrl.concurrency.calls import RewardCaller
 from lmrl.env_api.reward_values import one_for_each
 from lmrl.errors import excerpt
 
-from .data.chat import as_messages
-from .data.layouts import field
+from ..data.chat import as_messages
+from ..data.layouts import field
 
 _FORMS = """
   (problem, response)                                    lmrl's: returns a number

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from lmrl import Problem
 from lmrl.types import Messages
 
-from .choices import shown_choices
-from .data import Entry
-from .instructions import DEFAULT_INSTRUCTION, looks_templated, says_how_to_answer, without_instruction
+from ..data import Entry
+from ..text.choices import shown_choices
+from ..text.instructions import DEFAULT_INSTRUCTION, looks_templated, says_how_to_answer, without_instruction
 
 
 def problem_for(entry: Entry, instruction: str | None, system_prompt: str | None) -> Problem:

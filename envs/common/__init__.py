@@ -1,0 +1,1 @@
+"""What several environments share: settings, prompts, reward functions and `info` keys."""

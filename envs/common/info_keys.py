@@ -1,0 +1,20 @@
+"""The `info` keys of the shipped environments that lmrl counts or warns about."""
+
+from lmrl.env_api.info import InfoKey
+
+KEYS = [
+    InfoKey(
+        "grader_timeout",
+        figure="grader_timeouts",
+        failure="grader timeout",
+        warning="Some responses scored 0 because of a grader timeout",
+    ),
+    InfoKey(
+        "grader_error",
+        figure="grader_errors",
+        failure="grader error",
+        warning="Some responses scored 0 because of a grader error",
+    ),
+    InfoKey("work_undone", figure="work_undone_share"),
+    InfoKey("unscored", warning="No reward function applied to some responses, which scored 0"),
+]

@@ -1,0 +1,41 @@
+"""The keys of a reward's `info` that mean more to lmrl than a metric `env/<key>`."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+
+ANSWER = "answer"
+"""Any reward may report the answer that it found in the response, or None. It is logged, and counts as a vote."""
+ANSWER_KEY = "answer_key"
+"""Equal for answers that are the same in value. Where a reward gives it, the majority vote uses it."""
+CORRECT = "correct"
+"""Whether the response is right. None says that the reward cannot tell."""
+
+
+@dataclass(frozen=True)
+class InfoKey:
+    """A number in `info` that evaluations summarise or training warns about.
+
+    A package declares a list of these under the entry-point group `lmrl.info_keys`.
+    """
+
+    name: str
+    figure: str | None = None
+    """The name under which an evaluation reports it: the total for a failure, and otherwise the mean."""
+    failure: str | None = None
+    """If it counts responses that scored 0 because the reward failed, what happened, as in "grader error"."""
+    warning: str | None = None
+    """What training says when the number is not 0."""
+
+
+@functools.cache
+def declared_keys() -> list[InfoKey]:
+    """The keys of all installed packages."""
+    by_name = {key.name: key for entry in entry_points(group="lmrl.info_keys") for key in entry.load()}
+    return list(by_name.values())
+
+
+def failures_in(info: Mapping[str, object]) -> list[str]:
+    """The ways in which the reward failed on one response."""
+    return [key.failure for key in declared_keys() if key.failure and info.get(key.name)]
