@@ -6,7 +6,7 @@ MODEL := HuggingFaceTB/SmolLM2-135M-Instruct
 WORDS := runs/words-inputs
 WORDS_RUN := runs/words
 
-.PHONY: install test test-slow test-gpu demo demo-words demo-turns bench bench-memory study
+.PHONY: install test test-slow test-gpu stubs demo demo-words demo-turns bench bench-memory study
 
 install: $(INSTALLED)
 
@@ -25,6 +25,9 @@ test-slow: $(INSTALLED)
 
 test-gpu: $(INSTALLED)
 	LMRL_REQUIRE_GPU=1 $(BIN)/pytest -m gpu $(ARGS)
+
+stubs: $(INSTALLED)
+	$(BIN)/python scripts/write_stubs.py
 
 demo: $(INSTALLED)
 	$(BIN)/lmrl train demo language_model.path=$(MODEL) $(ARGS) --out runs/demo --overwrite

@@ -5,7 +5,14 @@ from collections.abc import Iterable
 
 
 class UserError(ValueError):
-    """Bad input. Commands print the message alone and exit with status 2."""
+    """Bad input, which the user can mend. Raise it in an environment or a config to end a run with one message.
+
+    Commands print the message with no traceback, and exit with status 2.
+    """
+
+
+class UnsupportedError(UserError, NotImplementedError):
+    """An RLlib method that has no meaning for a language model. The message names what to use instead."""
 
 
 class RunError(RuntimeError):

@@ -1,12 +1,15 @@
 """Calls on all learners of RLlib's `LearnerGroup`, and moves their tensors a bucket at a time."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn, TypeVar
 
 import ray
+from ray.actor import ActorHandle
 from ray.exceptions import RayActorError, RayTaskError
+from ray.rllib.core.learner.learner_group import LearnerGroup
 
 from lmrl.errors import RunError, UserError, first_line
 from lmrl.learning.learner import LMLearner
@@ -36,7 +39,7 @@ def _error_of(call: ray.ObjectRef) -> BaseException | None:
     return None
 
 
-def _give_up(first: BaseException, others: list[ray.ObjectRef], actors: list[Any]) -> NoReturn:
+def _give_up(first: BaseException, others: list[ray.ObjectRef], actors: list[ActorHandle]) -> NoReturn:
     """The others may be waiting for the one that failed, in a collective call that only their end interrupts."""
     ready, stuck = ray.wait(others, num_returns=len(others), timeout=_GRACE_SECONDS) if others else ([], [])
     errors = [first, *filter(None, map(_error_of, ready))]
@@ -49,7 +52,9 @@ def _give_up(first: BaseException, others: list[ray.ObjectRef], actors: list[Any
 
 
 class LearnerPool:
-    def __init__(self, learner_group: Any) -> None:
+    """The algorithm's handle on its learners, whether one in this process or several actors."""
+
+    def __init__(self, learner_group: LearnerGroup) -> None:
         self._group = learner_group
         self._bucket_mb = learner_group.config.weight_piece_mb
         self._ahead: list[Any] = []
@@ -88,10 +93,10 @@ class LearnerPool:
             self._ahead = [future for future in ahead if not future.done() or future.result()]
         else:
             self._ahead = self._settle(ahead, timeout=0)
-        return -(-len(self._ahead) // max(1, self._group.config.num_learners))
+        return math.ceil(len(self._ahead) / max(1, self._group.config.num_learners))
 
     @property
-    def _actors(self) -> list[Any]:
+    def _actors(self) -> list[ActorHandle]:
         return [actor for _, actor in sorted(ray_private.actor_manager(self._group).actors().items())]
 
     def _on_local(self, function: Callable[[LMLearner], T]) -> T:
@@ -108,23 +113,26 @@ class LearnerPool:
         return waiting
 
     def model_sizes(self) -> dict[str, int]:
+        """The bytes of each of the model's tensors in a checkpoint."""
         return {name: size for name, size in self.call(lambda learner: learner.state.sizes()) if name.startswith(MODEL)}
 
     def update(self, groups: Sequence[Group]) -> dict[str, Any]:
+        """Has the learners take their step on this batch, and returns the metrics."""
         if self._group.is_local:
             return self.call(lambda learner: learner.update(groups))
         shared = ray.put(groups)
         return self.call(lambda learner: learner.update(ray.get(shared)))
 
     def engine_buckets(self) -> Iterator[WeightBucket]:
-        """For a runner in this process."""
+        """The weights that an engine needs, for a runner in this process."""
         return map(self._here, self._engine_stream())
 
     def packed_engine_buckets(self) -> Iterator[ray.ObjectRef]:
-        """For remote runners, which fetch each bucket from the learner's node. Only references pass through here."""
+        """The same for remote runners, which fetch each bucket from the learner's node by its reference."""
         return (ray.put(pack(bucket)) if self._group.is_local else bucket for bucket in self._engine_stream())
 
     def state_buckets(self, prefix: str = "") -> Iterator[WeightBucket]:
+        """The tensors of the `TrainingState` whose names begin with `prefix`."""
         sizes = [size for size in self.call(lambda learner: learner.state.sizes()) if size[0].startswith(prefix)]
         return map(self._here, self._stream(sizes, lambda learner, names: learner.state.bucket(names)))
 
@@ -132,6 +140,12 @@ class LearnerPool:
         for bucket in buckets:
             self._restore_bucket(bucket)
         self.call(lambda learner: learner.state.finish_restore(counters))
+
+    def replace_weights(self, tensors: WeightBucket) -> None:
+        """Overwrites some of the model's tensors, and leaves the optimizer and the counters as they are."""
+        for names in in_buckets(((name, tensor.nbytes) for name, tensor in tensors.items()), self._bucket_mb):
+            self._restore_bucket({name: tensors[name] for name in names})
+        self.call(lambda learner: learner.weights.refresh())
 
     def _restore_bucket(self, bucket: WeightBucket) -> None:
         if self._group.is_local:
@@ -147,7 +161,7 @@ class LearnerPool:
     def _stream(
         self, sizes: list[tuple[str, int]], read: Callable[[LMLearner, list[str]], WeightBucket]
     ) -> Iterator[Any]:
-        """Pieces from a local learner; references to packed buckets from remote ones."""
+        """Yields buckets from a local learner, and references to packed buckets from remote ones."""
         local = self._group.is_local
         for names in in_buckets(sizes, self._bucket_mb):
 
@@ -155,7 +169,9 @@ class LearnerPool:
                 if learner.rank > 0 and not learner.config.sharded:
                     return None
                 bucket = read(learner, names)  # Sharded learners all take part in gathering it.
-                return bucket if local else ray.put(pack(bucket)) if learner.rank == 0 else None
+                if local:
+                    return bucket
+                return ray.put(pack(bucket)) if learner.rank == 0 else None
 
             yield self.call(fetch)
 

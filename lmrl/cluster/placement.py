@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import ray
 from ray.tune import PlacementGroupFactory
@@ -10,77 +10,97 @@ from ray.tune import PlacementGroupFactory
 from lmrl.cluster import memory, start
 from lmrl.cluster.reservation import reserve_own_gpu
 from lmrl.cluster.start import OWN_CLUSTER, Resources
+from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
 from lmrl.models.hardware import core_count
 
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
-
 
 class Actor(NamedTuple):
+    """One process of a run, and the Ray resources that it needs."""
+
     name: str
     resources: Resources
 
 
-def resolved(config: "LMConfig", nodes: Sequence[Resources], under_tune: bool) -> "LMConfig":
+def resolved(config: LMConfig, nodes: Sequence[Resources], under_tune: bool) -> LMConfig:
+    """A copy of the config in which every `auto` resource is a number, and `overlap` is true or false."""
     config = config.copy(copy_frozen=False)
-    own = any(OWN_CLUSTER in node for node in nodes)
-    gpus = int(any(node.get("GPU") for node in nodes))
-    automatic = {"num_gpus_per_learner": gpus, "num_gpus_per_env_runner": gpus * config.tensor_parallel_size}
-    users = config.num_env_runners + max(1, config.num_learners) + (not config.num_env_runners and config.num_learners)
-    if (
-        sum(node.get("GPU", 0) for node in nodes) == 1 < users
-        and max(config.num_learners, config.tensor_parallel_size) == 1
-    ):
-        automatic = dict.fromkeys(automatic, math.floor(100 / users) / 100)  # They take turns on the only GPU.
-    if config.colocated and config.num_learners:
-        automatic = dict.fromkeys(automatic, gpus / 2)
-    actors = 1 + config.num_env_runners + config.num_learners
-    cores = sum(node.get("CPU", 0) for node in nodes)
-    # Runners and learners take turns, so on a laptop they can share cores. Tune still needs a count to schedule by.
-    share = 1 if not own else min(1, math.floor(100 * cores / actors) / 100) if under_tune else 0
-    automatic |= dict.fromkeys(["num_cpus_for_main_process", "num_cpus_per_env_runner", "num_cpus_per_learner"], share)
+    is_own_cluster = any(OWN_CLUSTER in node for node in nodes)
+    automatic = _automatic_gpus(config, nodes) | _automatic_cpus(config, nodes, is_own_cluster, under_tune)
     for name, value in automatic.items():
         if getattr(config, name) == "auto":
             setattr(config, name, value)
-    if config.colocated and config.num_learners and config.num_gpus_per_learner + config.num_gpus_per_env_runner > 1:
+    runner_gpus, learner_gpus = float(config.num_gpus_per_env_runner), float(config.num_gpus_per_learner)
+    if config.colocated and config.num_learners and runner_gpus + learner_gpus > 1:
         raise UserError(
             "With learners.colocated a runner and a learner share one GPU; leave both their num_gpus at auto."
         )
-    if config.overlap is True and config.engine_shares_device and config.num_gpus_per_learner:
+    if config.overlap is True and config.engine_shares_device and learner_gpus:
         raise UserError("training.overlap needs separate GPUs for runners and learners, and here they share one.")
     if config.cpu_threads == "auto":
-        alone = not under_tune or (own and config.run_folder)
+        has_the_machine = not under_tune or (is_own_cluster and config.run_folder)
         reserved = round(sum(actor.resources.get("CPU", 0) for actor in actors_of(config)))
-        config.cpu_threads = core_count() if alone else max(1, reserved)
-        if config.overlap is True and not (config.num_gpus_per_learner or config.num_gpus_per_env_runner):
+        config.cpu_threads = core_count() if has_the_machine else max(1, reserved)
+        if config.overlap is True and not (learner_gpus or runner_gpus):
             config.cpu_threads = max(1, config.cpu_threads // 2)  # Runners and learners compute at the same time.
     if config.overlap == "auto":
         config.overlap = _has_separate_devices(config)
     return config
 
 
-def _has_separate_devices(config: "LMConfig") -> bool:
+def _automatic_gpus(config: LMConfig, nodes: Sequence[Resources]) -> dict[str, float]:
+    in_cluster = sum(node.get("GPU", 0) for node in nodes)
+    # With no actors at all, one process both samples and learns.
+    processes = max(1, config.num_env_runners) + max(1, config.num_learners)
+    if not config.num_env_runners and not config.num_learners:
+        processes = 1
+    runner: float
+    learner: float
+    if not in_cluster:
+        runner = learner = 0
+    elif config.colocated and config.num_learners:
+        runner = learner = 0.5
+    elif in_cluster == 1 and processes > 1 and max(config.num_learners, config.tensor_parallel_size) == 1:
+        runner = learner = math.floor(100 / processes) / 100  # They take turns on the only GPU.
+    else:
+        runner, learner = config.tensor_parallel_size, 1
+    return {"num_gpus_per_env_runner": runner, "num_gpus_per_learner": learner}
+
+
+def _automatic_cpus(
+    config: LMConfig, nodes: Sequence[Resources], is_own_cluster: bool, under_tune: bool
+) -> dict[str, float]:
+    # Runners and learners take turns, so on a laptop they can share cores. Tune still needs a count to schedule by.
+    share: float = 1
+    if is_own_cluster and under_tune:
+        cores = sum(node.get("CPU", 0) for node in nodes)
+        share = min(1, math.floor(100 * cores / (1 + config.num_env_runners + config.num_learners)) / 100)
+    elif is_own_cluster:
+        share = 0
+    return dict.fromkeys(["num_cpus_for_main_process", "num_cpus_per_env_runner", "num_cpus_per_learner"], share)
+
+
+def _has_separate_devices(config: LMConfig) -> bool:
     if config.colocated or not (config.num_env_runners or config.num_learners):
         return False
     if config.num_gpus_per_learner or config.num_gpus_per_env_runner:
         return not (config.engine_shares_device and config.num_gpus_per_learner)
     roles = (config.num_env_runners, config.num_cpus_per_env_runner), (config.num_learners, config.num_cpus_per_learner)
     # CPU actors that use more threads than they reserve are taking turns on the same cores.
-    return all(max(1, config.cpu_threads // max(1, count)) <= cpus for count, cpus in roles)
+    return all(max(1, int(config.cpu_threads) // max(1, count)) <= float(cpus) for count, cpus in roles)
 
 
-def actors_of(config: "LMConfig") -> list[Actor]:
-    """In the order of RLlib's placement bundles."""
-    runner = {"CPU": config.num_cpus_per_env_runner, "GPU": config.num_gpus_per_env_runner}
-    learner = {"CPU": config.num_cpus_per_learner, "GPU": config.num_gpus_per_learner}
-    runner |= config.custom_resources_per_env_runner
-    learner |= config.custom_resources_per_learner
+def actors_of(config: LMConfig) -> list[Actor]:
+    """The processes of a resolved config, in the order of RLlib's placement bundles."""
+    runner: dict[str, Any] = {"CPU": config.num_cpus_per_env_runner, "GPU": config.num_gpus_per_env_runner}
+    learner: dict[str, Any] = {"CPU": config.num_cpus_per_learner, "GPU": config.num_gpus_per_learner}
+    runner.update(config.custom_resources_per_env_runner)
+    learner.update(config.custom_resources_per_learner)
     roles = {"runner": (config.num_env_runners, runner), "learner": (config.num_learners, learner)}
     local = {role: wanted for role, (count, wanted) in roles.items() if not count}
-    main = {"CPU": config.num_cpus_for_main_process}
+    main: dict[str, Any] = {"CPU": config.num_cpus_for_main_process}
     for wanted in local.values():
-        main |= {name: max(amount, main.get(name, 0)) for name, amount in wanted.items()}
+        main.update({name: max(amount, main.get(name, 0)) for name, amount in wanted.items()})
     actors = [Actor(" + ".join(["trial", *local]), main)]
     if config.colocated:
         pair = {name: runner.get(name, 0) + learner.get(name, 0) for name in runner | learner}
@@ -114,7 +134,7 @@ def assign(actors: Sequence[Actor], nodes: Sequence[Resources]) -> dict[str, int
     return chosen
 
 
-def placed(config: "LMConfig", under_tune: bool, nodes: Sequence[Resources] | None = None) -> "LMConfig":
+def placed(config: LMConfig, under_tune: bool, nodes: Sequence[Resources] | None = None) -> LMConfig:
     """The config with its resources resolved for these nodes, or the connected cluster's, and checked against them."""
     nodes = nodes or start.nodes()
     config = resolved(config, nodes, under_tune)
@@ -128,14 +148,14 @@ def placed(config: "LMConfig", under_tune: bool, nodes: Sequence[Resources] | No
     return config
 
 
-def placement_group(config: "LMConfig") -> PlacementGroupFactory:
+def placement_group(config: LMConfig) -> PlacementGroupFactory:
     """What Tune reserves for a trial."""
     config = placed(config, under_tune=True)
     bundles = [actor.resources or {"CPU": 0.001} for actor in actors_of(config)]
     return PlacementGroupFactory(bundles, strategy=config.placement_strategy)
 
 
-def reserve_pairs(config: "LMConfig") -> Any:
+def reserve_pairs(config: LMConfig) -> Any:
     """Outside Tune: a bundle for each colocated pair. Left alone, Ray would put two runners on one GPU."""
     pairs = [actor.resources for actor in actors_of(config)[1:]]
     if not (config.colocated and pairs and config.num_gpus_per_learner):
@@ -143,7 +163,7 @@ def reserve_pairs(config: "LMConfig") -> Any:
     return ray.util.placement_group(pairs, strategy=config.placement_strategy)
 
 
-def hold_own_gpu(config: "LMConfig") -> Any:
+def hold_own_gpu(config: LMConfig) -> Any:
     """Outside Tune: an actor that holds this process's GPU, if remote actors could be given it."""
     main, *others = (actor.resources.get("GPU", 0) for actor in actors_of(config))
     return reserve_own_gpu(min(1, main), config.local_gpu_idx) if main and any(others) else None

@@ -5,21 +5,18 @@ import shutil
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from lmrl import plugins
+from lmrl.config.base import LMConfig
 from lmrl.config.tasks import tasks_of
 from lmrl.env_api.factory import SHIPPED_PACKAGE
 from lmrl.paths import map_paths
-
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
 
 _MAX_BYTES = 400 * 2**20
 """Ray refuses a package of over 500 MB."""
 
 
-def modules_to_ship(config: "LMConfig", scratch: Path, remark: Callable[[str], None]) -> list[str]:
+def modules_to_ship(config: LMConfig, scratch: Path, remark: Callable[[str], None]) -> list[str]:
     """Ray's `py_modules`: what has been imported from the user's folders, and a package with copies of the data."""
     modules = {}
     for name, module in list(sys.modules.items()):
@@ -42,7 +39,7 @@ def modules_to_ship(config: "LMConfig", scratch: Path, remark: Callable[[str], N
     return [*modules.values(), *([str(package)] if files else [])]
 
 
-def _data_files(config: "LMConfig") -> set[Path]:
+def _data_files(config: LMConfig) -> set[Path]:
     files: set[Path] = set()
 
     def collect(path: str) -> str:

@@ -1,4 +1,7 @@
-"""The `AlgorithmConfig` that all lmrl algorithms share: builders and validation. The settings are in `fields.py`."""
+"""The `AlgorithmConfig` that all lmrl algorithms share: what follows from its settings, and their validation.
+
+`fields.py` declares the settings, and `builders.py` has the methods that set them.
+"""
 
 import copy
 import inspect
@@ -6,24 +9,53 @@ from typing import Any, ClassVar, Self
 
 import gymnasium
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.core.learner.learner import Learner
+from ray.rllib.core.learner.learner_group import LearnerGroup
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 
 from lmrl import hub_access, plugins
+from lmrl.config.builders import Builders
 from lmrl.config.fields import Fields
 from lmrl.config.settings import declared
 from lmrl.config.tasks import tasks_of
+from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UserError, suggest
 from lmrl.patches import ray_private
-from lmrl.paths import absolute_paths, template_text
 from lmrl.types import ModelSource
 
 # RLlib's settings that are not declared in `Fields` and work all the same.
 _HONOURED = ("callbacks_", "env_runner_cls", "log_sys_usage", "local_gpu_idx")
+# By a word in the name of a setting that lmrl refuses, what to use instead.
+_INSTEAD = {
+    "batch_size": "The batch is prompts_per_batch × group_size responses.",
+    "model": "The model is chosen with `language_model`.",
+    "module": "The model is chosen with `language_model`.",
+    "polic": "An algorithm trains one model, which is chosen with `language_model`.",
+    "input_": "To train on existing responses, use `lmrl sft`.",
+    "evaluation": "Evaluation runs on the training runners; describe it with `evaluation(sets=…)`.",
+}
+_SEE_THE_BUILDERS = "`help(config.training)` and the other builders list the settings that apply."
 
 
 @ray_private.config_hooks
-class LMConfig(Fields, AlgorithmConfig):
+class LMConfig(Builders, Fields, AlgorithmConfig):
+    """The RLlib config of all lmrl algorithms. `help(config.training)` and the like list each builder's settings.
+
+    A new algorithm's config names its `default_learner`, and declares further settings with `setting`.
+
+    Args:
+        algo_class: The algorithm to build. By default, the one whose `config_class` this is.
+
+    Example:
+        class MyConfig(lmrl.LMConfig):
+            default_learner = MyLearner
+            margin: float = setting("training", 0.1, POSITIVE)
+
+        config = MyConfig().language_model("some/model").training(lr=1e-6, margin=0.2)
+    """
+
     default_learner: ClassVar[type | None] = None
     algorithms: ClassVar[dict[type, type]] = {}
     """For each config class, the algorithm that first named it as its `config_class`."""
@@ -49,50 +81,6 @@ class LMConfig(Fields, AlgorithmConfig):
         self.user_folders: list[str] = []
         self.gymnasium_specs: dict[str, Any] = {}
 
-    def environment(self, env: Any = NotProvided, **settings: Any) -> Self:
-        if isinstance(added := settings.get("env_config"), dict):
-            # Tune changes the working directory, so paths are pinned while they still mean what the user meant.
-            merged = added if "grid_search" in (*added, *self.env_config) else self.env_config | added
-            settings["env_config"] = absolute_paths(merged)
-        elif "env_config" in settings:
-            settings["env_config"] = absolute_paths(added)
-        if isinstance(env, str) and env in gymnasium.registry and not env.startswith("lmrl/"):
-            self.gymnasium_specs[env.replace("/", " ")] = gymnasium.registry[env]  # Optuna takes no `/` in a key.
-        return self._apply("environment", {"env": env, **settings})
-
-    def language_model(self, path: Any = NotProvided, **settings: Any) -> Self:
-        settings["chat_template"] = template_text(settings.get("chat_template", NotProvided))
-        return self._apply("language_model", absolute_paths({"path": path}) | settings)
-
-    def env_runners(self, **settings: Any) -> Self:
-        return self._apply("env_runners", settings)
-
-    def training(self, **settings: Any) -> Self:
-        return self._apply("training", settings)
-
-    def learners(self, **settings: Any) -> Self:
-        return self._apply(
-            "learners", settings | {"learner_class": _imported(settings.get("learner_class", NotProvided))}
-        )
-
-    def callbacks(self, callbacks_class: Any = NotProvided, **settings: Any) -> Self:
-        return self._apply("callbacks", settings | {"callbacks_class": _imported(callbacks_class)})
-
-    def resources(self, **settings: Any) -> Self:
-        return self._apply("resources", settings)
-
-    def evaluation(self, **settings: Any) -> Self:
-        return self._apply("evaluation", settings | {"sets": absolute_paths(settings.get("sets", NotProvided))})
-
-    def reporting(self, **settings: Any) -> Self:
-        return self._apply("reporting", settings)
-
-    def fault_tolerance(self, **settings: Any) -> Self:
-        return self._apply("fault_tolerance", settings)
-
-    def debugging(self, **settings: Any) -> Self:
-        return self._apply("debugging", settings)
-
     @classmethod
     def sections(cls) -> dict[str, dict[str, str]]:
         """The attribute behind each key of each builder method."""
@@ -102,6 +90,7 @@ class LMConfig(Fields, AlgorithmConfig):
         return found
 
     def as_sections(self) -> dict[str, dict[str, Any]]:
+        """All settings, as the sections of a YAML file."""
         return {
             section: {key: getattr(self, name) for key, name in keys.items()}
             for section, keys in self.sections().items()
@@ -131,6 +120,7 @@ class LMConfig(Fields, AlgorithmConfig):
 
     @property
     def needs_reference(self) -> bool:
+        """Whether the learners keep a copy of the initial model."""
         return self.loss_uses_kl or self.kl_interval is not None
 
     @property
@@ -139,6 +129,7 @@ class LMConfig(Fields, AlgorithmConfig):
 
     @property
     def longest_sequence(self) -> int:
+        """The most tokens that a prompt with its response can have, in training or evaluation."""
         response = max(task.max_response_tokens for task in tasks_of(self).values())
         return self.engine_options.get("max_model_len") or self.max_prompt_tokens + response
 
@@ -150,6 +141,7 @@ class LMConfig(Fields, AlgorithmConfig):
 
     @property
     def engines_on_device(self) -> int:
+        """How many runners share one GPU. For a placed config."""
         gpus = 0 if self.num_gpus_per_env_runner == "auto" else self.num_gpus_per_env_runner
         return max(1, min(self.num_env_runners, int(1 / gpus))) if gpus and not self.colocated else 1
 
@@ -162,6 +154,7 @@ class LMConfig(Fields, AlgorithmConfig):
             gymnasium.registry.setdefault(spec.id, spec)
 
     def validate(self) -> None:
+        """Raises a `UserError` for the first setting that is wrong, or that lmrl would ignore."""
         for name, declaration in declared(type(self)).items():
             declaration.rule.check(f"{declaration.section}.{declaration.key or name}", getattr(self, name))
         self._refuse_ignored()
@@ -195,17 +188,32 @@ class LMConfig(Fields, AlgorithmConfig):
         super().validate()
 
     def _refuse_ignored(self) -> None:
+        if self.is_multi_agent:
+            raise UserError(f"multi_agent is not supported. {_INSTEAD['polic']}")
         ours = declared(type(self))
         defaults = type(self)()
         for name in vars(AlgorithmConfig()):
             if name in ours or name in ray_private.CONFIG_BOOKKEEPING or name.startswith(_HONOURED):
                 continue
             if getattr(self, name) != getattr(defaults, name):
-                hint = " The batch is prompts_per_batch × group_size responses." if "batch_size" in name else ""
+                hint = next((text for word, text in _INSTEAD.items() if word in name), _SEE_THE_BUILDERS)
                 raise UserError(
                     f"{name.strip('_')} is an RLlib setting that {type(self).__name__.removesuffix('Config')} "
-                    f"would ignore, so it cannot be changed.{hint}"
+                    f"would ignore, so it cannot be changed. {hint}"
                 )
+
+    def build_learner(self, *, env: gymnasium.Env | None = None, spaces: dict | None = None) -> Learner:
+        """A learner on its own, in this process. It needs neither `env` nor `spaces`."""
+        return super().build_learner(env=env, spaces=spaces or _text_spaces())
+
+    def build_learner_group(self, *, spaces: dict | None = None, **options: object) -> LearnerGroup:
+        """The learners on their own, with no runners. They need neither `env` nor `spaces`."""
+        return super().build_learner_group(spaces=spaces or _text_spaces(), **options)
+
+    @property
+    def total_train_batch_size(self) -> int:
+        """The responses in one batch."""
+        return self.prompts_per_batch * self.group_size
 
     def get_default_learner_class(self) -> type:
         if self.default_learner is None:
@@ -226,7 +234,5 @@ class LMConfig(Fields, AlgorithmConfig):
         return False  # RLlib would create the environment to find out.
 
 
-def _imported(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_imported(item) for item in value]
-    return plugins.import_object(value) if isinstance(value, str) and ":" in value else value
+def _text_spaces() -> dict[str, tuple[UnicodeText, UnicodeText]]:
+    return {DEFAULT_MODULE_ID: (UnicodeText(), UnicodeText())}

@@ -10,6 +10,8 @@ from lmrl.errors import UserError, excerpt
 
 @dataclass(frozen=True)
 class Rule:
+    """The values that a setting takes. `expected` describes them in the error, and `a | b` takes those of either."""
+
     expected: str
     holds: Callable[[Any], bool]
 
@@ -23,6 +25,8 @@ class Rule:
 
 @dataclass(frozen=True)
 class Setting:
+    """One declaration, as `setting` makes it."""
+
     section: str
     default: Any
     rule: Rule
@@ -30,11 +34,23 @@ class Setting:
 
 
 def setting(section: str, default: Any, rule: Rule, key: str | None = None) -> Any:
-    """`section` is the builder method and the YAML section; `key` is the name there, if not the attribute's."""
+    """Declares a setting, as an attribute of a config class. A string under the declaration describes it in `help`.
+
+    Args:
+        section: The builder method that takes it, which is also its YAML section.
+        default: Its value until it is set.
+        rule: The values that `validate` accepts, such as `POSITIVE | NULL`.
+        key: Its name in the builder and in YAML, if that is not the attribute's.
+
+    Example:
+        class MyConfig(OPOConfig):
+            margin: float = setting("training", 0.1, POSITIVE)
+    """
     return Setting(section, default, rule, key)
 
 
 def declared(config_class: type) -> dict[str, Setting]:
+    """The settings of a config class and its bases, by attribute."""
     members = {name: value for base in reversed(config_class.__mro__) for name, value in vars(base).items()}
     return {name: value for name, value in members.items() if isinstance(value, Setting)}
 

@@ -4,9 +4,9 @@ import importlib.util
 import inspect
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 
@@ -16,11 +16,12 @@ from lmrl.errors import UserError, excerpt, first_line, suggest
 from lmrl.paths import map_paths
 from lmrl.types import Problem
 
+EnvSpec = str | Callable[..., Any]
 SHIPPED_PACKAGE = "lmrl_shipped"
 """Holds copies of the driver's data files on other nodes, under their absolute paths."""
 
 
-def make_env(env: Any, env_config: Mapping[str, Any], sibling_of: gymnasium.Env | None = None) -> gymnasium.Env:
+def make_env(env: EnvSpec, env_config: Mapping[str, Any], sibling_of: gymnasium.Env | None = None) -> gymnasium.Env:
     """`env` is a class or function of the config dict, `module:Class`, a Gymnasium id or a `tune.register_env` name."""
     config = map_paths(dict(env_config), _shipped_copy)
     creator = resolve_env(env)
@@ -34,7 +35,7 @@ def make_env(env: Any, env_config: Mapping[str, Any], sibling_of: gymnasium.Env 
         if isinstance(made.unwrapped, TextEnv) and not hasattr(made.unwrapped, "remarks"):
             raise UserError(f"{type(made.unwrapped).__name__}.__init__ must call super().__init__(config).")
         if sibling_of and isinstance(sibling_of.unwrapped, TextEnv):
-            sibling_of.unwrapped.share_with(made.unwrapped)
+            sibling_of.unwrapped.share_with(cast(TextEnv, made.unwrapped))
         problem_set(made)  # Reads the data now, so that a bad file is found before any model loads.
     except UserError:
         raise
@@ -44,7 +45,7 @@ def make_env(env: Any, env_config: Mapping[str, Any], sibling_of: gymnasium.Env 
     return made
 
 
-def resolve_env(env: Any) -> Any:
+def resolve_env(env: EnvSpec) -> EnvSpec:
     """A registered Gymnasium id, or something to call with the config."""
     if not isinstance(env, str) or env in gymnasium.registry:
         return env
@@ -62,12 +63,13 @@ def resolve_env(env: Any) -> Any:
 
 
 def problem_set(env: gymnasium.Env) -> Sequence[Problem] | None:
+    """The environment's finite set of problems, if it has one."""
     return env.unwrapped.problem_set if isinstance(env.unwrapped, TextEnv) else None
 
 
-def is_wrapped(env: Any) -> bool:
-    """Other than by the checks that `gymnasium.make` adds."""
-    while type(env).__name__ in ("OrderEnforcing", "PassiveEnvChecker"):
+def is_wrapped(env: gymnasium.Env) -> bool:
+    """Whether it has a wrapper other than the checks that `gymnasium.make` adds."""
+    while isinstance(env, gymnasium.Wrapper) and type(env).__name__ in ("OrderEnforcing", "PassiveEnvChecker"):
         env = env.env
     return env is not env.unwrapped
 

@@ -238,7 +238,7 @@ class LMLearner(TorchLearner):
         self.weights = prepare_policy(self.policy.scorer, config, self.device, self.remarks.append)
         masters = list(self.weights.masters.values())
         self.optimizer = torch.optim.AdamW(
-            masters, betas=tuple(config.adam_betas), weight_decay=config.weight_decay, fused=True
+            masters, betas=(config.adam_betas[0], config.adam_betas[1]), weight_decay=config.weight_decay, fused=True
         )
         self.register_optimizer(module_id=module_id, optimizer=self.optimizer, params=masters)
         self.state = TrainingState(self.weights, self.optimizer, self.policy.scorer.model)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from ray.rllib.core.columns import Columns
 from ray.rllib.core.rl_module.torch import TorchRLModule
+from transformers import PreTrainedModel
 
 from lmrl.learning import lora
 from lmrl.logprobs.scorer import Scorer
@@ -13,13 +14,21 @@ from lmrl.types import ModelSource
 
 
 class LanguagePolicy(TorchRLModule):
-    """Lives in the learners. Runners hold an engine instead, and are streamed its weights."""
+    """The language model as RLlib's module. It lives in the learners; runners hold an engine, and are sent its weights.
+
+    Its forward pass takes `items` and a `distribution`, and returns their `scores`; see `logprobs/types.py`.
+    """
 
     def setup(self) -> None:
         model = load_model(ModelSource.of(self.model_config), torch.float32, self.model_config.get("longest_sequence"))
         if self.model_config["lora_rank"]:
             lora.add_adapters(model, self.model_config)
         self.scorer = Scorer(model)
+
+    @property
+    def model(self) -> PreTrainedModel:
+        """The transformers model inside."""
+        return self.scorer.model
 
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
         scores = self.scorer(batch["items"], batch["distribution"])

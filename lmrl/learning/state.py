@@ -32,9 +32,15 @@ class TrainingState:
         return {name: getattr(self, name) for name in ("version", "optimizer_steps", "responses_seen")}
 
     def sizes(self) -> list[tuple[str, int]]:
+        """The name and size in bytes of each tensor."""
         return [(name, tensor.numel() * tensor.element_size()) for name, tensor in self._tensors().items()]
 
+    def model_shapes(self) -> dict[str, torch.Size]:
+        """The whole shape of each of the model's tensors here, by its name in the transformers model."""
+        return {name: tensor.shape for name, tensor in (self._weights.masters | self._buffers).items()}
+
     def bucket(self, names: list[str]) -> WeightBucket:
+        """These tensors, whole. If they are sharded, every learner must make this call."""
         tensors = self._tensors()
         return {name: whole(tensors[name]) for name in names}
 
@@ -45,6 +51,7 @@ class TrainingState:
             targets[name].copy_(like(tensor, targets[name]))
 
     def finish_restore(self, counters: dict[str, Any]) -> None:
+        """Call this once all buckets are restored."""
         vars(self).update({name: counters[name] for name in self.counters()})
         for moments in self._optimizer.state.values():
             moments["step"].fill_(self.optimizer_steps)

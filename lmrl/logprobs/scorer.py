@@ -1,6 +1,6 @@
 """A language model as a function from responses to their tokens' log-probabilities."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 
 import torch
@@ -41,6 +41,7 @@ class Scorer(torch.nn.Module):
             return plain.plain_scores(self.model, items, distribution)
         device = self.model.get_input_embeddings().weight.device
         targets = plain.sampled_tokens(items, device)
+        inputs: Mapping[str, object]
         if self.packs:
             row = packed_attention.PackedRow(items, device, self.compute_dtype)
             inputs = {"input_ids": row.input_ids, "position_ids": row.position_ids, "packed_row": row}

@@ -8,6 +8,7 @@ import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import cast
 
 import numpy as np
 import torch
@@ -93,7 +94,7 @@ class GradientCheck:
         except _FAILURES:
             self._clear_gradients()
             return False
-        tolerance = _GRADIENT_TOLERANCE[self._scorer.compute_dtype]
+        tolerance = _GRADIENT_TOLERANCE[cast(torch.dtype, self._scorer.compute_dtype)]
         # Some gradients are 0 but for rounding, such as that of a bias on the keys.
         negligible = 0.01 * torch.cat(list(self._expected_gradient.values())).norm()
         return (logprobs - self._expected_logprobs).abs().mean().item() <= tolerance and all(

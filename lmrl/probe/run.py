@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from lmrl import jsonl, plugins
+from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import remarks
 from lmrl.errors import UserError
@@ -26,13 +26,10 @@ from lmrl.sampling.sampler import Sampler
 from lmrl.storage.run_log import rollout_rows
 from lmrl.types import Group, Request
 
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
-
 FORMAT_VERSION = 1
 
 
-def run_probe(config: "LMConfig", out: Path, prompts: int, groups: int, remark: Callable[[str], None]) -> Record:
+def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Callable[[str], None]) -> Record:
     if min(groups, config.group_size) < 2:
         raise UserError("A variance needs --groups and env_runners.group_size of at least 2.")
     reward_runner = RewardRunner(
@@ -130,7 +127,7 @@ def _sample(sampler: Sampler, prompts: int, at_once: int, remark: Callable[[str]
                 remark(f"Skipped: {outcome.message}")
 
 
-def _rows(config: "LMConfig", number: int, sampled: Group, measurements: list[Measurement]) -> list[Record]:
+def _rows(config: LMConfig, number: int, sampled: Group, measurements: list[Measurement]) -> list[Record]:
     table = [[episode.reward, episode.length] for episode in sampled.episodes]
     rewards, lengths = torch.tensor(table, dtype=torch.float64).view(-1, config.group_size, 2).unbind(2)
     advantages = config.learner_class(config=config).advantages(rewards, lengths).flatten().tolist()

@@ -1,32 +1,39 @@
 """The RLlib actor around a `Sampler`."""
 
+import itertools
+import logging
+import math
 import queue
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from ray.rllib.callbacks.utils import make_callback
-from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.core import COMPONENT_RL_MODULE, DEFAULT_MODULE_ID
 from ray.rllib.env import INPUT_ENV_SPACES
 from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 
+from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.spaces import UnicodeText
+from lmrl.errors import UnsupportedError
 from lmrl.models.hardware import prepare_process
 from lmrl.models.transport import PackedBucket, unpack
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
+from lmrl.sampling.rllib_episodes import rllib_episodes
 from lmrl.sampling.sampler import Sampler
-from lmrl.types import Group, Request, Skipped, Turn, WeightBucket
+from lmrl.types import Group, Request, Skipped, WeightBucket
 
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
+logger = logging.getLogger("lmrl")
 
 
-def engine_settings(config: "LMConfig", device: str, shares_device: bool = False) -> EngineSettings:
+def engine_settings(config: LMConfig, device: str, shares_device: bool = False) -> EngineSettings:
+    """The part of a config that an engine needs."""
     return EngineSettings(
         config.engine,
         config.model_path,
@@ -48,21 +55,29 @@ def engine_settings(config: "LMConfig", device: str, shares_device: bool = False
 
 
 class RunnerReport(NamedTuple):
+    """What a remote runner has finished, and how much more it can take."""
+
     outcomes: list[Group | Skipped]
     held: int
     """Requests that are still under way; fewer than it was given if the runner was restarted."""
     room: int
+    """How many more responses its engine could be generating."""
 
 
 class LMEnvRunner(EnvRunner, Checkpointable):
+    """The RLlib env runner: it holds a `Sampler`, and with it an engine and the environments."""
+
+    module = None
+    """RLlib's runners hold an RLModule, and this one an engine. `Algorithm.get_module` gives the policy."""
     _until_room: int | None = None
 
-    def __init__(self, *, config: "LMConfig", **kwargs: Any) -> None:
+    def __init__(self, *, config: LMConfig, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
         prepare_process(config.cpu_threads, config.num_env_runners, config.patches)
         self._incoming: queue.Queue[WeightBucket | None] = queue.Queue()
         self._loading: Future | None = None
         self._start_failure: Exception | None = None
+        self._own_positions = itertools.count(max(0, (self.worker_index or 0) - 1), max(1, config.num_env_runners))
         try:
             self._start(config)
         except Exception as error:
@@ -70,35 +85,68 @@ class LMEnvRunner(EnvRunner, Checkpointable):
                 raise
             self._start_failure = error  # RLlib would log it and go on without this runner; `check_started` raises it.
 
-    def _start(self, config: "LMConfig") -> None:
+    def _start(self, config: LMConfig) -> None:
         config.import_user_code()
-        reward_runners = [RewardRunner(task, config.env_timeout_s) for task in tasks_of(config).values()]
-        self.env = reward_runners[0].env
         self._callbacks = [callback() for callback in force_list(config.callbacks_class)]
-        self._call_back("on_environment_created", env=self.env, env_context=config.env_config)
+        reward_runners = self._create_environments()
         on_gpu = config.num_gpus_per_env_runner not in (0, "auto")
         settings = engine_settings(config, "cuda" if on_gpu else "cpu", config.engine_shares_device)
         self.sampler = Sampler(settings, reward_runners, skip_env_errors=config.on_env_error == "skip")
 
+    def _create_environments(self) -> list[RewardRunner]:
+        reward_runners = [RewardRunner(task, self.config.env_timeout_s) for task in tasks_of(self.config).values()]
+        self.env = reward_runners[0].env
+        self._call_back("on_environment_created", env=self.env, env_context=self.config.env_config)
+        return reward_runners
+
+    def make_env(self) -> None:
+        """Creates the environments anew from `self.config`, which is how RLlib changes an `env_config` in a run."""
+        self.sampler.replace_reward_runners(self._create_environments())
+
     def check_started(self) -> None:
+        """Raises the error with which a remote runner failed to start."""
         if self._start_failure:
             raise self._start_failure
 
-    def sample(self, *, requests: Sequence[Request] = (), version: int = 0) -> list[Group | Skipped]:
-        """Takes on more requests, and returns as soon as some are finished, so that it can be given more.
+    def sample(
+        self,
+        *,
+        requests: Sequence[Request] | None = None,
+        version: int | None = None,
+        num_episodes: int | None = None,
+        num_timesteps: int | None = None,
+    ) -> list[Group | Skipped] | list[SingleAgentEpisode]:
+        """Samples with the runner's present weights.
 
-        Returns nothing if it has nothing to do or other weights than `version`: both mean that it was restarted.
+        Training gives `requests`. The runner takes them on, and returns the outcomes as soon as some are finished, so
+        that it can be given more. It returns nothing if it has no work or other weights than `version`; both mean that
+        it was restarted.
+
+        Called as in RLlib, it returns `num_episodes` or `num_timesteps` episodes, by default one group's. These leave
+        the order of the training problems as it is.
         """
-        if version != self.sampler.weights_version:
+        if requests is None and version is None and not self.sampler.held:
+            return self._sample_episodes(num_episodes or num_timesteps or self.config.group_size)
+        if (version or 0) != self.sampler.weights_version:
             return []
-        outcomes = self.sampler.advance(requests, self._until_room)
+        outcomes = self.sampler.advance(requests or (), self._until_room)
         for outcome in outcomes:
             if isinstance(outcome, Group) and outcome.request.task == TRAIN:
                 self._call_back_for_episodes(outcome)
         return outcomes
 
+    def _sample_episodes(self, count: int) -> list[SingleAgentEpisode]:
+        positions = itertools.islice(self._own_positions, math.ceil(count / self.config.group_size))
+        episodes = []
+        for outcome in self.sampler.sample(Request(TRAIN, position) for position in positions):
+            if isinstance(outcome, Group):
+                episodes += rllib_episodes(outcome)
+            else:
+                logger.warning(f"Skipped: {outcome.message}")
+        return episodes[:count]
+
     def work(self, requests: Sequence[Request], version: int, until_room: int | None) -> RunnerReport:
-        """As `sample`, but also returns once so many more responses would fit, however few groups are whole."""
+        """As `sample`, but it also returns once `until_room` more responses would fit, even with no group finished."""
         self._until_room = until_room
         try:
             outcomes = self.sample(requests=requests, version=version)
@@ -113,15 +161,19 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         self.sampler.abort()
 
     def sleep(self) -> None:
+        """Lets the engine give up its memory until the next weights arrive."""
         self.sampler.abort()  # What is left belongs to groups that were skipped.
         self.sampler.engine.sleep()
 
     def load_weights(self, buckets: Iterable[WeightBucket], version: int) -> None:
+        """Gives the engine new weights, for a runner in the learner's process."""
         self.sampler.load_weights(buckets, version)
 
     # An engine pulls its weights from one iterator, but an actor is pushed them call by call. A thread joins the two.
 
     def begin_weights(self, version: int) -> None:
+        """For a remote runner: starts to load new weights, which `push_weights` then delivers."""
+
         def received() -> Iterator[WeightBucket]:
             while (bucket := incoming.get()) is not None:
                 yield bucket
@@ -132,7 +184,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         thread.shutdown(wait=False)
 
     def push_weights(self, packed: PackedBucket | None) -> None:
-        """None ends the stream, and returns once the engine has the new weights."""
+        """Delivers one bucket. None ends the stream, and returns once the engine has the new weights."""
         if self._loading is None:
             return  # This runner was restarted mid-stream; its version shows that it needs the weights again.
         bucket = None if packed is None else unpack(packed)
@@ -166,24 +218,14 @@ class LMEnvRunner(EnvRunner, Checkpointable):
 
     def set_state(self, state: dict[str, Any]) -> None:
         """A runner has nothing to restore: requests carry the data position, and weights come from the learner."""
+        if COMPONENT_RL_MODULE in state:
+            raise UnsupportedError("A runner must have the learner's weights. Use `Algorithm.set_weights`.")
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple, dict[str, Any]]:
         return (), {"config": self.config}
 
     def _call_back_for_episodes(self, group: Group) -> None:
-        shared = {"env": self.env, "env_index": 0, "rl_module": None}
-        episodes = []
-        for sampled in group.episodes:
-            episodes.append(episode := SingleAgentEpisode())
-            self._call_back("on_episode_created", episode=episode, **shared)
-            episode.add_env_reset(group.prompt)
-            self._call_back("on_episode_start", episode=episode, **shared)
-            turns = sampled.turns or [Turn(sampled.response, reward=sampled.reward)]
-            for turn in turns:
-                seen, is_last = "\n".join(each["content"] for each in turn.observation), turn is turns[-1]
-                episode.add_env_step(seen, turn.response, turn.reward, sampled.info, terminated=is_last)
-                self._call_back("on_episode_step", episode=episode, **shared)
-            self._call_back("on_episode_end", episode=episode, prev_episode_chunks=[], **shared)
+        episodes = rllib_episodes(group, partial(self._call_back, env=self.env, env_index=0, rl_module=None))
         self._call_back("on_sample_end", samples=episodes)
 
     def _call_back(self, name: str, **arguments: Any) -> None:

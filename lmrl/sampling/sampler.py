@@ -103,6 +103,13 @@ class Sampler:
         self.engine.load_weights(buckets)
         self.weights_version = version
 
+    def replace_reward_runners(self, reward_runners: Iterable[RewardRunner]) -> None:
+        """Drops all work under way, and goes on with other environments."""
+        self.abort()
+        for old in self.reward_runners.values():
+            old.close()
+        self.reward_runners = {each.task.name: each for each in reward_runners}
+
     def close(self) -> None:
         self.engine.close()
         for reward_runner in self.reward_runners.values():

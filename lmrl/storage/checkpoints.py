@@ -1,4 +1,15 @@
-"""The checkpoint format: safetensors buckets and a manifest with their checksums, in a folder that appears whole."""
+"""The checkpoint format. A checkpoint is a folder that appears whole or not at all, and holds:
+
+- `state-00001.safetensors` and so on: the float32 master weights as `model/<name>`, and Adam's moments as
+  `exp_avg/<name>` and `exp_avg_sq/<name>`. `learning/state.py` names them. Frozen weights are left out, so with LoRA
+  only the adapters are here.
+- `base/`: the model's config and tokenizer.
+- `lmrl_checkpoint.json`: the format version, a checksum of every other file, and the facts that
+  `LMAlgorithm.save_to_path` gives, such as the iteration and the position in the data.
+- What RLlib and Tune look for, which `snapshots.py` adds: the pickled class and config, and the metrics' state.
+
+No random generator is stored: the seed and the position decide all later problems and samples.
+"""
 
 import contextlib
 import json

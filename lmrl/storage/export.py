@@ -1,7 +1,8 @@
 """A checkpoint as a Hugging Face folder."""
 
 import shutil
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from lmrl.learning.state import MODEL
 from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
 from lmrl.storage import checkpoints, fingerprints
 from lmrl.storage.model_folder import replacing_model
-from lmrl.types import ModelSource
+from lmrl.types import ModelSource, WeightBucket
 
 
 def export(
@@ -59,6 +60,21 @@ def export(
             folder / checkpoints.BASE, partial, ignore=shutil.ignore_patterns("config.json"), dirs_exist_ok=True
         )
     return folder
+
+
+def export_buckets(
+    buckets: Iterable[WeightBucket],
+    facts: dict[str, Any],
+    out: Path,
+    precision: str = "float32",
+    adapter: bool = False,
+    remark: Callable[[str], None] = print,
+    extra_files: dict[str, str] | None = None,
+) -> None:
+    """As `export`, for weights that are in no checkpoint yet. `facts` are those of `checkpoints.write`."""
+    with tempfile.TemporaryDirectory(dir=out if out.is_dir() else out.parent, prefix=".export-") as scratch:
+        checkpoints.write(Path(scratch, "weights"), buckets, facts, {})
+        export(Path(scratch, "weights"), out, precision, adapter, remark, extra_files)
 
 
 def _base_as_trained(base: ModelSource, manifest: dict[str, Any], out: Path, adapter: bool) -> ModelSource:

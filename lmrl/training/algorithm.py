@@ -1,15 +1,22 @@
-"""The algorithm that all of lmrl's are: it owns the runners, the learners, the logs and the checkpoints."""
+"""The training loop, and all else that RLlib and Tune call on an algorithm. Begin at `training_step`."""
 
 import contextlib
 import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 import ray
+import torch
+from pyarrow.fs import FileSystem
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.callbacks.utils import make_callback
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
-from ray.tune import PlacementGroupFactory
+from ray.tune import Checkpoint, PlacementGroupFactory
 from ray.tune.result import TRIAL_INFO
 
 from lmrl import hub_access, plugins
@@ -20,25 +27,47 @@ from lmrl.compat import moved
 from lmrl.config.base import LMConfig
 from lmrl.config.param_space import unknown_keys
 from lmrl.config.recipe import Recipe, RunSettings, without_rows
+from lmrl.config.settings import one_of
 from lmrl.config.tasks import TRAIN, tasks_of
-from lmrl.errors import UserError
+from lmrl.errors import UnsupportedError, UserError
 from lmrl.evaluation.records import record_of, summarise
+from lmrl.learning.policy import LanguagePolicy
+from lmrl.learning.state import MODEL
 from lmrl.patches import ray_private
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.runner import LMEnvRunner
-from lmrl.storage import checkpoints, fingerprints, run_folder, snapshots
+from lmrl.storage import checkpoints, fingerprints, model_folder, run_folder, snapshots
+from lmrl.storage.export import export_buckets
 from lmrl.storage.run_log import RunLog
+from lmrl.training import model_weights
 from lmrl.training.batching import gather
 from lmrl.training.journal import Journal, logger
 from lmrl.training.metrics import LogprobGapMonitor, batch_metrics, fill_rllib_keys, warnings_for
 from lmrl.training.preflight import inspect_inputs
+from lmrl.training.unsupported import refusing_unsupported_methods
 from lmrl.types import Group, Request, Skipped
 
 ray_private.let_mlflow_take_any_metric()
 
 
+@refusing_unsupported_methods
 @ray_private.algorithm_hooks
 class LMAlgorithm(Algorithm):
+    """The RLlib algorithm behind OPO and all others. It owns the runners, the learners, the logs and the checkpoints.
+
+    A new algorithm names its `config_class`, which names its learner. It needs nothing else.
+
+    Args:
+        config: An `LMConfig`, or the dict that Tune makes of one.
+
+    Example:
+        algorithm = OPOConfig().environment("lmrl/Reverse-v0").language_model("some/model").build_algo()
+        for _ in range(10):
+            print(algorithm.train()["reward_mean"])
+        algorithm.export("trained")
+        algorithm.stop()
+    """
+
     config_class: ClassVar[type[LMConfig]] = LMConfig
     runner_class: ClassVar[type] = LMEnvRunner
     position = 0
@@ -47,6 +76,7 @@ class LMAlgorithm(Algorithm):
     # The loop
 
     def training_step(self) -> None:
+        """Samples a batch, updates the weights once, and sends them to the samplers."""
         with self.journal.timed("sample"):
             groups = self.sample_batch()
         with self.journal.timed("learn"):
@@ -63,8 +93,12 @@ class LMAlgorithm(Algorithm):
         self.runners.call("sleep")
         return groups
 
-    def evaluate(self, parallel_train_future: Any = None) -> dict[str, Any]:
-        """Figures for each evaluation set, sampled by the training runners."""
+    def evaluate(self, parallel_train_future: Future | None = None) -> dict[str, Any]:
+        """Samples each of `evaluation.sets` on the training runners.
+
+        Returns:
+            By set, its figures, such as `pass@1`.
+        """
         self.log.rewind(self.iteration)
         self._call_back("on_evaluate_start")
         results = {}
@@ -83,6 +117,7 @@ class LMAlgorithm(Algorithm):
         return results
 
     def step(self) -> dict[str, Any]:
+        """One iteration, with any evaluation that is due. `train()` calls this."""
         self.log.rewind(self.iteration)
         at_start = self.iteration == 0 and self.config.eval_at_start
         initial = self.journal.evaluated(self.evaluate(), 0) if at_start else {}
@@ -106,18 +141,101 @@ class LMAlgorithm(Algorithm):
             self.notify(warning)
 
     def notify(self, message: str) -> None:
+        """Shows the user a message, once."""
         self.journal.notify(message)
 
     def take_notices(self) -> str:
+        """The messages since the last call, one to a line."""
         return self.journal.take_notices()
 
     def _call_back(self, name: str, **arguments: Any) -> None:
         arguments |= {"algorithm": self, "metrics_logger": self.metrics}
         make_callback(name, self.callbacks, getattr(self.config, f"callbacks_{name}"), kwargs=arguments)
 
+    # The model
+
+    def get_weights(self, policies: Sequence[str] | None = None) -> dict[str, model_weights.Arrays]:
+        """A copy of the trained weights in float32. With LoRA, those are the adapters.
+
+        Args:
+            policies: RLlib's module ids. The only one is "default_policy".
+
+        Returns:
+            `{"default_policy": {name: NumPy array}}`, with the names of `get_module().state_dict()`.
+        """
+        if policies is not None and DEFAULT_MODULE_ID not in policies:
+            return {}
+        return {DEFAULT_MODULE_ID: model_weights.read(self.learners)}
+
+    def set_weights(self, weights: Mapping[str, Mapping[str, np.ndarray | torch.Tensor]]) -> None:
+        """Replaces weights on all learners and samplers. The optimizer's state and the iteration stay as they are.
+
+        Args:
+            weights: What `get_weights` returns, or some of it. The names of the transformers model work too.
+        """
+        if list(weights) != [DEFAULT_MODULE_ID]:
+            raise UserError(f"set_weights takes {{{DEFAULT_MODULE_ID!r}: {{name: array}}}}, as get_weights returns.")
+        model_weights.write(self.learners, weights[DEFAULT_MODULE_ID])
+        self.runners.send_weights(self.runners.version)
+
+    def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> LanguagePolicy | None:
+        """A copy of the present policy, on the CPU and in float32. Its `model` is the transformers model.
+
+        Changing the copy does not change the algorithm; `set_weights` does.
+
+        Returns:
+            The module, or None for another id than "default_policy".
+        """
+        if module_id != DEFAULT_MODULE_ID:
+            return None
+        module = self.config.get_rl_module_spec(spaces=self.spaces).build()
+        arrays = model_weights.read(self.learners)
+        module.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()}, strict=False)
+        return module
+
+    def export(self, path: str | Path, precision: str = "float32", adapter: bool = False) -> str:
+        """Writes the present policy and its tokenizer as a Hugging Face folder, which transformers and vLLM load.
+
+        Args:
+            path: A new folder, or one that holds an earlier export, which is replaced.
+            precision: "float32", "bfloat16" or "float16".
+            adapter: Writes the LoRA adapter alone, for peft. By default it is merged into the model.
+
+        Returns:
+            The folder's absolute path.
+        """
+        out = Path(path).expanduser().absolute()
+        one_of("float32", "bfloat16", "float16").check("precision", precision)
+        if "://" in str(path):
+            raise UserError(f"export writes to a local folder, unlike {path}.")
+        if adapter and not self.config.lora_rank:
+            raise UserError("This algorithm does not train with LoRA, so it has no adapter.")
+        if out.resolve() == Path(self.config.model_path).resolve():
+            raise UserError(f"{out} is the model that this run starts from. Choose another folder.")
+        model_folder.check(out, overwrite=True)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        facts = {"language_model": self.config.as_sections()["language_model"], "fingerprints": self.fingerprints}
+        export_buckets(self.learners.state_buckets(MODEL), facts, out, precision, adapter, self.notify)
+        return str(out)
+
+    def export_model(self, export_formats: str | Sequence[str], export_dir: str | None = None) -> dict[str, str]:
+        """Tune's way to call `export`, for the format "model", and `save_to_path`, for "checkpoint".
+
+        Returns:
+            For each format, its folder inside `export_dir`. That is the log folder by default.
+        """
+        writers: dict[str, Callable[[Path], str]] = {"model": self.export, "checkpoint": self.save_to_path}
+        formats = [export_formats] if isinstance(export_formats, str) else list(export_formats)
+        if not set(formats) <= writers.keys():
+            raise UnsupportedError(
+                f"export_model writes the formats 'model' and 'checkpoint', not {formats}. "
+                "`export(path)` writes a Hugging Face folder."
+            )
+        return {name: writers[name](Path(export_dir or self.logdir, name)) for name in formats}
+
     # Starting and stopping
 
-    def __init__(self, config: Any = None, **kwargs: Any) -> None:
+    def __init__(self, config: LMConfig | dict[str, Any] | None = None, **kwargs: Any) -> None:
         trial_info = config.get(TRIAL_INFO) if isinstance(config, dict) else None
         self.journal = Journal()
         config = self._as_config(config, self.notify)
@@ -128,7 +246,7 @@ class LMAlgorithm(Algorithm):
         self.set_sizes, self.fingerprints = inspect_inputs(config, remark, try_a_step=False)
         config.user_folders = list(dict.fromkeys(config.user_folders + plugins.user_folders))
         self.given_config = config
-        """Before its resources were resolved for this cluster."""
+        """The config as the user gave it, before `auto` resources were resolved."""
         start.connect()
         hub_access.offer()
         under_tune = ray.util.get_current_placement_group() is not None
@@ -156,14 +274,14 @@ class LMAlgorithm(Algorithm):
         return config
 
     @classmethod
-    def default_resource_request(cls, config: Any) -> PlacementGroupFactory:
+    def default_resource_request(cls, config: LMConfig | dict[str, Any]) -> PlacementGroupFactory:
         config = cls._as_config(config, logger.warning)
         config.validate()
         hub_access.offer()
         return placement.placement_group(config)
 
     @classmethod
-    def _as_config(cls, given: Any, warn: Any) -> LMConfig:
+    def _as_config(cls, given: LMConfig | dict[str, Any] | None, warn: Callable[[str], None]) -> LMConfig:
         if isinstance(given, LMConfig):
             config = given.copy(copy_frozen=False)
         elif given and "class" in given:
@@ -181,7 +299,7 @@ class LMAlgorithm(Algorithm):
         super().setup(config)
 
     def take_over_actors(self) -> None:
-        """Called once RLlib has started them."""
+        """Wraps the runners and learners once RLlib has started them, and opens the run's logs."""
         self.learners = LearnerPool(self.learner_group)
         self.runners: LocalRunner | RemoteRunners = (
             RemoteRunners(self.env_runner_group, self.learners, self.config, self._on_runner_restart)
@@ -216,7 +334,7 @@ class LMAlgorithm(Algorithm):
             ray.util.remove_placement_group(self._pairs)
         self._gpu_holder = self._pairs = None  # An actor ends with its last handle.
 
-    def restore_env_runners(self, env_runner_group: Any) -> list[int]:
+    def restore_env_runners(self, env_runner_group: EnvRunnerGroup) -> list[int]:
         return []  # `RemoteRunners` takes them back as soon as they are up, also within an iteration.
 
     def _on_runner_restart(self, number: int) -> None:
@@ -259,7 +377,20 @@ class LMAlgorithm(Algorithm):
         else:
             super().restore(str(checkpoint_path) if isinstance(checkpoint_path, Path) else checkpoint_path)
 
-    def save_to_path(self, path: Any = None, *, filesystem: Any = None, **_: Any) -> str:
+    def save_to_path(
+        self, path: str | Path | None = None, *, filesystem: FileSystem | None = None, **options: object
+    ) -> str:
+        """Writes a checkpoint, from which training goes on exactly. `storage/checkpoints.py` lists what it holds.
+
+        Args:
+            path: A folder for this checkpoint alone. By default, a new temporary one.
+            filesystem: Where `path` is, if not on this machine.
+
+        Returns:
+            The path.
+        """
+        if options.get("state") is not None:
+            raise UnsupportedError("save_to_path saves the algorithm as it is. Call `set_state(state)` first.")
         path = path or tempfile.mkdtemp(prefix="lmrl-checkpoint-")
         facts = self._counters_to_save() | {
             "language_model": self.config.as_sections()["language_model"],
@@ -271,13 +402,24 @@ class LMAlgorithm(Algorithm):
         snapshots.write(path, filesystem, self.learners.state_buckets(), facts, constructor, self.metrics.get_state())
         return str(path)
 
-    def restore_from_path(self, path: Any, *, filesystem: Any = None, **_: Any) -> None:
+    def restore_from_path(self, path: str | Path, *, filesystem: FileSystem | None = None, **options: object) -> None:
+        """Loads a checkpoint of the same model into this algorithm, which keeps its own config."""
+        if options.get("component") is not None:
+            raise UnsupportedError("A checkpoint is restored whole. To replace the weights alone, use `set_weights`.")
         with snapshots.opened(path, filesystem, self.notify) as (folder, manifest):
             self._restore_from(folder, manifest)
 
     @classmethod
-    def from_checkpoint(cls, path: Any, filesystem: Any = None, *, config: Any = None) -> "LMAlgorithm":
-        """`config` replaces the stored one, to restore onto other resources. Restoring runs pickled code."""
+    def from_checkpoint(
+        cls, path: str | Path | Checkpoint, filesystem: FileSystem | None = None, *, config: LMConfig | None = None
+    ) -> "LMAlgorithm":
+        """Builds the algorithm that saved a checkpoint. This runs pickled code, so open only what you trust.
+
+        Args:
+            path: A checkpoint, or a run's folder for its newest.
+            filesystem: Where `path` is, if not on this machine.
+            config: Replaces the stored config, for example to restore onto other resources.
+        """
         with snapshots.opened(path, filesystem, logger.warning) as (folder, manifest):
             algorithm_class, stored = snapshots.constructor_in(folder, manifest)
             algorithm = algorithm_class(config or stored)
@@ -289,11 +431,14 @@ class LMAlgorithm(Algorithm):
         return (self.given_config.get_state() | {"run_folder": None, "keep_checkpoints": None},), {}
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """All in memory at once; for large models use `save_to_path`."""
+        """The weights, optimizer state and counters, all in memory at once. For large models, use `save_to_path`."""
         buckets = [{name: tensor.cpu().clone() for name, tensor in p.items()} for p in self.learners.state_buckets()]
         return self._counters_to_save() | {"pieces": buckets}
 
     def set_state(self, state: dict[str, Any]) -> None:
+        """Restores what `get_state` returned, and sends the weights to the samplers."""
+        if not {"pieces", "learner", "iteration", "position"} <= state.keys():
+            raise UserError("set_state takes all that `get_state` returns. For the weights alone, use `set_weights`.")
         self.learners.restore(state["pieces"], state["learner"])
         ray_private.set_iteration(self, state["iteration"])
         self.position, self.journal.latest_evaluation = state["position"], dict(state.get("evaluation", {}))

@@ -2,8 +2,8 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
+from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import problem_set, remarks
 from lmrl.errors import UserError
@@ -17,18 +17,15 @@ from lmrl.sampling.engines.base import choose_engine
 from lmrl.storage.fingerprints import Fingerprints, of_inputs
 from lmrl.types import Response
 
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
-
 _TRIAL_STEP_SECONDS = 10
 
 
-def preflight(config: "LMConfig", remark: Callable[[str], None], try_a_step: bool) -> dict[str, int | None]:
+def preflight(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> dict[str, int | None]:
     return inspect_inputs(config, remark, try_a_step)[0]
 
 
 def inspect_inputs(
-    config: "LMConfig", remark: Callable[[str], None], try_a_step: bool
+    config: LMConfig, remark: Callable[[str], None], try_a_step: bool
 ) -> tuple[dict[str, int | None], Fingerprints]:
     """Returns each task's number of problems, None for generated ones, and what identifies the inputs."""
     if choose_engine(config.engine) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):

@@ -1,27 +1,23 @@
 """Supervised fine-tuning. It is the policy gradient with every advantage at 1, so it uses the same learner."""
 
-import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from ray.rllib.core import DEFAULT_MODULE_ID
 
 from lmrl import hub_access, jsonl
 from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.config.base import LMConfig
-from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UserError
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
-from lmrl.storage import checkpoints
-from lmrl.storage.export import export
+from lmrl.storage.export import export_buckets
 from lmrl.types import Episode, Group, Messages, Request
 
 Example = tuple[np.ndarray, np.ndarray]
@@ -84,7 +80,7 @@ def fine_tune(
         hub_access.offer()
     nodes = start.nodes() if config.num_learners else [start.this_machine()]
     config = placement.placed(config, under_tune=False, nodes=nodes)
-    group = config.build_learner_group(spaces={DEFAULT_MODULE_ID: (UnicodeText(), UnicodeText())})
+    group = config.build_learner_group()
     learners, rows = LearnerPool(group), []
     try:
         for version, batch in enumerate(batches):
@@ -99,11 +95,9 @@ def fine_tune(
                 remark(
                     f"step {version + 1}/{len(batches)}  loss {rows[-1]['loss']:.4f}  grad {results['grad_norm']:.3g}"
                 )
-        with tempfile.TemporaryDirectory(dir=out if out.is_dir() else out.parent, prefix=".sft-") as scratch:
-            facts = {"language_model": config.as_sections()["language_model"]}
-            checkpoints.write(Path(scratch, "weights"), learners.state_buckets(MODEL), facts, {})
-            log = {"sft_metrics.jsonl": "".join(map(jsonl.line, rows))}
-            export(Path(scratch, "weights"), out, remark=remark, extra_files=log)
+        facts = {"language_model": config.as_sections()["language_model"]}
+        log = {"sft_metrics.jsonl": "".join(map(jsonl.line, rows))}
+        export_buckets(learners.state_buckets(MODEL), facts, out, remark=remark, extra_files=log)
     finally:
         group.shutdown()
 

@@ -1,13 +1,10 @@
 """Whether vLLM's compiled mode is worth its start-up on a CPU. vLLM caches what it has compiled."""
 
 import shutil
-from typing import TYPE_CHECKING
 
+from lmrl.config.base import LMConfig
 from lmrl.models.source import model_config
 from lmrl.sampling.engines.base import choose_engine
-
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
 
 _LAYER_STEPS = 200_000
 """At a millisecond saved on each layer of each decoding step, that is more than compiling takes."""
@@ -15,7 +12,7 @@ _LAYERS = 12
 """With fewer, most of a step is outside the model."""
 
 
-def repays_compiling(config: "LMConfig", iterations: int) -> bool:
+def repays_compiling(config: LMConfig, iterations: int) -> bool:
     on_cpu = choose_engine(config.engine) == "vllm" and not config.num_gpus_per_env_runner
     if not on_cpu or "enforce_eager" in config.engine_options or not shutil.which("g++"):
         return False
