@@ -30,7 +30,9 @@ _random = _RandomOfTheEpisode()
 
 
 class TextArenaEnv(gymnasium.Env[str, str]):
-    def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
+    """Plays one of TextArena's games for one player. `env_config` has `game`, and that game's own settings."""
+
+    def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         self._settings = {**(config or {}), **settings}
         self.observation_space = self.action_space = UnicodeText()
         self._id = _prepared(str(self._settings.pop("game", "")))

@@ -13,6 +13,8 @@ _MAX_OPERANDS = 1000
 
 
 class ArithmeticEnv(GradedEnv):
+    """Poses generated problems such as "What is 7 + 12?", with a held-out `split`, and rewards 1 or 0."""
+
     defaults = {"split": "train", "low": 2, "high": 20, "operations": "+", "held_out_share": 0.2}
 
     def problems(self) -> list[Problem]:

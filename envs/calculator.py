@@ -2,8 +2,8 @@
 
 import math
 import operator
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 from lmrl import ToolEnv
 
@@ -11,6 +11,7 @@ from .math_env import MathEnv
 from .text.formula_tree import evaluate
 
 _MAX_BITS = 10_000
+_Number = Fraction | float
 
 
 def calculator(expression: str) -> str:
@@ -35,7 +36,7 @@ def _name(name: str) -> float:
     return getattr(math, name)
 
 
-def _bounded(value: Any) -> Any:
+def _bounded(value: _Number | complex) -> _Number:
     if isinstance(value, complex):
         raise ValueError("the result is not real")
     if not isinstance(value, float) and max(value.numerator.bit_length(), value.denominator.bit_length()) > _MAX_BITS:
@@ -43,17 +44,15 @@ def _bounded(value: Any) -> Any:
     return value
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    if (
-        abs(exponent) * max(Fraction(base).numerator.bit_length(), Fraction(base).denominator.bit_length())
-        > 100 * _MAX_BITS
-    ):
+def _power(base: _Number, exponent: _Number) -> _Number | complex:
+    bits = max(Fraction(base).numerator.bit_length(), Fraction(base).denominator.bit_length())
+    if abs(exponent) * bits > 100 * _MAX_BITS:
         raise OverflowError("the number is too large")
     return operator.pow(base, exponent)
 
 
-def _on_whole_numbers(function: Any, limit: float) -> Any:
-    def checked(*values: Any) -> int:
+def _on_whole_numbers(function: Callable[..., int], limit: float) -> Callable[..., int]:
+    def checked(*values: _Number) -> int:
         if any(value != int(value) or abs(value) > limit for value in values):
             raise ValueError(f"{function.__name__} takes whole numbers up to {limit}")
         return function(*map(int, values))
@@ -67,5 +66,7 @@ _FUNCTIONS |= {"abs": abs, "gcd": _on_whole_numbers(math.gcd, math.inf)}
 
 
 class CalculatorEnv(ToolEnv, MathEnv):
+    """`MathEnv` with a calculator that the model may call before it answers."""
+
     tools = [calculator]
     defaults = MathEnv.defaults | {"tool_timeout_s": ToolEnv.tool_timeout_s, "max_tool_output": ToolEnv.max_tool_output}

@@ -26,7 +26,7 @@ _DEFAULTS |= {"instruction": "", "system_prompt": "", **vars(ReadOptions())}
 class DatasetEnv(TextEnv):
     """Poses the rows of `data`, and rewards a response with the weighted sum of the `reward` functions."""
 
-    def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
+    def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
         self.config = checked_settings(self.config, _DEFAULTS)
         if self.config["data"] is None or not self.config["reward"]:
@@ -41,7 +41,7 @@ class DatasetEnv(TextEnv):
             )
         self._correct_by = self._name_of(self.config["correct_by"])
 
-    def _name_of(self, wanted: Any) -> str | None:
+    def _name_of(self, wanted: object) -> str | None:
         """The function that `correct_by` means: by its name in the metrics, or as it stands in `reward`."""
         if wanted is None:
             return None

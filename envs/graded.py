@@ -17,7 +17,7 @@ class GradedEnv(TextEnv):
     defaults: ClassVar[dict[str, Any]] = {}
     """A subclass's own settings. The fields of `GradingOptions` are settings too."""
 
-    def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
+    def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
         grading = vars(GradingOptions())
         self.config = checked_settings(self.config, self.defaults | grading)

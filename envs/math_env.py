@@ -9,6 +9,12 @@ from .text.instructions import DEFAULT_INSTRUCTION
 
 
 class MathEnv(GradedEnv):
+    """Poses the problems of `env_config["data"]`, and rewards a right final answer with 1 and all else with 0.
+
+    Example:
+        config.environment("lmrl/Math-v0", env_config={"data": "train.jsonl"})
+    """
+
     defaults = {"data": None, "instruction": DEFAULT_INSTRUCTION, "system_prompt": "", **vars(ReadOptions())}
 
     def problems(self) -> list[Problem]:

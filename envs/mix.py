@@ -36,7 +36,7 @@ class MixEnv(TextEnv):
     The part and its problem follow from the seed alone, so a run resumes exactly and each part has whole epochs.
     """
 
-    def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
+    def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
         specs = {
             str(name): _checked(name, spec)
@@ -176,14 +176,14 @@ class _Interleaved(Sequence):
     def __len__(self) -> int:
         return sum(self.sizes)
 
-    def __getitem__(self, position: Any) -> Any:
+    def __getitem__(self, position: int | slice) -> Any:
         if isinstance(position, slice):
             return [self[each] for each in range(len(self))[position]]
         part, index = interleaved(self.sizes, range(len(self))[position])
         return self._sets[part][index]
 
 
-def _checked(name: Any, spec: Any) -> dict[str, Any]:
+def _checked(name: object, spec: dict[str, Any]) -> dict[str, Any]:
     MAPPING.check(f"env_config.envs.{name}", spec)
     try:
         spec = checked_settings(spec, {"env": None, "env_config": {}, "weight": 1.0})

@@ -6,6 +6,8 @@ import lmrl
 
 
 class ReverseEnv(lmrl.TextEnv):
+    """Asks for a word spelled backwards. It is the shortest example of an environment."""
+
     def problems(self) -> list[lmrl.Problem]:
         words = self.config.get("words", ["stone", "river", "cloud", "apple", "tiger", "lemon"])
         return [lmrl.Problem(f"Spell '{word}' backwards.", answer=word[::-1]) for word in words]

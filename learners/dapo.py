@@ -12,6 +12,8 @@ class DAPOLearner(GRPOLearner):
 
 
 class DAPOConfig(GRPOConfig):
+    """GRPO's config, with the defaults of the DAPO paper."""
+
     default_learner = DAPOLearner
 
     clip_param_high: float | None = setting("training", 0.28, POSITIVE | NULL)
@@ -22,4 +24,6 @@ class DAPOConfig(GRPOConfig):
 
 
 class DAPO(LMAlgorithm):
+    """The algorithm to give to Tune for DAPO."""
+
     config_class = DAPOConfig

@@ -10,6 +10,8 @@ from .grpo import GRPOConfig, GRPOLearner
 
 
 class DrGRPOLearner(GRPOLearner):
+    """Subtracts the group's mean reward, and does not divide by its deviation."""
+
     needs_only_the_group = True
 
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
@@ -17,6 +19,8 @@ class DrGRPOLearner(GRPOLearner):
 
 
 class DrGRPOConfig(GRPOConfig):
+    """GRPO's config, with a loss that is divided by a constant."""
+
     default_learner = DrGRPOLearner
 
     loss_scaling: str = setting("training", "constant", LOSS_SCALINGS)
@@ -24,4 +28,6 @@ class DrGRPOConfig(GRPOConfig):
 
 
 class DrGRPO(LMAlgorithm):
+    """The algorithm to give to Tune for Dr. GRPO."""
+
     config_class = DrGRPOConfig

@@ -11,6 +11,8 @@ from lmrl.config.settings import NON_NEGATIVE, NULL, POSITIVE, setting, whole
 
 
 class GRPOLearner(LMLearner):
+    """Standardises the rewards within each group, and minimises PPO's clipped loss."""
+
     needs_only_the_group = True
 
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
@@ -39,6 +41,8 @@ class GRPOLearner(LMLearner):
 
 
 class GRPOConfig(LMConfig):
+    """The config of GRPO, which adds clipping, mini-batches, an entropy bonus and a KL term to `training`."""
+
     default_learner = GRPOLearner
 
     loss_scaling: str = setting("training", "sequence_mean", LOSS_SCALINGS)
@@ -67,4 +71,6 @@ class GRPOConfig(LMConfig):
 
 
 class GRPO(LMAlgorithm):
+    """The algorithm to give to Tune for GRPO."""
+
     config_class = GRPOConfig

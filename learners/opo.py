@@ -6,6 +6,8 @@ from lmrl import LMAlgorithm, LMConfig, LMLearner
 
 
 class OPOLearner(LMLearner):
+    """Subtracts from each reward the mean of its group's rewards, weighted by the responses' lengths."""
+
     needs_only_the_group = True
 
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
@@ -14,8 +16,12 @@ class OPOLearner(LMLearner):
 
 
 class OPOConfig(LMConfig):
+    """The config of OPO. It has no settings besides those of `LMConfig`."""
+
     default_learner = OPOLearner
 
 
 class OPO(LMAlgorithm):
+    """The algorithm to give to Tune. `OPOConfig().build_algo()` builds one too."""
+
     config_class = OPOConfig

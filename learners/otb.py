@@ -6,6 +6,8 @@ from lmrl import GroupTokens, LMAlgorithm, LMConfig, LMLearner
 
 
 class OTBLearner(LMLearner):
+    """Gives each position a baseline: the group's rewards, weighted by the squared gradient up to there."""
+
     needs_only_the_group = True
 
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
@@ -24,8 +26,12 @@ class OTBLearner(LMLearner):
 
 
 class OTBConfig(LMConfig):
+    """The config of OTB. It has no settings besides those of `LMConfig`."""
+
     default_learner = OTBLearner
 
 
 class OTB(LMAlgorithm):
+    """The algorithm to give to Tune for OTB."""
+
     config_class = OTBConfig

@@ -8,6 +8,8 @@ from lmrl.config.settings import one_of, setting
 
 
 class ReinforcePPLearner(LMLearner):
+    """Subtracts one baseline from all rewards of the batch, as `training.baseline` chooses."""
+
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
         weights = torch.ones_like(lengths) if self.config.baseline == "whitened" else lengths
         centred = rewards - (weights * rewards).sum() / weights.sum()
@@ -18,6 +20,8 @@ class ReinforcePPLearner(LMLearner):
 
 
 class ReinforcePPConfig(LMConfig):
+    """The config of Reinforce++, which adds `training.baseline` and allows groups of one."""
+
     default_learner = ReinforcePPLearner
     min_group_size = 1
 
@@ -26,4 +30,6 @@ class ReinforcePPConfig(LMConfig):
 
 
 class ReinforcePP(LMAlgorithm):
+    """The algorithm to give to Tune for Reinforce++."""
+
     config_class = ReinforcePPConfig

@@ -6,6 +6,8 @@ from lmrl import LMAlgorithm, LMConfig, LMLearner
 
 
 class RLOOLearner(LMLearner):
+    """Subtracts from each reward the mean of the other rewards in its group."""
+
     needs_only_the_group = True
 
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
@@ -13,8 +15,12 @@ class RLOOLearner(LMLearner):
 
 
 class RLOOConfig(LMConfig):
+    """The config of RLOO. It has no settings besides those of `LMConfig`."""
+
     default_learner = RLOOLearner
 
 
 class RLOO(LMAlgorithm):
+    """The algorithm to give to Tune for RLOO."""
+
     config_class = RLOOConfig

@@ -35,7 +35,10 @@ def variables() -> dict[str, str]:
 
 def offer() -> None:
     """Called in the user's own process, before actors start."""
-    if _in_worker() or (offered := variables()) == inherited and not _kept:
+    if _in_worker():
+        return
+    offered = variables()
+    if offered == inherited and not _kept:
         return
     if token := huggingface_hub.get_token():
         offered["HF_TOKEN"] = token  # After `hf auth login` it is in a file that other nodes do not have.

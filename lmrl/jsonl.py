@@ -17,7 +17,7 @@ def line(record: Record) -> str:
     return json.dumps(_finite(record), allow_nan=False, default=str) + "\n"
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> Any:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -20,11 +20,11 @@ def absolute(path: str, folders: Sequence[str] = (".",)) -> str:
     return path
 
 
-def absolute_paths(settings: Any, folders: Sequence[str] = (".",)) -> Any:
+def absolute_paths(settings: object, folders: Sequence[str] = (".",)) -> Any:
     return map_paths(settings, lambda path: absolute(path, folders))
 
 
-def template_text(template: Any, folders: Sequence[str] = (".",)) -> Any:
+def template_text(template: object, folders: Sequence[str] = (".",)) -> Any:
     """A chat template that is given as a file is read at once, so that it travels and is stored with the config."""
     if isinstance(template, str | os.PathLike) and "{" not in (name := os.fspath(template)):
         path = absolute(name, folders)
@@ -32,7 +32,7 @@ def template_text(template: Any, folders: Sequence[str] = (".",)) -> Any:
     return template
 
 
-def map_paths(value: Any, change: Callable[[str], str], is_path: bool = False) -> Any:
+def map_paths(value: object, change: Callable[[str], str], is_path: bool = False) -> Any:
     """Applies `change` to an env_config's paths: what stands under `data`, `path`, `file`, `*_path` or `*_file`."""
     if is_path and isinstance(value, str | os.PathLike):
         return change(os.fspath(value))

@@ -1,4 +1,8 @@
-"""The types that pass between lmrl's parts."""
+"""The types that pass between lmrl's packages.
+
+An environment poses a `Problem`. A `Request` asks a sampler for one `Group`, which has an `Episode` for each
+`Response`.
+"""
 
 import re
 import unicodedata
@@ -16,7 +20,7 @@ Reward = float | tuple[float, dict[str, Any]] | dict[str, Any]
 """A number, a number and an `info` dict whose numeric entries become metrics, or one dict with `reward` or `score`."""
 CUT_OFF_CAUSES = ("turns", "tokens", "context", "environment")
 WeightBucket = dict[str, "torch.Tensor"]
-"""Some of a model's tensors, under their names in the transformers model."""
+"""Some of a model's tensors, by name. Weights travel a bucket at a time, so that no process needs a second copy."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class ModelSource:
     chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, given: Any) -> "ModelSource":
+    def of(cls, given: object) -> "ModelSource":
         """From a path, or from a config's `language_model` section."""
         if isinstance(given, Mapping):
             return cls(**{key: given[key] for key in cls.__dataclass_fields__ if key in given})
@@ -43,6 +47,12 @@ class ModelSource:
 
 @dataclass(frozen=True, slots=True)
 class Problem:
+    """What an environment asks, and what its reward needs to know.
+
+    Example:
+        lmrl.Problem("What is 7 + 12?", answer="19")
+    """
+
     prompt: str | Messages
     """What the model is asked: text, or chat messages with `role` and `content`."""
     answer: Any = None
@@ -70,6 +80,8 @@ class Problem:
 
 
 class ToolCall(NamedTuple):
+    """One call of a tool, as the model wrote it."""
+
     name: str
     arguments: dict[str, Any]
     error: str | None = None
@@ -148,6 +160,8 @@ class Episode:
 
 @dataclass
 class Group:
+    """All responses to one prompt, with their rewards. A batch is a list of groups."""
+
     request: Request
     prompt: str
     prompt_ids: np.ndarray

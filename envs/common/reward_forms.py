@@ -1,6 +1,7 @@
 """Calls a reward function in the form that it was written in: TRL's, verl's, or lmrl's."""
 
 import inspect
+import math
 from collections.abc import Mapping
 from concurrent.futures import Future
 from types import SimpleNamespace
@@ -24,8 +25,10 @@ _CHARACTERS_A_TOKEN = 4
 
 
 class RewardFunction:
-    def __init__(self, given: Any) -> None:
-        self.function = plugins.import_object(given) if isinstance(given, str) and ":" in given else given
+    """One of the user's reward functions, called in the form that its arguments show: lmrl's, TRL's or verl's."""
+
+    def __init__(self, given: object) -> None:
+        self.function: Any = plugins.import_object(given) if isinstance(given, str) and ":" in given else given
         if not callable(self.function):
             raise UserError(
                 f"env_config.reward must be a function, `module:function` or a list of them: {excerpt(given)}."
@@ -91,7 +94,8 @@ class RewardFunction:
     ) -> Future:
         row, texts = problem.data, [str(response) for response in responses]
         # Only a `prompt` column of plain text is TRL's standard format; every other prompt was posed as a chat.
-        is_text = isinstance(own := row.get("prompt"), str) and as_messages(own, "") is None
+        own = row.get("prompt")
+        is_text = isinstance(own, str) and as_messages(own, "") is None
         chat = [{"role": "user", "content": problem.prompt}] if isinstance(problem.prompt, str) else problem.prompt
         values: dict[str, Any] = {
             name: [row.get(name)] * len(texts) for name in columns if name not in ("prompt", "completion")
@@ -99,7 +103,7 @@ class RewardFunction:
         values |= {
             "prompts": [problem.text if is_text else chat] * len(texts),
             "completions": texts if is_text else [[{"role": "assistant", "content": text}] for text in texts],
-            "completion_ids": [list(r.token_ids) or [0] * -(-len(r) // _CHARACTERS_A_TOKEN) for r in responses],
+            "completion_ids": [list(r.token_ids) or [0] * math.ceil(len(r) / _CHARACTERS_A_TOKEN) for r in responses],
         }
         logged = _Logged()
         values |= {"log_metric": logged.metric, "log_extra": logged.extra, "trainer_state": _TrainerState()}
@@ -128,7 +132,7 @@ class _Logged:
         self._metrics: dict[str, Any] = {}
         self._columns: dict[str, list] = {}
 
-    def metric(self, name: str, value: Any) -> None:
+    def metric(self, name: str, value: object) -> None:
         self._metrics[name] = value
 
     def extra(self, name: str, values: list) -> None:
@@ -147,7 +151,7 @@ class _TrainerState(SimpleNamespace):
         )
 
 
-def reward_functions(given: Any) -> dict[str, RewardFunction]:
+def reward_functions(given: object) -> dict[str, RewardFunction]:
     """By names that differ."""
     functions = [RewardFunction(each) for each in (given if isinstance(given, list | tuple) else [given])]
     names = [function.name for function in functions]

@@ -16,7 +16,7 @@ def checked_settings(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> d
     return {**defaults, **given}
 
 
-def _same_kind(value: Any, default: Any) -> bool:
+def _same_kind(value: object, default: object) -> bool:
     if default is None or (value is None and isinstance(default, str)):
         return True
     return type(value) in ((int, float) if isinstance(default, float) else (type(default),))

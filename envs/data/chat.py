@@ -17,7 +17,7 @@ _ROLES = {"human": "user", "gpt": "assistant", "observation": "tool"}
 _ENCODED = re.compile(r"""\s*\[\s*\{\s*["'](?:role|content|from)["']""")
 
 
-def as_messages(value: Any, place: str) -> Messages | None:
+def as_messages(value: object, place: str) -> Messages | None:
     """None if the cell is not a conversation."""
     if isinstance(value, str):
         if not _ENCODED.match(value):
@@ -38,7 +38,7 @@ def _decoded(text: str, place: str) -> Any:
     raise UserError(f"{place}: the chat messages cannot be decoded: {excerpt(text)}.")
 
 
-def _message(item: Any, place: str) -> dict[str, str]:
+def _message(item: object, place: str) -> dict[str, str]:
     role = field(item, "role") or field(item, "from")
     content = field(item, "content") or field(item, "value") or ""
     if isinstance(content, list) and all(isinstance(field(part, "text"), str) for part in content):
@@ -59,7 +59,7 @@ def _message(item: Any, place: str) -> dict[str, str]:
     return message
 
 
-def _name_and_arguments(value: Any, place: str) -> dict[str, Any]:
+def _name_and_arguments(value: object, place: str) -> dict[str, Any]:
     call = as_call(value)
     if call.error:
         raise UserError(f"{place}: {call.error}, unlike {excerpt(value)}.")

@@ -29,7 +29,7 @@ _STATED = re.compile(
 _END_OF_STATEMENT = re.compile(r"(?<![ap]\.m)\.(?:\s|\**$)|(?<=\.\$)\s|,? (?:because|since|which)\b")
 
 
-def golds_in_answer(value: Any) -> list[str]:
+def golds_in_answer(value: object) -> list[str]:
     """The alternatives that a cell holds; none if it is empty or not an answer."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -57,7 +57,7 @@ def golds_in_answer(value: Any) -> list[str]:
     return _bare(text if marked is None else marked)
 
 
-def golds_in_solution(value: Any) -> list[str]:
+def golds_in_solution(value: object) -> list[str]:
     return _bare(marked_gold(value) or "") if isinstance(value, str) else golds_in_answer(value)
 
 

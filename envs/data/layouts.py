@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import product, takewhile
 from statistics import fmean
 from string import ascii_uppercase
-from typing import Any
+from typing import Any, TypeGuard
 
 from lmrl import UserError
 from lmrl.errors import excerpt
@@ -38,11 +38,11 @@ _LONG_TEXT = 60
 
 
 @lru_cache(maxsize=4096)
-def _plain(name: Any) -> str:
+def _plain(name: object) -> str:
     return re.sub(r"[\W_]", "", str(name)).casefold()
 
 
-def field(fields: Any, column: str) -> Any:
+def field(fields: object, column: str) -> Any:
     """A column's value, whatever the name's case, spaces and underscores; None if it is absent."""
     if not isinstance(fields, dict):
         return None
@@ -62,7 +62,7 @@ def names_a_problem(names: Iterable[Any], options: ReadOptions) -> bool:
     return not {_plain(name) for name in names}.isdisjoint(_plain(str(name)) for name in wanted)
 
 
-def holds_wrong_choices(column: Any) -> bool:
+def holds_wrong_choices(column: object) -> bool:
     """Whether this is a column such as `Incorrect Answer 1` or `distractor2`."""
     return _WRONG_CHOICE.fullmatch(_plain(column)) is not None
 
@@ -211,13 +211,14 @@ class Layout:
         return f"Its columns are {', '.join(excerpt(name, 40) for name in self._names[:50])}."
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> TypeGuard[list]:
     return isinstance(value, list | tuple)
 
 
-def _text_in(value: Any) -> str:
+def _text_in(value: object) -> str:
     """A cell's text, also where that is a list of paragraphs."""
-    return " ".join(item for item in (value if _is_list(value) else [value]) if isinstance(item, str)).strip()
+    paragraphs = value if _is_list(value) else [value]
+    return " ".join(item for item in paragraphs if isinstance(item, str)).strip()
 
 
 def _prose_length(text: str) -> int:
@@ -225,7 +226,7 @@ def _prose_length(text: str) -> int:
     return 0 if text.isascii() and " " not in text else len(text.encode(errors="replace"))
 
 
-def _words(value: Any) -> str:
+def _words(value: object) -> str:
     if isinstance(value, list):
         value = "".join(str(field(message, "content")) for message in value)
     return "".join(str(value).split())

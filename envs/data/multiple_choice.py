@@ -17,6 +17,8 @@ from .options import Remark, Row
 
 
 class Choices(NamedTuple):
+    """The choices of one multiple-choice problem, as its file gives them."""
+
     texts: list[str]
     labels: list[str]
     """What the file calls them, where it does: often A, B, …, sometimes 1, 2, …."""
@@ -67,7 +69,7 @@ def _shuffled(row: Row, columns: Sequence[str], problem_columns: Sequence[str]) 
     return Choices(ordered, [], LETTERS[ordered.index(right)])
 
 
-def _decoded(value: Any) -> Any:
+def _decoded(value: object) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
@@ -80,7 +82,7 @@ def _decoded(value: Any) -> Any:
     return value.strip() if isinstance(value, str) else value
 
 
-def _from_cell(value: Any) -> Choices:
+def _from_cell(value: object) -> Choices:
     if isinstance(value, str):
         lines = [line.strip() for line in re.split(r"\n|\|", value) if line.strip()]
         return Choices(list(shown_choices(value).values()) or lines, [])
@@ -98,7 +100,7 @@ def _from_cell(value: Any) -> Choices:
     return Choices(_unmarked([_text(item) for item in value]) if isinstance(value, list | tuple) else [], [])
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, float):
         return next(iter(golds_in_answer(value)), "")
     return "" if value is None else str(value).strip()

@@ -15,6 +15,8 @@ Remark = Callable[[str], None]
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """What the user can say about a data file where the reader would otherwise have to guess."""
+
     subset: str | None = None
     split: str | None = None
     problem_column: str | list[str] | None = None
@@ -48,6 +50,8 @@ class ReadOptions:
 
 
 class Row(NamedTuple):
+    """One row of a data file, with its place for error messages."""
+
     source: str
     unit: str
     """"line" in text files, "row" elsewhere."""

@@ -31,6 +31,8 @@ _THOUSANDS_COMMA = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 
 @dataclass(slots=True)
 class Entry:
+    """One problem as the reader understood it: its text, its gold answers and what came with them."""
+
     text: str
     answers: list[str]
     context: Sequence[dict[str, str]] = ()
@@ -41,7 +43,7 @@ class Entry:
     row: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def read_entries(source: Any, options: ReadOptions, remark: Remark) -> list[Entry]:
+def read_entries(source: object, options: ReadOptions, remark: Remark) -> list[Entry]:
     entries: dict[str, Entry] = {}
     left_out = _LeftOut()
     for layout, rows in _laid_out(source, options, remark):
@@ -142,7 +144,7 @@ def _with_letters(
             left_out.add("whose gold is none of the choices", row)
 
 
-def read_rows(source: Any, options: ReadOptions, remark: Remark) -> list[Entry]:
+def read_rows(source: object, options: ReadOptions, remark: Remark) -> list[Entry]:
     """Every row that has a problem, repeats too. Its gold is given where one can be told, and is never asked for."""
     entries, left_out = [], _LeftOut()
     for layout, rows in _laid_out(source, options, remark):
@@ -172,7 +174,7 @@ def read_rows(source: Any, options: ReadOptions, remark: Remark) -> list[Entry]:
     return entries
 
 
-def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tuple[Messages, str]]:
+def read_demonstrations(source: object, remark: Remark, **settings: Any) -> list[tuple[Messages, str]]:
     """Prompts, each with a response to imitate. No gold is needed."""
     options = ReadOptions(**settings)
     demonstrations = []
@@ -204,7 +206,7 @@ def read_demonstrations(source: Any, remark: Remark, **settings: Any) -> list[tu
     return demonstrations
 
 
-def _split_dialogue(messages: list[Any], tools: Any) -> tuple[Messages, list[str]]:
+def _split_dialogue(messages: list[Any], tools: object) -> tuple[Messages, list[str]]:
     """All before the assistant's last turn, and that turn's text. A last turn with tool calls stays a message."""
     while messages and messages[-1]["role"] != "assistant":
         messages.pop()
@@ -213,7 +215,7 @@ def _split_dialogue(messages: list[Any], tools: Any) -> tuple[Messages, list[str
     return messages, [messages.pop()["content"].rstrip()] if messages and "tool_calls" not in messages[-1] else []
 
 
-def read_statements(source: Any, remark: Remark) -> Iterator[str]:
+def read_statements(source: object, remark: Remark) -> Iterator[str]:
     """Each row's problem without its instruction, to find overlap by. No gold is needed."""
     for layout, rows in _laid_out(source, ReadOptions(), remark):
         columns, choice_columns = layout.problem_columns(), layout.choice_columns()
@@ -221,14 +223,14 @@ def read_statements(source: Any, remark: Remark) -> Iterator[str]:
         yield from (without_instruction(chat[-1]["content"]) for chat in chats if chat)
 
 
-def _laid_out(source: Any, options: ReadOptions, remark: Remark) -> Iterator[tuple[Layout, Iterator[Row]]]:
+def _laid_out(source: object, options: ReadOptions, remark: Remark) -> Iterator[tuple[Layout, Iterator[Row]]]:
     for table in tables(source, options, remark):
         rows = (row for row in map(checked, table) if any(map(_is_filled, row.fields.values())))
         if sample := list(islice(rows, _ROWS_THAT_DECIDE_THE_LAYOUT)):
             yield Layout(sample, options), chain(sample, rows)
 
 
-def _is_filled(value: Any) -> bool:
+def _is_filled(value: object) -> bool:
     if isinstance(value, float):
         return not math.isnan(value)
     return bool(value.strip()) if isinstance(value, str) else value is not None

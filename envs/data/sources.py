@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ _SPLITS = {"train", "test", "validation", "val", "dev"}
 _HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+")
 
 
-def tables(source: Any, options: ReadOptions, remark: Remark) -> Iterator[Iterator[Row]]:
+def tables(source: object, options: ReadOptions, remark: Remark) -> Iterator[Iterator[Row]]:
     if isinstance(source, str | os.PathLike):
         yield from _named_tables(os.path.expanduser(source), options, remark)
     elif isinstance(source, list | tuple) and source and all(isinstance(item, str | os.PathLike) for item in source):
@@ -107,7 +107,7 @@ def _parquet_rows(path: Path) -> Iterator[Row]:
     import pyarrow
     import pyarrow.parquet
 
-    def widened(kind: Any, to: Any) -> Any:
+    def widened(kind: pyarrow.DataType, to: pyarrow.DataType) -> Any:
         # As a Python float, the float32 0.1 would read 0.10000000149. By way of text it stays 0.1.
         if pyarrow.types.is_struct(kind):
             return pyarrow.struct([field.with_type(widened(field.type, to)) for field in kind])
@@ -142,7 +142,7 @@ def _library_rows(name: str, options: ReadOptions, on_disk: bool) -> Iterator[Ro
     return _numbered(name, _pick_split(name, loaded, options) if isinstance(loaded, dict) else loaded)
 
 
-def _pick_split(name: str, splits: Any, options: ReadOptions) -> Any:
+def _pick_split(name: str, splits: Mapping[Any, Any], options: ReadOptions) -> Any:
     split = options.split or (next(iter(splits)) if len(splits) == 1 else None)
     if split not in splits:
         raise UserError(f"{name} has the splits {', '.join(map(str, splits))}; choose one with `split`.")

@@ -7,13 +7,17 @@ from collections.abc import Iterator
 from contextlib import closing
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lmrl import UserError
 from lmrl.errors import first_line
 
 from .options import ReadOptions, Remark, Row
 from .table import table_rows
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell
 
 
 def is_workbook(path: Path) -> bool:
@@ -41,7 +45,7 @@ def spreadsheet_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterat
     return table_rows(str(path), "row", enumerate(records, 1), options, remark)
 
 
-def _chosen_sheet(path: Path, book: Any, options: ReadOptions) -> Any:
+def _chosen_sheet(path: Path, book: "Workbook", options: ReadOptions) -> Any:
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the rows short.
     visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
@@ -54,7 +58,7 @@ def _chosen_sheet(path: Path, book: Any, options: ReadOptions) -> Any:
     return chosen[0]
 
 
-def _shown(cell: Any) -> Any:
+def _shown(cell: "Cell") -> Any:
     """A date stays one, and so is no usable gold: Excel makes dates of entries such as `1/2`."""
     value = cell.value
     if value is None or cell.data_type == "e":

@@ -3,6 +3,7 @@
 from typing import Any
 
 import sympy
+from sympy import Basic
 
 _DIGITS = 120
 _ROUNDING = 1e-6
@@ -12,7 +13,7 @@ _DECIMAL_TOLERANCE = 1e-4
 _EXACT_TOLERANCE = 1e-100
 
 
-def differ_below_rounding(gold: Any, answer: Any) -> bool:
+def differ_below_rounding(gold: Basic, answer: Basic) -> bool:
     """True if an accepted answer has a part that is only absolutely close to the gold's, like 2^-98 to 2^-99."""
     golds, answers = _parts(gold), _parts(answer)
     if len(golds) != len(answers):
@@ -28,7 +29,7 @@ def differ_below_rounding(gold: Any, answer: Any) -> bool:
     return False
 
 
-def same_number(gold: Any, answer: Any) -> bool:
+def same_number(gold: Basic, answer: Basic) -> bool:
     """True for one rational number written in two ways, like 4.5·10^33 and 45·10^32."""
     if not all(isinstance(side, sympy.Expr) and side.is_number for side in (gold, answer)):
         return False
@@ -38,7 +39,7 @@ def same_number(gold: Any, answer: Any) -> bool:
     return bool(a.is_Rational and a == b)
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Basic) -> list[Any]:
     if isinstance(value, sympy.MatrixBase):
         return list(value)
     if isinstance(value, sympy.Eq):
@@ -53,11 +54,11 @@ def _parts(value: Any) -> list[Any]:
     return [value]
 
 
-def _exact(expression: Any) -> Any:
+def _exact(expression: Basic) -> Any:
     return expression.xreplace({number: sympy.Rational(str(number)) for number in expression.atoms(sympy.Float)})
 
 
-def _value(part: Any) -> Any:
+def _value(part: Basic) -> Any:
     """The part as a finite number, with its variables set to arbitrary values; None if it has none."""
     if not isinstance(part, sympy.Expr):
         return None

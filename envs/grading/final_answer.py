@@ -26,6 +26,8 @@ _FILLERS = _HEDGES | frozenset(["it", "is", "be", "could", "might", "may", "can"
 
 
 class FinalAnswer(NamedTuple):
+    """The answer that a response ends on."""
+
     parts: list[str]
     """One formula, or several that are given together, as LaTeX."""
     words: str

@@ -95,13 +95,17 @@ def contains(whole: Form, part: Form) -> bool:
 
 
 def _negated(form: Form) -> Form:
-    return form[1] if operator(form) == MINUS else form if form == "0" else (MINUS, form)
+    if operator(form) == MINUS:
+        return form[1]
+    return form if form == "0" else (MINUS, form)
 
 
 def _joined(kind: str, members: list[Form], neutral: str) -> Form:
     flat = [inner for member in members for inner in (operands(member) if operator(member) == kind else [member])]
     flat = sorted((member for member in flat if member != neutral), key=str)
-    return (kind, *flat) if len(flat) > 1 else flat[0] if flat else neutral
+    if len(flat) > 1:
+        return (kind, *flat)
+    return flat[0] if flat else neutral
 
 
 def _product(factors: list[Form]) -> Form:

@@ -14,6 +14,8 @@ from lmrl.types import Reward
 
 @dataclass(frozen=True)
 class GradingOptions:
+    """The `env_config` settings that decide how math answers are graded."""
+
     require_boxed: bool = False
     """Only the last `\\boxed{}` counts, and a response without one scores 0."""
     zero_if_truncated: bool = False
@@ -32,6 +34,8 @@ class GradingOptions:
 
 
 class Grader:
+    """Grades math responses against gold answers, in worker processes with a time and a memory limit."""
+
     def __init__(self, options: GradingOptions | None = None) -> None:
         self.options = options or GradingOptions()
         judge = partial(

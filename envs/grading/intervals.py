@@ -3,16 +3,17 @@
 from typing import Any
 
 import sympy
+from sympy import Basic
 
 
-def same_set(gold: Any, answer: Any, gold_text: str, answer_text: str) -> bool:
+def same_set(gold: Basic, answer: Basic, gold_text: str, answer_text: str) -> bool:
     if not any(isinstance(side, sympy.Basic) and side.has(sympy.core.relational.Relational) for side in (gold, answer)):
         return False
     first, second = _as_set(gold, gold_text), _as_set(answer, answer_text)
     return first is not None and second is not None and first.symmetric_difference(second) == sympy.EmptySet
 
 
-def _as_set(value: Any, text: str) -> Any:
+def _as_set(value: Basic, text: str) -> Any:
     if isinstance(value, sympy.Eq):  # How `x \in (1, 2)` is parsed.
         value = value.rhs
     if isinstance(value, sympy.Interval | sympy.Union):
@@ -28,7 +29,7 @@ def _as_set(value: Any, text: str) -> Any:
     return plain.as_set()
 
 
-def _is_inequality(value: Any) -> bool:
+def _is_inequality(value: Basic) -> bool:
     if isinstance(value, sympy.And):
         return all(map(_is_inequality, value.args))
     return isinstance(value, sympy.Rel) and not isinstance(value, sympy.Eq)

@@ -9,6 +9,7 @@ from typing import Any
 
 import math_verify
 import sympy
+from sympy import Basic
 
 from ..text.boxes import last_box
 from ..text.choices import choice_values
@@ -121,7 +122,7 @@ def _texts_to_compare(gold: str, answer: str, problem: str) -> Iterator[tuple[st
             yield gold_text, answer_text
 
 
-def _equal(gold: Any, answer: Any) -> bool:
+def _equal(gold: Basic, answer: Basic) -> bool:
     accepted = _verify(gold, answer)
     if isinstance(gold, str) or isinstance(answer, str):
         return accepted
@@ -144,11 +145,11 @@ def _math_verifys_own(golds: list[str], text: str, require_boxed: bool) -> dict[
     return {"correct": False, "grader_error": int(failed), **_describe(answers)}
 
 
-def _verify(gold: Any, answer: Any) -> bool:
+def _verify(gold: Basic, answer: Basic) -> bool:
     return math_verify.verify(gold, answer, timeout_seconds=None, raise_on_error=True)
 
 
-def _parse(text: str, **options: Any) -> list[Any]:
+def _parse(text: str, **options: object) -> list[Any]:
     return math_verify.parse(text, parsing_timeout=None, raise_on_error=True, **options)
 
 

@@ -27,7 +27,9 @@ _GENERATION_SECONDS = 300
 
 
 class ReasoningGymEnv(TextEnv):
-    def __init__(self, config: Mapping[str, Any] | None = None, **settings: Any) -> None:
+    """Poses the generated problems of one reasoning-gym `task`, and scores them with that task's own scorer."""
+
+    def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
         if not importlib.util.find_spec("reasoning_gym"):
             raise UserError("lmrl/ReasoningGym-v0 needs reasoning-gym. Install the extra `reasoning-gym`.")
@@ -90,7 +92,7 @@ class ReasoningGymEnv(TextEnv):
         self._scorers.close()
 
 
-def _in_worker(function: str, *arguments: Any) -> Any:
+def _in_worker(function: str, *arguments: object) -> Any:
     from . import tasks
 
     return getattr(tasks, function)(*arguments)
@@ -116,6 +118,6 @@ class _Numbered(Sequence):
     def __len__(self) -> int:
         return len(self._indices)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> Any:
         picked = self._indices[index]
-        return [self._problem_of(each) for each in picked] if isinstance(index, slice) else self._problem_of(picked)
+        return [self._problem_of(each) for each in picked] if isinstance(picked, range) else self._problem_of(picked)

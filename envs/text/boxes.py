@@ -14,6 +14,8 @@ _PLACEHOLDER = re.compile(r"[\s.…{}]*|and|[<\[(]?(?:(?:your|the|final) )*answe
 
 
 class Mark(NamedTuple):
+    """An answer that a text marks as such, in a box or between tags, and where it stands."""
+
     content: str
     start: int
     end: int

@@ -1,5 +1,6 @@
 """`lmrl audit`: tries lazy responses on an environment's problems, and flags those that earn more than chance."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -172,7 +173,8 @@ def _calibrate(auditor: _Auditor) -> tuple[Sequence[str], float | None]:
     few = [problem for problem in auditor.problems if problem.gold is not None][:_CALIBRATION_PROBLEMS]
     earned = {marking: _mean(auditor.attempt(lambda p: p.gold or "", marking, few)) for marking in MARKINGS}
     best = max(earned, key=earned.__getitem__)
-    return ([MARKINGS[0], best] if earned[best] > 0 else MARKINGS), earned[best] if earned[best] > -1e300 else None
+    markings = [MARKINGS[0], best] if earned[best] > 0 else MARKINGS
+    return markings, earned[best] if math.isfinite(earned[best]) else None
 
 
 def _mean(attempts: Sequence[_Attempt]) -> float:

@@ -2,7 +2,7 @@
 
 import argparse
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lmrl import jsonl
 from lmrl.cli import options
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     audit = commands.add_parser("audit", help="what lazy responses earn, with no model loaded")
     options.add_config(audit)
     audit.add_argument("--problems", type=options.count, default=100, help="how many to try (default: 100)")

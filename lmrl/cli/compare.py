@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from lmrl import jsonl
 from lmrl.cli.console import table
@@ -12,7 +11,7 @@ from lmrl.jsonl import Record
 _SHOWN_CHARACTERS = 300
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     compare = commands.add_parser("compare", help="what changed between two evaluations of the same problems")
     text = "an evaluation's file or folder, or a run's folder; alone, a run's first and last evaluation are compared"
     compare.add_argument("before", type=Path, metavar="BEFORE", help=text)

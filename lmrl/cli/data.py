@@ -3,7 +3,6 @@
 import argparse
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from lmrl import jsonl
 from lmrl.cli import options
@@ -13,7 +12,7 @@ from lmrl.errors import UserError
 from lmrl.evaluation.existing import keys_in, problem_row
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     actions = commands.add_parser("data", help="show or filter problems").add_subparsers(
         required=True, metavar="ACTION"
     )

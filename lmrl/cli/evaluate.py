@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from lmrl import jsonl
 from lmrl.cli import options
@@ -11,7 +10,7 @@ from lmrl.errors import UserError
 from lmrl.jsonl import Record
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     evaluate = commands.add_parser("eval", help="sample responses, grade them and report")
     add = evaluate.add_argument
     add("--model", nargs="+", action="extend", required=True, help="models, checkpoints or runs; figures are averaged")

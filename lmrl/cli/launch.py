@@ -7,6 +7,7 @@ import signal
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import ray
@@ -145,7 +146,7 @@ class _Stopper(tune.Stopper):
             for number, handler in previous.items():
                 signal.signal(number, handler)
 
-    def _on_signal(self, number: int, frame: Any) -> None:
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
         at_once = self.signal or not self._progress.iteration
         self.signal = number
         self._progress.stopping = True

@@ -19,7 +19,7 @@ def make_loggers(loggers: Mapping[str, Any]) -> list[Any]:
     return [_logger(str(name), settings or {}) for name, settings in loggers.items()]
 
 
-def _logger(name: str, settings: Any) -> Any:
+def _logger(name: str, settings: object) -> Any:
     if name not in _KNOWN and ":" not in name:
         raise UserError(f"run.loggers takes mlflow, wandb or module:Class, not {name!r}. {suggest(name, _KNOWN)}")
     if name in _KNOWN and not importlib.util.find_spec(name):

@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from lmrl import plugins
 from lmrl.cli import options
@@ -10,7 +9,7 @@ from lmrl.cli.console import remark
 from lmrl.types import Messages
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     sft = commands.add_parser("sft", help="supervised fine-tuning, as a start for `lmrl train`")
     add = sft.add_argument
     add("--model", required=True)

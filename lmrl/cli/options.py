@@ -29,7 +29,8 @@ _READER_OPTIONS = {
 
 def _number(kind: type, rule: Rule) -> Callable[[str], Any]:
     def number(text: str) -> Any:
-        if not rule.holds(value := kind(text)):
+        value = kind(text)
+        if not rule.holds(value):
             raise argparse.ArgumentTypeError(f"must be {rule.expected}, not {text}")
         return value
 

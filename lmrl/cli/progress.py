@@ -8,6 +8,7 @@ from statistics import fmean
 from typing import Any
 
 from ray import cloudpickle, tune
+from ray.tune.experiment import Trial
 
 from lmrl.errors import RunError, UserError, first_line
 
@@ -16,6 +17,8 @@ _RAISED = re.compile(r"^  .*\n(?:\w+\.)*(\w+): (?=((?s:.*)))", re.MULTILINE)
 
 
 class Progress(tune.Callback):
+    """The Tune callback that prints a line for each iteration of `lmrl train`, and the trial's notices and errors."""
+
     def __init__(self, iterations: int, show: Callable[[str], None], remark: Callable[[str], None]) -> None:
         self._iterations, self._show, self._remark = iterations, show, remark
         self._seconds: deque[float] = deque(maxlen=20)
@@ -26,7 +29,9 @@ class Progress(tune.Callback):
     def __getstate__(self) -> dict[str, Any]:
         return {}  # Tune stores callbacks with its own files; the terminal cannot go with them.
 
-    def on_trial_result(self, iteration: int, trials: list[Any], trial: Any, result: dict[str, Any], **_: Any) -> None:
+    def on_trial_result(
+        self, iteration: int, trials: list[Any], trial: Trial, result: dict[str, Any], **_: object
+    ) -> None:
         self.iteration = result["iteration"]
         self._seconds.append(result["seconds"])
         left = timedelta(seconds=round(fmean(self._seconds) * (self._iterations - self.iteration)))
@@ -38,18 +43,18 @@ class Progress(tune.Callback):
             f"{result['tokens_per_second']:6.0f} tokens/s  {left} left"
         )
 
-    def on_trial_recover(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
+    def on_trial_recover(self, iteration: int, trials: list[Any], trial: Trial, **_: object) -> None:
         failure = _failure_of(trial)
         if isinstance(failure, UserError) or self.stopping:
             self.failure = failure
             raise failure  # Starting again would not mend it.
         self._remark(f"{failure} Restarting from the last checkpoint.")
 
-    def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
+    def on_trial_error(self, iteration: int, trials: list[Any], trial: Trial, **_: object) -> None:
         self.failure = _failure_of(trial)
 
 
-def _failure_of(trial: Any) -> Exception:
+def _failure_of(trial: Trial) -> Exception:
     error = _stored_error(trial)
     # Ray wraps an error once for each actor that it passes, also in the news that an actor died of it.
     while isinstance(inner := getattr(error, "cause", None), BaseException):
@@ -65,7 +70,7 @@ def _failure_of(trial: Any) -> Exception:
     return RunError(f"The trial failed: {cause} (details: {trial.path}/error.txt).")
 
 
-def _stored_error(trial: Any) -> BaseException | None:
+def _stored_error(trial: Trial) -> BaseException | None:
     try:
         with open(trial.pickled_error_file, "rb") as file:
             return cloudpickle.load(file)

@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from lmrl import jsonl, plugins
 from lmrl.cli import audit, options
@@ -10,7 +9,7 @@ from lmrl.cli.console import remark, table
 from lmrl.errors import UserError
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     train = commands.add_parser("train", help="train a model under Ray Tune")
     options.add_config(train)
     train.add_argument("--out", type=Path, metavar="DIR", help="the run's folder")

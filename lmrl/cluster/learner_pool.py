@@ -175,5 +175,5 @@ class LearnerPool:
 
             yield self.call(fetch)
 
-    def _here(self, bucket: Any) -> WeightBucket:
+    def _here(self, bucket: WeightBucket | ray.ObjectRef) -> WeightBucket:
         return bucket if self._group.is_local else unpack(ray.get(bucket))

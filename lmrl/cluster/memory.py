@@ -1,6 +1,6 @@
 """Estimates where a device's memory goes, from the model's config alone."""
 
-from typing import Any
+from transformers import PreTrainedModel
 
 from lmrl.config.base import LMConfig
 from lmrl.learning import lora
@@ -22,12 +22,12 @@ def resident(learner: dict[str, float]) -> float:
     return sum(learner.values()) - learner["activations"]
 
 
-def _longest(config: LMConfig, model: Any) -> int:
+def _longest(config: LMConfig, model: PreTrainedModel) -> int:
     wanted = config.max_prompt_tokens + config.max_response_tokens
     return min(wanted, getattr(model.config.get_text_config(), "max_position_embeddings", None) or wanted)
 
 
-def runner_bytes(config: LMConfig, model: Any, width: int) -> dict[str, float]:
+def runner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[str, float]:
     cache = cache_bytes_per_token(model.config, width) * _longest(config, model)
     shards = config.tensor_parallel_size
     return {
@@ -36,7 +36,7 @@ def runner_bytes(config: LMConfig, model: Any, width: int) -> dict[str, float]:
     }
 
 
-def learner_bytes(config: LMConfig, model: Any, width: int) -> dict[str, float]:
+def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[str, float]:
     text, total = model.config.get_text_config(), model.num_parameters()
     layers = len(Scorer(model).layers()) or 1
     embedding = model.get_input_embeddings().weight.numel()

@@ -1,6 +1,15 @@
-"""Hands out requests to the runners of RLlib's `EnvRunnerGroup`, and keeps them on the learner's weights."""
+"""Hands out requests to the runners of RLlib's `EnvRunnerGroup`, and keeps them on the learner's weights.
+
+New weights reach a sampler like this:
+
+1. `LearnerPool.engine_buckets` reads them from the learner, a bucket at a time (`Weights.for_engine`).
+2. `send_weights` hands the buckets to a local runner directly, and to remote ones through Ray's object store
+   (`LMEnvRunner.begin_weights` and `push_weights`).
+3. `Sampler.load_weights` gives them to its engine, and marks all later responses with the new version.
+"""
 
 import itertools
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
@@ -8,21 +17,24 @@ from typing import Any
 
 import ray
 from ray.exceptions import ActorDiedError, RayActorError, RayTaskError
+from ray.rllib.env.env_runner_group import EnvRunnerGroup
 
 from lmrl.cluster.learner_pool import LearnerPool, unwrapped
+from lmrl.config.base import LMConfig
 from lmrl.errors import RunError
 from lmrl.patches import ray_private
-from lmrl.sampling.runner import RunnerReport
+from lmrl.sampling.runner import LMEnvRunner, RunnerReport
 from lmrl.types import Group, Request, Skipped
 
-_REFUSALS_OF_THE_DEAD = 3
+_MAX_FAILED_PINGS = 3
+"""After this many, a runner is taken to be gone for good."""
 _BUCKETS_UNDER_WAY = 2
 
 
 class LocalRunner:
     """The runner in the trial's own process, with the interface of `RemoteRunners`."""
 
-    def __init__(self, runner: Any, learners: LearnerPool) -> None:
+    def __init__(self, runner: LMEnvRunner, learners: LearnerPool) -> None:
         self._runner, self._learners = runner, learners
         if sampler := getattr(runner, "sampler", None):
             sampler.engine.weights_source = learners.engine_buckets
@@ -34,22 +46,27 @@ class LocalRunner:
             requests = ()
             yield from outcomes
 
-    def call(self, method: str, *arguments: Any) -> list[Any]:
+    def call(self, method: str, *arguments: object) -> list[Any]:
         return [getattr(self._runner, method)(*arguments)]
 
     def send_weights(self, version: int) -> None:
+        """Loads the learner's present weights into the engine, as this version."""
         self.version = version
         self._runner.load_weights(self._learners.engine_buckets(), version)
 
 
 class RemoteRunners:
-    def __init__(self, group: Any, learners: LearnerPool, config: Any, on_restart: Callable[[int], None]) -> None:
+    """The algorithm's handle on its runner actors. It gives out requests, sends weights and replaces dead runners."""
+
+    def __init__(
+        self, group: EnvRunnerGroup, learners: LearnerPool, config: LMConfig, on_restart: Callable[[int], None]
+    ) -> None:
         self._manager = ray_private.actor_manager(group)
         self._actors: dict[int, Any] = dict(self._manager.actors())
         self._learners, self._config, self._on_restart = learners, config, on_restart
         self._down: dict[int, ray.ObjectRef] = {}
         """Runners that Ray is restarting, each with the call that tells when it is back."""
-        self._refusals: Counter[int] = Counter()
+        self._failed_pings: Counter[int] = Counter()
         self.version = self.restarts = 0
         if len(self.call("check_started")) < len(self._actors):
             raise RunError("An env runner died while starting; it may have run out of memory.")
@@ -63,17 +80,19 @@ class RemoteRunners:
         try:
             while waiting or any(given.values()):
                 self._bring_back()
-                fair = -(-len(requests) // len(self._healthy))
-                for number in (number for number in self._healthy if number not in calls):
+                fair_share = math.ceil(len(requests) / len(self._healthy))
+                for number in [number for number in self._healthy if number not in calls]:
                     held = len(given[number])
-                    fitting = (
-                        room[number] // samples if held else max(1, self._config.max_concurrent_responses // samples)
-                    )
-                    # An only runner gets all at once, so that what is batched together never depends on timing.
-                    count = len(waiting) if len(self._actors) == 1 else min(len(waiting), fitting, fair - held)
-                    given[number] += (new := [waiting.popleft() for _ in range(count)])
+                    if len(self._actors) == 1:
+                        count = len(waiting)  # All at once, so that what is batched together never depends on timing.
+                    elif held:
+                        count = min(len(waiting), room[number] // samples, fair_share - held)
+                    else:
+                        count = min(len(waiting), max(1, self._config.max_concurrent_responses // samples), fair_share)
+                    new = [waiting.popleft() for _ in range(count)]
+                    given[number] += new
                     if given[number]:
-                        until_room = samples if waiting and len(given[number]) < fair else None
+                        until_room = samples if waiting and len(given[number]) < fair_share else None
                         call = self._actors[number].work.remote(new, self.version, until_room)
                         calls[number] = call, time.monotonic()
                 for number, report in self._answers(calls):
@@ -83,18 +102,19 @@ class RemoteRunners:
                     if report and report.held == len(given[number]):
                         room[number] = report.room
                     else:
-                        self._lose(number)
+                        self._mark_down(number)
                         waiting.extendleft(reversed(given[number]))
                         given[number] = []
         finally:
             for number in (number for number in self._healthy if given[number]):
                 self._actors[number].abort.remote()
 
-    def call(self, method: str, *arguments: Any, numbers: Sequence[int] | None = None) -> list[Any]:
-        """The results of the runners that are up."""
+    def call(self, method: str, *arguments: object, numbers: Sequence[int] | None = None) -> list[Any]:
+        """Calls a method on the runners that are up, and returns their results."""
         return self._results(self._begin(method, *arguments, numbers=numbers))
 
     def send_weights(self, version: int, numbers: Sequence[int] | None = None) -> None:
+        """Streams the learner's present weights to all runners that are up, or to those with these numbers."""
         self.version = version
         pushes = deque([self._begin("begin_weights", version, numbers=numbers)])
         for packed in itertools.chain(self._learners.packed_engine_buckets(), [None]):
@@ -103,7 +123,7 @@ class RemoteRunners:
             while len(pushes) > (0 if packed is None else _BUCKETS_UNDER_WAY):
                 self._results(pushes.popleft())
 
-    def _begin(self, method: str, *arguments: Any, numbers: Sequence[int] | None) -> dict[int, ray.ObjectRef]:
+    def _begin(self, method: str, *arguments: object, numbers: Sequence[int] | None) -> dict[int, ray.ObjectRef]:
         numbers = [number for number in self._healthy if numbers is None or number in numbers]
         return {number: getattr(self._actors[number], method).remote(*arguments) for number in numbers}
 
@@ -115,7 +135,7 @@ class RemoteRunners:
             except RayTaskError as error:
                 raise unwrapped(error) from None
             except RayActorError:
-                self._lose(number)
+                self._mark_down(number)
         return results
 
     @property
@@ -141,7 +161,7 @@ class RemoteRunners:
                 ray.kill(self._actors[number], no_restart=False)
                 yield number, None
 
-    def _lose(self, number: int) -> None:
+    def _mark_down(self, number: int) -> None:
         self._manager.set_actor_state(number, healthy=False)
         self._down[number] = self._actors[number].check_started.remote()
 
@@ -164,13 +184,13 @@ class RemoteRunners:
             ray.get(call)
         except (RayActorError, RayTaskError) as error:
             # A call that was under way when the actor died fails like one to an actor that is gone for good.
-            self._refusals[number] += isinstance(error, ActorDiedError | RayTaskError)
-            if self._refusals[number] < _REFUSALS_OF_THE_DEAD:
-                self._lose(number)
+            self._failed_pings[number] += isinstance(error, ActorDiedError | RayTaskError)
+            if self._failed_pings[number] < _MAX_FAILED_PINGS:
+                self._mark_down(number)
             else:
                 ray.kill(self._actors.pop(number))
         else:
-            self._refusals[number] = 0
+            self._failed_pings[number] = 0
             self._manager.set_actor_state(number, healthy=True)
             self.restarts += 1
             self.send_weights(self.version, [number])

@@ -24,14 +24,25 @@ OWN_CLUSTER = "lmrl_own_cluster"
 """A resource that marks a cluster as started by lmrl: on it, actors may share cores."""
 
 
-def init(verbose: bool = True, **ray_arguments: Any) -> None:
-    """Connects to Ray, unless that has been done. `verbose` passes on what actors print."""
+def init(verbose: bool = True, **ray_arguments: object) -> None:
+    """Starts a private Ray cluster on this machine, or joins the one in `RAY_ADDRESS`. Call it before a `Tuner`.
+
+    It does nothing more if this process is already connected.
+
+    Args:
+        verbose: Whether what actors print is passed on.
+        **ray_arguments: Further arguments for `ray.init`.
+
+    Example:
+        lmrl.init()
+        tune.Tuner(OPO, param_space=config).fit()
+    """
     connect(verbose, **ray_arguments)
     for entry in entry_points(group="lmrl.algorithms"):
         tune.register_trainable(entry.name, entry.load())  # For `tune.Tuner("OPO")`.
 
 
-def connect(verbose: bool = True, **ray_arguments: Any) -> None:
+def connect(verbose: bool = True, **ray_arguments: object) -> None:
     if ray.is_initialized():
         return
     arguments: dict[str, Any] = {

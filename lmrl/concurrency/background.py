@@ -24,12 +24,12 @@ def start(awaitable: Awaitable[Any]) -> Future:
     return asyncio.run_coroutine_threadsafe(run(), _loop())
 
 
-def settled(value: Any) -> Any:
+def settled(value: object) -> Any:
     """The value itself, or once it has come, that of an awaitable."""
     return start(value).result() if inspect.isawaitable(value) else value
 
 
-def finished(value: Any) -> Future:
+def finished(value: object) -> Future:
     future: Future = Future()
     future.set_result(value)
     return future
@@ -45,7 +45,7 @@ def combined(futures: Sequence[Future], combine: Callable[[list[Any]], Any]) -> 
     return start(gather())
 
 
-def is_async(function: Any) -> bool:
+def is_async(function: object) -> bool:
     return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
 
 

@@ -34,7 +34,7 @@ class RewardCaller:
         self._slots = asyncio.Semaphore(concurrency)
         self._workers = Workers(function, concurrency, timeout_s) if runs_in == "processes" else None
 
-    def start(self, *arguments: Any, **keywords: Any) -> Future:
+    def start(self, *arguments: object, **keywords: object) -> Future:
         if self._workers:
             return self._workers.submit(*arguments, **keywords)
         call = partial(self._function, *arguments, **keywords)

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 import time
-from typing import IO, Any
+from typing import IO
 
 import cloudpickle
 import psutil
@@ -46,7 +46,7 @@ def main() -> None:
         _reply(replies, reply)
 
 
-def _reply(replies: IO[bytes], value: Any) -> None:
+def _reply(replies: IO[bytes], value: object) -> None:
     replies.write(cloudpickle.dumps(value))
     replies.flush()
 

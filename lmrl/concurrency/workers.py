@@ -29,9 +29,20 @@ class WorkerError(Exception):
 
 
 class Workers:
-    """A call raises `TimeoutError`, `MemoryError` or `WorkerError`; the next one then gets a new process.
+    """A pool of processes that call one function, for rewards that may hang, crash or run out of memory.
 
-    `memory_mb` is on top of a worker's size at rest. `warm_up` runs once in each, on no call's deadline.
+    A call that fails raises `TimeoutError`, `MemoryError` or `WorkerError`. A worker that was killed is replaced.
+
+    Args:
+        function: What the workers call. It must be picklable with cloudpickle.
+        count: The most processes. They start when they are first needed.
+        timeout_s: The longest that one call may take.
+        memory_mb: What a worker may take on top of its size at rest.
+        warm_up: Runs once in each worker, and counts towards no call's time limit.
+
+    Example:
+        workers = lmrl.Workers(run_tests, timeout_s=5)
+        passed = workers.call(response)
     """
 
     def __init__(
@@ -52,10 +63,12 @@ class Workers:
             self._idle.put(worker)
         self.close = weakref.finalize(self, _shut_down, self._threads, workers)
 
-    def submit(self, *arguments: Any, **keywords: Any) -> Future:
+    def submit(self, *arguments: object, **keywords: object) -> Future:
+        """As `call`, but returns a future at once."""
         return self._threads.submit(self.call, *arguments, **keywords)
 
-    def call(self, *arguments: Any, **keywords: Any) -> Any:
+    def call(self, *arguments: object, **keywords: object) -> Any:
+        """Calls the function in a worker, and returns its result."""
         worker = self._idle.get()
         try:
             return worker.ask(cloudpickle.dumps((arguments, keywords)), self.timeout_s)
@@ -122,7 +135,7 @@ class _Worker:
         return process
 
 
-def _exchange(process: psutil.Popen, message: Any, seconds: float | None, memory_limit: float = math.inf) -> Any:
+def _exchange(process: psutil.Popen, message: object, seconds: float | None, memory_limit: float = math.inf) -> Any:
     pickle.dump(message, process.stdin)
     process.stdin.flush()
     give_up = time.monotonic() + (seconds or math.inf)

@@ -23,6 +23,8 @@ FORMAT_VERSION = 1
 
 @dataclass
 class RunSettings:
+    """The `run` section of a YAML file: how long Tune trains, and what it saves."""
+
     iterations: int = field(default=100, metadata={"rule": whole(1)})
     checkpoint_every: int = field(default=20, metadata={"rule": whole(0)})
     """The last iteration is always saved; 0 saves no other."""
@@ -38,6 +40,8 @@ class RunSettings:
 
 @dataclass
 class Recipe:
+    """A whole YAML file: the algorithm's name, its config and the `run` section."""
+
     algorithm: str
     config: "LMConfig"
     run: RunSettings
@@ -47,10 +51,10 @@ class Recipe:
     def as_document(self) -> dict[str, Any]:
         """Everything spelled out, so that it runs the same when defaults change."""
         head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": self.config.user_folders}
-        return plain(head | self.config.as_sections() | {"run": vars(self.run)}, self.abridged)
+        return plain({**head, **self.config.as_sections(), "run": vars(self.run)}, self.abridged)
 
 
-def plain(value: Any, abridged: bool) -> Any:
+def plain(value: object, abridged: bool) -> Any:
     if isinstance(value, dict):
         return {key: plain(item, abridged) for key, item in value.items()}
     if isinstance(value, list | tuple | UserList):
@@ -67,12 +71,13 @@ class _Rows(UserList):
         return f"<{len(self)} items>"
 
 
-def without_rows(value: Any) -> Any:
+def without_rows(value: object) -> Any:
     """For Tune's results, which repeat the config: inline data stays usable, but JSON and CSV get only its length."""
     if isinstance(value, dict):
         return {key: without_rows(item) for key, item in value.items()}
-    is_data = isinstance(value, list) and value and (len(value) > 100 or isinstance(value[0], dict))
-    return _Rows(value) if is_data else value
+    if isinstance(value, list) and value and (len(value) > 100 or isinstance(value[0], dict)):
+        return _Rows(value)
+    return value
 
 
 def shipped_recipes() -> dict[str, Path]:
@@ -90,7 +95,8 @@ def load_recipe(
         raise UserError(f"{path} must hold sections such as `environment:` and `training:`, not {excerpt(document)}.")
     for override in overrides:
         _override(document, override)
-    if (version := document.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    version = document.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
         raise UserError(f"{path} has format version {version}; this lmrl reads {FORMAT_VERSION}. Upgrade lmrl.")
     folders = [os.getcwd(), str(path.parent.absolute())]
     for folder in [*_stored_folders(document), *reversed(folders)]:
@@ -99,7 +105,8 @@ def load_recipe(
     algorithm = document.pop("algorithm", "OPO")
     TEXT.check("algorithm", algorithm)
     config = _default_config(algorithm)
-    if isinstance(model := document.get("language_model"), dict) and "chat_template" in model:
+    model = document.get("language_model")
+    if isinstance(model, dict) and "chat_template" in model:
         model["chat_template"] = template_text(model["chat_template"], folders)
     _apply(config, absolute_paths(document, folders))
     config.user_folders = list(plugins.user_folders)
@@ -135,7 +142,8 @@ def _find(name: str) -> Path:
     if os.path.isfile(name):
         return Path(name)
     shipped = shipped_recipes()
-    if (stem := name.removesuffix(".yaml")) in shipped:
+    stem = name.removesuffix(".yaml")
+    if stem in shipped:
         return shipped[stem]
     raise UserError(f"{name} is neither a file nor a shipped recipe. {suggest(name, shipped)}")
 
@@ -160,7 +168,7 @@ def _override(document: dict[str, Any], override: str) -> None:
     document[key] = yaml_text.parse(text, f"The override {override!r}")
 
 
-def _run_settings(settings: Any) -> RunSettings:
+def _run_settings(settings: dict[str, Any]) -> RunSettings:
     MAPPING.check("run", settings)
     fields = RunSettings.__dataclass_fields__
     for key, value in settings.items():

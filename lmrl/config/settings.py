@@ -18,7 +18,7 @@ class Rule:
     def __or__(self, other: "Rule") -> "Rule":
         return Rule(f"{self.expected} or {other.expected}", lambda value: self.holds(value) or other.holds(value))
 
-    def check(self, name: str, value: Any) -> None:
+    def check(self, name: str, value: object) -> None:
         if not self.holds(value):
             raise UserError(f"{name} must be {self.expected}, not {excerpt(value)}.")
 
@@ -33,7 +33,7 @@ class Setting:
     key: str | None
 
 
-def setting(section: str, default: Any, rule: Rule, key: str | None = None) -> Any:
+def setting(section: str, default: object, rule: Rule, key: str | None = None) -> Any:
     """Declares a setting, as an attribute of a config class. A string under the declaration describes it in `help`.
 
     Args:
@@ -55,7 +55,7 @@ def declared(config_class: type) -> dict[str, Setting]:
     return {name: value for name, value in members.items() if isinstance(value, Setting)}
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
@@ -68,7 +68,7 @@ def one_of(*choices: str) -> Rule:
     return Rule(" or ".join(map(repr, choices)), lambda value: isinstance(value, str) and value in choices)
 
 
-def _is_schedule(value: Any) -> bool:
+def _is_schedule(value: object) -> bool:
     if not isinstance(value, list | tuple) or len(value) < 2:
         return False
     if not all(isinstance(p, list | tuple) and len(p) == 2 and all(map(NON_NEGATIVE.holds, p)) for p in value):

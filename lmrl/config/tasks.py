@@ -41,6 +41,8 @@ _ABOUT_THE_DATA = (
 
 @dataclass(frozen=True)
 class Task:
+    """An environment, and the settings with which its problems are sampled."""
+
     name: str
     env: Any
     env_config: dict[str, Any]
@@ -61,13 +63,16 @@ class Task:
         return min(0.0, (self.max_response_tokens - tokens) / stretch - 1)
 
     def seeds(self, position: int, turn: int = 0) -> tuple[int, int]:
-        """For the environment, and for the engine."""
-        sequence = np.random.SeedSequence([self.seed, zlib.crc32(self.name.encode()), position, *[turn] * bool(turn)])
-        for_env, for_engine = sequence.generate_state(2, np.uint64)
+        """The seed of the environment and the seed of the engine, for one problem and turn."""
+        key = [self.seed, zlib.crc32(self.name.encode()), position]
+        if turn:
+            key.append(turn)
+        for_env, for_engine = np.random.SeedSequence(key).generate_state(2, np.uint64)
         return int(for_env >> 33), int(for_engine >> 2)
 
 
 def tasks_of(config: Fields) -> dict[str, Task]:
+    """The training task and those of the evaluation sets, by name."""
     train = Task(
         TRAIN,
         config.env,
@@ -87,7 +92,7 @@ def tasks_of(config: Fields) -> dict[str, Task]:
     return {TRAIN: train} | {name: _evaluation_task(template, name, spec) for name, spec in config.eval_sets.items()}
 
 
-def _evaluation_task(template: Task, name: str, spec: Any) -> Task:
+def _evaluation_task(template: Task, name: str, spec: dict[str, Any]) -> Task:
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
         raise UserError(f"An evaluation set's name is text made of letters, digits, '_', '-' and '.', unlike {name!r}.")
     MAPPING.check(f"evaluation.sets.{name}", spec)
@@ -96,7 +101,9 @@ def _evaluation_task(template: Task, name: str, spec: Any) -> Task:
             raise UserError(f"evaluation.sets.{name} has no setting {key!r}. {suggest(key, SET_RULES)}")
         SET_RULES[key].check(f"evaluation.sets.{name}.{key}", value)
     spec = dict(spec)
-    own = spec.pop("env_config", {}) | ({"data": spec.pop("data")} if "data" in spec else {})
+    own = dict(spec.pop("env_config", {}))
+    if "data" in spec:
+        own["data"] = spec.pop("data")
     inherited = {} if "env" in spec else template.env_config
     if "data" in own:
         inherited = {key: value for key, value in inherited.items() if key not in _ABOUT_THE_DATA}

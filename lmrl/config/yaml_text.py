@@ -25,7 +25,7 @@ class _Loader(yaml.SafeLoader):
 
 
 class _Dumper(yaml.SafeDumper):
-    def ignore_aliases(self, data: Any) -> bool:
+    def ignore_aliases(self, data: object) -> bool:
         return True
 
 
@@ -64,12 +64,13 @@ def read(path: Path, remark: Callable[[str], None]) -> Any:
     lines, size = [], 0
     for line in read_lines(path, _MAX_CHARACTERS, remark):
         lines.append(line if line.strip() else "\n")
-        if (size := size + len(line)) > _MAX_CHARACTERS:
+        size += len(line)
+        if size > _MAX_CHARACTERS:
             raise UserError(f"{path} is too large for a config: over {_MAX_CHARACTERS:,} characters.")
     return parse("".join(lines), str(path))
 
 
-def dump(document: Any) -> str:
+def dump(document: object) -> str:
     return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 

@@ -22,6 +22,8 @@ _HAS_VALUE = re.compile(r"\d|\\(?:pi|infty|[dt]?frac|sqrt)|[A-Za-z] ?[+=^<>] ?[A
 
 
 class Formula(NamedTuple):
+    """A formula, and where it stands in the text."""
+
     text: str
     start: int
     end: int

@@ -1,7 +1,6 @@
 """A Gymnasium space for any text."""
 
 import sys
-from typing import Any
 
 from gymnasium import spaces
 
@@ -12,10 +11,10 @@ class UnicodeText(spaces.Text):
     def __init__(self, seed: int | None = None) -> None:
         super().__init__(max_length=sys.maxsize, min_length=0, seed=seed)
 
-    def contains(self, x: Any) -> bool:
+    def contains(self, x: object) -> bool:
         return isinstance(x, str)
 
-    def sample(self, mask: Any = None, probability: Any = None) -> str:
+    def sample(self, mask: tuple | None = None, probability: tuple | None = None) -> str:
         if mask is None and probability is None:
             mask = (int(self.np_random.integers(32)), None)
         return super().sample(mask, probability)

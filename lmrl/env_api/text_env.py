@@ -212,7 +212,7 @@ class _MethodInWorker:
     def _env(self) -> TextEnv:
         return self._class(self._config) if self._config else self._class()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         return getattr(self._env, self._method)(*arguments)
 
 

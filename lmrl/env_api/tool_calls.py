@@ -30,7 +30,7 @@ def calls_in(response: str) -> list[ToolCall]:
     return []
 
 
-def as_call(value: Any) -> ToolCall:
+def as_call(value: object) -> ToolCall:
     value = value.get("function", value) if isinstance(value, dict) else value
     if not isinstance(value, dict) or not isinstance(value.get("name"), str):
         return ToolCall("", {}, _EXPECTED)

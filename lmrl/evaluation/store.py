@@ -28,15 +28,15 @@ from lmrl.types import Group, Request, Response, Skipped, Turn
 _PROGRESS_SECONDS = 10
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:12]
 
 
 def origin(settings: EngineSettings, reward_runner: RewardRunner) -> dict[str, Any]:
     """All that decides the responses. Records of another origin must not be mixed in."""
     model, task = Path(settings.model_path), reward_runner.task
-    files = sorted(model.iterdir()) if model.is_dir() else [model] if model.exists() else []
-    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    files = sorted(model.iterdir()) if model.is_dir() else [model]
+    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
     problems = [(problem.prompt, problem.answer) for problem in problem_set(reward_runner.env) or ()]
     return {
         "model": digest(stamps or settings.model_path),
@@ -54,6 +54,8 @@ def origin(settings: EngineSettings, reward_runner: RewardRunner) -> dict[str, A
 
 
 class ResponseStore:
+    """A JSONL file with one model's responses to one task, to which sampling appends as problems finish."""
+
     def __init__(self, path: Path, task: Task, made_by: dict[str, Any], positions: Iterable[int]) -> None:
         self.path, self.task, self.positions = path, task, list(positions)
         self._origin_path, self._origin = path.with_suffix(".origin.json"), json.loads(jsonl.line(made_by))
@@ -157,7 +159,8 @@ def fill_all(settings: EngineSettings, stores: Sequence[ResponseStore], remark: 
     prepare_process()
     remark(f"Sampling {settings.model_path} with the {settings.engine} engine.")
     with tempfile.TemporaryDirectory() as scratch:
-        if (source := Path(settings.model_path)).joinpath(checkpoints.MANIFEST).exists():
+        source = Path(settings.model_path)
+        if (source / checkpoints.MANIFEST).exists():
             checkpoints.verified(source)  # No other checkpoint may stand in for it.
             export(source, Path(scratch, "model"), remark=remark)
             settings = replace(settings, model_path=f"{scratch}/model", model_options=_with_stored(settings))

@@ -3,15 +3,19 @@
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
+from transformers import PreTrainedModel
 
 from lmrl.errors import UserError, first_line
 from lmrl.models.source import tower_tensors
 
+if TYPE_CHECKING:
+    from peft.tuners.lora import LoraLayer
 
-def add_adapters(model: Any, settings: Mapping[str, Any]) -> Any:
+
+def add_adapters(model: PreTrainedModel, settings: Mapping[str, Any]) -> Any:
     """Changes `model` in place, and returns peft's wrapper around it."""
     import peft
 
@@ -40,13 +44,13 @@ def plain_name(name: str) -> str:
     return name.replace(".base_layer", "")
 
 
-def adapted_layers(model: Any) -> dict[str, Any]:
+def adapted_layers(model: PreTrainedModel) -> dict[str, Any]:
     """By the name that the layer's weight has in a model without adapters."""
     layers = ((name, layer) for name, layer in model.named_modules() if hasattr(layer, "lora_A"))
     return {f"{plain_name(name)}.{getattr(layer, 'parameter_name', 'weight')}": layer for name, layer in layers}
 
 
-def merged(layer: Any, base: torch.Tensor, down: torch.Tensor, up: torch.Tensor) -> torch.Tensor:
+def merged(layer: "LoraLayer", base: torch.Tensor, down: torch.Tensor, up: torch.Tensor) -> torch.Tensor:
     if _is_linear(layer):
         factors = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
         return torch.addmm(base, *factors, alpha=layer.scaling["default"])
@@ -56,7 +60,7 @@ def merged(layer: Any, base: torch.Tensor, down: torch.Tensor, up: torch.Tensor)
 
 
 class _Change(torch.nn.Module):
-    def __init__(self, layer: Any) -> None:
+    def __init__(self, layer: "LoraLayer") -> None:
         super().__init__()
         self.layer = layer
 
@@ -64,17 +68,17 @@ class _Change(torch.nn.Module):
         return self.layer.get_delta_weight("default")
 
 
-def compute_with_merged_weights(model: Any) -> None:
+def compute_with_merged_weights(model: PreTrainedModel) -> None:
     """Merging in bfloat16 rounds small updates away. The learner must compute with what the sampler is given."""
     for layer in filter(_is_linear, adapted_layers(model).values()):
         layer.forward = partial(_merged_forward, layer)
 
 
-def _is_linear(layer: Any) -> bool:
+def _is_linear(layer: "LoraLayer") -> bool:
     return type(layer).__name__ == "Linear"
 
 
-def _merged_forward(layer: Any, hidden: torch.Tensor) -> torch.Tensor:
+def _merged_forward(layer: "LoraLayer", hidden: torch.Tensor) -> torch.Tensor:
     def matrix(*tensors: torch.Tensor) -> torch.Tensor:
         return merged(layer, *tensors).T if layer.fan_in_fan_out else merged(layer, *tensors)
 
@@ -87,7 +91,14 @@ class _MergedLinear(torch.autograd.Function):
     """Merges again in the backward pass, so that no merged copy is kept, and takes only the factors' gradients."""
 
     @staticmethod
-    def forward(ctx: Any, matrix: Callable, scale: float, hidden: torch.Tensor, bias: Any, *weights: Any) -> Any:
+    def forward(
+        ctx: Any,
+        matrix: Callable,
+        scale: float,
+        hidden: torch.Tensor,
+        bias: torch.Tensor | None,
+        *weights: torch.Tensor,
+    ) -> Any:
         ctx.save_for_backward(hidden, *weights)
         ctx.matrix, ctx.scale = matrix, scale
         return torch.nn.functional.linear(hidden, matrix(*weights), bias)

@@ -30,7 +30,7 @@ class LanguagePolicy(TorchRLModule):
         """The transformers model inside."""
         return self.scorer.model
 
-    def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
+    def _forward(self, batch: dict[str, Any], **kwargs: object) -> dict[str, Any]:
         scores = self.scorer(batch["items"], batch["distribution"])
         return {Columns.ACTION_LOGP: scores.logprobs, "scores": scores}
 

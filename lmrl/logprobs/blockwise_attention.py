@@ -5,7 +5,6 @@ transformers would build a mask, and for caps and sinks the scores, of tokens ×
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 import transformers
@@ -18,7 +17,7 @@ IMPLEMENTATION = "lmrl_blockwise"
 _BLOCK_TOKENS = 512
 
 
-def _lazy_mask(*, batch_size: int, mask_function: Callable, use_vmap: bool = False, **_: Any) -> Callable | None:
+def _lazy_mask(*, batch_size: int, mask_function: Callable, use_vmap: bool = False, **_: object) -> Callable | None:
     """Rows are padded on the right, after all that is scored, so the padding needs no mask."""
     if mask_function is causal_mask_function:
         return None
@@ -26,7 +25,7 @@ def _lazy_mask(*, batch_size: int, mask_function: Callable, use_vmap: bool = Fal
 
 
 def _attend(
-    module: Any,
+    module: torch.nn.Module,
     query: torch.Tensor,
     key: torch.Tensor,
     value: torch.Tensor,
@@ -35,7 +34,7 @@ def _attend(
     scaling: float | None = None,
     softcap: float | None = None,
     s_aux: torch.Tensor | None = None,
-    **_: Any,
+    **_: object,
 ) -> tuple[torch.Tensor, None]:
     if attention_mask is None and not softcap and s_aux is None:
         return attend(query, key, value, None, scaling).transpose(1, 2).contiguous(), None

@@ -5,7 +5,7 @@ into equal blocks, which go through a few masked calls. So the cost is linear in
 """
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -40,7 +40,8 @@ def _masked_calls(tree: PrefixTree, nodes: np.ndarray, size: int) -> list[_Call]
     """Blocks share a call where they have about as many keys."""
     alike = defaultdict(list)
     for start in range(0, len(nodes), size):
-        keys, allowed = tree.seen_by(queries := nodes[start : start + size])
+        queries = nodes[start : start + size]
+        keys, allowed = tree.seen_by(queries)
         alike[(max(len(keys), 4 * size) - 1).bit_length()].append((queries, keys, allowed))
     calls = []
     for blocks in alike.values():
@@ -92,15 +93,15 @@ class PackedRow:
 
 
 def _attend(
-    module: Any,
+    module: torch.nn.Module,
     query: torch.Tensor,
     key: torch.Tensor,
     value: torch.Tensor,
-    attention_mask: Any,
+    attention_mask: torch.Tensor | None,
     *,
     packed_row: PackedRow,
     scaling: float | None = None,
-    **_: Any,
+    **_: object,
 ) -> tuple[torch.Tensor, None]:
     """[1, heads, tokens, width] in, [1, tokens, heads, width] out, as transformers expects."""
     calls = packed_row.calls

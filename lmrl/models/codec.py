@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import islice
-from typing import Any
 
 import transformers
 
@@ -18,6 +17,8 @@ _NO_STATED_CONTEXT = 2**20
 
 
 class Codec:
+    """Turns prompts into token ids and sampled ids into text, with a model's tokenizer, template and end tokens."""
+
     def __init__(self, model_path: Source) -> None:
         source, whole = ModelSource.of(model_path), model_config(model_path)
         config = whole.get_text_config()
@@ -48,7 +49,7 @@ class Codec:
     def encode(self, text: str) -> list[int]:
         return self.tokenizer(text, add_special_tokens=False, verbose=False).input_ids
 
-    def encode_prompt(self, prompt: str | Messages, **arguments: Any) -> tuple[list[int], bool]:
+    def encode_prompt(self, prompt: str | Messages, **arguments: object) -> tuple[list[int], bool]:
         """The ids, and whether they leave `<think>` open."""
         messages = [message("user", prompt)] if isinstance(prompt, str) else prompt
         text = self.template.prompt(messages, **arguments)

@@ -22,6 +22,8 @@ _TOOLS_PREAMBLE = (
 
 
 class DialogueEncoder:
+    """Encodes a dialogue turn by turn, so that tokens that were sampled are never tokenized again."""
+
     def __init__(self, codec: Codec) -> None:
         self._codec, self._template = codec, codec.template
         added = codec.tokenizer.added_tokens_decoder.values()

@@ -8,8 +8,9 @@ from lmrl.errors import UserError
 from lmrl.patches import allocator, onednn
 from lmrl.patches.switch import Selection
 
-_USABLE_SHARE, _CONTEXT_BYTES = 0.85, 1.5e9
-"""The second is for a process's CUDA context and working memory."""
+_USABLE_SHARE = 0.85
+_CONTEXT_BYTES = 1.5e9
+"""A process's CUDA context and working memory."""
 
 
 def default_device() -> torch.device:
@@ -28,8 +29,11 @@ def compute_dtype(precision: str, device: torch.device) -> torch.dtype:
 
 def engine_memory_share(total: float, others: float, weights: float, cache: float, engines: int = 1) -> float:
     """What vLLM may take of a GPU: all that `others` leave. `cache` is that of one longest response."""
-    room = (_USABLE_SHARE * total - others - _CONTEXT_BYTES * bool(others)) / engines
-    if room < (needed := weights + cache + _CONTEXT_BYTES):
+    if others:
+        others += _CONTEXT_BYTES
+    room = (_USABLE_SHARE * total - others) / engines
+    needed = weights + cache + _CONTEXT_BYTES
+    if room < needed:
         raise UserError(
             f"vLLM needs {needed / 1e9:.1f} GB, and of the GPU's {total / 1e9:.0f} GB only {max(0, room) / 1e9:.1f} "
             "are left for it. Use LoRA, a smaller model, fewer tokens, or more GPUs."

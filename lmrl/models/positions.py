@@ -5,9 +5,10 @@ from functools import partial
 from typing import Any
 
 import torch
+from transformers import PreTrainedConfig, PreTrainedModel
 
 
-def long_scale_start(config: Any, longest_sequence: int | None) -> int | None:
+def long_scale_start(config: PreTrainedConfig, longest_sequence: int | None) -> int | None:
     """With `longrope`, the length at which the long scale begins, if the run can exceed it."""
     text = config.get_text_config()
     rope = getattr(text, "rope_parameters", None) or {}
@@ -17,7 +18,7 @@ def long_scale_start(config: Any, longest_sequence: int | None) -> int | None:
     return start if min(longest_sequence, text.max_position_embeddings) > start else None
 
 
-def pin_position_scale(model: Any, longest_sequence: int | None) -> None:
+def pin_position_scale(model: PreTrainedModel, longest_sequence: int | None) -> None:
     """vLLM picks one scale for the whole run. transformers picks one for each pass, by the longest row in it."""
     if start := long_scale_start(model.config, longest_sequence):
         for module in model.modules():
@@ -25,12 +26,12 @@ def pin_position_scale(model: Any, longest_sequence: int | None) -> None:
                 module.forward = partial(_as_if_long, module.forward, start)
 
 
-def _as_if_long(forward: Callable, start: int, x: torch.Tensor, position_ids: torch.Tensor, **kwargs: Any) -> tuple:
+def _as_if_long(forward: Callable, start: int, x: torch.Tensor, position_ids: torch.Tensor, **kwargs: object) -> tuple:
     with_a_far_one = torch.nn.functional.pad(position_ids, (0, 1), value=start)
     return tuple(table[..., :-1, :] for table in forward(x, with_a_far_one, **kwargs))
 
 
-def vllm_overrides(config: Any) -> dict[str, Any]:
+def vllm_overrides(config: PreTrainedConfig) -> dict[str, Any]:
     """`dynamic` scaling begins beyond the stated context, where lmrl never goes. vLLM would apply it throughout."""
     rope = getattr(config, "rope_parameters", None) or {}
     if rope.get("rope_type") != "dynamic" or "alpha" in rope:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 import transformers
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from lmrl.errors import UserError, first_line
 from lmrl.models.gguf import converted
@@ -56,7 +57,7 @@ def check_has_weights(path: Source) -> None:
         raise UserError(f"The model folder {path} has no weights: no .safetensors or .bin file.")
 
 
-def has_tower(config: Any) -> bool:
+def has_tower(config: PreTrainedConfig) -> bool:
     """Whether the text model is wrapped together with a vision or audio tower."""
     is_text_only = any(name.endswith("ForCausalLM") for name in config.architectures or ())
     wrapped = type(config) in transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
@@ -79,7 +80,7 @@ def load_model(path: Source, dtype: torch.dtype, longest_sequence: int | None = 
     return model.eval()
 
 
-def empty_model(config: Any, trust_remote_code: bool = False) -> Any:
+def empty_model(config: PreTrainedConfig, trust_remote_code: bool = False) -> Any:
     """The model's structure without memory behind it."""
     try:
         with torch.device("meta"):
@@ -92,11 +93,11 @@ def structure_of(path: Source) -> Any:
     return empty_model(model_config(path), ModelSource.of(path).trust_remote_code)
 
 
-def _auto_class(config: Any) -> Any:
+def _auto_class(config: PreTrainedConfig) -> Any:
     return transformers.AutoModelForImageTextToText if has_tower(config) else transformers.AutoModelForCausalLM
 
 
-def tower_tensors(model: Any) -> set[str]:
+def tower_tensors(model: PreTrainedModel) -> set[str]:
     """The names of all that lies outside the text model."""
     if not has_tower(model.config):
         return set()
@@ -105,21 +106,21 @@ def tower_tensors(model: Any) -> set[str]:
     return {name for name in model.state_dict() if not name.startswith(prefixes)}
 
 
-def cache_bytes_per_token(config: Any, bytes_per_number: int) -> int:
+def cache_bytes_per_token(config: PreTrainedConfig, bytes_per_number: int) -> int:
     text = config.get_text_config()
     heads = getattr(text, "num_key_value_heads", None) or text.num_attention_heads
     width = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
     return 2 * text.num_hidden_layers * heads * width * bytes_per_number
 
 
-def recurrent_layers(config: Any) -> set[str]:
+def recurrent_layers(config: PreTrainedConfig) -> set[str]:
     """The kinds of layer that keep a state in place of keys and values."""
     text = config.get_text_config()
     kinds = getattr(text, "layer_types", None) or getattr(text, "layers_block_type", None) or ()
     return {kind for kind in kinds if any(word in kind for word in ("linear", "mamba", "conv", "hybrid", "recurrent"))}
 
 
-def assembled(config: Any, tensors: dict[str, torch.Tensor], trust_remote_code: bool = False) -> Any:
+def assembled(config: PreTrainedConfig, tensors: dict[str, torch.Tensor], trust_remote_code: bool = False) -> Any:
     """A model around these tensors, fit for saving."""
     model = empty_model(config, trust_remote_code)
     model.load_state_dict(tensors, assign=True, strict=False)

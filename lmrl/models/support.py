@@ -2,9 +2,9 @@
 
 import importlib.util
 from collections.abc import Callable
-from typing import Any
 
 import torch
+from transformers import PreTrainedConfig
 
 from lmrl.errors import UserError
 from lmrl.models.positions import long_scale_start
@@ -12,7 +12,7 @@ from lmrl.models.source import has_tower, recurrent_layers
 
 
 def check_trainable(
-    config: Any, engine: str, dtype: torch.dtype, longest_sequence: int, remark: Callable[[str], None]
+    config: PreTrainedConfig, engine: str, dtype: torch.dtype, longest_sequence: int, remark: Callable[[str], None]
 ) -> None:
     if config.is_encoder_decoder:
         raise UserError(f"A model of the type {config.model_type!r} is not a causal language model.")

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import jinja2
+from transformers import PreTrainedTokenizerBase
 
 from lmrl.errors import UserError, first_line
 from lmrl.types import Messages
@@ -17,17 +18,19 @@ def message(role: str, content: str = MARK) -> dict[str, str]:
 
 
 class Template:
-    def __init__(self, tokenizer: Any, arguments: dict[str, Any]) -> None:
+    """A tokenizer's chat template, with the variables that the user has set for it."""
+
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, arguments: dict[str, Any]) -> None:
         self._tokenizer, self._arguments = tokenizer, arguments
         self.exists = bool(tokenizer.chat_template)
 
-    def render(self, messages: Messages, **arguments: Any) -> str:
+    def render(self, messages: Messages, **arguments: object) -> str:
         try:
             return self._tokenizer.apply_chat_template(messages, tokenize=False, **self._arguments | arguments)
         except (jinja2.TemplateError, TypeError, ValueError) as error:
             raise UserError(f"The model's chat template refuses the prompt: {first_line(error)}") from None
 
-    def prompt(self, messages: Messages, **arguments: Any) -> str:
+    def prompt(self, messages: Messages, **arguments: object) -> str:
         """Ends where the model is to go on: in a new message, or in the assistant's last."""
         if not self.exists:
             return "\n\n".join(each["content"] for each in messages)

@@ -4,6 +4,7 @@ import contextlib
 from typing import Any
 
 import transformers
+from transformers import PreTrainedTokenizerBase
 
 from lmrl.errors import UserError, excerpt, first_line
 from lmrl.models.source import Source, loadable
@@ -31,7 +32,7 @@ def load_tokenizer(path: Source) -> Any:
     return tokenizer
 
 
-def _chosen_template(tokenizer: Any, wanted: str | bool) -> str | None:
+def _chosen_template(tokenizer: PreTrainedTokenizerBase, wanted: str | bool) -> str | None:
     if wanted is False or str(wanted).lower() == "none":
         return None
     named = tokenizer.chat_template if isinstance(tokenizer.chat_template, dict) else {}
@@ -40,7 +41,7 @@ def _chosen_template(tokenizer: Any, wanted: str | bool) -> str | None:
     return named.get(wanted, wanted)
 
 
-def _garbled(tokenizer: Any) -> str | None:
+def _garbled(tokenizer: PreTrainedTokenizerBase) -> str | None:
     def ids_of(text: str) -> list[int]:
         return tokenizer(text, add_special_tokens=False).input_ids
 

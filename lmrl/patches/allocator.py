@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import mmap
 import platform
 
@@ -19,12 +20,13 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX, _MADV_DONTNEED, _MADV_HUGEPAGE, _MADV_NOHUGEPAGE
 def release_pages(tensor: torch.Tensor, refills_sparsely: bool = False) -> None:
     """For a CPU tensor whose storage holds nothing that is still needed."""
     storage = tensor.untyped_storage()
-    start = -(-storage.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
+    start = math.ceil(storage.data_ptr() / mmap.PAGESIZE) * mmap.PAGESIZE
     size = (storage.data_ptr() + storage.nbytes() - start) // mmap.PAGESIZE * mmap.PAGESIZE
     if size > 0 and tensor.is_cpu and platform.system() == "Linux":
-        # With huge pages, scattered writes would bring all of it back.
-        for advice in [_MADV_NOHUGEPAGE] * refills_sparsely + [_MADV_DONTNEED]:
-            ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), advice)
+        pages = ctypes.c_void_p(start), ctypes.c_size_t(size)
+        if refills_sparsely:  # With huge pages, scattered writes would bring all of it back.
+            ctypes.CDLL(None).madvise(*pages, _MADV_NOHUGEPAGE)
+        ctypes.CDLL(None).madvise(*pages, _MADV_DONTNEED)
 
 
 def release_free_memory() -> None:

@@ -5,13 +5,16 @@ Autograd would make each gradient a tensor of its own and then add that, once fo
 
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch.nn.functional import silu
 
 from lmrl.patches.onednn import linear
 from lmrl.patches.switch import Patch, replace_method
+
+if TYPE_CHECKING:
+    from transformers.models.llama.modeling_llama import LlamaMLP
 
 PATCH = Patch("linear_layers", "torch", ("2.13",))
 
@@ -100,15 +103,15 @@ class _Embedding(torch.autograd.Function):
         return None, None, None
 
 
-def _linear(layer: Any, hidden: torch.Tensor) -> torch.Tensor:
+def _linear(layer: torch.nn.Linear, hidden: torch.Tensor) -> torch.Tensor:
     return _Linear.apply(hidden, layer.weight, layer.bias)
 
 
-def _gated(mlp: Any, hidden: torch.Tensor) -> torch.Tensor:
+def _gated(mlp: "LlamaMLP", hidden: torch.Tensor) -> torch.Tensor:
     return _GatedLinear.apply(mlp.gate_proj(hidden), mlp.up_proj(hidden), mlp.down_proj.weight)
 
 
-def _is_gated(mlp: Any) -> bool:
+def _is_gated(mlp: "LlamaMLP") -> bool:
     is_known = type(mlp).__name__ in _GATED and type(mlp).__module__.startswith("transformers.models.")
     return (
         is_known
@@ -118,7 +121,7 @@ def _is_gated(mlp: Any) -> bool:
     )
 
 
-def _embed(layer: Any, ids: torch.Tensor) -> torch.Tensor:
+def _embed(layer: torch.nn.Embedding, ids: torch.Tensor) -> torch.Tensor:
     return _Embedding.apply(ids, layer.weight, layer.padding_idx)
 
 

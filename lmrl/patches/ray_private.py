@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ray import tune
@@ -12,10 +13,13 @@ from ray._private.node import Node
 from ray._raylet import Config  # type: ignore[attr-defined]
 from ray.air._internal import usage
 from ray.air._internal.mlflow import _MLflowLoggerUtil
-from ray.rllib.core.learner.learner_group import RLlibBackendExecutor
+from ray.rllib.algorithms.algorithm import Algorithm
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
+from ray.rllib.core.learner.learner_group import LearnerGroup, RLlibBackendExecutor
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.train._internal.checkpoint_manager import _TrainingResult
 from ray.tune.registry import ENV_CREATOR, _global_registry
+from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 Class = TypeVar("Class", bound=type)
@@ -44,11 +48,11 @@ def quiet_local_nodes(reread_settings: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def actors_in(bundles: Any) -> Iterator[None]:
+def actors_in(bundles: PlacementGroup) -> Iterator[None]:
     """Runners and learners that start in this block go into a placement group. RLlib knows only a Tune trial's."""
     make_runner, set_group = EnvRunnerGroup._make_worker, RLlibBackendExecutor.set_placement_group
 
-    def in_its_bundle(group: Any, *, worker_index: int, **settings: Any) -> Any:
+    def in_its_bundle(group: EnvRunnerGroup | LearnerGroup, *, worker_index: int, **settings: object) -> Any:
         group._remote_args["scheduling_strategy"] = PlacementGroupSchedulingStrategy(bundles, worker_index - 1)
         return make_runner(group, worker_index=worker_index, **settings)
 
@@ -65,38 +69,38 @@ def registered_env(name: str) -> Any:
     return _global_registry.get(ENV_CREATOR, name) if _global_registry.contains(ENV_CREATOR, name) else None
 
 
-def actor_manager(group: Any) -> Any:
+def actor_manager(group: EnvRunnerGroup | LearnerGroup) -> Any:
     """RLlib's groups wait for all their actors; lmrl must hear from each as soon as it answers or fails."""
     return group._worker_manager
 
 
-def trial_storage(algorithm: Any) -> tuple[Any, str] | None:
+def trial_storage(algorithm: Algorithm) -> tuple[Any, str] | None:
     """Under Tune, the file system and path of the trial's folder, where logs and checkpoints are written directly."""
     storage = algorithm._storage
     return (storage.storage_filesystem, storage.trial_fs_path) if storage else None
 
 
-def saved_at(algorithm: Any, folder: Any) -> Any:
+def saved_at(algorithm: Algorithm, folder: Path) -> Any:
     """What `Trainable.save` must return, for a checkpoint that Tune did not have to copy."""
     return _TrainingResult(tune.Checkpoint.from_directory(folder), dict(algorithm._last_result or {}))
 
 
-def class_of(instance: Any) -> Any:
+def class_of(instance: object) -> Any:
     """An actor's own type is a subclass in which Ray has wrapped every method."""
     return getattr(type(instance), "__ray_actor_class__", type(instance))
 
 
-def set_iteration(algorithm: Any, iteration: int) -> None:
+def set_iteration(algorithm: Algorithm, iteration: int) -> None:
     """`Trainable.iteration` has no setter."""
     algorithm._iteration = iteration
 
 
-def set_trial_info(algorithm: Any, trial_info: Any) -> None:
+def set_trial_info(algorithm: Algorithm, trial_info: object) -> None:
     """RLlib drops it when it turns Tune's dict into a config, which leaves `trial_id` at "default"."""
     algorithm._trial_info = trial_info
 
 
-def announce_restart(algorithm: Any, runner: int) -> None:
+def announce_restart(algorithm: Algorithm, runner: int) -> None:
     """Runs the callbacks for a restarted runner, under their present and their deprecated name."""
     algorithm._make_on_env_runners_recreated_callbacks(
         config=algorithm.config, env_runner_group=algorithm.env_runner_group, restored_env_runner_indices=[runner]
@@ -115,10 +119,10 @@ def _overriding(methods: Callable[[Any], dict[str, Any]]) -> Callable[[Class], C
 
 
 @_overriding
-def algorithm_hooks(cls: Any) -> dict[str, Any]:
+def algorithm_hooks(cls: type[Algorithm]) -> dict[str, Any]:
     inherited = cls._set_up_metrics
 
-    def after_actors_start(algorithm: Any) -> None:
+    def after_actors_start(algorithm: Algorithm) -> None:
         inherited(algorithm)
         algorithm.take_over_actors()
 
@@ -133,7 +137,7 @@ def algorithm_hooks(cls: Any) -> dict[str, Any]:
 
 
 @_overriding
-def config_hooks(cls: Any) -> dict[str, Any]:
+def config_hooks(cls: type) -> dict[str, Any]:
     return {
         # RLlib's version announces the API stack, and checks only settings that lmrl refuses anyway.
         "_validate_new_api_stack_settings": lambda config: None,
@@ -142,13 +146,13 @@ def config_hooks(cls: Any) -> dict[str, Any]:
     }
 
 
-def leave_runners_unsynced(config: Any) -> None:
+def leave_runners_unsynced(config: AlgorithmConfig) -> None:
     """lmrl's runners have no connector state, and asking them for it would wait for any that is restarting."""
     config._dont_auto_sync_env_runner_states = True
 
 
 @_overriding
-def learner_hooks(cls: Any) -> dict[str, Any]:
+def learner_hooks(cls: type) -> dict[str, Any]:
     return {
         # A model that is to be sharded must not first be moved whole.
         "_map_module_to_device": lambda learner, module: None,
@@ -166,7 +170,7 @@ def let_mlflow_take_any_metric() -> None:
     """MLflow refuses `pass@1`, and Tune's callback for it has no hook for names. Schedulers need the name as it is."""
     parse = _MLflowLoggerUtil._parse_dict
 
-    def renamed(logger: Any, metrics: dict[str, Any]) -> dict[str, float]:
+    def renamed(logger: _MLflowLoggerUtil, metrics: dict[str, Any]) -> dict[str, float]:
         return parse(logger, {re.sub(r"[^\w./ -]", "_", key.replace("@", "_at_")): v for key, v in metrics.items()})
 
     _MLflowLoggerUtil._parse_dict = renamed

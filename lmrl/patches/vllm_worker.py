@@ -1,16 +1,24 @@
 """Runs inside each of vLLM's workers, as its `worker_extension_cls`."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 
 from lmrl.patches.allocator import release_pages
 from lmrl.patches.switch import Selection
 
+if TYPE_CHECKING:
+    from vllm.model_executor.models.interfaces_base import VllmModel
+    from vllm.v1.worker.gpu_worker import Worker
+
 
 class CheckedReload:
-    def reload_checked(self: Any, weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]) -> list[str]:
+    """The methods that `VLLMEngine` calls on each of vLLM's workers. vLLM mixes this class into the worker."""
+
+    def reload_checked(
+        self: "Worker", weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]
+    ) -> list[str]:
         """Returns the names of vLLM's parameters that got no new value, of which vLLM itself only warns."""
         model, taken = self.get_model(), []
         if self.device.type == "cpu":
@@ -23,33 +31,35 @@ class CheckedReload:
             del model.load_weights
         return [] if taken[-1] is None else sorted(dict(model.named_parameters()).keys() - taken[-1])
 
-    def speed_up_cpu(self: Any, patches: Selection = True) -> None:
+    def speed_up_cpu(self: "Worker", patches: Selection = True) -> None:
         from lmrl.patches.vllm_cpu import speed_up
 
         speed_up(self.model_runner, patches)
 
-    def release_weights(self: Any) -> None:
+    def release_weights(self: "Worker") -> None:
         """On a CPU, until the next reload."""
         for module in self.get_model().modules():
             vars(module).pop("cpu_linear", None)  # This function holds a linear layer's repacked weights.
             if type(module).__name__ == "VocabParallelEmbedding":
                 release_pages(module.weight)
 
-    def release_cache(self: Any) -> None:
+    def release_cache(self: "Worker") -> None:
         """On a CPU, vLLM has no sleep mode. The cache's pages go back to the system until they are next written."""
         for cache in self.model_runner.kv_caches:
             if isinstance(cache, torch.Tensor):
                 release_pages(cache, refills_sparsely=True)
 
 
-def _forget_expert_kernels(model: Any) -> None:
+def _forget_expert_kernels(model: "VllmModel") -> None:
     """vLLM packs experts into the layout of the CPU's kernel only when it makes that kernel, not on a reload."""
     for module in model.modules():
         if getattr(getattr(module, "quant_method", None), "moe_kernel", None) is not None:
             module.quant_method.moe_kernel = None
 
 
-def _with_tied(model: Any, weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]) -> Iterator[tuple]:
+def _with_tied(
+    model: "VllmModel", weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]
+) -> Iterator[tuple]:
     """A tied output layer is sent under its own name too, where vLLM's model has one.
 
     On a CPU it holds a repacked copy of the embeddings, which would otherwise keep the initial weights for ever.

@@ -13,6 +13,8 @@ SKETCH_WIDTH = 65521
 
 
 class Measurement(NamedTuple):
+    """What the probe keeps of one gradient."""
+
     grad_norm_sq: float
     logit_norm_sq: float
     """Σ over tokens of 1 − 2π(y) + Σπ²: the squared gradient with respect to the logits, from the forward pass."""

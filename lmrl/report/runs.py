@@ -18,6 +18,8 @@ _NOT_THE_EXPERIMENT = ("debugging.", "run.", "import_from", "format_version")
 
 @dataclass
 class Run:
+    """What the report has read from one run's folder."""
+
     folder: Path
     name: str
     settings: dict[str, Any]

@@ -12,12 +12,16 @@ from lmrl.types import Messages
 
 
 class ResetResult(NamedTuple):
+    """What `reset` returned, once it has been checked."""
+
     prompt: str
     messages: Messages | None
     tools: Sequence[dict[str, Any]]
 
 
 class StepResult(NamedTuple):
+    """What `step` returned, once it has been checked."""
+
     observation: Messages
     reward: float
     ends: bool
@@ -26,14 +30,14 @@ class StepResult(NamedTuple):
     info: dict[str, Any]
 
 
-def read_opening(result: Any) -> ResetResult:
+def read_opening(result: object) -> ResetResult:
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[0], str)):
         raise UserError(f"`reset` must return the prompt as a string and an info dict, not {excerpt(result)}.")
     info = result[1] or {}
     return ResetResult(result[0], info.get("messages"), info.get("tools") or ())
 
 
-def read_step(result: Any, prompt: str) -> StepResult:
+def read_step(result: object, prompt: str) -> StepResult:
     if not isinstance(result, tuple) or len(result) != 5:
         raise UserError(f"`step` must return (observation, reward, terminated, truncated, info): {excerpt(result)}.")
     observation, reward, terminated, truncated, info = result
@@ -48,11 +52,14 @@ def read_step(result: Any, prompt: str) -> StepResult:
     return StepResult(messages, float(reward), ends, bool(truncated and not terminated), kept)
 
 
-def _as_messages(observation: Any) -> Messages:
+def _as_messages(observation: object) -> Messages:
     if isinstance(observation, str):
         return [{"role": "user", "content": observation}]
     messages = [observation] if isinstance(observation, dict) else observation
-    is_listed = isinstance(messages, list | tuple) and messages and all(isinstance(each, dict) for each in messages)
-    if not is_listed or not all(isinstance(each.get(key), str) for each in messages for key in ("role", "content")):
+    if not isinstance(messages, list | tuple) or not messages or not all(map(_is_message, messages)):
         raise UserError(f"An observation must be text, or messages with `role` and `content`: {excerpt(observation)}.")
     return [dict(each) for each in messages]
+
+
+def _is_message(value: object) -> bool:
+    return isinstance(value, dict) and isinstance(value.get("role"), str) and isinstance(value.get("content"), str)

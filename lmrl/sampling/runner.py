@@ -71,7 +71,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
     """RLlib's runners hold an RLModule, and this one an engine. `Algorithm.get_module` gives the policy."""
     _until_room: int | None = None
 
-    def __init__(self, *, config: LMConfig, **kwargs: Any) -> None:
+    def __init__(self, *, config: LMConfig, **kwargs: object) -> None:
         super().__init__(config=config, **kwargs)
         prepare_process(config.cpu_threads, config.num_env_runners, config.patches)
         self._incoming: queue.Queue[WeightBucket | None] = queue.Queue()
@@ -213,7 +213,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         if not self._start_failure:
             self.sampler.close()
 
-    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def get_state(self, *args: object, **kwargs: object) -> dict[str, Any]:
         return {"weights_version": self.sampler.weights_version}
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -228,6 +228,6 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         episodes = rllib_episodes(group, partial(self._call_back, env=self.env, env_index=0, rl_module=None))
         self._call_back("on_sample_end", samples=episodes)
 
-    def _call_back(self, name: str, **arguments: Any) -> None:
+    def _call_back(self, name: str, **arguments: object) -> None:
         arguments |= {"env_runner": self, "metrics_logger": self.metrics}
         make_callback(name, self._callbacks, getattr(self.config, f"callbacks_{name}"), kwargs=arguments)

@@ -41,6 +41,11 @@ class _OpenGroup:
 
 
 class Sampler:
+    """Turns requests into rewarded groups. It poses each problem, generates its responses and collects their rewards.
+
+    Rewards that run in the background overlap with generation. Begin at `advance`.
+    """
+
     def __init__(
         self, settings: EngineSettings, reward_runners: Iterable[RewardRunner], skip_env_errors: bool = False
     ) -> None:

@@ -13,6 +13,8 @@ from lmrl.types import Episode, Messages, Response, Turn
 
 @dataclass
 class Transcript:
+    """The tokens, log-probabilities and turns of one episode that is still being sampled."""
+
     history: Messages
     """The messages before the present turn."""
     in_thinking: bool

@@ -39,7 +39,7 @@ _NAME = re.compile(r"checkpoint_(\d+)")
 
 
 class DamagedCheckpoint(UserError):
-    pass
+    """A file of the checkpoint is missing, or has changed since it was written."""
 
 
 def name_for(iteration: int) -> str:

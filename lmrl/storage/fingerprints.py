@@ -26,7 +26,9 @@ def of_inputs(config: LMConfig, training: RewardRunner) -> Fingerprints:
     settings = {key: value for key, value in config.env_config.items() if key not in about_grading}
     found = {"environment": _digest(iter([plain([config.env, settings, config.seed], abridged=True)]))}
     found["problems"] = _digest(_problems(training))
-    return found | ({"base_model": of_model(config.source)} if config.lora_rank else {})
+    if config.lora_rank:
+        found["base_model"] = of_model(config.source)
+    return found
 
 
 def of_model(path: Source) -> str:

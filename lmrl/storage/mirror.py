@@ -2,15 +2,17 @@
 
 import posixpath
 from pathlib import Path
-from typing import Any
 
 import pyarrow.fs
+from pyarrow.fs import FileSystem
 
 _LOGS = ("config.yaml", "metrics.jsonl", "evaluation.jsonl", "rollouts/*.jsonl", "evaluation/*/*.jsonl")
 
 
 class Mirror:
-    def __init__(self, folder: Path, filesystem: Any, path: str) -> None:
+    """Keeps a copy of a trial's logs on Tune's storage, where that is not the local disk."""
+
+    def __init__(self, folder: Path, filesystem: FileSystem, path: str) -> None:
         """Fetches the logs that an earlier start of the trial left, which may have been on another node."""
         self._folder, self._filesystem, self._path = folder, filesystem, path
         for info in filesystem.get_file_info(pyarrow.fs.FileSelector(path, allow_not_found=True, recursive=True)):

@@ -113,8 +113,10 @@ def _paths_in(sections: dict[str, Any]) -> Iterator[tuple[str, Path]]:
             if isinstance(item, dict):
                 yield from _paths_in({key: item})
             elif isinstance(item, str) and "/" in item and "\n" not in item and "\0" not in item:
-                matches = [item] if os.path.exists(item) else glob.glob(item) if len(item) < 1000 else []
-                yield from ((key, Path(match)) for match in matches)
+                if os.path.exists(item):
+                    yield key, Path(item)
+                elif len(item) < 1000:
+                    yield from ((key, Path(match)) for match in glob.glob(item))
 
 
 @contextlib.contextmanager

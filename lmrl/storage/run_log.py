@@ -42,6 +42,8 @@ def _about_turns(episode: Episode) -> Record:
 
 
 class RunLog:
+    """Writes `metrics.jsonl`, the rollouts, the evaluations and the TensorBoard events of a run's folder."""
+
     def __init__(self, folder: Path, tensorboard: bool, mirror: tuple[Any, str] | None = None) -> None:
         """`tensorboard` is off under a Tuner, which writes events itself. `mirror` is a file system and a path."""
         self._mirror = Mirror(folder, *mirror) if mirror else None

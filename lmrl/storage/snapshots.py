@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow.fs
+from pyarrow.fs import FileSystem
 from ray import cloudpickle, tune
 
 from lmrl import plugins
@@ -23,7 +24,12 @@ _ATTEMPTS = 5
 
 
 def write(
-    path: Any, filesystem: Any, buckets: Iterable[WeightBucket], facts: dict[str, Any], constructor: Any, metrics: Any
+    path: str | Path | tune.Checkpoint,
+    filesystem: FileSystem | None,
+    buckets: Iterable[WeightBucket],
+    facts: dict[str, Any],
+    constructor: dict[str, Any],
+    metrics: dict[str, Any],
 ) -> None:
     files = {_CONSTRUCTOR_FILE: cloudpickle.dumps(constructor), _METRICS_FILE: cloudpickle.dumps(metrics)}
     if not _is_remote(path, filesystem):
@@ -34,7 +40,9 @@ def write(
 
 
 @contextlib.contextmanager
-def opened(path: Any, filesystem: Any, remark: Callable[[str], None]) -> Iterator[tuple[Path, dict[str, Any]]]:
+def opened(
+    path: str | Path | tune.Checkpoint, filesystem: FileSystem | None, remark: Callable[[str], None]
+) -> Iterator[tuple[Path, dict[str, Any]]]:
     """A local folder with the newest whole checkpoint at `path`, and its manifest."""
     if not hasattr(path, "as_directory"):
         path = tune.Checkpoint(str(path if _is_remote(path, filesystem) else Path(path).absolute()), filesystem)
@@ -88,5 +96,5 @@ def _link_or_copy(source: str, target: str) -> None:
         shutil.copyfile(source, target)
 
 
-def _is_remote(path: Any, filesystem: Any) -> bool:
+def _is_remote(path: str | Path | tune.Checkpoint, filesystem: FileSystem | None) -> bool:
     return bool(filesystem) or "://" in str(path)

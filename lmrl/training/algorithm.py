@@ -119,23 +119,30 @@ class LMAlgorithm(Algorithm):
     def step(self) -> dict[str, Any]:
         """One iteration, with any evaluation that is due. `train()` calls this."""
         self.log.rewind(self.iteration)
-        at_start = self.iteration == 0 and self.config.eval_at_start
-        initial = self.journal.evaluated(self.evaluate(), 0) if at_start else {}
+        initial_evaluation = {}
+        if self.iteration == 0 and self.config.eval_at_start:
+            initial_evaluation = self.journal.evaluated(self.evaluate(), 0)
         self.journal.begin(self.iteration + 1)
-        results = super().step()
-        self.journal.row |= self.journal.evaluated(results.get("evaluation", {}), self.runners.version)
+        results = super().step()  # RLlib calls `training_step`, and then `evaluate` if that is due.
+        self.journal.row.update(self.journal.evaluated(results.get("evaluation", {}), self.runners.version))
         row = self.journal.finish()
         self.log.metrics(row)
         fill_rllib_keys(results, row)
-        results |= {key.replace("eval/", "eval_start/", 1): value for key, value in initial.items()}
-        if ray_private.trial_storage(self) and not self.config.run_folder:
-            results |= self.journal.standing_evaluation(tasks_of(self.config))
-        return results | row | {"notices": self.take_notices()}
+        for key, value in initial_evaluation.items():
+            results[key.replace("eval/", "eval_start/", 1)] = value
+        is_under_users_tuner = ray_private.trial_storage(self) and not self.config.run_folder
+        if is_under_users_tuner:
+            results.update(self.journal.standing_evaluation(tasks_of(self.config)))
+        results.update(row)
+        results["notices"] = self.take_notices()
+        return results
 
     def _log_batch(self, groups: list[Group], results: dict[str, Any]) -> None:
         self.log.rollouts(self.iteration + 1, groups[: self.config.log_groups], results.pop("advantages"))
         row = self.journal.row
-        row |= batch_metrics(groups) | results | {"runner_restarts": self.runners.restarts}
+        row.update(batch_metrics(groups))
+        row.update(results)
+        row["runner_restarts"] = self.runners.restarts
         self.metrics.aggregate(self.runners.call("get_metrics"), key=ENV_RUNNER_RESULTS)
         for warning in warnings_for(row, self._gap_monitor.limit, self._gap_monitor.likely_cause(row)):
             self.notify(warning)
@@ -148,7 +155,7 @@ class LMAlgorithm(Algorithm):
         """The messages since the last call, one to a line."""
         return self.journal.take_notices()
 
-    def _call_back(self, name: str, **arguments: Any) -> None:
+    def _call_back(self, name: str, **arguments: object) -> None:
         arguments |= {"algorithm": self, "metrics_logger": self.metrics}
         make_callback(name, self.callbacks, getattr(self.config, f"callbacks_{name}"), kwargs=arguments)
 
@@ -235,7 +242,7 @@ class LMAlgorithm(Algorithm):
 
     # Starting and stopping
 
-    def __init__(self, config: LMConfig | dict[str, Any] | None = None, **kwargs: Any) -> None:
+    def __init__(self, config: LMConfig | dict[str, Any] | None = None, **kwargs: object) -> None:
         trial_info = config.get(TRIAL_INFO) if isinstance(config, dict) else None
         self.journal = Journal()
         config = self._as_config(config, self.notify)
@@ -261,7 +268,7 @@ class LMAlgorithm(Algorithm):
             raise
         ray_private.set_trial_info(self, trial_info)
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         if "config_class" in vars(cls):
             LMConfig.algorithms.setdefault(cls.config_class, cls)
@@ -287,7 +294,8 @@ class LMAlgorithm(Algorithm):
         elif given and "class" in given:
             config = LMConfig.from_state(given)
         else:
-            for warning in unknown_keys(given or {}, config := cls.get_default_config()):
+            config = cls.get_default_config()
+            for warning in unknown_keys(given or {}, config):
                 warn(warning)
             config.update_from_dict(given or {}).language_model(config.model_path).evaluation(sets=config.eval_sets)
         config.env_runner_cls = config.env_runner_cls or cls.runner_class
@@ -341,7 +349,7 @@ class LMAlgorithm(Algorithm):
         self.notify(f"Env runner {number} died, and was restarted with weights version {self.runners.version}.")
         ray_private.announce_restart(self, number)
 
-    def get_auto_filled_metrics(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def get_auto_filled_metrics(self, *args: object, **kwargs: object) -> dict[str, Any]:
         return without_rows(super().get_auto_filled_metrics(*args, **kwargs))
 
     # Checkpoints
@@ -361,10 +369,12 @@ class LMAlgorithm(Algorithm):
             return super().save(checkpoint_dir)
         # Tune would write to a temporary folder and copy that, which takes twice the space and is not atomic.
         if self.config.run_folder:
-            self.save_to_path(path := self.folder / checkpoints.name_for(self.iteration))
+            path = self.folder / checkpoints.name_for(self.iteration)
+            self.save_to_path(path)
             run_folder.note_checkpoint(path, self.config.keep_checkpoints)
         else:
-            self.save_to_path(path := snapshots.unused_name(self.folder, self.iteration))
+            path = snapshots.unused_name(self.folder, self.iteration)
+            self.save_to_path(path)
         return ray_private.saved_at(self, path)
 
     def restore(self, checkpoint_path: Any) -> None:
@@ -430,7 +440,7 @@ class LMAlgorithm(Algorithm):
         # A restored algorithm must not write into the folder of the run that saved it.
         return (self.given_config.get_state() | {"run_folder": None, "keep_checkpoints": None},), {}
 
-    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def get_state(self, *args: object, **kwargs: object) -> dict[str, Any]:
         """The weights, optimizer state and counters, all in memory at once. For large models, use `save_to_path`."""
         buckets = [{name: tensor.cpu().clone() for name, tensor in p.items()} for p in self.learners.state_buckets()]
         return self._counters_to_save() | {"pieces": buckets}

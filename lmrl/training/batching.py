@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 
 from lmrl.cluster.learner_pool import LearnerPool
+from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN
 from lmrl.errors import UserError
@@ -18,9 +18,14 @@ _MAX_SKIPPED_IN_A_ROW = 200
 
 
 def gather(
-    config: LMConfig, runners: Any, learners: LearnerPool, journal: Journal, position: int, overlaps: bool
+    config: LMConfig,
+    runners: LocalRunner | RemoteRunners,
+    learners: LearnerPool,
+    journal: Journal,
+    position: int,
+    overlaps: bool,
 ) -> tuple[list[Group], int]:
-    """The groups in the order of their problems, and the position of the next problem."""
+    """Samples one batch, from the problem at `position` on. Returns its groups in order, and the next position."""
     groups: list[Group] = []
     replaced: list[Group] = []
     scheduler = OverlapScheduler(config, learners) if overlaps else None
@@ -28,7 +33,9 @@ def gather(
     while missing := config.prompts_per_batch - len(groups):
         outcomes = runners.sample([Request(TRAIN, position + n) for n in range(missing)], config.group_size)
         equal: list[Group] = []
-        for outcome in _in_order(outcomes, position) if scheduler and scheduler.is_repeatable else outcomes:
+        if scheduler and scheduler.is_repeatable:
+            outcomes = _in_order(outcomes, position)
+        for outcome in outcomes:
             skipped_in_a_row = skipped_in_a_row + 1 if isinstance(outcome, Skipped) else 0
             if isinstance(outcome, Skipped):
                 journal.skipped(outcome)
@@ -42,7 +49,9 @@ def gather(
                     scheduler.offer(outcome)
         # Which of them stay at the limit must not depend on which ended first.
         equal, room = _sorted(equal), allowed - len(replaced)
-        groups, replaced, position = groups + equal[room:], replaced + equal[:room], position + missing
+        replaced += equal[:room]
+        groups += equal[room:]
+        position += missing
     if config.refill_limit:
         _log_refilling(journal, groups, replaced)
     return _sorted(groups), position
@@ -62,9 +71,10 @@ class OverlapScheduler:
     def offer(self, group: Group) -> None:
         self._waiting.append(group)
         tokens = sum(len(episode.response_ids) for each in self._waiting for episode in each.episodes)
-        # Small parts are slower, but one must be waiting when the last ends: nothing is sent until a runner reports.
+        # Few groups at a time are slower, but the learners must not run out of work before a runner next reports.
         runs_dry = self._learners.backlog() < 2
-        if tokens >= self._enough or (self._is_first if self.is_repeatable else runs_dry):
+        is_urgent = self._is_first if self.is_repeatable else runs_dry
+        if tokens >= self._enough or is_urgent:
             self._learners.accumulate(self._waiting, self._is_first)
             self._waiting, self._is_first = [], False
 

@@ -16,6 +16,8 @@ logger = logging.getLogger("lmrl")
 
 
 class Journal:
+    """Collects the metrics of the iteration under way, and the messages that the user has yet to see."""
+
     def __init__(self) -> None:
         self.row: dict[str, Any] = {}
         """The metrics of the iteration under way."""

@@ -86,7 +86,8 @@ class LogprobGapMonitor:
     """Knows what `logprob_gap` is usual, and what a larger one most likely means."""
 
     def __init__(self, limit: float | str, in_float32: bool) -> None:
-        self.limit = float(limit) if limit != "auto" else 0.01 if in_float32 else 0.15
+        usual_limit = 0.01 if in_float32 else 0.15
+        self.limit = usual_limit if limit == "auto" else float(limit)
         self._in_float32, self._was_small = in_float32, False
 
     def likely_cause(self, row: dict[str, Any]) -> str:

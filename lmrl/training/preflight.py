@@ -17,7 +17,7 @@ from lmrl.sampling.engines.base import choose_engine
 from lmrl.storage.fingerprints import Fingerprints, of_inputs
 from lmrl.types import Response
 
-_TRIAL_STEP_SECONDS = 10
+_TEST_STEP_SECONDS = 10
 
 
 def preflight(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> dict[str, int | None]:
@@ -34,7 +34,7 @@ def inspect_inputs(
         reward_runners = {}
         for name, task in tasks_of(config).items():
             reward_runners[name] = reward_runner = RewardRunner(
-                task, min(config.env_timeout_s or 1e9, _TRIAL_STEP_SECONDS)
+                task, min(config.env_timeout_s or 1e9, _TEST_STEP_SECONDS)
             )
             stack.callback(reward_runner.close)
             for line in remarks(reward_runner.env):

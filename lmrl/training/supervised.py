@@ -26,11 +26,15 @@ _WARM_UP_SHARE = 0.05
 
 
 class SupervisedLearner(LMLearner):
+    """Gives every response an advantage of 1, which makes the loss the negative log-likelihood."""
+
     def advantages(self, rewards: torch.Tensor, lengths: torch.Tensor) -> torch.Tensor:
         return torch.ones_like(rewards)
 
 
 class SupervisedConfig(LMConfig):
+    """The config of `lmrl sft`, in which nothing is sampled."""
+
     default_learner = SupervisedLearner
     min_group_size = 1
 

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from transformers import PreTrainedModel
+
 from lmrl.errors import RunError, UserError
 from lmrl.models.source import tower_tensors
 from lmrl.patches.switch import Selection
@@ -13,6 +15,8 @@ from lmrl.types import ModelSource, WeightBucket
 
 @dataclass(frozen=True)
 class EngineSettings:
+    """What an engine is started with. The fields mean what the config's settings of the same name do."""
+
     engine: str
     model_path: str
     precision: str
@@ -58,6 +62,8 @@ class Job:
 
 
 class Completion(NamedTuple):
+    """One finished response: the `key` of its job, its number there, its tokens and their log-probabilities."""
+
     key: int
     sample: int
     token_ids: list[int]
@@ -68,6 +74,8 @@ WeightsSource = Callable[[], Iterable[WeightBucket]]
 
 
 class Engine(Protocol):
+    """Generates responses to token ids. The caller adds jobs, and then calls `step` for as long as it is `busy`."""
+
     weights_source: WeightsSource | None
     """Where the engine can get its weights again. With one, an engine on a CPU does not keep them while it sleeps."""
 
@@ -94,7 +102,7 @@ class Engine(Protocol):
     def close(self) -> None: ...
 
 
-def complete_weights(model: Any, buckets: Iterable[WeightBucket]) -> Iterator[WeightBucket]:
+def complete_weights(model: PreTrainedModel, buckets: Iterable[WeightBucket]) -> Iterator[WeightBucket]:
     """Passes the buckets on, and raises unless they are the weights of the text model, all of them."""
     known = model.state_dict().keys()
     missing = dict(model.named_parameters()).keys() - tower_tensors(model)
@@ -108,9 +116,12 @@ def complete_weights(model: Any, buckets: Iterable[WeightBucket]) -> Iterator[We
 
 
 def choose_engine(engine: str) -> str:
+    """The engine that the setting `env_runners.engine` stands for on this machine."""
     installed = importlib.util.find_spec("vllm") is not None
     if engine == "vllm" and not installed:
         raise UserError(
             "The engine 'vllm' is not installed. Install the extra `vllm`, or use the engine 'transformers'."
         )
-    return engine if engine != "auto" else "vllm" if installed else "transformers"
+    if engine == "auto":
+        return "vllm" if installed else "transformers"
+    return engine

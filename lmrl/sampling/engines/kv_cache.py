@@ -6,6 +6,7 @@ from typing import Any
 import torch
 import transformers
 from torch.nn.functional import pad, scaled_dot_product_attention
+from transformers import Cache, PreTrainedModel
 from transformers.cache_utils import DynamicLayer
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
@@ -27,7 +28,7 @@ class _GrowingLayer(DynamicLayer):
     values: torch.Tensor
     _buffers: list[torch.Tensor] = []
 
-    def update(self, key_states: torch.Tensor, value_states: torch.Tensor, *args: Any, **kwargs: Any) -> tuple:
+    def update(self, key_states: torch.Tensor, value_states: torch.Tensor, *args: object, **kwargs: object) -> tuple:
         if not self.is_initialized:
             self.lazy_initialization(key_states, value_states)
         start = self.get_seq_length()
@@ -54,13 +55,13 @@ class _GrowingLayer(DynamicLayer):
         self.keys, self.values = self.keys[: len(beam_idx)], self.values[: len(beam_idx)]
 
 
-def is_plain(model: Any) -> bool:
+def is_plain(model: PreTrainedModel) -> bool:
     layers = transformers.DynamicCache(config=model.config).layers
     is_stateless = not getattr(model, "_is_stateful", False) and getattr(model, "_supports_attention_backend", False)
     return bool(is_stateless and layers) and all(type(layer) is DynamicLayer for layer in layers)
 
 
-def new_cache(model: Any, past: Past = (), grows: bool = True) -> Any:  # type: ignore[assignment]
+def new_cache(model: PreTrainedModel, past: Past = (), grows: bool = True) -> Any:  # type: ignore[assignment]
     cache = transformers.DynamicCache(config=model.config)
     if grows:
         cache.layers = [_GrowingLayer() for _ in cache.layers]
@@ -69,7 +70,7 @@ def new_cache(model: Any, past: Past = (), grows: bool = True) -> Any:  # type: 
     return cache
 
 
-def past_of(cache: Any) -> Past:
+def past_of(cache: Cache) -> Past:
     return [(layer.keys, layer.values) for layer in cache.layers]
 
 
@@ -84,7 +85,12 @@ def stacked(pasts: Sequence[Past]) -> Past:
 
 
 def _attend(
-    module: Any, query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, attention_mask: Any, **kwargs: Any
+    module: torch.nn.Module,
+    query: torch.Tensor,
+    key: torch.Tensor,
+    value: torch.Tensor,
+    attention_mask: torch.Tensor | None,
+    **kwargs: Any,
 ) -> tuple:
     """For one new token, the heads that share keys are made the queries of one head, so that no key is copied."""
     if query.shape[2] > 1:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch.nn.functional import pad
+from transformers import Cache
 
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.nucleus import nucleus_floor
@@ -47,6 +48,8 @@ class _DecodeBatch:
 
 
 class TransformersEngine:
+    """The `Engine` that needs no vLLM. Responses that share their sampling settings are decoded as one batch."""
+
     weights_source: WeightsSource | None = None
     _has_weights = True
 
@@ -75,7 +78,10 @@ class TransformersEngine:
     def add(self, job: Job) -> None:
         if not self._has_weights and self.weights_source:
             self.load_weights(self.weights_source())
-        self._waiting.appendleft(job) if (job.key, job.first_sample) in self._kept else self._waiting.append(job)
+        if (job.key, job.first_sample) in self._kept:  # A later turn goes first, since its cache holds memory.
+            self._waiting.appendleft(job)
+        else:
+            self._waiting.append(job)
 
     @property
     def busy(self) -> bool:
@@ -85,8 +91,10 @@ class TransformersEngine:
     def step(self) -> list[Completion]:
         # Joining a batch copies its cache, so single steps wait until a good part of it has ended.
         is_thin = self._rows <= self._settings.max_concurrent_responses // 2
-        if self._waiting and (is_thin or self._waiting[0].may_go_on) and (jobs := self._next_jobs()):
-            self._join(self._prefill(jobs))
+        if self._waiting and (is_thin or self._waiting[0].may_go_on):
+            jobs = self._next_jobs()
+            if jobs:
+                self._join(self._prefill(jobs))
         completions = [completion for batch in self._batches for completion in self._advance(batch)]
         self._batches = [batch for batch in self._batches if batch.rows]
         return completions
@@ -128,7 +136,10 @@ class TransformersEngine:
         """As many as there is room for, of one kind."""
         jobs: list[Job] = []
         room = self._settings.max_concurrent_responses - self._rows
-        while self._waiting and ((job := self._waiting[0]).samples <= room or not (jobs or self._batches)):
+        while self._waiting:
+            job = self._waiting[0]
+            if job.samples > room and (jobs or self._batches):  # An idle engine takes even a job that is too large.
+                break
             if jobs and self._kind(job) != self._kind(jobs[0]):
                 break
             jobs.append(self._waiting.popleft())
@@ -160,8 +171,10 @@ class TransformersEngine:
     def _join(self, new: _DecodeBatch) -> None:
         """Into a running batch, where the cache allows it."""
         alike = (w for w in self._batches if self._kind(w.rows[0].job)[:2] == self._kind(new.rows[0].job)[:2])
-        if not self._is_plain or not (batch := next(alike, None)):
-            return self._batches.append(new)
+        batch = next(alike, None)
+        if batch is None or not self._is_plain:
+            self._batches.append(new)
+            return
         width = max(batch.mask.shape[1], new.mask.shape[1])
         mask = torch.cat([pad(each.mask, (width - each.mask.shape[1], 0)) for each in (batch, new)])
         unused = int(mask.any(0).int().argmax())
@@ -202,7 +215,7 @@ class TransformersEngine:
         ids, job = row.token_ids, row.job
         return ids[-1] in self._end_tokens or len(ids) == job.max_tokens or bool(job.stops and job.stops(ids))
 
-    def _forward(self, ids: torch.Tensor, mask: torch.Tensor, cache: Any) -> tuple[torch.Tensor, Any]:
+    def _forward(self, ids: torch.Tensor, mask: torch.Tensor, cache: Cache | None) -> tuple[torch.Tensor, Any]:
         positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
         output = self._model(
             input_ids=ids,

@@ -10,19 +10,16 @@ from transformers.core_model_loading import revert_weight_conversion
 from lmrl.errors import RunError, UserError
 from lmrl.models.source import structure_of
 from lmrl.patches.allocator import RELEASE_ENGINE_MEMORY, release_free_memory
+from lmrl.patches.vllm_isolation import model_classes_kept, process_state_kept, reclass
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job, WeightsSource, complete_weights
-from lmrl.sampling.engines.vllm_setup import (
-    llm_arguments,
-    model_classes_kept,
-    process_state_kept,
-    reclass,
-    set_environment,
-)
+from lmrl.sampling.engines.vllm_setup import llm_arguments, set_environment
 from lmrl.sampling.engines.weight_relay import relayed
 from lmrl.types import WeightBucket
 
 
 class VLLMEngine:
+    """The `Engine` that samples with vLLM, and reloads its weights after every update."""
+
     weights_source: WeightsSource | None = None
     _has_weights = True
 

@@ -1,17 +1,12 @@
-"""The arguments and the process state with which vLLM is started."""
+"""The arguments and environment variables with which vLLM is started."""
 
-import contextlib
 import logging
 import os
-import random
-import sys
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import psutil
 import torch
-import transformers
+from transformers import PreTrainedModel
 
 from lmrl.models.hardware import compute_dtype, engine_memory_share
 from lmrl.models.positions import vllm_overrides
@@ -21,7 +16,9 @@ from lmrl.sampling.engines.base import EngineSettings
 _CPU_BLOCK_TOKENS = 32
 
 
-def llm_arguments(settings: EngineSettings, structure: Any, max_length: int, on_cpu: bool) -> dict[str, Any]:
+def llm_arguments(
+    settings: EngineSettings, structure: PreTrainedModel, max_length: int, on_cpu: bool
+) -> dict[str, Any]:
     config = structure.config
     dtype = compute_dtype(settings.precision, torch.device("cpu" if on_cpu else "cuda"))
     arguments = {
@@ -79,59 +76,3 @@ def set_environment(settings: EngineSettings) -> None:
     if not settings.verbose:
         os.environ.setdefault("VLLM_LOGGING_LEVEL", "ERROR")
         logging.getLogger("vllm").setLevel(os.environ["VLLM_LOGGING_LEVEL"])
-
-
-@contextlib.contextmanager
-def process_state_kept() -> Iterator[None]:
-    """Starting vLLM reseeds the global generators, sets LD_PRELOAD and replaces `torch.set_num_threads`.
-
-    It also registers config classes of its own with transformers, which transformers' models then refuse.
-    """
-    registered = transformers.CONFIG_MAPPING._extra_content
-    before = dict(registered)
-    generators = random.getstate(), np.random.get_state(), torch.get_rng_state()
-    set_threads, threads = torch.set_num_threads, torch.get_num_threads()
-    variables = {name: os.environ.get(name) for name in ("LD_PRELOAD", "GLOO_SOCKET_IFNAME", "OMP_NUM_THREADS")}
-    os.environ["OMP_NUM_THREADS"] = str(threads)
-    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
-    try:
-        yield
-    finally:
-        registered.clear()
-        registered.update(before)
-        random.setstate(generators[0])
-        np.random.set_state(generators[1])
-        torch.set_rng_state(generators[2])
-        torch.set_num_threads = set_threads
-        torch.set_num_threads(threads)
-        for name, value in variables.items():
-            os.environ.pop(name, None)
-            if value is not None:
-                os.environ[name] = value
-
-
-@contextlib.contextmanager
-def model_classes_kept(structure: Any) -> Iterator[dict[type, type]]:
-    """For an architecture that it runs through transformers, vLLM changes transformers' own class in place.
-
-    After the block each such class is as it was, and the dict maps it to a subclass with vLLM's changes.
-    """
-    classes = {type(module) for module in structure.modules() if isinstance(module, transformers.PreTrainedModel)}
-    before = {cls: (cls.__bases__, dict(vars(cls))) for cls in classes}
-    subclasses: dict[type, type] = {}
-    try:
-        yield subclasses
-    finally:
-        for cls, (bases, members) in before.items():
-            if added := [base for base in cls.__bases__ if base not in bases]:
-                changed = {name: value for name, value in vars(cls).items() if members.get(name, cls) is not value}
-                cls.__bases__ = bases
-                for name in changed:
-                    setattr(cls, name, members[name]) if name in members else delattr(cls, name)
-                subclasses[cls] = type(cls.__name__, (cls, *added), changed | {"__module__": cls.__module__})
-
-
-def reclass(subclasses: dict[type, type], model: Any) -> None:
-    for module in model.modules():
-        if type(module) in subclasses:
-            module.__class__ = subclasses[type(module)]
