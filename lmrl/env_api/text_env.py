@@ -8,7 +8,7 @@ from typing import Any, Self
 import gymnasium
 import numpy as np
 
-from lmrl.compat.text_env import ReleasedMembers
+from lmrl.compat._text_env import ReleasedMembers
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
 from lmrl.env_api.reward_values import one_for_each, reward_and_info

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from lmrl.env_api.info import ANSWER
 from lmrl.errors import UserError
+from lmrl.evaluation._saved import SavedEvaluation, evaluations_in, evaluations_of_run
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY
 from lmrl.evaluation.records import right_in
-from lmrl.evaluation.saved import SavedEvaluation, evaluations_in, evaluations_of_run
 from lmrl.jsonl import Record
 
 _EXAMPLES = 5

@@ -10,12 +10,12 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 
 from lmrl.config.base import LMConfig
 from lmrl.errors import RunError
+from lmrl.learning._passes import ForwardPasses
+from lmrl.learning._preparation import prepare_policy, prepare_reference
 from lmrl.learning.batch import Batch
 from lmrl.learning.loss import Objective, Tokens
 from lmrl.learning.overlap import reuse_partial_updates
-from lmrl.learning.passes import ForwardPasses
 from lmrl.learning.policy import LanguagePolicy
-from lmrl.learning.preparation import prepare_policy, prepare_reference
 from lmrl.learning.schedule import learning_rate
 from lmrl.learning.state import TrainingState
 from lmrl.learning.token_advantages import GroupTokens

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from lmrl.config.base import LMConfig
+from lmrl.learning._passes import FILLER, ForwardPasses
 from lmrl.learning.batch import Batch
 from lmrl.learning.loss import Objective, Tokens, loss_divisor, loss_weights, undivided_weights
 from lmrl.learning.metrics import MetricSums, sample_of_skipped
-from lmrl.learning.passes import FILLER, ForwardPasses
 from lmrl.learning.token_advantages import TokenAdvantages
 from lmrl.learning.weights import Weights
 from lmrl.logprobs.types import Item, MicroBatch, Scores

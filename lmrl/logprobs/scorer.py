@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 from transformers import PreTrainedModel
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from lmrl.logprobs import blockwise_attention, eligibility, packed_attention, plain, self_check
+from lmrl.logprobs import _eligibility, blockwise_attention, packed_attention, plain, self_check
 from lmrl.logprobs.chunked_head import scores_from_hidden
 from lmrl.logprobs.types import Distribution, MicroBatch, Scores
 from lmrl.models.source import has_tower
@@ -81,8 +81,8 @@ class Scorer(torch.nn.Module):
         have kernels for CUDA alone.
         """
         device = device or self.model.device
-        against_chunking = eligibility.why_logits_cannot_be_chunked(self.model)
-        against_packing = eligibility.why_responses_cannot_be_packed(self.model)
+        against_chunking = _eligibility.why_logits_cannot_be_chunked(self.model)
+        against_packing = _eligibility.why_responses_cannot_be_packed(self.model)
         with self_check.visiting(self.model, self.layers(), device):
             reproduces = self_check.comparison(self, device)
             if not against_chunking and not self._try("chunks_logits", reproduces):

@@ -6,7 +6,7 @@ import torch
 
 from lmrl.errors import UserError
 from lmrl.patches import allocator, onednn
-from lmrl.patches.switch import Selection
+from lmrl.patches._switch import Selection
 
 _USABLE_SHARE = 0.85
 _CONTEXT_BYTES = 1.5e9

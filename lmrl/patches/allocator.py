@@ -9,7 +9,7 @@ import platform
 import psutil
 import torch
 
-from lmrl.patches.switch import Patch
+from lmrl.patches._switch import Patch
 
 KEEP_FREED_MEMORY = Patch("keep_freed_memory", "torch", ("2.13",))
 RELEASE_ENGINE_MEMORY = Patch("release_engine_memory", "torch", ("2.13",))

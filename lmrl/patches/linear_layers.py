@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch.nn.functional import silu
 
+from lmrl.patches._switch import Patch, replace_method
 from lmrl.patches.onednn import linear
-from lmrl.patches.switch import Patch, replace_method
 
 if TYPE_CHECKING:
     from transformers.models.llama.modeling_llama import LlamaMLP

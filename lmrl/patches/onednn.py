@@ -5,7 +5,7 @@ PyTorch calls Intel's MKL for it, which is slower there than the oneDNN that PyT
 
 import torch
 
-from lmrl.patches.switch import Patch
+from lmrl.patches._switch import Patch
 
 PATCH = Patch("onednn", "torch", ("2.13",))
 _enabled = False

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from lmrl.patches.switch import Patch, replace_method
+from lmrl.patches._switch import Patch, replace_method
 
 PATCH = Patch("rms_norm", "torch", ("2.13",))
 

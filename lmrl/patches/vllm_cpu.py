@@ -9,7 +9,7 @@ from vllm.model_executor.layers.layernorm import RMSNorm
 from vllm.v1.outputs import LogprobsTensors
 from vllm.v1.sample.ops.topk_topp_sampler import apply_top_k_top_p
 
-from lmrl.patches.switch import Patch, Selection
+from lmrl.patches._switch import Patch, Selection
 from lmrl.sampling.engines.drawing import draw
 
 SAMPLER = Patch("vllm_sampler", "vllm", ("0.32",))

@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium
 
-from lmrl.compat.text_env import honouring_overrides
+from lmrl.compat._text_env import honouring_overrides
 from lmrl.env_api.text_env import TextEnv
 from lmrl.types import Response, Reward
 

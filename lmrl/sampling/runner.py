@@ -24,8 +24,8 @@ from lmrl.errors import UnsupportedError
 from lmrl.models.hardware import prepare_process
 from lmrl.models.transport import PackedBucket, unpack
 from lmrl.rewards.runner import RewardRunner
+from lmrl.sampling._rllib_episodes import rllib_episodes
 from lmrl.sampling.engines.base import EngineSettings
-from lmrl.sampling.rllib_episodes import rllib_episodes
 from lmrl.sampling.sampler import Sampler
 from lmrl.types import Group, Request, Skipped, WeightBucket
 

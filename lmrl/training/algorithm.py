@@ -39,12 +39,12 @@ from lmrl.sampling.runner import LMEnvRunner
 from lmrl.storage import checkpoints, fingerprints, model_folder, run_folder, snapshots
 from lmrl.storage.export import export_buckets
 from lmrl.storage.run_log import RunLog
-from lmrl.training import model_weights
+from lmrl.training import _model_weights
+from lmrl.training._unsupported import refusing_unsupported_methods
 from lmrl.training.batching import gather
 from lmrl.training.journal import Journal, logger
 from lmrl.training.metrics import LogprobGapMonitor, batch_metrics, fill_rllib_keys, warnings_for
 from lmrl.training.preflight import inspect_inputs
-from lmrl.training.unsupported import refusing_unsupported_methods
 from lmrl.types import Group, Request, Skipped
 
 ray_private.let_mlflow_take_any_metric()
@@ -161,7 +161,7 @@ class LMAlgorithm(Algorithm):
 
     # The model
 
-    def get_weights(self, policies: Sequence[str] | None = None) -> dict[str, model_weights.Arrays]:
+    def get_weights(self, policies: Sequence[str] | None = None) -> dict[str, _model_weights.Arrays]:
         """A copy of the trained weights in float32. With LoRA, those are the adapters.
 
         Args:
@@ -172,7 +172,7 @@ class LMAlgorithm(Algorithm):
         """
         if policies is not None and DEFAULT_MODULE_ID not in policies:
             return {}
-        return {DEFAULT_MODULE_ID: model_weights.read(self.learners)}
+        return {DEFAULT_MODULE_ID: _model_weights.read(self.learners)}
 
     def set_weights(self, weights: Mapping[str, Mapping[str, np.ndarray | torch.Tensor]]) -> None:
         """Replaces weights on all learners and samplers. The optimizer's state and the iteration stay as they are.
@@ -182,7 +182,7 @@ class LMAlgorithm(Algorithm):
         """
         if list(weights) != [DEFAULT_MODULE_ID]:
             raise UserError(f"set_weights takes {{{DEFAULT_MODULE_ID!r}: {{name: array}}}}, as get_weights returns.")
-        model_weights.write(self.learners, weights[DEFAULT_MODULE_ID])
+        _model_weights.write(self.learners, weights[DEFAULT_MODULE_ID])
         self.runners.send_weights(self.runners.version)
 
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> LanguagePolicy | None:
@@ -196,7 +196,7 @@ class LMAlgorithm(Algorithm):
         if module_id != DEFAULT_MODULE_ID:
             return None
         module = self.config.get_rl_module_spec(spaces=self.spaces).build()
-        arrays = model_weights.read(self.learners)
+        arrays = _model_weights.read(self.learners)
         module.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()}, strict=False)
         return module
 

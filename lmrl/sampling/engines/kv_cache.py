@@ -11,7 +11,7 @@ from transformers.cache_utils import DynamicLayer
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
-from lmrl.patches.switch import Patch
+from lmrl.patches._switch import Patch
 
 PATCH = Patch("kv_cache", "transformers", ("5.19",))
 DECODING = "lmrl_decoding"

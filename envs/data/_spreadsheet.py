@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from lmrl import UserError
 from lmrl.errors import first_line
 
+from ._table import table_rows
 from .options import ReadOptions, Remark, Row
-from .table import table_rows
 
 if TYPE_CHECKING:
     from openpyxl import Workbook

@@ -13,7 +13,7 @@ from lmrl.logprobs.self_check import GradientCheck
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.source import load_model
 from lmrl.patches import linear_layers, rms_norm
-from lmrl.patches.switch import Selection
+from lmrl.patches._switch import Selection
 
 
 def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remark: Callable[[str], None]) -> Weights:
