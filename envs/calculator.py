@@ -46,14 +46,14 @@ def _bounded(value: _Number | complex) -> _Number:
 
 def _power(base: _Number, exponent: _Number) -> _Number | complex:
     bits = max(Fraction(base).numerator.bit_length(), Fraction(base).denominator.bit_length())
-    if abs(exponent) * bits > 100 * _MAX_BITS:
+    if max(exponent, -exponent) * bits > 100 * _MAX_BITS:
         raise OverflowError("the number is too large")
     return operator.pow(base, exponent)
 
 
 def _on_whole_numbers(function: Callable[..., int], limit: float) -> Callable[..., int]:
     def checked(*values: _Number) -> int:
-        if any(value != int(value) or abs(value) > limit for value in values):
+        if any(value != int(value) or not -limit <= value <= limit for value in values):
             raise ValueError(f"{function.__name__} takes whole numbers up to {limit}")
         return function(*map(int, values))
 

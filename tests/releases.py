@@ -1,5 +1,6 @@
 """Earlier releases, from this repository's history."""
 
+import ast
 import io
 import subprocess
 import tarfile
@@ -19,3 +20,16 @@ def unpack(commit, folder):
     for name in ("envs", "learners", "configs"):
         (folder / name).rename(folder / "lmrl" / name)
     return folder
+
+
+def public_definitions(folder, package="lmrl"):
+    """(module, name, syntax node) for each name in a package, unless it or its module begins with an underscore."""
+    for file in sorted(folder.glob("**/*.py")):
+        module = ".".join([package, *file.relative_to(folder).with_suffix("").parts]).removesuffix(".__init__")
+        if "._" in module:
+            continue
+        for node in ast.parse(file.read_text()).body:
+            targets = node.targets if isinstance(node, ast.Assign) else [getattr(node, "target", node)]
+            name = getattr(targets[0], "name", None) or getattr(targets[0], "id", "_")
+            if not name.startswith("_"):
+                yield module, name, node

@@ -1,47 +1,98 @@
 """The layout that docs/code.md describes."""
 
 import ast
+import graphlib
+import importlib.util
 import re
 import tomllib
 
 from ray.rllib.algorithms.algorithm import Algorithm
 
 import lmrl
+from lmrl.compat.moved import MOVED
+from lmrl.env_api.info import declared_keys
 from tests.conftest import ROOT
 
 ROWS = [
-    "errors vocabulary",
-    "decoding hub_access jsonl moved plugins ray_private",
-    "paths",
-    "config problems models",
+    "errors types",
+    "compat",
+    "decoding hub_access jsonl plugins",
+    "paths patches concurrency",
+    "env_api models",
+    "config",
+    "rewards logprobs",
     "sampling learning",
-    "evaluation",
     "cluster storage",
+    "evaluation",
     "training",
-    "audit offline probe report",
+    "audit probe report",
     "cli",
 ]
 HEIGHT = {part: height for height, row in enumerate(ROWS) for part in row.split()}
 FRAMEWORK = [file for file in ROOT.glob("lmrl/**/*.py") if file.parent.name != "lmrl" or file.stem[0] != "_"]
+SOURCES = [file for top in ("lmrl", "envs", "learners") for file in ROOT.glob(f"{top}/**/*.py")]
+
+
+def module_of(file):
+    name = ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    return name if name.startswith(("lmrl", "tests")) else f"lmrl.{name}"
 
 
 def imports_of(file):
+    """Also those inside functions and under TYPE_CHECKING."""
+    package = module_of(file.with_name("__init__.py"))
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{source}.{alias.name}" for alias in node.names)
 
 
 def test_a_part_imports_only_from_rows_below_it():
     for file in FRAMEWORK:
         own = file.relative_to(ROOT / "lmrl").parts[0].removesuffix(".py")
         used = {name.split(".")[1] for name in imports_of(file) if name.startswith("lmrl.")} - {own}
-        assert [part for part in used if HEIGHT[part] >= HEIGHT[own]] == [], file
+        if file.name != "_retired.py":  # It builds old names from new ones, and nothing imports it.
+            assert [part for part in used if HEIGHT[part] >= HEIGHT[own]] == [], file
+
+
+def test_there_is_no_import_cycle():
+    files = {module_of(file): file for file in SOURCES}
+    graph = {}
+    for module, file in files.items():
+        imported = {name if name in files else name.rpartition(".")[0] for name in imports_of(file)}
+        graph[module] = imported & files.keys()
+    assert "lmrl.learning.update" in graph["lmrl.learning.learner"]
+    graphlib.TopologicalSorter(graph).prepare()  # Raises with the cycle.
+
+
+def test_lmrl_imports_nothing_by_a_name_that_has_moved():
+    for file in SOURCES:
+        for name in imports_of(file):
+            module, _, member = name.rpartition(".")
+            assert not {name, module, f"{module}:{member}"} & MOVED.keys(), file
+
+
+def test_no_test_module_imports_from_another():
+    assert [
+        file.name for file in ROOT.glob("tests/**/*.py") if re.search(r"tests[\w.]*\.test_", file.read_text())
+    ] == []
+
+
+def test_every_public_class_says_what_it_is_for():
+    classes = [node for file in SOURCES for node in ast.parse(file.read_text()).body if isinstance(node, ast.ClassDef)]
+    assert [each.name for each in classes if each.name[0] != "_" and not ast.get_docstring(each)] == []
+
+
+def test_the_framework_names_no_info_key_that_an_environment_declares():
+    names = [name for key in declared_keys() for name in (key.name, key.figure) if name]
+    assert "grader_timeout" in names
+    assert [(file.name, name) for file in FRAMEWORK for name in names if name in file.read_text()] == []
 
 
 def test_one_module_imports_what_is_private_in_ray_and_none_imports_test_tools():
-    for file in [*FRAMEWORK, *ROOT.glob("envs/**/*.py"), *ROOT.glob("learners/*.py")]:
+    for file in SOURCES:
         private = [name for name in imports_of(file) if re.match(r"ray\b.*\._|unittest|pytest", name)]
         assert file.name == "ray_private.py" or not private, file
 
@@ -52,6 +103,6 @@ def test_the_algorithm_is_one_class():
 
 def test_every_sub_package_is_installed_and_on_the_map():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = [file.parent.relative_to(ROOT) for top in ("lmrl", "envs") for file in ROOT.glob(f"{top}/*/__init__.py")]
+    found = [file.parent.relative_to(ROOT) for top in ("lmrl", "envs") for file in ROOT.glob(f"{top}/*/**/__init__.py")]
     assert {"lmrl." + ".".join(path.parts).removeprefix("lmrl.") for path in found} <= set(listed)
     assert [part for part in HEIGHT if f"`{part}" not in (ROOT / "docs/code.md").read_text()] == []

@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -142,7 +142,7 @@ def _library_rows(name: str, options: ReadOptions, on_disk: bool) -> Iterator[Ro
     return _numbered(name, _pick_split(name, loaded, options) if isinstance(loaded, dict) else loaded)
 
 
-def _pick_split(name: str, splits: Mapping[Any, Any], options: ReadOptions) -> Any:
+def _pick_split(name: str, splits: Any, options: ReadOptions) -> Any:
     split = options.split or (next(iter(splits)) if len(splits) == 1 else None)
     if split not in splits:
         raise UserError(f"{name} has the splits {', '.join(map(str, splits))}; choose one with `split`.")

@@ -215,6 +215,9 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         """The responses in one batch."""
         return self.prompts_per_batch * self.group_size
 
+    def validate_train_batch_size_vs_rollout_fragment_length(self) -> None:
+        """There is nothing to check, since runners return whole groups and no fragments."""
+
     def get_default_learner_class(self) -> type:
         if self.default_learner is None:
             raise UserError(f"{type(self).__name__} must name its `default_learner`.")

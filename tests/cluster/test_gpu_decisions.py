@@ -1,0 +1,148 @@
+"""What lmrl decides for a GPU, tested without one."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from lmrl import UserError
+from lmrl.cluster import placement
+from lmrl.learning import lora
+from lmrl.learning.batch import Batch
+from lmrl.logprobs import blockwise_attention as blockwise
+from lmrl.logprobs import kernels
+from lmrl.logprobs import packed_attention as attention
+from lmrl.logprobs.scorer import Scorer
+from lmrl.models.hardware import engine_memory_share, prepare_process
+from lmrl.training.metrics import LogprobGapMonitor
+from tests import families, reference, tiny
+from tests.processes import finish, start, write_recipe
+from tests.reference import gradient_in, learner_for, opo_gradient, random_groups, relative_error
+from tests.support.algorithms import automatic
+
+
+@pytest.mark.parametrize(("gpus", "runners", "shares"), [(1, 0, True), (1, 1, True), (2, 1, False)])
+def test_a_runner_and_a_learner_share_the_only_gpu(model, gpus, runners, shares):
+    config = placement.placed(automatic(model, num_env_runners=runners), False, [{"CPU": 8, "GPU": gpus}])
+    assert config.engine_shares_device == shares == (config.learner_bytes_beside_engine > 0)
+
+
+RESERVING = """
+import ray, lmrl
+from lmrl.cluster.reservation import reserve_own_gpu
+lmrl.init(num_gpus=3)
+holder = reserve_own_gpu(1, index=1)
+Actor = ray.remote(num_gpus=1, num_cpus=0)(type("Actor", (), {"gpu": lambda self: int(ray.get_gpu_ids()[0])}))
+actors = [Actor.remote(), Actor.remote()]
+print("others got", sorted(ray.get([actor.gpu.remote() for actor in actors])))
+"""
+
+
+@pytest.mark.slow
+def test_no_actor_is_given_this_processs_gpu(tmp_path):
+    assert "others got [0, 2]" in finish(start(tmp_path, RESERVING, command=[sys.executable, "-c"]))
+
+
+def test_the_engines_share_follows_from_the_sizes(cli, tmp_path, model):
+    assert engine_memory_share(80e9, 30e9, 3e9, 1e9) == pytest.approx((68 - 30 - 1.5) / 80)
+    with pytest.raises(UserError, match="needs 5.5 GB.*only 0.0"):
+        engine_memory_share(24e9, 30e9, 3e9, 1e9)
+    gpus = ["env_runners.num_gpus_per_env_runner=1", "learners.num_gpus_per_learner=1", "env_runners.engine=auto"]
+    pytest.importorskip("vllm")
+    assert (
+        "vLLM takes 79% of a GPU of 24 GB"
+        in cli("train", write_recipe(tmp_path, model), *gpus, "--dry-run", "--gpus", 1, "--gpu-gb", 24).out
+    )
+
+
+def test_grouped_heads_go_only_to_a_kernel_that_takes_them(model, monkeypatch):
+    cases = [
+        (torch.bfloat16, False, (128, 128)),
+        (torch.bfloat16, True, (128, 128)),
+        (torch.float32, False, (128, 128)),
+    ]
+    assert [kernels.takes_grouped_heads("cuda", *case) for case in cases] == [True, False, False]
+    prepare_process()
+    assert not torch.backends.cuda.cudnn_sdp_enabled()
+    monkeypatch.setattr(kernels, "takes_grouped_heads", lambda *_: False)
+    learner, groups = learner_for(tiny.config(model)), random_groups()
+    learner.update(groups)
+    assert relative_error(gradient_in(learner), opo_gradient(reference.load(model), groups, 0.8)) < 1e-5
+
+
+def test_a_long_prompt_needs_no_mask_of_its_square():
+    (group,) = random_groups(prompts=1)
+    group.prompt_ids = np.zeros(5000, int)
+    masks = attention.PackedRow(Batch([group], 0).items, torch.device("cpu"), torch.float32).masks
+    assert 0 < sum(mask.numel() for mask in masks if mask is not None) < 100 * 5000
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        ("gemma2", families.TEXT["gemma2"]),
+        ("mistral", {"sliding_window": 20}),
+        ("gpt_oss", families.MIXED | {"num_local_experts": 4}),
+    ],
+)
+def test_caps_windows_and_sinks_a_block_at_a_time(tmp_path, monkeypatch, kind, settings):
+    monkeypatch.setattr(blockwise, "_BLOCK_TOKENS", 16)
+    path, groups = tiny.save(tmp_path, kind, **settings), random_groups(prompts=2, longest=70)
+    plain, learner = reference.load(path), learner_for(tiny.config(path))
+    learner.update(groups)
+    assert (
+        learner.policy.scorer.blockwise
+        and relative_error(gradient_in(learner), opo_gradient(plain, groups, 0.8)) < 1e-4
+    )
+
+
+def test_the_trial_run_copes_with_a_kernel_that_takes_no_float32():
+    def kernel(module, inputs, output):
+        assert output.dtype == torch.bfloat16
+
+    model = tiny.model()
+    model.model.layers[0].mlp.register_forward_hook(kernel)
+    assert Scorer(model).choose_paths(torch.device("cpu")) == []
+
+
+def test_a_routers_bias_is_sent_and_keeps_its_precision(tmp_path):
+    learner = learner_for(tiny.config(families.save(tmp_path, "glm4_moe")).language_model(precision="bfloat16"))
+    sent = learner.weights.for_engine([name for name, _ in learner.weights.engine_sizes()])
+    assert sent["model.layers.1.mlp.gate.e_score_correction_bias"].dtype == torch.float32
+
+
+def test_with_lora_in_bfloat16_the_learner_computes_with_what_the_sampler_is_given(model):
+    learner = learner_for(
+        tiny.config(model).language_model(precision="bfloat16", lora_rank=4).training(lr=1e-4, fast_paths=False)
+    )
+    items, scorer = Batch(random_groups(), 0).items, learner.policy.scorer
+    before = scorer(items, learner.distribution).logprobs
+    learner.update(random_groups())
+    sampler = tiny.model()
+    sampler.load_state_dict(learner.weights.for_engine(list(sampler.state_dict())), assign=True)
+    after = scorer(items, learner.distribution).logprobs
+    assert torch.equal(after, Scorer(sampler)(items, learner.distribution).logprobs) and not torch.equal(after, before)
+
+
+@pytest.mark.parametrize("kind", ["qwen2", "gpt2"])
+def test_merged_weights_give_pefts_gradient(kind):
+    gradients = []
+    for merges in (False, True):
+        model = tiny.model(kind)
+        lora.add_adapters(model, {"lora_rank": 4, "lora_alpha": 12, "lora_modules": None, "seed": 0})
+        for layer in lora.adapted_layers(model).values():
+            layer.lora_B["default"].weight.data.normal_(std=0.05)
+        if merges:
+            lora.compute_with_merged_weights(model)
+        gradients.append(opo_gradient(model, random_groups(), 0.8))
+    assert relative_error(*gradients) < 1e-5
+
+
+def test_the_warning_about_the_gap_suits_the_precision_and_names_a_cause():
+    exact, halved = LogprobGapMonitor("auto", in_float32=True), LogprobGapMonitor("auto", in_float32=False)
+    assert exact.limit < 0.02 < halved.limit
+    assert "architecture" in exact.likely_cause({"iteration": 1, "logprob_gap": 0.17})
+    assert "rounding" in halved.likely_cause({"iteration": 1, "logprob_gap": 0.17})
+    exact.likely_cause({"iteration": 1, "logprob_gap": 1e-6})
+    assert "new weights" in exact.likely_cause({"iteration": 2, "logprob_gap": 0.02})

@@ -1,0 +1,249 @@
+"""Reward functions as people bring them: TRL's, verl's, async, blocking, and over a whole group."""
+
+import asyncio
+import json
+import os
+import re
+import threading
+import time
+from contextlib import closing
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import gymnasium
+import pyarrow
+import pyarrow.parquet
+import pytest
+
+import lmrl
+from lmrl import jsonl
+from lmrl.config.tasks import TRAIN, Task
+from lmrl.rewards.runner import EnvFailure, RewardRunner
+from tests import tiny
+from tests.conftest import ROOT
+from tests.processes import finish, start, write_recipe
+from tests.support.environments import Ranked
+
+ROWS = [{"problem": f"say {n}", "level": {"deep": [n, None]}} for n in range(6)]
+
+
+def rewards_of(env, responses, timeout_s=None, **config):
+    with closing(
+        RewardRunner(Task(TRAIN, env, config, len(responses), 1.0, 1.0, 8, seed=0), timeout_s)
+    ) as reward_runner:
+        return reward_runner.rewards_of(0, reward_runner.pose(0)[0], [lmrl.Response(text) for text in responses])
+
+
+def test_trls_own_rewards_give_what_they_give_when_called_directly():
+    from trl.rewards import accuracy_reward, think_format_reward
+
+    texts = ["<think>hm</think> \\boxed{\\frac{1}{3}}", "\\boxed{\\frac{1}{3}}", "<think>a</think> \\boxed{2}", ""]
+    data = [{"prompt": [{"role": "user", "content": "A third?"}], "solution": "$\\frac{1}{3}$"}]
+    chats = [[{"role": "assistant", "content": text}] for text in texts]
+    direct = accuracy_reward(chats, [data[0]["solution"]] * 4), think_format_reward(chats)
+    assert direct == ([1, 1, 0, 0], [1, 0, 1, 0])
+    functions = [accuracy_reward, "trl.rewards:think_format_reward"]
+    results = rewards_of("lmrl/Dataset-v0", texts, data=data, reward=functions, reward_weights=[1, 0.25])
+    for (reward, info), right, formed in zip(results, *direct, strict=True):
+        assert (reward, info["reward/accuracy_reward"], info["reward/think_format_reward"]) == (
+            right + formed / 4,
+            right,
+            formed,
+        )
+
+
+def test_each_form_gets_the_rows_own_values_and_none_is_counted():
+    def trl(prompts, completions, level, **_):
+        return [
+            None if not chat[0]["content"] else each["deep"][0] + 1
+            for chat, each in zip(completions, level, strict=True)
+        ]
+
+    def own(problem, response):
+        return {"reward": problem.data["level"]["deep"][0], "size": len(response)}
+
+    env = gymnasium.make("lmrl/Dataset-v0", data=ROWS, reward=[trl, own])
+    env.reset(options={"index": 4})
+    _, reward, _, _, info = env.step("abc")
+    assert (reward, info["reward/trl"], info["own/size"], info["unscored"]) == (9, 5, 3, 0)
+    assert rewards_of("lmrl/Dataset-v0", [""], data=ROWS, reward=trl) == [(0, {"unscored": 1})]
+
+
+@pytest.mark.parametrize(
+    ("reward", "message"),
+    [
+        (lambda a, b, c: 0, "(?s)problem, response.*prompts, completions.*data_source, solution_str"),
+        (lambda completions, missing: 0, "needs the column 'missing'"),
+        (lambda completions: [1], "a reward for each of 2"),
+        (lambda problem, response: "high", "finite number"),
+    ],
+)
+def test_a_function_that_cannot_be_used_is_named(reward, message):
+    with pytest.raises(lmrl.UserError, match=message):
+        rewards_of("lmrl/Dataset-v0", ["a", "b"], data=ROWS, reward=reward)
+
+
+VERL = """
+def compute_score(data_source, solution_str, ground_truth, extra_info=None):
+    assert data_source == "letters" and extra_info["index"] >= 0
+    hits = sum(map(solution_str.count, ground_truth["letters"]))
+    return {"score": hits / 8, "hits": hits}
+"""
+
+
+def verl_job(folder, model, **sections):
+    truth = {"style": "rule", "ground_truth": {"letters": list("aeiou"), "target": 3}}
+    rows = [
+        {
+            "data_source": "letters",
+            "prompt": [{"role": "user", "content": f"say {n}"}],
+            "reward_model": truth,
+            "extra_info": {"index": n},
+        }
+        for n in range(8)
+    ]
+    pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), folder / "train.parquet")
+    (folder / "verl_reward.py").write_text(VERL)
+    environment = {"env_config": {"data": "train.parquet", "reward": "verl_reward:compute_score"}}
+    return write_recipe(folder, model, "lmrl/Dataset-v0", environment=environment, **sections)
+
+
+@pytest.mark.slow
+def test_a_verl_reward_trains_from_yaml_in_a_remote_runner(tmp_path, model):
+    sections = {
+        "env_runners": {"num_env_runners": 1},
+        "training": {"lr": 3e-3, "prompts_per_batch": 8},
+        "run": {"iterations": 12},
+    }
+    finish(start(tmp_path, "train", verl_job(tmp_path, model, **sections), "--out", "run"))
+    first, *_, last = jsonl.read(tmp_path / "run/metrics.jsonl")
+    assert (
+        last["reward_mean"] > first["reward_mean"] + 0.3 and last["env/compute_score/hits"] == 8 * last["reward_mean"]
+    )
+
+
+def test_the_other_commands_take_such_a_reward(cli, tmp_path, model):
+    recipe = verl_job(tmp_path, model)
+    assert "very long response" in cli("audit", recipe, "--json").json()["flagged"]
+    sampling = [
+        "--model",
+        model,
+        "--engine",
+        "transformers",
+        "--max-tokens",
+        60,
+        "--samples",
+        8,
+        "--data",
+        "train.parquet",
+    ]
+    sampling += ["--env", "lmrl/Dataset-v0", "--set", "reward=verl_reward:compute_score"]
+    figures = cli("eval", *sampling, "--json", "--out", "scores").json()
+    assert figures["env/compute_score/hits"] == pytest.approx(8 * figures["reward_mean"]) and figures["reward_mean"] > 0
+    cli("data", "filter", *sampling, "--out", "kept.jsonl")
+    assert {row["reward_model"]["ground_truth"]["target"] for row in jsonl.read(tmp_path / "kept.jsonl")} == {3}
+    assert cli("probe", recipe, "--groups", 2, "--out", "probe", "--json").json()["prompts"] == 2
+    cli("report", "probe", "scores", "--out", "page.html")
+
+
+class Gathering(tiny.Vowels):
+    """No call ends until `wanted` of them are in flight."""
+
+    flying = most = 0
+
+    async def reward(self, problem, response):
+        Gathering.flying += 1
+        Gathering.most = max(Gathering.most, Gathering.flying)
+        while Gathering.most < self.config["wanted"]:
+            await asyncio.sleep(0.01)
+        await asyncio.sleep(0.02)
+        Gathering.flying -= 1
+        return {"score": len(response), "one": 1}
+
+
+@pytest.mark.parametrize(("limit", "wanted"), [(None, 64), (5, 5)])
+def test_async_rewards_are_in_flight_together_up_to_the_limit(model, build, limit, wanted):
+    Gathering.most = 0
+    config = tiny.config(model, env=Gathering).environment(env_config={"wanted": wanted, "reward_concurrency": limit})
+    result = build(
+        config.env_runners(group_size=8).training(prompts_per_batch=8).fault_tolerance(env_timeout_s=30)
+    ).train()
+    assert Gathering.most == wanted and result["env/one"] == 1 and result["reward_mean"] > 1
+
+
+async def sleeps(problem, response):
+    await asyncio.sleep(100)
+
+
+@pytest.mark.parametrize(
+    ("reward", "runs_in"),
+    [(sleeps, None), (lambda p, r: time.sleep(3), "threads"), (lambda p, r: 9**9**9, "processes")],
+)
+def test_the_deadline_holds_wherever_a_reward_runs(reward, runs_in):
+    with pytest.raises(EnvFailure, match="timed out|TimeoutError"):
+        rewards_of("lmrl/Dataset-v0", ["a"], 0.5, data=ROWS, reward=reward, reward_runs_in=runs_in)
+
+
+def test_blocking_rewards_in_threads_and_in_processes():
+    barrier = threading.Barrier(4, timeout=20)
+    results = rewards_of(
+        "lmrl/Dataset-v0", list("abcd"), data=ROWS, reward=lambda p, r: barrier.wait(), reward_runs_in="threads"
+    )
+    assert sorted(reward for reward, _ in results) == [0, 1, 2, 3]
+    ((pid, _),) = rewards_of(
+        "lmrl/Dataset-v0", ["a"], data=ROWS, reward=lambda p, r: os.getpid(), reward_runs_in="processes"
+    )
+    assert pid != os.getpid()
+
+
+def test_a_reward_that_ranks_its_group(model, build):
+    algorithm = build(tiny.config(model, env=Ranked))
+    algorithm.train()
+    rows = list(jsonl.read(algorithm.folder / "rollouts/000001.jsonl"))
+    ranks = [
+        sum(other["response"] < row["response"] for other in rows if other["group"] == row["group"]) for row in rows
+    ]
+    assert [row["reward"] for row in rows] == ranks and max(ranks) == 3
+
+
+class StandIn(BaseHTTPRequestHandler):
+    """Answers 429 to the first request about a response that says `busy`, and never to one that says `slow`."""
+
+    seen = set()
+
+    def do_POST(self):
+        text = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["messages"][-1]["content"]
+        if "slow" in text:
+            return time.sleep(1)
+        is_refused = "busy" in text and text not in self.seen
+        self.seen.add(text)
+        verdict = "maybe" if "vague" in text else "YES" if "good" in text else "NO"
+        body = json.dumps({"choices": [{"message": {"role": "assistant", "content": verdict}}]}).encode()
+        self.send_response(429 if is_refused else 200)
+        for name, value in {
+            "Content-Type": "application/json",
+            "Content-Length": len(body),
+            "retry-after-ms": 10,
+        }.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *arguments):
+        pass
+
+
+def test_the_judge_in_the_docs(monkeypatch):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/from_trl_or_verl.md").read_text(), re.DOTALL)
+    with ThreadingHTTPServer(("127.0.0.1", 0), StandIn) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("OPENAI_BASE_URL", f"http://127.0.0.1:{server.server_port}/v1")
+        monkeypatch.setenv("OPENAI_API_KEY", "none")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        exec(next(code for code in blocks if "AsyncOpenAI" in code), scope := {})
+        scope["client"] = scope["client"].with_options(timeout=0.5, max_retries=1)
+        config = {"data": ROWS, "reward": scope["judge"]}
+        assert [r for r, _ in rewards_of("lmrl/Dataset-v0", ["good", "poor", "busy but good"], **config)] == [1, 0, 1]
+        for response, message in (("slow", "Timeout"), ("vague", "MAYBE")):
+            with pytest.raises(EnvFailure, match=message):
+                rewards_of("lmrl/Dataset-v0", [response], **config)
+        server.shutdown()

@@ -1,0 +1,26 @@
+"""Helpers for tests that build or inspect an algorithm."""
+
+import os
+import signal
+
+import pytest
+import ray
+
+from tests import tiny
+
+ENGINES = ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)]
+
+
+def weights(algorithm):
+    return {name: tensor.clone() for bucket in algorithm.learners.state_buckets() for name, tensor in bucket.items()}
+
+
+def kill_runner(algorithm, number):
+    actor = algorithm.env_runner_group._worker_manager.actors()[number]
+    os.kill(ray.get(actor.apply.remote(lambda runner: os.getpid())), signal.SIGKILL)
+
+
+def automatic(model, **runners):
+    return (
+        tiny.config(model).env_runners(num_gpus_per_env_runner="auto", **runners).learners(num_gpus_per_learner="auto")
+    )
