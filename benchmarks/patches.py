@@ -1,6 +1,7 @@
 """What each optional patch saves on the short job. A trainer with all patches alternates with those that lack one."""
 
 import argparse
+from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 from benchmarks.measure import Stepper
@@ -41,11 +42,12 @@ def main() -> None:
     parser.add_argument("--engine", default="vllm")
     arguments = parser.parse_args()
     job = loadable(arguments.model), "short", arguments.steps + 1, arguments.engine
-    with_all = Stepper("benchmarks.time_lmrl", *job)
-    without = {
-        name: Stepper("benchmarks.time_lmrl", *job, ",".join(other for other in PHASES if other != name))
-        for name in arguments.patches
-    }
+    others = [[",".join(other for other in PHASES if other != name)] for name in arguments.patches]
+    with ThreadPoolExecutor() as starting:
+        with_all, *lacking = starting.map(
+            lambda patches: Stepper("benchmarks.time_lmrl", *job, *patches), [[], *others]
+        )
+    without = dict(zip(arguments.patches, lacking, strict=True))
     trainers = list(without.items())
     trainers.insert(len(trainers) // 2, ("nothing", with_all))  # In the middle, it is closest in time to the others.
     for _ in range(arguments.steps + 1):
