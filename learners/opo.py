@@ -8,7 +8,7 @@ from lmrl import LMAlgorithm, LMConfig, LMLearner
 class OPOLearner(LMLearner):
     """Subtracts from each reward the mean of its group's rewards, weighted by the responses' lengths."""
 
-    needs_only_the_group = True
+    needs_only_the_group = True  # So learning can begin while other groups are still sampled.
 
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
         baseline = (lengths * rewards).sum(1, keepdim=True) / lengths.sum(1, keepdim=True)

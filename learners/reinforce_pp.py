@@ -26,7 +26,8 @@ class ReinforcePPConfig(LMConfig):
     min_group_size = 1
 
     baseline: str = setting("training", "whitened", one_of("whitened", "whitened_tokens", "length_weighted"))
-    """Whitened over responses, as by OPO's authors; over tokens, as in verl; or less OPO's mean over the batch."""
+    """`whitened` standardises the rewards over the batch's responses, as OPO's authors do. `whitened_tokens` does so
+    over its tokens, as verl does. `length_weighted` only subtracts the batch's length-weighted mean reward."""
 
 
 class ReinforcePP(LMAlgorithm):

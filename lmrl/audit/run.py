@@ -40,7 +40,7 @@ class _Attempt(NamedTuple):
 
 class _Auditor:
     def __init__(self, reward_runner: RewardRunner, count: int) -> None:
-        self._referee = reward_runner
+        self._reward_runner = reward_runner
         self.failures: Counter[str] = Counter()
         self.problems: list[_Posed] = []
         for position in range(min(count, len(problem_set(reward_runner.env) or range(count)))):
@@ -87,7 +87,7 @@ class _Auditor:
 
     def _start(self, problem: _Posed, response: Response) -> Callable[[], tuple[float, dict]]:
         """Slow rewards run side by side. In a dialogue the response is given at every turn, and in a group by all."""
-        reward_runner, where = self._referee, (problem.position, problem.prompt)
+        reward_runner, where = self._reward_runner, (problem.position, problem.prompt)
         if problem.is_dialogue:
 
             def play() -> tuple[float, dict]:

@@ -125,7 +125,7 @@ class LearnerPool:
 
     def engine_buckets(self) -> Iterator[WeightBucket]:
         """The weights that an engine needs, for a runner in this process."""
-        return map(self._here, self._engine_stream())
+        return map(self._fetched, self._engine_stream())
 
     def packed_engine_buckets(self) -> Iterator[ray.ObjectRef]:
         """The same for remote runners, which fetch each bucket from the learner's node by its reference."""
@@ -134,7 +134,7 @@ class LearnerPool:
     def state_buckets(self, prefix: str = "") -> Iterator[WeightBucket]:
         """The tensors of the `TrainingState` whose names begin with `prefix`."""
         sizes = [size for size in self.call(lambda learner: learner.state.sizes()) if size[0].startswith(prefix)]
-        return map(self._here, self._stream(sizes, lambda learner, names: learner.state.bucket(names)))
+        return map(self._fetched, self._stream(sizes, lambda learner, names: learner.state.bucket(names)))
 
     def restore(self, buckets: Iterable[WeightBucket], counters: dict[str, Any]) -> None:
         for bucket in buckets:
@@ -175,5 +175,5 @@ class LearnerPool:
 
             yield self.call(fetch)
 
-    def _here(self, bucket: WeightBucket | ray.ObjectRef) -> WeightBucket:
+    def _fetched(self, bucket: WeightBucket | ray.ObjectRef) -> WeightBucket:
         return bucket if self._group.is_local else unpack(ray.get(bucket))

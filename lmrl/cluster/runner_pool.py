@@ -6,9 +6,9 @@ New weights reach a sampler like this:
 2. `send_weights` hands the buckets to a local runner directly, and to remote ones through Ray's object store
    (`LMEnvRunner.begin_weights` and `push_weights`).
 3. `Sampler.load_weights` gives them to its engine, and marks all later responses with the new version.
+4. The engine loads them; see `VLLMEngine.load_weights`, and `weight_relay.py` for tensor-parallel workers.
 """
 
-import itertools
 import math
 import time
 from collections import Counter, deque
@@ -37,6 +37,7 @@ class LocalRunner:
     def __init__(self, runner: LMEnvRunner, learners: LearnerPool) -> None:
         self._runner, self._learners = runner, learners
         if sampler := getattr(runner, "sampler", None):
+            # On a CPU the engine drops its weights while it sleeps. If no new ones come, it fetches them here.
             sampler.engine.weights_source = learners.engine_buckets
         self.version = self.restarts = 0
 
@@ -111,19 +112,22 @@ class RemoteRunners:
 
     def call(self, method: str, *arguments: object, numbers: Sequence[int] | None = None) -> list[Any]:
         """Calls a method on the runners that are up, and returns their results."""
-        return self._results(self._begin(method, *arguments, numbers=numbers))
+        return self._results(self._call_async(method, *arguments, numbers=numbers))
 
     def send_weights(self, version: int, numbers: Sequence[int] | None = None) -> None:
         """Streams the learner's present weights to all runners that are up, or to those with these numbers."""
         self.version = version
-        pushes = deque([self._begin("begin_weights", version, numbers=numbers)])
-        for packed in itertools.chain(self._learners.packed_engine_buckets(), [None]):
-            pushes.append(self._begin("push_weights", packed, numbers=numbers))
+        pushes = deque([self._call_async("begin_weights", version, numbers=numbers)])
+        for packed in self._learners.packed_engine_buckets():
+            pushes.append(self._call_async("push_weights", packed, numbers=numbers))
             # The next bucket is made and sent while the runners load these.
-            while len(pushes) > (0 if packed is None else _BUCKETS_UNDER_WAY):
+            while len(pushes) > _BUCKETS_UNDER_WAY:
                 self._results(pushes.popleft())
+        pushes.append(self._call_async("push_weights", None, numbers=numbers))  # This ends the stream.
+        for push in pushes:
+            self._results(push)
 
-    def _begin(self, method: str, *arguments: object, numbers: Sequence[int] | None) -> dict[int, ray.ObjectRef]:
+    def _call_async(self, method: str, *arguments: object, numbers: Sequence[int] | None) -> dict[int, ray.ObjectRef]:
         numbers = [number for number in self._healthy if numbers is None or number in numbers]
         return {number: getattr(self._actors[number], method).remote(*arguments) for number in numbers}
 

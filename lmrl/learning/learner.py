@@ -28,7 +28,7 @@ from lmrl.types import Group
 __all__ = ["LMLearner", "Tokens"]
 
 _MAX_NONFINITE_IN_A_ROW = 5
-_HOOKS_THAT_SEE_THE_BATCH = ("advantages", "token_advantages", "token_loss", "minibatches", "update")
+_HOOKS_THAT_AFFECT_OVERLAP = ("advantages", "token_advantages", "token_loss", "minibatches", "update")
 
 
 @ray_private.learner_hooks
@@ -48,7 +48,8 @@ class LMLearner(TorchLearner):
 
     module_class = LanguagePolicy
     needs_only_the_group = False
-    """Set this if a group's gradient does not depend on the rest of the batch. `training.overlap` needs that."""
+    """Set this if a group's gradient does not depend on the rest of the batch. The learner can then begin on finished
+    groups while the others are still sampled (`training.overlap`)."""
     _nonfinite_in_a_row = 0
     _partial_updates: Sequence[BatchUpdate] = ()
 
@@ -200,12 +201,12 @@ class LMLearner(TorchLearner):
     def can_overlap(self) -> bool:
         """Whether the gradient of some groups can be computed before the rest of the batch is known.
 
-        A class vouches only for its own hooks, so a subclass that overrides one must set `needs_only_the_group` again.
+        `needs_only_the_group` is not inherited by a subclass that overrides a hook, since that may look at more.
         """
         declarer = next(base for base in type(self).__mro__ if "needs_only_the_group" in vars(base))
         prompts = self.config.prompts_per_batch
         has_one_step = [sorted(groups) for groups in self.minibatches(prompts)] == [list(range(prompts))]
-        return self.needs_only_the_group and self.has_hooks_of(declarer, *_HOOKS_THAT_SEE_THE_BATCH) and has_one_step
+        return self.needs_only_the_group and self.has_hooks_of(declarer, *_HOOKS_THAT_AFFECT_OVERLAP) and has_one_step
 
     def accumulate(self, groups: Sequence[Group], is_first: bool) -> None:
         """Computes the gradient of some of the coming batch's groups, so that `update` has less to do."""
@@ -225,6 +226,7 @@ class LMLearner(TorchLearner):
         if self.config.num_gpus_per_learner == "auto":  # It was built on its own, with no algorithm to place it.
             self.config.num_gpus_per_learner = int(torch.cuda.is_available())
         self.learners: int = max(1, self.config.num_learners)
+        """How many learners share the batch."""
         self.rank = dist.get_rank() if self.learners > 1 else 0
         self.distribution = Distribution(self.config.temperature, self.config.top_p)
         self.remarks: list[str] = []

@@ -21,6 +21,7 @@ class Tokens:
     entropy: torch.Tensor
     """Of the distribution at each position, with a gradient."""
     advantages: torch.Tensor
+    """With `training.importance_cap`, these are already multiplied by the truncated importance weight."""
     old_logprobs: torch.Tensor
     """The learner's log-probabilities under the weights that sampled the batch."""
     kl: torch.Tensor | None
@@ -43,7 +44,12 @@ class Objective:
 def loss_weights(items: Sequence[Item], scaling: str, limit: int = 1) -> dict[int, float]:
     """By response number, the weight of each of its tokens in one optimizer step over `items`.
 
-    `scaling` is `training.loss_scaling`, and `limit` is `env_runners.max_response_tokens`.
+    `scaling` is `training.loss_scaling`, and `limit` is `env_runners.max_response_tokens`. The weight is:
+
+    - `sequence_sum`: 1 / responses
+    - `token_mean`: 1 / tokens of all responses
+    - `sequence_mean`: 1 / (responses × this response's tokens)
+    - `constant`: 1 / (responses × `limit`)
     """
     divisor = loss_divisor(items, scaling, limit)
     return {number: weight / divisor for number, weight in undivided_weights(items, scaling).items()}

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from lmrl.config.base import LMConfig
+from lmrl.errors import RunError
 from lmrl.learning._passes import FILLER, ForwardPasses
 from lmrl.learning.batch import Batch
 from lmrl.learning.loss import Objective, Tokens, loss_divisor, loss_weights, undivided_weights
@@ -59,7 +60,7 @@ class BatchUpdate:
             self._old_logprobs = torch.zeros(self._token_offsets[-1], device=self._passes.device)
         for number, groups in enumerate(steps):
             items = [item for item in self.batch.items if item.group in groups]
-            if self.groups_done:
+            if self.groups_done:  # Overlap has left their gradient undivided, since the divisor was not yet known.
                 self._weights.scale_gradients(1 / loss_divisor(items, scaling, limit))
             else:
                 self._weights.clear_gradients()
@@ -71,8 +72,8 @@ class BatchUpdate:
 
     def accumulate(self) -> None:
         """For overlap: adds the gradient of these groups, without the whole batch's divisor, to the master weights."""
-        token_weights = undivided_weights(self.batch.items, self._config.loss_scaling)
-        self._add_gradient(self.batch.items, token_weights, is_first_step=True)
+        token_scales = undivided_weights(self.batch.items, self._config.loss_scaling)
+        self._add_gradient(self.batch.items, token_scales, is_first_step=True)
         self._passes.finish()
 
     def metrics(self) -> dict[str, float]:
@@ -82,7 +83,7 @@ class BatchUpdate:
         metrics["skipped_share"] = float(np.mean(self._is_skipped))
         return metrics
 
-    def _add_gradient(self, items: list[Item], token_weights: Mapping[int, float], is_first_step: bool) -> None:
+    def _add_gradient(self, items: list[Item], token_scales: Mapping[int, float], is_first_step: bool) -> None:
         """The first step has the weights that sampled the batch, so it also records the metrics."""
         trained = [item for item in items if not self._is_skipped[item.number]]
         if is_first_step:
@@ -97,7 +98,12 @@ class BatchUpdate:
             if is_first_step:
                 self._record(micro_batch, scores, kl, {})
             losses = self._objective.token_loss(self._tokens(micro_batch, scores, kl, is_first_step))
-            self._weights.backward((losses * self._repeat_for_tokens(micro_batch, token_weights)).sum())
+            if losses.shape != scores.logprobs.shape:
+                raise RunError(
+                    f"`token_loss` must return one loss for each token, of the shape {tuple(scores.logprobs.shape)}, "
+                    f"not {tuple(losses.shape)}. lmrl averages them, as training.loss_scaling says."
+                )
+            self._weights.backward((losses * self._repeat_for_tokens(micro_batch, token_scales)).sum())
         self._log_token_advantages(trained)
 
     def _tokens(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, is_first_step: bool) -> Tokens:

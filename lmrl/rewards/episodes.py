@@ -19,19 +19,19 @@ class SingleStepEpisodes:
     """Episodes of one response. A reward may start as its response ends, and all are read once the group is whole."""
 
     def __init__(self, reward_runner: RewardRunner, position: int, prompt: str) -> None:
-        self._referee, self._position, self._prompt = reward_runner, position, prompt
+        self._reward_runner, self._position, self._prompt = reward_runner, position, prompt
         self._responses: dict[int, tuple[Response, Future | None]] = {}
         self._of_group: Future | None = None
 
     def respond(self, sample: int, response: Response) -> None:
-        self._responses[sample] = response, self._referee.start_reward(self._position, response)
+        self._responses[sample] = response, self._reward_runner.start_reward(self._position, response)
         if self._is_whole:
             responses = [response for _, (response, _) in sorted(self._responses.items())]
-            self._of_group = self._referee.start_group(self._position, responses)
+            self._of_group = self._reward_runner.start_group(self._position, responses)
 
     @property
     def _is_whole(self) -> bool:
-        return len(self._responses) == self._referee.task.samples
+        return len(self._responses) == self._reward_runner.task.samples
 
     @property
     def awaited(self) -> list[Future]:
@@ -45,10 +45,10 @@ class SingleStepEpisodes:
     def steps(self) -> Iterator[tuple[int, StepResult]]:
         if not self.has_steps:
             return
-        rewards = self._of_group and self._referee.result_of(self._position, self._prompt, self._of_group)
+        rewards = self._of_group and self._reward_runner.result_of(self._position, self._prompt, self._of_group)
         for sample, (response, started) in sorted(self._responses.items()):
             started = background.finished(rewards[sample]) if rewards else started
-            yield sample, self._referee.single_step(self._position, self._prompt, response, started)
+            yield sample, self._reward_runner.single_step(self._position, self._prompt, response, started)
 
     def end(self, sample: int) -> None:
         pass
@@ -58,14 +58,14 @@ class MultiTurnEpisodes:
     """Episodes that may go on. Each has an environment to itself, whose steps run in the background."""
 
     def __init__(self, reward_runner: RewardRunner, position: int, prompt: str) -> None:
-        self._referee, self._position, self._prompt = reward_runner, position, prompt
+        self._reward_runner, self._position, self._prompt = reward_runner, position, prompt
         self._instances: dict[int, gymnasium.Env] = {}
         self._started: dict[int, Future] = {}
 
     def respond(self, sample: int, response: Response) -> None:
         if sample not in self._instances:
-            self._instances[sample] = self._referee.take_instance(self._position, self._prompt)
-        self._started[sample] = self._referee.start_step(self._instances[sample], response)
+            self._instances[sample] = self._reward_runner.take_instance(self._position, self._prompt)
+        self._started[sample] = self._reward_runner.start_step(self._instances[sample], response)
 
     @property
     def awaited(self) -> list[Future]:
@@ -77,7 +77,7 @@ class MultiTurnEpisodes:
 
     def steps(self) -> Iterator[tuple[int, StepResult]]:
         for sample in [sample for sample, future in self._started.items() if future.done()]:
-            yield sample, self._referee.finish_step(self._position, self._prompt, self._started.pop(sample))
+            yield sample, self._reward_runner.finish_step(self._position, self._prompt, self._started.pop(sample))
 
     def end(self, sample: int) -> None:
-        self._referee.give_back(self._instances.pop(sample))
+        self._reward_runner.give_back(self._instances.pop(sample))

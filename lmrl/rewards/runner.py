@@ -8,6 +8,9 @@ A single-step response is rewarded like this:
 3. `single_step` resets the environment to the same problem and calls `step`, which returns that result, or else
    calls `TextEnv.reward` there and then.
 
+In both cases the call itself is made by `RewardCaller.start` in `concurrency/calls.py`. One environment serves many
+problems in turn, so it is reset before every call. "Posed" refers to the problem of the last reset.
+
 `episodes.py` makes these calls for one group, and `sampling/sampler.py` drives that.
 """
 
@@ -116,15 +119,10 @@ class RewardRunner:
             self._reset(self.env, position)
             return self._adapter.start_posed_group(list(responses))
 
-    def reward(self, position: int, prompt: str, response: Response, started: Future | None) -> tuple[float, dict]:
-        """The reward and `info` of `single_step`."""
-        step = self.single_step(position, prompt, response, started)
-        return step.reward, step.info
-
     def single_step(self, position: int, prompt: str, response: Response, started: Future | None) -> StepResult:
         """Rewards one response. `started` is what `start_reward` returned for it."""
         with self._as_env_call(position, prompt):
-            self._reset(self.env, position, started, prompt)
+            self._reset(self.env, position, started=started, prompt=prompt)
             step = read_step(background.settled(self.env.step(response)), prompt)
             if not step.ends:
                 raise UserError(_NOT_ENDED)
@@ -135,13 +133,13 @@ class RewardRunner:
         with self._as_env_call(position, prompt):
             return future.result()
 
-    # DialogueEncoder
+    # Episodes of several turns
 
     def take_instance(self, position: int, prompt: str) -> gymnasium.Env:
         """An environment for one episode alone, reset to this problem. Return it with `give_back`."""
         env = self._spare.pop() if self._spare else make_env(self.task.env, self.task.env_config, sibling_of=self.env)
         with self._as_env_call(position, prompt):
-            self._reset(env, position, None, prompt)
+            self._reset(env, position, prompt=prompt)
         return env
 
     def give_back(self, env: gymnasium.Env) -> None:
@@ -160,6 +158,11 @@ class RewardRunner:
         return step
 
     # Responses that no engine sampled
+
+    def reward(self, position: int, prompt: str, response: Response, started: Future | None) -> tuple[float, dict]:
+        """As `single_step`, but returns only the reward and its `info`."""
+        step = self.single_step(position, prompt, response, started)
+        return step.reward, step.info
 
     def replay(self, position: int, prompt: str, responses: Iterable[Response]) -> list[StepResult]:
         """One episode, until it ends or the responses do."""
@@ -189,6 +192,7 @@ class RewardRunner:
     def _reset(
         self, env: gymnasium.Env, position: int, started: Future | None = None, prompt: str | None = None
     ) -> ResetResult:
+        """`started` is a reward under way, which the next `step` returns. The environment must give `prompt` again."""
         arguments = self._reset_arguments(position)
         if started:
             arguments["options"] = arguments.get("options", {}) | {"reward": started}

@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
+import ray
 from ray.rllib.callbacks.utils import make_callback
 from ray.rllib.core import COMPONENT_RL_MODULE, DEFAULT_MODULE_ID
 from ray.rllib.env import INPUT_ENV_SPACES
@@ -54,6 +55,13 @@ def engine_settings(config: LMConfig, device: str, shares_device: bool = False) 
     )
 
 
+def _was_restarted() -> bool:
+    if not ray.is_initialized():
+        return False
+    context = ray.get_runtime_context()
+    return context.get_actor_id() is not None and context.was_current_actor_reconstructed
+
+
 class RunnerReport(NamedTuple):
     """What a remote runner has finished, and how much more it can take."""
 
@@ -92,6 +100,8 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         on_gpu = config.num_gpus_per_env_runner not in (0, "auto")
         settings = engine_settings(config, "cuda" if on_gpu else "cpu", config.engine_shares_device)
         self.sampler = Sampler(settings, reward_runners, skip_env_errors=config.on_env_error == "skip")
+        if self.worker_index and _was_restarted():
+            self.sampler.weights_version = -1  # Even version 0 may have been replaced, by `set_weights`.
 
     def _create_environments(self) -> list[RewardRunner]:
         reward_runners = [RewardRunner(task, self.config.env_timeout_s) for task in tasks_of(self.config).values()]

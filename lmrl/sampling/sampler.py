@@ -103,6 +103,7 @@ class Sampler:
         self._open, self._responded, self._ready, self._generating = {}, {}, [], set()
 
     def load_weights(self, buckets: Iterable[WeightBucket], version: int) -> None:
+        """Drops all work under way, and replaces the engine's weights. Later responses carry this version."""
         self.abort()
         self.weights_version = -1  # Half-loaded weights are no version at all.
         self.engine.load_weights(buckets)

@@ -1,14 +1,18 @@
-"""The checkpoint format. A checkpoint is a folder that appears whole or not at all, and holds:
+"""The checkpoint format. A checkpoint is a folder that holds:
 
-- `state-00001.safetensors` and so on: the float32 master weights as `model/<name>`, and Adam's moments as
-  `exp_avg/<name>` and `exp_avg_sq/<name>`. `learning/state.py` names them. Frozen weights are left out, so with LoRA
-  only the adapters are here.
-- `base/`: the model's config and tokenizer.
-- `lmrl_checkpoint.json`: the format version, a checksum of every other file, and the facts that
-  `LMAlgorithm.save_to_path` gives, such as the iteration and the position in the data.
-- What RLlib and Tune look for, which `snapshots.py` adds: the pickled class and config, and the metrics' state.
+- `state-00001.safetensors` and so on: the float32 master weights and the model's buffers as `model/<name>`, and Adam's
+  moments as `exp_avg/<name>` and `exp_avg_sq/<name>`. `TrainingState` in `learning/state.py` chooses them. Frozen
+  weights are left out, so with LoRA only the adapters are here.
+- `base/`: the model's config and tokenizer, with no weights.
+- `lmrl_checkpoint.json`, the manifest: the format version, a checksum of every other file, and the "facts" that
+  `LMAlgorithm.save_to_path` gives. Those are the iteration, the position in the data, the learner's counters, the
+  latest evaluation, the `language_model` settings, the tensors' sizes, the user's import folders and the inputs'
+  fingerprints.
+- What RLlib and Tune look for, which `snapshots.py` adds: `class_and_ctor_args.pkl` with the algorithm's class and
+  config, `algorithm_state.pkl` with RLlib's metrics, and `rllib_checkpoint.json`.
 
-No random generator is stored: the seed and the position decide all later problems and samples.
+No random generator is stored: the seed and the position decide all later problems and samples. On a local disk, the
+folder appears whole or not at all. Elsewhere, the checksums show whether it is whole.
 """
 
 import contextlib
@@ -35,6 +39,7 @@ MANIFEST = "lmrl_checkpoint.json"
 BASE = "base"
 """The model's config and tokenizer."""
 _COMPANIONS = ["generation_config.json", *(f"{kind}processor_config.json" for kind in ("", "pre", "video_pre"))]
+_TENSOR_FILES = "state-*.safetensors"
 _NAME = re.compile(r"checkpoint_(\d+)")
 
 
@@ -50,6 +55,8 @@ def name_for(iteration: int) -> str:
 def appearing_whole(folder: Path) -> Iterator[Path]:
     """A scratch folder that takes the place of `folder` only once the block has written all of it."""
     partial, replaced = (folder.with_name(f".{folder.name}.{state}") for state in ("partial", "replaced"))
+    if replaced.exists() and not folder.exists():  # An earlier save was killed between its two renames.
+        replaced.rename(folder)
     for leftover in (partial, replaced):
         shutil.rmtree(leftover, ignore_errors=True)
     try:
@@ -70,13 +77,8 @@ def appearing_whole(folder: Path) -> Iterator[Path]:
 
 
 def write(folder: Path, buckets: Iterable[WeightBucket], facts: dict[str, Any], extra_files: dict[str, bytes]) -> None:
-    """`facts` needs `language_model`, that section of the config."""
-    if (
-        folder.exists()
-        and not (folder / MANIFEST).exists()
-        and not _NAME.fullmatch(folder.name)
-        and any(folder.iterdir())
-    ):
+    """Writes a checkpoint. `facts` go into the manifest, and must include the config's `language_model` section."""
+    if folder.exists() and any(folder.iterdir()) and not _holds_a_checkpoint(folder):
         raise UserError(f"{folder} holds other files; a checkpoint needs a folder of its own.")
     with appearing_whole(folder) as partial:
         for number, bucket in enumerate(buckets, 1):
@@ -90,6 +92,11 @@ def write(folder: Path, buckets: Iterable[WeightBucket], facts: dict[str, Any], 
         }
         manifest = {"format_version": FORMAT_VERSION, **facts, "files": files}
         (partial / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+
+
+def _holds_a_checkpoint(folder: Path) -> bool:
+    """Whether lmrl wrote the folder. It may have lost its manifest since."""
+    return (folder / MANIFEST).exists() or any(folder.glob(_TENSOR_FILES))
 
 
 def verified(folder: Path) -> dict[str, Any]:
@@ -108,7 +115,10 @@ def verified(folder: Path) -> dict[str, Any]:
 
 
 def read_buckets(folder: Path) -> Iterator[WeightBucket]:
-    return (safetensors.torch.load_file(file) for file in sorted(folder.glob("state-*.safetensors")))
+    """The tensors of the files that the manifest lists. On remote storage, an earlier save may have left others."""
+    listed_files = json.loads((folder / MANIFEST).read_bytes())["files"]
+    files = sorted(file for file in folder.glob(_TENSOR_FILES) if file.name in listed_files)
+    return (safetensors.torch.load_file(file) for file in files)
 
 
 def listed(folder: Path) -> list[Path]:
@@ -123,7 +133,7 @@ def newest_whole(path: Path, remark: Callable[[str], None]) -> tuple[Path, dict[
     if _NAME.fullmatch(path.name) and path.exists():
         siblings = listed(path.parent)
         candidates = siblings[: siblings.index(path) + 1]
-    elif not candidates and not (path / MANIFEST).exists() and not any(path.glob("state-*.safetensors")):
+    elif not candidates and not _holds_a_checkpoint(path):
         raise UserError(f"There is no checkpoint at {path}.")
     *later, oldest = reversed(candidates or [path])
     for candidate in later:
@@ -146,8 +156,8 @@ def prune(newest: Path, keep: int | None) -> None:
 def _write_base(source: ModelSource, folder: Path) -> None:
     model_config(source).save_pretrained(folder)
     # A template of the user's goes with the model; with none, the model's own is kept for those who want it.
-    own_template = "{" not in str(source.chat_template)
-    load_tokenizer(replace(source, chat_template=None) if own_template else source).save_pretrained(folder)
+    user_gave_jinja = "{" in str(source.chat_template)
+    load_tokenizer(source if user_gave_jinja else replace(source, chat_template=None)).save_pretrained(folder)
     location = loadable(source)
     if not os.path.isdir(location):
         location = os.path.dirname(transformers.utils.cached_file(location, "config.json", revision=source.revision))

@@ -1,4 +1,4 @@
-"""An algorithm's checkpoint as RLlib and Tune see it: on any file system, with the pickles that they look for."""
+"""Wraps `checkpoints.py` for RLlib and Tune: it adds the pickles that they look for, and remote file systems."""
 
 import contextlib
 import os
@@ -33,7 +33,7 @@ def write(
 ) -> None:
     files = {_CONSTRUCTOR_FILE: cloudpickle.dumps(constructor), _METRICS_FILE: cloudpickle.dumps(metrics)}
     if not _is_remote(path, filesystem):
-        return checkpoints.write(Path(path).absolute(), buckets, facts, files | _RLLIB_MARKERS)
+        return checkpoints.write(Path(path).expanduser().absolute(), buckets, facts, files | _RLLIB_MARKERS)
     with tempfile.TemporaryDirectory() as scratch:
         checkpoints.write(Path(scratch, "checkpoint"), buckets, facts, files | _RLLIB_MARKERS)
         pyarrow.fs.copy_files(f"{scratch}/checkpoint", str(path), destination_filesystem=filesystem)
@@ -45,7 +45,9 @@ def opened(
 ) -> Iterator[tuple[Path, dict[str, Any]]]:
     """A local folder with the newest whole checkpoint at `path`, and its manifest."""
     if not hasattr(path, "as_directory"):
-        path = tune.Checkpoint(str(path if _is_remote(path, filesystem) else Path(path).absolute()), filesystem)
+        path = tune.Checkpoint(
+            str(path if _is_remote(path, filesystem) else Path(path).expanduser().absolute()), filesystem
+        )
     with path.as_directory() as local:
         yield checkpoints.newest_whole(Path(local), remark)
 

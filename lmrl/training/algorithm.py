@@ -70,6 +70,9 @@ class LMAlgorithm(Algorithm):
 
     config_class: ClassVar[type[LMConfig]] = LMConfig
     runner_class: ClassVar[type] = LMEnvRunner
+    learners: LearnerPool
+    runners: LocalRunner | RemoteRunners
+    """Both are set by `take_over_actors`."""
     position = 0
     """Training problems drawn so far. With the seed, this is all the state that data order and sampling have."""
 
@@ -307,9 +310,12 @@ class LMAlgorithm(Algorithm):
         super().setup(config)
 
     def take_over_actors(self) -> None:
-        """Wraps the runners and learners once RLlib has started them, and opens the run's logs."""
+        """Wraps the runners and learners, opens the logs, and under `lmrl train` resumes from the newest checkpoint.
+
+        RLlib's `setup` calls this once it has started the actors, through a hook in `patches/ray_private.py`.
+        """
         self.learners = LearnerPool(self.learner_group)
-        self.runners: LocalRunner | RemoteRunners = (
+        self.runners = (
             RemoteRunners(self.env_runner_group, self.learners, self.config, self._on_runner_restart)
             if self.config.num_env_runners
             else LocalRunner(self.env_runner, self.learners)
@@ -365,6 +371,7 @@ class LMAlgorithm(Algorithm):
         return storage[1] if storage and storage[0].type_name == "local" else None
 
     def save(self, checkpoint_dir: str | None = None) -> Any:
+        """Tune's way to save. With no folder given, a trial writes straight into its own folder or the run's."""
         if checkpoint_dir or not self._trial_folder:
             return super().save(checkpoint_dir)
         # Tune would write to a temporary folder and copy that, which takes twice the space and is not atomic.
@@ -378,6 +385,10 @@ class LMAlgorithm(Algorithm):
         return ray_private.saved_at(self, path)
 
     def restore(self, checkpoint_path: Any) -> None:
+        """Tune's way to restore, from a path or from what `save` returned.
+
+        A trial of `lmrl train` ignores the argument. Under PBT, the checkpoint may be another trial's.
+        """
         if self.config.run_folder:
             return  # The trial has already taken the newest checkpoint, which Tune may not have heard of.
         from_tune = getattr(checkpoint_path, "checkpoint", None)
@@ -443,7 +454,7 @@ class LMAlgorithm(Algorithm):
     def get_state(self, *args: object, **kwargs: object) -> dict[str, Any]:
         """The weights, optimizer state and counters, all in memory at once. For large models, use `save_to_path`."""
         buckets = [{name: tensor.cpu().clone() for name, tensor in p.items()} for p in self.learners.state_buckets()]
-        return self._counters_to_save() | {"pieces": buckets}
+        return self._counters_to_save() | {"pieces": buckets}  # "pieces" is the released name for buckets.
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Restores what `get_state` returned, and sends the weights to the samplers."""
@@ -470,5 +481,6 @@ class LMAlgorithm(Algorithm):
         self.metrics.set_state(snapshots.metrics_in(folder))
 
 
+# Version 1 checkpoints may look these up.
 for _name in moved.GONE_METHODS:
     setattr(LMAlgorithm, _name, None)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ray
 import torch
 import transformers
 from ray.rllib.algorithms.algorithm import Algorithm
@@ -13,6 +14,7 @@ from ray.rllib.env.env_runner import EnvRunner
 import lmrl
 from lmrl.errors import UnsupportedError
 from tests import reference, tiny
+from tests.support.algorithms import kill_runner
 
 POLICY = "default_policy"
 REFUSED = {
@@ -72,6 +74,19 @@ def test_weights_go_in_and_come_out_and_the_samplers_have_them(build, tied_model
     assert_sampled_by(algorithm.sample_batch(), reference.load(tied_model))
     result = algorithm.train()
     assert result["logprob_gap"] < 1e-3 and result["runner_restarts"] == 0 and result["optimizer_steps"] == 2
+
+
+@pytest.mark.slow
+def test_a_runner_that_restarts_before_any_update_gets_the_weights_that_were_set(build, tied_model):
+    algorithm, other = (
+        build(tiny.config(tied_model).env_runners(num_env_runners=1)),
+        tiny.model(seed=7, tie_word_embeddings=True),
+    )
+    algorithm.set_weights({POLICY: other.state_dict()})
+    kill_runner(algorithm, 1)
+    actor = algorithm.env_runner_group._worker_manager.actors()[1]
+    assert ray.get(actor.ping.options(max_task_retries=-1).remote()) == "pong"  # It is back before lmrl has noticed.
+    assert_sampled_by(algorithm.sample_batch(), other)
 
 
 def test_the_module_is_a_copy_that_generates_and_whose_state_can_be_set(build, tied_model):

@@ -109,6 +109,7 @@ class VLLMEngine:
             self._step()
 
     def load_weights(self, buckets: Iterable[WeightBucket]) -> None:
+        """Reloads the whole model through `CheckedReload`, and raises unless every weight got a new value."""
         if self._asleep:
             self._llm.wake_up(tags=["weights"])
         else:
@@ -117,9 +118,9 @@ class VLLMEngine:
             release_free_memory()  # What the learner has freed is seldom where the new weights go.
         tied = {name: alias for alias, name in self._structure.all_tied_weights_keys.items()}
         aliases = {self._saved_name(name): self._saved_name(alias) for name, alias in tied.items()}
-        # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
         faults: list[RunError] = []
         checked = _until_fault(complete_weights(self._structure, buckets), faults)
+        # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
         saved = (revert_weight_conversion(self._structure, bucket) for bucket in checked)
         # One call for all buckets: each call starts a reload of the whole model.
         with relayed(saved, self._settings.tensor_parallel_size) as weights:
