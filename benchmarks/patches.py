@@ -42,11 +42,13 @@ def main() -> None:
     parser.add_argument("--engine", default="vllm")
     arguments = parser.parse_args()
     job = loadable(arguments.model), "short", arguments.steps + 1, arguments.engine
-    others = [[",".join(other for other in PHASES if other != name)] for name in arguments.patches]
+    mode = "only-sampling" if all(PHASES[name] is SAMPLING for name in arguments.patches) else ""
+
+    def trainer_without(left_out: str | None) -> Stepper:
+        return Stepper("benchmarks.time_lmrl", *job, ",".join(name for name in PHASES if name != left_out), mode)
+
     with ThreadPoolExecutor() as starting:
-        with_all, *lacking = starting.map(
-            lambda patches: Stepper("benchmarks.time_lmrl", *job, *patches), [[], *others]
-        )
+        with_all, *lacking = starting.map(trainer_without, [None, *arguments.patches])
     without = dict(zip(arguments.patches, lacking, strict=True))
     trainers = list(without.items())
     trainers.insert(len(trainers) // 2, ("nothing", with_all))  # In the middle, it is closest in time to the others.
