@@ -47,7 +47,7 @@ $(WORDS)/demonstrations.jsonl: | $(INSTALLED)
 $(WORDS)/start/config.json: $(WORDS)/demonstrations.jsonl
 	rm -f $(WORDS)/filtered.jsonl $(WORDS)/.filtered.responses.jsonl
 	$(BIN)/lmrl sft --model $(MODEL) --data $< --chat-template benchmarks/words/chatml.jinja \
-		--batch-size 6 --lr 1e-4 --out $(WORDS)/start --overwrite
+		--batch-size 8 --lr 1e-4 --out $(WORDS)/start --overwrite
 
 $(WORDS)/filtered.jsonl: $(WORDS)/start/config.json
 	$(BIN)/lmrl data filter $(WORDS)/train.jsonl --model $(WORDS)/start --set instruction=null \

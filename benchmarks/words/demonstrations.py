@@ -8,7 +8,7 @@ from itertools import cycle, islice
 
 from lmrl.jsonl import Record
 
-PER_OPERATION = 24
+PER_OPERATION = 16
 """Equally many, although half of SVAMP is subtraction: OPO can only reinforce an operation that is tried."""
 _OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _ONE_STEP = re.compile(r"\( (\d+)\.0 ([-+*/]) (\d+)\.0 \)")

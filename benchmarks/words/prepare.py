@@ -9,7 +9,6 @@ from pathlib import Path
 
 from benchmarks.words import sources
 from benchmarks.words.demonstrations import demonstrations
-from benchmarks.words.sums import arithmetic_practice
 from benchmarks.words.wording import stories
 from lmrl import UserError, jsonl
 from lmrl.jsonl import Record
@@ -18,6 +17,7 @@ LARGEST_NUMBER = 200
 """A model of this size cannot compute with larger numbers."""
 MULTI_STEP = "multiarith"
 """This part of MAWPS always takes two steps. It is evaluated as a set of its own, and not trained on."""
+TRAINED_PER_STORY = 8
 HELD_OUT_SHARES = {"held_out": 0.2, "validation": 0.12}
 
 
@@ -55,12 +55,24 @@ def split_by_story(problems: list[Record]) -> dict[str, list[Record]]:
     return splits
 
 
+def few_of_each_story(problems: list[Record]) -> list[Record]:
+    """Some stories have dozens of problems. Training on all of them teaches those stories, and no others."""
+    seen: Counter[int] = Counter()
+    kept = []
+    for problem in random.Random(0).sample(problems, len(problems)):
+        seen[problem["story"]] += 1
+        if seen[problem["story"]] <= TRAINED_PER_STORY:
+            kept.append(problem)
+    return kept
+
+
 def prepare(files: dict[str, Path], out: Path) -> dict[str, list[Record]]:
     """Writes a JSONL file for each split and for the demonstrations, and returns their rows by name."""
     splits = split_by_story(mawps_problems(files["mawps"]))
     written = {name: [row for row in rows if row["type"] != MULTI_STEP] for name, rows in splits.items()}
+    written["train"] = few_of_each_story(written["train"])
     written["multi_step"] = [row for row in splits["held_out"] if row["type"] == MULTI_STEP]
-    written["demonstrations"] = demonstrations(jsonl.read(files["svamp"])) + arithmetic_practice()
+    written["demonstrations"] = demonstrations(jsonl.read(files["svamp"]))
     for name, rows in written.items():
         jsonl.replace(out / f"{name}.jsonl", rows)
     return written

@@ -69,7 +69,7 @@ def test_no_wording_is_in_two_splits(prepared):
     splits.append(prepared["held_out"] + prepared["multi_step"])
     wordings = [{re.sub(r"\b[A-Z]\w*|[^a-z]", "", row["problem"]) for row in rows} for rows in splits]
     assert len(set().union(*wordings)) == sum(map(len, wordings))
-    assert [len(prepared[name]) for name in ("train", "validation", "held_out")] == [591, 102, 171]
+    assert [len(prepared[name]) for name in ("train", "validation", "held_out")] == [423, 102, 171]
 
 
 def test_each_demonstration_is_true_and_uses_its_problems_numbers(prepared):
