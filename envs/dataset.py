@@ -14,7 +14,7 @@ from lmrl.errors import excerpt, suggest
 from lmrl.evaluation.accuracy import RIGHT
 from lmrl.types import Reward
 
-from .common.prompts import problem_for
+from .common.prompts import identifying_text, problem_for
 from .common.reward_forms import reward_functions
 from .common.settings import checked_settings
 from .data import ReadOptions, read_rows
@@ -107,7 +107,7 @@ class DatasetEnv(TextEnv):
         )
 
     def identity(self) -> Iterator[Any]:
-        return ((problem.prompt, problem.data) for problem in self.problem_set or ())
+        return ((identifying_text(problem.prompt), problem.data) for problem in self.problem_set or ())
 
     def row_of(self, problem: Problem) -> dict[str, Any]:
         """What `lmrl data filter` writes."""

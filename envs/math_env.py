@@ -1,8 +1,11 @@
 """`lmrl/Math-v0`: problems from a data set, graded by Math-Verify."""
 
+from collections.abc import Iterator
+from typing import Any
+
 from lmrl import Problem, UserError
 
-from .common.prompts import problem_for
+from .common.prompts import identifying_text, problem_for
 from .data import ReadOptions, read_entries
 from .graded import GradedEnv
 from .text.instructions import DEFAULT_INSTRUCTION
@@ -23,3 +26,6 @@ class MathEnv(GradedEnv):
         options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
         entries = read_entries(self.config["data"], options, self.remarks.append)
         return [problem_for(entry, self.config["instruction"], self.config["system_prompt"]) for entry in entries]
+
+    def identity(self) -> Iterator[Any]:
+        return ((identifying_text(problem.prompt), problem.answer) for problem in self.problem_set or ())

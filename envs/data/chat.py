@@ -13,19 +13,55 @@ from lmrl.types import Messages
 from ..text.instructions import looks_templated
 from .layouts import field
 
-_ROLES = {"human": "user", "gpt": "assistant", "observation": "tool"}
+_ROLES = {
+    "human": "user",
+    **dict.fromkeys(["gpt", "chatgpt", "bot", "model"], "assistant"),
+    **dict.fromkeys(["observation", "function", "function_response", "tool_response", "ipython"], "tool"),
+}
+_CALLING_ROLES = ("function_call", "tool_call")
+"""ShareGPT gives a call a message of its own, whose content is the call as JSON."""
+_REASONING_FIELDS = ("reasoning_content", "thinking", "reasoning")
 _ENCODED = re.compile(r"""\s*\[\s*\{\s*["'](?:role|content|from)["']""")
 
 
-def as_messages(value: object, place: str) -> Messages | None:
-    """None if the cell is not a conversation."""
+def as_messages(value: object, place: str, is_padded: bool = False) -> Messages | None:
+    """The cell's messages, or None if it is not a conversation.
+
+    Parquet and Arrow give every call the arguments of all calls, with nulls. `is_padded` leaves those out.
+    """
     if isinstance(value, str):
         if not _ENCODED.match(value):
             return None
-        value = _decoded(value, place)
+        value, is_padded = _decoded(value, place), False
     if hasattr(value, "tolist"):
         value = value.tolist()
-    return [_message(item, place) for item in value] if isinstance(value, list | tuple) else None
+    if not isinstance(value, list | tuple):
+        return None
+    messages: list[dict[str, Any]] = []
+    for item in value:
+        message = _message(item, place, is_padded)
+        if messages and messages[-1]["role"] == "assistant" and message.get("tool_calls") and not message["content"]:
+            messages[-1].setdefault("tool_calls", []).extend(message["tool_calls"])  # One turn, written as several.
+        else:
+            messages.append(message)
+    return messages
+
+
+def _as_tools(value: object, place: str) -> list[dict[str, Any]]:
+    """A `tools` cell in the form that chat templates take."""
+    tools = _decoded(value, place) if isinstance(value, str) else _without_nulls(value)
+    if not isinstance(tools, list) or not all(isinstance(tool, dict | str) for tool in tools):
+        raise UserError(f"{place}: `tools` must be a list of function schemas, not {excerpt(value)}.")
+    schemas = [_decoded(tool, place) if isinstance(tool, str) else tool for tool in tools]
+    return [each if "function" in each else {"type": "function", "function": each} for each in schemas]
+
+
+def _trimmed(text: str) -> str:
+    """Without the white space around it. A line break at its end stays, since a base model goes on from there."""
+    if looks_templated(text):
+        return text
+    is_line_end = "\n" in text[len(text.rstrip()) :]
+    return text.lstrip() if is_line_end else text.strip()
 
 
 def _decoded(text: str, place: str) -> Any:
@@ -35,32 +71,53 @@ def _decoded(text: str, place: str) -> Any:
             return decode(text.strip())
         except (ValueError, SyntaxError, RecursionError, MemoryError):
             continue
-    raise UserError(f"{place}: the chat messages cannot be decoded: {excerpt(text)}.")
+    raise UserError(f"{place}: the chat messages or tool calls cannot be decoded: {excerpt(text)}.")
 
 
-def _message(item: object, place: str) -> dict[str, str]:
+def _message(item: object, place: str, is_padded: bool) -> dict[str, Any]:
     role = field(item, "role") or field(item, "from")
     content = field(item, "content") or field(item, "value") or ""
     if isinstance(content, list) and all(isinstance(field(part, "text"), str) for part in content):
         content = "".join(field(part, "text") for part in content)
     if not isinstance(role, str) or not isinstance(content, str):
         raise UserError(f"{place}: a chat message needs a `role` and a text `content`, unlike {excerpt(item)}.")
-    if reasoning := field(item, "reasoning_content"):
-        content = f"<think>\n{reasoning}\n</think>\n\n{content}"
     role = role.strip().lower()
+    calls = field(item, "tool_calls") or field(item, "function_call") or []
+    if role in _CALLING_ROLES:
+        thinking, closer, calls = content.rpartition("</think>")
+        role, content = "assistant", thinking + closer
+    reasoning = next(filter(None, (field(item, name) for name in _REASONING_FIELDS)), None)
+    if reasoning and "</think>" not in content:
+        content = f"<think>\n{reasoning}\n</think>\n\n{content}"
     role = _ROLES.get(role, role)
     # Where the model is to go on, the white space at the end matters.
-    message: dict[str, Any] = {
-        "role": role,
-        "content": content.lstrip() if role == "assistant" or looks_templated(content) else content.strip(),
-    }
-    if calls := field(item, "tool_calls"):
-        message["tool_calls"] = [{"type": "function", "function": _name_and_arguments(call, place)} for call in calls]
+    message: dict[str, Any] = {"role": role, "content": content.lstrip() if role == "assistant" else _trimmed(content)}
+    if calls:
+        message["tool_calls"] = _tool_calls(calls, place, is_padded)
+    if role == "tool":
+        message.update({key: field(item, key) for key in ("name", "tool_call_id") if field(item, key)})
     return message
 
 
-def _name_and_arguments(value: object, place: str) -> dict[str, Any]:
-    call = as_call(value)
-    if call.error:
-        raise UserError(f"{place}: {call.error}, unlike {excerpt(value)}.")
-    return {"name": call.name, "arguments": call.arguments}
+def _tool_calls(given: object, place: str, is_padded: bool) -> list[dict[str, Any]]:
+    if isinstance(given, str):
+        given, is_padded = (
+            _decoded(given.strip().removeprefix("<tool_call>").removesuffix("</tool_call>"), place),
+            False,
+        )
+    calls: list[dict[str, Any]] = []
+    for value in given if isinstance(given, list | tuple) else [given]:
+        # Arguments that are JSON text have no padding, and keep their nulls.
+        call = as_call(_without_nulls(value) if is_padded else value)
+        if call.error:
+            raise UserError(f"{place}: {call.error}, unlike {excerpt(value)}.")
+        calls.append({"type": "function", "function": {"name": call.name, "arguments": call.arguments}})
+        if field(value, "id"):
+            calls[-1]["id"] = field(value, "id")
+    return calls
+
+
+def _without_nulls(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value

@@ -33,6 +33,7 @@ _PASSAGES = ["body", "context", "passage", "article", "paragraph", "story", "doc
 _PAIRS = [*product(_PASSAGES, ["problem", "question", "query"]), ("instruction", "input")]
 _RIGHT_CHOICES = ["correctanswer", "rightanswer", "correctoption", "correctchoice", "correct", "answer"]
 _WRONG_CHOICE = re.compile(r"(?:(?:incorrect|wrong)(?:answer|option|choice)?|distractor)s?(?:\d+|[a-e])?")
+SYSTEM_COLUMNS = ["system", "systemprompt", "systemmessage"]
 _SHORT_ANSWER = 40
 _LONG_TEXT = 60
 
@@ -132,7 +133,7 @@ class Layout:
         if self._options.answer_column:
             column = self._named(self._options.answer_column)
         else:
-            tiers = _ANSWER_TIERS + (_CHOICE_GOLDS + [["rightanswer"]]) * bool(self.choice_columns())
+            tiers = [*_ANSWER_TIERS, *_CHOICE_GOLDS, ["rightanswer"]] if self.choice_columns() else _ANSWER_TIERS
             column = self._best(tiers, "gold answer", "answer_column") or next(filter(self._has, self._worked), "")
         if not column:
             raise self._unclear("no column holds the gold answer", "answer_column")
@@ -151,7 +152,7 @@ class Layout:
 
     def unused_text(self, prompt_columns: Sequence[str], others: Sequence[str | None]) -> list[str]:
         """Columns of long text that neither the prompt nor `others` use, and that are not known as solutions."""
-        known = {name for tier in _ANSWER_TIERS + _DEMONSTRATIONS for name in tier}
+        known = {name for tier in [*_ANSWER_TIERS, *_DEMONSTRATIONS, SYSTEM_COLUMNS, ["tools"]] for name in tier}
         used = known | {_plain(name) for name in [*prompt_columns, *others] if name}
         unused = []
         for name in self._names:

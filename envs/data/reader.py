@@ -14,9 +14,8 @@ from lmrl import UserError
 from lmrl.errors import excerpt
 from lmrl.types import Messages
 
-from ..text.choices import shown_choices, with_choices
-from ..text.instructions import looks_templated, without_instruction
-from .chat import as_messages
+from ..text.instructions import without_instruction
+from ._conversation import conversation, is_filled, messages_in, prefill, split_at_problem, split_last_turn
 from .golds import golds_in_answer, golds_in_solution, is_placeholder
 from .layouts import Layout, field
 from .multiple_choice import Choices, choices_in, gold_letters
@@ -41,6 +40,8 @@ class Entry:
     prefill: str = ""
     """The beginning of the assistant's message, which the model is to continue."""
     row: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    tool_turns: Sequence[dict[str, str]] = ()
+    """Tool calls and their results that follow the problem in the prompt."""
 
 
 def read_entries(source: object, options: ReadOptions, remark: Remark) -> list[Entry]:
@@ -49,9 +50,8 @@ def read_entries(source: object, options: ReadOptions, remark: Remark) -> list[E
     for layout, rows in _laid_out(source, options, remark):
         table = _table_entries(layout, rows, options, left_out, remark)
         for row, entry in _with_letters(table, options, left_out, remark):
-            key = " ".join(
-                " ".join([*(message["content"] for message in entry.context), entry.text, entry.prefill]).split()
-            )
+            others = [message["content"] for message in [*entry.context, *entry.tool_turns]]
+            key = " ".join(" ".join([*others, entry.text, entry.prefill]).split())
             first = entries.setdefault(entry.text if key == entry.text else key, entry)  # One copy of equal text.
             if first is not entry:
                 same = first.answers == entry.answers
@@ -81,7 +81,7 @@ def _table_entries(
             left_out.add("outside the difficulty range", row)
             continue
         choices = choices_in(row, choice_columns, problem_columns)
-        if not (messages := _conversation(row, problem_columns, choices)):
+        if not (messages := conversation(row, problem_columns, choices)):
             left_out.add(_NO_PROBLEM, row)
             continue
         golds = _golds(row, gold_column, is_solution)
@@ -94,11 +94,15 @@ def _table_entries(
             left_out.add("whose gold is only a placeholder", row)
             continue
         golds = golds if choices else [_with_decimal_point(gold, row, options.decimal) for gold in golds]
-        entry = Entry(messages[-1]["content"], golds, messages[:-1] or ())
-        entry.prefill, entry.row = _prefill(row, problem_columns), row.fields
+        entry = _entry(row, problem_columns, messages, golds)
         if response_column:
             entry.responses = _responses(row, response_column)
         yield row, entry, choices
+
+
+def _entry(row: Row, columns: Sequence[str], messages: Messages, golds: list[str]) -> Entry:
+    context, text, tool_turns = split_at_problem(messages)
+    return Entry(text, golds, context or (), (), prefill(row, columns), row.fields, tool_turns or ())
 
 
 def _golds(row: Row, column: str, is_solution: bool) -> list[str]:
@@ -107,7 +111,7 @@ def _golds(row: Row, column: str, is_solution: bool) -> list[str]:
     if not is_solution:
         return golds_in_answer(value)
     is_chat = isinstance(value, str) or (isinstance(value, list) and all(isinstance(item, dict) for item in value))
-    if is_chat and (messages := as_messages(value, row.place)):
+    if is_chat and (messages := messages_in(row, value)):
         value = messages[-1]["content"] if messages[-1]["role"] == "assistant" else ""
     return golds_in_solution(value)
 
@@ -160,11 +164,8 @@ def read_rows(source: object, options: ReadOptions, remark: Remark) -> list[Entr
         for row in rows:
             if options.difficulty and not _is_within(row, options.difficulty):
                 left_out.add("outside the difficulty range", row)
-            elif messages := _conversation(row, columns, choices_in(row, choice_columns, columns)):
-                golds = _golds(row, gold_column, is_solution)
-                entries.append(
-                    Entry(messages[-1]["content"], golds, messages[:-1], (), _prefill(row, columns), row.fields)
-                )
+            elif messages := conversation(row, columns, choices_in(row, choice_columns, columns)):
+                entries.append(_entry(row, columns, messages, _golds(row, gold_column, is_solution)))
             else:
                 left_out.add(_NO_PROBLEM, row)
     left_out.report(
@@ -187,14 +188,16 @@ def read_demonstrations(source: object, remark: Remark, **settings: Any) -> list
             _remark_on_unused_text(layout, columns, [*choice_columns, column], remark)
         for row in rows:
             chat = columns or ["messages" if field(row.fields, "messages") else "conversations"]
-            messages = _conversation(row, chat, choices_in(row, choice_columns, chat), for_training=not column)
+            completion = _completion_messages(row, column) if column else None
+            is_dialogue = completion is not None or not column
+            messages = conversation(row, chat, choices_in(row, choice_columns, chat), for_training=is_dialogue)
             if not messages:
                 left_out.add(_NO_PROBLEM, row)
                 continue
-            if column:
+            if column and not is_dialogue:
                 responses = _responses(row, column)
             else:
-                messages, responses = _split_dialogue(messages, field(row.fields, "tools"))
+                messages, responses = split_last_turn(messages + (completion or []))
                 if messages and not responses:
                     demonstrations.append((messages, ""))
                     continue
@@ -206,64 +209,31 @@ def read_demonstrations(source: object, remark: Remark, **settings: Any) -> list
     return demonstrations
 
 
-def _split_dialogue(messages: list[Any], tools: object) -> tuple[Messages, list[str]]:
-    """All before the assistant's last turn, and that turn's text. A last turn with tool calls stays a message."""
-    while messages and messages[-1]["role"] != "assistant":
-        messages.pop()
-    if messages and tools:
-        messages[0]["tools"] = json.loads(tools) if isinstance(tools, str) else tools
-    return messages, [messages.pop()["content"].rstrip()] if messages and "tool_calls" not in messages[-1] else []
-
-
 def read_statements(source: object, remark: Remark) -> Iterator[str]:
     """Each row's problem without its instruction, to find overlap by. No gold is needed."""
     for layout, rows in _laid_out(source, ReadOptions(), remark):
         columns, choice_columns = layout.problem_columns(), layout.choice_columns()
-        chats = (_conversation(row, columns, choices_in(row, choice_columns, columns)) for row in rows)
-        yield from (without_instruction(chat[-1]["content"]) for chat in chats if chat)
+        chats = (conversation(row, columns, choices_in(row, choice_columns, columns)) for row in rows)
+        yield from (without_instruction(split_at_problem(chat)[1].strip()) for chat in chats if chat)
 
 
 def _laid_out(source: object, options: ReadOptions, remark: Remark) -> Iterator[tuple[Layout, Iterator[Row]]]:
     for table in tables(source, options, remark):
-        rows = (row for row in map(checked, table) if any(map(_is_filled, row.fields.values())))
+        rows = (row for row in map(checked, table) if any(map(is_filled, row.fields.values())))
         if sample := list(islice(rows, _ROWS_THAT_DECIDE_THE_LAYOUT)):
             yield Layout(sample, options), chain(sample, rows)
 
 
-def _is_filled(value: object) -> bool:
-    if isinstance(value, float):
-        return not math.isnan(value)
-    return bool(value.strip()) if isinstance(value, str) else value is not None
-
-
-def _conversation(row: Row, columns: Sequence[str], choices: Choices | None, for_training: bool = False) -> Messages:
-    """Ends with the user's turn, or for training with the assistant's. Empty if the problem is."""
-    values = [value for column in columns if _is_filled(value := field(row.fields, column))]
-    messages = as_messages(values[0], row.place) if len(values) == 1 else None
-    if messages is None:
-        if not all(isinstance(value, str) for value in values):
-            found = excerpt(values[-1])
-            raise UserError(f"{row.place}: {columns[-1]!r} must hold the problem's text or chat messages, not {found}.")
-        messages = [{"role": "user", "content": " ".join(v if looks_templated(v) else v.strip() for v in values)}]
-    while messages and not for_training and messages[-1]["role"] != "user":
-        messages.pop()
-    if not messages or not (messages[-1]["content"] or messages[-1].get("tool_calls")):
-        return []
-    if choices and list(shown_choices(messages[-1]["content"]).values()) != choices.texts:
-        messages[-1]["content"] = with_choices(messages[-1]["content"], choices.texts)
-    return messages
-
-
-def _prefill(row: Row, columns: Sequence[str]) -> str:
-    """In a column of whole conversations, the assistant's last message is a solution instead."""
-    value = field(row.fields, columns[0])
-    messages = (
-        as_messages(value, row.place) if _is_filled(value) and columns[0] not in ("messages", "conversations") else None
-    )
-    return messages[-1]["content"] if messages and messages[-1]["role"] == "assistant" else ""
+def _completion_messages(row: Row, column: str) -> Messages | None:
+    """The response as messages, where it has TRL's conversational format."""
+    value = field(row.fields, column)
+    is_list_of_texts = isinstance(value, list) and not any(isinstance(item, dict) for item in value)
+    return None if is_list_of_texts else messages_in(row, value)
 
 
 def _responses(row: Row, column: str) -> list[str]:
+    if messages := _completion_messages(row, column):
+        return [message["content"] for message in messages if message["role"] == "assistant"][-1:] or [""]
     value = field(row.fields, column)
     if isinstance(value, str) and value.startswith(('["', "['")):
         try:

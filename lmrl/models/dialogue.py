@@ -32,12 +32,12 @@ class DialogueEncoder:
 
     def opening(self, prompt: str | Messages, tools: Tools = ()) -> tuple[list[int], bool]:
         """As `Codec.encode_prompt`, with the tools described by the template, or in words where it knows none."""
+        messages: list[Any] = [message("user", prompt)] if isinstance(prompt, str) else prompt
+        tools = tools or next((each["tools"] for each in messages if "tools" in each), ())
         if not tools:
             return self._codec.encode_prompt(prompt)
-        messages = [message("user", prompt)] if isinstance(prompt, str) else prompt
-        with contextlib.suppress(UserError):
-            if self._template.prompt(messages, tools=list(tools)) != self._template.prompt(messages):
-                return self._codec.encode_prompt(messages, tools=list(tools))
+        if self._template.describes(tools, messages):
+            return self._codec.encode_prompt(messages, tools=list(tools))
         preamble = _TOOLS_PREAMBLE.format(tools="\n".join(json.dumps(tool["function"]) for tool in tools))
         first, *rest = messages
         return self._codec.encode_prompt([first | {"content": f"{preamble}\n\n{first['content']}"}, *rest])

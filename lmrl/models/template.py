@@ -1,5 +1,6 @@
 """The model's chat template: from messages to the text that the model is given."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +51,13 @@ class Template:
         # The template has changed the message, as those do that delete thinking.
         opening = self.render(earlier, add_generation_prompt=True, **arguments)
         return opening + without_second_think(opening, last["content"])
+
+    def describes(self, tools: Sequence[dict[str, Any]], messages: Messages) -> bool:
+        """Whether the template itself tells the model about these tools."""
+        try:
+            return self.prompt(messages, tools=list(tools)) != self.prompt(messages)
+        except UserError:
+            return False
 
     def has_rendered(self, text: str) -> bool:
         return self.exists and text.startswith(self._openings)
