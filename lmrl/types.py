@@ -171,6 +171,8 @@ class Group:
     answer: Any = None
     """The gold, where the environment has it as text; kept with evaluations so that they can be scored again."""
     starts_in_thinking: bool = False
+    replaced_characters: int = 0
+    """The lone surrogates in the prompt and the observations, which the model saw as U+FFFD."""
 
 
 @dataclass

@@ -24,6 +24,7 @@ def record_of(outcome: Group | Skipped) -> Record:
         "truncated": [episode.truncated for episode in episodes],
         "starts_in_thinking": outcome.starts_in_thinking,
         "infos": [episode.info for episode in episodes],
+        **({"replaced_characters": outcome.replaced_characters} if outcome.replaced_characters else {}),
         **({"dialogues": [episode.dialogue() for episode in episodes]} if episodes[0].turns else {}),
     }
 
@@ -63,6 +64,7 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
         "response_words_mean": fmean(fmean(len(text.split()) for text in record["responses"]) for record in records),
         "response_tokens_mean": _mean(_mean(record.get("tokens", ())) for record in records),
         "truncated_share": _mean(_mean(record.get("truncated", ())) for record in records),
+        "replaced_characters": sum(record.get("replaced_characters", 0) for record in records),
         **_declared_figures(infos),
         **{f"env/{name}": mean for name, mean in info_means(infos).items()},
     }

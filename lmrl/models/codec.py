@@ -8,8 +8,9 @@ from itertools import islice
 import transformers
 
 from lmrl.errors import UserError
+from lmrl.models._surrogates import without_surrogates
 from lmrl.models.source import Source, loadable, model_config
-from lmrl.models.template import MARK, Template, message
+from lmrl.models.template import MARK, Template, calling_message, message
 from lmrl.models.tokenizer import load_tokenizer
 from lmrl.types import Messages, ModelSource
 
@@ -32,8 +33,41 @@ class Codec:
             stated.append(settings.eos_token_id)
         ends = [token for ids in stated for token in (ids if isinstance(ids, list) else [ids])]
         self.end_tokens: list[int] = [t for t in dict.fromkeys(ends) if t is not None and 0 <= t < config.vocab_size]
+        self.end_tokens += [token for token in self._turn_closers() if token < config.vocab_size]
         self._known = len(self.tokenizer)
         self._hidden = self._framing_tokens()
+
+    def _turn_closers(self) -> list[int]:
+        """The special tokens with which the template ends the assistant's turn, where they are no end tokens yet.
+
+        A base model's config names only the end of a document, although its template closes turns otherwise.
+        """
+        closers = []
+        question, answer = message("user", "?"), message("assistant")
+        at_the_end = self._special_tokens_after_mark([question, answer])
+        in_the_middle = self._special_tokens_after_mark([question, answer, question])
+        if not set(in_the_middle) & set(self.end_tokens):
+            closers += (at_the_end or in_the_middle)[:1]
+        # Some templates end a turn of tool calls with a token of its own. A token that ends each call is not that.
+        after_calls = self._special_tokens_after_mark([question, calling_message([("tool", {"text": MARK})] * 2)])
+        if (
+            after_calls
+            and after_calls.count(after_calls[-1]) == 1
+            and not set(after_calls) & {*closers, *self.end_tokens}
+        ):
+            closers.append(after_calls[-1])
+        return [token for token in closers if token not in self.end_tokens]
+
+    def _special_tokens_after_mark(self, messages: Messages) -> list[int]:
+        try:
+            text = self.template.render(messages) if self.template.exists else ""
+        except UserError:
+            return []
+        added, unknown = self.tokenizer.added_tokens_decoder, self.tokenizer.unk_token_id
+        tokens = self.encode(text.partition(MARK)[2].partition("?")[0])
+        return [
+            t for t in tokens if t in added and added[t].special and t != unknown and "think>" not in added[t].content
+        ]
 
     def _framing_tokens(self) -> set[int]:
         """The special tokens that a reward is not shown."""
@@ -47,12 +81,12 @@ class Codec:
         }
 
     def encode(self, text: str) -> list[int]:
-        return self.tokenizer(text, add_special_tokens=False, verbose=False).input_ids
+        return self.tokenizer(without_surrogates(text), add_special_tokens=False, verbose=False).input_ids
 
     def encode_prompt(self, prompt: str | Messages, **arguments: object) -> tuple[list[int], bool]:
         """The ids, and whether they leave `<think>` open."""
         messages = [message("user", prompt)] if isinstance(prompt, str) else prompt
-        text = self.template.prompt(messages, **arguments)
+        text = without_surrogates(self.template.prompt(messages, **arguments))
         # A template writes its own start token, and so may a prompt for a base model.
         has_start = self.template.exists or text.startswith(self.tokenizer.bos_token or "\0")
         ids = self.tokenizer(text, add_special_tokens=not has_start, verbose=False).input_ids
@@ -76,18 +110,31 @@ class Codec:
     def decode(self, ids: Sequence[int]) -> str:
         return self.tokenizer.decode(list(filter(self._is_shown, ids)), clean_up_tokenization_spaces=False)
 
+    def decode_verbatim(self, ids: Sequence[int]) -> str:
+        """With all special tokens, also those that a reward is not shown."""
+        known = [token for token in ids if token < self._known]
+        return self.tokenizer.decode(known, clean_up_tokenization_spaces=False)
+
     def completes_stop(self, stops: Sequence[str], ids: Sequence[int]) -> bool:
         """Whether a stop string stands in the text of the last few tokens. Each token holds at least one byte."""
         reach = max(len(stop.encode()) for stop in stops) + 2
         tail = self.decode(list(islice(filter(self._is_shown, reversed(ids)), reach))[::-1])
-        return any(stop in tail for stop in stops)
+        return any(stop in tail for stop in stops) or self._ends_on_hidden_stop(stops, ids)
+
+    def _ends_on_hidden_stop(self, stops: Sequence[str], ids: Sequence[int]) -> bool:
+        """A stop string may name a special token that a reward is not shown, such as `<|im_start|>`."""
+        tail = ids[-max((len(stop.encode()) for stop in stops), default=0) - 2 :]
+        if not stops or self._hidden.isdisjoint(tail):
+            return False
+        return any(stop in self.decode_verbatim(tail) for stop in stops)
 
     def response_text(self, ids: Sequence[int], stops: Sequence[str] = ()) -> tuple[str, bool]:
         """What a reward sees, and whether the response was cut off."""
         ended = ids[-1] in self.end_tokens
         text = self.decode(ids[:-1] if ended else ids)
         stop_ends = [text.index(stop) + len(stop) for stop in stops if stop in text]
-        return text[: min(stop_ends, default=len(text))], not ended and not stop_ends
+        was_stopped = bool(stop_ends) or self._ends_on_hidden_stop(stops, ids)
+        return text[: min(stop_ends, default=len(text))], not ended and not was_stopped
 
     def _is_shown(self, token: int) -> bool:
         # A model's vocabulary is often padded beyond its tokenizer, and those rows can be sampled.

@@ -26,6 +26,8 @@ class DialogueEncoder:
 
     def __init__(self, codec: Codec) -> None:
         self._codec, self._template = codec, codec.template
+        self.thinking_closed = 0
+        """How many turns of demonstrations have been given the `</think>` that they lacked."""
         added = codec.tokenizer.added_tokens_decoder.values()
         markup = [t.content for t in added if len(t.content.strip()) > 1 and (t.special or not t.content[0].isalnum())]
         self._spelled = re.compile(f"(?=(?:{'|'.join(map(re.escape, markup)) or '(?!)'}))(.)", re.DOTALL)
@@ -104,16 +106,24 @@ class DialogueEncoder:
             places = list(members)
             if is_own:
                 text = "\n\n".join(self._own_words(messages[place]) for place in places)
-                new = [
-                    *self._codec.encode(without_second_think("<think>" * in_thinking, text)),
-                    self._codec.end_of_turn,
-                ]
+                if in_thinking:
+                    text = self._closing_thinking(text)
+                new = [*self._codec.encode(text), self._codec.end_of_turn]
             else:
                 new, in_thinking = self.joining(
                     messages[: places[0] - 1], [messages[place] for place in places], ids[-1]
                 )
-            ids, mask = ids + new, mask + [is_own] * len(new)
+            ids += new
+            mask += [is_own] * len(new)
         return prompt_ids, ids, mask
+
+    def _closing_thinking(self, text: str) -> str:
+        """A turn that follows an open `<think>`. If it never closed that, no reward would ever read its answer."""
+        text = without_second_think("<think>", text)
+        if "</think>" in text:
+            return text
+        self.thinking_closed += 1
+        return f"\n</think>\n\n{text.lstrip()}"
 
     def _own_words(self, turn: dict[str, Any]) -> str:
         """Only its tool calls go through the template, since templates delete reasoning."""

@@ -18,6 +18,15 @@ def message(role: str, content: str = MARK) -> dict[str, str]:
     return {"role": role, "content": content}
 
 
+def calling_message(calls: Sequence[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
+    """An assistant's message that calls tools, from each call's name and arguments."""
+    tool_calls = [
+        {"id": f"call{number:05d}", "type": "function", "function": {"name": name, "arguments": arguments}}
+        for number, (name, arguments) in enumerate(calls)
+    ]
+    return {"role": "assistant", "content": "", "tool_calls": tool_calls}
+
+
 class Template:
     """A tokenizer's chat template, with the variables that the user has set for it."""
 

@@ -12,6 +12,7 @@ import numpy as np
 from lmrl.config.tasks import Task
 from lmrl.env_api.tool_calls import as_call
 from lmrl.errors import excerpt
+from lmrl.models._surrogates import count_lone_surrogates
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder, Tools
 from lmrl.models.template import message
@@ -160,6 +161,7 @@ class Sampler:
         room = min(task.max_response_tokens, self.codec.context_length - len(ids))
         group = Group(request, prompt, np.array(ids, np.int32), [], room < task.max_response_tokens)
         group.answer, group.starts_in_thinking = reward_runner.posed_answer(), in_thinking
+        group.replaced_characters = count_lone_surrogates(messages or prompt)
         episodes = (MultiTurnEpisodes if reward_runner.posed_a_dialogue else SingleStepEpisodes)(
             reward_runner, request.position, prompt
         )
@@ -218,6 +220,7 @@ class Sampler:
             joining, in_thinking = self._dialogues.joining(transcript.history, step.observation, transcript.ids[-1])
             if len(transcript.ids) + len(joining) >= pending.room:
                 return self._end(pending, sample, out_of_room)
+            pending.group.replaced_characters += count_lone_surrogates(step.observation)
             transcript.add_joining(joining, in_thinking)
             self._generate(pending, first_sample=sample, samples=1)
 

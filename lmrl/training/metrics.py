@@ -32,6 +32,7 @@ def batch_metrics(groups: Sequence[Group]) -> dict[str, Any]:
         **_uniform_group_shares(groups, rewards),
         "truncated_share": float(np.mean([episode.truncated for episode in episodes])),
         "prompts_short_of_room": sum(group.short_of_room for group in groups),
+        "replaced_characters": sum(group.replaced_characters for group in groups),
         **_dialogue_metrics(episodes),
         **{f"env/{name}": mean for name, mean in info_means(episode.info for episode in episodes).items()},
     }
@@ -115,6 +116,11 @@ def warnings_for(row: dict[str, Any], max_logprob_gap: float, likely_cause: str 
         messages.append(f"The gradient of iteration {row['iteration']} was not finite, so the step was left out.")
     if row["prompts_short_of_room"]:
         messages.append("After some prompts, the model's context ends before max_response_tokens.")
+    if row.get("replaced_characters"):
+        messages.append(
+            "Some prompts or observations hold invalid characters (lone surrogates, such as half an emoji), which the "
+            "model sees as U+FFFD; see the metric replaced_characters."
+        )
     for key in declared_keys():
         if key.warning and row.get(f"env/{key.name}"):
             messages.append(f"{key.warning}; see the metric env/{key.name}.")

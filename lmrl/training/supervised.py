@@ -14,6 +14,7 @@ from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
+from lmrl.models._surrogates import count_lone_surrogates
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
@@ -116,6 +117,13 @@ def _fitting_examples(
     dialogues = DialogueEncoder(codec)
     encoded = (_encoded(dialogues, prompt, response) for prompt, response in demonstrations)
     examples = [example for example in encoded if len(example[0]) + len(example[1]) <= limit]
+    if dialogues.thinking_closed:
+        remark(
+            f"The chat template opens <think>, and {dialogues.thinking_closed} responses do not close it. They are "
+            "taught as answers after an empty thinking block, with </think> put before them."
+        )
+    if replaced := count_lone_surrogates(demonstrations):
+        remark(f"{replaced} invalid characters (lone surrogates, such as half an emoji) were replaced by U+FFFD.")
     if not examples:
         raise UserError(f"None of the {len(demonstrations)} examples fits in {limit} tokens.")
     if len(examples) < len(demonstrations):
