@@ -9,7 +9,8 @@ from typing import Any
 
 from lmrl import Problem, Response, TextEnv, UserError
 from lmrl.concurrency import background
-from lmrl.env_api.reward_values import reward_and_info
+from lmrl.env_api.info import ANSWER, ANSWER_KEY
+from lmrl.env_api.reward_values import finite_reward, reward_and_info
 from lmrl.errors import excerpt, suggest
 from lmrl.evaluation.accuracy import RIGHT
 from lmrl.types import Reward
@@ -74,19 +75,16 @@ class DatasetEnv(TextEnv):
         return background.combined(started, lambda done: [self._total(results) for results in zip(*done, strict=True)])
 
     def _total(self, results: tuple[Any, ...]) -> Reward:
-        """As in TRL, a function that returns None does not apply."""
+        """The weighted sum of one response's rewards, from the functions that apply to it."""
         terms: list[float] = []
         info: dict[str, Any] = {}
-        for name, weight, result in zip(self._functions, self._weights, results, strict=True):
+        for (name, function), weight, result in zip(self._functions.items(), self._weights, results, strict=True):
             value, further = reward_and_info(result)
-            info |= {f"{name}/{key}": item for key, item in further.items()}
-            info |= {key: further[key] for key in ("answer", "answer_key") if key in further}
-            if value is not None:
-                value = value.item() if getattr(value, "shape", None) == () else value
-                if not isinstance(value, numbers.Real) or not math.isfinite(value):
-                    raise UserError(f"The reward {name} must return a finite number or None, not {excerpt(value)}.")
-                info[f"reward/{name}"] = float(value)
-                terms.append(weight * float(value))
+            info.update({f"{name}/{key}": item for key, item in further.items()})
+            info.update({key: further[key] for key in (ANSWER, ANSWER_KEY) if key in further})
+            if function.applies(value):
+                info[f"reward/{name}"] = finite_reward(value, f"The reward {name}")
+                terms.append(weight * info[f"reward/{name}"])
         return sum(terms), info | {"unscored": int(not terms)} | self._verdict(info)
 
     def _verdict(self, info: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,10 @@ class UserError(ValueError):
     """
 
 
+class InvalidReward(UserError):
+    """A reward of None, NaN or infinity. It is a failure on one problem, which `on_env_error: skip` skips."""
+
+
 class UnsupportedError(UserError, NotImplementedError):
     """An RLlib method that has no meaning for a language model. The message names what to use instead."""
 

@@ -3,11 +3,14 @@
 import copy
 import glob
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from lmrl.decoding import read_lines
+
+_IN_A_FILE = re.compile(r"[^\n]{1,1000}\.py:\w+")
 
 
 def absolute(path: str, folders: Sequence[str] = (".",)) -> str:
@@ -33,9 +36,15 @@ def template_text(template: object, folders: Sequence[str] = (".",)) -> Any:
 
 
 def map_paths(value: object, change: Callable[[str], str], is_path: bool = False) -> Any:
-    """Applies `change` to an env_config's paths: what stands under `data`, `path`, `file`, `*_path` or `*_file`."""
+    """Applies `change` to an env_config's paths: what stands under `data`, `path`, `file`, `*_path` or `*_file`.
+
+    The file in any `path/to/file.py:name` is a path too.
+    """
     if is_path and isinstance(value, str | os.PathLike):
         return change(os.fspath(value))
+    if isinstance(value, str) and _IN_A_FILE.fullmatch(value):
+        file, _, name = value.rpartition(":")
+        return f"{change(file)}:{name}"
     if isinstance(value, list) and not (is_path and value and isinstance(value[0], dict)):
         return [map_paths(item, change, is_path) for item in value]
     if isinstance(value, dict):

@@ -3,12 +3,18 @@
 import contextlib
 import gc
 import importlib
+import importlib.util
 import os
 import sys
+import zlib
 from collections.abc import Iterator
+from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.metadata import entry_points
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+import cloudpickle
 import gymnasium
 
 from lmrl.errors import UserError, first_line, suggest
@@ -47,19 +53,47 @@ def load(kind: str, name: str) -> Any:
 
 
 def import_module(name: str) -> Any:
+    """A module by its name, or by the path of its `.py` file."""
     search_also(os.getcwd())
     try:
-        return importlib.import_module(name)
+        return _import_file(name) if name.endswith(".py") else importlib.import_module(name)
     except Exception as error:
         raise UserError(f"Cannot import {name!r}: {type(error).__name__}: {first_line(error)}") from error
 
 
+def _import_file(name: str) -> ModuleType:
+    candidates = [Path(folder, os.path.expanduser(name)).absolute() for folder in [".", *user_folders]]
+    path = next((candidate for candidate in candidates if candidate.is_file()), None)
+    if path is None:
+        raise FileNotFoundError("there is no such file")
+    # Not under the file's own name, which may be taken: verl has a math.py.
+    module_name = f"lmrl_file_{path.stem}_{zlib.crc32(os.fsencode(path)):08x}"
+    if module_name not in sys.modules:
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))  # For the files beside it.
+        loader = SourceFileLoader(module_name, str(path))
+        module = importlib.util.module_from_spec(ModuleSpec(module_name, loader, origin=str(path)))
+        module.__file__ = str(path)
+        sys.modules[module_name] = module
+        try:
+            loader.exec_module(module)
+        except BaseException:
+            del sys.modules[module_name]
+            raise
+        # No other process can import it by that name.
+        for pickler in (cloudpickle, sys.modules.get("ray.cloudpickle")):
+            if pickler:
+                pickler.register_pickle_by_value(module)
+    return sys.modules[module_name]
+
+
 def import_object(reference: str) -> Any:
-    module_name, _, attribute = reference.partition(":")
+    """What `module:name` or `path/to/file.py:name` stands for."""
+    module_name, _, attribute = reference.rpartition(":")
     module = import_module(module_name)
     if not hasattr(module, attribute):
-        classes = [name for name, value in vars(module).items() if isinstance(value, type)]
-        raise UserError(f"Module {module_name!r} has no {attribute!r}. {suggest(attribute, classes)}")
+        known = [name for name, value in vars(module).items() if callable(value)]
+        raise UserError(f"Module {module_name!r} has no {attribute!r}. {suggest(attribute, known)}")
     return getattr(module, attribute)
 
 

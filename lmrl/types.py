@@ -99,6 +99,10 @@ class Response(str):
     """As sampled; empty for a response that was not."""
     tool_calls: Sequence[ToolCall] = ()
     """Where the model's tokenizer could parse them."""
+    iterations_done: int = 0
+    """The training iterations behind the weights that sampled it, for rewards that follow a schedule."""
+    planned_iterations: int | None = 1
+    """How many the run will have: `run.iterations`, or else `training.planned_iterations`. It is 1 outside a run."""
 
     def __new__(
         cls, text: str, truncated: bool = False, starts_in_thinking: bool = False, token_ids: Sequence[int] = ()

@@ -1,10 +1,13 @@
-"""Calls a reward function in the form that it was written in: TRL's, verl's, or lmrl's."""
+"""Calls a reward function in the form that it was written in: lmrl's, TRL's, verl's or that of verifiers.
 
+The names of its arguments say which form that is. `_reward_arguments.py` has what each name stands for.
+"""
+
+import dataclasses
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from types import SimpleNamespace
 from typing import Any
 
 from lmrl import Problem, Response, UserError, plugins
@@ -13,115 +16,138 @@ from lmrl.concurrency.calls import RewardCaller
 from lmrl.env_api.reward_values import one_for_each
 from lmrl.errors import excerpt
 
-from ..data.chat import as_messages
-from ..data.layouts import field
+from . import _reward_arguments as arguments
 
 _FORMS = """
-  (problem, response)                                    lmrl's: returns a number
-  (prompts, completions, completion_ids, **columns)      TRL's: takes lists, and returns a list
-  (data_source, solution_str, ground_truth, extra_info)  verl's: returns a number, or a dict with `score`"""
-_VERL = ("data_source", "solution_str", "ground_truth", "extra_info")
-_CHARACTERS_A_TOKEN = 4
+  (problem, response)                                         lmrl's: returns a number
+  (prompts, completions, completion_ids, **columns)           TRL's: takes lists, and returns a list
+  (data_source, solution_str, ground_truth, extra_info)       verl's: returns a number, or a dict with `score`
+  (data_sources, solution_strs, ground_truths, extra_infos)   verl's batched form: returns a list of those
+  (completion, answer, prompt, info, **kwargs)                that of verifiers: returns a number"""
+_VERL = {"data_source", "solution_str", "ground_truth", "extra_info"}
+_VERL_BATCHED = {f"{name}s" for name in _VERL}
+_NOT_A_PROBLEM = {*arguments.RESPONSE_NAMES, *arguments.GOLD_NAMES, *arguments.PROMPT_NAMES, *arguments.VERIFIERS_NAMES}
+_NOT_A_RESPONSE = {*arguments.GOLD_NAMES, *arguments.PROMPT_NAMES, *arguments.VERIFIERS_NAMES, "problem"}
+_NOT_LMRLS = {*_VERL, *_VERL_BATCHED, "prompts", "responses"}
 
 
 class RewardFunction:
-    """One of the user's reward functions, called in the form that its arguments show: lmrl's, TRL's or verl's."""
+    """One of the user's reward functions, called in the form that the names of its arguments show."""
 
     def __init__(self, given: object) -> None:
         self.function: Any = plugins.import_object(given) if isinstance(given, str) and ":" in given else given
         if not callable(self.function):
             raise UserError(
-                f"env_config.reward must be a function, `module:function` or a list of them: {excerpt(given)}."
+                "env_config.reward must be a function, `module:function`, `file.py:function` or a list of them: "
+                f"{excerpt(given)}."
             )
         inner = getattr(self.function, "func", self.function)
         self.name: str = getattr(inner, "__name__", type(inner).__name__).strip("<>")
         self._signature = inspect.signature(self.function)
-        parameters = self._signature.parameters
-        self._takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-        self._required = [
-            name
-            for name, parameter in parameters.items()
-            if parameter.default is parameter.empty
-            and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-        ]
-        if (
-            "completions" in parameters
-            or "completion_ids" in parameters
-            or (self._takes_any and set(self._required) <= {"prompts"})
-        ):
-            self._start = self._start_trl
-        elif "solution_str" in parameters and set(self._required) <= set(_VERL):
-            self._start = self._start_verl
-        elif self._binds_two() and not set(self._required) & {*_VERL, "prompts"}:
-            self._start = self._start_own
-        else:
-            raise UserError(f"The reward {self.name}{self._signature} fits none of these forms:{_FORMS}")
+        parameters = self._signature.parameters.values()
+        self._takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+        self._named = [each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
+        self._required = [parameter.name for parameter in self._named if parameter.default is parameter.empty]
+        self._start = self._form()
 
-    def _binds_two(self) -> bool:
+    def _form(self) -> Callable[..., Future]:
+        names, required = {parameter.name for parameter in self._named}, set(self._required)
+        names_a_response = bool(names & arguments.RESPONSE_NAMES)
+        if names & {"completions", "completion_ids"}:
+            return self._start_trl
+        if "solution_strs" in names and required <= _VERL_BATCHED:
+            return self._start_verl_batched
+        if "solution_str" in names and required <= _VERL:
+            return self._start_verl
+        if self._takes_any and required <= {"prompts"} and not names_a_response:
+            return self._start_trl
+        if self._takes_problem_and_response() and not required & _NOT_LMRLS:
+            return self._start_own
+        if (names_a_response or (self._takes_any and required <= _NOT_A_RESPONSE)) and not required & _NOT_LMRLS:
+            return self._start_by_name
+        raise UserError(f"The reward {self.name}{self._signature} fits none of these forms:{_FORMS}")
+
+    def _takes_problem_and_response(self) -> bool:
+        """Whether it takes two arguments by position, and their names say nothing else."""
         try:
             self._signature.bind(None, None)
         except TypeError:
             return False
-        return True
+        if len(self._named) < 2:
+            return not self._named or self._named[0].name not in _NOT_A_PROBLEM
+        first, second = self._named[:2]
+        if first.name == "problem" or first.annotation in (Problem, "Problem", "lmrl.Problem"):
+            return second.name == "answer" or second.name not in _NOT_A_RESPONSE
+        return first.name not in _NOT_A_PROBLEM and second.name not in _NOT_A_RESPONSE
+
+    def applies(self, reward: object) -> bool:
+        """In TRL's form, None and NaN say that the function does not apply to a response."""
+        is_missing = reward is None or (isinstance(reward, float) and math.isnan(reward))
+        return not (is_missing and self._start == self._start_trl)
 
     def start(
         self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
     ) -> Future[list[Any]]:
-        """What the function returns for each response."""
+        """A future of what the function returns for each response. It is given copies, which it may change."""
         return self._start(caller, problem, responses, columns)
 
     def _start_own(
         self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
     ) -> Future:
-        return background.combined([caller.start(problem, response) for response in responses], list)
+        started = []
+        for response in responses:
+            copies = {
+                name: arguments.copied(getattr(problem, name)) for name in ("prompt", "answer", "original", "data")
+            }
+            started.append(caller.start(dataclasses.replace(problem, **copies), response))
+        return background.combined(started, list)
+
+    def _start_by_name(
+        self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
+    ) -> Future:
+        as_text = {parameter.name for parameter in self._named if parameter.annotation in (str, "str")}
+        if "completion" not in self._signature.parameters and set(self._required) & arguments.RESPONSE_NAMES:
+            as_text.add("prompt")  # The response is text, so the prompt is too.
+        started = []
+        for response in responses:
+            values = arguments.by_name(problem, response, columns, list(self._signature.parameters), as_text)
+            started.append(caller.start(**self._accepted(values, columns)))
+        return background.combined(started, list)
 
     def _start_verl(
         self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
     ) -> Future:
-        row = problem.data
-        truths = (field(row, name) for name in ("reward_model.ground_truth", "ground_truth", "answer", "solution"))
-        truth = next((truth for truth in truths if truth is not None), problem.answer and problem.answer[0])
-        values = {
-            "data_source": row.get("data_source"),
-            "ground_truth": truth,
-            "extra_info": row.get("extra_info") or {},
-        }
-        started = [caller.start(**self._accepted(values | {"solution_str": str(text)})) for text in responses]
-        return background.combined(started, list)
+        calls = [self._accepted(arguments.for_verl(problem, response), columns) for response in responses]
+        return background.combined([caller.start(**values) for values in calls], list)
+
+    def _start_verl_batched(
+        self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
+    ) -> Future:
+        each = [arguments.for_verl(problem, response) for response in responses]
+        started = caller.start(**self._accepted({f"{name}s": [one[name] for one in each] for name in _VERL}, columns))
+        return background.combined([started], lambda done: one_for_each(done[0], len(each), f"The reward {self.name}"))
 
     def _start_trl(
         self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
     ) -> Future:
-        row, texts = problem.data, [str(response) for response in responses]
-        # Only a `prompt` column of plain text is TRL's standard format; every other prompt was posed as a chat.
-        own = row.get("prompt")
-        is_text = isinstance(own, str) and as_messages(own, "") is None
-        chat = [{"role": "user", "content": problem.prompt}] if isinstance(problem.prompt, str) else problem.prompt
-        values: dict[str, Any] = {
-            name: [row.get(name)] * len(texts) for name in columns if name not in ("prompt", "completion")
-        }
-        values |= {
-            "prompts": [problem.text if is_text else chat] * len(texts),
-            "completions": texts if is_text else [[{"role": "assistant", "content": text}] for text in texts],
-            "completion_ids": [list(r.token_ids) or [0] * math.ceil(len(r) / _CHARACTERS_A_TOKEN) for r in responses],
-        }
         logged = _Logged()
-        values |= {"log_metric": logged.metric, "log_extra": logged.extra, "trainer_state": _TrainerState()}
-        if missing := [name for name in self._required if name not in values]:
-            raise UserError(
-                f"The reward {self.name} needs the column {missing[0]!r}. The data has {excerpt(columns, 300)}."
-            )
+        values = arguments.for_trl(problem, responses, columns, list(self._signature.parameters))
+        values.update(log_metric=logged.metric, log_extra=logged.extra)
 
         def with_logged(done: list[Any]) -> list[Any]:
-            results = one_for_each(done[0], len(texts), f"The reward {self.name}")
+            results = one_for_each(done[0], len(responses), f"The reward {self.name}")
             return [
                 (result, logged.of(n)) if logged.of(n) and not isinstance(result, dict) else result
                 for n, result in enumerate(results)
             ]
 
-        return background.combined([caller.start(**self._accepted(values))], with_logged)
+        return background.combined([caller.start(**self._accepted(values, columns))], with_logged)
 
-    def _accepted(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def _accepted(self, values: Mapping[str, Any], columns: list[str]) -> dict[str, Any]:
+        if missing := [name for name in self._required if name not in values]:
+            raise UserError(
+                f"The reward {self.name} needs the column {missing[0]!r}. The data has {excerpt(columns, 300)}."
+            )
         return {name: value for name, value in values.items() if self._takes_any or name in self._signature.parameters}
 
 
@@ -140,15 +166,6 @@ class _Logged:
 
     def of(self, number: int) -> dict[str, Any]:
         return self._metrics | {name: values[number] for name, values in self._columns.items() if number < len(values)}
-
-
-class _TrainerState(SimpleNamespace):
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        raise UserError(
-            f"A reward reads trainer_state.{name}. In lmrl a reward depends on the problem and responses alone."
-        )
 
 
 def reward_functions(given: object) -> dict[str, RewardFunction]:

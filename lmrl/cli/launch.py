@@ -66,6 +66,7 @@ def _train(recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> int
     """Returns the signal that stopped it, if any."""
     config, run = recipe.config.copy(), recipe.run
     config.run_folder, config.keep_checkpoints = str(folder), run.keep_checkpoints
+    config.planned_iterations = config.planned_iterations or run.iterations
     verbose = config.log_level in ("DEBUG", "INFO")
     stopper = _Stopper(run.iterations, progress, remark)
     run_config = tune.RunConfig(

@@ -48,5 +48,5 @@ def _data_files(config: LMConfig) -> set[Path]:
         return path
 
     for task in tasks_of(config).values():
-        map_paths(task.env_config, collect)
+        map_paths([task.env, task.env_config], collect)
     return files

@@ -28,7 +28,7 @@ class Builders:
             settings["env_config"] = absolute_paths(given)
         if isinstance(env, str) and env in gymnasium.registry and not env.startswith("lmrl/"):
             self.gymnasium_specs[env.replace("/", " ")] = gymnasium.registry[env]  # Optuna takes no `/` in a key.
-        return self._apply("environment", {"env": env, **settings})
+        return self._apply("environment", {"env": absolute_paths(env), **settings})
 
     @builder
     def language_model(self, path: object = NotProvided, **settings: object) -> Self:

@@ -103,6 +103,8 @@ class Fields:
     """How the learning rate falls after the warm-up: "linear" or "cosine". Null keeps it constant."""
     decay_iterations: int | None = setting("training", None, whole(1) | NULL)
     """The iteration at which the decay ends. `lmrl train` takes `run.iterations` if this is null."""
+    planned_iterations: int | None = setting("training", None, whole(1) | NULL)
+    """The run's length, for rewards that follow a schedule. `lmrl train` takes `run.iterations` if this is null."""
     final_lr_share: float = setting("training", 0.0, SHARE)
     """The learning rate at the end of the decay, as a fraction of `lr`."""
     prompts_per_batch: int = setting("training", 32, whole(1))

@@ -57,6 +57,7 @@ class Task:
     max_turns: int = 1
     max_turn_tokens: int | None = None
     length_penalty_share: float = 0.0
+    planned_iterations: int | None = 1
 
     def length_penalty(self, tokens: int) -> float:
         stretch = self.length_penalty_share * self.max_response_tokens
@@ -85,6 +86,7 @@ def tasks_of(config: Fields) -> dict[str, Task]:
         stop=(config.stop,) if isinstance(config.stop, str) else tuple(config.stop),
         max_turns=config.max_turns,
         max_turn_tokens=config.max_turn_tokens,
+        planned_iterations=config.planned_iterations,
     )
     shared = {key: getattr(config, f"eval_{key}") for key in ("temperature", "top_p", "max_response_tokens")}
     template = replace(train, samples=1, **{key: value for key, value in shared.items() if value is not None})

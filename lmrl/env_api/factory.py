@@ -24,7 +24,7 @@ SHIPPED_PACKAGE = "lmrl_shipped"
 def make_env(env: EnvSpec, env_config: Mapping[str, Any], sibling_of: gymnasium.Env | None = None) -> gymnasium.Env:
     """`env` is a class or function of the config dict, `module:Class`, a Gymnasium id or a `tune.register_env` name."""
     config = map_paths(dict(env_config), _shipped_copy)
-    creator = resolve_env(env)
+    creator = resolve_env(map_paths(env, _shipped_copy))
     try:
         if isinstance(creator, str):
             made = gymnasium.make(creator, disable_env_checker=True, **config)

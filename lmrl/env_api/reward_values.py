@@ -1,11 +1,28 @@
 """Reads the forms in which a reward function may return its result."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
 
-import numpy as np
+from lmrl.errors import InvalidReward, UserError, excerpt
 
-from lmrl.errors import UserError, excerpt
+
+def plain_number(value: object) -> object:
+    """The Python number in a NumPy scalar, or in an array or tensor of one element. Any other value stays as it is."""
+    shape = getattr(value, "shape", None)
+    if isinstance(shape, tuple) and math.prod(shape) == 1 and hasattr(value, "item"):
+        return value.item()
+    return value
+
+
+def finite_reward(value: object, what: str) -> float:
+    """The reward as a float. `what` names it in the error."""
+    number = plain_number(value)
+    if isinstance(number, numbers.Real) and math.isfinite(number):
+        return float(number)
+    kind = InvalidReward if number is None or isinstance(number, numbers.Real) else UserError
+    raise kind(f"{what} must be a finite number, but is {excerpt(number)}.")
 
 
 def reward_and_info(result: object) -> tuple[Any, dict[str, Any]]:
@@ -16,12 +33,16 @@ def reward_and_info(result: object) -> tuple[Any, dict[str, Any]]:
             raise UserError(f"A reward that is a dict needs the key 'reward' or 'score', unlike {excerpt(result)}.")
         result = result[key], {name: value for name, value in result.items() if name != key}
     reward, info = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
-    return float(reward) if isinstance(reward, bool | np.bool_) else reward, dict(info)
+    reward = plain_number(reward)
+    return float(reward) if isinstance(reward, bool) else reward, dict(info)
 
 
 def one_for_each(results: object, count: int, name: str) -> list[Any]:
     """The list of `count` rewards that the function `name` returned for a group."""
-    results = results.tolist() if hasattr(results, "tolist") else results
+    if getattr(results, "ndim", 0):  # An array or a tensor, also of the shape [count, 1].
+        results = [plain_number(row) for row in cast(Iterable, results)]
+    elif count == 1 and hasattr(results, "item"):
+        results = [plain_number(results)]
     if not isinstance(results, list | tuple) or len(results) != count:
         raise UserError(f"{name} must return a list with a reward for each of {count} responses: {excerpt(results)}.")
     return list(results)

@@ -33,7 +33,12 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
     if min(groups, config.group_size) < 2:
         raise UserError("A variance needs --groups and env_runners.group_size of at least 2.")
     reward_runner = RewardRunner(
-        replace(tasks_of(config)[TRAIN], samples=groups * config.group_size), config.env_timeout_s
+        replace(
+            tasks_of(config)[TRAIN],
+            samples=groups * config.group_size,
+            planned_iterations=config.planned_iterations or 1,
+        ),
+        config.env_timeout_s,
     )
     for line in [*remarks(reward_runner.env), f"Sampling with the {choose_engine(config.engine)} engine."]:
         remark(line)

@@ -1,12 +1,9 @@
 """Reads what an environment's `reset` and `step` return, and says so where that breaks the contract."""
 
-import math
-import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from lmrl.env_api.reward_values import finite_reward, plain_number
 from lmrl.errors import UserError, excerpt
 from lmrl.types import Messages
 
@@ -41,15 +38,12 @@ def read_step(result: object, prompt: str) -> StepResult:
     if not isinstance(result, tuple) or len(result) != 5:
         raise UserError(f"`step` must return (observation, reward, terminated, truncated, info): {excerpt(result)}.")
     observation, reward, terminated, truncated, info = result
-    if getattr(reward, "shape", None) == ():
-        reward = reward.item()
-    if not isinstance(reward, numbers.Real) or not math.isfinite(reward):
-        raise UserError(f"The reward must be a finite number, but is {excerpt(reward)} for {excerpt(prompt)}.")
+    reward = finite_reward(reward, f"The reward for {excerpt(prompt)}")
     ends = bool(terminated or truncated)
     messages = [] if ends else _as_messages((info or {}).get("messages") or observation)
-    plain = {str(key): value.item() if isinstance(value, np.generic) else value for key, value in (info or {}).items()}
+    plain = {str(key): plain_number(value) for key, value in (info or {}).items()}
     kept = {key: value for key, value in plain.items() if isinstance(value, int | float | str | None)}
-    return StepResult(messages, float(reward), ends, bool(truncated and not terminated), kept)
+    return StepResult(messages, reward, ends, bool(truncated and not terminated), kept)
 
 
 def _as_messages(observation: object) -> Messages:

@@ -28,7 +28,7 @@ from lmrl.concurrency.deadline import DeadlineExceeded, deadline
 from lmrl.config.tasks import TRAIN, Task
 from lmrl.env_api.factory import is_wrapped, make_env, problem_set
 from lmrl.env_api.text_env import STREAM_LENGTH
-from lmrl.errors import RunError, UserError, excerpt, first_line
+from lmrl.errors import InvalidReward, RunError, UserError, excerpt, first_line
 from lmrl.rewards.adapters import adapter_of
 from lmrl.rewards.contract import ResetResult, StepResult, read_opening, read_step
 from lmrl.types import Messages, Response
@@ -222,6 +222,8 @@ class RewardRunner:
             raise self.timed_out(position, prompt) from None
         except RunError:
             raise
+        except InvalidReward as error:
+            raise self._failure(position, prompt, "failed", f": {error}") from error
         except UserError as error:
             if part := self._part(position):
                 raise UserError(f"{part}{error}") from None

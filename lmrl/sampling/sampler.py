@@ -197,6 +197,7 @@ class Sampler:
         transcript, ids = pending.transcripts[completion.sample], completion.token_ids
         text, truncated = self.codec.response_text(ids, pending.task.stop)
         response = Response(text, truncated, transcript.in_thinking, ids)
+        response.iterations_done, response.planned_iterations = self.weights_version, pending.task.planned_iterations
         if pending.tools:
             before = pending.group.prompt_ids.tolist() + transcript.ids
             response.tool_calls = [as_call(call) for call in self._dialogues.parsed_calls(before, ids, pending.tools)]

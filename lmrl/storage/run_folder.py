@@ -46,6 +46,7 @@ _MAY_CHANGE = (
     *("training.micro_batch_tokens", "training.activation_checkpointing", "training.fast_paths", "training.overlap"),
     *("learners.num_", "learners.sharded", "learners.colocated", "learners.custom_", "learners.weight_piece_mb"),
     "environment.env_config.grader_",
+    "training.planned_iterations",
 )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import problem_set, remarks
-from lmrl.errors import UserError
+from lmrl.errors import InvalidReward, UserError
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device
@@ -40,7 +40,7 @@ def inspect_inputs(
             for line in remarks(reward_runner.env):
                 remark(line)
             if try_a_step:
-                _try_a_step(reward_runner)
+                _try_a_step(reward_runner, skips_errors=config.on_env_error == "skip")
         _report_overlap(reward_runners, remark)
         training = problem_set(reward_runners[TRAIN].env)
         sizes = {name: reward_runner.count() for name, reward_runner in reward_runners.items() if name != TRAIN}
@@ -57,7 +57,7 @@ def inspect_inputs(
     return {TRAIN: None if training is None else len(training), **sizes}, fingerprints
 
 
-def _try_a_step(reward_runner: RewardRunner) -> None:
+def _try_a_step(reward_runner: RewardRunner, skips_errors: bool) -> None:
     """Only a broken contract is an error here; a failure on one problem is for `on_env_error` to decide."""
     try:
         prompt, _ = reward_runner.pose(0)
@@ -68,8 +68,9 @@ def _try_a_step(reward_runner: RewardRunner) -> None:
             reward_runner.rewards_of(
                 0, prompt, [response] * (reward_runner.task.samples if reward_runner.rewards_groups else 1)
             )
-    except EnvFailure:
-        return
+    except EnvFailure as failure:
+        if isinstance(failure.__cause__, InvalidReward) and not skips_errors:  # Most likely a missing `return`.
+            raise
     except UserError as error:
         raise UserError(
             f"{error} (evaluation set {reward_runner.task.name!r})" if reward_runner.task.name else str(error)
