@@ -35,4 +35,5 @@ class GradedEnv(TextEnv):
 
     def close(self) -> None:
         super().close()
-        self.grader.close()
+        if not self._is_sibling:
+            self.grader.close()

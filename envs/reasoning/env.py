@@ -89,7 +89,8 @@ class ReasoningGymEnv(TextEnv):
 
     def close(self) -> None:
         self._generators.close()
-        self._scorers.close()
+        if not self._is_sibling:
+            self._scorers.close()
 
 
 def _in_worker(function: str, *arguments: object) -> Any:

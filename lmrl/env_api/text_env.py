@@ -42,6 +42,7 @@ class TextEnv(ReleasedMembers, gymnasium.Env[str, str]):
     """Where a blocking reward runs: "threads" or "processes". The `env_config` may set this too."""
     reward_concurrency: int | None = None
     """The most reward calls at once. The `env_config` may set this too."""
+    _is_sibling = False
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         self.config: dict[str, Any] = {**(config or {}), **settings}
@@ -130,6 +131,7 @@ class TextEnv(ReleasedMembers, gymnasium.Env[str, str]):
 
     def share_with(self, sibling: Self) -> None:
         """Gives a further instance what is costly and never changes. With several turns, each episode has one."""
+        sibling._is_sibling = True
         sibling.problem_set = self.problem_set
         sibling._reward_timeout_s = self._reward_timeout_s
         if self.setting("reward_runs_in") == "processes":
@@ -166,6 +168,9 @@ class TextEnv(ReleasedMembers, gymnasium.Env[str, str]):
         return "", reward, True, False, info
 
     def close(self) -> None:
+        """Frees what the environment holds. With several turns, each episode's instance is closed when it ends."""
+        if self._is_sibling and self.setting("reward_runs_in") == "processes":
+            return  # The workers belong to the first instance.
         for caller in self._callers.values():
             caller.close()
 

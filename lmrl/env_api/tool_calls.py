@@ -4,23 +4,41 @@ import json
 import re
 from typing import Any
 
+from lmrl.env_api._call_formats import described_calls, python_calls
 from lmrl.types import ToolCall
 
 _TAGGED = re.compile(r"<tool_call>(.*?)(?:</tool_call>|(?=<tool_call>)|$)", re.DOTALL)
 _FUNCTION = re.compile(r"\s*<function=([^>\n]+)>|\s*([\w.-]+)\s*(?=<arg_key>)")
+# Templates put a value on lines of its own. All other white space belongs to it.
 _PARAMETER = re.compile(
-    r"<parameter=([^>\n]+)>\s*(.*?)\s*</parameter>|<arg_key>(.*?)</arg_key>\s*<arg_value>(.*?)</arg_value>", re.DOTALL
+    r"<parameter=([^>\n]+)>\n?(.*?)\n?</parameter>|<arg_key>(.*?)</arg_key>\s*<arg_value>(.*?)</arg_value>", re.DOTALL
+)
+_PYTHON_CALLS = re.compile(
+    r"(?:<function_calls>|<\|tool_call_start\|>)(.*?)(?:</function_calls>|<\|tool_call_end\|>|$)", re.DOTALL
 )
 _NAMED = re.compile(r"\s*([\w.-]+)(?:\[CALL_ID\]\w+)?\[ARGS\](.*)", re.DOTALL)
 _BARE = re.compile(r'\s*(?:<\|python_tag\|>\s*)?(?=\{\s*"(?:name"\s*:|type"\s*:\s*"function"))')
 _EXPECTED = 'a call must be JSON like {"name": "…", "arguments": {…}}'
 
 
+class TextArguments(dict):
+    """Arguments from markup, which has no types. Lists and mappings are decoded, and `texts` has all as written."""
+
+    def __init__(self, texts: dict[str, str]) -> None:
+        super().__init__({key: _decoded(text) if text.startswith(("[", "{")) else text for key, text in texts.items()})
+        self.texts = texts
+
+
 def calls_in(response: str) -> list[ToolCall]:
-    """Hermes and Qwen's tags with JSON or XML inside, GLM's, Mistral's `[TOOL_CALLS]`, and Llama 3's bare JSON."""
+    """The calls in the formats of Hermes and Qwen, GLM, Mistral, Llama 3, OLMo 3, LFM2, gpt-oss and Gemma 4."""
     _, closed, text = response.rpartition("</think>")
     if "<think>" in text or (not closed and getattr(response, "starts_in_thinking", False)):
         return []
+    text = text.rpartition("<channel|>")[2]  # This ends Gemma 4's thinking.
+    if bodies := _PYTHON_CALLS.findall(text):
+        return [call for body in bodies for call in python_calls(body)]
+    if described := described_calls(text):
+        return described
     if "<tool_call>" in text:
         return [call for body in _TAGGED.findall(text) for call in _from_markup(body) or _from_json(body)]
     if "[TOOL_CALLS]" in text:
@@ -31,7 +49,8 @@ def calls_in(response: str) -> list[ToolCall]:
 
 
 def as_call(value: object) -> ToolCall:
-    value = value.get("function", value) if isinstance(value, dict) else value
+    if isinstance(value, dict) and value.get("function"):
+        value = value["function"]
     if not isinstance(value, dict) or not isinstance(value.get("name"), str):
         return ToolCall("", {}, _EXPECTED)
     arguments = value.get("arguments", value.get("parameters")) or {}
@@ -56,9 +75,7 @@ def _from_markup(text: str) -> list[ToolCall]:
     if not (function := _FUNCTION.match(text)):
         return []
     pairs = ((found[1] or found[3], found[2] or found[4] or "") for found in _PARAMETER.finditer(text))
-    # Text stays text until the argument's type is known; only lists and mappings are decoded here.
-    arguments = {key: _decoded(value) if value.startswith(("[", "{")) else value for key, value in pairs}
-    return [ToolCall((function[1] or function[2]).strip(), arguments)]
+    return [ToolCall((function[1] or function[2]).strip(), TextArguments(dict(pairs)))]
 
 
 def _from_mistral(text: str) -> list[ToolCall]:

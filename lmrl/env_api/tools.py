@@ -1,5 +1,7 @@
 """`lmrl.ToolEnv`: an environment whose model may call plain Python functions before it answers."""
 
+import ast
+import contextlib
 import inspect
 import json
 import re
@@ -11,7 +13,7 @@ import pydantic
 
 from lmrl.concurrency import background
 from lmrl.env_api.text_env import TextEnv
-from lmrl.env_api.tool_calls import calls_in
+from lmrl.env_api.tool_calls import TextArguments, calls_in
 from lmrl.errors import UserError, first_line, suggest
 from lmrl.types import Messages, ToolCall
 
@@ -83,8 +85,9 @@ class ToolEnv(TextEnv):
             raise ValueError(call.error)
         if call.name not in by_name:
             raise ValueError(f"there is no tool {call.name!r}. {suggest(call.name, by_name)}")
+        model = _arguments_model(by_name[call.name])
         try:
-            arguments = _arguments_model(by_name[call.name]).model_validate(call.arguments)
+            arguments = model.model_validate(_as_typed(call.arguments, model))
         except pydantic.ValidationError as error:
             faults = "; ".join(f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
             raise ValueError(f"wrong arguments for {call.name}: {faults}") from None
@@ -94,6 +97,43 @@ class ToolEnv(TextEnv):
     def _limited(self, text: str) -> str:
         limit = self.setting("max_tool_output")
         return text if len(text) <= limit else f"{text[:limit]}… (cut off)"
+
+
+def _as_typed(arguments: dict[str, Any], model: type[pydantic.BaseModel]) -> dict[str, Any]:
+    """Gives each argument the first reading that its annotation accepts. A null that none takes means the default."""
+    typed = dict(arguments)
+    for field in model.model_fields.values():
+        name = str(field.alias)
+        if name not in arguments:
+            continue
+        readings = _readings(arguments[name], arguments.texts[name] if isinstance(arguments, TextArguments) else None)
+        accepted = [reading for reading in readings if _accepts(field.annotation, reading)]
+        if accepted:
+            typed[name] = accepted[0]
+        elif None in readings and not field.is_required():
+            del typed[name]
+    return typed
+
+
+def _readings(value: object, text: str | None) -> list[object]:
+    """What the model may have meant. `text` is the argument as written, in a format that has no types."""
+    if text is None:
+        return [value, json.dumps(value, ensure_ascii=False)] if isinstance(value, dict | list) else [value]
+    if text.strip() in ("null", "None"):
+        return [None, text]
+    readings = [value, text] if not isinstance(value, str) else [text, text.strip()]
+    for decode in (json.loads, ast.literal_eval):
+        with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            readings.append(decode(text.strip()))
+    return readings
+
+
+def _accepts(annotation: type | None, value: object) -> bool:
+    try:
+        pydantic.TypeAdapter(annotation).validate_python(value)
+    except pydantic.ValidationError:
+        return False
+    return True
 
 
 def schema_of(tool: Callable[..., Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from lmrl.errors import UserError
 from lmrl.models.codec import Codec
-from lmrl.models.template import MARK, message, without_second_think
+from lmrl.models.template import MARK, calling_message, message, without_second_think
 from lmrl.types import Messages
 
 Tools = Sequence[dict[str, Any]]
@@ -67,6 +67,8 @@ class DialogueEncoder:
         failure = UserError("The model's chat template leaves out a later turn, so it cannot join turns.")
         # Some templates know no tool role, or take only turns that alternate.
         for before, after in ((earlier, observation), (_alternating(earlier), as_user)):
+            if after is as_user and (results := self._after_tool_calls(before, observation)):
+                return results
             try:
                 text = self._template.render(
                     [*before, message("assistant", _LAST_TURN), *after], add_generation_prompt=True
@@ -78,6 +80,24 @@ class DialogueEncoder:
             if found and all(_is_shown(each["content"], joining) for each in after):
                 return joining
         raise failure
+
+    def _after_tool_calls(self, earlier: Messages, observation: Messages) -> str | None:
+        """For templates that show a tool's result only after its call, as those of gpt-oss and Gemma 4 do."""
+        if any(each["role"] != "tool" for each in observation):
+            return None
+        calling = calling_message([(each.get("name") or "tool", {"text": _LAST_TURN}) for each in observation])
+        results = [
+            each | {"tool_call_id": call["id"]} for each, call in zip(observation, calling["tool_calls"], strict=True)
+        ]
+        try:
+            text = self._template.render([*earlier, calling, *results], add_generation_prompt=True)
+        except UserError:
+            return None
+        rest = text.rpartition(_LAST_TURN)[2]
+        closers = self._codec.tokenizer.convert_ids_to_tokens(self._codec.end_tokens)
+        starts = [rest.index(closer) for closer in closers if closer and closer in rest]
+        joining = rest[min(starts) :] if starts and _LAST_TURN in text else ""
+        return joining if all(_is_shown(each["content"], joining) for each in observation) else None
 
     def _encode_inside(self, text: str) -> list[int]:
         """Without the space that some tokenizers put at the start of a text."""

@@ -1,7 +1,8 @@
 """The episodes of one group, as the sampler sees them: responses go in, and steps come out when they are ready.
 
 Both classes have one interface. `respond` hands in a response, `awaited` lists the calls that are still running,
-`steps` yields the results once `has_steps` is true, and `end` is called when an episode is over.
+`steps` yields the results once `has_steps` is true, `end` is called when an episode is over, and `abandon` when the
+group is dropped.
 """
 
 from collections.abc import Iterator
@@ -53,6 +54,9 @@ class SingleStepEpisodes:
     def end(self, sample: int) -> None:
         pass
 
+    def abandon(self) -> None:
+        pass
+
 
 class MultiTurnEpisodes:
     """Episodes that may go on. Each has an environment to itself, whose steps run in the background."""
@@ -81,3 +85,7 @@ class MultiTurnEpisodes:
 
     def end(self, sample: int) -> None:
         self._reward_runner.give_back(self._instances.pop(sample))
+
+    def abandon(self) -> None:
+        while self._instances:
+            self._reward_runner.discard(self._instances.popitem()[1])

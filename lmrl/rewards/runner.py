@@ -27,7 +27,7 @@ from lmrl.concurrency import background
 from lmrl.concurrency.deadline import DeadlineExceeded, deadline
 from lmrl.config.tasks import TRAIN, Task
 from lmrl.env_api.factory import is_wrapped, make_env, problem_set
-from lmrl.env_api.text_env import STREAM_LENGTH
+from lmrl.env_api.text_env import STREAM_LENGTH, TextEnv
 from lmrl.errors import InvalidReward, RunError, UserError, excerpt, first_line
 from lmrl.rewards.adapters import adapter_of
 from lmrl.rewards.contract import ResetResult, StepResult, read_opening, read_step
@@ -47,9 +47,11 @@ class RewardRunner:
         self._adapter = adapter_of(self.env)
         self._adapter.limit_rewards(timeout_s)
         self._spare: list[gymnasium.Env] = []
+        self._dropped: list[gymnasium.Env] = []
+        self._in_use: dict[int, tuple[gymnasium.Env, int]] = {}
 
     def close(self) -> None:
-        for env in [*self._spare, self.env]:
+        for env in [*self._spare, *self._dropped, *(env for env, _ in self._in_use.values()), self.env]:
             env.close()
 
     def count(self) -> int:
@@ -136,14 +138,34 @@ class RewardRunner:
     # Episodes of several turns
 
     def take_instance(self, position: int, prompt: str) -> gymnasium.Env:
-        """An environment for one episode alone, reset to this problem. Return it with `give_back`."""
+        """An environment for one episode alone, reset to this problem. Return it with `give_back` or `discard`."""
         env = self._spare.pop() if self._spare else make_env(self.task.env, self.task.env_config, sibling_of=self.env)
-        with self._as_env_call(position, prompt):
-            self._reset(env, position, prompt=prompt)
+        self._in_use[id(env)] = env, position
+        try:
+            with self._as_env_call(position, prompt):
+                self._reset(env, position, prompt=prompt)
+        except BaseException:
+            self.discard(env)
+            raise
         return env
 
     def give_back(self, env: gymnasium.Env) -> None:
-        self._spare.append(env)
+        """After an episode has ended. A `TextEnv` is closed, since its `reset` knows nothing of what its tools keep."""
+        _, position = self._in_use.pop(id(env))
+        if _is_for_one_episode(env):
+            with self._as_env_call(position):
+                env.close()
+        else:
+            self._spare.append(env)
+
+    def discard(self, env: gymnasium.Env) -> None:
+        """Closes the environment of an episode that was dropped. That failure has been reported, and this one is not."""
+        _, position = self._in_use.pop(id(env))
+        if _shares_in_its_own_way(env):
+            self._dropped.append(env)
+            return
+        with contextlib.suppress(UserError), self._as_env_call(position):
+            env.close()
 
     def start_step(self, env: gymnasium.Env, response: Response) -> Future:
         """Begins `env.step` in the background. `finish_step` reads the result."""
@@ -167,10 +189,14 @@ class RewardRunner:
     def replay(self, position: int, prompt: str, responses: Iterable[Response]) -> list[StepResult]:
         """One episode, until it ends or the responses do."""
         env, steps = self.take_instance(position, prompt), []
-        for response in responses:
-            steps.append(self.finish_step(position, prompt, self.start_step(env, response)))
-            if steps[-1].ends:
-                break
+        try:
+            for response in responses:
+                steps.append(self.finish_step(position, prompt, self.start_step(env, response)))
+                if steps[-1].ends:
+                    break
+        except BaseException:
+            self.discard(env)
+            raise
         self.give_back(env)
         return steps
 
@@ -230,6 +256,17 @@ class RewardRunner:
             raise
         except Exception as error:
             raise self._failure(position, prompt, "failed", f": {type(error).__name__}: {first_line(error)}") from error
+
+
+def _is_for_one_episode(env: gymnasium.Env) -> bool:
+    """A plain Gymnasium environment is used again, since there `reset` must begin anew and creating may be slow."""
+    return isinstance(env.unwrapped, TextEnv) and not _shares_in_its_own_way(env)
+
+
+def _shares_in_its_own_way(env: gymnasium.Env) -> bool:
+    """With a `share_with` of the user's, closing one instance might close what the others still use."""
+    share_with = getattr(type(env.unwrapped), "share_with", None)
+    return share_with is not None and not share_with.__module__.startswith("lmrl.")
 
 
 _NOT_ENDED = (

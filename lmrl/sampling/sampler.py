@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from lmrl.config.tasks import Task
-from lmrl.env_api.tool_calls import as_call
 from lmrl.errors import excerpt
 from lmrl.models._surrogates import count_lone_surrogates
 from lmrl.models.codec import Codec
@@ -19,6 +18,7 @@ from lmrl.models.template import message
 from lmrl.rewards.contract import StepResult
 from lmrl.rewards.episodes import MultiTurnEpisodes, SingleStepEpisodes
 from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.sampling._call_parser import CallParser
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job
 from lmrl.sampling.engines.start import start_engine
 from lmrl.sampling.transcript import Transcript
@@ -54,6 +54,9 @@ class Sampler:
         self.codec = Codec(settings.source)
         self.weights_version = 0
         self._dialogues = DialogueEncoder(self.codec)
+        self._call_parser = CallParser(self.codec)
+        if any(getattr(each.env.unwrapped, "tools", None) for each in self.reward_runners.values()):
+            self._call_parser.check()
         self._skip_env_errors = skip_env_errors
         self._max_prompt_tokens = min(settings.max_prompt_tokens, self.codec.context_length - 1)
         tasks = [reward_runner.task for reward_runner in self.reward_runners.values()]
@@ -101,6 +104,8 @@ class Sampler:
 
     def abort(self) -> None:
         self.engine.abort()
+        for pending in self._open.values():
+            pending.episodes.abandon()
         self._open, self._responded, self._ready, self._generating = {}, {}, [], set()
 
     def load_weights(self, buckets: Iterable[WeightBucket], version: int) -> None:
@@ -200,7 +205,7 @@ class Sampler:
         response.iterations_done, response.planned_iterations = self.weights_version, pending.task.planned_iterations
         if pending.tools:
             before = pending.group.prompt_ids.tolist() + transcript.ids
-            response.tool_calls = [as_call(call) for call in self._dialogues.parsed_calls(before, ids, pending.tools)]
+            response.tool_calls = self._call_parser.calls(before, ids, pending.tools, transcript.in_thinking)
         transcript.add_turn(completion, response)
         self._responded[pending.key] = pending
         if isinstance(pending.episodes, SingleStepEpisodes):
@@ -241,7 +246,11 @@ class Sampler:
 
     def _close(self, key: int | None, outcome: Group | Skipped) -> None:
         if key is not None:
-            self._generating -= {(key, sample) for sample in range(self._open.pop(key).task.samples)}
+            pending = self._open.pop(key)
+            pending.episodes.abandon()
+            for sample in range(pending.task.samples):
+                self._generating.discard((key, sample))
+                self.engine.forget(key, sample)
             self._responded.pop(key, None)
         self._ready.append(outcome)
 

@@ -13,6 +13,7 @@ from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.source import structure_of
 from lmrl.models.support import check_trainable
 from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.sampling._call_parser import CallParser
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.storage.fingerprints import Fingerprints, of_inputs
 from lmrl.types import Response
@@ -51,6 +52,8 @@ def inspect_inputs(
         with contextlib.suppress(EnvFailure):
             prompt, messages, tools = reward_runners[TRAIN].opening(0)
             DialogueEncoder(codec).opening(messages or prompt, tools)  # A template that refuses it is found now.
+            if tools:
+                CallParser(codec).check()
         fingerprints = of_inputs(config, reward_runners[TRAIN])
     if not codec.end_tokens:
         remark("The model names no end token, so every response will run to max_response_tokens.")

@@ -1,0 +1,88 @@
+"""Chooses how a model's tool calls are read, by writing a call with its chat template and reading it back."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+
+from lmrl.env_api.tool_calls import as_call, calls_in
+from lmrl.errors import UserError, excerpt
+from lmrl.models.codec import Codec
+from lmrl.models.dialogue import DialogueEncoder, Tools
+from lmrl.models.template import MARK, calling_message, message
+from lmrl.types import Response, ToolCall
+
+_TEXT = f"    {MARK} one\ntwo"
+_ARGUMENTS = {
+    "text": {"type": "string", "description": "A text."},
+    "count": {"type": "integer", "description": "A count."},
+}
+_PARAMETERS = {"type": "object", "properties": _ARGUMENTS, "required": list(_ARGUMENTS)}
+_TOOLS = [{"type": "function", "function": {"name": "repeat", "description": "Repeats.", "parameters": _PARAMETERS}}]
+
+
+class CallParser:
+    """Reads a turn's tool calls with the tokenizer's own response template if that is exact, and else with lmrl's."""
+
+    def __init__(self, codec: Codec) -> None:
+        self._codec, self._encoder = codec, DialogueEncoder(codec)
+
+    def check(self) -> None:
+        """Raises if the template writes calls in a form that cannot be read: they would be taken for answers."""
+        self._uses_the_tokenizer  # noqa: B018
+
+    def calls(self, before: Sequence[int], turn: Sequence[int], tools: Tools, in_thinking: bool) -> list[ToolCall]:
+        """The calls in a sampled turn, which follows the tokens `before`."""
+        found = self._by_tokenizer(before, turn, tools) if self._uses_the_tokenizer else []
+        return found or self._by_lmrl(turn, in_thinking)
+
+    def _by_tokenizer(self, before: Sequence[int], turn: Sequence[int], tools: Tools) -> list[ToolCall]:
+        return [as_call(call) for call in self._encoder.parsed_calls(before, turn, tools)]
+
+    def _by_lmrl(self, turn: Sequence[int], in_thinking: bool) -> list[ToolCall]:
+        # Some formats are made of special tokens that a reward is not shown.
+        text = self._codec.decode_verbatim(turn[:-1] if turn[-1] in self._codec.end_tokens else turn)
+        return calls_in(Response(text, starts_in_thinking=in_thinking))
+
+    @cached_property
+    def _uses_the_tokenizer(self) -> bool:
+        example = self._example()
+        if example is None:
+            return True
+        before, turn = example
+        if _is_the_example(self._by_tokenizer(before, turn, _TOOLS)):
+            return True
+        if _is_the_example(self._by_lmrl(turn, in_thinking=False)):
+            return False
+        raise UserError(
+            f"The chat template writes a tool call as {excerpt(self._codec.decode_verbatim(turn), 200)}, which lmrl "
+            "cannot read, so calls would be taken for final answers. Give the tokenizer a `response_template`, or set "
+            "language_model.chat_template to one with a known format."
+        )
+
+    def _example(self) -> tuple[list[int], list[int]] | None:
+        """The ids of a prompt and of a call after it. None if the template has no format of its own for calls."""
+        template, question = self._codec.template, [message("user", "?")]
+        if not template.exists or not template.describes(_TOOLS, question):
+            return None
+        try:
+            prompt = template.prompt(question, tools=_TOOLS)
+            whole = template.render(
+                [*question, calling_message([("repeat", {"text": _TEXT, "count": 3})])], tools=_TOOLS
+            )
+        except UserError:
+            return None
+        if MARK not in whole:
+            return None
+        shared = len(os.path.commonprefix([prompt, whole]))
+        # The prompt may open a thinking block that this turn lacks. They then differ inside a tag, which must stay whole.
+        if shared < len(prompt) and whole.rfind("<", 0, shared) > whole.rfind(">", 0, shared):
+            shared = whole.rfind("<", 0, shared)
+        prompt_ids, turn = self._codec.encode(whole[:shared]), self._codec.encode(whole[shared:])
+        ends = [place for place, token in enumerate(turn) if token in self._codec.end_tokens]
+        return prompt_ids, turn[: ends[0] + 1] if ends else turn
+
+
+def _is_the_example(calls: list[ToolCall]) -> bool:
+    if len(calls) != 1 or calls[0].name != "repeat":
+        return False
+    return calls[0].arguments.get("text") == _TEXT and str(calls[0].arguments.get("count")) == "3"
