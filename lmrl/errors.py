@@ -2,9 +2,17 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
+
+from lmrl import _secrets
 
 
-class UserError(ValueError):
+class _WithoutSecrets(Exception):
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(_secrets.masked_text(each) if isinstance(each, str) else each for each in arguments))
+
+
+class UserError(_WithoutSecrets, ValueError):
     """Bad input, which the user can mend. Raise it in an environment or a config to end a run with one message.
 
     Commands print the message with no traceback, and exit with status 2.
@@ -19,7 +27,7 @@ class UnsupportedError(UserError, NotImplementedError):
     """An RLlib method that has no meaning for a language model. The message names what to use instead."""
 
 
-class RunError(RuntimeError):
+class RunError(_WithoutSecrets, RuntimeError):
     """A run that could not go on, for a cause that the message states. Commands exit with status 1."""
 
 
@@ -32,11 +40,24 @@ def suggest(name: object, known: Iterable[str]) -> str:
 
 def excerpt(value: object, limit: int = 80) -> str:
     """A short quotation, with control characters escaped so that it is safe on a terminal."""
-    text = repr(value)
+    text = _secrets.masked_text(repr(value))
     return text if len(text) <= limit else text[:limit] + "…"
 
 
+def with_variables(settings: object) -> Any:
+    """The settings with each `${env:NAME}` replaced by that environment variable of this process."""
+    try:
+        return _secrets.resolved(settings)
+    except KeyError as error:
+        name = error.args[0]
+        raise UserError(
+            f"The config refers to ${{env:{name}}}, but the environment variable {name} is not set."
+        ) from None
+
+
 def printable(text: str) -> str:
+    """For a terminal: with control characters escaped, and secrets masked."""
+    text = _secrets.masked_text(text)
     return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
 
 

@@ -1,4 +1,4 @@
-"""Gives actors the user's Hugging Face token and cache settings.
+"""Gives actors the user's Hugging Face token and cache settings, and the variables that `${env:NAME}` names.
 
 They are held in an actor's memory. A config or a runtime environment would be written to checkpoints and logs.
 """
@@ -9,6 +9,8 @@ import os
 import huggingface_hub
 import huggingface_hub.constants
 import ray
+
+from lmrl import _secrets
 
 _NAME = "lmrl_hub_access"
 _PREFIXES = ("HF_", "HUGGING_FACE_HUB_", "HUGGINGFACE_HUB_")
@@ -30,12 +32,14 @@ class _Keeper:
 
 
 def variables() -> dict[str, str]:
-    return {name: value for name, value in os.environ.items() if name.startswith(_PREFIXES)}
+    return {
+        name: value for name, value in os.environ.items() if name.startswith(_PREFIXES) or name in _secrets.referenced
+    }
 
 
 def offer() -> None:
     """Called in the user's own process, before actors start."""
-    if _in_worker():
+    if in_worker():
         return
     offered = variables()
     if offered == inherited and not _kept:
@@ -49,7 +53,7 @@ def offer() -> None:
 
 
 def adopt() -> None:
-    if not _in_worker():
+    if not in_worker():
         return
     try:
         offered = ray.get(ray.get_actor(_NAME).exchange.remote(None))
@@ -60,5 +64,6 @@ def adopt() -> None:
         importlib.reload(huggingface_hub.constants)  # It read the variables when it was imported.
 
 
-def _in_worker() -> bool:
+def in_worker() -> bool:
+    """Whether Ray has started this process."""
     return ray.is_initialized() and ray.get_runtime_context().worker.mode == ray.WORKER_MODE

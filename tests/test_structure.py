@@ -14,6 +14,7 @@ from lmrl.env_api.info import declared_keys
 from tests.conftest import ROOT
 
 ROWS = [
+    "_secrets",
     "errors types",
     "compat",
     "decoding hub_access jsonl plugins",

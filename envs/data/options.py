@@ -34,6 +34,8 @@ class ReadOptions:
     """False for a file whose `options` or `choices` are not to be shown."""
     choice_golds: str | None = None
     """What a multiple-choice file's golds are. Asked for only where it cannot be told."""
+    revision: str | None = None
+    """A branch, tag or commit of a data set on the hub."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

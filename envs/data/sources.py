@@ -39,6 +39,8 @@ def tables(source: object, options: ReadOptions, remark: Remark) -> Iterator[Ite
 
 def _named_tables(name: str, options: ReadOptions, remark: Remark) -> Iterator[Iterator[Row]]:
     path = Path(name)
+    if options.revision is not None and path.exists():
+        raise UserError(f"`revision` pins a data set on the hub, but {name} is on this machine.")
     if any((path / marker).is_file() for marker in ("state.json", "dataset_dict.json")):
         yield _library_rows(name, options, on_disk=True)
     elif path.is_dir():
@@ -47,7 +49,7 @@ def _named_tables(name: str, options: ReadOptions, remark: Remark) -> Iterator[I
         yield _file_rows(path, options, remark)
     elif matches := sorted(match for match in glob.glob(name, recursive=True) if os.path.isfile(match)):
         yield from (_file_rows(Path(match), options, remark) for match in matches)
-    elif _HUB_ID.fullmatch(name) and _suffix(path) not in _SUFFIXES and not path.parent.is_dir():
+    elif _HUB_ID.fullmatch(name) and _suffix(path) not in _SUFFIXES:
         yield _library_rows(name, options, on_disk=False)
     else:
         raise UserError(f"The data file {name} does not exist.")
@@ -135,11 +137,15 @@ def _library_rows(name: str, options: ReadOptions, on_disk: bool) -> Iterator[Ro
         if on_disk:
             loaded = datasets.load_from_disk(name)
         else:
-            loaded = datasets.load_dataset(name, options.subset, split=options.split)
+            loaded = datasets.load_dataset(name, options.subset, split=options.split, **_revision_of(options))
     except Exception as error:
         what = "cannot be loaded" if on_disk else "is no file here, and cannot be loaded from the Hugging Face hub"
         raise UserError(f"The data set {name} {what}: {' '.join(str(error).split())[:300]}") from None
     return _numbered(name, _pick_split(name, loaded, options) if isinstance(loaded, dict) else loaded)
+
+
+def _revision_of(options: ReadOptions) -> dict[str, str]:
+    return {} if options.revision is None else {"revision": str(options.revision)}
 
 
 def _pick_split(name: str, splits: Any, options: ReadOptions) -> Any:

@@ -24,9 +24,9 @@ from lmrl.evaluation.comparison import compare_run
 from lmrl.models.source import check_has_weights
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.engines.compiling import repays_compiling
-from lmrl.storage import fingerprints, run_folder
+from lmrl.storage import checkpoints, fingerprints, run_folder
 from lmrl.storage.export import export
-from lmrl.training.preflight import inspect_inputs
+from lmrl.training.preflight import check_lora_modules, inspect_inputs
 
 Say = Callable[[str], None]
 
@@ -35,7 +35,10 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
     """Returns the exit status."""
     config, iterations = recipe.config, recipe.run.iterations
     run_folder.check(folder, recipe, resume, overwrite)
-    make_loggers(recipe.run.loggers)
+    _check_decay(recipe)
+    make_loggers(recipe.run.loggers, folder)
+    if not (resume and checkpoints.listed(folder)):  # A run that has begun can no longer change them.
+        check_lora_modules(config)
     _, inputs = inspect_inputs(config, remark, try_a_step=True)
     check_has_weights(config.model_path)
     if not start.joins_existing():
@@ -48,6 +51,11 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
         saved = manifest.get("iteration", 0)
         if saved > iterations:
             raise UserError(f"{folder} is already at iteration {saved}, beyond run.iterations={iterations}.")
+        if saved and config.lr_decay and run_folder.stored_decay_iterations(folder) != config.decay_iterations:
+            remark(
+                f"The learning rate's decay now ends at iteration {config.decay_iterations}. From iteration "
+                f"{saved + 1} on, the rate is that of a run of this length."
+            )
         run_folder.write_config(folder, recipe)
         if saved < iterations:
             engine = choose_engine(config.engine)
@@ -62,6 +70,15 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
     return 0
 
 
+def _check_decay(recipe: Recipe) -> None:
+    config, iterations = recipe.config, recipe.run.iterations
+    if config.lr_decay and not config.final_lr_share and iterations > (config.decay_iterations or iterations):
+        raise UserError(
+            f"After iteration {config.decay_iterations} of {iterations}, the learning rate would be 0. Leave out "
+            "training.decay_iterations so that the decay ends with the run, or set training.final_lr_share."
+        )
+
+
 def _train(recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> int | None:
     """Returns the signal that stopped it, if any."""
     config, run = recipe.config.copy(), recipe.run
@@ -73,7 +90,7 @@ def _train(recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> int
         storage_path=str(folder / "tune"),
         name=f"attempt_{len(list(folder.glob('tune/attempt_*'))) + 1}",
         stop=stopper,
-        callbacks=[progress, tune.logger.JsonLoggerCallback(), *make_loggers(run.loggers)],
+        callbacks=[progress, tune.logger.JsonLoggerCallback(), *make_loggers(run.loggers, folder)],
         checkpoint_config=tune.CheckpointConfig(checkpoint_frequency=run.checkpoint_every, checkpoint_at_end=True),
         failure_config=tune.FailureConfig(max_failures=run.max_failures),
         verbose=0,

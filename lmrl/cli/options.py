@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from lmrl import _secrets
 from lmrl.config import yaml_text
 from lmrl.config.settings import FRACTION, MAPPING, NON_NEGATIVE, POSITIVE, Rule, whole
 from lmrl.errors import UserError
@@ -49,6 +50,7 @@ def add_reader_options(parser: argparse.ArgumentParser, with_env_settings: bool 
     group = parser.add_argument_group("reading the data")
     for name, description in _READER_OPTIONS.items():
         group.add_argument(f"--{name.replace('_', '-')}", help=description)
+    group.add_argument("--data-revision", help="a branch, tag or commit of a data set on the hub")
     if with_env_settings:
         text = "any other env_config setting, such as require_boxed=true"
         group.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
@@ -56,10 +58,13 @@ def add_reader_options(parser: argparse.ArgumentParser, with_env_settings: bool 
 
 def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
     config = {name: getattr(arguments, name) for name in _READER_OPTIONS if getattr(arguments, name) is not None}
+    if getattr(arguments, "data_revision", None):
+        config["revision"] = arguments.data_revision
     for assignment in getattr(arguments, "set", ()):
         key, equals, text = assignment.partition("=")
         if not equals:
             raise UserError(f"--set takes KEY=VALUE, unlike {assignment!r}.")
+        _secrets.note({key: text})
         config[key] = yaml_text.parse(text, f"--set {key}")
     return config
 

@@ -37,7 +37,9 @@ def resolved(config: LMConfig, nodes: Sequence[Resources], under_tune: bool) -> 
         )
     if config.overlap is True and config.engine_shares_device and learner_gpus:
         raise UserError("training.overlap needs separate GPUs for runners and learners, and here they share one.")
-    if config.cpu_threads == "auto":
+    if config.cpu_threads != "auto":
+        config.omp_threads = None
+    else:
         has_the_machine = not under_tune or (is_own_cluster and config.run_folder)
         reserved = round(sum(actor.resources.get("CPU", 0) for actor in actors_of(config)))
         config.cpu_threads = core_count() if has_the_machine else max(1, reserved)

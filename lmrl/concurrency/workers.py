@@ -123,7 +123,7 @@ class _Worker:
             [sys.executable, "-P", "-m", "lmrl.concurrency.worker_main"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONHASHSEED": "0"},
+            env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONHASHSEED": "0"},
         )
         try:
             _exchange(process, (sys.path, self._setup), _START_SECONDS)

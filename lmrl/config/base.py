@@ -5,6 +5,7 @@
 
 import copy
 import inspect
+import os
 from typing import Any, ClassVar, Self
 
 import gymnasium
@@ -15,13 +16,14 @@ from ray.rllib.core.learner.learner_group import LearnerGroup
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 
-from lmrl import hub_access, plugins
+from lmrl import _secrets, hub_access, plugins
+from lmrl.config import yaml_text
 from lmrl.config.builders import Builders
 from lmrl.config.fields import Fields
 from lmrl.config.settings import declared
 from lmrl.config.tasks import tasks_of
 from lmrl.env_api.spaces import UnicodeText
-from lmrl.errors import UserError, suggest
+from lmrl.errors import UserError, suggest, with_variables
 from lmrl.patches import ray_private
 from lmrl.types import ModelSource
 
@@ -78,6 +80,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         """Set by `lmrl train`, since it must hold across Tune experiments."""
         self.learner_bytes_beside_engine = 0.0
         """Set once the actors are placed."""
+        self.omp_threads = _users_omp_threads()
+        """The user's `OMP_NUM_THREADS`. Where `cpu_threads` is `auto`, each process computes with that many."""
         self.user_folders: list[str] = []
         self.gymnasium_specs: dict[str, Any] = {}
 
@@ -103,6 +107,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         for key, value in settings.items():
             if value is NotProvided:
                 continue
+            if _secrets.is_reference(value):
+                value = self._from_variable(sections[section].get(key), value)
             if key in sections[section]:
                 setattr(self, sections[section][key], value)
             elif builder and key in inherited:
@@ -112,6 +118,46 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
                 hint = f"It belongs to {homes[0]}." if homes else suggest(key, sections[section])
                 raise UserError(f"{section} has no setting {key!r}. {hint}")
         return self
+
+    def _from_variable(self, attribute: str | None, reference: str) -> object:
+        """A plain setting is no secret, so its `${env:NAME}` is resolved at once. The text may stand for a number."""
+        text = with_variables(reference)
+        if attribute and declared(type(self))[attribute].rule.holds(text):
+            return text
+        return yaml_text.parse(text, reference)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What Tune is given and logs. A literal secret is wrapped, so that only Tune's pickles hold it."""
+        settings = super().to_dict()
+        return settings | {name: _secrets.hidden(settings[name]) for name in self._mappings()}
+
+    def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
+        revealed = {name: _secrets.revealed(config_dict[name]) for name in self._mappings() if name in config_dict}
+        return super().update_from_dict({**config_dict, **revealed})
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """A stored config. Earlier releases ignored LoRA's other settings where there was no rank, so this does too."""
+        config = super().from_state(state)
+        if not config.lora_rank:
+            config.lora_alpha = config.lora_modules = None
+        return config
+
+    def _mappings(self) -> list[str]:
+        """The settings that are handed on as dicts, and so may hold secrets."""
+        return [name for name in declared(type(self)) if isinstance(getattr(self, name), dict)]
+
+    def secret_warnings(self) -> list[str]:
+        """A message for each literal secret. From this call on, the process masks those values in its messages."""
+        return [
+            f"Warning: {key} is written out in the config. It is masked in logs and messages, but the pickles that "
+            f"resuming needs hold it. Write '${{env:NAME}}' to take it from an environment variable."
+            for key in _secrets.note({name: getattr(self, name) for name in self._mappings()})
+        ]
+
+    def threads_shared_by(self, peers: int) -> int | str:
+        """The CPU threads of `peers` actors that compute at the same time."""
+        return self.omp_threads * max(1, peers) if self.omp_threads else self.cpu_threads
 
     @property
     def loss_uses_kl(self) -> bool:
@@ -155,6 +201,7 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
 
     def validate(self) -> None:
         """Raises a `UserError` for the first setting that is wrong, or that lmrl would ignore."""
+        self.secret_warnings()
         for name, declaration in declared(type(self)).items():
             declaration.rule.check(f"{declaration.section}.{declaration.key or name}", getattr(self, name))
         self._refuse_ignored()
@@ -162,6 +209,11 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
             raise UserError(
                 f"env_runners.group_size must be at least {self.min_group_size}: "
                 "this baseline compares a response with the others in its group."
+            )
+        if not self.lora_rank and (self.lora_alpha or self.lora_modules):
+            raise UserError(
+                "language_model.lora_alpha and lora_modules need language_model.lora_rank. Without it, the whole "
+                "model would be trained."
             )
         if self.sharded and self.num_learners < 2:
             raise UserError("learners.sharded needs learners.num_learners of 2 or more.")
@@ -235,6 +287,14 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     @property
     def is_atari(self) -> bool:
         return False  # RLlib would create the environment to find out.
+
+
+def _users_omp_threads() -> int | None:
+    """In Ray's workers, the variable is one that Ray has set."""
+    threads = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
+    if not threads.isdecimal() or hub_access.in_worker():
+        return None
+    return int(threads) or None
 
 
 def _text_spaces() -> dict[str, tuple[UnicodeText, UnicodeText]]:

@@ -9,7 +9,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lmrl import plugins
+from lmrl import _secrets, plugins
 from lmrl.config import yaml_text
 from lmrl.config.settings import MAPPING, NULL, TEXT, one_of, whole
 from lmrl.errors import UserError, excerpt, suggest
@@ -49,9 +49,9 @@ class Recipe:
     """For a config built in Python, which may hold a whole data set: long lists are only described."""
 
     def as_document(self) -> dict[str, Any]:
-        """Everything spelled out, so that it runs the same when defaults change."""
+        """Everything spelled out, so that it runs the same when defaults change. Literal secrets are masked."""
         head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": self.config.user_folders}
-        return plain({**head, **self.config.as_sections(), "run": vars(self.run)}, self.abridged)
+        return _secrets.masked(plain({**head, **self.config.as_sections(), "run": vars(self.run)}, self.abridged))
 
 
 def plain(value: object, abridged: bool) -> Any:
@@ -93,6 +93,8 @@ def load_recipe(
     document = yaml_text.read(path, remark)
     if not isinstance(document, dict):
         raise UserError(f"{path} must hold sections such as `environment:` and `training:`, not {excerpt(document)}.")
+    _secrets.note(document)
+    _forget_implied_decay(document)
     for override in overrides:
         _override(document, override)
     version = document.pop("format_version", FORMAT_VERSION)
@@ -116,6 +118,14 @@ def load_recipe(
         config.model_path = config.model_path or "none"
     config.validate()
     return Recipe(algorithm, config, run)
+
+
+def _forget_implied_decay(document: dict[str, Any]) -> None:
+    """A run's config.yaml spells out a decay that only followed `run.iterations`. It must go on following that."""
+    training, run = document.get("training"), document.get("run")
+    is_stored = "format_version" in document and isinstance(training, dict) and isinstance(run, dict)
+    if is_stored and training and run and training.get("decay_iterations") == run.get("iterations"):
+        training["decay_iterations"] = None
 
 
 def apply_overrides(config: "LMConfig", overrides: Sequence[str]) -> None:
@@ -157,6 +167,7 @@ def _stored_folders(document: dict[str, Any]) -> list[str]:
 def _override(document: dict[str, Any], override: str) -> None:
     dotted, equals, text = override.partition("=")
     *parents, key = dotted.strip().split(".")
+    _secrets.note({key: text})
     if not equals or not key:
         raise UserError(f"An override is written section.key=value, unlike {override!r}.")
     for parent in parents:

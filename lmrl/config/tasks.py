@@ -29,6 +29,7 @@ SET_RULES = {
 _ABOUT_THE_DATA = (
     "subset",
     "split",
+    "revision",
     "problem_column",
     "answer_column",
     "difficulty",

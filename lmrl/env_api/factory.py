@@ -12,7 +12,7 @@ import gymnasium
 
 from lmrl import plugins
 from lmrl.env_api.text_env import TextEnv
-from lmrl.errors import UserError, excerpt, first_line, suggest
+from lmrl.errors import UserError, excerpt, first_line, suggest, with_variables
 from lmrl.paths import map_paths
 from lmrl.types import Problem
 
@@ -23,7 +23,7 @@ SHIPPED_PACKAGE = "lmrl_shipped"
 
 def make_env(env: EnvSpec, env_config: Mapping[str, Any], sibling_of: gymnasium.Env | None = None) -> gymnasium.Env:
     """`env` is a class or function of the config dict, `module:Class`, a Gymnasium id or a `tune.register_env` name."""
-    config = map_paths(dict(env_config), _shipped_copy)
+    config = map_paths(with_variables(dict(env_config)), _shipped_copy)
     creator = resolve_env(map_paths(env, _shipped_copy))
     try:
         if isinstance(creator, str):

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lmrl import jsonl
+from lmrl import _secrets, jsonl
 from lmrl.config.tasks import Task
 from lmrl.env_api.factory import problem_set
 from lmrl.errors import UserError
@@ -41,7 +41,7 @@ def origin(settings: EngineSettings, reward_runner: RewardRunner) -> dict[str, A
     return {
         "model": digest(stamps or settings.model_path),
         "problems": digest(problems),
-        "env_config": {key: value for key, value in task.env_config.items() if key != "data"},
+        "env_config": _secrets.masked({key: value for key, value in task.env_config.items() if key != "data"}),
         **({"model_options": settings.model_options} if settings.model_options else {}),
         **({"stop": task.stop} if task.stop else {}),
         **({"turns": [task.max_turns, task.max_turn_tokens]} if task.max_turns > 1 or task.max_turn_tokens else {}),
@@ -60,7 +60,7 @@ class ResponseStore:
         self.path, self.task, self.positions = path, task, list(positions)
         self._origin_path, self._origin = path.with_suffix(".origin.json"), json.loads(jsonl.line(made_by))
         if path.exists():
-            stored = next(jsonl.read(self._origin_path), {})
+            stored = _secrets.masked(next(jsonl.read(self._origin_path), {}))
             if differing := [key for key in self._origin | stored if stored.get(key) != self._origin.get(key)]:
                 raise UserError(
                     f"{path} holds responses that were made with another {', '.join(differing)}. "

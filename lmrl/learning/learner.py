@@ -9,7 +9,7 @@ import torch.distributed as dist
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 
 from lmrl.config.base import LMConfig
-from lmrl.errors import RunError
+from lmrl.errors import RunError, with_variables
 from lmrl.learning._passes import ForwardPasses
 from lmrl.learning._preparation import prepare_policy, prepare_reference
 from lmrl.learning.batch import Batch
@@ -222,7 +222,12 @@ class LMLearner(TorchLearner):
     def build(self) -> None:
         """Loads the model and creates the optimizer."""
         self.config.import_user_code()
-        prepare_process(self.config.cpu_threads, self.config.num_learners, self.config.patches)
+        if "${env:" in str(self.config.learner_config_dict):
+            self.config = self.config.copy(copy_frozen=False)  # The user's own config keeps its references.
+            self.config.learner_config_dict = with_variables(self.config.learner_config_dict)
+        prepare_process(
+            self.config.threads_shared_by(self.config.num_learners), self.config.num_learners, self.config.patches
+        )
         if self.config.num_gpus_per_learner == "auto":  # It was built on its own, with no algorithm to place it.
             self.config.num_gpus_per_learner = int(torch.cuda.is_available())
         self.learners: int = max(1, self.config.num_learners)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lmrl import jsonl
+from lmrl import _secrets, jsonl
 from lmrl.config import yaml_text
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
@@ -76,7 +76,7 @@ def _runs_below(folder: Path) -> list[Path]:
 
 def _read(folder: Path, name: str) -> Run:
     config = yaml_text.read(folder / "config.yaml", lambda _: None) if (folder / "config.yaml").exists() else None
-    flat = yaml_text.flattened(config) if isinstance(config, dict) else {}
+    flat = yaml_text.flattened(_secrets.masked(config)) if isinstance(config, dict) else {}
     settings = {key: value for key, value in flat.items() if not key.startswith(_NOT_THE_EXPERIMENT)}
     return Run(
         folder, name, settings, *(_by_iteration(folder / file) for file in ("metrics.jsonl", "evaluation.jsonl"))

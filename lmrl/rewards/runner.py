@@ -159,7 +159,7 @@ class RewardRunner:
             self._spare.append(env)
 
     def discard(self, env: gymnasium.Env) -> None:
-        """Closes the environment of an episode that was dropped. That failure has been reported, and this one is not."""
+        """Closes the environment of a dropped episode. If that fails too, only the first failure is reported."""
         _, position = self._in_use.pop(id(env))
         if _shares_in_its_own_way(env):
             self._dropped.append(env)

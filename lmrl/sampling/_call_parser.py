@@ -74,7 +74,7 @@ class CallParser:
         if MARK not in whole:
             return None
         shared = len(os.path.commonprefix([prompt, whole]))
-        # The prompt may open a thinking block that this turn lacks. They then differ inside a tag, which must stay whole.
+        # The prompt may open a thinking block that this turn lacks. The tag in which they differ must stay whole.
         if shared < len(prompt) and whole.rfind("<", 0, shared) > whole.rfind(">", 0, shared):
             shared = whole.rfind("<", 0, shared)
         prompt_ids, turn = self._codec.encode(whole[:shared]), self._codec.encode(whole[shared:])

@@ -81,7 +81,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
 
     def __init__(self, *, config: LMConfig, **kwargs: object) -> None:
         super().__init__(config=config, **kwargs)
-        prepare_process(config.cpu_threads, config.num_env_runners, config.patches)
+        prepare_process(config.threads_shared_by(config.num_env_runners), config.num_env_runners, config.patches)
         self._incoming: queue.Queue[WeightBucket | None] = queue.Queue()
         self._loading: Future | None = None
         self._start_failure: Exception | None = None

@@ -7,7 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
+import transformers
+from transformers import PreTrainedModel
 
 from lmrl.errors import UserError
 from lmrl.learning import lora
@@ -40,9 +43,11 @@ def export(
     origin = ModelSource.of(settings)
     config = model_config(ModelSource(str(folder / checkpoints.BASE), trust_remote_code=origin.trust_remote_code))
     if settings["lora_rank"] or has_tower(config):  # A checkpoint holds only what is trained.
-        model = base = load_model(_base_as_trained(origin, manifest, out, adapter), torch.float32)
+        origin = _base_as_trained(origin, manifest, out, adapter)
+        model = base = load_model(origin, torch.float32)
         if settings["lora_rank"]:
             model = lora.add_adapters(base, settings | {"seed": 0})
+            model.peft_config["default"].revision = hub_commit(origin)
         base.load_state_dict(tensors, strict=False)
         model = model.merge_and_unload() if settings["lora_rank"] and not adapter else model
     else:
@@ -53,6 +58,8 @@ def export(
         # transformers refuses to save many a published generation config, so the original is copied instead.
         model.generation_config = type(model.generation_config).from_model_config(model.config)
         model.save_pretrained(partial)
+        if adapter and has_tower(config):
+            _name_for_text_model(partial / "adapter_model.safetensors", base)
         (partial / "README.md").unlink(missing_ok=True)  # peft's empty model card, which would take the user's place.
         for name, content in (extra_files or {}).items():
             (partial / name).write_text(content, encoding="utf-8")
@@ -75,6 +82,19 @@ def export_buckets(
     with tempfile.TemporaryDirectory(dir=out if out.is_dir() else out.parent, prefix=".export-") as scratch:
         checkpoints.write(Path(scratch, "weights"), buckets, facts, {})
         export(Path(scratch, "weights"), out, precision, adapter, remark, extra_files)
+
+
+def _name_for_text_model(file: Path, model: PreTrainedModel) -> None:
+    """For some models with a tower, such as Qwen3.5, `AutoModelForCausalLM` loads the text model alone.
+
+    Its layers have other names, and peft would load no adapter into them. The file gets each tensor under both names.
+    """
+    if transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(type(model.config), type(model)) is type(model):
+        return
+    decoder = next(name for name, module in model.named_modules() if module is model.get_decoder())
+    tensors = safetensors.torch.load_file(file)
+    renamed = {name.replace(f".{decoder}.", ".model.", 1): tensor.clone() for name, tensor in tensors.items()}
+    safetensors.torch.save_file(renamed | tensors, file, metadata={"format": "pt"})
 
 
 def _base_as_trained(base: ModelSource, manifest: dict[str, Any], out: Path, adapter: bool) -> ModelSource:

@@ -6,6 +6,8 @@ from pathlib import Path
 import pyarrow.fs
 from pyarrow.fs import FileSystem
 
+from lmrl.errors import first_line
+
 _LOGS = ("config.yaml", "metrics.jsonl", "evaluation.jsonl", "rollouts/*.jsonl", "evaluation/*/*.jsonl")
 
 
@@ -23,15 +25,29 @@ class Mirror:
                     (folder / name).write_bytes(stream.read())
         self._sent = self._stamps()
 
-    def update(self) -> None:
-        stamps = self._stamps()
-        for name in [name for name in stamps if stamps[name] != self._sent.get(name)]:
-            self._filesystem.create_dir(posixpath.dirname(f"{self._path}/{name}"))
-            with self._filesystem.open_output_stream(f"{self._path}/{name}") as stream:
-                stream.write((self._folder / name).read_bytes())
-        for name in self._sent.keys() - stamps.keys():
-            self._filesystem.delete_file(f"{self._path}/{name}")
-        self._sent = stamps
+    def update(self) -> list[str]:
+        """Copies what has changed. Returns a message for each file that failed, which the next call tries again."""
+        stamps, failures = self._stamps(), []
+        for name in sorted(stamps.keys() | self._sent.keys()):
+            if stamps.get(name) == self._sent.get(name):
+                continue
+            try:
+                if name in stamps:
+                    self._copy(name)
+                else:
+                    self._filesystem.delete_file(f"{self._path}/{name}")
+            except Exception as error:  # Each file system has errors of its own.
+                failures.append(f"{name} could not be copied to {self._path}: {first_line(error)}.")
+                continue
+            self._sent.pop(name, None)
+            if name in stamps:
+                self._sent[name] = stamps[name]
+        return failures
+
+    def _copy(self, name: str) -> None:
+        self._filesystem.create_dir(posixpath.dirname(f"{self._path}/{name}"))
+        with self._filesystem.open_output_stream(f"{self._path}/{name}") as stream:
+            stream.write((self._folder / name).read_bytes())
 
     def _stamps(self) -> dict[str, tuple[int, int]]:
         files = {file: file.stat() for pattern in _LOGS for file in self._folder.glob(pattern)}

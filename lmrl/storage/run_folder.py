@@ -10,7 +10,7 @@ from typing import Any
 
 import filelock
 
-from lmrl import jsonl
+from lmrl import _secrets, jsonl
 from lmrl.compat.moved import present_name
 from lmrl.config import yaml_text
 from lmrl.config.recipe import FORMAT_VERSION, Recipe
@@ -69,12 +69,30 @@ def check(folder: Path, recipe: Recipe, resume: bool, overwrite: bool) -> None:
     # A setting that the stored run does not know was added later, and stands at its default there.
     defaults = Recipe(recipe.algorithm, type(recipe.config)(), recipe.run).as_document()
     before, now = yaml_text.flattened(defaults) | yaml_text.flattened(stored), yaml_text.flattened(recipe.as_document())
-    before, now = ({key: present_name(value) for key, value in flat.items()} for flat in (before, now))
+    before, now = _comparable(before), _comparable(now)
+    # A decay that ends with the run is stretched with it.
+    if all(each.get("training.decay_iterations") == each.get("run.iterations") for each in (before, now)):
+        before["training.decay_iterations"] = now["training.decay_iterations"]
     differing = [key for key in before | now if before.get(key) != now.get(key) and not key.startswith(_MAY_CHANGE)]
     if differing:
         changes = "; ".join(f"{key} was {excerpt(before.get(key))}, is {excerpt(now.get(key))}" for key in differing)
         raise UserError(f"Cannot resume {folder} with another config: {changes}.")
     has_checkpoint(folder)
+
+
+def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
+    """A flat config, without secrets and settings that have no effect, and with names as they are today."""
+    settings = {key: present_name(value) for key, value in settings.items() if not _secrets.names_a_secret(key)}
+    settings = _secrets.masked(settings)  # Those in lists.
+    if not settings.get("language_model.lora_rank"):
+        settings["language_model.lora_alpha"] = settings["language_model.lora_modules"] = None
+    return settings
+
+
+def stored_decay_iterations(folder: Path) -> int | None:
+    """Where the learning rate's decay ended in the config that the folder holds, if it holds one."""
+    stored = yaml_text.read(folder / "config.yaml", lambda _: None) if (folder / "config.yaml").exists() else {}
+    return yaml_text.flattened(stored).get("training.decay_iterations")
 
 
 def has_checkpoint(folder: Path) -> bool:

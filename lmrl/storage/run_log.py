@@ -1,6 +1,7 @@
 """Writes a run's metrics, rollouts and evaluations, each iteration once."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,9 @@ from lmrl.env_api.info import ANSWER, CORRECT
 from lmrl.jsonl import Record
 from lmrl.storage.mirror import Mirror
 from lmrl.types import Episode, Group
+
+_LAST_UPLOADS_AFTER = (0, 1, 3)
+"""The seconds before each try at the end of a trial."""
 
 
 def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.ndarray) -> list[Record]:
@@ -44,10 +48,17 @@ def _about_turns(episode: Episode) -> Record:
 class RunLog:
     """Writes `metrics.jsonl`, the rollouts, the evaluations and the TensorBoard events of a run's folder."""
 
-    def __init__(self, folder: Path, tensorboard: bool, mirror: tuple[Any, str] | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        tensorboard: bool,
+        mirror: tuple[Any, str] | None = None,
+        warn: Callable[[str], None] = print,
+    ) -> None:
         """`tensorboard` is off under a Tuner, which writes events itself. `mirror` is a file system and a path."""
         self._mirror = Mirror(folder, *mirror) if mirror else None
         self.folder, self._tensorboard = folder, tensorboard
+        self._warn = warn
         self._events: SummaryWriter | None = None
         self._last: int | None = None
 
@@ -63,7 +74,7 @@ class RunLog:
             if path.exists():
                 jsonl.replace(path, [row for row in jsonl.read(path) if iteration and row["iteration"] <= iteration])
         if self._tensorboard:
-            self.close()
+            self._close_events()
             for events in self.folder.glob("tensorboard/events.out.*"):
                 events.unlink()
             self._events = SummaryWriter(str(self.folder / "tensorboard"), flush_secs=5)
@@ -83,10 +94,22 @@ class RunLog:
         jsonl.append(self.folder / "metrics.jsonl", [row])
         self._last = row["iteration"]
         self._plot(row)
-        if self._mirror:
-            self._mirror.update()
+        failures = self._mirror.update() if self._mirror else []
+        if failures:
+            self._warn(f"{failures[0]} It will be tried again after the next iteration.")
 
     def close(self) -> None:
+        self._close_events()
+        if not self._mirror:
+            return
+        for pause in _LAST_UPLOADS_AFTER:
+            time.sleep(pause)
+            failures = self._mirror.update()
+            if not failures:
+                return
+        self._warn(f"{failures[0]} The logs are whole in {self.folder}.")
+
+    def _close_events(self) -> None:
         if self._events:
             self._events.close()
             self._events = None

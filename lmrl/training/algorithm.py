@@ -44,7 +44,7 @@ from lmrl.training._unsupported import refusing_unsupported_methods
 from lmrl.training.batching import gather
 from lmrl.training.journal import Journal, logger
 from lmrl.training.metrics import LogprobGapMonitor, batch_metrics, fill_rllib_keys, warnings_for
-from lmrl.training.preflight import inspect_inputs
+from lmrl.training.preflight import check_lora_modules, inspect_inputs
 from lmrl.types import Group, Request, Skipped
 
 ray_private.let_mlflow_take_any_metric()
@@ -248,11 +248,14 @@ class LMAlgorithm(Algorithm):
     def __init__(self, config: LMConfig | dict[str, Any] | None = None, **kwargs: object) -> None:
         trial_info = config.get(TRIAL_INFO) if isinstance(config, dict) else None
         self.journal = Journal()
+        is_stored = isinstance(config, dict) and "class" in config
         config = self._as_config(config, self.notify)
         config.import_user_code()
         config.validate()
         # `lmrl train` has made these checks and shown their remarks.
         remark = (lambda _: None) if config.run_folder else self.notify
+        if not config.run_folder and not is_stored:
+            check_lora_modules(config)
         self.set_sizes, self.fingerprints = inspect_inputs(config, remark, try_a_step=False)
         config.user_folders = list(dict.fromkeys(config.user_folders + plugins.user_folders))
         self.given_config = config
@@ -331,7 +334,9 @@ class LMAlgorithm(Algorithm):
         self._gap_monitor = LogprobGapMonitor(self.config.max_logprob_gap, in_float32)
         storage = ray_private.trial_storage(self)
         mirror = None if self._trial_folder else storage
-        self.log = RunLog(self.folder, tensorboard=bool(self.config.run_folder) or not storage, mirror=mirror)
+        self.log = RunLog(
+            self.folder, tensorboard=bool(self.config.run_folder) or not storage, mirror=mirror, warn=self.notify
+        )
         if not self.config.run_folder:
             name = f"{type(self).__module__}:{type(self).__qualname__}"
             run_folder.write_config(self.folder, Recipe(name, self.given_config, RunSettings(), abridged=True))
@@ -449,7 +454,8 @@ class LMAlgorithm(Algorithm):
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple, dict[str, Any]]:
         # A restored algorithm must not write into the folder of the run that saved it.
-        return (self.given_config.get_state() | {"run_folder": None, "keep_checkpoints": None},), {}
+        of_this_run = {"run_folder": None, "keep_checkpoints": None, "omp_threads": None}
+        return (self.given_config.get_state() | of_this_run,), {}
 
     def get_state(self, *args: object, **kwargs: object) -> dict[str, Any]:
         """The weights, optimizer state and counters, all in memory at once. For large models, use `save_to_path`."""

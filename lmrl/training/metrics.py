@@ -114,6 +114,8 @@ def warnings_for(row: dict[str, Any], max_logprob_gap: float, likely_cause: str 
         )
     if row["nonfinite_gradients"]:
         messages.append(f"The gradient of iteration {row['iteration']} was not finite, so the step was left out.")
+    if row.get("lr") == 0 and row["iteration"] > 1:
+        messages.append("The learning rate is 0, so the weights no longer change. See training.lr and its decay.")
     if row["prompts_short_of_room"]:
         messages.append("After some prompts, the model's context ends before max_response_tokens.")
     if row.get("replaced_characters"):

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import problem_set, remarks
-from lmrl.errors import InvalidReward, UserError
+from lmrl.errors import InvalidReward, UserError, suggest
+from lmrl.learning import lora
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device
@@ -22,6 +23,7 @@ _TEST_STEP_SECONDS = 10
 
 
 def preflight(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> dict[str, int | None]:
+    check_lora_modules(config)
     return inspect_inputs(config, remark, try_a_step)[0]
 
 
@@ -29,6 +31,8 @@ def inspect_inputs(
     config: LMConfig, remark: Callable[[str], None], try_a_step: bool
 ) -> tuple[dict[str, int | None], Fingerprints]:
     """Returns each task's number of problems, None for generated ones, and what identifies the inputs."""
+    for warning in config.secret_warnings():
+        remark(warning)
     if choose_engine(config.engine) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
         remark("tensor_parallel_size and engine_options apply to vLLM only.")
     with contextlib.ExitStack() as stack:
@@ -58,6 +62,30 @@ def inspect_inputs(
     if not codec.end_tokens:
         remark("The model names no end token, so every response will run to max_response_tokens.")
     return {TRAIN: None if training is None else len(training), **sizes}, fingerprints
+
+
+def check_lora_modules(config: LMConfig) -> None:
+    """Raises for a name in `lora_modules` that adapts nothing. peft says nothing as long as another name does."""
+    names = config.lora_modules or []
+    if not names:
+        return
+    model = structure_of(config.source)
+    paths = [path for path, _ in [*model.named_modules(), *model.named_parameters()]]
+    for name in names:
+        if any(path == name or path.endswith(f".{name}") for path in paths):
+            continue
+        # peft also takes the names that experts' layers had before transformers fused them.
+        if _adapted(config, names) == _adapted(config, [other for other in names if other != name]):
+            layers = {path.rpartition(".")[2] for path, module in model.named_modules() if hasattr(module, "weight")}
+            raise UserError(f"language_model.lora_modules: the model has no layer {name!r}. {suggest(name, layers)}")
+
+
+def _adapted(config: LMConfig, names: list[str]) -> set[str]:
+    model = structure_of(config.source)
+    with contextlib.suppress(UserError):
+        if names:
+            lora.add_adapters(model, config.module_settings() | {"lora_modules": names})
+    return set(lora.adapted_layers(model))
 
 
 def _try_a_step(reward_runner: RewardRunner, skips_errors: bool) -> None:

@@ -19,6 +19,7 @@ from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
 from lmrl.storage.export import export_buckets
+from lmrl.training.preflight import check_lora_modules
 from lmrl.types import Episode, Group, Messages, Request
 
 Example = tuple[np.ndarray, np.ndarray]
@@ -70,6 +71,7 @@ def fine_tune(
     remark: Callable[[str], None],
 ) -> None:
     config.validate()
+    check_lora_modules(config)
     if Path(config.model_path).resolve() == out.resolve():
         raise UserError(f"{out} is the model that this starts from. Choose another folder.")
     examples = _fitting_examples(Codec(config.source), demonstrations, max_tokens, remark)

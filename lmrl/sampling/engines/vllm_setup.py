@@ -8,6 +8,7 @@ import psutil
 import torch
 from transformers import PreTrainedModel
 
+from lmrl.errors import with_variables
 from lmrl.models.hardware import compute_dtype, engine_memory_share
 from lmrl.models.positions import vllm_overrides
 from lmrl.models.source import cache_bytes_per_token, has_tower, hub_commit, loadable, recurrent_layers
@@ -43,7 +44,11 @@ def llm_arguments(
     }
     one_response = cache_bytes_per_token(config, dtype.itemsize) * (max_length + 2 * _CPU_BLOCK_TOKENS)
     if on_cpu:
-        return arguments | _cpu_arguments(settings, one_response, bool(recurrent_layers(config))) | settings.options
+        return (
+            arguments
+            | _cpu_arguments(settings, one_response, bool(recurrent_layers(config)))
+            | with_variables(settings.options)
+        )
     arguments["enable_sleep_mode"] = settings.shares_device
     if "gpu_memory_utilization" not in settings.options:
         sizes = (structure.num_parameters() * dtype.itemsize, one_response)
@@ -52,7 +57,7 @@ def llm_arguments(
         arguments["gpu_memory_utilization"] = engine_memory_share(
             total, settings.bytes_of_others, weights, cache, settings.engines_on_device
         )
-    return arguments | settings.options
+    return arguments | with_variables(settings.options)
 
 
 def _cpu_arguments(settings: EngineSettings, one_response: int, is_recurrent: bool) -> dict[str, Any]:
