@@ -13,6 +13,7 @@ from lmrl.cli import main
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
 os.environ |= {"HF_HUB_OFFLINE": "1", "MLFLOW_DISABLE_TELEMETRY": "true"}
+os.environ.pop("OMP_NUM_THREADS", None)  # lmrl would heed it.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_WAIT_POLICY"] = "passive"  # A spinning thread would hold up the other worker.
 

@@ -38,6 +38,8 @@ def test_a_revision_reaches_every_loader_and_adapters_keep_their_commit(tmp_path
     cli("export", saved, "--out", "after")
     before, after = ((tmp_path / name / "model.safetensors").read_bytes() for name in ("before", "after"))
     assert before == after
+    cli("export", saved, "--adapter", "--out", "adapter")
+    assert json.loads((tmp_path / "adapter/adapter_config.json").read_text())["revision"] == FIRST
     with pytest.raises(UserError, match="the base model under the adapters"):
         build(config).restore_from_path(saved)
 

@@ -6,7 +6,6 @@ import os
 import re
 import threading
 import time
-from contextlib import closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import gymnasium
@@ -16,21 +15,13 @@ import pytest
 
 import lmrl
 from lmrl import jsonl
-from lmrl.config.tasks import TRAIN, Task
-from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.rewards.runner import EnvFailure
 from tests import tiny
 from tests.conftest import ROOT
 from tests.processes import finish, start, write_recipe
-from tests.support.environments import Ranked
+from tests.support.environments import Ranked, rewards_of
 
 ROWS = [{"problem": f"say {n}", "level": {"deep": [n, None]}} for n in range(6)]
-
-
-def rewards_of(env, responses, timeout_s=None, **config):
-    with closing(
-        RewardRunner(Task(TRAIN, env, config, len(responses), 1.0, 1.0, 8, seed=0), timeout_s)
-    ) as reward_runner:
-        return reward_runner.rewards_of(0, reward_runner.pose(0)[0], [lmrl.Response(text) for text in responses])
 
 
 def test_trls_own_rewards_give_what_they_give_when_called_directly():

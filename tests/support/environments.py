@@ -1,5 +1,7 @@
 """Small environments, and ways to audit them."""
 
+from contextlib import closing
+
 import gymnasium
 import numpy as np
 
@@ -43,3 +45,10 @@ class Plain(gymnasium.Env):
 
     def step(self, action):
         return "", self.config.get("reward", lambda: 1)(), self.config.get("ends", True), False, {}
+
+
+def rewards_of(env, responses, timeout_s=None, **config):
+    with closing(
+        RewardRunner(Task(TRAIN, env, config, len(responses), 1.0, 1.0, 8, seed=0), timeout_s)
+    ) as reward_runner:
+        return reward_runner.rewards_of(0, reward_runner.pose(0)[0], [lmrl.Response(text) for text in responses])
