@@ -63,7 +63,8 @@ class RewardFunction:
             return self._start_trl
         if self._takes_problem_and_response() and not required & _NOT_LMRLS:
             return self._start_own
-        if (names_a_response or (self._takes_any and required <= _NOT_A_RESPONSE)) and not required & _NOT_LMRLS:
+        takes_lists = bool(required & {*_VERL_BATCHED, "prompts", "responses"})
+        if (names_a_response or (self._takes_any and required <= _NOT_A_RESPONSE)) and not takes_lists:
             return self._start_by_name
         raise UserError(f"The reward {self.name}{self._signature} fits none of these forms:{_FORMS}")
 

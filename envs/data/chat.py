@@ -47,7 +47,7 @@ def as_messages(value: object, place: str, is_padded: bool = False) -> Messages 
     return messages
 
 
-def _as_tools(value: object, place: str) -> list[dict[str, Any]]:
+def as_tools(value: object, place: str) -> list[dict[str, Any]]:
     """A `tools` cell in the form that chat templates take."""
     tools = _decoded(value, place) if isinstance(value, str) else _without_nulls(value)
     if not isinstance(tools, list) or not all(isinstance(tool, dict | str) for tool in tools):
@@ -56,7 +56,7 @@ def _as_tools(value: object, place: str) -> list[dict[str, Any]]:
     return [each if "function" in each else {"type": "function", "function": each} for each in schemas]
 
 
-def _trimmed(text: str) -> str:
+def trimmed(text: str) -> str:
     """Without the white space around it. A line break at its end stays, since a base model goes on from there."""
     if looks_templated(text):
         return text
@@ -91,7 +91,7 @@ def _message(item: object, place: str, is_padded: bool) -> dict[str, Any]:
         content = f"<think>\n{reasoning}\n</think>\n\n{content}"
     role = _ROLES.get(role, role)
     # Where the model is to go on, the white space at the end matters.
-    message: dict[str, Any] = {"role": role, "content": content.lstrip() if role == "assistant" else _trimmed(content)}
+    message: dict[str, Any] = {"role": role, "content": content.lstrip() if role == "assistant" else trimmed(content)}
     if calls:
         message["tool_calls"] = _tool_calls(calls, place, is_padded)
     if role == "tool":

@@ -42,12 +42,14 @@ class Codec:
 
         A base model's config names only the end of a document, although its template closes turns otherwise.
         """
-        closers = []
+        closers: list[int] = []
         question, answer = message("user", "?"), message("assistant")
         at_the_end = self._special_tokens_after_mark([question, answer])
         in_the_middle = self._special_tokens_after_mark([question, answer, question])
         if not set(in_the_middle) & set(self.end_tokens):
-            closers += (at_the_end or in_the_middle)[:1]
+            # gpt-oss closes an earlier turn with the token that also closes its thinking, so that one ends nothing.
+            in_a_turn = self._special_tokens_after_mark([question, message("assistant", "?") | {"thinking": MARK}])
+            closers += at_the_end[:1] + [token for token in in_the_middle[:1] if token not in in_a_turn]
         # Some templates end a turn of tool calls with a token of its own. A token that ends each call is not that.
         after_calls = self._special_tokens_after_mark([question, calling_message([("tool", {"text": MARK})] * 2)])
         if (
@@ -56,7 +58,7 @@ class Codec:
             and not set(after_calls) & {*closers, *self.end_tokens}
         ):
             closers.append(after_calls[-1])
-        return [token for token in closers if token not in self.end_tokens]
+        return [token for token in dict.fromkeys(closers) if token not in self.end_tokens]
 
     def _special_tokens_after_mark(self, messages: Messages) -> list[int]:
         try:
