@@ -9,7 +9,7 @@ from typing import Any
 
 from lmrl.errors import UserError
 from lmrl.models.codec import Codec
-from lmrl.models.template import MARK, message, without_second_think
+from lmrl.models.template import MARK, calling_message, message, without_second_think
 from lmrl.types import Messages
 
 Tools = Sequence[dict[str, Any]]
@@ -26,18 +26,20 @@ class DialogueEncoder:
 
     def __init__(self, codec: Codec) -> None:
         self._codec, self._template = codec, codec.template
+        self.thinking_closed = 0
+        """How many turns of demonstrations have been given the `</think>` that they lacked."""
         added = codec.tokenizer.added_tokens_decoder.values()
         markup = [t.content for t in added if len(t.content.strip()) > 1 and (t.special or not t.content[0].isalnum())]
         self._spelled = re.compile(f"(?=(?:{'|'.join(map(re.escape, markup)) or '(?!)'}))(.)", re.DOTALL)
 
     def opening(self, prompt: str | Messages, tools: Tools = ()) -> tuple[list[int], bool]:
         """As `Codec.encode_prompt`, with the tools described by the template, or in words where it knows none."""
+        messages: list[Any] = [message("user", prompt)] if isinstance(prompt, str) else prompt
+        tools = tools or next((each["tools"] for each in messages if "tools" in each), ())
         if not tools:
             return self._codec.encode_prompt(prompt)
-        messages = [message("user", prompt)] if isinstance(prompt, str) else prompt
-        with contextlib.suppress(UserError):
-            if self._template.prompt(messages, tools=list(tools)) != self._template.prompt(messages):
-                return self._codec.encode_prompt(messages, tools=list(tools))
+        if self._template.describes(tools, messages):
+            return self._codec.encode_prompt(messages, tools=list(tools))
         preamble = _TOOLS_PREAMBLE.format(tools="\n".join(json.dumps(tool["function"]) for tool in tools))
         first, *rest = messages
         return self._codec.encode_prompt([first | {"content": f"{preamble}\n\n{first['content']}"}, *rest])
@@ -65,6 +67,8 @@ class DialogueEncoder:
         failure = UserError("The model's chat template leaves out a later turn, so it cannot join turns.")
         # Some templates know no tool role, or take only turns that alternate.
         for before, after in ((earlier, observation), (_alternating(earlier), as_user)):
+            if after is as_user and (results := self._after_tool_calls(before, observation)):
+                return results
             try:
                 text = self._template.render(
                     [*before, message("assistant", _LAST_TURN), *after], add_generation_prompt=True
@@ -76,6 +80,24 @@ class DialogueEncoder:
             if found and all(_is_shown(each["content"], joining) for each in after):
                 return joining
         raise failure
+
+    def _after_tool_calls(self, earlier: Messages, observation: Messages) -> str | None:
+        """For templates that show a tool's result only after its call, as those of gpt-oss and Gemma 4 do."""
+        if any(each["role"] != "tool" for each in observation):
+            return None
+        calling = calling_message([(each.get("name") or "tool", {"text": _LAST_TURN}) for each in observation])
+        results = [
+            each | {"tool_call_id": call["id"]} for each, call in zip(observation, calling["tool_calls"], strict=True)
+        ]
+        try:
+            text = self._template.render([*earlier, calling, *results], add_generation_prompt=True)
+        except UserError:
+            return None
+        rest = text.rpartition(_LAST_TURN)[2]
+        closers = self._codec.tokenizer.convert_ids_to_tokens(self._codec.end_tokens)
+        starts = [rest.index(closer) for closer in closers if closer and closer in rest]
+        joining = rest[min(starts) :] if starts and _LAST_TURN in text else ""
+        return joining if all(_is_shown(each["content"], joining) for each in observation) else None
 
     def _encode_inside(self, text: str) -> list[int]:
         """Without the space that some tokenizers put at the start of a text."""
@@ -104,16 +126,24 @@ class DialogueEncoder:
             places = list(members)
             if is_own:
                 text = "\n\n".join(self._own_words(messages[place]) for place in places)
-                new = [
-                    *self._codec.encode(without_second_think("<think>" * in_thinking, text)),
-                    self._codec.end_of_turn,
-                ]
+                if in_thinking:
+                    text = self._closing_thinking(text)
+                new = [*self._codec.encode(text), self._codec.end_of_turn]
             else:
                 new, in_thinking = self.joining(
                     messages[: places[0] - 1], [messages[place] for place in places], ids[-1]
                 )
-            ids, mask = ids + new, mask + [is_own] * len(new)
+            ids += new
+            mask += [is_own] * len(new)
         return prompt_ids, ids, mask
+
+    def _closing_thinking(self, text: str) -> str:
+        """A turn that follows an open `<think>`. If it never closed that, no reward would ever read its answer."""
+        text = without_second_think("<think>", text)
+        if "</think>" in text:
+            return text
+        self.thinking_closed += 1
+        return f"\n</think>\n\n{text.lstrip()}"
 
     def _own_words(self, turn: dict[str, Any]) -> str:
         """Only its tool calls go through the template, since templates delete reasoning."""

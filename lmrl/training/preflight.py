@@ -6,13 +6,15 @@ from collections.abc import Callable
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import problem_set, remarks
-from lmrl.errors import UserError
+from lmrl.errors import InvalidReward, UserError, suggest
+from lmrl.learning import lora
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.source import structure_of
 from lmrl.models.support import check_trainable
 from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.sampling._call_parser import CallParser
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.storage.fingerprints import Fingerprints, of_inputs
 from lmrl.types import Response
@@ -21,6 +23,7 @@ _TEST_STEP_SECONDS = 10
 
 
 def preflight(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> dict[str, int | None]:
+    check_lora_modules(config)
     return inspect_inputs(config, remark, try_a_step)[0]
 
 
@@ -28,6 +31,8 @@ def inspect_inputs(
     config: LMConfig, remark: Callable[[str], None], try_a_step: bool
 ) -> tuple[dict[str, int | None], Fingerprints]:
     """Returns each task's number of problems, None for generated ones, and what identifies the inputs."""
+    for warning in config.secret_warnings():
+        remark(warning)
     if choose_engine(config.engine) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
         remark("tensor_parallel_size and engine_options apply to vLLM only.")
     with contextlib.ExitStack() as stack:
@@ -40,7 +45,7 @@ def inspect_inputs(
             for line in remarks(reward_runner.env):
                 remark(line)
             if try_a_step:
-                _try_a_step(reward_runner)
+                _try_a_step(reward_runner, skips_errors=config.on_env_error == "skip")
         _report_overlap(reward_runners, remark)
         training = problem_set(reward_runners[TRAIN].env)
         sizes = {name: reward_runner.count() for name, reward_runner in reward_runners.items() if name != TRAIN}
@@ -51,13 +56,39 @@ def inspect_inputs(
         with contextlib.suppress(EnvFailure):
             prompt, messages, tools = reward_runners[TRAIN].opening(0)
             DialogueEncoder(codec).opening(messages or prompt, tools)  # A template that refuses it is found now.
+            if tools:
+                CallParser(codec).check()
         fingerprints = of_inputs(config, reward_runners[TRAIN])
     if not codec.end_tokens:
         remark("The model names no end token, so every response will run to max_response_tokens.")
     return {TRAIN: None if training is None else len(training), **sizes}, fingerprints
 
 
-def _try_a_step(reward_runner: RewardRunner) -> None:
+def check_lora_modules(config: LMConfig) -> None:
+    """Raises for a name in `lora_modules` that adapts nothing. peft says nothing as long as another name does."""
+    names = config.lora_modules or []
+    if not names:
+        return
+    model = structure_of(config.source)
+    paths = [path for path, _ in [*model.named_modules(), *model.named_parameters()]]
+    for name in names:
+        if any(path == name or path.endswith(f".{name}") for path in paths):
+            continue
+        # peft also takes the names that experts' layers had before transformers fused them.
+        if _adapted(config, names) == _adapted(config, [other for other in names if other != name]):
+            layers = {path.rpartition(".")[2] for path, module in model.named_modules() if hasattr(module, "weight")}
+            raise UserError(f"language_model.lora_modules: the model has no layer {name!r}. {suggest(name, layers)}")
+
+
+def _adapted(config: LMConfig, names: list[str]) -> set[str]:
+    model = structure_of(config.source)
+    with contextlib.suppress(UserError):
+        if names:
+            lora.add_adapters(model, config.module_settings() | {"lora_modules": names})
+    return set(lora.adapted_layers(model))
+
+
+def _try_a_step(reward_runner: RewardRunner, skips_errors: bool) -> None:
     """Only a broken contract is an error here; a failure on one problem is for `on_env_error` to decide."""
     try:
         prompt, _ = reward_runner.pose(0)
@@ -68,8 +99,9 @@ def _try_a_step(reward_runner: RewardRunner) -> None:
             reward_runner.rewards_of(
                 0, prompt, [response] * (reward_runner.task.samples if reward_runner.rewards_groups else 1)
             )
-    except EnvFailure:
-        return
+    except EnvFailure as failure:
+        if isinstance(failure.__cause__, InvalidReward) and not skips_errors:  # Most likely a missing `return`.
+            raise
     except UserError as error:
         raise UserError(
             f"{error} (evaluation set {reward_runner.task.name!r})" if reward_runner.task.name else str(error)
