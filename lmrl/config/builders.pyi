@@ -121,6 +121,7 @@ class Builders:
         warmup_iterations: _Tunable[int] = ...,
         lr_decay: _Tunable[str | None] = ...,
         decay_iterations: _Tunable[int | None] = ...,
+        planned_iterations: _Tunable[int | None] = ...,
         final_lr_share: _Tunable[float] = ...,
         prompts_per_batch: _Tunable[int] = ...,
         grad_clip: _Tunable[float | None] = ...,
@@ -145,6 +146,8 @@ class Builders:
                 Default: None.
             decay_iterations: The iteration at which the decay ends. `lmrl train` takes `run.iterations` if this is
                 null. Default: None.
+            planned_iterations: The run's length, for rewards that follow a schedule. `lmrl train` takes
+                `run.iterations` if this is null. Default: None.
             final_lr_share: The learning rate at the end of the decay, as a fraction of `lr`. Default: 0.0.
             prompts_per_batch: The groups in each iteration, over all runners and learners. Default: 32.
             grad_clip: The largest global gradient norm. Default: 1.0.

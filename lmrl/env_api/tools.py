@@ -7,7 +7,7 @@ import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, cast
 
 import pydantic
 
@@ -121,16 +121,16 @@ def _readings(value: object, text: str | None) -> list[object]:
         return [value, json.dumps(value, ensure_ascii=False)] if isinstance(value, dict | list) else [value]
     if text.strip() in ("null", "None"):
         return [None, text]
-    readings = [value, text] if not isinstance(value, str) else [text, text.strip()]
+    readings: list[object] = [text, text.strip()] if isinstance(value, str) else [value, text]
     for decode in (json.loads, ast.literal_eval):
         with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             readings.append(decode(text.strip()))
     return readings
 
 
-def _accepts(annotation: type | None, value: object) -> bool:
+def _accepts(annotation: object, value: object) -> bool:
     try:
-        pydantic.TypeAdapter(annotation).validate_python(value)
+        pydantic.TypeAdapter(cast(Any, annotation)).validate_python(value)
     except pydantic.ValidationError:
         return False
     return True

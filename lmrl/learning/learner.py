@@ -46,6 +46,8 @@ class LMLearner(TorchLearner):
         config = OPOConfig().learners(learner_class=MedianLearner)
     """
 
+    config: Any
+    """The algorithm's config, with whatever settings its class declares."""
     module_class = LanguagePolicy
     needs_only_the_group = False
     """Set this if a group's gradient does not depend on the rest of the batch. The learner can then begin on finished
