@@ -1,6 +1,7 @@
 """Faster parts for vLLM's CPU worker. None of them changes a probability beyond rounding."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from vllm.model_executor.layers.layernorm import RMSNorm
 from vllm.v1.outputs import LogprobsTensors
 from vllm.v1.sample.ops.topk_topp_sampler import apply_top_k_top_p
 
-from lmrl.patches._switch import Patch, Selection
+from lmrl.patches._switch import Patch, Selection, replace_method
 from lmrl.sampling.engines.drawing import draw
 
 SAMPLER = Patch("vllm_sampler", "vllm", ("0.32",))
@@ -22,22 +23,24 @@ _SHARING = ("LlamaForCausalLM", "Qwen2ForCausalLM", "Qwen3ForCausalLM")
 _VECTOR_WIDTH = 16
 
 
-def speed_up(runner: Any, patches: Selection = True) -> None:
+def speed_up(runner: Any, patches: Selection = True, undo: ExitStack | None = None) -> None:
+    """Applies the selected patches to a worker's model runner, until `undo` is closed."""
+    undo = undo or ExitStack()
     config = runner.model_config
     if not hasattr(runner, "input_batch"):
         return  # The user has chosen vLLM's other model runner.
     if config.logprobs_mode == "processed_logprobs" and SAMPLER.is_on(patches):
-        runner.sampler.topk_topp_sampler.forward = _draw
+        replace_method(runner.sampler.topk_topp_sampler, "forward", _draw, undo)
     if LOGPROBS.is_on(patches):
-        runner.sampler.gather_logprobs = _drawn_logprobs
+        replace_method(runner.sampler, "gather_logprobs", _drawn_logprobs, undo)
     if not config.enforce_eager:
         return
     for norm in runner.model.modules():
         is_plain = type(norm) is RMSNorm and norm.has_weight and norm.variance_size_override is None
         if is_plain and norm.hidden_size % _VECTOR_WIDTH == 0 and RMS_NORM.is_on(patches):
-            norm.forward = partial(_normalise, norm)
+            replace_method(norm, "forward", partial(_normalise, norm), undo)
     if type(runner.model).__name__ in _SHARING and not runner.speculative_config and SHARED_ROWS.is_on(patches):
-        _SharedRows(runner)
+        _SharedRows(runner, undo)
 
 
 def _draw(logits: torch.Tensor, generators: dict[int, torch.Generator], k: Any, p: Any) -> tuple[torch.Tensor, ...]:
@@ -69,14 +72,15 @@ class _SharedRows:
     vLLM shares whole blocks of a prompt. A group also has the prompt's rest in common, and often its first words.
     """
 
-    def __init__(self, runner: Any) -> None:
+    def __init__(self, runner: Any, undo: ExitStack) -> None:
         self._runner, model = runner, runner.model
         self._rows: tuple[torch.Tensor, torch.Tensor] | None = None
         """In a step with repeated rows: the distinct ones, and for each row its place among those."""
-        model.forward = partial(self._forward, model.forward)
-        model.compute_logits = partial(self._logits, model.compute_logits)
+        replace_method(model, "forward", partial(self._forward, model.forward), undo)
+        replace_method(model, "compute_logits", partial(self._logits, model.compute_logits), undo)
         for layer in model.model.layers:
-            layer.self_attn.attn.forward = partial(self._attend, layer.self_attn.attn.forward)
+            attention = layer.self_attn.attn
+            replace_method(attention, "forward", partial(self._attend, attention.forward), undo)
 
     def _forward(self, forward: Callable, input_ids: Any, positions: torch.Tensor, **others: Any) -> torch.Tensor:
         distinct, places = self._find_rows()
