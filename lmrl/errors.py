@@ -63,3 +63,8 @@ def printable(text: str) -> str:
 
 def first_line(error: BaseException) -> str:
     return next(iter(str(error).strip().splitlines()), type(error).__name__)
+
+
+def notes_of(error: BaseException) -> str:
+    """What was added to the error with `add_note`, such as the frames of the user's code."""
+    return _secrets.masked_text("\n".join(getattr(error, "__notes__", ())))

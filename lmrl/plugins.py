@@ -17,6 +17,7 @@ from typing import Any
 import cloudpickle
 import gymnasium
 
+from lmrl._user_frames import with_frames_of
 from lmrl.errors import UserError, first_line, suggest
 
 
@@ -58,7 +59,8 @@ def import_module(name: str) -> Any:
     try:
         return _import_file(name) if name.endswith(".py") else importlib.import_module(name)
     except Exception as error:
-        raise UserError(f"Cannot import {name!r}: {type(error).__name__}: {first_line(error)}") from error
+        failure = UserError(f"Cannot import {name!r}: {type(error).__name__}: {first_line(error)}")
+        raise with_frames_of(error, failure) from error
 
 
 def _import_file(name: str) -> ModuleType:

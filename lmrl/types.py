@@ -187,3 +187,6 @@ class Skipped:
     counter: str
     """`prompts_too_long` or `env_errors`."""
     message: str
+    is_timeout: bool = False
+    details: str = ""
+    """Where the user's code failed, and on which response."""

@@ -8,9 +8,11 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 from lmrl import Problem, Response, UserError, plugins
+from lmrl._user_frames import start_for
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
 from lmrl.env_api.reward_values import one_for_each
@@ -100,7 +102,7 @@ class RewardFunction:
             copies = {
                 name: arguments.copied(getattr(problem, name)) for name in ("prompt", "answer", "original", "data")
             }
-            started.append(caller.start(dataclasses.replace(problem, **copies), response))
+            started.append(start_for(response, partial(caller.start, dataclasses.replace(problem, **copies), response)))
         return background.combined(started, list)
 
     def _start_by_name(
@@ -112,14 +114,17 @@ class RewardFunction:
         started = []
         for response in responses:
             values = arguments.by_name(problem, response, columns, list(self._signature.parameters), as_text)
-            started.append(caller.start(**self._accepted(values, columns)))
+            started.append(start_for(response, partial(caller.start, **self._accepted(values, columns))))
         return background.combined(started, list)
 
     def _start_verl(
         self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
     ) -> Future:
-        calls = [self._accepted(arguments.for_verl(problem, response), columns) for response in responses]
-        return background.combined([caller.start(**values) for values in calls], list)
+        started = []
+        for response in responses:
+            values = self._accepted(arguments.for_verl(problem, response), columns)
+            started.append(start_for(response, partial(caller.start, **values)))
+        return background.combined(started, list)
 
     def _start_verl_batched(
         self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]

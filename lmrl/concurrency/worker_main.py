@@ -13,6 +13,7 @@ from typing import IO
 import cloudpickle
 import psutil
 
+from lmrl._user_frames import frames_of
 from lmrl.concurrency.background import settled
 from lmrl.errors import first_line
 
@@ -41,7 +42,7 @@ def main() -> None:
             arguments, keywords = pickle.loads(request)
             reply = True, settled(function(*arguments, **keywords))
         except Exception as error:
-            reply = False, f"{type(error).__name__}: {first_line(error)}"
+            reply = False, (f"{type(error).__name__}: {first_line(error)}", frames_of(error))
         signal.setitimer(signal.ITIMER_PROF, 0)
         _reply(replies, reply)
 

@@ -27,6 +27,9 @@ _WATCH_SECONDS = 0.05
 class WorkerError(Exception):
     """The function raised, or its process died."""
 
+    user_frames = ""
+    """Where in the function it raised."""
+
 
 class Workers:
     """A pool of processes that call one function, for rewards that may hang, crash or run out of memory.
@@ -101,7 +104,9 @@ class _Worker:
                 raise WorkerError("the worker process died") from None
             raise
         if not succeeded:
-            raise WorkerError(result)
+            failure = WorkerError(result[0])
+            failure.user_frames = result[1]
+            raise failure
         return result
 
     def stop(self) -> None:

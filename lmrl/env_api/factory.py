@@ -11,6 +11,7 @@ from typing import Any, cast
 import gymnasium
 
 from lmrl import plugins
+from lmrl._user_frames import with_frames_of
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, excerpt, first_line, suggest, with_variables
 from lmrl.paths import map_paths
@@ -41,7 +42,8 @@ def make_env(env: EnvSpec, env_config: Mapping[str, Any], sibling_of: gymnasium.
         raise
     except Exception as error:
         name = getattr(env, "__name__", env)
-        raise UserError(f"Cannot create the environment {name}: {type(error).__name__}: {first_line(error)}") from error
+        failure = UserError(f"Cannot create the environment {name}: {type(error).__name__}: {first_line(error)}")
+        raise with_frames_of(error, failure) from error
     return made
 
 

@@ -27,8 +27,11 @@ class SingleStepEpisodes:
     def respond(self, sample: int, response: Response) -> None:
         self._responses[sample] = response, self._reward_runner.start_reward(self._position, response)
         if self._is_whole:
-            responses = [response for _, (response, _) in sorted(self._responses.items())]
-            self._of_group = self._reward_runner.start_group(self._position, responses)
+            self._of_group = self._reward_runner.start_group(self._position, self._in_order)
+
+    @property
+    def _in_order(self) -> list[Response]:
+        return [response for _, (response, _) in sorted(self._responses.items())]
 
     @property
     def _is_whole(self) -> bool:
@@ -46,7 +49,9 @@ class SingleStepEpisodes:
     def steps(self) -> Iterator[tuple[int, StepResult]]:
         if not self.has_steps:
             return
-        rewards = self._of_group and self._reward_runner.result_of(self._position, self._prompt, self._of_group)
+        rewards = None
+        if self._of_group:
+            rewards = self._reward_runner.result_of(self._position, self._prompt, self._of_group, self._in_order)
         for sample, (response, started) in sorted(self._responses.items()):
             started = background.finished(rewards[sample]) if rewards else started
             yield sample, self._reward_runner.single_step(self._position, self._prompt, response, started)
@@ -65,10 +70,12 @@ class MultiTurnEpisodes:
         self._reward_runner, self._position, self._prompt = reward_runner, position, prompt
         self._instances: dict[int, gymnasium.Env] = {}
         self._started: dict[int, Future] = {}
+        self._latest: dict[int, Response] = {}
 
     def respond(self, sample: int, response: Response) -> None:
         if sample not in self._instances:
             self._instances[sample] = self._reward_runner.take_instance(self._position, self._prompt)
+        self._latest[sample] = response
         self._started[sample] = self._reward_runner.start_step(self._instances[sample], response)
 
     @property
@@ -81,7 +88,8 @@ class MultiTurnEpisodes:
 
     def steps(self) -> Iterator[tuple[int, StepResult]]:
         for sample in [sample for sample, future in self._started.items() if future.done()]:
-            yield sample, self._reward_runner.finish_step(self._position, self._prompt, self._started.pop(sample))
+            started, response = self._started.pop(sample), self._latest.pop(sample)
+            yield sample, self._reward_runner.finish_step(self._position, self._prompt, started, response)
 
     def end(self, sample: int) -> None:
         self._reward_runner.give_back(self._instances.pop(sample))

@@ -23,6 +23,7 @@ from typing import Any
 
 import gymnasium
 
+from lmrl._user_frames import failed_response, with_frames_of
 from lmrl.concurrency import background
 from lmrl.concurrency.deadline import DeadlineExceeded, deadline
 from lmrl.config.tasks import TRAIN, Task
@@ -33,9 +34,13 @@ from lmrl.rewards.adapters import adapter_of
 from lmrl.rewards.contract import ResetResult, StepResult, read_opening, read_step
 from lmrl.types import Messages, Response
 
+_SHOWN_CHARACTERS = 4000
+
 
 class EnvFailure(UserError):
     """The environment raised or hung on one problem. Unlike a broken contract, this can be skipped."""
+
+    is_timeout = False
 
 
 class RewardRunner:
@@ -110,7 +115,8 @@ class RewardRunner:
         if not self._adapter.starts_rewards or is_wrapped(self.env):
             return None
         with self._as_env_call(position):
-            self._reset(self.env, position)
+            prompt = self._reset(self.env, position).prompt
+        with self._as_env_call(position, prompt, [response]):
             return self._adapter.start_posed_reward(response)
 
     def start_group(self, position: int, responses: Sequence[Response]) -> Future | None:
@@ -118,21 +124,22 @@ class RewardRunner:
         if not self.rewards_groups:
             return None
         with self._as_env_call(position):
-            self._reset(self.env, position)
+            prompt = self._reset(self.env, position).prompt
+        with self._as_env_call(position, prompt, responses):
             return self._adapter.start_posed_group(list(responses))
 
     def single_step(self, position: int, prompt: str, response: Response, started: Future | None) -> StepResult:
         """Rewards one response. `started` is what `start_reward` returned for it."""
-        with self._as_env_call(position, prompt):
+        with self._as_env_call(position, prompt, [response]):
             self._reset(self.env, position, started=started, prompt=prompt)
             step = read_step(background.settled(self.env.step(response)), prompt)
             if not step.ends:
                 raise UserError(_NOT_ENDED)
         return step
 
-    def result_of(self, position: int, prompt: str, future: Future) -> Any:
+    def result_of(self, position: int, prompt: str, future: Future, responses: Sequence[str] = ()) -> Any:
         """Waits for a reward that was started, and reports its failure as the environment's."""
-        with self._as_env_call(position, prompt):
+        with self._as_env_call(position, prompt, responses):
             return future.result()
 
     # Episodes of several turns
@@ -172,8 +179,9 @@ class RewardRunner:
         blocks = not background.is_async(env.unwrapped.step)
         return background.start(background.call(partial(env.step, response), self.timeout_s, blocks))
 
-    def finish_step(self, position: int, prompt: str, started: Future) -> StepResult:
-        with self._as_env_call(position, prompt):
+    def finish_step(self, position: int, prompt: str, started: Future, response: str | None = None) -> StepResult:
+        """Waits for a step that `start_step` began. `response` is for the message, should the step have failed."""
+        with self._as_env_call(position, prompt, [] if response is None else [response]):
             step = read_step(started.result(), prompt)
             if not step.ends and self.task.max_turns == 1:
                 raise UserError(_NOT_ENDED)
@@ -191,7 +199,7 @@ class RewardRunner:
         env, steps = self.take_instance(position, prompt), []
         try:
             for response in responses:
-                steps.append(self.finish_step(position, prompt, self.start_step(env, response)))
+                steps.append(self.finish_step(position, prompt, self.start_step(env, response), response))
                 if steps[-1].ends:
                     break
         except BaseException:
@@ -204,7 +212,8 @@ class RewardRunner:
         """The reward and `info` of each response in one group of single steps."""
         group = self.start_group(position, responses)
         if group:
-            started: list[Any] = [background.finished(each) for each in self.result_of(position, prompt, group)]
+            rewards = self.result_of(position, prompt, group, responses)
+            started: list[Any] = [background.finished(each) for each in rewards]
         else:
             started = [self.start_reward(position, response) for response in responses]
         return [self.reward(position, prompt, *pair) for pair in zip(responses, started, strict=True)]
@@ -228,7 +237,9 @@ class RewardRunner:
         return opening
 
     def timed_out(self, position: int, prompt: str | None) -> EnvFailure:
-        return self._failure(position, prompt, f"timed out after {self.timeout_s:g} s")
+        failure = self._failure(position, prompt, f"timed out after {self.timeout_s:g} s")
+        failure.is_timeout = True
+        return failure
 
     def _failure(self, position: int, prompt: str | None, what: str, cause: str = "") -> EnvFailure:
         problem = f"problem {position}" + (f" ({excerpt(prompt)})" if prompt is not None else "")
@@ -239,23 +250,41 @@ class RewardRunner:
         return f"In the part {name!r}: " if name else ""
 
     @contextlib.contextmanager
-    def _as_env_call(self, position: int, prompt: str | None = None) -> Iterator[None]:
+    def _as_env_call(self, position: int, prompt: str | None = None, responses: Sequence[str] = ()) -> Iterator[None]:
         """Applies the time limit, and turns an exception of the environment into an `EnvFailure`."""
         try:
             with deadline(self.timeout_s):
                 yield
-        except DeadlineExceeded:
-            raise self.timed_out(position, prompt) from None
+        except DeadlineExceeded as error:
+            raise _with_details(self.timed_out(position, prompt), error, prompt, responses) from None
         except RunError:
             raise
         except InvalidReward as error:
-            raise self._failure(position, prompt, "failed", f": {error}") from error
+            failure = self._failure(position, prompt, "failed", f": {error}")
+            raise _with_details(failure, error, prompt, responses) from error
         except UserError as error:
             if part := self._part(position):
                 raise UserError(f"{part}{error}") from None
             raise
         except Exception as error:
-            raise self._failure(position, prompt, "failed", f": {type(error).__name__}: {first_line(error)}") from error
+            failure = self._failure(position, prompt, "failed", f": {type(error).__name__}: {first_line(error)}")
+            failure.is_timeout = isinstance(error, TimeoutError)
+            raise _with_details(failure, error, prompt, responses) from error
+
+
+def _with_details(
+    failure: EnvFailure, cause: BaseException, prompt: str | None, responses: Sequence[str]
+) -> EnvFailure:
+    """Adds what the user needs to reproduce it, as notes: their own frames, the problem and the response."""
+    with_frames_of(cause, failure)
+    if prompt is not None:
+        failure.add_note(f"Problem: {excerpt(prompt, _SHOWN_CHARACTERS)}")
+    culprit = failed_response(cause)
+    responses = responses if culprit is None else [culprit]
+    for number, response in enumerate(responses, 1):
+        title = "Response" if len(responses) == 1 else f"Response {number} of {len(responses)}"
+        failure.add_note(f"{title}: {excerpt(str(response), _SHOWN_CHARACTERS // len(responses))}")
+    return failure
 
 
 def _is_for_one_episode(env: gymnasium.Env) -> bool:

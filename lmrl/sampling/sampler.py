@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from lmrl.config.tasks import Task
-from lmrl.errors import excerpt
+from lmrl.errors import excerpt, notes_of
 from lmrl.models._surrogates import count_lone_surrogates
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder, Tools
@@ -261,4 +261,4 @@ class Sampler:
         except EnvFailure as failure:
             if not self._skip_env_errors:
                 raise
-            self._close(key, Skipped(request, "env_errors", str(failure)))
+            self._close(key, Skipped(request, "env_errors", str(failure), failure.is_timeout, notes_of(failure)))
