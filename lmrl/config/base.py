@@ -18,12 +18,13 @@ from ray.rllib.utils.from_config import NotProvided
 
 from lmrl import _secrets, hub_access, plugins
 from lmrl.config import yaml_text
+from lmrl.config._other_names import hint_for
 from lmrl.config.builders import Builders
 from lmrl.config.fields import Fields
 from lmrl.config.settings import declared
 from lmrl.config.tasks import tasks_of
 from lmrl.env_api.spaces import UnicodeText
-from lmrl.errors import UserError, suggest, with_variables
+from lmrl.errors import UserError, with_variables
 from lmrl.patches import ray_private
 from lmrl.types import ModelSource
 
@@ -78,6 +79,10 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         """Set by `lmrl train`. A trial goes on from the newest checkpoint there."""
         self.keep_checkpoints: int | None = None
         """Set by `lmrl train`, since it must hold across Tune experiments."""
+        self.keep_best: tuple[str, str] | None = None
+        """Set by `lmrl train`: the metric by which `best/` is chosen, and "max" or "min"."""
+        self.export_precision = "float32"
+        """Set by `lmrl train`, for `best/`."""
         self.learner_bytes_beside_engine = 0.0
         """Set once the actors are placed."""
         self.omp_threads = _users_omp_threads()
@@ -114,9 +119,7 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
             elif builder and key in inherited:
                 builder(self, **{key: value})  # `validate` refuses it if lmrl would ignore it.
             else:
-                homes = [name for name, keys in sections.items() if key in keys]
-                hint = f"It belongs to {homes[0]}." if homes else suggest(key, sections[section])
-                raise UserError(f"{section} has no setting {key!r}. {hint}")
+                raise UserError(f"{section} has no setting {key!r}. {hint_for(key, sections[section], type(self))}")
         return self
 
     def _from_variable(self, attribute: str | None, reference: str) -> object:

@@ -39,7 +39,7 @@ class Fields:
     """The dict that the environment is created with."""
 
     model_path: str = setting("language_model", None, TEXT, key="path")
-    """A hub id, a folder or a GGUF file."""
+    """A hub id, a model folder, a peft adapter folder or a GGUF file."""
     revision: str | None = setting("language_model", None, TEXT | NULL)
     """A branch, tag or commit on the hub."""
     trust_remote_code: bool = setting("language_model", False, BOOLEAN)

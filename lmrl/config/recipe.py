@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from lmrl import _secrets, plugins
 from lmrl.config import yaml_text
+from lmrl.config._other_names import hint_for, known_elsewhere
 from lmrl.config.settings import MAPPING, NULL, TEXT, one_of, whole
 from lmrl.errors import UserError, excerpt, suggest
 from lmrl.paths import absolute_paths, template_text
@@ -33,9 +34,17 @@ class RunSettings:
     max_failures: int = field(default=2, metadata={"rule": whole(0)})
     """How often a failed trial is restarted from its last checkpoint."""
     export_precision: str = field(default="float32", metadata={"rule": one_of("float32", "bfloat16", "float16")})
-    """Of the final `model/`."""
+    """Of `model/` and `best/`."""
     loggers: dict[str, Any] = field(default_factory=dict, metadata={"rule": MAPPING})
     """Tune's logger callbacks, by name or as `module:Class`, each with its arguments."""
+    keep_best: str | None = field(default=None, metadata={"rule": TEXT | NULL})
+    """A figure such as `eval/held_out/pass@1`. The evaluated model that is best by it is kept in `best/`."""
+    keep_best_mode: str = field(default="max", metadata={"rule": one_of("max", "min")})
+    """Whether a higher or a lower figure is better."""
+    patience: int | None = field(default=None, metadata={"rule": whole(1) | NULL})
+    """Stops after this many evaluations without a gain in `keep_best`, or else in the first set's pass@1."""
+    show_every: int = field(default=10, metadata={"rule": whole(0)})
+    """Shows a prompt with its best and worst response at the start and in every n-th iteration; 0 shows none."""
 
 
 @dataclass
@@ -103,10 +112,11 @@ def load_recipe(
     folders = [os.getcwd(), str(path.parent.absolute())]
     for folder in [*_stored_folders(document), *reversed(folders)]:
         plugins.search_also(folder)
-    run = _run_settings(document.pop("run", None) or {})
+    given_run = document.pop("run", None) or {}
     algorithm = document.pop("algorithm", "OPO")
     TEXT.check("algorithm", algorithm)
     config = _default_config(algorithm)
+    run = _run_settings(given_run, type(config))
     model = document.get("language_model")
     if isinstance(model, dict) and "chat_template" in model:
         model["chat_template"] = template_text(model["chat_template"], folders)
@@ -138,14 +148,24 @@ def apply_overrides(config: "LMConfig", overrides: Sequence[str]) -> None:
 def _apply(config: "LMConfig", document: dict[str, Any]) -> None:
     for section, settings in document.items():
         if section not in config.sections():
-            raise UserError(
-                f"There is no section {section!r}. {suggest(section, [*config.sections(), 'algorithm', 'run'])}"
-            )
+            raise UserError(f"There is no section {section!r}. {_section_hint(config, str(section), settings)}")
         (MAPPING | NULL).check(section, settings)
         try:
             getattr(config, section)(**{str(key): value for key, value in (settings or {}).items()})
         except (TypeError, ValueError, AssertionError) as error:  # RLlib's builders raise these for its own settings.
             raise error if isinstance(error, UserError) else UserError(f"{section}: {error}") from None
+
+
+def _section_hint(config: "LMConfig", section: str, settings: object) -> str:
+    """TRL's configs have no sections, and verl's have others. Their settings are named where lmrl knows them."""
+    names = yaml_text.flattened({section: settings})
+    ours = {key for keys in config.sections().values() for key in keys}
+    hints = []
+    for name in names:
+        key = name.rpartition(".")[2]
+        if (key in ours and name == section) or (key not in ours and known_elsewhere(key, type(config))):
+            hints.append(f"{name}: {hint_for(key, {}, type(config))}")
+    return " ".join(hints[:8]) or suggest(section, [*config.sections(), "algorithm", "run"])
 
 
 def _find(name: str) -> Path:
@@ -179,12 +199,12 @@ def _override(document: dict[str, Any], override: str) -> None:
     document[key] = yaml_text.parse(text, f"The override {override!r}")
 
 
-def _run_settings(settings: dict[str, Any]) -> RunSettings:
+def _run_settings(settings: dict[str, Any], config_class: type) -> RunSettings:
     MAPPING.check("run", settings)
     fields = RunSettings.__dataclass_fields__
     for key, value in settings.items():
         if key not in fields:
-            raise UserError(f"run has no setting {key!r}. {suggest(key, fields)}")
+            raise UserError(f"run has no setting {key!r}. {hint_for(str(key), fields, config_class)}")
         fields[key].metadata["rule"].check(f"run.{key}", value)
     return RunSettings(**settings)
 
