@@ -189,9 +189,9 @@ class LMLearner(TorchLearner):
             self.weights.scale_gradients(self.config.grad_clip / grad_norm)
         for parameters in self.optimizer.param_groups:
             parameters["lr"] = lr
+        self.state.optimizer_steps += 1  # First, so that a step that fails half-way is not taken for none.
         self.optimizer.step()
         self.weights.refresh()
-        self.state.optimizer_steps += 1
 
     @property
     def has_token_advantages(self) -> bool:

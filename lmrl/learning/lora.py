@@ -9,10 +9,48 @@ import torch
 from transformers import PreTrainedModel
 
 from lmrl.errors import UserError, first_line
-from lmrl.models.source import tower_tensors
+from lmrl.models import _adapters
+from lmrl.models.source import hub_commit, load_model, tower_tensors
+from lmrl.types import ModelSource
 
 if TYPE_CHECKING:
     from peft.tuners.lora import LoraLayer
+
+_VARIANTS = ("use_dora", "modules_to_save", "rank_pattern", "lora_bias", "trainable_token_indices", "layer_replication")
+"""Settings with which a peft adapter is more than two factors for each layer. Such an adapter is only merged."""
+
+
+def load_with_adapters(source: ModelSource, settings: Mapping[str, Any]) -> Any:
+    """The float32 model in peft's wrapper. Its adapters are new, unless `source` is one that can be trained further."""
+    longest = settings.get("longest_sequence")
+    if continues_adapter(source, settings):
+        base = _adapters.base_of(source)
+        wrapper = _adapters.attached(load_model(base, torch.float32, longest), source.path, trainable=True)
+    else:
+        base = source
+        wrapper = add_adapters(load_model(source, torch.float32, longest), settings)
+    # An exported adapter names its base, which must not be a folder in this machine's cache.
+    wrapper.peft_config["default"].base_model_name_or_path = base.path
+    wrapper.peft_config["default"].revision = hub_commit(base)
+    return wrapper
+
+
+def continues_adapter(source: ModelSource, settings: Mapping[str, Any]) -> bool:
+    """Whether `source` is a plain LoRA adapter with the rank, and any alpha and modules, that the settings ask for."""
+    if not _adapters.is_adapter(source.path):
+        return False
+    stored = _adapters.settings_of(source.path)
+    layers = stored.get("target_modules") or ()
+    layers = {layers} if isinstance(layers, str) else {name.rpartition(".")[2] for name in layers}
+    return (
+        stored.get("peft_type") == "LORA"
+        and stored.get("bias", "none") == "none"
+        and not any(stored.get(variant) for variant in _VARIANTS)
+        and not layers & {"embed_tokens", "wte", "lm_head"}
+        and stored.get("r") == settings["lora_rank"]
+        and settings["lora_alpha"] in (None, stored.get("lora_alpha"))
+        and {name.rpartition(".")[2] for name in settings["lora_modules"] or layers} == layers
+    )
 
 
 def add_adapters(model: PreTrainedModel, settings: Mapping[str, Any]) -> Any:

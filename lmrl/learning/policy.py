@@ -20,9 +20,11 @@ class LanguagePolicy(TorchRLModule):
     """
 
     def setup(self) -> None:
-        model = load_model(ModelSource.of(self.model_config), torch.float32, self.model_config.get("longest_sequence"))
+        source = ModelSource.of(self.model_config)
         if self.model_config["lora_rank"]:
-            lora.add_adapters(model, self.model_config)
+            model = lora.load_with_adapters(source, self.model_config).get_base_model()
+        else:
+            model = load_model(source, torch.float32, self.model_config.get("longest_sequence"))
         self.scorer = Scorer(model)
 
     @property

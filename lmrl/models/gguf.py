@@ -1,17 +1,15 @@
 """Converts a GGUF file, once, into a folder in the cache."""
 
 import hashlib
-import os
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
-from filelock import FileLock
 
 from lmrl.errors import UserError, first_line
+from lmrl.models._cache import cached_folder
 
 
 def converted(file: Path, assembled: Callable[..., Any]) -> Path:
@@ -20,16 +18,7 @@ def converted(file: Path, assembled: Callable[..., Any]) -> Path:
             raise UserError(f"{file} is not a GGUF file. A model is a hub id, a folder or a GGUF file.")
         opened.seek(0)
         digest = hashlib.file_digest(opened, "sha256").hexdigest()[:16]
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lmrl"
-    folder = cache / f"{file.stem}-{digest}"
-    cache.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{folder}.lock"):
-        if not folder.exists():
-            partial = Path(f"{folder}.partial")
-            shutil.rmtree(partial, ignore_errors=True)
-            _convert(file, partial, assembled)
-            partial.rename(folder)
-    return folder
+    return cached_folder(f"{file.stem}-{digest}", lambda folder: _convert(file, folder, assembled))
 
 
 def _convert(file: Path, folder: Path, assembled: Callable[..., Any]) -> None:

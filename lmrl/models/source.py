@@ -1,4 +1,4 @@
-"""Turns a hub id, a folder or a GGUF file into something that transformers and vLLM both load."""
+"""Turns a hub id, a folder, an adapter or a GGUF file into something that transformers and vLLM both load."""
 
 import os
 from pathlib import Path
@@ -9,6 +9,7 @@ import transformers
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from lmrl.errors import UserError, first_line
+from lmrl.models import _adapters
 from lmrl.models.gguf import converted
 from lmrl.models.positions import pin_position_scale
 from lmrl.types import ModelSource
@@ -17,11 +18,14 @@ Source = str | ModelSource
 
 
 def loadable(path: Source) -> str:
-    """The model's folder or hub id. A GGUF file is converted once, into the cache."""
-    path = ModelSource.of(path).path
+    """The model's folder or hub id. A GGUF file is converted, and an adapter merged, once, into the cache."""
+    source = ModelSource.of(path)
+    path = source.path
     transformers.logging.disable_progress_bar()
     if os.path.isfile(path):
         return str(converted(Path(path), assembled))
+    if _adapters.is_adapter(path):
+        return str(_adapters.merged(source, loadable, load_model))
     if os.path.isdir(path) and not os.path.isfile(os.path.join(path, "config.json")):
         raise UserError(f"The model folder {path} has no config.json. For a checkpoint, use `lmrl export` first.")
     if not os.path.isdir(path) and (path.startswith(("/", ".", "~")) or path.count("/") > 1 or path.endswith(".gguf")):

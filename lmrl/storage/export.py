@@ -16,7 +16,7 @@ from lmrl.errors import UserError
 from lmrl.learning import lora
 from lmrl.learning.state import MODEL
 from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
-from lmrl.storage import checkpoints, fingerprints
+from lmrl.storage import _model_card, checkpoints, fingerprints
 from lmrl.storage.model_folder import replacing_model
 from lmrl.types import ModelSource, WeightBucket
 
@@ -44,10 +44,11 @@ def export(
     config = model_config(ModelSource(str(folder / checkpoints.BASE), trust_remote_code=origin.trust_remote_code))
     if settings["lora_rank"] or has_tower(config):  # A checkpoint holds only what is trained.
         origin = _base_as_trained(origin, manifest, out, adapter)
-        model = base = load_model(origin, torch.float32)
         if settings["lora_rank"]:
-            model = lora.add_adapters(base, settings | {"seed": 0})
-            model.peft_config["default"].revision = hub_commit(origin)
+            model = lora.load_with_adapters(origin, settings | {"seed": 0})
+            base = model.get_base_model()
+        else:
+            model = base = load_model(origin, torch.float32)
         base.load_state_dict(tensors, strict=False)
         model = model.merge_and_unload() if settings["lora_rank"] and not adapter else model
     else:
@@ -60,8 +61,8 @@ def export(
         model.save_pretrained(partial)
         if adapter and has_tower(config):
             _name_for_text_model(partial / "adapter_model.safetensors", base)
-        (partial / "README.md").unlink(missing_ok=True)  # peft's empty model card, which would take the user's place.
-        for name, content in (extra_files or {}).items():
+        (partial / "README.md").unlink(missing_ok=True)  # peft's empty model card.
+        for name, content in (_model_card.files_for(manifest, folder, out, adapter) | (extra_files or {})).items():
             (partial / name).write_text(content, encoding="utf-8")
         shutil.copytree(
             folder / checkpoints.BASE, partial, ignore=shutil.ignore_patterns("config.json"), dirs_exist_ok=True

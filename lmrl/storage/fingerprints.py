@@ -12,8 +12,10 @@ from lmrl.config.recipe import plain
 from lmrl.env_api.factory import problem_set
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, excerpt
+from lmrl.models import _adapters
 from lmrl.models.source import Source, hub_commit, loadable
 from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.types import ModelSource
 
 Fingerprints = dict[str, str]
 _GENERATED_PROBLEMS = 16
@@ -34,8 +36,11 @@ def of_inputs(config: LMConfig, training: RewardRunner) -> Fingerprints:
 def of_model(path: Source) -> str:
     if commit := hub_commit(path):
         return commit
-    folder, digest = Path(loadable(path)), hashlib.sha256()
-    for weights in sorted([*folder.glob("*.safetensors"), *folder.glob("pytorch_model*.bin")]):
+    source, folder, digest = ModelSource.of(path), Path(loadable(path)), hashlib.sha256()
+    if _adapters.is_adapter(source.path):  # The merged weights would depend on this machine's rounding.
+        folder = Path(source.path)
+        digest.update(of_model(_adapters.base_of(source)).encode())
+    for weights in sorted([*folder.glob("*.safetensors"), *folder.glob("*_model*.bin")]):
         size = weights.stat().st_size
         with weights.open("rb") as file:
             for start in range(0, size, max(_BLOCK_BYTES, size // _BLOCKS)):

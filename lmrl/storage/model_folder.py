@@ -66,6 +66,8 @@ def replacing_model(folder: Path) -> Iterator[Path]:
 def _move_in(scratch: Path, folder: Path) -> None:
     new = sorted(str(file.relative_to(scratch)) for file in scratch.rglob("*") if file.is_file())
     old = {str(file.relative_to(folder)) for file in files_of_model(folder)} - {_RECORD}
+    if "README.md" not in new:
+        old.discard("README.md")  # The user has edited the model card, so it is theirs now.
     if taken := [name for name in new if name not in old and (folder / name).exists()]:
         raise UserError(f"{folder / taken[0]} was not written by lmrl, and the model needs its name. Move it away.")
     for name in new:

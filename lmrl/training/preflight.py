@@ -8,6 +8,7 @@ from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import problem_set, remarks
 from lmrl.errors import InvalidReward, UserError, suggest
 from lmrl.learning import lora
+from lmrl.models import _adapters
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device
@@ -33,6 +34,7 @@ def inspect_inputs(
     """Returns each task's number of problems, None for generated ones, and what identifies the inputs."""
     for warning in config.secret_warnings():
         remark(warning)
+    describe_adapter(config, remark)
     if choose_engine(config.engine) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
         remark("tensor_parallel_size and engine_options apply to vLLM only.")
     with contextlib.ExitStack() as stack:
@@ -62,6 +64,18 @@ def inspect_inputs(
     if not codec.end_tokens:
         remark("The model names no end token, so every response will run to max_response_tokens.")
     return {TRAIN: None if training is None else len(training), **sizes}, fingerprints
+
+
+def describe_adapter(config: LMConfig, remark: Callable[[str], None]) -> None:
+    """If the model is a peft adapter, says what becomes of it."""
+    if lora.continues_adapter(config.source, config.module_settings()):
+        remark(f"The adapter {config.model_path} is trained further.")
+    elif _adapters.is_adapter(config.model_path):
+        rank = _adapters.settings_of(config.model_path).get("r")
+        remark(
+            f"The adapter {config.model_path} is merged into its base. A plain LoRA adapter is trained further instead "
+            f"if language_model.lora_rank is its own rank ({rank})."
+        )
 
 
 def check_lora_modules(config: LMConfig) -> None:

@@ -1,0 +1,91 @@
+"""A peft adapter folder works wherever a model does."""
+
+import json
+
+import peft
+import pytest
+import safetensors.torch
+import torch
+import transformers
+
+from lmrl import UserError, jsonl
+from lmrl.models.source import load_model
+from tests import tiny
+
+IDS = torch.tensor([[0, 7, 9, 11, 30]])
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+def save_adapter(model, folder, **settings):
+    """As anyone would make one. It has no tokenizer."""
+    config = peft.LoraConfig(**{"r": 4, "lora_alpha": 12, "target_modules": ["q_proj", "up_proj"]} | settings)
+    wrapper = peft.get_peft_model(transformers.AutoModelForCausalLM.from_pretrained(model), config)
+    for parameter in wrapper.parameters():
+        if parameter.requires_grad:
+            parameter.data += 0.05 * torch.randn_like(parameter)
+    wrapper.save_pretrained(folder)
+    return str(folder)
+
+
+def by_peft(model, adapter):
+    base = transformers.AutoModelForCausalLM.from_pretrained(model)
+    return peft.PeftModel.from_pretrained(base, adapter)(IDS).logits
+
+
+def assert_same_logits(folder, expected):
+    torch.testing.assert_close(load_model(str(folder), torch.float32)(IDS).logits, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"use_dora": True}, {"use_rslora": True, "modules_to_save": ["norm"]}])
+def test_the_merged_model_is_what_peft_computes(model, tmp_path, settings):
+    for _ in range(2):  # An adapter that is replaced is merged anew.
+        adapter = save_adapter(model, tmp_path / "adapter", **settings)
+        assert_same_logits(adapter, by_peft(model, adapter))
+
+
+@pytest.mark.parametrize(("rank", "words"), [(None, "is merged"), (2, "is merged"), (4, "is trained further")])
+def test_training_starts_from_the_adapter(model, build, tmp_path, rank, words):
+    adapter = save_adapter(model, tmp_path / "adapter")
+    algorithm = build(tiny.config(adapter).language_model(lora_rank=rank))
+    assert_same_logits(algorithm.export(tmp_path / "start"), by_peft(model, adapter))
+    results = [algorithm.train() for _ in range(2)]
+    assert words in results[0]["notices"] and max(result["logprob_gap"] for result in results) < 1e-4
+    trained = algorithm.get_module().model(IDS).logits
+    assert not torch.allclose(trained, by_peft(model, adapter), atol=1e-3)
+    assert_same_logits(algorithm.export(tmp_path / "merged"), trained)
+    if rank:
+        assert_same_logits(algorithm.export(tmp_path / "ours", adapter=True), trained)
+    if rank == 4:
+        torch.testing.assert_close(by_peft(model, tmp_path / "ours"), trained, atol=1e-4, rtol=1e-4)
+        assert json.loads((tmp_path / "ours/adapter_config.json").read_text())["base_model_name_or_path"] == model
+
+
+def test_the_commands_take_an_adapter(model, cli, tmp_path):
+    adapter = save_adapter(model, tmp_path / "adapter")
+    jsonl.replace(tmp_path / "rows.jsonl", [{"problem": "1+1?", "answer": 2, "response": "2"}])
+    sampling = ["--engine", "transformers", "--max-tokens", 4, "--json"]
+    assert cli("eval", "--model", adapter, "--data", "rows.jsonl", *sampling).json()["problems"] == 1
+    assert (
+        "trained further"
+        in cli("sft", "--model", adapter, "--data", "rows.jsonl", "--out", "sft", "language_model.lora_rank=4").err
+    )
+    assert "supervised fine-tuning" in (tmp_path / "sft/README.md").read_text()
+    assert cli("chat", "--model", adapter, "--prompt", "hi", "--max-tokens", 4).out.endswith("\n")
+
+
+def test_an_adapter_that_does_not_fit_is_refused(model, tmp_path):
+    adapter = save_adapter(model, tmp_path / "adapter")
+    file = tmp_path / "adapter/adapter_model.safetensors"
+    tensors = {
+        name.replace("layers", "blocks"): each.clone() for name, each in safetensors.torch.load_file(file).items()
+    }
+    safetensors.torch.save_file(tensors, file)
+    with pytest.raises(UserError, match="does not fit its base model"):
+        load_model(adapter, torch.float32)
+    (tmp_path / "adapter/adapter_config.json").write_text('{"base_model_name_or_path": "/home/someone/base"}')
+    with pytest.raises(UserError, match="is not at /home/someone/base"):
+        load_model(adapter, torch.float32)
