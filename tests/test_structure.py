@@ -14,9 +14,9 @@ from lmrl.env_api.info import declared_keys
 from tests.conftest import ROOT
 
 ROWS = [
-    "_secrets",
+    "_secrets _user_frames",
     "errors types",
-    "compat",
+    "compat _progress",
     "decoding hub_access jsonl plugins",
     "paths patches concurrency",
     "env_api models",

@@ -8,6 +8,7 @@ KEYS = [
         figure="grader_timeouts",
         failure="grader timeout",
         warning="Some responses scored 0 because of a grader timeout",
+        time_limit="environment.env_config.grader_timeout_s",
     ),
     InfoKey(
         "grader_error",

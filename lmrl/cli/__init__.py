@@ -8,16 +8,18 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib.metadata import version
 
-from lmrl.cli import audit, compare, data, evaluate, models, runs
+from lmrl.cli import _chat, audit, compare, data, evaluate, models, runs
 from lmrl.cli.console import remark
-from lmrl.errors import RunError, UserError
+from lmrl.errors import RunError, UserError, notes_of
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="lmrl", description="On-policy reinforcement learning for language models.")
+    parser.add_argument("--version", action="version", version=f"lmrl {version('lmrl')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (runs, audit, evaluate, compare, data, models):
+    for module in (runs, audit, evaluate, compare, data, models, _chat):
         module.add_commands(commands)
     return parser
 
@@ -37,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.redirect_stdout(sys.stderr):
             return arguments.run(arguments) or 0
     except (UserError, RunError) as error:
-        remark(f"lmrl: {error}")
+        remark(f"lmrl: {error}\n{notes_of(error)}".rstrip())
         return 2 if isinstance(error, UserError) else 1
     except KeyboardInterrupt:
         remark("lmrl: interrupted.")

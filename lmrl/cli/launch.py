@@ -13,6 +13,7 @@ from typing import Any
 import ray
 from ray import tune
 
+from lmrl.cli import _failures
 from lmrl.cli.compare import describe
 from lmrl.cli.loggers import make_loggers
 from lmrl.cli.progress import Progress
@@ -24,8 +25,9 @@ from lmrl.evaluation.comparison import compare_run
 from lmrl.models.source import check_has_weights
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.engines.compiling import repays_compiling
-from lmrl.storage import checkpoints, fingerprints, run_folder
+from lmrl.storage import _resuming, checkpoints, fingerprints, run_folder
 from lmrl.storage.export import export
+from lmrl.training import _best_model
 from lmrl.training.preflight import check_lora_modules, inspect_inputs
 
 Say = Callable[[str], None]
@@ -36,6 +38,7 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
     config, iterations = recipe.config, recipe.run.iterations
     run_folder.check(folder, recipe, resume, overwrite)
     _check_decay(recipe)
+    _best_model.criterion_of(recipe.run, config)
     make_loggers(recipe.run.loggers, folder)
     if not (resume and checkpoints.listed(folder)):  # A run that has begun can no longer change them.
         check_lora_modules(config)
@@ -51,22 +54,24 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
         saved = manifest.get("iteration", 0)
         if saved > iterations:
             raise UserError(f"{folder} is already at iteration {saved}, beyond run.iterations={iterations}.")
-        if saved and config.lr_decay and run_folder.stored_decay_iterations(folder) != config.decay_iterations:
-            remark(
-                f"The learning rate's decay now ends at iteration {config.decay_iterations}. From iteration "
-                f"{saved + 1} on, the rate is that of a run of this length."
-            )
+        if saved:
+            _resuming.record(folder, run_folder.schedule_changes(folder, recipe), saved + 1, remark)
         run_folder.write_config(folder, recipe)
-        if saved < iterations:
+        stopper = _Stopper(recipe, folder, Progress(iterations, show, remark, folder, recipe.run.show_every), remark)
+        if saved < iterations and not stopper.is_out_of_patience(saved):
             engine = choose_engine(config.engine)
             remark(f"{recipe.algorithm}, iterations {saved + 1} to {iterations}, sampling with the {engine} engine.")
-            if stopped_by := _train(recipe, folder, Progress(iterations, show, remark), remark):
+            with _failures.reported_in(folder):
+                _train(recipe, folder, stopper, remark)
+            if stopper.signal:
                 remark("Stopped. To go on, run the same command with --resume in place of any --overwrite.")
-                return 128 + stopped_by
+                return 128 + stopper.signal
         export(folder, folder / "model", recipe.run.export_precision, remark=remark)
     for name, comparison in compare_run(folder).items():
         show(f"\n{describe(name, comparison, examples=0)}\n")
     show(f"Model: {folder / 'model'}")
+    if best := _best_model.kept_in(folder):
+        show(f"Best model: {folder / 'best'} (iteration {best['iteration']}, {best['metric']} {best['value']:.4g})")
     return 0
 
 
@@ -79,13 +84,14 @@ def _check_decay(recipe: Recipe) -> None:
         )
 
 
-def _train(recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> int | None:
-    """Returns the signal that stopped it, if any."""
-    config, run = recipe.config.copy(), recipe.run
+def _train(recipe: Recipe, folder: Path, stopper: "_Stopper", remark: Say) -> None:
+    """Runs the trial until `stopper` ends it."""
+    config, run, progress = recipe.config.copy(), recipe.run, stopper.progress
+    config.keep_best = (run.keep_best, run.keep_best_mode) if run.keep_best else None
+    config.export_precision = run.export_precision
     config.run_folder, config.keep_checkpoints = str(folder), run.keep_checkpoints
     config.planned_iterations = config.planned_iterations or run.iterations
     verbose = config.log_level in ("DEBUG", "INFO")
-    stopper = _Stopper(run.iterations, progress, remark)
     run_config = tune.RunConfig(
         storage_path=str(folder / "tune"),
         name=f"attempt_{len(list(folder.glob('tune/attempt_*'))) + 1}",
@@ -107,13 +113,14 @@ def _train(recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> int
     except BaseException:
         if not stopper.signal and not progress.failure:
             raise
+    finally:
+        progress.close()
     if stopper.signal:
-        return stopper.signal
+        return
     if progress.failure:
         raise progress.failure
-    if progress.iteration < run.iterations:
+    if progress.iteration < run.iterations and not stopper.stopped_early:
         raise RunError(f"The trial ended after {progress.iteration} of {run.iterations} iterations; see {folder}/tune.")
-    return None
 
 
 @contextlib.contextmanager
@@ -140,20 +147,35 @@ def _connected(recipe: Recipe, verbose: bool, remark: Say) -> Iterator[None]:
 
 
 class _Stopper(tune.Stopper):
-    """Ends the trial at the last iteration, or at the end of the current one after Ctrl-C or SIGTERM."""
+    """Ends the trial at the last iteration, when `run.patience` runs out, or after Ctrl-C or SIGTERM."""
 
-    def __init__(self, iterations: int, progress: Progress, remark: Say) -> None:
-        self._iterations, self._progress, self._remark = iterations, progress, remark
+    def __init__(self, recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> None:
+        self._iterations, self._patience = recipe.run.iterations, recipe.run.patience
+        self._criterion = _best_model.criterion_of(recipe.run, recipe.config)
+        self._folder, self._remark, self.progress = folder, remark, progress
         self.signal: int | None = None
+        self.stopped_early = False
 
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
-        return bool(self.signal) or result["training_iteration"] >= self._iterations
+        iteration = result["training_iteration"]
+        return bool(self.signal) or iteration >= self._iterations or self.is_out_of_patience(iteration)
+
+    def is_out_of_patience(self, iteration: int) -> bool:
+        if self.stopped_early or not self._patience or not self._criterion:
+            return self.stopped_early
+        if self._criterion.evaluations_without_gain(self._folder, iteration) >= self._patience:
+            self.stopped_early = True
+            self._remark(
+                f"Stopping at iteration {iteration}: {self._criterion.metric} has not improved in "
+                f"{self._patience} evaluations (run.patience)."
+            )
+        return self.stopped_early
 
     def stop_all(self) -> bool:
         return False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_iterations": self._iterations, "signal": None}  # Tune stores the stopper with its own files.
+        return {}  # Tune stores the stopper with its own files, but `lmrl train` never reads those.
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:
@@ -165,9 +187,9 @@ class _Stopper(tune.Stopper):
                 signal.signal(number, handler)
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        at_once = self.signal or not self._progress.iteration
+        at_once = self.signal or not self.progress.iteration
         self.signal = number
-        self._progress.stopping = True
+        self.progress.stopping = True
         if at_once:
             raise KeyboardInterrupt
         self._remark("Stopping after this iteration, with a checkpoint. Interrupt again to stop at once.")

@@ -74,7 +74,7 @@ def _sft(arguments: argparse.Namespace) -> None:
         .debugging(seed=arguments.seed)
     )
     apply_overrides(config.training(lr=arguments.lr, prompts_per_batch=arguments.batch_size), arguments.overrides)
-    fine_tune(config, demonstrations, arguments.epochs, arguments.max_tokens, out, remark)
+    fine_tune(config, demonstrations, arguments.epochs, arguments.max_tokens, out, remark, arguments.data)
     print(f"Model: {arguments.out}", file=arguments.stdout)
 
 

@@ -39,6 +39,7 @@ def _number(kind: type, rule: Rule) -> Callable[[str], Any]:
 
 
 count, seed, positive = _number(int, whole(1)), _number(int, whole(0, 2**31 - 1)), _number(float, POSITIVE)
+non_negative = _number(float, NON_NEGATIVE)
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
@@ -71,7 +72,7 @@ def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
-    add("--temperature", type=_number(float, NON_NEGATIVE), default=0.6, help="0 is greedy (default: 0.6)")
+    add("--temperature", type=non_negative, default=0.6, help="0 is greedy (default: 0.6)")
     add("--top-p", type=_number(float, FRACTION), default=1.0)
     text = "or less, where the model's context ends (default: 32768)"
     add("--max-response-tokens", "--max-tokens", type=count, default=32768, help=text)

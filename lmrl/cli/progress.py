@@ -1,25 +1,37 @@
-"""A line for each iteration, in place of Ray's and vLLM's logs, and the cause when a trial fails."""
+"""What `lmrl train` shows in place of Ray's and vLLM's logs: a line for each iteration, and sample responses."""
 
-import re
+import textwrap
 from collections import deque
 from collections.abc import Callable
 from datetime import timedelta
+from itertools import groupby
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from ray import cloudpickle, tune
+from ray import tune
 from ray.tune.experiment import Trial
 
-from lmrl.errors import RunError, UserError, first_line
+from lmrl import _progress, jsonl
+from lmrl.cli._failures import failure_of
+from lmrl.errors import UserError
 
-_RAISED = re.compile(r"^  .*\n(?:\w+\.)*(\w+): (?=((?s:.*)))", re.MULTILINE)
-"""In a traceback, the class and the message that follow an indented frame."""
+_SHOWN_CHARACTERS = 600
 
 
 class Progress(tune.Callback):
     """The Tune callback that prints a line for each iteration of `lmrl train`, and the trial's notices and errors."""
 
-    def __init__(self, iterations: int, show: Callable[[str], None], remark: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        iterations: int,
+        show: Callable[[str], None],
+        remark: Callable[[str], None],
+        folder: Path | None = None,
+        show_every: int = 0,
+    ) -> None:
+        self._folder, self._show_every = folder, show_every
+        self._relay = _progress.Relay(folder) if folder else None
         self._iterations, self._show, self._remark = iterations, show, remark
         self._seconds: deque[float] = deque(maxlen=20)
         self.iteration = 0
@@ -29,10 +41,25 @@ class Progress(tune.Callback):
     def __getstate__(self) -> dict[str, Any]:
         return {}  # Tune stores callbacks with its own files; the terminal cannot go with them.
 
+    def on_trial_start(self, iteration: int, trials: list[Any], trial: Trial, **_: object) -> None:
+        if self._relay:
+            self._relay.forget()
+
+    def on_step_end(self, iteration: int, trials: list[Any], **_: object) -> None:
+        """Tune calls this several times a second."""
+        if self._relay:
+            self._relay.poll(otherwise=None if self.iteration else "Loading the model and sampling the first batch")
+
+    def close(self) -> None:
+        """Takes any progress bar off the terminal."""
+        if self._relay:
+            self._relay.hide()
+
     def on_trial_result(
         self, iteration: int, trials: list[Any], trial: Trial, result: dict[str, Any], **_: object
     ) -> None:
-        self.iteration = result["iteration"]
+        self.close()
+        is_first, self.iteration = not self.iteration, result["iteration"]
         self._seconds.append(result["seconds"])
         left = timedelta(seconds=round(fmean(self._seconds) * (self._iterations - self.iteration)))
         for notice in result["notices"].splitlines():
@@ -42,37 +69,34 @@ class Progress(tune.Callback):
             f"length {result['response_tokens_mean']:7.1f}  entropy {result['entropy']:5.3f}  "
             f"{result['tokens_per_second']:6.0f} tokens/s  {left} left"
         )
+        if self._folder and self._show_every and (is_first or self.iteration % self._show_every == 0):
+            rollouts = list(jsonl.read(self._folder / "rollouts" / f"{self.iteration:06d}.jsonl"))
+            if rollouts:
+                self._remark(_sample_of(rollouts))
 
     def on_trial_recover(self, iteration: int, trials: list[Any], trial: Trial, **_: object) -> None:
-        failure = _failure_of(trial)
+        failure = failure_of(trial)
         if isinstance(failure, UserError) or self.stopping:
             self.failure = failure
             raise failure  # Starting again would not mend it.
         self._remark(f"{failure} Restarting from the last checkpoint.")
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Trial, **_: object) -> None:
-        self.failure = _failure_of(trial)
+        self.failure = failure_of(trial)
 
 
-def _failure_of(trial: Trial) -> Exception:
-    error = _stored_error(trial)
-    # Ray wraps an error once for each actor that it passes, also in the news that an actor died of it.
-    while isinstance(inner := getattr(error, "cause", None), BaseException):
-        error = inner
-    if isinstance(error, UserError | RunError):
-        return error
-    if getattr(error, "actor_init_failed", False) and (raised := _RAISED.findall(str(error))):
-        kind, message = raised[-1]  # Of an error in the trial's constructor, Ray keeps only the traceback's text.
-        if kind in ["UserError", *(cls.__name__ for cls in UserError.__subclasses__())]:
-            return UserError(message.strip())
-        return RunError(f"The trial failed: {kind}: {first_line(RunError(message))} (details: {trial.path}/error.txt).")
-    cause = f"{type(error).__name__}: {first_line(error)}" if error else "it gave no cause"
-    return RunError(f"The trial failed: {cause} (details: {trial.path}/error.txt).")
+def _sample_of(rollouts: list[jsonl.Record]) -> str:
+    """The prompt whose rewards differ most, with its best and its worst response."""
+    groups = [sorted(rows, key=lambda row: row["reward"]) for _, rows in groupby(rollouts, lambda row: row["group"])]
+    group = max(groups, key=lambda rows: rows[-1]["reward"] - rows[0]["reward"])
+    parts = [_quoted("Prompt", group[0]["prompt"])]
+    for title, row in (("Best response", group[-1]), ("Worst response", group[0])):
+        parts.append(_quoted(f"{title} (reward {row['reward']:.3g}{', cut off' * row['truncated']})", row["response"]))
+    return "\n".join(parts)
 
 
-def _stored_error(trial: Trial) -> BaseException | None:
-    try:
-        with open(trial.pickled_error_file, "rb") as file:
-            return cloudpickle.load(file)
-    except Exception:  # There is no such file, or the error cannot be rebuilt in this process.
-        return None
+def _quoted(title: str, text: str) -> str:
+    """Every line is marked, so that a model's text cannot pass for lmrl's."""
+    if len(text) > _SHOWN_CHARACTERS:
+        text = f"{text[: _SHOWN_CHARACTERS // 2]} […] {text[-_SHOWN_CHARACTERS // 2 :]}"
+    return f"  {title}:\n{textwrap.indent(text or ' ', '  | ', lambda line: True).rstrip()}"

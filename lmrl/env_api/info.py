@@ -27,6 +27,8 @@ class InfoKey:
     """If it counts responses that scored 0 because the reward failed, what happened, as in "grader error"."""
     warning: str | None = None
     """What training says when the number is not 0."""
+    time_limit: str | None = None
+    """If it counts timeouts, the setting that holds the limit. Training names it when they are frequent."""
 
 
 @functools.cache

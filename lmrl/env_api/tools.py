@@ -48,7 +48,7 @@ class ToolEnv(TextEnv):
         if self._defines_reward_group:
             raise UserError(f"{type(self).__name__}: `reward_group` is for single steps. Define `reward`.")
         prompt, info = super().reset(seed=seed, options=options)
-        self._counts = {"tool_calls": 0, "tool_errors": 0, "malformed_calls": 0}
+        self._counts = {"tool_calls": 0, "tool_errors": 0, "tool_timeouts": 0, "malformed_calls": 0}
         return prompt, info | {"tools": [schema_of(tool) for tool in self.tools]}
 
     def step(self, action: str) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -76,6 +76,7 @@ class ToolEnv(TextEnv):
             result = background.start(background.call(function, self.setting("tool_timeout_s"))).result()
         except Exception as error:
             self._counts["tool_errors"] += 1
+            self._counts["tool_timeouts"] += isinstance(error, TimeoutError)
             return self._limited(f"Error: {type(error).__name__}: {first_line(error)}")
         return self._limited(result if isinstance(result, str) else json.dumps(result, default=str, ensure_ascii=False))
 

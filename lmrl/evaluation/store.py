@@ -4,13 +4,12 @@ import functools
 import hashlib
 import json
 import tempfile
-import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lmrl import _secrets, jsonl
+from lmrl import _progress, _secrets, jsonl
 from lmrl.config.tasks import Task
 from lmrl.env_api.factory import problem_set
 from lmrl.errors import UserError
@@ -24,8 +23,6 @@ from lmrl.sampling.sampler import Sampler
 from lmrl.storage import checkpoints
 from lmrl.storage.export import export
 from lmrl.types import Group, Request, Response, Skipped, Turn
-
-_PROGRESS_SECONDS = 10
 
 
 def digest(value: object) -> str:
@@ -97,17 +94,17 @@ class ResponseStore:
         missing = self.missing()
         jsonl.replace(self._origin_path, [self._origin])
         jsonl.replace(self.path, jsonl.read(self.path))  # Drops a last line that a kill cut short.
-        done, shown = len(self.positions) - len(missing), time.monotonic()
+        done = len(self.positions) - len(missing)
         if done and missing:
             remark(f"{self.task.name}: going on after {done} of {len(self.positions)} problems.")
-        for outcome in sampler.sample(Request(self.task.name, position) for position in missing):
-            jsonl.append(self.path, [record_of(outcome) | _ids_of(outcome)])
-            done += 1
-            if isinstance(outcome, Skipped):
-                remark(f"Skipped: {outcome.message}")
-            if time.monotonic() - shown > _PROGRESS_SECONDS:
-                shown = time.monotonic()
-                remark(f"{self.task.name}: {done} of {len(self.positions)} problems")
+        with _progress.showing(self.task.name, len(self.positions)) as show_done:
+            show_done(done)
+            for outcome in sampler.sample(Request(self.task.name, position) for position in missing):
+                jsonl.append(self.path, [record_of(outcome) | _ids_of(outcome)])
+                done += 1
+                show_done(done)
+                if isinstance(outcome, Skipped):
+                    remark(f"Skipped: {outcome.message}")
 
 
 def _ids_of(outcome: Group | Skipped) -> Record:
@@ -164,7 +161,8 @@ def fill_all(settings: EngineSettings, stores: Sequence[ResponseStore], remark: 
             checkpoints.verified(source)  # No other checkpoint may stand in for it.
             export(source, Path(scratch, "model"), remark=remark)
             settings = replace(settings, model_path=f"{scratch}/model", model_options=_with_stored(settings))
-        sampler = Sampler(settings, [RewardRunner(store.task) for store in stores])
+        with _progress.showing("Loading the model"):
+            sampler = Sampler(settings, [RewardRunner(store.task) for store in stores])
         try:
             for store in stores:
                 store.fill(sampler, remark)

@@ -16,9 +16,11 @@ from lmrl.errors import UserError
 from lmrl.evaluation.accuracy import right_responses
 from lmrl.evaluation.comparison import compare_run
 from lmrl.jsonl import Record
+from lmrl.report import _settings
 from lmrl.report.plots import probe_plots, training_plots
 from lmrl.report.runs import Run, arms_of, find_runs, sampled_tokens
 from lmrl.report.tables import comparison_summary, comparison_table, evaluation_table, probe_tables
+from lmrl.training._health import HealthMonitor
 
 _ROLLOUT_BYTES = 40 * 2**20
 """Of rollout files read, over all runs; beyond it, evenly spaced iterations are shown."""
@@ -42,6 +44,10 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
             js=assets["js"],
             js_hash=base64.b64encode(hashlib.sha256(assets["js"].encode()).digest()).decode(),
             runs=runs,
+            findings=_findings(runs),
+            differing_settings=_settings.differing(runs),
+            shared_settings=_settings.shared(runs),
+            changes=_settings.changes(runs),
             plots=training_plots(arms),
             evaluation=evaluation_table(evaluations) if evaluations else None,
             comparisons=[comparison for run in runs for comparison in _comparisons(run)],
@@ -53,6 +59,12 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
     )
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(html, encoding="utf-8", errors="replace")
+
+
+def _findings(runs: Sequence[Run]) -> list[tuple[str, str]]:
+    """The name of the run and the message, for each fault that training has warned of."""
+    monitors = {run.name: HealthMonitor.after(run.metrics, run.evaluations) for run in runs}
+    return [(name, message) for name, monitor in monitors.items() for message in monitor.findings.values()]
 
 
 def _evaluations(arms: dict[str, list[Run]], runs: Sequence[Run]) -> dict[str, Record]:

@@ -26,7 +26,11 @@ CURVES = {
     "response_tokens_mean": "Response length (tokens)",
     "grad_norm": "Gradient norm",
     "truncated_share": "Share of responses cut off",
+    "turns_mean": "Turns in an episode",
+    "lr": "Learning rate",
+    "logprob_gap": "logprob_gap (sampler against learner)",
 }
+_MOST_ENV_CURVES = 36
 _PHASES = ("sample", "learn", "sync", "evaluate")
 
 
@@ -37,8 +41,7 @@ def training_plots(arms: Arms) -> dict[str, str]:
     for key, title in CURVES.items():
         if any(series(run.metrics, key) for run in runs):
             plots[title] = partial(draw_bands, arms=arms, values=partial(_metric, key))
-    parts = dict.fromkeys(key for run in runs for row in run.metrics for key in row if key.startswith("env/"))
-    for key in [key for key in parts if key.endswith("/reward") or key.startswith("env/reward/")][:12]:
+    for key in _env_keys(runs)[:_MOST_ENV_CURVES]:
         plots[key] = partial(draw_bands, arms=arms, values=partial(_metric, key))
     if any(series(run.metrics, "seconds") for run in runs):
         plots["Seconds an iteration, by phase"] = lambda axes: _phases(axes, arms)
@@ -51,6 +54,14 @@ def training_plots(arms: Arms) -> dict[str, str]:
         for title, accuracy in (accuracies | {"Reward": partial(_metric, "reward_mean")}).items():
             plots[f"{title} against KL"] = partial(_against_kl, arms=arms, accuracy=accuracy)
     return {title: _image(draw) for title, draw in plots.items()}
+
+
+def _env_keys(runs: Sequence[Run]) -> list[str]:
+    """The environment's metrics, with rewards first. A counter that is 0 throughout needs no curve."""
+    rows = [row for run in runs for row in run.metrics]
+    keys = dict.fromkeys(key for row in rows for key in row if key.startswith("env/"))
+    rewards = [key for key in keys if key.endswith("/reward") or key.startswith("env/reward/")]
+    return rewards + [key for key in keys if key not in rewards and any(row.get(key) for row in rows)]
 
 
 def probe_plots(rows: Sequence[Record], summary: Record | None) -> dict[str, str]:

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,8 @@ class Run:
     """The config without its seed, flat. Runs with equal settings are seeds of one arm."""
     metrics: list[Record]
     evaluations: list[Record]
+    config: dict[str, Any] = field(default_factory=dict)
+    """The whole config, flat."""
 
 
 def find_runs(folders: Sequence[Path]) -> list[Run]:
@@ -78,9 +80,8 @@ def _read(folder: Path, name: str) -> Run:
     config = yaml_text.read(folder / "config.yaml", lambda _: None) if (folder / "config.yaml").exists() else None
     flat = yaml_text.flattened(_secrets.masked(config)) if isinstance(config, dict) else {}
     settings = {key: value for key, value in flat.items() if not key.startswith(_NOT_THE_EXPERIMENT)}
-    return Run(
-        folder, name, settings, *(_by_iteration(folder / file) for file in ("metrics.jsonl", "evaluation.jsonl"))
-    )
+    metrics, evaluations = (_by_iteration(folder / file) for file in ("metrics.jsonl", "evaluation.jsonl"))
+    return Run(folder, name, settings, metrics, evaluations, flat)
 
 
 def _by_iteration(path: Path) -> list[Record]:

@@ -10,12 +10,11 @@ from typing import Any
 
 import filelock
 
-from lmrl import _secrets, jsonl
-from lmrl.compat.moved import present_name
+from lmrl import jsonl
 from lmrl.config import yaml_text
 from lmrl.config.recipe import FORMAT_VERSION, Recipe
-from lmrl.errors import UserError, excerpt
-from lmrl.storage import checkpoints
+from lmrl.errors import UserError
+from lmrl.storage import _resuming, checkpoints
 from lmrl.storage.model_folder import files_of_model
 
 _LOCK = ".lock"
@@ -24,30 +23,8 @@ _SAVED = ".saved"
 _NUMBERED = "[0-9]" * 6 + ".jsonl"
 _OUTPUTS = [
     *("metrics.jsonl", "evaluation.jsonl", f"rollouts/{_NUMBERED}", f"evaluation/*/{_NUMBERED}", _SAVED),
-    *("tensorboard/events.out.*", "tune/attempt_*", "checkpoint_*.damaged"),
+    *("tensorboard/events.out.*", "tune/attempt_*", "checkpoint_*.damaged", "error.txt", _resuming.CHANGES),
 ]
-# What says where and how fast a run goes, or what it reports, and not what it learns.
-_MAY_CHANGE = (
-    *("format_version", "import_from", "run.", "callbacks.", "resources.", "evaluation.", "reporting."),
-    *(
-        "fault_tolerance.",
-        "debugging.log_level",
-        "debugging.patches",
-        "env_runners.num_",
-        "env_runners.engine",
-        "env_runners.custom_",
-    ),
-    *(
-        "language_model.trust_remote_code",
-        "env_runners.max_concurrent",
-        "env_runners.tensor_parallel",
-        "env_runners.sample_timeout",
-    ),
-    *("training.micro_batch_tokens", "training.activation_checkpointing", "training.fast_paths", "training.overlap"),
-    *("learners.num_", "learners.sharded", "learners.colocated", "learners.custom_", "learners.weight_piece_mb"),
-    "environment.env_config.grader_",
-    "training.planned_iterations",
-)
 
 
 def check(folder: Path, recipe: Recipe, resume: bool, overwrite: bool) -> None:
@@ -66,27 +43,17 @@ def check(folder: Path, recipe: Recipe, resume: bool, overwrite: bool) -> None:
         return
     if stored["format_version"] != FORMAT_VERSION:
         raise UserError(f"{path} has format version {stored['format_version']}; this lmrl reads {FORMAT_VERSION}.")
-    # A setting that the stored run does not know was added later, and stands at its default there.
-    defaults = Recipe(recipe.algorithm, type(recipe.config)(), recipe.run).as_document()
-    before, now = yaml_text.flattened(defaults) | yaml_text.flattened(stored), yaml_text.flattened(recipe.as_document())
-    before, now = _comparable(before), _comparable(now)
-    # A decay that ends with the run is stretched with it.
-    if all(each.get("training.decay_iterations") == each.get("run.iterations") for each in (before, now)):
-        before["training.decay_iterations"] = now["training.decay_iterations"]
-    differing = [key for key in before | now if before.get(key) != now.get(key) and not key.startswith(_MAY_CHANGE)]
-    if differing:
-        changes = "; ".join(f"{key} was {excerpt(before.get(key))}, is {excerpt(now.get(key))}" for key in differing)
-        raise UserError(f"Cannot resume {folder} with another config: {changes}.")
+    schedule_changes(folder, recipe)
     has_checkpoint(folder)
 
 
-def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
-    """A flat config, without secrets and settings that have no effect, and with names as they are today."""
-    settings = {key: present_name(value) for key, value in settings.items() if not _secrets.names_a_secret(key)}
-    settings = _secrets.masked(settings)  # Those in lists.
-    if not settings.get("language_model.lora_rank"):
-        settings["language_model.lora_alpha"] = settings["language_model.lora_modules"] = None
-    return settings
+def schedule_changes(folder: Path, recipe: Recipe) -> list[jsonl.Record]:
+    """How the recipe's learning rate differs from that of the stored run. Raises if more than that differs."""
+    stored = yaml_text.read(folder / "config.yaml", lambda _: None)
+    # A setting that the stored run does not know was added later, and stands at its default there.
+    defaults = Recipe(recipe.algorithm, type(recipe.config)(), recipe.run).as_document()
+    before = yaml_text.flattened(defaults) | yaml_text.flattened(stored)
+    return _resuming.schedule_changes(before, yaml_text.flattened(recipe.as_document()), folder)
 
 
 def stored_decay_iterations(folder: Path) -> int | None:
@@ -160,7 +127,7 @@ def clear(folder: Path) -> None:
 
 def _written(folder: Path) -> list[Path]:
     outputs = [path for pattern in _OUTPUTS for path in folder.glob(pattern)]
-    return [*outputs, *checkpoints.listed(folder), *files_of_model(folder / "model")]
+    return [*outputs, *checkpoints.listed(folder), *files_of_model(folder / "model"), *files_of_model(folder / "best")]
 
 
 def iterations_saved(folder: Path, remark: Callable[[str], None]) -> int:

@@ -19,11 +19,12 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
 from ray.tune import Checkpoint, PlacementGroupFactory
 from ray.tune.result import TRIAL_INFO
 
-from lmrl import hub_access, plugins
+from lmrl import _progress, hub_access, plugins
 from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
 from lmrl.compat import moved
+from lmrl.config import yaml_text
 from lmrl.config.base import LMConfig
 from lmrl.config.param_space import unknown_keys
 from lmrl.config.recipe import Recipe, RunSettings, without_rows
@@ -36,10 +37,11 @@ from lmrl.learning.state import MODEL
 from lmrl.patches import ray_private
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.runner import LMEnvRunner
-from lmrl.storage import checkpoints, fingerprints, model_folder, run_folder, snapshots
+from lmrl.storage import _model_card, _resuming, checkpoints, fingerprints, model_folder, run_folder, snapshots
 from lmrl.storage.export import export_buckets
 from lmrl.storage.run_log import RunLog
 from lmrl.training import _model_weights
+from lmrl.training._supervisor import Supervisor
 from lmrl.training._unsupported import refusing_unsupported_methods
 from lmrl.training.batching import gather
 from lmrl.training.journal import Journal, logger
@@ -107,27 +109,38 @@ class LMAlgorithm(Algorithm):
         results = {}
         with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
-                if name == TRAIN:
-                    continue
-                requests = [Request(name, position) for position in range(self.set_sizes[name] or 0)]
-                outcomes = sorted(self.runners.sample(requests, task.samples), key=lambda o: o.request.position)
-                for skipped in (outcome for outcome in outcomes if isinstance(outcome, Skipped)):
-                    self.journal.skipped(skipped)
-                records = [record_of(outcome) for outcome in outcomes]
-                results[name] = summarise(records)
-                self.log.evaluation(self.runners.version, name, records, results[name])
+                if name != TRAIN:
+                    records = self._sample_evaluation(name, task.samples)
+                    results[name] = summarise(records)
+                    self.log.evaluation(self.runners.version, name, records, results[name])
         self._call_back("on_evaluate_end", evaluation_metrics=results)
         return results
+
+    def _sample_evaluation(self, name: str, samples: int) -> list[dict[str, Any]]:
+        requests = [Request(name, position) for position in range(self.set_sizes[name] or 0)]
+        showing = _progress.Relay(self.folder).reporting if self.config.run_folder else _progress.showing
+        outcomes = []
+        with showing(f"Evaluating {name}", len(requests)) as show_done:
+            for outcome in self.runners.sample(requests, samples):
+                outcomes.append(outcome)
+                show_done(len(outcomes))
+        outcomes.sort(key=lambda outcome: outcome.request.position)
+        for outcome in outcomes:
+            if isinstance(outcome, Skipped):
+                self.journal.skipped(outcome)
+        return [record_of(outcome) for outcome in outcomes]
 
     def step(self) -> dict[str, Any]:
         """One iteration, with any evaluation that is due. `train()` calls this."""
         self.log.rewind(self.iteration)
-        initial_evaluation = {}
-        if self.iteration == 0 and self.config.eval_at_start:
-            initial_evaluation = self.journal.evaluated(self.evaluate(), 0)
-        self.journal.begin(self.iteration + 1)
-        results = super().step()  # RLlib calls `training_step`, and then `evaluate` if that is due.
-        self.journal.row.update(self.journal.evaluated(results.get("evaluation", {}), self.runners.version))
+        with self._supervisor.saving_on_failure():
+            initial_evaluation = {}
+            if self.iteration == 0 and self.config.eval_at_start:
+                initial_evaluation = self._supervisor.evaluated(self.evaluate())
+            self.journal.begin(self.iteration + 1)
+            results = super().step()  # RLlib calls `training_step`, and then `evaluate` if that is due.
+            self._supervisor.trained()
+            self.journal.row.update(self._supervisor.evaluated(results.get("evaluation", {})))
         row = self.journal.finish()
         self.log.metrics(row)
         fill_rllib_keys(results, row)
@@ -141,10 +154,12 @@ class LMAlgorithm(Algorithm):
         return results
 
     def _log_batch(self, groups: list[Group], results: dict[str, Any]) -> None:
-        self.log.rollouts(self.iteration + 1, groups[: self.config.log_groups], results.pop("advantages"))
+        advantages = results.pop("advantages")
+        self.log.rollouts(self.iteration + 1, groups[: self.config.log_groups], advantages)
         row = self.journal.row
         row.update(batch_metrics(groups))
         row.update(results)
+        row["zero_advantage_share"] = float(np.mean(advantages == 0))
         row["runner_restarts"] = self.runners.restarts
         self.metrics.aggregate(self.runners.call("get_metrics"), key=ENV_RUNNER_RESULTS)
         for warning in warnings_for(row, self._gap_monitor.limit, self._gap_monitor.likely_cause(row)):
@@ -224,9 +239,12 @@ class LMAlgorithm(Algorithm):
             raise UserError(f"{out} is the model that this run starts from. Choose another folder.")
         model_folder.check(out, overwrite=True)
         out.parent.mkdir(parents=True, exist_ok=True)
-        facts = {"language_model": self.config.as_sections()["language_model"], "fingerprints": self.fingerprints}
-        export_buckets(self.learners.state_buckets(MODEL), facts, out, precision, adapter, self.notify)
+        self._export(out, precision, adapter)
         return str(out)
+
+    def _export(self, out: Path, precision: str, adapter: bool, extra_files: dict[str, str] | None = None) -> None:
+        facts = self._facts() | {"iteration": self.runners.version}  # Within `step`, `iteration` is one behind.
+        export_buckets(self.learners.state_buckets(MODEL), facts, out, precision, adapter, self.notify, extra_files)
 
     def export_model(self, export_formats: str | Sequence[str], export_dir: str | None = None) -> dict[str, str]:
         """Tune's way to call `export`, for the format "model", and `save_to_path`, for "checkpoint".
@@ -337,6 +355,7 @@ class LMAlgorithm(Algorithm):
         self.log = RunLog(
             self.folder, tensorboard=bool(self.config.run_folder) or not storage, mirror=mirror, warn=self.notify
         )
+        self._supervisor = Supervisor(self)
         if not self.config.run_folder:
             name = f"{type(self).__module__}:{type(self).__qualname__}"
             run_folder.write_config(self.folder, Recipe(name, self.given_config, RunSettings(), abridged=True))
@@ -377,8 +396,14 @@ class LMAlgorithm(Algorithm):
 
     def save(self, checkpoint_dir: str | None = None) -> Any:
         """Tune's way to save. With no folder given, a trial writes straight into its own folder or the run's."""
-        if checkpoint_dir or not self._trial_folder:
-            return super().save(checkpoint_dir)
+        saved = super().save(checkpoint_dir) if checkpoint_dir or not self._trial_folder else self._save_in_place()
+        if self.journal.evaluated_at != self.iteration:
+            # Results repeat the latest evaluation for Tune's schedulers. These weights have not earned that score.
+            metrics = (saved.metrics or {}).items()
+            saved.metrics = {key: value for key, value in metrics if not key.startswith(("eval/", "evaluation"))}
+        return saved
+
+    def _save_in_place(self) -> Any:
         # Tune would write to a temporary folder and copy that, which takes twice the space and is not atomic.
         if self.config.run_folder:
             path = self.folder / checkpoints.name_for(self.iteration)
@@ -418,12 +443,7 @@ class LMAlgorithm(Algorithm):
         if options.get("state") is not None:
             raise UnsupportedError("save_to_path saves the algorithm as it is. Call `set_state(state)` first.")
         path = path or tempfile.mkdtemp(prefix="lmrl-checkpoint-")
-        facts = self._counters_to_save() | {
-            "language_model": self.config.as_sections()["language_model"],
-            "import_from": self.config.user_folders,
-            "tensor_bytes": self.learners.model_sizes(),
-            "fingerprints": self.fingerprints,
-        }
+        facts = self._facts() | {"import_from": self.config.user_folders, "tensor_bytes": self.learners.model_sizes()}
         constructor = {"class": ray_private.class_of(self), "ctor_args_and_kwargs": self.get_ctor_args_and_kwargs()}
         snapshots.write(path, filesystem, self.learners.state_buckets(), facts, constructor, self.metrics.get_state())
         return str(path)
@@ -444,17 +464,23 @@ class LMAlgorithm(Algorithm):
         Args:
             path: A checkpoint, or a run's folder for its newest.
             filesystem: Where `path` is, if not on this machine.
-            config: Replaces the stored config, for example to restore onto other resources.
+            config: Replaces the stored config. It may differ where that of `lmrl train --resume` may: in resources,
+                evaluation and the learning rate, for example, but not in the model, the data or the batch.
         """
         with snapshots.opened(path, filesystem, logger.warning) as (folder, manifest):
             algorithm_class, stored = snapshots.constructor_in(folder, manifest)
+            changes = []
+            if config is not None:
+                before, now = (_flat(algorithm_class._as_config(each, logger.warning)) for each in (stored, config))
+                changes = _resuming.schedule_changes(before, now, folder)
             algorithm = algorithm_class(config or stored)
             algorithm._restore_from(folder, manifest)
+            _resuming.record(algorithm.folder, changes, algorithm.iteration + 1, algorithm.notify)
         return algorithm
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple, dict[str, Any]]:
         # A restored algorithm must not write into the folder of the run that saved it.
-        of_this_run = {"run_folder": None, "keep_checkpoints": None, "omp_threads": None}
+        of_this_run = {"run_folder": None, "keep_checkpoints": None, "keep_best": None, "omp_threads": None}
         return (self.given_config.get_state() | of_this_run,), {}
 
     def get_state(self, *args: object, **kwargs: object) -> dict[str, Any]:
@@ -469,6 +495,7 @@ class LMAlgorithm(Algorithm):
         self.learners.restore(state["pieces"], state["learner"])
         ray_private.set_iteration(self, state["iteration"])
         self.position, self.journal.latest_evaluation = state["position"], dict(state.get("evaluation", {}))
+        self.journal.evaluated_at = state.get("evaluated_at")
         self.runners.send_weights(state["learner"]["version"])
 
     def _counters_to_save(self) -> dict[str, Any]:
@@ -477,6 +504,16 @@ class LMAlgorithm(Algorithm):
             "position": self.position,
             "learner": self.learners.call(lambda learner: learner.state.counters()),
             "evaluation": dict(self.journal.latest_evaluation),
+            "evaluated_at": self.journal.evaluated_at,
+        }
+
+    def _facts(self) -> dict[str, Any]:
+        """What a checkpoint and an exported model both say about themselves."""
+        sections = self.config.as_sections()
+        return self._counters_to_save() | {
+            "language_model": sections["language_model"],
+            "training": _model_card.training_facts(ray_private.class_of(self).__name__, sections),
+            "fingerprints": self.fingerprints,
         }
 
     def _restore_from(self, folder: Path, manifest: dict[str, Any]) -> None:
@@ -485,6 +522,10 @@ class LMAlgorithm(Algorithm):
         fingerprints.check(manifest, self.fingerprints, self.config)
         self.set_state(manifest | {"pieces": checkpoints.read_buckets(folder)})
         self.metrics.set_state(snapshots.metrics_in(folder))
+
+
+def _flat(config: LMConfig) -> dict[str, Any]:
+    return yaml_text.flattened(Recipe("", config, RunSettings()).as_document())
 
 
 # Version 1 checkpoints may look these up.

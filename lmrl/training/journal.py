@@ -23,13 +23,16 @@ class Journal:
         self.row: dict[str, Any] = {}
         """The metrics of the iteration under way."""
         self.latest_evaluation: dict[str, float] = {}
+        self.evaluated_at: int | None = None
+        """The number of iterations behind the weights of the latest evaluation."""
         self._started = 0.0
         self._notices: list[str] = []
         self._told: set[str] = set()
+        self._has_shown_details = False
 
     def begin(self, iteration: int) -> None:
         self._started = time.perf_counter()
-        self.row = {"iteration": iteration, "prompts_too_long": 0, "env_errors": 0}
+        self.row = {"iteration": iteration, "prompts_too_long": 0, "env_errors": 0, "env_timeouts": 0}
 
     def finish(self) -> dict[str, Any]:
         row = self.row
@@ -45,8 +48,13 @@ class Journal:
 
     def skipped(self, skipped: Skipped) -> None:
         self.row[skipped.counter] = self.row.get(skipped.counter, 0) + 1
+        if skipped.is_timeout:
+            self.row["env_timeouts"] = self.row.get("env_timeouts", 0) + 1
         if self.row[skipped.counter] <= 3:
             self.notify(f"Skipped: {skipped.message}")
+        if skipped.details and not self._has_shown_details:
+            self._has_shown_details = True
+            self.notify(skipped.details)
 
     def evaluated(self, evaluation: Mapping[str, Any], iterations: int) -> dict[str, float]:
         """Its figures as metrics."""
@@ -59,7 +67,9 @@ class Journal:
                 else:
                     score = f"pass@1 {figures['pass@1']:.1%}"
                 self.notify(f"{name} after {iterations} iterations: {score} ({counts})")
-        self.latest_evaluation |= _flat(evaluation)
+        if evaluation:
+            self.latest_evaluation |= _flat(evaluation)
+            self.evaluated_at = iterations
         return _flat(evaluation)
 
     def standing_evaluation(self, tasks: Mapping[str, Task]) -> dict[str, float]:

@@ -27,15 +27,21 @@ def batch_metrics(groups: Sequence[Group]) -> dict[str, Any]:
         "response_tokens_mean": float(lengths.mean()),
         "response_tokens_max": int(lengths.max()),
         "prompt_tokens_mean": float(np.mean([len(group.prompt_ids) for group in groups])),
+        "groups": len(groups),
         "responses": len(episodes),
         "response_tokens": int(lengths.sum()),
         **_uniform_group_shares(groups, rewards),
+        "identical_share": float(np.mean([_has_identical_responses(group) for group in groups])),
         "truncated_share": float(np.mean([episode.truncated for episode in episodes])),
         "prompts_short_of_room": sum(group.short_of_room for group in groups),
         "replaced_characters": sum(group.replaced_characters for group in groups),
         **_dialogue_metrics(episodes),
         **{f"env/{name}": mean for name, mean in info_means(episode.info for episode in episodes).items()},
     }
+
+
+def _has_identical_responses(group: Group) -> bool:
+    return len(group.episodes) > 1 and len({episode.response_ids.tobytes() for episode in group.episodes}) == 1
 
 
 def _uniform_group_shares(groups: Sequence[Group], rewards: np.ndarray) -> dict[str, float]:

@@ -1,13 +1,13 @@
 """Supervised fine-tuning. It is the policy gradient with every advantage at 1, so it uses the same learner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from lmrl import hub_access, jsonl
+from lmrl import _progress, hub_access, jsonl
 from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.config.base import LMConfig
@@ -19,7 +19,7 @@ from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
 from lmrl.storage.export import export_buckets
-from lmrl.training.preflight import check_lora_modules
+from lmrl.training.preflight import check_lora_modules, describe_adapter
 from lmrl.types import Episode, Group, Messages, Request
 
 Example = tuple[np.ndarray, np.ndarray]
@@ -69,8 +69,11 @@ def fine_tune(
     max_tokens: int | None,
     out: Path,
     remark: Callable[[str], None],
+    data_name: str | None = None,
 ) -> None:
+    """Trains on the demonstrations, and writes the model to `out`. `data_name` is for its model card."""
     config.validate()
+    describe_adapter(config, remark)
     check_lora_modules(config)
     if Path(config.model_path).resolve() == out.resolve():
         raise UserError(f"{out} is the model that this starts from. Choose another folder.")
@@ -87,26 +90,33 @@ def fine_tune(
         hub_access.offer()
     nodes = start.nodes() if config.num_learners else [start.this_machine()]
     config = placement.placed(config, under_tune=False, nodes=nodes)
-    group = config.build_learner_group()
-    learners, rows = LearnerPool(group), []
+    with _progress.showing("Loading the model"):
+        group = config.build_learner_group()
     try:
-        for version, batch in enumerate(batches):
-            results = learners.update([_as_group(examples[number], version) for number in batch])
-            rows.append({"step": version + 1, "loss": -results["logprob_mean"]})
-            rows[-1] |= {key: results[key] for key in ("grad_norm", "nonfinite_gradients", "lr")}
-            if (
-                version % max(1, len(batches) // 50) == 0
-                or version == len(batches) - 1
-                or results["nonfinite_gradients"]
-            ):
-                remark(
-                    f"step {version + 1}/{len(batches)}  loss {rows[-1]['loss']:.4f}  grad {results['grad_norm']:.3g}"
-                )
-        facts = {"language_model": config.as_sections()["language_model"]}
+        learners = LearnerPool(group)
+        rows = _train(learners, ([examples[number] for number in batch] for batch in batches), len(batches), remark)
+        training = {"algorithm": "supervised fine-tuning", "data": data_name}
+        facts = {"language_model": config.as_sections()["language_model"], "training": training}
         log = {"sft_metrics.jsonl": "".join(map(jsonl.line, rows))}
         export_buckets(learners.state_buckets(MODEL), facts, out, remark=remark, extra_files=log)
     finally:
         group.shutdown()
+
+
+def _train(
+    learners: LearnerPool, batches: Iterable[list[_Masked]], steps: int, remark: Callable[[str], None]
+) -> list[jsonl.Record]:
+    """Takes a step on each batch, and returns a row of metrics for each."""
+    rows = []
+    with _progress.showing("Fine-tuning", steps, "steps") as show_done:
+        for version, batch in enumerate(batches):
+            results = learners.update([_as_group(example, version) for example in batch])
+            row = {"step": version + 1, "loss": -results["logprob_mean"]}
+            rows.append(row | {key: results[key] for key in ("grad_norm", "nonfinite_gradients", "lr")})
+            show_done(version + 1)
+            if version % max(1, steps // 50) == 0 or version == steps - 1 or results["nonfinite_gradients"]:
+                remark(f"step {version + 1}/{steps}  loss {row['loss']:.4f}  grad {results['grad_norm']:.3g}")
+    return rows
 
 
 def _fitting_examples(

@@ -26,7 +26,8 @@ def test_the_model_learns_to_state_the_sum_and_the_accuracy_says_so(tmp_path):
     if fetch.returncode:
         unavailable("The demo's model", "LMRL_REQUIRE_DEMO_MODEL")
     brief = ["run.iterations=8", "evaluation.evaluation_interval=8", "evaluation.sets.held_out.samples=2"]
-    finish(start(tmp_path, "train", "demo", *brief, "--out", "run", **ONLINE), seconds=1200)
+    output = finish(start(tmp_path, "train", "demo", *brief, "--out", "run", **ONLINE), seconds=1200)
+    assert "Warning: " not in output and re.search(r"Evaluating held_out: \d+ of 67 problems", output), output
     shares = []
     for file, figures in zip(
         sorted(tmp_path.glob("run/evaluation/held_out/*")), jsonl.read(tmp_path / "run/evaluation.jsonl"), strict=True

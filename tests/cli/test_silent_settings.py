@@ -71,7 +71,7 @@ def test_a_finished_cosine_run_goes_on_learning_and_offline_wandb_stays_in_its_f
     quiet = {"WANDB_ERROR_REPORTING": "false"}
     finish(start(tmp_path, "train", "recipe.yaml", "--out", "run", **quiet))
     longer = ["run.iterations=4", "run.loggers.wandb={}", "--out", "run", "--resume"]
-    assert "decay now ends at iteration 4" in finish(
+    assert "decay_iterations changes from 2 to 4" in finish(
         start(tmp_path, "train", "recipe.yaml", *longer, WANDB_MODE="offline", **quiet)
     )
     rates = [row["lr"] for row in jsonl.read(tmp_path / "run/metrics.jsonl")]

@@ -65,7 +65,8 @@ def prepare(folder, model):
 def uninterrupted(tmp_path_factory, model):
     folder = tmp_path_factory.mktemp("uninterrupted")
     output = finish(start(folder, *prepare(folder, model)))
-    assert "transformers engine" in output and len(output.splitlines()) == ITERATIONS + 2, output
+    lines = [line for line in output.splitlines() if not line.startswith(("Loading", "Warning: ", "  "))]
+    assert "transformers engine" in output and len(lines) == ITERATIONS + 2, output
     return folder / "run"
 
 

@@ -73,6 +73,16 @@ def test_pbt_with_few_checkpoints_kept_and_a_batch_that_changes(model, cluster, 
     assert [checkpoints.verified(Path(trial.checkpoint.path))["iteration"] for trial in grid] == [10, 10]
 
 
+@pytest.mark.slow
+def test_a_checkpoint_that_was_not_evaluated_cannot_win(model, cluster, tmp_path):
+    config = tiny.config(model).evaluation(evaluation_interval=2, sets={"held_out": {}})
+    saving = tune.CheckpointConfig(num_to_keep=2, checkpoint_score_attribute=METRIC, checkpoint_frequency=1)
+    (trial,) = fit(config, tmp_path, 5, saving)
+    scored = {metrics["iteration"] for _, metrics in trial.best_checkpoints if METRIC in metrics}
+    assert METRIC in trial.metrics and scored == {2, 4}
+    assert checkpoints.verified(Path(trial.get_best_checkpoint(METRIC, "max").path))["iteration"] in scored
+
+
 def test_a_checkpoint_saved_twice_gets_two_names_and_a_deleted_one_a_stand_in(model, build, tmp_path):
     algorithm, remarks = build(tiny.config(model)), []
     first, second = (Path(algorithm.save_to_path(snapshots.unused_name(tmp_path, 4))) for _ in range(2))

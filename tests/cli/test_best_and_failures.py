@@ -1,0 +1,90 @@
+"""`lmrl train` from a bug in the reward to the best model."""
+
+import pytest
+import safetensors.torch
+import torch
+
+from lmrl import UserError, jsonl
+from lmrl.learners import OPO
+from lmrl.storage import checkpoints
+from tests import tiny
+from tests.processes import finish, start, write_recipe
+
+USER_CODE = """
+import pathlib
+import lmrl
+
+SCORES = {1: 0.2, 2: 0.7, 3: 0.5, 4: 0.6, 5: 0.7, 6: 0.1, 7: 0.9}
+
+
+class Scripted(lmrl.TextEnv):
+    def problems(self):
+        return [lmrl.Problem(f"say {n}") for n in range(5)]
+
+    def reward(self, problem, response):
+        kind = "evaluation" if self.config.get("held_out") else "training"
+        if pathlib.Path(__file__).with_name(f"bug-in-{kind}-{response.iterations_done}").exists():
+            return {}["no such key"]
+        return SCORES.get(response.iterations_done, 0) if kind == "evaluation" else len(set(response)) / 8
+"""
+EVALUATION = {"evaluation_interval": 1, "sets": {"held_out": {"env_config": {"held_out": True}}}}
+
+
+@pytest.mark.slow
+def test_failures_lose_nothing_and_the_best_model_survives_them(model, tmp_path, cli):
+    (tmp_path / "scripted.py").write_text(USER_CODE)
+    run = {"iterations": 9, "keep_best": "eval/held_out/reward_mean", "patience": 4, "keep_checkpoints": None}
+    write_recipe(tmp_path, model, "scripted:Scripted", evaluation=EVALUATION, run=run, training={"lr": 3e-3})
+    command, folder = ["train", "recipe.yaml", "--out", "run", "--resume"], tmp_path / "run"
+
+    (tmp_path / "bug-in-training-2").touch()
+    output = finish(start(tmp_path, *command), status=2)
+    assert "Best response" in output and "Worst response" in output and "Traceback" not in output
+    for text in (output, (folder / "error.txt").read_text()):
+        assert 'return {}["no such key"]' in text and "Problem: 'say " in text and "Response: " in text
+    assert checkpoints.verified(folder / "checkpoint_000002")["position"] == 4
+
+    (tmp_path / "bug-in-training-2").rename(tmp_path / "bug-in-evaluation-4")
+    assert "saved in checkpoint_000004" in finish(start(tmp_path, *command), status=2)
+
+    (tmp_path / "bug-in-evaluation-4").unlink()
+    (tmp_path / "scripted.py").write_text(USER_CODE.replace("7: 0.9", "7: 0.3"))
+    output = finish(start(tmp_path, *command, "training.lr=1e-3"))
+    assert "training.lr changes from 0.003 to 0.001, from iteration 5 on" in output
+    assert "Stopping at iteration 7" in output and not (folder / "error.txt").exists()
+    assert [row["lr"] for row in jsonl.read(folder / "metrics.jsonl")] == pytest.approx([3e-3] * 4 + [1e-3] * 3)
+    assert [row["iteration"] for row in jsonl.read(folder / "changes.jsonl")] == [5]
+    cli("export", folder / "checkpoint_000002", "--out", "second")
+    best, second = (
+        safetensors.torch.load_file(tmp_path / name / "model.safetensors") for name in ("run/best", "second")
+    )
+    torch.testing.assert_close(best, second, atol=0, rtol=0)
+    assert "reward_mean | 0.7 |" in (folder / "best/README.md").read_text()
+    assert "Stopping at iteration 7" in cli(*command, "training.lr=1e-3").err
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["run.keep_best=eval/heldout/pass@1"], "Did you mean 'eval/held_out/pass@1'"),
+        (["run.keep_best=eval/held_out/pass@8"], "must be a figure of an evaluation"),
+        (["run.patience=2", "evaluation.evaluation_interval=null"], "run.patience needs evaluations"),
+    ],
+)
+def test_a_metric_that_would_never_be_measured_is_refused(cli, tmp_path, model, words, message):
+    recipe = write_recipe(tmp_path, model, evaluation={"evaluation_interval": 1, "sets": {"held_out": {}}})
+    assert message in cli("train", recipe, "--out", "run", *words, status=2).err
+
+
+def test_from_checkpoint_follows_the_rules_of_resuming(model, build, tmp_path):
+    algorithm = build(tiny.config(model))
+    algorithm.train()
+    saved = algorithm.save_to_path(tmp_path / "saved")
+    with pytest.raises(UserError, match=r"env_runners\.group_size was 4, is 6"):
+        OPO.from_checkpoint(saved, config=tiny.config(model).env_runners(group_size=6))
+    restored = OPO.from_checkpoint(saved, config=tiny.config(model).training(lr=1e-4, micro_batch_tokens=50))
+    result = restored.train()
+    restored.stop()
+    assert result["lr"] == pytest.approx(1e-4) and "from iteration 2 on" in result["notices"]
+    change = {"iteration": 2, "setting": "training.lr", "before": 3e-3, "after": 1e-4}
+    assert list(jsonl.read(restored.folder / "changes.jsonl")) == [change]
