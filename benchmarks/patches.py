@@ -8,16 +8,9 @@ from benchmarks.measure import Stepper
 from benchmarks.step_speed import spread
 from lmrl.models.source import loadable
 
-SAMPLING, LEARNING, WHOLE_STEP = ["seconds_sample"], ["seconds_learn"], ["seconds"]
+SAMPLING, WHOLE_STEP = ["seconds_sample"], ["seconds"]
 PHASES = {
-    "vllm_sampler": SAMPLING,
-    "vllm_logprobs": SAMPLING,
-    "vllm_rms_norm": SAMPLING,
     "vllm_shared_rows": SAMPLING,
-    "kv_cache": SAMPLING,
-    "linear_layers": LEARNING,
-    "rms_norm": LEARNING,
-    "onednn": LEARNING,
     "keep_freed_memory": WHOLE_STEP,
     "release_engine_memory": WHOLE_STEP,
 }
@@ -39,9 +32,8 @@ def main() -> None:
     parser.add_argument("model")
     parser.add_argument("patches", nargs="+", choices=list(PHASES), help="each needs a trainer of about 5 GB")
     parser.add_argument("--steps", type=int, default=4, help="timed ones, after one that is not")
-    parser.add_argument("--engine", default="vllm")
     arguments = parser.parse_args()
-    job = loadable(arguments.model), "short", arguments.steps + 1, arguments.engine
+    job = loadable(arguments.model), "short", arguments.steps + 1, "vllm"
     mode = "only-sampling" if all(PHASES[name] is SAMPLING for name in arguments.patches) else ""
 
     def trainer_without(left_out: str | None) -> Stepper:

@@ -81,6 +81,7 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=seed, default=0)
     add("--engine", choices=["auto", "vllm", "transformers"], default="auto")
     add("--precision", choices=["auto", "float32", "bfloat16"], default="auto")
+    add("--no-patches", action="store_true", help="turn off the optional patches of vLLM and the allocator")
     add("--max-concurrent-responses", type=count, default=256)
     add("--tensor-parallel-size", type=count, default=1)
     add("--max-turns", type=count, default=1, help="above 1, the environment may answer and go on")
@@ -121,5 +122,11 @@ def engine_settings(arguments: argparse.Namespace, model: str) -> "EngineSetting
     a = arguments
     sizes = a.max_prompt_tokens, a.max_concurrent_responses, a.tensor_parallel_size
     return EngineSettings(
-        choose_engine(a.engine), model, a.precision, default_device().type, *sizes, model_options=model_options(a)
+        choose_engine(a.engine),
+        model,
+        a.precision,
+        default_device().type,
+        *sizes,
+        model_options=model_options(a),
+        patches=not getattr(a, "no_patches", False),
     )

@@ -9,6 +9,7 @@ from lmrl.logprobs.kernels import attend
 from lmrl.types import Episode
 
 MAX_KEYS = 256
+DECODING = "sdpa"
 
 
 class Update(BatchUpdate):
@@ -24,6 +25,11 @@ def attend_small(
 ) -> torch.Tensor:
     """Attention with an additive mask, computed in float32 and returned in the query's precision."""
     return attend(query.float(), key.float(), value.float(), mask.float(), scale).to(query.dtype)
+
+
+def linear(inputs: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None = None) -> torch.Tensor:
+    """As `torch.nn.functional.linear`."""
+    return torch.nn.functional.linear(inputs, weight, bias)
 
 
 def replace_rms_norms(model: torch.nn.Module, device: torch.device | None = None) -> None:

@@ -24,8 +24,9 @@ from lmrl.config.fields import Fields
 from lmrl.config.settings import declared
 from lmrl.config.tasks import tasks_of
 from lmrl.env_api.spaces import UnicodeText
-from lmrl.errors import UserError, with_variables
+from lmrl.errors import UserError, suggest, with_variables
 from lmrl.patches import ray_private
+from lmrl.patches._switch import PATCH_NAMES
 from lmrl.types import ModelSource
 
 # RLlib's settings that are not declared in `Fields` and work all the same.
@@ -208,6 +209,9 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         for name, declaration in declared(type(self)).items():
             declaration.rule.check(f"{declaration.section}.{declaration.key or name}", getattr(self, name))
         self._refuse_ignored()
+        for name in self.patches if isinstance(self.patches, list) else ():
+            if name not in PATCH_NAMES:
+                raise UserError(f"debugging.patches: there is no patch {name!r}. {suggest(name, PATCH_NAMES)}")
         if self.group_size < self.min_group_size:
             raise UserError(
                 f"env_runners.group_size must be at least {self.min_group_size}: "

@@ -43,7 +43,7 @@ class Builders:
         """Sets the model to train, and how it is prompted.
 
         Args:
-            path: A hub id, a folder or a GGUF file. Default: None.
+            path: A hub id, a model folder, a peft adapter folder or a GGUF file. Default: None.
             revision: A branch, tag or commit on the hub. Default: None.
             trust_remote_code: Runs the code that comes with the model. Default: False.
             chat_template: A Jinja template or a file that holds one. Null is the model's own, and `none` gives it the

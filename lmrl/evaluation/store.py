@@ -153,7 +153,7 @@ def fill_all(settings: EngineSettings, stores: Sequence[ResponseStore], remark: 
     """Starts an engine, unless nothing is missing. The model may be a checkpoint."""
     if not any(store.missing() for store in stores):
         return
-    prepare_process()
+    prepare_process(patches=settings.patches)
     remark(f"Sampling {settings.model_path} with the {settings.engine} engine.")
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(settings.model_path)

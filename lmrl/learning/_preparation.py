@@ -1,6 +1,5 @@
-"""Gets a loaded model ready to train: places it, turns on fast paths and patches, and checks its gradient."""
+"""Gets a loaded model ready to train: places it, turns on fast paths, and checks its gradient."""
 
-import contextlib
 from collections.abc import Callable, Mapping
 
 import torch
@@ -12,8 +11,6 @@ from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.self_check import GradientCheck
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.source import load_model
-from lmrl.patches import linear_layers, rms_norm
-from lmrl.patches._switch import Selection
 
 
 def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remark: Callable[[str], None]) -> Weights:
@@ -26,8 +23,7 @@ def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remar
     learners = max(1, config.num_learners)
     weights = Weights(scorer, device, compute_dtype(config.precision, device), learners, config.sharded)
     if config.fast_paths:
-        patches = False if config.sharded else config.patches
-        patch_and_check(scorer, weights.masters, weights.backward, patches, remark, learners)
+        check_gradient(scorer, weights.masters, weights.backward, remark, learners)
     return weights
 
 
@@ -39,39 +35,21 @@ def prepare_reference(policy: Scorer, config: LMConfig, device: torch.device) ->
     return reference
 
 
-def patch_and_check(
+def check_gradient(
     scorer: Scorer,
     masters: Mapping[str, torch.Tensor],
     backward: Callable[[torch.Tensor], None],
-    patches: Selection,
     remark: Callable[[str], None],
     learners: int = 1,
 ) -> None:
-    """Applies the patches, and compares the gradient with the plain path's.
-
-    If they differ, the patches are taken off. If they still differ, the fast paths are turned off too.
-    """
+    """Compares the gradient with the plain path's. If they differ on any learner, all turn their fast paths off."""
     paths = scorer.packs, scorer.chunks_logits, scorer.blockwise
     scorer.set_paths(False, False, False)
     check = GradientCheck(scorer, masters, backward)
     scorer.set_paths(*paths)
-
-    def passes_on_every_learner() -> bool:
-        failures = torch.tensor(int(not check.passes()), device=next(scorer.parameters()).device)
-        if learners > 1:
-            dist.all_reduce(failures)
-        return not failures
-
-    with contextlib.ExitStack() as undo:
-        if rms_norm.PATCH.is_on(patches):
-            rms_norm.apply(scorer.model, undo)
-        if linear_layers.PATCH.is_on(patches):
-            linear_layers.apply(scorer.model, undo)
-        if passes_on_every_learner():
-            undo.pop_all()
-            return
-    if passes_on_every_learner():
-        remark("The learner's patches are off for this model: they failed the self-check of the gradient.")
-    else:
+    failures = torch.tensor(int(not check.passes()), device=next(scorer.parameters()).device)
+    if learners > 1:
+        dist.all_reduce(failures)
+    if failures:
         scorer.set_paths(False, False, False)
         remark("The fast paths are off for this model: they failed the self-check of the gradient.")

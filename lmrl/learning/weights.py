@@ -10,9 +10,9 @@ from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor, distribute_tensor
 
 from lmrl.learning import lora
+from lmrl.logprobs import gradient_sums
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.source import tower_tensors
-from lmrl.patches import linear_layers
 from lmrl.types import WeightBucket
 
 
@@ -38,7 +38,7 @@ def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int 
 def _move_gradient_to_master(master: torch.Tensor, working: torch.Tensor) -> None:
     # Micro-batches add up in float32, and no second set of gradients stays in memory.
     assert master.grad is not None
-    if working.grad is not None:  # Otherwise the patch `linear_layers` has added it.
+    if working.grad is not None:  # Otherwise the chunked output layer has added it.
         master.grad.add_(working.grad)
         working.grad = None
 
@@ -106,7 +106,7 @@ class Weights:
 
     def backward(self, loss: torch.Tensor) -> None:
         """Adds the gradient of one micro-batch's loss to that of the master weights."""
-        linear_layers.backward(loss * self.backward_scale)
+        gradient_sums.backward(loss * self.backward_scale)
 
     def clear_gradients(self) -> None:
         for gradient in self._gradients:

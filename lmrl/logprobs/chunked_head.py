@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
+from torch.nn.functional import linear
 
+from lmrl.logprobs.gradient_sums import add_product, gradient_sum
 from lmrl.logprobs.plain import EXCLUDED
 from lmrl.logprobs.types import Distribution, Scores
 from lmrl.models.nucleus import nucleus_floor
-from lmrl.patches.linear_layers import add_product, gradient_sum
-from lmrl.patches.onednn import linear
 
 _CHUNK_ELEMENTS = {"cpu": 2**21, "cuda": 2**27}
 _KEPT_BYTES = 2**27

@@ -1,4 +1,4 @@
-"""The check at start-up that fast paths and patches give the numbers of the plain path.
+"""The check at start-up that the fast paths give the numbers of the plain path.
 
 `comparison` checks the forward pass in float32, before the model is placed. `GradientCheck` checks the forward and
 backward pass of the model as it will train: on its device, in its precision, and perhaps sharded.

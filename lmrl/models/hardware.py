@@ -5,8 +5,8 @@ import os
 import torch
 
 from lmrl.errors import UserError
-from lmrl.patches import allocator, onednn
-from lmrl.patches._switch import Selection
+from lmrl.patches import allocator
+from lmrl.patches._switch import KEEP_FREED_MEMORY, Selection
 
 _USABLE_SHARE = 0.85
 _CONTEXT_BYTES = 1.5e9
@@ -56,6 +56,5 @@ def prepare_process(threads: int | str = "auto", peers: int = 1, patches: Select
     # oneDNN and PyTorch each keep kernels for 1,024 shapes. Few shapes come again, so memory would grow with each step.
     for capacity in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
         os.environ.setdefault(capacity, "128")
-    onednn.set_enabled(onednn.PATCH.is_on(patches))
-    if allocator.KEEP_FREED_MEMORY.is_on(patches) and not torch.cuda.is_available():
+    if KEEP_FREED_MEMORY.is_on(patches) and not torch.cuda.is_available():
         allocator.keep_freed_memory()

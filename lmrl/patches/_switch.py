@@ -24,6 +24,12 @@ class Patch:
         return is_selected and _release_of(self.library) in self.versions
 
 
+SHARED_ROWS = Patch("vllm_shared_rows", "vllm", ("0.32",))
+KEEP_FREED_MEMORY = Patch("keep_freed_memory", "torch", ("2.13",))
+RELEASE_ENGINE_MEMORY = Patch("release_engine_memory", "torch", ("2.13",))
+PATCH_NAMES = [patch.name for patch in (SHARED_ROWS, KEEP_FREED_MEMORY, RELEASE_ENGINE_MEMORY)]
+
+
 @functools.cache
 def _release_of(library: str) -> str:
     return ".".join(importlib.import_module(library).__version__.split(".")[:2])

@@ -1,4 +1,8 @@
-"""Calls to glibc's allocator and to the kernel, for training on a CPU."""
+"""Calls to glibc's allocator and to the kernel, for training on a CPU. They change no number that is computed.
+
+The patch `keep_freed_memory` replaces glibc's policy of returning freed memory at once. `release_engine_memory` stands
+in for vLLM's sleep mode, which a CPU lacks. On other systems, these functions do nothing.
+"""
 
 import ctypes
 import functools
@@ -8,11 +12,6 @@ import platform
 
 import psutil
 import torch
-
-from lmrl.patches._switch import Patch
-
-KEEP_FREED_MEMORY = Patch("keep_freed_memory", "torch", ("2.13",))
-RELEASE_ENGINE_MEMORY = Patch("release_engine_memory", "torch", ("2.13",))
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _MADV_DONTNEED, _MADV_HUGEPAGE, _MADV_NOHUGEPAGE = -1, -4, 4, 14, 15
 

@@ -1,10 +1,12 @@
 """Runs inside each of vLLM's workers, as its `worker_extension_cls`."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 import torch
 
+from lmrl.patches import vllm_cpu
 from lmrl.patches._switch import Selection
 from lmrl.patches.allocator import release_pages
 
@@ -31,10 +33,13 @@ class CheckedReload:
             del model.load_weights
         return [] if taken[-1] is None else sorted(dict(model.named_parameters()).keys() - taken[-1])
 
-    def speed_up_cpu(self: "Worker", patches: Selection = True) -> None:
-        from lmrl.patches.vllm_cpu import speed_up
+    def speed_up_cpu(self: "Worker", patches: Selection = True) -> bool:
+        """Applies the patch of `vllm_cpu.py`, and returns whether it is on."""
+        self.undo_of_patches = ExitStack()
+        return vllm_cpu.speed_up(self.model_runner, patches, self.undo_of_patches)
 
-        speed_up(self.model_runner, patches)
+    def undo_speed_up(self: "Worker") -> None:
+        self.undo_of_patches.close()
 
     def release_weights(self: "Worker") -> None:
         """On a CPU, until the next reload."""

@@ -43,7 +43,7 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
     for line in [*remarks(reward_runner.env), f"Sampling with the {choose_engine(config.engine)} engine."]:
         remark(line)
     out.mkdir(parents=True, exist_ok=True)
-    prepare_process(config.cpu_threads)
+    prepare_process(config.cpu_threads, patches=config.patches)
     device = default_device()
     settings = engine_settings(config, device.type, shares_device=device.type == "cuda")
     sampler = Sampler(settings, [reward_runner], skip_env_errors=config.on_env_error == "skip")

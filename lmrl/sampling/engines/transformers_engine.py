@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,8 @@ from transformers import Cache
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.nucleus import nucleus_floor
 from lmrl.models.source import load_model
-from lmrl.patches.allocator import RELEASE_ENGINE_MEMORY, release_free_memory, release_pages
-from lmrl.patches.onednn import linear
+from lmrl.patches._switch import RELEASE_ENGINE_MEMORY
+from lmrl.patches.allocator import release_free_memory, release_pages
 from lmrl.sampling.engines import kv_cache
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job, WeightsSource, complete_weights
 from lmrl.sampling.engines.drawing import draw
@@ -63,13 +62,7 @@ class TransformersEngine:
         if dialogues and dtype == torch.float32 and self._device.type == "cpu":
             # Which turns are batched together depends on timing. In float64, that leaves no trace in float32.
             self._model.double().set_experts_implementation("eager")
-        for layer in self._model.modules():
-            if type(layer) is torch.nn.Linear:
-                layer.forward = partial(linear, weight=layer.weight, bias=layer.bias)  # type: ignore[method-assign]
         self._is_plain = kv_cache.is_plain(self._model)
-        self._grows = kv_cache.PATCH.is_on(settings.patches)
-        if self._grows and self._is_plain and self._model.config._attn_implementation == "sdpa":
-            self._model.set_attn_implementation(kv_cache.DECODING)
         self._waiting: deque[Job] = deque()
         self._batches: list[_DecodeBatch] = []
         self._kept: dict[tuple[int, int], kv_cache.Past] = {}
@@ -154,11 +147,7 @@ class TransformersEngine:
         known = [past[0][0].shape[2] for past in pasts] or [0] * len(jobs)
         new = [job.prompt_ids[count:] for job, count in zip(jobs, known, strict=True)]
         masks = [self._padded([[1] * count for count in counts]) for counts in (known, map(len, new))]
-        cache = (
-            kv_cache.new_cache(self._model, kv_cache.stacked(pasts) if pasts else [], self._grows)
-            if self._is_plain
-            else None
-        )
+        cache = kv_cache.new_cache(self._model, kv_cache.stacked(pasts) if pasts else []) if self._is_plain else None
         mask = torch.cat(masks, dim=1)
         logits, cache = self._forward(self._padded(new), mask, cache)
         samples = [(place, job, job.first_sample + n) for place, job in enumerate(jobs) for n in range(job.samples)]
@@ -179,9 +168,7 @@ class TransformersEngine:
         mask = torch.cat([pad(each.mask, (width - each.mask.shape[1], 0)) for each in (batch, new)])
         unused = int(mask.any(0).int().argmax())
         past = kv_cache.stacked([kv_cache.past_of(each.cache) for each in (batch, new)])
-        batch.cache = kv_cache.new_cache(
-            self._model, [(k[:, :, unused:], v[:, :, unused:]) for k, v in past], self._grows
-        )
+        batch.cache = kv_cache.new_cache(self._model, [(k[:, :, unused:], v[:, :, unused:]) for k, v in past])
         batch.rows, batch.logits, batch.mask = (
             batch.rows + new.rows,
             torch.cat([batch.logits, new.logits]),

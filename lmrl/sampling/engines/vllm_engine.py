@@ -9,8 +9,10 @@ from transformers.core_model_loading import revert_weight_conversion
 
 from lmrl.errors import RunError, UserError
 from lmrl.models.source import structure_of
-from lmrl.patches.allocator import RELEASE_ENGINE_MEMORY, release_free_memory
+from lmrl.patches._switch import RELEASE_ENGINE_MEMORY, SHARED_ROWS
+from lmrl.patches.allocator import release_free_memory
 from lmrl.patches.vllm_isolation import model_classes_kept, process_state_kept, reclass
+from lmrl.sampling.engines._self_check import PatchCheck
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job, WeightsSource, complete_weights
 from lmrl.sampling.engines.vllm_setup import llm_arguments, set_environment
 from lmrl.sampling.engines.weight_relay import relayed
@@ -45,10 +47,12 @@ class VLLMEngine:
                 self._llm = vllm.LLM(**arguments)
             if subclasses:
                 self._llm.apply_model(partial(reclass, subclasses))
-            if self._on_cpu:
-                self._llm.collective_rpc("speed_up_cpu", args=(settings.patches,))
             if self._releases_memory:
                 self._llm.collective_rpc("release_cache")
+            if self._on_cpu and SHARED_ROWS.is_on(settings.patches):
+                check = PatchCheck(self, max_length, arguments["dtype"])
+                if all(self._llm.collective_rpc("speed_up_cpu")) and not check.passes(SHARED_ROWS):
+                    self._llm.collective_rpc("undo_speed_up")
         except Exception as error:
             cause = f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
             raise UserError(f"vLLM cannot start: {cause} (the engine 'transformers' needs no vLLM).") from error
