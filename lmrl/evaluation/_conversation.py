@@ -17,7 +17,7 @@ from lmrl.storage import _model_card, checkpoints
 from lmrl.storage.export import export
 from lmrl.types import Messages
 
-_DEFAULTS = {"stop": [], "temperature": 0.6, "top_p": 1.0, "max_response_tokens": 1024}
+_DEFAULTS: dict[str, Any] = {"stop": [], "temperature": 0.6, "top_p": 1.0, "max_response_tokens": 1024}
 
 
 class Conversation:
@@ -91,8 +91,9 @@ def _model_and_settings(model: str, scratch: Path, remark: Callable[[str], None]
             raise UserError(f"The run {model} has not saved a model yet.")
     if not folder.is_dir():
         return model, {}
-    stored = next(jsonl.read(folder / _model_card.PROMPTING), None)
-    if stored is None:
+    if (folder / _model_card.PROMPTING).exists():
+        stored = next(jsonl.read(folder / _model_card.PROMPTING), {})
+    else:
         run = _model_card.run_config_around(folder)
         stored = _model_card.prompting(run.get("language_model", {}), run.get("env_runners", {}))
     # A folder may come from anyone, so it cannot ask for its own code to be trusted.

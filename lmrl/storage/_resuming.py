@@ -7,6 +7,9 @@ from typing import Any
 
 from lmrl import _secrets, jsonl
 from lmrl.compat.moved import present_name
+from lmrl.config import yaml_text
+from lmrl.config.base import LMConfig
+from lmrl.config.recipe import Recipe, RunSettings
 from lmrl.errors import UserError, excerpt
 from lmrl.jsonl import Record
 
@@ -60,6 +63,12 @@ def schedule_changes(before: dict[str, Any], now: dict[str, Any], where: object)
             "from the exported model."
         )
     return [{"setting": key, "before": before.get(key), "after": now.get(key)} for key in differing]
+
+
+def changes_between(before: LMConfig, now: LMConfig, where: object) -> list[Record]:
+    """As `schedule_changes`, for two config objects."""
+    documents = [yaml_text.flattened(Recipe("", config, RunSettings()).as_document()) for config in (before, now)]
+    return schedule_changes(documents[0], documents[1], where)
 
 
 def record(folder: Path, changes: list[Record], iteration: int, remark: Callable[[str], None]) -> None:

@@ -56,12 +56,6 @@ def schedule_changes(folder: Path, recipe: Recipe) -> list[jsonl.Record]:
     return _resuming.schedule_changes(before, yaml_text.flattened(recipe.as_document()), folder)
 
 
-def stored_decay_iterations(folder: Path) -> int | None:
-    """Where the learning rate's decay ended in the config that the folder holds, if it holds one."""
-    stored = yaml_text.read(folder / "config.yaml", lambda _: None) if (folder / "config.yaml").exists() else {}
-    return yaml_text.flattened(stored).get("training.decay_iterations")
-
-
 def has_checkpoint(folder: Path) -> bool:
     """Raises if the run had one: starting over would wipe its logs."""
     if checkpoints.listed(folder):

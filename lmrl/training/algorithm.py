@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import ray
@@ -24,14 +24,13 @@ from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
 from lmrl.compat import moved
-from lmrl.config import yaml_text
 from lmrl.config.base import LMConfig
 from lmrl.config.param_space import unknown_keys
 from lmrl.config.recipe import Recipe, RunSettings, without_rows
 from lmrl.config.settings import one_of
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UnsupportedError, UserError
-from lmrl.evaluation.records import record_of, summarise
+from lmrl.evaluation.records import summarise
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.state import MODEL
 from lmrl.patches import ray_private
@@ -41,13 +40,14 @@ from lmrl.storage import _model_card, _resuming, checkpoints, fingerprints, mode
 from lmrl.storage.export import export_buckets
 from lmrl.storage.run_log import RunLog
 from lmrl.training import _model_weights
+from lmrl.training._evaluating import sample_set
 from lmrl.training._supervisor import Supervisor
 from lmrl.training._unsupported import refusing_unsupported_methods
 from lmrl.training.batching import gather
 from lmrl.training.journal import Journal, logger
 from lmrl.training.metrics import LogprobGapMonitor, batch_metrics, fill_rllib_keys, warnings_for
 from lmrl.training.preflight import check_lora_modules, inspect_inputs
-from lmrl.types import Group, Request, Skipped
+from lmrl.types import Group
 
 ray_private.let_mlflow_take_any_metric()
 
@@ -107,28 +107,15 @@ class LMAlgorithm(Algorithm):
         self.log.rewind(self.iteration)
         self._call_back("on_evaluate_start")
         results = {}
+        showing = _progress.Relay(self.folder).reporting if self.config.run_folder else _progress.showing
         with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
                 if name != TRAIN:
-                    records = self._sample_evaluation(name, task.samples)
+                    records = sample_set(task, self.set_sizes[name] or 0, self.runners, self.journal, showing)
                     results[name] = summarise(records)
                     self.log.evaluation(self.runners.version, name, records, results[name])
         self._call_back("on_evaluate_end", evaluation_metrics=results)
         return results
-
-    def _sample_evaluation(self, name: str, samples: int) -> list[dict[str, Any]]:
-        requests = [Request(name, position) for position in range(self.set_sizes[name] or 0)]
-        showing = _progress.Relay(self.folder).reporting if self.config.run_folder else _progress.showing
-        outcomes = []
-        with showing(f"Evaluating {name}", len(requests)) as show_done:
-            for outcome in self.runners.sample(requests, samples):
-                outcomes.append(outcome)
-                show_done(len(outcomes))
-        outcomes.sort(key=lambda outcome: outcome.request.position)
-        for outcome in outcomes:
-            if isinstance(outcome, Skipped):
-                self.journal.skipped(outcome)
-        return [record_of(outcome) for outcome in outcomes]
 
     def step(self) -> dict[str, Any]:
         """One iteration, with any evaluation that is due. `train()` calls this."""
@@ -471,8 +458,8 @@ class LMAlgorithm(Algorithm):
             algorithm_class, stored = snapshots.constructor_in(folder, manifest)
             changes = []
             if config is not None:
-                before, now = (_flat(algorithm_class._as_config(each, logger.warning)) for each in (stored, config))
-                changes = _resuming.schedule_changes(before, now, folder)
+                now = cast(LMAlgorithm, algorithm_class)._as_config(config, logger.warning)
+                changes = _resuming.changes_between(LMConfig.from_state(stored), now, folder)
             algorithm = algorithm_class(config or stored)
             algorithm._restore_from(folder, manifest)
             _resuming.record(algorithm.folder, changes, algorithm.iteration + 1, algorithm.notify)
@@ -522,10 +509,6 @@ class LMAlgorithm(Algorithm):
         fingerprints.check(manifest, self.fingerprints, self.config)
         self.set_state(manifest | {"pieces": checkpoints.read_buckets(folder)})
         self.metrics.set_state(snapshots.metrics_in(folder))
-
-
-def _flat(config: LMConfig) -> dict[str, Any]:
-    return yaml_text.flattened(Recipe("", config, RunSettings()).as_document())
 
 
 # Version 1 checkpoints may look these up.
