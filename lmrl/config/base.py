@@ -269,6 +269,10 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         """The learners on their own, with no runners. They need neither `env` nor `spaces`."""
         return super().build_learner_group(spaces=spaces or _text_spaces(), **options)
 
+    def get_multi_agent_setup(self, *, spaces: dict | None = None, **options: object) -> tuple:
+        """RLlib's description of the one policy, whose observations and actions are text."""
+        return super().get_multi_agent_setup(spaces=spaces or _text_spaces(), **options)
+
     @property
     def total_train_batch_size(self) -> int:
         """The responses in one batch."""

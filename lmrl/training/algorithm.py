@@ -271,8 +271,9 @@ class LMAlgorithm(Algorithm):
         config = placement.placed(config, under_tune)
         self._gpu_holder = None if under_tune else placement.hold_own_gpu(config)
         self._pairs = None if under_tune else placement.reserve_pairs(config)
+        loading = contextlib.nullcontext() if under_tune else _progress.showing("Loading the model")
         try:
-            with ray_private.actors_in(self._pairs) if self._pairs else contextlib.nullcontext():
+            with loading, ray_private.actors_in(self._pairs) if self._pairs else contextlib.nullcontext():
                 super().__init__(config, **kwargs)
         except BaseException:
             self._release_devices()

@@ -74,8 +74,8 @@ def test_an_old_run_with_a_literal_resumes_with_another_key_and_reports_none(cli
     run_folder.check(tmp_path / "a", recipe, resume=True, overwrite=False)
     cli("report", "a", "b", "--out", "report.html")
     assert KEY[-10:] not in (tmp_path / "report.html").read_text()
-    error = cli("train", path, "training.lr=1", "--out", "a", "--resume", status=2).err
-    assert "training.lr was" in error and "sk-" not in error
+    error = cli("train", path, "training.grad_clip=2", "--out", "a", "--resume", status=2).err
+    assert "training.grad_clip was" in error and "sk-" not in error
 
 
 @pytest.mark.slow

@@ -46,7 +46,9 @@ def test_the_page_works_offline_and_shows_model_output_as_text(report):
         page.on("console", lambda message: trouble.append(message.text))
         page.on("request", lambda request: request.url.startswith(("file:", "data:")) or trouble.append(request.url))
         page.goto(report.as_uri())
-        assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length") == 10
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length") == 13
+        assert {"Learning rate", "env/characters"} <= set(page.locator("figcaption").all_text_contents())
+        assert "max_response_tokens\t12" in page.inner_text(".settings")
         assert "OPO (2 seeds): held_out, iteration 4" in page.inner_text("body")
         assert page.inner_text("#count") == "32 of 32 groups" and page.locator(".group").count() == 20
         page.click("#more")

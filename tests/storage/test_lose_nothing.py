@@ -53,8 +53,10 @@ def test_export_replaces_only_the_model_and_never_renames_the_folder(run, cli, t
         (tmp_path / "out" / name).write_bytes(content)
     inode = (tmp_path / "out").stat().st_ino  # A mount point cannot be renamed.
     cli("export", run, "--out", "out", "--overwrite")
-    assert contents(tmp_path / "out") == contents(run / "model") | mine and (tmp_path / "out").stat().st_ino == inode
     before = contents(tmp_path / "out")
+    assert before == contents(run / "model") | mine | {".lmrl_files.json": before[".lmrl_files.json"]}
+    assert tmp_path / "out/README.md" not in model_folder.files_of_model(tmp_path / "out")
+    assert (tmp_path / "out").stat().st_ino == inode
     with pytest.raises(RunError, match="intact"), model_folder.replacing_model(tmp_path / "out") as scratch:
         (scratch / "config.json").write_text("half")
         raise OSError(28, "No space left on device")
