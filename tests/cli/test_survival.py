@@ -151,7 +151,8 @@ def test_an_error_of_the_users_in_a_remote_runner_exits_2_without_a_restart(tmp_
     (tmp_path / "fragile.py").write_text(code)
     recipe = write_recipe(tmp_path, model, "fragile:Env", env_runners={"num_env_runners": 1})
     output = finish(start(tmp_path, "train", recipe, "--out", "run"), status=2)
-    assert "backwards" in output and "ZeroDivisionError" in output and len(output.splitlines()) == 2, output
+    assert "backwards" in output and "ZeroDivisionError" in output and "Restarting" not in output, output
+    assert 'fragile.py", line 3, in reward' in output and output.count('  File "') == 1, output
 
 
 @pytest.mark.parametrize(("error", "status"), [("lmrl.UserError", 2), ("OSError", 1)])
@@ -167,4 +168,5 @@ class Learner(OPOLearner):
     (tmp_path / "fragile.py").write_text(code)
     settings = {"learners": {"learner_class": "fragile:Learner"}, "run": {"max_failures": 0}}
     output = finish(start(tmp_path, "train", write_recipe(tmp_path, model, **settings), "--out", "run"), status)
-    assert "No room: at all." in output.splitlines()[-1] and "ActorDiedError" not in output, output
+    assert "No room: at all." in output.splitlines()[-2] and "ActorDiedError" not in output, output
+    assert 'fragile.py", line 7, in build' in (tmp_path / "run/error.txt").read_text()
