@@ -71,6 +71,7 @@ class Relay:
         self._file = folder / ".progress.json"
         self._display = contextlib.ExitStack()
         self._what: str | None = None
+        self.has_reported = False
         self._update: Update = lambda done: None
 
     @contextlib.contextmanager
@@ -91,6 +92,7 @@ class Relay:
         """Shows what the trial reports. While it reports nothing, `otherwise` is shown."""
         try:
             what, total, done = json.loads(self._file.read_text())
+            self.has_reported = True
         except OSError:
             what, total, done = otherwise, None, 0
         except ValueError:  # It is being written.

@@ -14,7 +14,7 @@ from lmrl.audit.lazy import COMMON_GOLD, IN_OPERATORS, LAZY, MARKINGS, NOT_ANSWE
 from lmrl.concurrency import background
 from lmrl.env_api.factory import problem_set
 from lmrl.env_api.info import failures_in
-from lmrl.errors import UserError
+from lmrl.errors import UserError, notes_of
 from lmrl.jsonl import Record
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.types import Response
@@ -43,13 +43,18 @@ class _Auditor:
         self._reward_runner = reward_runner
         self.failures: Counter[str] = Counter()
         self.problems: list[_Posed] = []
+        self.first_failure: EnvFailure | None = None
         for position in range(min(count, len(problem_set(reward_runner.env) or range(count)))):
             try:
                 prompt, _ = reward_runner.pose(position)
             except EnvFailure as failure:
-                self.failures[str(failure)] += 1
+                self._count(failure)
                 continue
             self.problems.append(_Posed(position, prompt, reward_runner.posed_gold(), reward_runner.posed_a_dialogue))
+
+    def _count(self, failure: EnvFailure) -> None:
+        self.failures[str(failure)] += 1
+        self.first_failure = self.first_failure or failure
 
     def attempt(
         self, respond: Callable[[_Posed], str], marking: str, problems: Sequence[_Posed] = ()
@@ -77,7 +82,7 @@ class _Auditor:
             try:
                 reward, info = finish()
             except EnvFailure as failure:
-                self.failures[str(failure)] += 1
+                self._count(failure)
                 continue
             if failures := failures_in(info):
                 self.failures[f"A {failures[0]} on problem {problem.position}."] += 1
@@ -127,7 +132,10 @@ def audit(reward_runner: RewardRunner, count: int = DEFAULT_PROBLEMS) -> Record:
         attempts[COMMON_GOLD] = auditor.best(lambda problem: common, markings)
     attempts = {name: of_name for name, of_name in attempts.items() if of_name}
     if not attempts:
-        raise UserError(f"The environment rewarded no response. {next(iter(auditor.failures), '')}")
+        error = UserError(f"The reward failed on every response that was tried. {next(iter(auditor.failures), '')}")
+        if auditor.first_failure:
+            error.add_note(notes_of(auditor.first_failure))
+        raise error
     rewards = {name: _mean(of_name) for name, of_name in attempts.items()}
     low = min(0.0, *rewards.values())
     span = (gold_reward if gold_reward is not None and gold_reward > low else 1.0) - low

@@ -31,7 +31,9 @@ def reported_in(folder: Path) -> Iterator[None]:
             file.write_text(text, encoding="utf-8", errors="backslashreplace")
             error.add_note(f"The full error is in {file}.")
         if saved := checkpoints.listed(folder):
-            error.add_note(f"Training is saved in {saved[-1].name}. Once the cause is mended, go on with --resume.")
+            error.add_note(
+                f"Training is saved in {saved[-1].name}. Mend the cause, and run the same command with --resume."
+            )
         raise
 
 

@@ -72,6 +72,8 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
     show(f"Model: {folder / 'model'}")
     if best := _best_model.kept_in(folder):
         show(f"Best model: {folder / 'best'} (iteration {best['iteration']}, {best['metric']} {best['value']:.4g})")
+        if best["iteration"] == 0:
+            remark("That is the model that the run started from: no later evaluation was better.")
     return 0
 
 

@@ -48,7 +48,8 @@ class Progress(tune.Callback):
     def on_step_end(self, iteration: int, trials: list[Any], **_: object) -> None:
         """Tune calls this several times a second."""
         if self._relay:
-            self._relay.poll(otherwise=None if self.iteration else "Loading the model and sampling the first batch")
+            starting = "First iteration" if self._relay.has_reported else "Loading the model and starting"
+            self._relay.poll(otherwise=None if self.iteration else starting)
 
     def close(self) -> None:
         """Takes any progress bar off the terminal."""
@@ -90,7 +91,10 @@ def _sample_of(rollouts: list[jsonl.Record]) -> str:
     groups = [sorted(rows, key=lambda row: row["reward"]) for _, rows in groupby(rollouts, lambda row: row["group"])]
     group = max(groups, key=lambda rows: rows[-1]["reward"] - rows[0]["reward"])
     parts = [_quoted("Prompt", group[0]["prompt"])]
-    for title, row in (("Best response", group[-1]), ("Worst response", group[0])):
+    shown = {"Best response": group[-1], "Worst response": group[0]}
+    if group[-1]["reward"] == group[0]["reward"]:
+        shown = {f"Best and worst response, since all {len(group)} earned the same": group[0]}
+    for title, row in shown.items():
         parts.append(_quoted(f"{title} (reward {row['reward']:.3g}{', cut off' * row['truncated']})", row["response"]))
     return "\n".join(parts)
 

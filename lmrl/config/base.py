@@ -110,6 +110,7 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         sections = self.sections()
         builder = getattr(AlgorithmConfig, section, None)
         inherited = inspect.signature(builder).parameters if builder else {}
+        unknown = []
         for key, value in settings.items():
             if value is NotProvided:
                 continue
@@ -120,7 +121,9 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
             elif builder and key in inherited:
                 builder(self, **{key: value})  # `validate` refuses it if lmrl would ignore it.
             else:
-                raise UserError(f"{section} has no setting {key!r}. {hint_for(key, sections[section], type(self))}")
+                unknown.append(f"{section} has no setting {key!r}. {hint_for(key, sections[section], type(self))}")
+        if unknown:
+            raise UserError("\n".join(unknown))
         return self
 
     def _from_variable(self, attribute: str | None, reference: str) -> object:

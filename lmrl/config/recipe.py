@@ -146,14 +146,25 @@ def apply_overrides(config: "LMConfig", overrides: Sequence[str]) -> None:
 
 
 def _apply(config: "LMConfig", document: dict[str, Any]) -> None:
+    """Reports the faults of all sections together, since each try takes the user a while."""
+    faults = []
     for section, settings in document.items():
-        if section not in config.sections():
-            raise UserError(f"There is no section {section!r}. {_section_hint(config, str(section), settings)}")
-        (MAPPING | NULL).check(section, settings)
         try:
-            getattr(config, section)(**{str(key): value for key, value in (settings or {}).items()})
-        except (TypeError, ValueError, AssertionError) as error:  # RLlib's builders raise these for its own settings.
-            raise error if isinstance(error, UserError) else UserError(f"{section}: {error}") from None
+            _apply_section(config, section, settings)
+        except UserError as fault:
+            faults.append(fault)
+    if faults:
+        raise faults[0] if len(faults) == 1 else UserError("\n".join(map(str, faults)))
+
+
+def _apply_section(config: "LMConfig", section: str, settings: dict[str, Any] | None) -> None:
+    if section not in config.sections():
+        raise UserError(f"There is no section {section!r}. {_section_hint(config, str(section), settings)}")
+    (MAPPING | NULL).check(section, settings)
+    try:
+        getattr(config, section)(**{str(key): value for key, value in (settings or {}).items()})
+    except (TypeError, ValueError, AssertionError) as error:  # RLlib's builders raise these for its own settings.
+        raise error if isinstance(error, UserError) else UserError(f"{section}: {error}") from None
 
 
 def _section_hint(config: "LMConfig", section: str, settings: object) -> str:

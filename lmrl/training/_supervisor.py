@@ -46,6 +46,18 @@ class Supervisor:
             _best_model.keep_if_best(criterion, algorithm.folder, iteration, self._export, algorithm.notify)
         return metrics
 
+    def repeat_failed_evaluation(self) -> None:
+        """After resuming, makes up for the evaluation in which the run had failed."""
+        algorithm = self._algorithm
+        is_first_step = self._health is None
+        if not is_first_step or not algorithm.config.eval_sets:
+            return
+        rows = list(jsonl.read(algorithm.folder / "metrics.jsonl"))
+        if rows and rows[-1].get("evaluation_failed"):
+            file = algorithm.folder / "evaluation.jsonl"  # Some sets may have finished before the failure.
+            jsonl.replace(file, [row for row in jsonl.read(file) if row["iteration"] < algorithm.iteration])
+            self.evaluated(algorithm.evaluate())
+
     def _export(self, out: Path, extra_files: dict[str, str]) -> None:
         self._algorithm._export(out, self._algorithm.config.export_precision, False, extra_files)
 
@@ -75,8 +87,9 @@ class Supervisor:
         algorithm, row = self._algorithm, self._algorithm.journal.row
         if self._counters() == counters:
             algorithm.position = position  # The failed batch is drawn again after resuming.
-        elif row["iteration"] > algorithm.iteration and "grad_norm" in row:
-            algorithm.log.metrics(algorithm.journal.finish())  # The update is whole, and only its evaluation failed.
+        elif row.get("iteration", 0) > algorithm.iteration and "grad_norm" in row:
+            # The update is whole, and only its evaluation failed.
+            algorithm.log.metrics(algorithm.journal.finish() | {"evaluation_failed": 1})
             ray_private.set_iteration(algorithm, row["iteration"])
         else:
             return  # The weights are those of no whole iteration.

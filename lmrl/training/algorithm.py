@@ -121,6 +121,7 @@ class LMAlgorithm(Algorithm):
         """One iteration, with any evaluation that is due. `train()` calls this."""
         self.log.rewind(self.iteration)
         with self._supervisor.saving_on_failure():
+            self._supervisor.repeat_failed_evaluation()
             initial_evaluation = {}
             if self.iteration == 0 and self.config.eval_at_start:
                 initial_evaluation = self._supervisor.evaluated(self.evaluate())

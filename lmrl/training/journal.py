@@ -66,6 +66,12 @@ class Journal:
                     score = f"mean reward {figures['reward_mean']:.3f}"
                 else:
                     score = f"pass@1 {figures['pass@1']:.1%}"
+                if figures["pass@1"] == 0 and figures["reward_mean"] > 0:
+                    self.notify(
+                        f"On {name}, responses earn some reward, but none counts as right, which takes a reward of 1 "
+                        f"or `correct` in its info. For partial credit, watch eval/{name}/reward_mean, also in "
+                        "run.keep_best."
+                    )
                 self.notify(f"{name} after {iterations} iterations: {score} ({counts})")
         if evaluation:
             self.latest_evaluation |= _flat(evaluation)

@@ -14,7 +14,7 @@ USER_CODE = """
 import pathlib
 import lmrl
 
-SCORES = {1: 0.2, 2: 0.7, 3: 0.5, 4: 0.6, 5: 0.7, 6: 0.1, 7: 0.9}
+SCORES = {1: 0.2, 2: 0.7, 3: 0.5, 4: 0.6, 5: 0.7, 6: 0.1}
 
 
 class Scripted(lmrl.TextEnv):
@@ -48,19 +48,19 @@ def test_failures_lose_nothing_and_the_best_model_survives_them(model, tmp_path,
     assert "saved in checkpoint_000004" in finish(start(tmp_path, *command), status=2)
 
     (tmp_path / "bug-in-evaluation-4").unlink()
-    (tmp_path / "scripted.py").write_text(USER_CODE.replace("7: 0.9", "7: 0.3"))
     output = finish(start(tmp_path, *command, "training.lr=1e-3"))
     assert "training.lr changes from 0.003 to 0.001, from iteration 5 on" in output
-    assert "Stopping at iteration 7" in output and not (folder / "error.txt").exists()
-    assert [row["lr"] for row in jsonl.read(folder / "metrics.jsonl")] == pytest.approx([3e-3] * 4 + [1e-3] * 3)
+    assert "Stopping at iteration 6" in output and not (folder / "error.txt").exists()
+    assert [row["lr"] for row in jsonl.read(folder / "metrics.jsonl")] == pytest.approx([3e-3] * 4 + [1e-3] * 2)
     assert [row["iteration"] for row in jsonl.read(folder / "changes.jsonl")] == [5]
+    assert [row["iteration"] for row in jsonl.read(folder / "evaluation.jsonl")] == [1, 2, 3, 4, 5, 6]
     cli("export", folder / "checkpoint_000002", "--out", "second")
     best, second = (
         safetensors.torch.load_file(tmp_path / name / "model.safetensors") for name in ("run/best", "second")
     )
     torch.testing.assert_close(best, second, atol=0, rtol=0)
     assert "reward_mean | 0.7 |" in (folder / "best/README.md").read_text()
-    assert "Stopping at iteration 7" in cli(*command, "training.lr=1e-3").err
+    assert "Stopping at iteration 6" in cli(*command, "training.lr=1e-3").err
 
 
 @pytest.mark.parametrize(

@@ -41,3 +41,8 @@ def test_every_hint_names_a_real_setting():
     for name in set(OUR_NAME.values()) - {"algorithm"}:
         section, key, *_ = name.split(".")
         assert key in sections[section], name
+
+
+def test_all_unknown_settings_are_named_at_once():
+    with pytest.raises(UserError, match=r"(?s)group_size.*max_response_tokens.*training\.lr"):
+        load_recipe("demo", ["env_runners.num_generations=2", "env_runners.max_tokens=2", "training.learning_rate=1"])
