@@ -32,7 +32,7 @@ def reported_in(folder: Path) -> Iterator[None]:
             error.add_note(f"The full error is in {file}.")
         if saved := checkpoints.listed(folder):
             error.add_note(
-                f"Training is saved in {saved[-1].name}. Mend the cause, and run the same command with --resume."
+                f"Training is saved in {saved[-1].name}. Mend the cause, and run again with --resume."
             )
         raise
 

@@ -76,7 +76,7 @@ def test_rllibs_other_builders_are_refused_with_an_alternative(change, alternati
 def is_removed_from_rllib(name, member):
     """RLlib itself raises for these, and names what has replaced them."""
     if isinstance(member, property):
-        return "deprecation" in member.fget.__module__
+        return "deprecation" in member.fget.__code__.co_filename
     return name in ("rollouts", "exploration", "get_marl_module_spec")
 
 

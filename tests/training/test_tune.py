@@ -8,6 +8,7 @@ from pathlib import Path
 import gymnasium
 import pyarrow.fs
 import pytest
+import ray
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler, PopulationBasedTraining
 from ray.tune.search.optuna import OptunaSearch
@@ -54,6 +55,8 @@ def test_asha_on_a_metric_that_is_not_measured_every_iteration(model, cluster, t
 @pytest.mark.slow
 def test_pbt_with_few_checkpoints_kept_and_a_batch_that_changes(model, cluster, tmp_path):
     config = tiny.config(model).training(lr=tune.grid_search([0.0, 5e-3]))
+    # One at a time: if Tune replaces a trial that is still saving, it ends that trial at its next save.
+    config.resources(num_cpus_for_main_process=ray.cluster_resources()["CPU"])
     mutate = {"hyperparam_mutations": {"prompts_per_batch": [6]}, "resample_probability": 1.0}
     scheduler = PopulationBasedTraining("training_iteration", perturbation_interval=6, synch=True, **mutate)
     saving = tune.CheckpointConfig(checkpoint_frequency=2, num_to_keep=1)
