@@ -31,9 +31,7 @@ def reported_in(folder: Path) -> Iterator[None]:
             file.write_text(text, encoding="utf-8", errors="backslashreplace")
             error.add_note(f"The full error is in {file}.")
         if saved := checkpoints.listed(folder):
-            error.add_note(
-                f"Training is saved in {saved[-1].name}. Mend the cause, and run again with --resume."
-            )
+            error.add_note(f"Training is saved in {saved[-1].name}. Mend the cause, and run again with --resume.")
         raise
 
 
