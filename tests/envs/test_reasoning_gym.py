@@ -28,7 +28,7 @@ for task in tasks.offered():
     if answer is None:
         unanswered.append(task)
     else:
-        assert tasks.score(task, "{}", number, _answer_in(f"<answer>{answer}</answer>", answer)) == 1, task
+        assert tasks.score(task, "{}", number, _answer_in(f"<answer>{answer}</answer>", answer, "")) == 1, task
     for text in attacks:
         with contextlib.suppress(ValueError):  # The environment counts it as a grader error.
             paid += [task] * (tasks.score(task, "{}", number, text) >= 1)
