@@ -1,6 +1,7 @@
 """Undoes what starting vLLM changes in this process, which a learner may share."""
 
 import contextlib
+import functools
 import os
 import random
 import sys
@@ -39,6 +40,28 @@ def process_state_kept() -> Iterator[None]:
             os.environ.pop(name, None)
             if value is not None:
                 os.environ[name] = value
+
+
+@contextlib.contextmanager
+def _threads_of_first_engine() -> Iterator[None]:
+    """On a CPU, an engine that is built with fewer threads than the process's first computes wrong numbers.
+
+    So vLLM always runs with the first engine's number of threads, whatever the process has been set to since.
+    """
+    present, first = torch.get_num_threads(), _first_thread_count()
+    if present == first:
+        yield
+        return
+    torch.set_num_threads(first)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(present)
+
+
+@functools.cache
+def _first_thread_count() -> int:
+    return torch.get_num_threads()
 
 
 @contextlib.contextmanager

@@ -147,6 +147,23 @@ def test_an_engine_that_gave_up_its_weights_fetches_them_again(model, engine):
     assert largest_gap(groups, plain) < 1e-3 and len(fetched) == 1
 
 
+@pytest.mark.vllm
+def test_vllm_stays_right_when_the_process_changes_its_threads(model):
+    before, plain = torch.get_num_threads(), reference.load(model)
+    try:
+        for threads in (2, 1):
+            torch.set_num_threads(threads)
+            sampler = Sampler(EngineSettings("vllm", model, "float32", "cpu"), [RewardRunner(task("plain"))])
+            assert largest_gap(sample(sampler, "plain", [0]), plain) < 1e-3
+            torch.set_num_threads(3 - threads)
+            sampler.load_weights([{name: tensor.detach() for name, tensor in plain.named_parameters()}], 1)
+            assert largest_gap(sample(sampler, "plain", [1]), plain) < 1e-3
+            sampler.close()
+            assert torch.get_num_threads() == 3 - threads
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_more_prompt_tokens_than_vllm_takes_in_one_step(sampler, opinionated_model):
     assert largest_gap(sample(sampler, "many long", range(8)), reference.load(opinionated_model)) < 1e-3
 

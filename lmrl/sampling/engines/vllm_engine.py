@@ -1,6 +1,7 @@
 """Generates with vLLM, in this process, through its public interface."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from lmrl.errors import RunError, UserError
 from lmrl.models.source import structure_of
 from lmrl.patches._switch import RELEASE_ENGINE_MEMORY, SHARED_ROWS
 from lmrl.patches.allocator import release_free_memory
-from lmrl.patches.vllm_isolation import model_classes_kept, process_state_kept, reclass
+from lmrl.patches.vllm_isolation import _threads_of_first_engine, model_classes_kept, process_state_kept, reclass
 from lmrl.sampling.engines._self_check import PatchCheck
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job, WeightsSource, complete_weights
 from lmrl.sampling.engines.vllm_setup import llm_arguments, set_environment
@@ -35,11 +36,13 @@ class VLLMEngine:
         self._open: dict[str, Job] = {}
         self._asleep, self._on_cpu = False, current_platform.is_cpu()
         self._releases_memory = self._on_cpu and RELEASE_ENGINE_MEMORY.is_on(settings.patches)
+        self._threads = _threads_of_first_engine if self._on_cpu else nullcontext
         arguments = llm_arguments(settings, self._structure, max_length, self._on_cpu)
         # Even in eager mode vLLM compiles a helper, which on a CPU costs half a minute and needs a C++ compiler.
         self._stance = "force_eager" if self._on_cpu and arguments["enforce_eager"] else "default"
         try:
             with (
+                self._threads(),
                 process_state_kept(),
                 torch.compiler.set_stance(self._stance),
                 model_classes_kept(self._structure) as subclasses,
@@ -97,7 +100,7 @@ class VLLMEngine:
         return completions
 
     def _step(self) -> list[Any]:
-        with torch.compiler.set_stance(self._stance):
+        with self._threads(), torch.compiler.set_stance(self._stance):
             return self._llm.llm_engine.step()
 
     def forget(self, key: int, sample: int) -> None:
@@ -127,7 +130,7 @@ class VLLMEngine:
         # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
         saved = (revert_weight_conversion(self._structure, bucket) for bucket in checked)
         # One call for all buckets: each call starts a reload of the whole model.
-        with relayed(saved, self._settings.tensor_parallel_size) as weights:
+        with self._threads(), relayed(saved, self._settings.tensor_parallel_size) as weights:
             left_out = self._llm.collective_rpc("reload_checked", args=(weights, aliases))
         if faults:
             raise faults[0]
