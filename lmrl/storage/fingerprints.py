@@ -37,10 +37,11 @@ def of_model(path: Source) -> str:
     if commit := hub_commit(path):
         return commit
     source, folder, digest = ModelSource.of(path), Path(loadable(path)), hashlib.sha256()
+    pickled = "pytorch_model*.bin"
     if _adapters.is_adapter(source.path):  # The merged weights would depend on this machine's rounding.
-        folder = Path(source.path)
+        folder, pickled = Path(source.path), "adapter_model.bin"
         digest.update(of_model(_adapters.base_of(source)).encode())
-    for weights in sorted([*folder.glob("*.safetensors"), *folder.glob("*_model*.bin")]):
+    for weights in sorted([*folder.glob("*.safetensors"), *folder.glob(pickled)]):
         size = weights.stat().st_size
         with weights.open("rb") as file:
             for start in range(0, size, max(_BLOCK_BYTES, size // _BLOCKS)):

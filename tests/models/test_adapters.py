@@ -1,6 +1,7 @@
 """A peft adapter folder works wherever a model does."""
 
 import json
+import shutil
 
 import peft
 import pytest
@@ -10,6 +11,7 @@ import transformers
 
 from lmrl import UserError, jsonl
 from lmrl.models.source import load_model
+from lmrl.storage import fingerprints
 from tests import tiny
 
 IDS = torch.tensor([[0, 7, 9, 11, 30]])
@@ -89,3 +91,9 @@ def test_an_adapter_that_does_not_fit_is_refused(model, tmp_path):
     (tmp_path / "adapter/adapter_config.json").write_text('{"base_model_name_or_path": "/home/someone/base"}')
     with pytest.raises(UserError, match="is not at /home/someone/base"):
         load_model(adapter, torch.float32)
+
+
+def test_other_weight_files_in_a_models_folder_leave_its_fingerprint_as_it_is(model, tmp_path):
+    copy = shutil.copytree(model, tmp_path / "copy")
+    (copy / "openvino_model.bin").write_bytes(b"other")
+    assert fingerprints.of_model(str(copy)) == fingerprints.of_model(model)
