@@ -38,7 +38,7 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
     config, iterations = recipe.config, recipe.run.iterations
     run_folder.check(folder, recipe, resume, overwrite)
     _check_decay(recipe)
-    _best_model.criterion_of(recipe.run, config)
+    stopper = _Stopper(recipe, folder, Progress(iterations, show, remark, folder, recipe.run.show_every), remark)
     make_loggers(recipe.run.loggers, folder)
     if not (resume and checkpoints.listed(folder)):  # A run that has begun can no longer change them.
         check_lora_modules(config)
@@ -57,7 +57,6 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
         if saved:
             _resuming.record(folder, run_folder.schedule_changes(folder, recipe), saved + 1, remark)
         run_folder.write_config(folder, recipe)
-        stopper = _Stopper(recipe, folder, Progress(iterations, show, remark, folder, recipe.run.show_every), remark)
         if saved < iterations and not stopper.is_out_of_patience(saved):
             engine = choose_engine(config.engine)
             remark(f"{recipe.algorithm}, iterations {saved + 1} to {iterations}, sampling with the {engine} engine.")

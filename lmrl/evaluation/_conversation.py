@@ -1,6 +1,7 @@
 """A conversation with a model, which is prompted and sampled as it was in training."""
 
 import contextlib
+import json
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -83,7 +84,8 @@ def _model_and_settings(model: str, scratch: Path, remark: Callable[[str], None]
     if checkpoints.listed(folder) or (folder / checkpoints.MANIFEST).exists():
         used = export(folder, scratch, remark=remark)
         stored = next(jsonl.read(scratch / _model_card.PROMPTING))
-        trusted = checkpoints.verified(used)["language_model"].get("trust_remote_code", False)
+        manifest = json.loads((used / checkpoints.MANIFEST).read_bytes())  # `export` has verified it.
+        trusted = manifest["language_model"].get("trust_remote_code", False)
         return str(scratch), stored | {"trust_remote_code": trusted}
     if (folder / "config.yaml").exists() and not (folder / "config.json").exists():
         folder = folder / "model"

@@ -1,5 +1,6 @@
 """Reads a peft adapter folder, and merges it into its base, once, as a model folder in the cache."""
 
+import hashlib
 import json
 import os
 import warnings
@@ -12,7 +13,8 @@ import transformers
 from transformers import PreTrainedModel
 
 from lmrl.errors import UserError, first_line
-from lmrl.models._cache import cached_folder, digest_of
+from lmrl.models import _companions
+from lmrl.models._cache import cached_folder
 from lmrl.types import ModelSource
 
 CONFIG = "adapter_config.json"
@@ -85,20 +87,11 @@ def merged(
         location = adapter.path if own_tokenizer else loadable(base)
         transformers.AutoTokenizer.from_pretrained(location, **source.hub_arguments).save_pretrained(folder)
         if getattr(model.config, "vision_config", None):  # vLLM reads the image settings of such a model.
-            _copy_processor_files(loadable(base), base.revision, folder)
+            _companions.copy_files(_companions.PROCESSOR_FILES, loadable(base), base.revision, folder)
 
     stamps = [_stamps(adapter.path), _stamps(loadable(base)), base.revision]
-    return cached_folder(f"adapter-{digest_of(stamps)}", write)
-
-
-def _copy_processor_files(model: str, revision: str | None, folder: Path) -> None:
-    for name in ("processor_config.json", "preprocessor_config.json", "video_preprocessor_config.json"):
-        try:
-            found = transformers.utils.cached_file(model, name, revision=revision)
-        except OSError:
-            continue
-        if found:
-            (folder / name).write_bytes(Path(found).read_bytes())
+    digest = hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]
+    return cached_folder(f"adapter-{digest}", write)
 
 
 def _stamps(model: str) -> list[Any]:

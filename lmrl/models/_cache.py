@@ -1,6 +1,5 @@
 """The folder in which converted and merged models are kept: `lmrl` in the user's cache. It is safe to delete."""
 
-import hashlib
 import os
 import shutil
 from collections.abc import Callable
@@ -21,7 +20,3 @@ def cached_folder(name: str, write: Callable[[Path], None]) -> Path:
             write(partial)
             partial.rename(folder)
     return folder
-
-
-def digest_of(value: object) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]

@@ -30,6 +30,7 @@ import safetensors.torch
 import transformers
 
 from lmrl.errors import RunError, UserError
+from lmrl.models import _companions
 from lmrl.models.source import has_tower, loadable, model_config
 from lmrl.models.tokenizer import load_tokenizer
 from lmrl.types import ModelSource, WeightBucket
@@ -38,7 +39,6 @@ FORMAT_VERSION = 1
 MANIFEST = "lmrl_checkpoint.json"
 BASE = "base"
 """The model's config and tokenizer."""
-_COMPANIONS = ["generation_config.json", *(f"{kind}processor_config.json" for kind in ("", "pre", "video_pre"))]
 _TENSOR_FILES = "state-*.safetensors"
 _NAME = re.compile(r"checkpoint_(\d+)")
 
@@ -161,10 +161,8 @@ def _write_base(source: ModelSource, folder: Path) -> None:
     location = loadable(source)
     if not os.path.isdir(location):
         location = os.path.dirname(transformers.utils.cached_file(location, "config.json", revision=source.revision))
-    for name in _COMPANIONS if has_tower(model_config(source)) else _COMPANIONS[:1]:
-        with contextlib.suppress(OSError):
-            found = transformers.utils.cached_file(loadable(source), name, revision=source.revision)
-            shutil.copyfile(found, folder / name)
+    processor_files = _companions.PROCESSOR_FILES if has_tower(model_config(source)) else []
+    _companions.copy_files(["generation_config.json", *processor_files], loadable(source), source.revision, folder)
     for code in Path(location).glob("*.py") if source.trust_remote_code else ():
         shutil.copyfile(code, folder / code.name)
 

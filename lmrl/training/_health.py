@@ -16,7 +16,7 @@ _NEARLY_ALL = 0.9
 _TIME_TO_IMPROVE = 8
 """The iterations that a run is given to learn to stop, if only some more than half of its responses are cut off."""
 _COLLAPSED_ENTROPY = 0.1
-"""As a fraction of the entropy in the first iterations."""
+"""As a fraction of the entropy in the first iteration."""
 _IDENTICAL_GROUPS = 0.75
 _FREQUENT_TIMEOUTS = 0.1
 
