@@ -38,6 +38,7 @@ def run(tmp_path, build, cli):
     algorithm.train()
     algorithm.save_to_path(saved := tmp_path / "run" / checkpoints.name_for(1))
     run_folder.note_checkpoint(saved, None)
+    algorithm.log.close()  # Until then, a thread may still be writing TensorBoard events.
     cli(*RESUME)
     return tmp_path / "run"
 
