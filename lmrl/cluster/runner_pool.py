@@ -37,11 +37,13 @@ class LocalRunner:
     def __init__(self, runner: LMEnvRunner, learners: LearnerPool) -> None:
         self._runner, self._learners = runner, learners
         if sampler := getattr(runner, "sampler", None):
-            # On a CPU the engine drops its weights while it sleeps. If no new ones come, it fetches them here.
+            # The engine may drop its weights while it sleeps. If no new ones come, it fetches them here.
             sampler.engine.weights_source = learners.engine_buckets
         self.version = self.restarts = 0
+        self.asleep = False
 
     def sample(self, requests: Sequence[Request], samples: int) -> Iterator[Group | Skipped]:
+        self.asleep = False
         # All at once, so that what is batched together never depends on timing.
         while outcomes := self._runner.sample(requests=requests, version=self.version):
             requests = ()
@@ -50,9 +52,14 @@ class LocalRunner:
     def call(self, method: str, *arguments: object) -> list[Any]:
         return [getattr(self._runner, method)(*arguments)]
 
+    def sleep(self) -> None:
+        """Lets the engine give up its memory to the learner."""
+        self.call("sleep")
+        self.asleep = True
+
     def send_weights(self, version: int) -> None:
         """Loads the learner's present weights into the engine, as this version."""
-        self.version = version
+        self.version, self.asleep = version, False
         self._runner.load_weights(self._learners.engine_buckets(), version)
 
 
@@ -69,11 +76,15 @@ class RemoteRunners:
         """Runners that Ray is restarting, each with the call that tells when it is back."""
         self._failed_pings: Counter[int] = Counter()
         self.version = self.restarts = 0
+        self.asleep = False
         if len(self.call("check_started")) < len(self._actors):
             raise RunError("An env runner died while starting; it may have run out of memory.")
 
     def sample(self, requests: Sequence[Request], samples: int) -> Iterator[Group | Skipped]:
         """A runner gets as many groups as it can generate at once, and more as its responses end."""
+        if self.asleep and self._config.engine_shares_device:  # The engines have discarded their weights.
+            self.send_weights(self.version)
+        self.asleep = False
         waiting = deque(requests)
         given: dict[int, list[Request]] = {number: [] for number in self._actors}
         room: dict[int, int] = {}
@@ -114,9 +125,16 @@ class RemoteRunners:
         """Calls a method on the runners that are up, and returns their results."""
         return self._results(self._call_async(method, *arguments, numbers=numbers))
 
+    def sleep(self) -> None:
+        """Lets the engines give up their memory to the learners."""
+        self.call("sleep")
+        self.asleep = True
+
     def send_weights(self, version: int, numbers: Sequence[int] | None = None) -> None:
         """Streams the learner's present weights to all runners that are up, or to those with these numbers."""
         self.version = version
+        if numbers is None:
+            self.asleep = False
         pushes = deque([self._call_async("begin_weights", version, numbers=numbers)])
         for packed in self._learners.packed_engine_buckets():
             pushes.append(self._call_async("push_weights", packed, numbers=numbers))

@@ -95,7 +95,7 @@ class LMAlgorithm(Algorithm):
         groups, self.position = gather(
             self.config, self.runners, self.learners, self.journal, self.position, self.overlaps
         )
-        self.runners.call("sleep")
+        self.runners.sleep()
         return groups
 
     def evaluate(self, parallel_train_future: Future | None = None) -> dict[str, Any]:
@@ -106,7 +106,7 @@ class LMAlgorithm(Algorithm):
         """
         self.log.rewind(self.iteration)
         self._call_back("on_evaluate_start")
-        results = {}
+        results, was_asleep = {}, self.runners.asleep
         showing = _progress.Relay(self.folder).reporting if self.config.run_folder else _progress.showing
         with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
@@ -114,6 +114,8 @@ class LMAlgorithm(Algorithm):
                     records = sample_set(task, self.set_sizes[name] or 0, self.runners, self.journal, showing)
                     results[name] = summarise(records)
                     self.log.evaluation(self.runners.version, name, records, results[name])
+        if was_asleep:  # A batch is waiting for its update, which needs the engines' memory.
+            self.runners.sleep()
         self._call_back("on_evaluate_end", evaluation_metrics=results)
         return results
 

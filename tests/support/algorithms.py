@@ -24,3 +24,9 @@ def automatic(model, **runners):
     return (
         tiny.config(model).env_runners(num_gpus_per_env_runner="auto", **runners).learners(num_gpus_per_learner="auto")
     )
+
+
+class SharingConfig(OPOConfig):
+    """Its engines sleep as they do on a GPU that they share with a learner."""
+
+    engine_shares_device = True

@@ -77,7 +77,7 @@ class Engine(Protocol):
     """Generates responses to token ids. The caller adds jobs, and then calls `step` for as long as it is `busy`."""
 
     weights_source: WeightsSource | None
-    """Where the engine can get its weights again. With one, an engine on a CPU does not keep them while it sleeps."""
+    """Where the engine gets its weights again if it is given a job after it has discarded them in `sleep`."""
 
     def add(self, job: Job) -> None: ...
 

@@ -61,7 +61,9 @@ class VLLMEngine:
             raise UserError(f"vLLM cannot start: {cause} (the engine 'transformers' needs no vLLM).") from error
 
     def add(self, job: Job) -> None:
-        if not self._has_weights and self.weights_source:
+        if not self._has_weights:
+            if not self.weights_source:
+                raise RunError("vLLM gave up its weights when it went to sleep, and has been sent no new ones.")
             self.load_weights(self.weights_source())
         kinds = self._vllm.sampling_params.RequestOutputKind
         for sample in range(job.first_sample, job.first_sample + job.samples):
@@ -155,7 +157,7 @@ class VLLMEngine:
         if self._settings.shares_device and not self._asleep:
             self._drain()
             self._llm.sleep(level=2)  # Level 2 discards the weights, so the old ones cannot come back.
-            self._asleep = True
+            self._asleep, self._has_weights = True, False
         elif self._releases_memory and self._llm.reset_prefix_cache():
             self._llm.collective_rpc("release_cache")
             if self.weights_source:
