@@ -1,5 +1,6 @@
 """What the machine can do, and how a process on it should use threads and memory."""
 
+import gc
 import os
 
 import torch
@@ -39,6 +40,13 @@ def engine_memory_share(total: float, others: float, weights: float, cache: floa
             "are left for it. Use LoRA, a smaller model, fewer tokens, or more GPUs."
         )
     return room / total
+
+
+def free_device_memory() -> None:
+    """Hands the GPU memory of objects that are no longer used back to the driver, for the next run or process."""
+    if torch.cuda.is_initialized():
+        gc.collect()  # Models and engines hold reference cycles.
+        torch.cuda.empty_cache()
 
 
 def core_count() -> int:

@@ -7,6 +7,9 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -145,6 +148,17 @@ def test_an_engine_that_gave_up_its_weights_fetches_them_again(model, engine):
     groups = sample(sampler, "plain", range(3))
     sampler.close()
     assert largest_gap(groups, plain) < 1e-3 and len(fetched) == 1
+
+
+@pytest.mark.parametrize("engine", ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)])
+def test_a_closed_engine_lets_go_of_its_model(model, engine):
+    sampler = Sampler(EngineSettings(engine, model, "float32", "cpu"), [RewardRunner(task("plain"))])
+    sample(sampler, "plain", [0])
+    held = sampler.engine._llm.apply_model(weakref.ref)[0] if engine == "vllm" else weakref.ref(sampler.engine._model)
+    sampler.close()
+    sampler.close()
+    gc.collect()
+    assert held() is None
 
 
 @pytest.mark.vllm

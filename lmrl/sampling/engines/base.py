@@ -99,7 +99,8 @@ class Engine(Protocol):
     def sleep(self) -> None:
         """May give up device memory until the next `load_weights`."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Gives up the model and its memory for good."""
 
 
 def complete_weights(model: PreTrainedModel, buckets: Iterable[WeightBucket]) -> Iterator[WeightBucket]:

@@ -10,7 +10,7 @@ import torch
 from torch.nn.functional import pad
 from transformers import Cache
 
-from lmrl.models.hardware import compute_dtype
+from lmrl.models.hardware import compute_dtype, free_device_memory
 from lmrl.models.nucleus import nucleus_floor
 from lmrl.models.source import load_model
 from lmrl.patches._switch import RELEASE_ENGINE_MEMORY
@@ -120,6 +120,9 @@ class TransformersEngine:
 
     def close(self) -> None:
         self.abort()
+        if hasattr(self, "_model"):
+            del self._model
+            free_device_memory()
 
     @property
     def _rows(self) -> int:

@@ -9,6 +9,7 @@ import torch
 from transformers.core_model_loading import revert_weight_conversion
 
 from lmrl.errors import RunError, UserError
+from lmrl.models.hardware import free_device_memory
 from lmrl.models.source import structure_of
 from lmrl.patches._switch import RELEASE_ENGINE_MEMORY, SHARED_ROWS
 from lmrl.patches.allocator import release_free_memory
@@ -165,7 +166,10 @@ class VLLMEngine:
                 self._has_weights = False
 
     def close(self) -> None:
-        self._llm.llm_engine.engine_core.shutdown()
+        if hasattr(self, "_llm"):
+            self._llm.llm_engine.engine_core.shutdown()
+            del self._llm
+            free_device_memory()
 
 
 def _until_fault(buckets: Iterable[WeightBucket], faults: list[RunError]) -> Iterator[WeightBucket]:
