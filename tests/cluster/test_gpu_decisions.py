@@ -15,6 +15,9 @@ from lmrl.logprobs import kernels
 from lmrl.logprobs import packed_attention as attention
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.hardware import engine_memory_share, prepare_process
+from lmrl.patches.vllm_isolation import process_state_kept
+from lmrl.sampling.engines.base import EngineSettings
+from lmrl.sampling.engines.vllm_setup import _gpu_arguments
 from lmrl.training.metrics import LogprobGapMonitor
 from tests import families, reference, tiny
 from tests.processes import finish, start, write_recipe
@@ -54,6 +57,17 @@ def test_the_engines_share_follows_from_the_sizes(cli, tmp_path, model):
         "vLLM takes 79% of a GPU of 24 GB"
         in cli("train", write_recipe(tmp_path, model), *gpus, "--dry-run", "--gpus", 1, "--gpu-gb", 24).out
     )
+
+
+def test_engines_that_share_a_gpu_are_told_the_size_of_their_cache():
+    def arguments(**settings):
+        return _gpu_arguments(EngineSettings("vllm", "", "auto", "cuda", **settings), 80e9, 3e9, 1e9)
+
+    assert "kv_cache_memory_bytes" not in arguments()
+    two = arguments(shares_device=True, engines_on_device=2, bytes_of_others=30e9)
+    assert two["kv_cache_memory_bytes"] == pytest.approx((68e9 - 31.5e9) / 2 - 3e9 - 1.5e9)
+    own_share = arguments(shares_device=True, options={"gpu_memory_utilization": 0.2})
+    assert own_share["kv_cache_memory_bytes"] == pytest.approx(16e9 - 3e9 - 1.5e9)
 
 
 def test_grouped_heads_go_only_to_a_kernel_that_takes_them(model, monkeypatch):

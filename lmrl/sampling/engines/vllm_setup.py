@@ -9,7 +9,7 @@ import torch
 from transformers import PreTrainedModel
 
 from lmrl.errors import with_variables
-from lmrl.models.hardware import compute_dtype, engine_memory_share
+from lmrl.models.hardware import _CONTEXT_BYTES, compute_dtype, engine_memory_share
 from lmrl.models.positions import vllm_overrides
 from lmrl.models.source import cache_bytes_per_token, has_tower, hub_commit, loadable, recurrent_layers
 from lmrl.sampling.engines.base import EngineSettings
@@ -49,15 +49,22 @@ def llm_arguments(
             | _cpu_arguments(settings, one_response, bool(recurrent_layers(config)))
             | with_variables(settings.options)
         )
-    arguments["enable_sleep_mode"] = settings.shares_device
-    if "gpu_memory_utilization" not in settings.options:
-        sizes = (structure.num_parameters() * dtype.itemsize, one_response)
-        weights, cache = (size / settings.tensor_parallel_size for size in sizes)
-        total = torch.cuda.get_device_properties(0).total_memory
-        arguments["gpu_memory_utilization"] = engine_memory_share(
-            total, settings.bytes_of_others, weights, cache, settings.engines_on_device
-        )
-    return arguments | with_variables(settings.options)
+    total = torch.cuda.get_device_properties(0).total_memory
+    weights = structure.num_parameters() * dtype.itemsize
+    return arguments | _gpu_arguments(settings, total, weights, one_response) | with_variables(settings.options)
+
+
+def _gpu_arguments(settings: EngineSettings, total: int, all_weights: int, one_response: int) -> dict[str, Any]:
+    weights, least_cache = (size / settings.tensor_parallel_size for size in (all_weights, one_response))
+    share = settings.options.get("gpu_memory_utilization") or engine_memory_share(
+        total, settings.bytes_of_others, weights, least_cache, settings.engines_on_device
+    )
+    arguments = {"enable_sleep_mode": settings.shares_device, "gpu_memory_utilization": share}
+    cache = float(with_variables(share)) * total - weights - _CONTEXT_BYTES
+    # vLLM would size its cache by watching the GPU's free memory, which other processes change meanwhile.
+    if settings.shares_device and cache >= least_cache:
+        arguments["kv_cache_memory_bytes"] = int(cache)
+    return arguments
 
 
 def _cpu_arguments(settings: EngineSettings, one_response: int, is_recurrent: bool) -> dict[str, Any]:
