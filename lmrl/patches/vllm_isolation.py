@@ -14,7 +14,7 @@ from transformers import PreTrainedModel
 
 
 @contextlib.contextmanager
-def process_state_kept() -> Iterator[None]:
+def process_state_kept(on_cpu: bool = True) -> Iterator[None]:
     """Starting vLLM reseeds the global generators, sets LD_PRELOAD and replaces `torch.set_num_threads`.
 
     It also registers config classes of its own with transformers, which transformers' models then refuse.
@@ -24,7 +24,8 @@ def process_state_kept() -> Iterator[None]:
     generators = random.getstate(), np.random.get_state(), torch.get_rng_state()
     set_threads, threads = torch.set_num_threads, torch.get_num_threads()
     variables = {name: os.environ.get(name) for name in ("LD_PRELOAD", "GLOO_SOCKET_IFNAME", "OMP_NUM_THREADS")}
-    os.environ["OMP_NUM_THREADS"] = str(threads)
+    if on_cpu:  # Workers on GPUs would inherit it, where vLLM gives each of them one thread.
+        os.environ["OMP_NUM_THREADS"] = str(threads)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     try:
         yield

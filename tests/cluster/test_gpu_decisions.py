@@ -1,5 +1,6 @@
 """What lmrl decides for a GPU, tested without one."""
 
+import os
 import sys
 
 import numpy as np
@@ -68,6 +69,13 @@ def test_engines_that_share_a_gpu_are_told_the_size_of_their_cache():
     assert two["kv_cache_memory_bytes"] == pytest.approx((68e9 - 31.5e9) / 2 - 3e9 - 1.5e9)
     own_share = arguments(shares_device=True, options={"gpu_memory_utilization": 0.2})
     assert own_share["kv_cache_memory_bytes"] == pytest.approx(16e9 - 3e9 - 1.5e9)
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_only_workers_on_a_cpu_inherit_this_processs_threads(monkeypatch, on_cpu):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with process_state_kept(on_cpu):
+        assert ("OMP_NUM_THREADS" in os.environ) == on_cpu
 
 
 def test_grouped_heads_go_only_to_a_kernel_that_takes_them(model, monkeypatch):

@@ -44,7 +44,7 @@ class VLLMEngine:
         try:
             with (
                 self._threads(),
-                process_state_kept(),
+                process_state_kept(self._on_cpu),
                 torch.compiler.set_stance(self._stance),
                 model_classes_kept(self._structure) as subclasses,
             ):
