@@ -31,6 +31,8 @@ class CheckedReload:
             self.reload_weights(weights_iterator=_with_tied(model, weights, aliases))
         finally:
             del model.load_weights
+        if self.device.type == "cuda":  # The sender may free or change its tensors as soon as this returns.
+            torch.cuda.synchronize(self.device)
         return [] if taken[-1] is None else sorted(dict(model.named_parameters()).keys() - taken[-1])
 
     def speed_up_cpu(self: "Worker", patches: Selection = True) -> bool:
