@@ -12,6 +12,7 @@ install --upgrade pip
 
 if nvidia-smi >/dev/null 2>&1; then
     install --editable ".[dev,vllm]"
+    .venv/bin/python -c "from lmrl.models.hardware import default_device; print('lmrl computes on:', default_device())"
     exit
 fi
 

@@ -15,6 +15,7 @@ from ray import tune
 
 from lmrl import hub_access, plugins
 from lmrl.errors import UserError, first_line
+from lmrl.models._driver import warn_of_unusable_gpu
 from lmrl.models.hardware import core_count
 from lmrl.patches import ray_private
 
@@ -75,6 +76,7 @@ def nodes() -> list[Resources]:
 
 def this_machine() -> Resources:
     """What a cluster that `init` starts will have."""
+    warn_of_unusable_gpu()
     return {"CPU": core_count(), "GPU": torch.cuda.device_count(), OWN_CLUSTER: 1}
 
 

@@ -6,6 +6,7 @@ import os
 import torch
 
 from lmrl.errors import UserError
+from lmrl.models._driver import warn_of_unusable_gpu
 from lmrl.patches import allocator
 from lmrl.patches._switch import KEEP_FREED_MEMORY, Selection
 
@@ -15,7 +16,11 @@ _CONTEXT_BYTES = 1.5e9
 
 
 def default_device() -> torch.device:
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    """A GPU if PyTorch can use one, or else the CPU."""
+    if torch.cuda.is_available():
+        return torch.device("cuda")
+    warn_of_unusable_gpu()
+    return torch.device("cpu")
 
 
 def compute_dtype(precision: str, device: torch.device) -> torch.dtype:

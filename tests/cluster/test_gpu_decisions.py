@@ -15,6 +15,7 @@ from lmrl.logprobs import blockwise_attention as blockwise
 from lmrl.logprobs import kernels
 from lmrl.logprobs import packed_attention as attention
 from lmrl.logprobs.scorer import Scorer
+from lmrl.models._driver import unusable_gpu
 from lmrl.models.hardware import engine_memory_share, prepare_process
 from lmrl.patches.vllm_isolation import process_state_kept
 from lmrl.sampling.engines.base import EngineSettings
@@ -76,6 +77,21 @@ def test_only_workers_on_a_cpu_inherit_this_processs_threads(monkeypatch, on_cpu
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     with process_state_kept(on_cpu):
         assert ("OMP_NUM_THREADS" in os.environ) == on_cpu
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="PyTorch can use this machine's GPU")
+def test_a_gpu_that_torch_cannot_use_is_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    assert unusable_gpu() is None
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'NVIDIA A10, 535.183.01'\necho 'NVIDIA A10, 535.183.01'\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    assert "(NVIDIA A10, driver 535.183.01)" in unusable_gpu() and "CUDA 13.0" in unusable_gpu()
+    monkeypatch.setattr(torch.version, "cuda", None)
+    assert "without CUDA" in unusable_gpu()
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "-1")
+    assert unusable_gpu() is None
 
 
 def test_grouped_heads_go_only_to_a_kernel_that_takes_them(model, monkeypatch):
