@@ -22,6 +22,7 @@ import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,7 @@ MANIFEST = "lmrl_checkpoint.json"
 BASE = "base"
 """The model's config and tokenizer."""
 _TENSOR_FILES = "state-*.safetensors"
+_WRITERS = 4
 _NAME = re.compile(r"checkpoint_(\d+)")
 
 
@@ -81,17 +83,35 @@ def write(folder: Path, buckets: Iterable[WeightBucket], facts: dict[str, Any], 
     if folder.exists() and any(folder.iterdir()) and not _holds_a_checkpoint(folder):
         raise UserError(f"{folder} holds other files; a checkpoint needs a folder of its own.")
     with appearing_whole(folder) as partial:
-        for number, bucket in enumerate(buckets, 1):
-            tensors = {name: tensor.cpu().contiguous() for name, tensor in bucket.items()}
-            safetensors.torch.save_file(tensors, partial / f"state-{number:05d}.safetensors")
+        files = _write_buckets(buckets, partial)
         _write_base(ModelSource.of(facts["language_model"]), partial / BASE)
         for name, content in extra_files.items():
             (partial / name).write_bytes(content)
-        files = {
-            str(path.relative_to(partial)): _checksum(path) for path in sorted(partial.rglob("*")) if path.is_file()
-        }
+        for path in sorted(partial.rglob("*")):
+            if path.is_file() and not path.match(_TENSOR_FILES):
+                files[str(path.relative_to(partial))] = _checksum(path)
         manifest = {"format_version": FORMAT_VERSION, **facts, "files": files}
         (partial / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+
+
+def _write_buckets(buckets: Iterable[WeightBucket], folder: Path) -> dict[str, str]:
+    """Writes several files at once, while the next bucket is fetched. Returns their checksums by name."""
+    writes: dict[str, Future[str]] = {}
+    with ThreadPoolExecutor(_WRITERS) as pool:
+        for number, bucket in enumerate(buckets, 1):
+            tensors = {name: tensor.cpu().contiguous() for name, tensor in bucket.items()}
+            file = folder / f"state-{number:05d}.safetensors"
+            writes[file.name] = pool.submit(_write_bucket, tensors, file)
+            if number >= _WRITERS:
+                list(writes.values())[-_WRITERS].result()  # So that buckets do not pile up in memory.
+    return {name: written.result() for name, written in writes.items()}
+
+
+def _write_bucket(tensors: WeightBucket, file: Path) -> str:
+    safetensors.torch.save_file(tensors, file)
+    checksum = _checksum(file)
+    flush(file)
+    return checksum
 
 
 def _holds_a_checkpoint(folder: Path) -> bool:
