@@ -24,7 +24,7 @@ def process_state_kept(on_cpu: bool = True) -> Iterator[None]:
     generators = random.getstate(), np.random.get_state(), torch.get_rng_state()
     set_threads, threads = torch.set_num_threads, torch.get_num_threads()
     variables = {name: os.environ.get(name) for name in ("LD_PRELOAD", "GLOO_SOCKET_IFNAME", "OMP_NUM_THREADS")}
-    if on_cpu:  # Workers on GPUs would inherit it, where vLLM gives each of them one thread.
+    if on_cpu:  # For workers on GPUs, vLLM divides the cores itself unless this is set.
         os.environ["OMP_NUM_THREADS"] = str(threads)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     try:

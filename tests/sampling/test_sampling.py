@@ -1,14 +1,13 @@
 """Both engines against the plain model, and the text around them."""
 
+import gc
 import json
 import shutil
 import threading
 import time
+import weakref
 from dataclasses import replace
 from pathlib import Path
-
-import gc
-import weakref
 
 import numpy as np
 import pytest

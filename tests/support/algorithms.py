@@ -6,6 +6,7 @@ import signal
 import pytest
 import ray
 
+from lmrl.learners import OPOConfig
 from tests import tiny
 
 ENGINES = ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)]
