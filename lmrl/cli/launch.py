@@ -22,6 +22,7 @@ from lmrl.cluster.shipping import modules_to_ship
 from lmrl.config.recipe import Recipe
 from lmrl.errors import RunError, UserError
 from lmrl.evaluation.comparison import compare_run
+from lmrl.learning._optimizers import check_state_layout
 from lmrl.models.source import check_has_weights
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.engines.compiling import repays_compiling
@@ -55,6 +56,7 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
         if saved > iterations:
             raise UserError(f"{folder} is already at iteration {saved}, beyond run.iterations={iterations}.")
         if saved:
+            check_state_layout(manifest, config)
             _resuming.record(folder, run_folder.schedule_changes(folder, recipe), saved + 1, remark)
         run_folder.write_config(folder, recipe)
         if saved < iterations and not stopper.is_out_of_patience(saved):

@@ -4,6 +4,7 @@ from transformers import PreTrainedModel
 
 from lmrl.config.base import LMConfig
 from lmrl.learning import lora
+from lmrl.learning._optimizers import ADAMW_8BIT
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.source import cache_bytes_per_token, structure_of
 
@@ -11,6 +12,11 @@ from lmrl.models.source import cache_bytes_per_token, structure_of
 def gpu_width(config: LMConfig) -> int:
     """The bytes of one number on a GPU."""
     return 4 if config.precision == "float32" else 2
+
+
+def _optimizer_width(config: LMConfig) -> int:
+    """The bytes of optimizer state for each trained number. An optimizer of the user's is taken to need Adam's."""
+    return 2 if config.optimizer_kind == ADAMW_8BIT else 8
 
 
 def resident_learner_bytes(config: LMConfig) -> float:
@@ -58,7 +64,7 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
     kept = tokens * text.hidden_size * width * layers + layer if config.activation_checkpointing else layer * layers
     return {
         "weights": weights + working,
-        "gradients and Adam": 12 * trained / (config.num_learners if config.sharded else 1),
+        "gradients and Adam": (4 + _optimizer_width(config)) * trained / (config.num_learners if config.sharded else 1),
         "reference model": reference * config.needs_reference,
         "activations": kept + layer,
     }

@@ -33,6 +33,7 @@ _THEIR_NAMES = {
         "ppo_micro_batch_size_per_gpu",
     ],
     "training.grad_clip": ["max_grad_norm"],
+    "training.optimizer": ["optim", "optimizer_impl"],
     "training.adam_betas": ["adam_beta1", "adam_beta2", "betas"],
     "training.loss_scaling": ["loss_agg_mode"],
     "training.activation_checkpointing": ["gradient_checkpointing", "enable_gradient_checkpointing"],

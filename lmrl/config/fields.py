@@ -111,6 +111,8 @@ class Fields:
     """The groups in each iteration, over all runners and learners."""
     grad_clip: float | None = setting("training", 1.0, POSITIVE | NULL)
     """The largest global gradient norm."""
+    optimizer_kind: str | Callable[..., Any] = setting("training", "adamw", TEXT | CLASS, key="optimizer")
+    """`adamw`, `adamw_8bit` from bitsandbytes, or a factory `(parameters, lr)`; in YAML, `module:factory`."""
     weight_decay: float = setting("training", 0.0, NON_NEGATIVE)
     """AdamW's weight decay."""
     adam_betas: list[float] = setting("training", [0.9, 0.999], BETAS)

@@ -10,8 +10,10 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 
 from lmrl.config.base import LMConfig
 from lmrl.errors import RunError, with_variables
+from lmrl.learning._optimizers import ADAMW, create_optimizer, set_learning_rate, state_layout
 from lmrl.learning._passes import ForwardPasses
 from lmrl.learning._preparation import prepare_policy, prepare_reference
+from lmrl.learning._serialized_state import SerializedState
 from lmrl.learning.batch import Batch
 from lmrl.learning.loss import Objective, Tokens
 from lmrl.learning.overlap import reuse_partial_updates
@@ -187,8 +189,7 @@ class LMLearner(TorchLearner):
         self._nonfinite_in_a_row = 0
         if self.config.grad_clip and grad_norm > self.config.grad_clip:
             self.weights.scale_gradients(self.config.grad_clip / grad_norm)
-        for parameters in self.optimizer.param_groups:
-            parameters["lr"] = lr
+        set_learning_rate(self.optimizer, lr)
         self.state.optimizer_steps += 1  # First, so that a step that fails half-way is not taken for none.
         self.optimizer.step()
         self.weights.refresh()
@@ -246,11 +247,13 @@ class LMLearner(TorchLearner):
         self.policy = self.module[module_id]
         self.weights = prepare_policy(self.policy.scorer, config, self.device, self.remarks.append)
         masters = list(self.weights.masters.values())
-        self.optimizer = torch.optim.AdamW(
-            masters, betas=(config.adam_betas[0], config.adam_betas[1]), weight_decay=config.weight_decay, fused=True
-        )
+        self.optimizer = create_optimizer(config, masters)
         self.register_optimizer(module_id=module_id, optimizer=self.optimizer, params=masters)
-        self.state = TrainingState(self.weights, self.optimizer, self.policy.scorer.model)
+        model = self.policy.scorer.model
+        if config.optimizer_kind == ADAMW:
+            self.state = TrainingState(self.weights, self.optimizer, model)
+        else:
+            self.state = SerializedState(self.weights, self.optimizer, model, state_layout(config)["shards"])
         self.reference = prepare_reference(self.policy.scorer, config, self.device) if config.needs_reference else None
 
     def get_state(self, *args: object, inference_only: bool = False, **kwargs: object) -> dict[str, Any]:

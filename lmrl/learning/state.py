@@ -1,5 +1,6 @@
 """All that a learner needs to go on, as named whole tensors, so that it restores onto any number of learners."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,14 +16,20 @@ _MOMENTS = ("exp_avg", "exp_avg_sq")
 class TrainingState:
     """The learner's part of a checkpoint: the master weights, the model's buffers, Adam's moments and the counters."""
 
-    def __init__(self, weights: Weights, optimizer: torch.optim.Optimizer, model: torch.nn.Module) -> None:
-        self._weights, self._optimizer = weights, optimizer
+    def __init__(
+        self,
+        weights: Weights,
+        optimizer: torch.optim.Optimizer,
+        model: torch.nn.Module,
+        moments: Sequence[str] = _MOMENTS,
+    ) -> None:
+        self._weights, self._optimizer, self._moments = weights, optimizer, moments
         persistent = model.state_dict().keys()
         self._buffers = {name: buffer for name, buffer in model.named_buffers() if name in persistent}
         # Made now and not in the first step, so that a model that does not fit fails before any sampling.
-        for master in weights.masters.values():
-            moments = {kind: torch.zeros_like(master) for kind in _MOMENTS}
-            optimizer.state[master] = {"step": torch.zeros((), device=master.device), **moments}
+        for master in weights.masters.values() if moments else ():
+            zeros = {kind: torch.zeros_like(master) for kind in moments}
+            optimizer.state[master] = {"step": torch.zeros((), device=master.device), **zeros}
         self.version = 0
         """The number of batches learned from."""
         self.optimizer_steps = 0
@@ -53,13 +60,13 @@ class TrainingState:
     def finish_restore(self, counters: dict[str, Any]) -> None:
         """Call this once all buckets are restored."""
         vars(self).update({name: counters[name] for name in self.counters()})
-        for moments in self._optimizer.state.values():
+        for moments in self._optimizer.state.values() if self._moments else ():
             moments["step"].fill_(self.optimizer_steps)
         self._weights.refresh()
 
     def _tensors(self) -> dict[str, torch.Tensor]:
         masters = self._weights.masters
         tensors = {MODEL + name: tensor for name, tensor in (masters | self._buffers).items()}
-        for kind in _MOMENTS:
+        for kind in self._moments:
             tensors |= {f"{kind}/{name}": self._optimizer.state[master][kind] for name, master in masters.items()}
         return tensors

@@ -56,6 +56,12 @@ def whole(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.detach().full_tensor() if isinstance(tensor, DTensor) else tensor.detach()  # type: ignore[attr-defined]
 
 
+def local_part(tensor: torch.Tensor) -> torch.Tensor:
+    """The numbers that this learner holds, as a plain tensor that shares their memory."""
+    with torch.no_grad():
+        return tensor.to_local() if isinstance(tensor, DTensor) else tensor
+
+
 def like(tensor: torch.Tensor, model: torch.Tensor) -> torch.Tensor:
     """This learner's part of a whole tensor, where `model` is sharded."""
     if isinstance(model, DTensor):

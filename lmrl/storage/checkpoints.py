@@ -2,7 +2,8 @@
 
 - `state-00001.safetensors` and so on: the float32 master weights and the model's buffers as `model/<name>`, and Adam's
   moments as `exp_avg/<name>` and `exp_avg_sq/<name>`. `TrainingState` in `learning/state.py` chooses them. Frozen
-  weights are left out, so with LoRA only the adapters are here.
+  weights are left out, so with LoRA only the adapters are here. Another optimizer than `adamw` has its pickled state
+  under `optimizer/` in place of the moments.
 - `base/`: the model's config and tokenizer, with no weights.
 - `lmrl_checkpoint.json`, the manifest: the format version, a checksum of every other file, and the "facts" that
   `LMAlgorithm.save_to_path` gives. Those are the iteration, the position in the data, the learner's counters, the

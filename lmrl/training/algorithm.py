@@ -31,6 +31,7 @@ from lmrl.config.settings import one_of
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UnsupportedError, UserError
 from lmrl.evaluation.records import summarise
+from lmrl.learning._optimizers import check_state_layout, state_layout
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.state import MODEL
 from lmrl.patches import ray_private
@@ -483,6 +484,7 @@ class LMAlgorithm(Algorithm):
         """Restores what `get_state` returned, and sends the weights to the samplers."""
         if not {"pieces", "learner", "iteration", "position"} <= state.keys():
             raise UserError("set_state takes all that `get_state` returns. For the weights alone, use `set_weights`.")
+        check_state_layout(state, self.config)
         self.learners.restore(state["pieces"], state["learner"])
         ray_private.set_iteration(self, state["iteration"])
         self.position, self.journal.latest_evaluation = state["position"], dict(state.get("evaluation", {}))
@@ -494,6 +496,7 @@ class LMAlgorithm(Algorithm):
             "iteration": self.iteration,
             "position": self.position,
             "learner": self.learners.call(lambda learner: learner.state.counters()),
+            "optimizer": state_layout(self.config),
             "evaluation": dict(self.journal.latest_evaluation),
             "evaluated_at": self.journal.evaluated_at,
         }

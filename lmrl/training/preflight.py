@@ -8,6 +8,7 @@ from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import problem_set, remarks
 from lmrl.errors import InvalidReward, UserError, suggest
 from lmrl.learning import lora
+from lmrl.learning._optimizers import check_optimizer
 from lmrl.models import _adapters
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
@@ -35,6 +36,7 @@ def inspect_inputs(
     for warning in config.secret_warnings():
         remark(warning)
     describe_adapter(config, remark)
+    check_optimizer(config, remark)
     if choose_engine(config.engine) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
         remark("tensor_parallel_size and engine_options apply to vLLM only.")
     with contextlib.ExitStack() as stack:

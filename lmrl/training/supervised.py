@@ -12,6 +12,7 @@ from lmrl.cluster import placement, start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
+from lmrl.learning._optimizers import check_optimizer
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
 from lmrl.models._surrogates import count_lone_surrogates
@@ -74,6 +75,7 @@ def fine_tune(
     """Trains on the demonstrations, and writes the model to `out`. `data_name` is for its model card."""
     config.validate()
     describe_adapter(config, remark)
+    check_optimizer(config, remark)
     check_lora_modules(config)
     if Path(config.model_path).resolve() == out.resolve():
         raise UserError(f"{out} is the model that this starts from. Choose another folder.")
