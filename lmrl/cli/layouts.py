@@ -34,7 +34,7 @@ def _memory(given: LMConfig, learners: int, gpu_bytes: float, colocated: bool) -
     parts = memory.learner_bytes(config, model, width)
     learner = sum(parts.values())
     try:
-        share = engine_memory_share(gpu_bytes, memory.resident(parts) * colocated, weights, cache)
+        share = engine_memory_share(gpu_bytes, memory.resident_learner_bytes(config) * colocated, weights, cache)
         room = f"{(share * gpu_bytes - weights) / 1e9:.1f}"
     except UserError:
         room = "does not fit"

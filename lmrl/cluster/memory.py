@@ -20,7 +20,11 @@ def _optimizer_width(config: LMConfig) -> int:
 
 
 def resident_learner_bytes(config: LMConfig) -> float:
-    return resident(learner_bytes(config, structure_of(config.source), gpu_width(config)))
+    """What a learner on a GPU holds while an engine samples there, or is sent new weights."""
+    model, width = structure_of(config.source), gpu_width(config)
+    if config.offload:  # One bucket is being made in float32 while another is sent.
+        return (4 + width) * max(config.weight_piece_mb * 2**20 / width, *(p.numel() for p in model.parameters()))
+    return resident(learner_bytes(config, model, width))
 
 
 def resident(learner: dict[str, float]) -> float:
@@ -56,15 +60,17 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
         working = (outside_layers + 2 * (total - outside_layers) / layers) * (2 * width + 4)
         reference = 4 * total / config.num_learners + outside_layers * width
     else:
-        weights, working, reference = width * total, 4 * trained * (width < 4), width * total
+        masters = 4 * trained if width < 4 and not config.offload else 0
+        weights, working, reference = width * total, masters, width * total
     tokens = max(config.micro_batch_tokens, _longest(config, model))
     # What a Llama-style layer keeps for its backward pass: two float32 norms, attention, and the gated MLP.
     inner = getattr(text, "intermediate_size", None) or 4 * text.hidden_size
     layer = tokens * (text.hidden_size * (8 + 10 * width) + 4 * inner * width)
     kept = tokens * text.hidden_size * width * layers + layer if config.activation_checkpointing else layer * layers
+    optimizer, shards = 0 if config.offload else _optimizer_width(config), config.num_learners if config.sharded else 1
     return {
         "weights": weights + working,
-        "gradients and Adam": (4 + _optimizer_width(config)) * trained / (config.num_learners if config.sharded else 1),
+        "gradients" if config.offload else "gradients and Adam": (4 + optimizer) * trained / shards,
         "reference model": reference * config.needs_reference,
         "activations": kept + layer,
     }

@@ -44,6 +44,7 @@ _THEIR_NAMES = {
     "training.num_epochs": ["num_iterations", "ppo_epochs"],
     "training.prompts_per_minibatch": ["steps_per_generation", "ppo_mini_batch_size"],
     "learners.num_learners": ["n_gpus_per_node"],
+    "learners.offload": ["param_offload", "optimizer_offload", "offload_policy"],
     "learners.colocated": ["vllm_mode"],
     "evaluation.sets": ["val_files", "eval_dataset"],
     "evaluation.evaluation_interval": ["eval_steps", "test_freq"],

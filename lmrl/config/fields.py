@@ -138,6 +138,8 @@ class Fields:
     """The number of learner actors. With 0, the trial's own process learns."""
     sharded: bool = setting("learners", False, BOOLEAN)
     """Splits weights, gradients and optimizer state over the learners with FSDP2."""
+    offload: bool = setting("learners", False, BOOLEAN)
+    """Keeps master weights and optimizer state on the host, and leaves a shared GPU to the engine between updates."""
     colocated: bool = setting("learners", False, BOOLEAN)
     """Each device has a runner and a learner, which take turns on it."""
     num_gpus_per_learner: float | Auto = setting("learners", "auto", NON_NEGATIVE | AUTO)

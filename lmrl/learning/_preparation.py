@@ -6,6 +6,7 @@ import torch
 import torch.distributed as dist
 
 from lmrl.config.base import LMConfig
+from lmrl.learning._offload import OffloadedWeights
 from lmrl.learning.weights import Weights, place
 from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.self_check import GradientCheck
@@ -21,9 +22,10 @@ def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remar
     if config.activation_checkpointing:
         scorer.checkpoint_activations()
     learners = max(1, config.num_learners)
-    weights = Weights(scorer, device, compute_dtype(config.precision, device), learners, config.sharded)
+    kind = OffloadedWeights if config.offload else Weights
+    weights = kind(scorer, device, compute_dtype(config.precision, device), learners, config.sharded)
     if config.fast_paths:
-        check_gradient(scorer, weights.masters, weights.backward, remark, learners)
+        check_gradient(scorer, weights.accumulators, weights.backward, remark, learners)
     return weights
 
 

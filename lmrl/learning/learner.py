@@ -132,8 +132,7 @@ class LMLearner(TorchLearner):
         for norm in update.gradients():
             self._optimizer_step(norm, lr)
             norms.append(norm)
-        if self.config.engine_shares_device:
-            torch.cuda.empty_cache()  # The engine is about to wake, perhaps in another process.
+        self._make_room_for_engine()
         self.state.version += 1
         self.state.responses_seen += len(update.batch.items)
         return {
@@ -148,6 +147,7 @@ class LMLearner(TorchLearner):
         }
 
     def _update_for(self, groups: Sequence[Group]) -> BatchUpdate:
+        self.weights.return_to_device()
         batch = Batch(groups, self.state.version)
         advantages = torch.as_tensor(self.advantages(batch.rewards, batch.lengths), dtype=torch.float64)
         if advantages.shape != batch.rewards.shape:
@@ -194,6 +194,10 @@ class LMLearner(TorchLearner):
         self.optimizer.step()
         self.weights.refresh()
 
+    def _make_room_for_engine(self) -> None:
+        if self.config.engine_shares_device:
+            self.weights.leave_device(self.reference)
+
     @property
     def has_token_advantages(self) -> bool:
         return not self.has_hooks_of(LMLearner, "token_advantages")
@@ -215,6 +219,7 @@ class LMLearner(TorchLearner):
         """Computes the gradient of some of the coming batch's groups, so that `update` has less to do."""
         if is_first:
             self._partial_updates = ()
+            self.weights.return_to_device()
             self.weights.clear_gradients()
         partial_update = self._update_for(groups)
         partial_update.accumulate()
@@ -255,6 +260,7 @@ class LMLearner(TorchLearner):
         else:
             self.state = SerializedState(self.weights, self.optimizer, model, state_layout(config)["shards"])
         self.reference = prepare_reference(self.policy.scorer, config, self.device) if config.needs_reference else None
+        self._make_room_for_engine()
 
     def get_state(self, *args: object, inference_only: bool = False, **kwargs: object) -> dict[str, Any]:
         """The counters alone. Tensors leave a bucket at a time, through `weights` and `state`."""

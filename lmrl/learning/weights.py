@@ -16,8 +16,13 @@ from lmrl.models.source import tower_tensors
 from lmrl.types import WeightBucket
 
 
-def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int = 1) -> dict[str, torch.nn.Parameter]:
-    """Moves a float32 model to where it computes, in `dtype`, and returns the masters of its trainable weights."""
+def place(
+    scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int = 1, keeps_float32: bool = True
+) -> dict[str, torch.nn.Parameter]:
+    """Moves a float32 model to where it computes, in `dtype`, and returns the masters of its trainable weights.
+
+    Without `keeps_float32`, a master beside a working copy holds no numbers, and serves only to sum the gradient.
+    """
     scorer.compute_dtype = dtype
     if shards > 1:
         return _shard(scorer, device, dtype, shards)
@@ -27,6 +32,8 @@ def place(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int 
         original = working.data.to(device)
         working.data = original.to(dtype)
         if working.requires_grad:
+            if not keeps_float32:
+                original = original.new_zeros(()).expand_as(original)
             masters[name] = master = working if dtype == torch.float32 else torch.nn.Parameter(original)
             if master is not working:
                 working.master = master  # type: ignore[attr-defined]
@@ -53,7 +60,10 @@ def _shard(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int
 
 def whole(tensor: torch.Tensor) -> torch.Tensor:
     """For a sharded tensor, every learner must make this call."""
-    return tensor.detach().full_tensor() if isinstance(tensor, DTensor) else tensor.detach()  # type: ignore[attr-defined]
+    if not isinstance(tensor, DTensor):
+        return tensor.detach()
+    # Shards in host memory can be gathered only by way of the learners' devices.
+    return tensor.detach().to(tensor.device_mesh.device_type).full_tensor()  # type: ignore[attr-defined]
 
 
 def local_part(tensor: torch.Tensor) -> torch.Tensor:
@@ -88,9 +98,13 @@ class Weights:
     The optimizer updates `masters`. In bfloat16, the model computes with a working copy, which `refresh` updates.
     """
 
+    _keeps_float32_on_device = True
+
     def __init__(self, scorer: Scorer, device: torch.device, dtype: torch.dtype, learners: int, sharded: bool) -> None:
         self._scorer, self._dtype, self._learners, self._sharded = scorer, dtype, learners, sharded
-        self.masters = place(scorer, device, dtype, learners if sharded else 1)
+        self.masters = place(scorer, device, dtype, learners if sharded else 1, self._keeps_float32_on_device)
+        self.accumulators = self.masters
+        """The parameters on the device in whose `grad` the backward passes add up."""
         self._working = dict(scorer.model.named_parameters())
         self._adapted = lora.adapted_layers(scorer.model)
         # Buffers go too: a router's bias is a buffer here but a parameter in vLLM, which sleep discards.
@@ -137,6 +151,13 @@ class Weights:
             if master is not self._working[name]:
                 self._working[name].copy_(master)
 
+    def leave_device(self, reference: Scorer | None = None) -> None:
+        """Frees what it can of the device, for an engine that is about to wake there, perhaps in another process."""
+        torch.cuda.empty_cache()
+
+    def return_to_device(self) -> None:
+        """Brings back what `leave_device` has freed."""
+
     def engine_sizes(self) -> list[tuple[str, int]]:
         """The name and size in bytes of each tensor that an engine needs."""
         return [(name, tensor.numel() * self._engine_dtype(tensor).itemsize) for name, tensor in self._sent.items()]
@@ -148,11 +169,14 @@ class Weights:
     def _engine_dtype(self, tensor: torch.Tensor) -> torch.dtype:
         return self._dtype if isinstance(tensor, torch.nn.Parameter) else tensor.dtype
 
+    def _in_engine_dtype(self, tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.detach().to(self._engine_dtype(tensor))
+
     def _engine_tensor(self, name: str) -> torch.Tensor:
         tensors = [self._sent[name]]
         if layer := self._adapted.get(name):
             tensors += [layer.lora_A["default"].weight, layer.lora_B["default"].weight]
-        base, *factors = (whole(tensor.detach().to(self._engine_dtype(tensor))) for tensor in tensors)
+        base, *factors = (whole(self._in_engine_dtype(tensor)) for tensor in tensors)
         return lora.merged(layer, base, *factors) if factors else base
 
 

@@ -100,6 +100,8 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         on_gpu = config.num_gpus_per_env_runner not in (0, "auto")
         settings = engine_settings(config, "cuda" if on_gpu else "cpu", config.engine_shares_device)
         self.sampler = Sampler(settings, reward_runners, skip_env_errors=config.on_env_error == "skip")
+        if config.offload and config.engine_shares_device:
+            self.sleep()  # The engine has taken the whole GPU, which the learner needs while it starts.
         if self.worker_index and _was_restarted():
             self.sampler.weights_version = -1  # Even version 0 may have been replaced, by `set_weights`.
 

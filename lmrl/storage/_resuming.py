@@ -45,6 +45,7 @@ _MAY_CHANGE = (
     "training.planned_iterations",
     "learners.num_",
     "learners.sharded",
+    "learners.offload",
     "learners.colocated",
     "learners.custom_",
     "learners.weight_piece_mb",

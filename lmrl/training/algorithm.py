@@ -333,6 +333,8 @@ class LMAlgorithm(Algorithm):
             if self.config.num_env_runners
             else LocalRunner(self.env_runner, self.learners)
         )
+        if self.config.offload and self.config.engine_shares_device:
+            self.runners.send_weights(self.runners.version)  # The engines slept while the learners started.
         for remark in self.learners.call(lambda learner: learner.remarks):
             self.notify(remark)
         self.overlaps = self.config.overlap and self.learners.call(lambda learner: learner.can_overlap)

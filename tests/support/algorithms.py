@@ -6,7 +6,7 @@ import signal
 import pytest
 import ray
 
-from lmrl.learners import OPOConfig
+from lmrl.learners import GRPOConfig, OPOConfig
 from tests import tiny
 
 ENGINES = ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)]
@@ -25,6 +25,12 @@ def automatic(model, **runners):
     return (
         tiny.config(model).env_runners(num_gpus_per_env_runner="auto", **runners).learners(num_gpus_per_learner="auto")
     )
+
+
+class SharingGRPOConfig(GRPOConfig):
+    """Its learners make room as they do on a GPU that they share with an engine."""
+
+    engine_shares_device = True
 
 
 class SharingConfig(OPOConfig):
