@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from lmrl.cli._disk import disk_needs
 from lmrl.cli.console import table
 from lmrl.cli.layouts import LEGEND, compare_layouts
 from lmrl.cluster import memory, placement, start
@@ -42,12 +43,17 @@ def plan(
         estimate = f"{sum(parts.values()) / 1e9:.1f} = {detail}" if parts else "–"
         rows.append([name, str(homes[name] + 1) if homes else "?", placement.describe(resources), estimate])
     sets = "".join(f"; {name}: {size}" for name, size in sizes.items() if name != TRAIN)
+    disk = disk_needs(recipe)
     heading = (
         f"{recipe.algorithm} on {config.model_path} ({total / 1e9:.2f}B parameters), with the "
         f"{choose_engine(config.engine)} engine.\n{recipe.run.iterations} iterations of {config.prompts_per_batch} × "
         f"{config.group_size} responses. Problems: {sizes[TRAIN] or 'generated'}{sets}.\n"
-        f"While it starts, each learner needs {4 * total / 1e9:.1f} GB of host memory."
+        f"While it starts, each learner needs {4 * total / 1e9:.1f} GB of host memory.\n"
+        f"A checkpoint takes {disk.checkpoint / 1e9:.1f} GB, and the run's folder up to {disk.peak / 1e9:.1f} GB."
     )
+    if config.offload:
+        on_host = memory._offloaded_bytes(config, width)
+        heading += f"\nWith offload, each learner keeps up to {on_host / 1e9:.1f} GB in host memory."
     if config.num_gpus_per_env_runner and choose_engine(config.engine) == "vllm":
         heading += "\n" + _engine_share(config, needs["runner"], gpu_gb)
     return heading, rows

@@ -14,6 +14,7 @@ import ray
 from ray import tune
 
 from lmrl.cli import _failures
+from lmrl.cli._disk import check_disk
 from lmrl.cli.compare import describe
 from lmrl.cli.loggers import make_loggers
 from lmrl.cli.progress import Progress
@@ -45,6 +46,7 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
         check_lora_modules(config)
     _, inputs = inspect_inputs(config, remark, try_a_step=True)
     check_has_weights(config.model_path)
+    check_disk(recipe, folder, remark)
     if not start.joins_existing():
         placement.placed(config, under_tune=True, nodes=[start.this_machine()])
     with run_folder.locked(folder):

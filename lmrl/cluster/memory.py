@@ -27,6 +27,18 @@ def resident_learner_bytes(config: LMConfig) -> float:
     return resident(learner_bytes(config, model, width))
 
 
+def _offloaded_bytes(config: LMConfig, width: int) -> float:
+    """What a learner with `offload` keeps on the host, if it shares its GPU."""
+    model = structure_of(config.source)
+    reference = model.num_parameters() * config.needs_reference
+    if config.lora_rank:
+        lora.add_adapters(model, config.module_settings())
+    trained = model.num_parameters(only_trainable=True)
+    frozen = model.num_parameters() - trained + reference
+    held = trained * (8 + _optimizer_width(config)) + frozen * (4 if config.sharded else width)
+    return held / (config.num_learners if config.sharded else 1)
+
+
 def resident(learner: dict[str, float]) -> float:
     """What a learner on a GPU holds while an engine samples there."""
     return sum(learner.values()) - learner["activations"]
