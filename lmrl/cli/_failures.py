@@ -56,7 +56,10 @@ def _explained(error: BaseException | None) -> Exception:
             return UserError(message.strip())
         return RunError(f"The trial failed: {kind}: {first_line(RunError(message))}")
     cause = f"{type(error).__name__}: {first_line(error)}" if error else "it gave no cause"
-    return RunError(f"The trial failed: {cause}")
+    failure = RunError(f"The trial failed: {cause}")
+    if error and (notes := notes_of(error)):
+        failure.add_note(notes)
+    return failure
 
 
 def _stored_error(trial: Trial) -> BaseException | None:

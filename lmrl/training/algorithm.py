@@ -40,7 +40,7 @@ from lmrl.sampling.runner import LMEnvRunner
 from lmrl.storage import _model_card, _resuming, checkpoints, fingerprints, model_folder, run_folder, snapshots
 from lmrl.storage.export import export_buckets
 from lmrl.storage.run_log import RunLog
-from lmrl.training import _model_weights
+from lmrl.training import _model_weights, _out_of_memory
 from lmrl.training._evaluating import sample_set
 from lmrl.training._supervisor import Supervisor
 from lmrl.training._unsupported import refusing_unsupported_methods
@@ -123,7 +123,7 @@ class LMAlgorithm(Algorithm):
     def step(self) -> dict[str, Any]:
         """One iteration, with any evaluation that is due. `train()` calls this."""
         self.log.rewind(self.iteration)
-        with self._supervisor.saving_on_failure():
+        with self._supervisor.saving_on_failure(), _out_of_memory.explained(self.journal, self.config):
             self._supervisor.repeat_failed_evaluation()
             initial_evaluation = {}
             if self.iteration == 0 and self.config.eval_at_start:

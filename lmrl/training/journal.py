@@ -25,6 +25,8 @@ class Journal:
         self.latest_evaluation: dict[str, float] = {}
         self.evaluated_at: int | None = None
         """The number of iterations behind the weights of the latest evaluation."""
+        self.phase: str | None = None
+        """What is being timed. After a failure, it is the phase that failed."""
         self._started = 0.0
         self._notices: list[str] = []
         self._told: set[str] = set()
@@ -42,8 +44,9 @@ class Journal:
 
     @contextlib.contextmanager
     def timed(self, phase: str) -> Iterator[None]:
-        started = time.perf_counter()
+        started, self.phase = time.perf_counter(), phase
         yield
+        self.phase = None
         self.row[f"seconds_{phase}"] = time.perf_counter() - started
 
     def skipped(self, skipped: Skipped) -> None:
