@@ -125,6 +125,7 @@ class Builders:
         final_lr_share: _Tunable[float] = ...,
         prompts_per_batch: _Tunable[int] = ...,
         grad_clip: _Tunable[float | None] = ...,
+        optimizer: _Tunable[str | Callable[..., Any]] = ...,
         weight_decay: _Tunable[float] = ...,
         adam_betas: _Tunable[list[float]] = ...,
         loss_scaling: _Tunable[str] = ...,
@@ -151,6 +152,8 @@ class Builders:
             final_lr_share: The learning rate at the end of the decay, as a fraction of `lr`. Default: 0.0.
             prompts_per_batch: The groups in each iteration, over all runners and learners. Default: 32.
             grad_clip: The largest global gradient norm. Default: 1.0.
+            optimizer: `adamw`, `adamw_8bit` from bitsandbytes, or a factory `(parameters, lr)`; in YAML,
+                `module:factory`. Default: 'adamw'.
             weight_decay: AdamW's weight decay. Default: 0.0.
             adam_betas: AdamW's two decay rates, for the mean and the variance of the gradient. Default: [0.9, 0.999].
             loss_scaling: A response's token sum is divided by 1, the batch's mean length, its own length, or
@@ -177,6 +180,7 @@ class Builders:
         *,
         num_learners: _Tunable[int] = ...,
         sharded: _Tunable[bool] = ...,
+        offload: _Tunable[bool] = ...,
         colocated: _Tunable[bool] = ...,
         num_gpus_per_learner: _Tunable[float | Literal["auto"]] = ...,
         num_cpus_per_learner: _Tunable[float | Literal["auto"]] = ...,
@@ -191,6 +195,8 @@ class Builders:
         Args:
             num_learners: The number of learner actors. With 0, the trial's own process learns. Default: 0.
             sharded: Splits weights, gradients and optimizer state over the learners with FSDP2. Default: False.
+            offload: Keeps master weights and optimizer state on the host, and leaves a shared GPU to the engine between
+                updates. Default: False.
             colocated: Each device has a runner and a learner, which take turns on it. Default: False.
             num_gpus_per_learner: The GPUs of each learner. `auto` is 1 if the cluster has GPUs. Default: 'auto'.
             num_cpus_per_learner: The CPUs of each learner. `auto` is as for `num_cpus_per_env_runner`. Default: 'auto'.
