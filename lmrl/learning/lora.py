@@ -97,6 +97,13 @@ def merged(layer: "LoraLayer", base: torch.Tensor, down: torch.Tensor, up: torch
     return base + torch.func.functional_call(_Change(layer), factors_by_name, ())
 
 
+def kept_share(layer: "LoraLayer", base: torch.Tensor, down: torch.Tensor, up: torch.Tensor) -> float:
+    """The projection of what merging changes in `base` on what it should change. It is NaN if that is nothing."""
+    exact = merged(layer, torch.zeros_like(base, dtype=torch.float32), down.float(), up.float())
+    rounded = merged(layer, base, down, up).float().sub_(base)
+    return float(torch.vdot(rounded.flatten(), exact.flatten()) / torch.vdot(exact.flatten(), exact.flatten()))
+
+
 class _Change(torch.nn.Module):
     def __init__(self, layer: "LoraLayer") -> None:
         super().__init__()

@@ -1,5 +1,6 @@
 """Keeps float32 master weights behind the model that computes, on one learner or on several."""
 
+import math
 from collections.abc import Iterable
 from functools import partial
 
@@ -14,6 +15,8 @@ from lmrl.logprobs import gradient_sums
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.source import tower_tensors
 from lmrl.types import WeightBucket
+
+_LAYERS_CHECKED = 5
 
 
 def place(
@@ -157,6 +160,18 @@ class Weights:
 
     def return_to_device(self) -> None:
         """Brings back what `leave_device` has freed."""
+
+    def lora_kept_share(self) -> float | None:
+        """How much of the adapters' change survives merging in bfloat16, in a few layers. All learners must call it."""
+        linear = [layer for layer in self._adapted.values() if lora._is_linear(layer)]
+        if self._dtype == torch.float32 or not linear:
+            return None
+        shares = []
+        for layer in linear[:: max(1, len(linear) // _LAYERS_CHECKED)]:
+            tensors = layer.base_layer.weight, layer.lora_A["default"].weight, layer.lora_B["default"].weight
+            shares.append(lora.kept_share(layer, *(whole(self._in_engine_dtype(tensor)) for tensor in tensors)))
+        changed = [share for share in shares if not math.isnan(share)]
+        return sum(changed) / len(changed) if changed else None
 
     def engine_sizes(self) -> list[tuple[str, int]]:
         """The name and size in bytes of each tensor that an engine needs."""
