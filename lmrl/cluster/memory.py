@@ -21,10 +21,9 @@ def _optimizer_width(config: LMConfig) -> int:
 
 def resident_learner_bytes(config: LMConfig) -> float:
     """What a learner on a GPU holds while an engine samples there, or is sent new weights."""
-    model, width = structure_of(config.source), gpu_width(config)
-    if config.offload:  # One bucket is being made in float32 while another is sent.
-        return (4 + width) * max(config.weight_piece_mb * 2**20 / width, *(p.numel() for p in model.parameters()))
-    return resident(learner_bytes(config, model, width))
+    if config.offload:
+        return config.weight_piece_mb * 2**20  # The bucket that is being sent.
+    return resident(learner_bytes(config, structure_of(config.source), gpu_width(config)))
 
 
 def _offloaded_bytes(config: LMConfig, width: int) -> float:

@@ -107,12 +107,25 @@ def test_every_recipe_is_valid_and_runs_a_step(name, model, build, tmp_path):
     assert result["responses"] == 2 * config.group_size and set(result["evaluation"]) == set(config.eval_sets)
 
 
-def test_dry_run_of_the_papers_7b_run_needs_no_weights(cli, tmp_path):
+@pytest.fixture
+def without_the_hub(tmp_path):
+    """Overrides that put a local config of a 7B model, and generated problems, in a recipe."""
     sizes = {"hidden_size": 3584, "intermediate_size": 18944, "num_hidden_layers": 28, "num_attention_heads": 28}
     tiny.transformers.Qwen2Config(vocab_size=152064, num_key_value_heads=4, **sizes).save_pretrained(tmp_path / "7b")
     tiny.tokenizer().save_pretrained(tmp_path / "7b")
-    command = ["train", "paper1_on_policy", "--dry-run", "language_model.path=7b", "evaluation={}"]
-    command += ["environment={env: lmrl/Reverse-v0}"]
+    return ["language_model.path=7b", "evaluation={}", "environment={env: lmrl/Reverse-v0}"]
+
+
+@pytest.mark.vllm
+@pytest.mark.parametrize(("name", "gb"), [("lora_24gb", 24), ("full_80gb", 80)])
+def test_a_recipe_for_one_card_needs_its_offload(cli, without_the_hub, name, gb):
+    command = ["train", name, "--dry-run", *without_the_hub]
+    assert "each learner keeps up to" in cli(*command, "--gpus", 1, "--gpu-gb", gb).out
+    assert "vLLM needs" in cli(*command, "learners.offload=false", "--gpus", 1, "--gpu-gb", gb, status=2).err
+
+
+def test_dry_run_of_the_papers_7b_run_needs_no_weights(cli, without_the_hub):
+    command = ["train", "paper1_on_policy", "--dry-run", *without_the_hub]
     out = cli(*command, "--gpus", 8).out
     assert "7.62B" in out and "15.2 engine weights" in out and out.count("22.8 gradients and Adam") == 4
     assert "max(S/4, L/4)" in out and "(S + L)/8" in out and "does not fit" not in out
