@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+from lmrl import jsonl
 from tests import families, reference, tiny
+from tests.processes import finish, start, write_recipe
 
 pytestmark = pytest.mark.gpu
 
@@ -15,6 +17,13 @@ PLACEMENTS = {
         1,
         {"num_env_runners": 1, "num_gpus_per_env_runner": 0.5},
         {"num_gpus_per_learner": 0.5},
+    ),
+    "offload": (1, {}, {"offload": True}),
+    "colocated": (2, {"num_env_runners": 2}, {"num_learners": 2, "colocated": True}),
+    "colocated, sharded and offloaded": (
+        2,
+        {"num_env_runners": 2},
+        {"num_learners": 2, "colocated": True, "sharded": True, "offload": True},
     ),
     "a remote runner beside a local learner": (2, {"num_env_runners": 1}, {}),
     "a runner and a learner": (2, {"num_env_runners": 1}, {"num_learners": 1}),
@@ -82,3 +91,38 @@ def test_memory_is_linear_at_24k_tokens(tmp_path, family, precision):
     torch.cuda.reset_peak_memory_stats()
     learner.update(groups)
     assert torch.cuda.max_memory_allocated() < 2e9  # The scores of two heads alone would take 4.6 GB in float32.
+
+
+def on_one_gpu(path):
+    config = tiny.config(path).language_model(precision="bfloat16").learners(num_gpus_per_learner="auto")
+    options = {"gpu_memory_utilization": 0.2}
+    return config.env_runners(engine="vllm", num_gpus_per_env_runner="auto", engine_options=options)
+
+
+@pytest.mark.parametrize("offload", [False, True])
+@pytest.mark.parametrize(("lora_rank", "optimizer"), [(8, "adamw"), (None, "adamw_8bit")])
+def test_lora_and_8_bits(build, model, lora_rank, optimizer, offload):
+    config = on_one_gpu(model).language_model(lora_rank=lora_rank).learners(offload=offload)
+    algorithm = build(config.training(optimizer=optimizer, prompts_per_batch=8, lr=1e-2 if lora_rank else 3e-3))
+    results = [algorithm.train() for _ in range(12)]
+    assert max(result["logprob_gap"] for result in results) < 0.05
+    assert results[-1]["reward_mean"] > results[0]["reward_mean"]
+
+
+def test_a_second_batch_before_the_update_and_a_second_run_in_the_process(cluster, model):
+    for _ in range(2):
+        free, total = torch.cuda.mem_get_info()
+        algorithm = on_one_gpu(model).build_algo()
+        algorithm.sample_batch()
+        assert algorithm.learners.update(algorithm.sample_batch())["logprob_gap"] < 0.05
+        algorithm.runners.send_weights(1)
+        algorithm.stop()
+        assert free - torch.cuda.mem_get_info()[0] < 0.1 * total  # The engine had 0.2.
+
+
+def test_lmrl_train(model, tmp_path):
+    runners = {"engine": "vllm", "num_gpus_per_env_runner": "auto", "engine_options": {"gpu_memory_utilization": 0.2}}
+    recipe = write_recipe(tmp_path, model, env_runners=runners, learners={"num_gpus_per_learner": "auto"})
+    finish(start(tmp_path, "train", recipe, "language_model.precision=auto", "--out", "run"))
+    gaps = [row["logprob_gap"] for row in jsonl.read(tmp_path / "run/metrics.jsonl")]
+    assert len(gaps) == 3 and max(gaps) < 0.05 and (tmp_path / "run/model/config.json").exists()
