@@ -38,9 +38,11 @@ def plan(
     needs = {"runner": memory.runner_bytes(config, model, width), "learner": memory.learner_bytes(config, model, width)}
     rows = [["actor", "node", "resources", "estimated memory per device, in GB"]]
     for name, resources in actors:
-        parts = {part: size for role in needs if role in name for part, size in needs[role].items() if size}
-        detail = " + ".join(f"{size / 1e9:.1f} {part}" for part, size in parts.items())
-        estimate = f"{sum(parts.values()) / 1e9:.1f} = {detail}" if parts else "–"
+        roles = [needs[role] for role in needs if role in name]
+        if len(roles) > 1 and config.offload and config.engine_shares_device and choose_engine(config.engine) == "vllm":
+            estimate = f"sampling {_total_of(roles[0])}; learning {_total_of(roles[1])}"  # Each frees the GPU in turn.
+        else:
+            estimate = _total_of({part: size for role in roles for part, size in role.items()})
         rows.append([name, str(homes[name] + 1) if homes else "?", placement.describe(resources), estimate])
     sets = "".join(f"; {name}: {size}" for name, size in sizes.items() if name != TRAIN)
     disk = disk_needs(recipe)
@@ -57,6 +59,11 @@ def plan(
     if config.num_gpus_per_env_runner and choose_engine(config.engine) == "vllm":
         heading += "\n" + _engine_share(config, needs["runner"], gpu_gb)
     return heading, rows
+
+
+def _total_of(parts: dict[str, float]) -> str:
+    detail = " + ".join(f"{size / 1e9:.1f} {part}" for part, size in parts.items() if size)
+    return f"{sum(parts.values()) / 1e9:.1f} = {detail}" if parts else "–"
 
 
 def layouts(config: LMConfig, gpus: int | None, gpu_gb: float | None) -> list[str]:

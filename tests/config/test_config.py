@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -120,7 +121,8 @@ def without_the_hub(tmp_path):
 @pytest.mark.parametrize(("name", "gb"), [("lora_24gb", 24), ("full_80gb", 80)])
 def test_a_recipe_for_one_card_needs_its_offload(cli, without_the_hub, name, gb):
     command = ["train", name, "--dry-run", *without_the_hub]
-    assert "each learner keeps up to" in cli(*command, "--gpus", 1, "--gpu-gb", gb).out
+    phases = re.findall(r"(?:sampling|learning) ([\d.]+) =", cli(*command, "--gpus", 1, "--gpu-gb", gb).out)
+    assert len(phases) == 2 and all(15 < float(size) < 0.85 * gb for size in phases)
     assert "vLLM needs" in cli(*command, "learners.offload=false", "--gpus", 1, "--gpu-gb", gb, status=2).err
 
 
