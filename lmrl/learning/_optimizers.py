@@ -1,5 +1,6 @@
 """Creates the optimizer that `training.optimizer` names."""
 
+import functools
 import importlib.util
 import inspect
 from collections.abc import Callable, Mapping
@@ -60,7 +61,7 @@ def check_optimizer(config: LMConfig, remark: Callable[[str], None]) -> None:
 def state_layout(config: LMConfig) -> dict[str, Any]:
     """What a checkpoint's optimizer state depends on. Only that of `adamw` can be divided among learners anew."""
     is_divided = config.sharded and config.optimizer_kind != ADAMW
-    return {"name": plain(config.optimizer_kind, abridged=False), "shards": config.num_learners if is_divided else 1}
+    return {"name": _name_of(config.optimizer_kind), "shards": config.num_learners if is_divided else 1}
 
 
 def check_state_layout(saved: Mapping[str, Any], config: LMConfig) -> None:
@@ -77,8 +78,15 @@ def check_state_layout(saved: Mapping[str, Any], config: LMConfig) -> None:
         raise UserError(f"The state of {now['name']} cannot be divided anew, so this checkpoint needs {needed}.")
 
 
+def _name_of(kind: str | Callable[..., Any]) -> str:
+    """The same in every process, unlike the `repr` of a partial function or of an object."""
+    if isinstance(kind, functools.partial):
+        return _name_of(kind.func)
+    return plain(kind if isinstance(kind, str) or hasattr(kind, "__qualname__") else type(kind), abridged=False)
+
+
 def _from_factory(config: LMConfig, parameters: list[torch.nn.Parameter]) -> torch.optim.Optimizer:
-    factory, name = _factory(config.optimizer_kind), state_layout(config)["name"]
+    factory, name = _factory(config.optimizer_kind), _name_of(config.optimizer_kind)
     arguments: dict[str, Any] = {"lr": learning_rate(config, 0, 0)}
     # A factory that names weight_decay is always given it, since torch's own defaults differ from lmrl's.
     if config.weight_decay or "weight_decay" in inspect.signature(factory).parameters:

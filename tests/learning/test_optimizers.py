@@ -1,5 +1,7 @@
 """`training.optimizer`."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -83,6 +85,11 @@ def test_sharded_learners_step_like_one_and_resume_exactly(cluster, tmp_path):
     for version in range(2):
         one.update(random_groups(version, version=version))
     assert relative_error(change, {name: master - start[name] for name, master in masters_of(one).items()}) < 0.1
+
+
+def test_a_partial_function_is_named_without_its_address(model):
+    config = tiny.config(model).training(optimizer=partial(with_momentum))
+    assert state_layout(config)["name"] == f"{__name__}:with_momentum"
 
 
 def test_only_the_state_of_adamw_is_divided_anew(model):
