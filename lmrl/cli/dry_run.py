@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
+import psutil
 
 from lmrl.cli._disk import disk_needs
 from lmrl.cli.console import table
 from lmrl.cli.layouts import LEGEND, compare_layouts
-from lmrl.cluster import memory, placement, start
+from lmrl.cluster import _fit, memory, placement, start
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe
 from lmrl.config.tasks import TRAIN, tasks_of
-from lmrl.errors import printable
+from lmrl.errors import UserError, printable
+from lmrl.models._driver import gpu_bytes
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device, engine_memory_share
@@ -28,15 +29,16 @@ def plan(
     """A description of the run, and a table with a row for each actor."""
     sizes = preflight(recipe.config, remark, try_a_step=True)
     nodes = _nodes(gpus)
-    config = placement.placed(recipe.config, under_tune=True, nodes=nodes)
+    config = _planned(recipe.config, gpus, gpu_gb)
+    found = _fit.footprint(config)
     actors = placement.actors_of(config)
     homes = {} if config.wait_for_resources else placement.assign(actors, nodes)
     model = structure_of(config.source)
     total = model.num_parameters()
     on_gpu = any(node.get("GPU") for node in nodes)
     width = 2 if on_gpu and config.precision == "auto" else compute_dtype(config.precision, default_device()).itemsize
-    needs = {"runner": memory.runner_bytes(config, model, width), "learner": memory.learner_bytes(config, model, width)}
-    rows = [["actor", "node", "resources", "estimated memory per device, in GB"]]
+    needs = {"runner": memory.runner_bytes(config, model, width), "learner": found.learner}
+    rows = [["actor", "node", "resources", "memory per device, in GB"]]
     for name, resources in actors:
         roles = [needs[role] for role in needs if role in name]
         if len(roles) > 1 and config.offload and config.engine_shares_device and choose_engine(config.engine) == "vllm":
@@ -56,9 +58,61 @@ def plan(
     if config.offload:
         on_host = memory._offloaded_bytes(config, width)
         heading += f"\nWith offload, each learner keeps up to {on_host / 1e9:.1f} GB in host memory."
-    if config.num_gpus_per_env_runner and choose_engine(config.engine) == "vllm":
+    heading += "\n" + _phases(recipe.config, config, found)
+    if config.num_gpus_per_env_runner and choose_engine(config.engine) == "vllm" and found.fits(_gpu_bytes(gpu_gb)):
         heading += "\n" + _engine_share(config, needs["runner"], gpu_gb)
     return heading, rows
+
+
+def _planned(config: LMConfig, gpus: int | None, gpu_gb: float | None) -> LMConfig:
+    """As `placement.placed`, for GPUs that this machine need not have, and also if the run does not fit on them."""
+    nodes = _nodes(gpus)
+    config = placement.resolved(config, nodes, under_tune=True)
+    if not config.num_gpus_per_learner:
+        return placement.placed(config, under_tune=True, nodes=nodes)
+    placement._check_resources(config, nodes, under_tune=True)
+    return placement._fitted(config, _gpu_bytes(gpu_gb), checks=False)
+
+
+def _phases(given: LMConfig, config: LMConfig, found: _fit.Footprint) -> str:
+    device = "the fullest GPU" if config.num_gpus_per_learner else "the CPU, for one learner and one engine"
+    peaks = ", ".join(f"{phase} {size / 1e9:.1f} GB" for phase, size in found.phases.items())
+    lines = [f"Peak on {device}: {peaks}."]
+    if found.untraced:
+        lines.append(f"The learner's figures come from a formula. {found.untraced}")
+    for name in ("activation_checkpointing", "micro_batch_tokens"):
+        if getattr(given, name) == "auto" != getattr(config, name):
+            lines.append(f"training.{name}: auto comes to {str(getattr(config, name)).lower()}.")
+    return "\n".join(lines)
+
+
+def _summary(recipe: Recipe, gpus: int | None, gpu_gb: float | None) -> dict[str, Any]:
+    """What `--json` prints."""
+    config, disk = _planned(recipe.config, gpus, gpu_gb), disk_needs(recipe)
+    found, on_gpu = _fit.footprint(config), bool(config.num_gpus_per_learner)
+    size = _gpu_bytes(gpu_gb) if on_gpu else psutil.virtual_memory().total
+    offloaded = memory._offloaded_bytes(config, memory.gpu_width(config)) if config.offload else 0
+    return {
+        "device": "gpu" if on_gpu else "cpu",
+        "device_gb": size / 1e9,
+        "peak_gb": max(found.phases.values()) / 1e9,
+        "fits": found.fits(size),
+        "settings_that_fit": _fit.settings_that_fit(config, size) if on_gpu and not found.fits(size) else [],
+        "phases_gb": {phase: peak / 1e9 for phase, peak in found.phases.items()},
+        "learner_gb": {part: each / 1e9 for part, each in found.learner.items()},
+        "traced": not found.untraced,
+        "host_gb_per_learner": max(offloaded, 4 * structure_of(config.source).num_parameters()) / 1e9,
+        "checkpoint_gb": disk.checkpoint / 1e9,
+        "disk_gb": disk.peak / 1e9,
+        "activation_checkpointing": config.activation_checkpointing,
+        "micro_batch_tokens": config.tokens_per_pass,
+    }
+
+
+def _check_fits(recipe: Recipe, gpus: int | None, gpu_gb: float | None) -> None:
+    config, size = _planned(recipe.config, gpus, gpu_gb), _gpu_bytes(gpu_gb)
+    if config.num_gpus_per_learner and config.check_memory and not _fit.footprint(config).fits(size):
+        raise UserError(_fit.why_it_does_not_fit(config, size))
 
 
 def _total_of(parts: dict[str, float]) -> str:
@@ -93,9 +147,12 @@ def _nodes(gpus: int | None) -> list[start.Resources]:
     return [start.this_machine()]
 
 
+def _has_gpus() -> bool:
+    return any(node.get("GPU") for node in _nodes(None))
+
+
 def _gpu_bytes(gpu_gb: float | None) -> float:
-    present = torch.cuda.get_device_properties(0).total_memory if torch.cuda.is_available() else 80e9
-    return gpu_gb * 1e9 if gpu_gb else present
+    return gpu_gb * 1e9 if gpu_gb else gpu_bytes() or 80e9
 
 
 def _engine_share(config: LMConfig, needs: dict[str, Any], gpu_gb: float | None) -> str:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lmrl.cluster import memory
+from lmrl.cluster import _fit, memory
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
 from lmrl.models.hardware import engine_memory_share
@@ -27,14 +27,14 @@ def compare_layouts(config: LMConfig, gpus: int, gpu_bytes: float) -> list[list[
 
 def _memory(given: LMConfig, learners: int, gpu_bytes: float, colocated: bool) -> list[str]:
     config: Any = given.copy(copy_frozen=False)
-    config.learners(num_learners=learners, sharded=given.sharded and learners > 1)
+    config.learners(num_learners=learners, sharded=given.sharded and learners > 1, colocated=colocated)
     config.env_runners(tensor_parallel_size=1 if colocated else given.tensor_parallel_size)
-    model, width = structure_of(config.source), memory.gpu_width(config)
-    weights, cache = memory.runner_bytes(config, model, width).values()
-    parts = memory.learner_bytes(config, model, width)
-    learner = sum(parts.values())
+    config.num_gpus_per_learner = config.num_gpus_per_env_runner = 0.5 if colocated else 1
+    found = _fit.footprint(config)  # An `auto` counts at its least: all layers recomputed, and the smallest pass.
+    weights, cache = memory.runner_bytes(config, structure_of(config.source), memory.gpu_width(config)).values()
+    learner = sum(found.learner.values())
     try:
-        share = engine_memory_share(gpu_bytes, memory.resident_learner_bytes(config) * colocated, weights, cache)
+        share = engine_memory_share(gpu_bytes, found.beside_engine * colocated, weights, cache)
         room = f"{(share * gpu_bytes - weights) / 1e9:.1f}"
     except UserError:
         room = "does not fit"

@@ -1,12 +1,17 @@
 """`lmrl train`, `lmrl probe` and `lmrl report`."""
 
 import argparse
+import json
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from lmrl import jsonl, plugins
 from lmrl.cli import audit, options
 from lmrl.cli.console import remark, table
 from lmrl.errors import UserError
+
+if TYPE_CHECKING:
+    from lmrl.config.recipe import Recipe
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
@@ -21,6 +26,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     train.add_argument(
         "--gpu-gb", type=options.positive, help="with --dry-run: of this size (default: this one's, or 80)"
     )
+    train.add_argument("--json", action="store_true", help="with --dry-run: print the memory figures as JSON")
     train.set_defaults(run=_train)
 
     probe = commands.add_parser("probe", help="measure gradient variance under each baseline")
@@ -43,30 +49,41 @@ def _train(arguments: argparse.Namespace) -> int:
         raise UserError("Say where the run goes with --out DIR.")
     if arguments.gpus and not arguments.dry_run:
         raise UserError("--gpus is for --dry-run. A real run uses the GPUs that its config asks for.")
+    if arguments.json and not arguments.dry_run:
+        raise UserError("--json is for --dry-run. A real run writes its figures to metrics.jsonl.")
     with plugins.quick_imports():
         from lmrl.config.recipe import load_recipe
 
     recipe = load_recipe(arguments.config, arguments.overrides, remark)
     if arguments.dry_run:
-        from lmrl.cli.dry_run import first_prompt, layouts, plan
-
-        heading, rows = plan(recipe, arguments.gpus, remark, arguments.gpu_gb)
-        print(
-            heading,
-            table(rows),
-            *layouts(recipe.config, arguments.gpus, arguments.gpu_gb),
-            first_prompt(recipe.config),
-            audit.describe(audit.audit_of(recipe.config)),
-            sep="\n\n",
-            file=arguments.stdout,
-        )
-        return 0
+        return _dry_run(recipe, arguments)
     from lmrl.cli.launch import launch
 
     def show(line: str) -> None:
         print(line, file=arguments.stdout, flush=True)
 
     return launch(recipe, arguments.out.absolute(), arguments.resume, arguments.overwrite, show, remark)
+
+
+def _dry_run(recipe: "Recipe", arguments: argparse.Namespace) -> int:
+    from lmrl.cli import dry_run
+
+    gpus, gpu_gb = arguments.gpus or (1 if arguments.gpu_gb and not dry_run._has_gpus() else None), arguments.gpu_gb
+    heading, rows = dry_run.plan(recipe, gpus, remark, gpu_gb)
+    if arguments.json:
+        print(json.dumps(dry_run._summary(recipe, gpus, gpu_gb)), file=arguments.stdout)
+        return 0
+    print(
+        heading,
+        table(rows),
+        *dry_run.layouts(recipe.config, gpus, gpu_gb),
+        dry_run.first_prompt(recipe.config),
+        audit.describe(audit.audit_of(recipe.config)),
+        sep="\n\n",
+        file=arguments.stdout,
+    )
+    dry_run._check_fits(recipe, gpus, gpu_gb)
+    return 0
 
 
 def _probe(arguments: argparse.Namespace) -> None:

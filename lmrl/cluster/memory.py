@@ -1,4 +1,4 @@
-"""Estimates where a device's memory goes, from the model's config alone."""
+"""Counts an engine's and a host's memory from the model's config, and estimates a learner's where no trace can."""
 
 from transformers import PreTrainedModel
 
@@ -73,11 +73,12 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
     else:
         masters = 4 * trained if width < 4 and not config.offload else 0
         weights, working, reference = width * total, masters, width * total
-    tokens = max(config.micro_batch_tokens, _longest(config, model))
+    tokens = max(config.tokens_per_pass, _longest(config, model))
     # What a Llama-style layer keeps for its backward pass: two float32 norms, attention, and the gated MLP.
     inner = getattr(text, "intermediate_size", None) or 4 * text.hidden_size
     layer = tokens * (text.hidden_size * (8 + 10 * width) + 4 * inner * width)
-    kept = tokens * text.hidden_size * width * layers + layer if config.activation_checkpointing else layer * layers
+    recomputed = len(range(layers)[: config.recomputed_layers])
+    kept = tokens * text.hidden_size * width * recomputed + layer * max(1, layers - recomputed)
     optimizer, shards = 0 if config.offload else _optimizer_width(config), config.num_learners if config.sharded else 1
     return {
         "weights": weights + working,

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import ray
 from ray.tune import PlacementGroupFactory
 
-from lmrl.cluster import memory, start
+from lmrl.cluster import _fit, memory, start
 from lmrl.cluster.reservation import reserve_own_gpu
 from lmrl.cluster.start import OWN_CLUSTER, Resources
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
+from lmrl.models._driver import gpu_bytes
 from lmrl.models.hardware import core_count
 
 
@@ -140,14 +141,32 @@ def placed(config: LMConfig, under_tune: bool, nodes: Sequence[Resources] | None
     """The config with its resources resolved for these nodes, or the connected cluster's, and checked against them."""
     nodes = nodes or start.nodes()
     config = resolved(config, nodes, under_tune)
-    if config.engine_shares_device and config.num_gpus_per_learner:
-        config.learner_bytes_beside_engine = memory.resident_learner_bytes(config)
+    _check_resources(config, nodes, under_tune)
+    if config.num_gpus_per_learner:
+        return _fitted(config, gpu_bytes(), config.check_memory)
+    if config.activation_checkpointing == "auto":
+        config.activation_checkpointing = False  # A CPU's passes are small.
+    return config
+
+
+def _fitted(config: LMConfig, size: float | None, checks: bool) -> LMConfig:
+    """Settles what depends on the memory of a GPU. Its `size` is None where this machine has none to ask."""
+    if size:
+        config = _fit.settled(config, size)
+    if size and checks:
+        _fit.check_fits(config, size)
+    if config.engine_shares_device:
+        held = _fit.footprint(config).beside_engine if size else memory.resident_learner_bytes(config)
+        config.learner_bytes_beside_engine = held
+    return config
+
+
+def _check_resources(config: LMConfig, nodes: Sequence[Resources], under_tune: bool) -> None:
     if not config.wait_for_resources:
         main, *others = actors_of(config)
         # Outside Tune, the trial is this process, which reserves no CPU.
         here = main if under_tune else Actor(main.name, {k: v for k, v in main.resources.items() if k != "CPU"})
         assign([here, *others], nodes)
-    return config
 
 
 def placement_group(config: LMConfig) -> PlacementGroupFactory:

@@ -187,6 +187,18 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         return self.engine_options.get("max_model_len") or self.max_prompt_tokens + response
 
     @property
+    def tokens_per_pass(self) -> int:
+        """`micro_batch_tokens` as a number. Where no GPU has settled `auto`, it is the default."""
+        tokens = self.micro_batch_tokens
+        return declared(Fields)["micro_batch_tokens"].default if tokens == "auto" else tokens
+
+    @property
+    def recomputed_layers(self) -> int | None:
+        """`activation_checkpointing` as a number, or None for all. Where no GPU has settled `auto`, it is all."""
+        layers = self.activation_checkpointing
+        return None if layers is True or layers == "auto" else int(layers)
+
+    @property
     def engine_shares_device(self) -> bool:
         """Whether the engine must give up its GPU memory while a learner computes. For a placed config."""
         gpus = 0 if self.num_gpus_per_env_runner == "auto" else self.num_gpus_per_env_runner

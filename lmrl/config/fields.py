@@ -127,10 +127,11 @@ class Fields:
     """Computes gradients of finished groups while the rest are sampled. `auto` does where devices are separate."""
     importance_cap: float | None = setting("training", None, POSITIVE | NULL)
     """Weights each token by min(learner's probability / sampler's, this cap)."""
-    micro_batch_tokens: int = setting("training", 1024, whole(1))
-    """Tokens in one forward pass; a longer response gets a pass to itself. Changes memory, never the gradient."""
-    activation_checkpointing: bool = setting("training", False, BOOLEAN)
-    """Recomputes each layer in the backward pass, to save memory."""
+    micro_batch_tokens: int | Auto = setting("training", 1024, whole(1) | AUTO)
+    """Tokens in one forward pass; a longer response gets a pass to itself. Changes memory, never the gradient.
+    `auto` is as many as the GPU has room for."""
+    activation_checkpointing: bool | int | Auto = setting("training", False, BOOLEAN | whole(0) | AUTO)
+    """Recomputes all layers, or so many, in the backward pass. `auto` is as few as the GPU's memory allows."""
     fast_paths: bool = setting("training", True, BOOLEAN)
     """Uses packing and chunked logits where they are right for the model. False gives the plain path."""
 
@@ -164,6 +165,8 @@ class Fields:
     """Threads that the runners share, and then the learners. `auto` is all cores, or the CPUs that Tune reserves."""
     wait_for_resources: bool = setting("resources", False, BOOLEAN)
     """Waits for an autoscaler, where a request that the cluster cannot meet would otherwise fail."""
+    check_memory: bool = setting("resources", True, BOOLEAN)
+    """Refuses a run that, by a trace of the learner, does not fit on its GPUs."""
     placement_strategy: str = setting("resources", "PACK", one_of("PACK", "SPREAD", "STRICT_PACK", "STRICT_SPREAD"))
     """How Tune spreads the actors over nodes."""
 

@@ -19,8 +19,7 @@ def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remar
     if config.fast_paths:
         for message in scorer.choose_paths(device):
             remark(message)
-    if config.activation_checkpointing:
-        scorer.checkpoint_activations()
+    scorer.checkpoint_activations(config.recomputed_layers)
     learners = max(1, config.num_learners)
     kind = OffloadedWeights if config.offload else Weights
     weights = kind(scorer, device, compute_dtype(config.precision, device), learners, config.sharded)

@@ -175,7 +175,7 @@ class LMLearner(TorchLearner):
             reference=self.reference,
             distribution=self.distribution,
             device=self.device,
-            micro_batch_tokens=self.config.micro_batch_tokens,
+            micro_batch_tokens=self.config.tokens_per_pass,
             rank=self.rank,
             learners=self.learners,
             sharded=self.config.sharded,

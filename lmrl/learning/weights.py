@@ -41,7 +41,8 @@ def place(
             if master is not working:
                 working.master = master  # type: ignore[attr-defined]
                 working.register_post_accumulate_grad_hook(partial(_move_gradient_to_master, master))
-    scorer.to(device)
+    for buffer in scorer.buffers():
+        buffer.data = buffer.data.to(device)
     return masters
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch.nn.functional import linear
 
+from lmrl.logprobs._devices import device_kind
 from lmrl.logprobs.gradient_sums import add_product, gradient_sum
 from lmrl.logprobs.plain import EXCLUDED
 from lmrl.logprobs.types import Distribution, Scores
@@ -125,4 +126,4 @@ def _floors(hidden: torch.Tensor, weight: torch.Tensor, distribution: Distributi
 
 
 def _chunk_elements(tensor: torch.Tensor) -> int:
-    return _CHUNK_ELEMENTS.get(tensor.device.type, _CHUNK_ELEMENTS["cpu"])
+    return _CHUNK_ELEMENTS.get(device_kind(tensor.device), _CHUNK_ELEMENTS["cpu"])

@@ -3,6 +3,8 @@
 import torch
 from torch.nn.functional import scaled_dot_product_attention
 
+from lmrl.logprobs._devices import device_kind
+
 
 def takes_grouped_heads(device_type: str, dtype: torch.dtype, masked: bool, widths: tuple[int, int]) -> bool:
     """On CUDA only the flash kernel does. Where that cannot run, `enable_gqa` falls to the quadratic math kernel."""
@@ -14,7 +16,9 @@ def attend(
     query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, mask: torch.Tensor | None, scale: float | None
 ) -> torch.Tensor:
     """[rows, heads, tokens, width] each. With no mask, it is causal."""
-    grouped = takes_grouped_heads(query.device.type, query.dtype, mask is not None, (key.shape[3], value.shape[3]))
+    grouped = takes_grouped_heads(
+        device_kind(query.device), query.dtype, mask is not None, (key.shape[3], value.shape[3])
+    )
     if not grouped:
         key, value = (for_each_head(tensor, query) for tensor in (key, value))
     return scaled_dot_product_attention(

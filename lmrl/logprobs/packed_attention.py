@@ -12,6 +12,7 @@ import torch
 import transformers
 from torch.nn.functional import pad
 
+from lmrl.logprobs._devices import device_kind
 from lmrl.logprobs.kernels import attend
 from lmrl.logprobs.prefix_tree import PrefixTree
 from lmrl.logprobs.types import MicroBatch
@@ -72,7 +73,7 @@ class PackedRow:
 
     def __init__(self, items: MicroBatch, device: torch.device, dtype: torch.dtype) -> None:
         tree = PrefixTree(items)
-        self.calls = _calls(tree, _BLOCK_TOKENS.get(device.type, _BLOCK_TOKENS["cuda"]))
+        self.calls = _calls(tree, _BLOCK_TOKENS.get(device_kind(device), _BLOCK_TOKENS["cuda"]))
         nodes = np.concatenate([call.queries for call in self.calls])
         places = nodes.argsort()
         self.filler = filler_for(tree.size, dtype)
@@ -85,7 +86,7 @@ class PackedRow:
         """For each sampled token, the place in the row whose output predicts it."""
         self.keys = torch.from_numpy(places[np.concatenate([call.keys.ravel() for call in self.calls])]).to(device)
         # A masked block computes in its mask's precision. On a CPU, small blocks are faster in float32.
-        precision = torch.float32 if device.type == "cpu" else dtype
+        precision = torch.float32 if device_kind(device) == "cpu" else dtype
         self.masks = [
             None if call.mask is None else torch.where(call.mask.to(device), 0.0, -torch.inf).to(precision)
             for call in self.calls

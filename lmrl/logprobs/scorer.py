@@ -122,8 +122,8 @@ class Scorer(torch.nn.Module):
         text = self.model.get_decoder() if has_tower(self.model.config) else self.model
         return [module for module in text.modules() if isinstance(module, GradientCheckpointingLayer)]
 
-    def checkpoint_activations(self) -> None:
-        """Has each layer recompute its activations in the backward pass, to save memory."""
+    def checkpoint_activations(self, layers: int | None = None) -> None:
+        """Has the first `layers`, by default all, recompute their activations in the backward pass, to save memory."""
         # transformers' own switch works only in training mode, which would turn dropout on.
-        for layer in self.layers():
+        for layer in self.layers()[:layers]:
             layer.forward = partial(checkpoint, layer.forward, use_reentrant=False)

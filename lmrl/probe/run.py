@@ -56,8 +56,7 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
     scorer = LanguagePolicy(model_config=config.model_config).scorer
     if config.fast_paths:
         scorer.choose_paths(device)
-    if config.activation_checkpointing:
-        scorer.checkpoint_activations()
+    scorer.checkpoint_activations(config.recomputed_layers)
     scorer.to(device)
     distribution, rng = Distribution(config.temperature, config.top_p), np.random.default_rng(config.seed)
     moments, all_weights, varying = [], [], 0
@@ -74,7 +73,7 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
         measurements = [distinct[key] for key in keys]
         rewards = np.array([episode.reward for episode in sampled.episodes])
         by_token = [
-            measure_weighted(scorer, advantages, distribution, config.micro_batch_tokens)
+            measure_weighted(scorer, advantages, distribution, config.tokens_per_pass)
             for advantages in _otb_advantages(items, measurements, rewards, config.group_size)
         ]
         weights = {

@@ -31,7 +31,7 @@ def advice(phase: str | None, config: LMConfig) -> str:
     """`phase` is one that the journal times. Settings that are in force already are not suggested."""
     of_engine = ["lower env_runners.max_concurrent_responses", "lower engine_options.gpu_memory_utilization"]
     of_learner = {
-        "set training.activation_checkpointing=true": not config.activation_checkpointing,
+        "set training.activation_checkpointing=true": config.recomputed_layers is not None,
         "lower training.micro_batch_tokens": True,
         "set learners.offload=true": not config.offload,
         "set learners.sharded=true": config.num_learners > 1 and not config.sharded,

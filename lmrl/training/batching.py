@@ -61,7 +61,7 @@ class OverlapScheduler:
     """Hands finished groups to the learners while the rest are sampled."""
 
     def __init__(self, config: LMConfig, learners: LearnerPool) -> None:
-        self._learners, self._enough = learners, config.micro_batch_tokens * max(1, config.num_learners)
+        self._learners, self._enough = learners, config.tokens_per_pass * max(1, config.num_learners)
         on_cpu = not config.num_gpus_per_env_runner
         self.is_repeatable = on_cpu and config.num_env_runners <= 1 and choose_engine(config.engine) == "transformers"
         """Such a run is the same bit for bit every time, so the order of the gradient's sum must be too."""

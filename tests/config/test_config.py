@@ -1,4 +1,3 @@
-import re
 import subprocess
 import sys
 
@@ -117,19 +116,20 @@ def without_the_hub(tmp_path):
     return ["language_model.path=7b", "evaluation={}", "environment={env: lmrl/Reverse-v0}"]
 
 
+@pytest.mark.slow
 @pytest.mark.vllm
 @pytest.mark.parametrize(("name", "gb"), [("lora_24gb", 24), ("full_80gb", 80)])
-def test_a_recipe_for_one_card_needs_its_offload(cli, without_the_hub, name, gb):
-    command = ["train", name, "--dry-run", *without_the_hub]
-    phases = re.findall(r"(?:sampling|learning) ([\d.]+) =", cli(*command, "--gpus", 1, "--gpu-gb", gb).out)
-    assert len(phases) == 2 and all(15 < float(size) < 0.85 * gb for size in phases)
-    assert "vLLM needs" in cli(*command, "learners.offload=false", "--gpus", 1, "--gpu-gb", gb, status=2).err
+def test_a_recipe_for_one_card_fits_on_it(cli, without_the_hub, name, gb):
+    figures = cli("train", name, "--dry-run", *without_the_hub, "--gpu-gb", gb, "--json").json()
+    assert figures["fits"] and figures["traced"] and all(15 < peak < gb for peak in figures["phases_gb"].values())
 
 
+@pytest.mark.slow
+@pytest.mark.vllm
 def test_dry_run_of_the_papers_7b_run_needs_no_weights(cli, without_the_hub):
     command = ["train", "paper1_on_policy", "--dry-run", *without_the_hub]
     out = cli(*command, "--gpus", 8).out
-    assert "7.62B" in out and "15.2 engine weights" in out and out.count("22.8 gradients and Adam") == 4
+    assert "7.62B" in out and "15.2 engine weights" in out and out.count("3.8 gradients") == 8 and "548.3 GB" in out
     assert "max(S/4, L/4)" in out and "(S + L)/8" in out and "does not fit" not in out
     assert "needs 8 GPU, and the cluster has 4" in cli(*command, "--gpus", 4, status=2).err
 

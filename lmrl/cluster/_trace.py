@@ -1,0 +1,163 @@
+"""Runs a learner's largest forward and backward pass on fake tensors, to see its memory and work without a GPU."""
+
+import contextlib
+import functools
+import json
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from lmrl.cluster.memory import _longest, _optimizer_width
+from lmrl.concurrency.workers import Workers
+from lmrl.config.base import LMConfig
+from lmrl.errors import RunError, first_line
+from lmrl.learning import lora
+from lmrl.learning.weights import Weights, local_part, place, release
+from lmrl.logprobs import _eligibility
+from lmrl.logprobs._devices import choosing_as_on
+from lmrl.logprobs.scorer import Scorer
+from lmrl.logprobs.types import Distribution, Item, MicroBatch
+from lmrl.models.source import structure_of
+from lmrl.types import ModelSource
+
+
+class TraceFailed(RunError):
+    """The model cannot run without its numbers, as where experts are chosen by them."""
+
+
+class Trace(NamedTuple):
+    """One learner's tensors on its device, in bytes, and the work of the traced pass."""
+
+    parts: dict[str, float]
+    """They add up to the peak. All but "activations" stay between updates."""
+    tokens: int
+    flops: float
+    moved_bytes: float
+
+    @property
+    def peak(self) -> float:
+        return sum(self.parts.values())
+
+
+@dataclass(frozen=True)
+class _Job:
+    """All that a trace depends on."""
+
+    language_model: str
+    """The config's `module_settings`, as JSON."""
+    architecture: str
+    """Only so that a folder whose model has been replaced is traced again."""
+    device: str
+    dtype: torch.dtype
+    shards: int
+    offload: bool
+    optimizer_width: int
+    has_reference: bool
+    fast_paths: bool
+    recomputed_layers: int | None
+    top_p: float
+    tokens: int
+    longest: int
+    counts_work: bool
+
+
+class _DeviceSideOfOffload(Weights):
+    _keeps_float32_on_device = False
+
+
+def trace(config: LMConfig, device: str, dtype: torch.dtype, counts_work: bool = False) -> Trace:
+    """Traces a config with no `auto` in its memory settings, for a device of the kind "cuda" or "cpu"."""
+    model = structure_of(config.source)
+    longest = _longest(config, model)
+    job = _Job(
+        language_model=json.dumps(config.module_settings(), default=str),
+        architecture=model.config.to_json_string(),
+        device=device,
+        dtype=dtype,
+        shards=config.num_learners if config.sharded else 1,
+        offload=config.offload,
+        optimizer_width=_optimizer_width(config),
+        has_reference=config.needs_reference,
+        fast_paths=config.fast_paths,
+        recomputed_layers=config.recomputed_layers,
+        top_p=config.top_p,
+        tokens=max(config.tokens_per_pass, longest),
+        longest=longest,
+        counts_work=counts_work,
+    )
+    return _traced(job)
+
+
+@functools.lru_cache(64)
+def _traced(job: _Job) -> Trace:
+    try:
+        if job.shards == 1 or not dist.is_initialized():
+            return _run(job)
+        with contextlib.closing(Workers(_run, 1)) as elsewhere:  # A process has room for one process group.
+            return elsewhere.call(job)
+    except Exception as error:
+        raise TraceFailed(f"The model cannot be traced: {type(error).__name__}: {first_line(error)}") from error
+
+
+def _run(job: _Job) -> Trace:
+    from lmrl.patches import _fake_tensors  # It takes a second to import, and runs on a CPU seldom need it.
+
+    policy = _scorer(job, is_trained=True)
+    reference = _scorer(job, is_trained=False) if job.has_reference else None
+    tracker, work, cpu = _fake_tensors.MemoryTracker(), _fake_tensors.WorkCounter(), torch.device("cpu")
+    parts: dict[str, float] = {}
+
+    def count(part: str, tensors: list) -> None:
+        before = tracker.bytes()
+        tracker.track_external(*map(local_part, tensors))
+        parts[part] = tracker.bytes() - before
+
+    faked = _fake_tensors.Faked(torch.nn.ModuleList(filter(None, [policy, reference])))
+    with _fake_tensors.first_of(job.shards):
+        kind = _DeviceSideOfOffload if job.offload else Weights
+        weights = kind(policy, cpu, job.dtype, job.shards, job.shards > 1)
+        masters = list(weights.masters.values())
+        count("weights", [*policy.parameters(), *policy.buffers(), *masters])
+        width = 0 if job.offload else job.optimizer_width
+        state = [part.new_empty(part.numel() * width, dtype=torch.uint8) for part in map(local_part, masters)]
+        count("gradients" if job.offload else "gradients and Adam", [*(master.grad for master in masters), *state])
+        if reference:
+            place(reference, cpu, job.dtype, job.shards)
+        count("reference model", list(reference.parameters()) if reference else [])
+        resting, items, distribution = tracker.bytes(), _largest_micro_batch(job, policy), Distribution(1.0, job.top_p)
+        with faked.running(), choosing_as_on(job.device), tracker:
+            if reference:
+                with torch.no_grad():
+                    reference(items, distribution)
+                release(reference)
+            with work if job.counts_work else contextlib.nullcontext():
+                weights.backward(policy(items, distribution).logprobs.sum())
+    parts["activations"] = tracker.bytes("peak") - resting
+    return Trace(parts, job.tokens, work.flops, work.moved_bytes)
+
+
+def _scorer(job: _Job, is_trained: bool) -> Scorer:
+    """On the paths that the self-check would leave on."""
+    settings = json.loads(job.language_model)
+    model = structure_of(ModelSource.of(settings)).float().eval().requires_grad_(is_trained)
+    if is_trained and settings["lora_rank"]:
+        lora.add_adapters(model, settings)
+    scorer = Scorer(model)
+    if job.fast_paths:
+        packs = not _eligibility.why_responses_cannot_be_packed(model)
+        blockwise = not packs and getattr(model, "_supports_attention_backend", False)
+        scorer.set_paths(packs, not _eligibility.why_logits_cannot_be_chunked(model), blockwise)
+    if is_trained:
+        scorer.checkpoint_activations(job.recomputed_layers)
+    return scorer
+
+
+def _largest_micro_batch(job: _Job, scorer: Scorer) -> MicroBatch:
+    """Responses that share nothing, after prompts of one token, so that every token needs logits."""
+    count, vocabulary = math.ceil(job.tokens / job.longest), scorer.model.get_input_embeddings().num_embeddings
+    ids = np.random.default_rng(0).integers(vocabulary, size=(count, max(2, job.tokens // count)))
+    return [Item(number, number, row[:1], row[1:]) for number, row in enumerate(ids)]
