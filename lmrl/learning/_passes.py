@@ -33,7 +33,8 @@ class ForwardPasses:
     def plan(self, items: list[Item]) -> list[list[MicroBatch]]:
         """The micro-batches of each learner. All learners compute the same plan."""
         scorer = self.policy.scorer
-        return packing.plan(items, self.micro_batch_tokens, self.learners, scorer.packs, scorer.preferred_tokens)
+        shares = packing.plan(items, self.micro_batch_tokens, self.learners, scorer.packs, scorer.preferred_tokens)
+        return packing._in_lockstep(shares) if self.sharded else shares
 
     def micro_batches(self, items: list[Item]) -> Iterator[MicroBatch]:
         """This learner's micro-batches. If sharded, `FILLER` follows until the busiest learner is done too."""

@@ -7,6 +7,9 @@ from collections.abc import Callable, Sequence
 from lmrl.logprobs.prefix_tree import PrefixTree
 from lmrl.logprobs.types import Item, MicroBatch, by_group
 
+_PAIRS_PER_TOKEN = 20_000
+"""In a 7B model, attention between this many pairs of tokens takes as long as all else that a token needs."""
+
 
 def packed_size(items: Sequence[Item]) -> int:
     """The tokens to compute if each group shares its prompt. This is a cheap upper bound on `tree_size`."""
@@ -45,6 +48,18 @@ def plan(
         shares[rank].append(part)
         heapq.heappush(loads, (load + packed_size(part), rank))
     return [_fill(share, min(budget, preferred or budget), tree_size) for share in shares]
+
+
+def _in_lockstep(shares: list[list[MicroBatch]]) -> list[list[MicroBatch]]:
+    """Deals the micro-batches anew for sharded learners, whose every pass takes as long as the slowest one's."""
+    by_cost = sorted((each for share in shares for each in share), key=_cost, reverse=True)
+    return [by_cost[rank :: len(shares)] for rank in range(len(shares))]
+
+
+def _cost(items: MicroBatch) -> float:
+    """In tokens, with attention counted in."""
+    pairs = sum(len(item.response_ids) * (len(item.prompt_ids) + len(item.response_ids) / 2) for item in items)
+    return packed_size(items) + pairs / _PAIRS_PER_TOKEN
 
 
 def _fill(parts: list[MicroBatch], budget: int, size: Callable[[MicroBatch], int]) -> list[MicroBatch]:

@@ -65,6 +65,8 @@ class OverlapScheduler:
         on_cpu = not config.num_gpus_per_env_runner
         self.is_repeatable = on_cpu and config.num_env_runners <= 1 and choose_engine(config.engine) == "transformers"
         """Such a run is the same bit for bit every time, so the order of the gradient's sum must be too."""
+        # Sharded learners wait for each other in every pass, and more groups at a time divide more evenly.
+        self._merges = config.sharded and not self.is_repeatable
         self._waiting: list[Group] = []
         self._is_first = True
 
@@ -74,7 +76,7 @@ class OverlapScheduler:
         # Few groups at a time are slower, but the learners must not run out of work before a runner next reports.
         runs_dry = self._learners.backlog() < 2
         is_urgent = self._is_first if self.is_repeatable else runs_dry
-        if tokens >= self._enough or is_urgent:
+        if is_urgent or (tokens >= self._enough and not self._merges):
             self._learners.accumulate(self._waiting, self._is_first)
             self._waiting, self._is_first = [], False
 
