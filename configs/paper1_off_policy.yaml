@@ -11,7 +11,7 @@ environment:
 language_model:
   path: deepseek-ai/DeepSeek-R1-Distill-Qwen-7B
 env_runners:
-  num_env_runners: 4
+  num_env_runners: 8
   group_size: 16
   temperature: 0.6
   top_p: 1.0
@@ -27,9 +27,9 @@ training:
   loss_scaling: token_mean   # unstated; verl's default
   grad_clip: 1.0   # unstated
   weight_decay: 0.0   # unstated
-  micro_batch_tokens: 16384
-  activation_checkpointing: true
-learners: {num_learners: 4, sharded: true}
+  micro_batch_tokens: auto
+  activation_checkpointing: auto
+learners: {num_learners: 8, sharded: true, colocated: true, offload: true}
 reporting: {kl_interval: 5}
 evaluation:
   evaluation_interval: 10   # unstated

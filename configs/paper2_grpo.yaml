@@ -8,7 +8,7 @@ environment:
 language_model:
   path: models/sft   # from `lmrl sft`; the SFT data is unstated
 env_runners:
-  num_env_runners: 4
+  num_env_runners: 8
   group_size: 8
   temperature: 0.6   # unstated for this experiment
   top_p: 1.0   # unstated for this experiment
@@ -20,9 +20,9 @@ training:
   loss_scaling: token_mean   # unstated; verl's default
   grad_clip: 1.0   # unstated
   weight_decay: 0.0   # unstated
-  micro_batch_tokens: 16384
-  activation_checkpointing: true
-learners: {num_learners: 4, sharded: true}
+  micro_batch_tokens: auto
+  activation_checkpointing: auto
+learners: {num_learners: 8, sharded: true, colocated: true, offload: true}
 reporting: {kl_interval: 10}
 evaluation:
   evaluation_interval: 20   # unstated
