@@ -91,8 +91,8 @@ def _fewest_layers(config: LMConfig, room: float) -> int:
     with_all = _learning_peak(config, activation_checkpointing=layers)
     if with_all >= room:
         return layers
-    # Each layer saves about as much, so this first guess is seldom too low.
-    count = math.ceil(layers * (with_none - room) / (with_none - with_all))
+    # Every layer but the last saves about as much, so this first guess is seldom too low.
+    count = math.ceil((layers - 1) * (with_none - room) / (with_none - with_all))
     while _learning_peak(config, activation_checkpointing=count) > room:
         count += 1
     return count

@@ -12,6 +12,7 @@ from ray.exceptions import RayActorError, RayTaskError
 from ray.rllib.core.learner.learner_group import LearnerGroup
 
 from lmrl.errors import RunError, UserError, first_line
+from lmrl.learning._unmerged import unmerged_bucket, unmerged_sizes
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
 from lmrl.learning.weights import in_buckets
@@ -123,13 +124,17 @@ class LearnerPool:
         shared = ray.put(groups)
         return self.call(lambda learner: learner.update(ray.get(shared)))
 
-    def engine_buckets(self) -> Iterator[WeightBucket]:
-        """The weights that an engine needs, for a runner in this process."""
-        return map(self._fetched, self._engine_stream())
+    def engine_buckets(self, has_frozen: bool | None = None) -> Iterator[WeightBucket]:
+        """The weights that an engine needs, for a runner in this process.
 
-    def packed_engine_buckets(self) -> Iterator[ray.ObjectRef]:
+        A runner that merges LoRA itself says whether it `has_frozen` weights already. With None, they come merged.
+        """
+        return map(self._fetched, self._engine_stream(None if self._group.is_local else has_frozen))
+
+    def packed_engine_buckets(self, has_frozen: bool | None = None) -> Iterator[ray.ObjectRef]:
         """The same for remote runners, which fetch each bucket from the learner's node by its reference."""
-        return (ray.put(pack(bucket)) if self._group.is_local else bucket for bucket in self._engine_stream())
+        buckets = self._engine_stream(has_frozen)
+        return (ray.put(pack(bucket)) if self._group.is_local else bucket for bucket in buckets)
 
     def state_buckets(self, prefix: str = "") -> Iterator[WeightBucket]:
         """The tensors of the `TrainingState` whose names begin with `prefix`."""
@@ -154,7 +159,10 @@ class LearnerPool:
             packed = ray.put(pack(bucket))
             self.call(lambda learner: learner.state.restore_bucket(unpack(ray.get(packed))))
 
-    def _engine_stream(self) -> Iterator[Any]:
+    def _engine_stream(self, has_frozen: bool | None) -> Iterator[Any]:
+        if has_frozen is not None:
+            sizes = self.call(lambda learner: unmerged_sizes(learner.weights, with_frozen=not has_frozen))
+            return self._stream(sizes, lambda learner, names: unmerged_bucket(learner.weights, names))
         sizes = self.call(lambda learner: learner.weights.engine_sizes())
         return self._stream(sizes, lambda learner, names: learner.weights.for_engine(names))
 

@@ -4,7 +4,8 @@ New weights reach a sampler like this:
 
 1. `LearnerPool.engine_buckets` reads them from the learner, a bucket at a time (`Weights.for_engine`).
 2. `send_weights` hands the buckets to a local runner directly, and to remote ones through Ray's object store
-   (`LMEnvRunner.begin_weights` and `push_weights`).
+   (`LMEnvRunner.begin_weights` and `push_weights`). With LoRA, only the adapters cross between processes, and the
+   runner's `AdapterMerger` makes whole weights of them.
 3. `Sampler.load_weights` gives them to its engine, and marks all later responses with the new version.
 4. The engine loads them; see `VLLMEngine.load_weights`, and `weight_relay.py` for tensor-parallel workers.
 """
@@ -60,7 +61,8 @@ class LocalRunner:
     def send_weights(self, version: int) -> None:
         """Loads the learner's present weights into the engine, as this version."""
         self.version, self.asleep = version, False
-        self._runner.load_weights(self._learners.engine_buckets(), version)
+        has_frozen = self._runner.has_frozen_weights() if self._runner.config.lora_rank else None
+        self._runner.load_weights(self._learners.engine_buckets(has_frozen), version)
 
 
 class RemoteRunners:
@@ -135,8 +137,9 @@ class RemoteRunners:
         self.version = version
         if numbers is None:
             self.asleep = False
+        has_frozen = all(self.call("has_frozen_weights", numbers=numbers)) if self._config.lora_rank else None
         pushes = deque([self._call_async("begin_weights", version, numbers=numbers)])
-        for packed in self._learners.packed_engine_buckets():
+        for packed in self._learners.packed_engine_buckets(has_frozen):
             pushes.append(self._call_async("push_weights", packed, numbers=numbers))
             # The next bucket is made and sent while the runners load these.
             while len(pushes) > _BUCKETS_UNDER_WAY:

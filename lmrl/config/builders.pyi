@@ -133,8 +133,8 @@ class Builders:
         length_penalty_share: _Tunable[float] = ...,
         overlap: _Tunable[bool | Literal["auto"]] = ...,
         importance_cap: _Tunable[float | None] = ...,
-        micro_batch_tokens: _Tunable[int] = ...,
-        activation_checkpointing: _Tunable[bool] = ...,
+        micro_batch_tokens: _Tunable[int | Literal["auto"]] = ...,
+        activation_checkpointing: _Tunable[bool | int | Literal["auto"]] = ...,
         fast_paths: _Tunable[bool] = ...,
         **settings: object,
     ) -> Self:
@@ -166,8 +166,9 @@ class Builders:
                 separate. Default: 'auto'.
             importance_cap: Weights each token by min(learner's probability / sampler's, this cap). Default: None.
             micro_batch_tokens: Tokens in one forward pass; a longer response gets a pass to itself. Changes memory,
-                never the gradient. Default: 1024.
-            activation_checkpointing: Recomputes each layer in the backward pass, to save memory. Default: False.
+                never the gradient. `auto` is as many as the GPU has room for. Default: 1024.
+            activation_checkpointing: Recomputes all layers, or so many, in the backward pass. `auto` is as few as the
+                GPU's memory allows. Default: False.
             fast_paths: Uses packing and chunked logits where they are right for the model. False gives the plain path.
                 Default: True.
 
@@ -227,6 +228,7 @@ class Builders:
         num_cpus_for_main_process: _Tunable[float | Literal["auto"]] = ...,
         cpu_threads: _Tunable[int | Literal["auto"]] = ...,
         wait_for_resources: _Tunable[bool] = ...,
+        check_memory: _Tunable[bool] = ...,
         placement_strategy: _Tunable[str] = ...,
         **settings: object,
     ) -> Self:
@@ -239,6 +241,7 @@ class Builders:
                 Tune reserves. Default: 'auto'.
             wait_for_resources: Waits for an autoscaler, where a request that the cluster cannot meet would otherwise
                 fail. Default: False.
+            check_memory: Refuses a run that, by a trace of the learner, does not fit on its GPUs. Default: True.
             placement_strategy: How Tune spreads the actors over nodes. Default: 'PACK'.
 
         Returns:

@@ -22,6 +22,7 @@ from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UnsupportedError
+from lmrl.models._adapter_transfer import AdapterMerger
 from lmrl.models.hardware import prepare_process
 from lmrl.models.transport import PackedBucket, unpack
 from lmrl.rewards.runner import RewardRunner
@@ -99,6 +100,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         reward_runners = self._create_environments()
         on_gpu = config.num_gpus_per_env_runner not in (0, "auto")
         settings = engine_settings(config, "cuda" if on_gpu else "cpu", config.engine_shares_device)
+        self._merger = AdapterMerger(settings.device)
         self.sampler = Sampler(settings, reward_runners, skip_env_errors=config.on_env_error == "skip")
         if config.offload and config.engine_shares_device:
             self.sleep()  # The engine has taken the whole GPU, which the learner needs while it starts.
@@ -179,7 +181,11 @@ class LMEnvRunner(EnvRunner, Checkpointable):
 
     def load_weights(self, buckets: Iterable[WeightBucket], version: int) -> None:
         """Gives the engine new weights, for a runner in the learner's process."""
-        self.sampler.load_weights(buckets, version)
+        self.sampler.load_weights(self._merger.merged(buckets), version)
+
+    def has_frozen_weights(self) -> bool:
+        """With LoRA, whether the adapters alone would give this runner a whole model."""
+        return self._merger.has_frozen_weights
 
     # An engine pulls its weights from one iterator, but an actor is pushed them call by call. A thread joins the two.
 
