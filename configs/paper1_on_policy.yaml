@@ -12,6 +12,7 @@ language_model:
   path: deepseek-ai/DeepSeek-R1-Distill-Qwen-7B
 env_runners:
   num_env_runners: 8
+  max_concurrent_responses: 320   # about what the KV cache holds
   group_size: 16
   temperature: 0.6
   top_p: 1.0

@@ -21,10 +21,12 @@ from lmrl.training.batching import gather
 from lmrl.training.journal import Journal
 from lmrl.types import Episode, Group, Request
 
-_ALL_RECOMPUTED = ["training.activation_checkpointing=true", "training.micro_batch_tokens=16384"]
+_DEFAULT_CONCURRENCY = ["env_runners.max_concurrent_responses=256"]
+_ALL_RECOMPUTED = [*_DEFAULT_CONCURRENCY, "training.activation_checkpointing=true", "training.micro_batch_tokens=16384"]
 _SEPARATE = ["env_runners.num_env_runners=4", "learners.num_learners=4", "learners.colocated=false"]
 LAYOUTS = {
     "recipe": [],
+    "default-concurrency": _DEFAULT_CONCURRENCY,
     "all-recomputed": _ALL_RECOMPUTED,
     "no-offload": [*_ALL_RECOMPUTED, "learners.offload=false"],
     "overlap": [*_ALL_RECOMPUTED, "learners.offload=false", *_SEPARATE],
