@@ -17,7 +17,7 @@ MODEL = {
 PROMPT_TOKENS, MEAN_TOKENS, MOST_TOKENS = 200, 5600, 8192
 
 LEARN_SECONDS_PER_TOKEN, LEARN_SECONDS_PER_PAIR = 116e-6, 6e-9
-"""With every layer recomputed. With fewer, the first shrinks as the traced work does, and the second stays."""
+"""With every layer recomputed and no fused norms. The first shrinks as the traced work does, and the second stays."""
 DECODE_SECONDS = 5.6e-3 + 1.5e-3
 """To read the weights, and overhead. A step also reads the KV cache of all running responses."""
 TRANSFER_SECONDS = 10

@@ -21,12 +21,12 @@ from lmrl.training.batching import gather
 from lmrl.training.journal import Journal
 from lmrl.types import Episode, Group, Request
 
-_DEFAULT_CONCURRENCY = ["env_runners.max_concurrent_responses=256"]
-_ALL_RECOMPUTED = [*_DEFAULT_CONCURRENCY, "training.activation_checkpointing=true", "training.micro_batch_tokens=16384"]
+_DEFAULT_ENGINE = ["env_runners.max_concurrent_responses=256", "env_runners.engine_options={}"]
+_ALL_RECOMPUTED = [*_DEFAULT_ENGINE, "training.activation_checkpointing=true", "training.micro_batch_tokens=16384"]
 _SEPARATE = ["env_runners.num_env_runners=4", "learners.num_learners=4", "learners.colocated=false"]
 LAYOUTS = {
     "recipe": [],
-    "default-concurrency": _DEFAULT_CONCURRENCY,
+    "default-engine": _DEFAULT_ENGINE,
     "all-recomputed": _ALL_RECOMPUTED,
     "no-offload": [*_ALL_RECOMPUTED, "learners.offload=false"],
     "overlap": [*_ALL_RECOMPUTED, "learners.offload=false", *_SEPARATE],
@@ -51,11 +51,12 @@ def simulate(config: LMConfig, seconds_per_token: float, seed: int) -> dict[str,
 
 
 def seconds_per_token(config: LMConfig) -> float:
-    """The assumed time with all layers recomputed, scaled by the traced work of a pass with the config's layers."""
-    if config.recomputed_layers is None:
-        return assumptions.LEARN_SECONDS_PER_TOKEN
+    """The assumed time, scaled by the config's traced work against that of the pass for which it is assumed."""
     all_recomputed = config.copy(copy_frozen=False).training(activation_checkpointing=True)
-    works = (trace(each, "cuda", torch.bfloat16, counts_work=True) for each in (config, all_recomputed))
+    works = [
+        trace(config, "cuda", torch.bfloat16, counts_work=True),
+        trace(all_recomputed, "cuda", torch.bfloat16, counts_work=True, fuses_norms=False),
+    ]
     own, full = (work.flops / assumptions.FLOPS + work.moved_bytes / assumptions.MEMORY_BANDWIDTH for work in works)
     return assumptions.LEARN_SECONDS_PER_TOKEN * own / full
 

@@ -17,7 +17,7 @@ from lmrl.config.base import LMConfig
 from lmrl.errors import RunError, first_line
 from lmrl.learning import lora
 from lmrl.learning.weights import Weights, local_part, place, release
-from lmrl.logprobs import _eligibility
+from lmrl.logprobs import _eligibility, _fused_norm
 from lmrl.logprobs._devices import choosing_as_on
 from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.types import Distribution, Item, MicroBatch
@@ -34,7 +34,6 @@ class Trace(NamedTuple):
 
     parts: dict[str, float]
     """They add up to the peak. All but "activations" stay between updates."""
-    tokens: int
     flops: float
     moved_bytes: float
 
@@ -58,6 +57,7 @@ class _Job:
     optimizer_width: int
     has_reference: bool
     fast_paths: bool
+    fuses_norms: bool
     recomputed_layers: int | None
     top_p: float
     tokens: int
@@ -69,7 +69,9 @@ class _DeviceSideOfOffload(Weights):
     _keeps_float32_on_device = False
 
 
-def trace(config: LMConfig, device: str, dtype: torch.dtype, counts_work: bool = False) -> Trace:
+def trace(
+    config: LMConfig, device: str, dtype: torch.dtype, counts_work: bool = False, fuses_norms: bool = True
+) -> Trace:
     """Traces a config with no `auto` in its memory settings, for a device of the kind "cuda" or "cpu"."""
     model = structure_of(config.source)
     longest = _longest(config, model)
@@ -83,6 +85,7 @@ def trace(config: LMConfig, device: str, dtype: torch.dtype, counts_work: bool =
         optimizer_width=_optimizer_width(config),
         has_reference=config.needs_reference,
         fast_paths=config.fast_paths,
+        fuses_norms=fuses_norms,
         recomputed_layers=config.recomputed_layers,
         top_p=config.top_p,
         tokens=max(config.tokens_per_pass, longest),
@@ -137,7 +140,7 @@ def _run(job: _Job) -> Trace:
             with work if job.counts_work else contextlib.nullcontext():
                 weights.backward(policy(items, distribution).logprobs.sum())
     parts["activations"] = tracker.bytes("peak") - resting
-    return Trace(parts, job.tokens, work.flops, work.moved_bytes)
+    return Trace(parts, work.flops, work.moved_bytes)
 
 
 def _scorer(job: _Job, is_trained: bool) -> Scorer:
@@ -150,7 +153,10 @@ def _scorer(job: _Job, is_trained: bool) -> Scorer:
     if job.fast_paths:
         packs = not _eligibility.why_responses_cannot_be_packed(model)
         blockwise = not packs and getattr(model, "_supports_attention_backend", False)
-        scorer.set_paths(packs, not _eligibility.why_logits_cannot_be_chunked(model), blockwise)
+        scorer.set_paths(packs, not _eligibility.why_logits_cannot_be_chunked(model), blockwise, job.fuses_norms)
+    if scorer.fuses_norms and job.device == "cuda":
+        # Fake tensors are the CPU's, where `rms_norm` is not fused. On CUDA, it is a variant of LayerNorm's kernel.
+        _fused_norm.set_kernel(model, torch.nn.functional.layer_norm)
     if is_trained:
         scorer.checkpoint_activations(job.recomputed_layers)
     return scorer

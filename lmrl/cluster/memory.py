@@ -69,7 +69,7 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
         weights = 4 * total / config.num_learners
         # The embeddings and two layers are gathered at a time, and their gradients are reduced in float32.
         working = (outside_layers + 2 * (total - outside_layers) / layers) * (2 * width + 4)
-        reference = 4 * total / config.num_learners + outside_layers * width
+        reference = width * total / config.num_learners + outside_layers * width
     else:
         masters = 4 * trained if width < 4 and not config.offload else 0
         weights, working, reference = width * total, masters, width * total

@@ -31,7 +31,7 @@ def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remar
 def prepare_reference(policy: Scorer, config: LMConfig, device: torch.device) -> Scorer:
     """A frozen copy of the initial model, which computes as the policy does."""
     reference = Scorer(load_model(config.source, torch.float32, config.longest_sequence).requires_grad_(False))
-    reference.set_paths(policy.packs, policy.chunks_logits, policy.blockwise)
+    reference.set_paths(**policy.paths)
     place(reference, device, policy.compute_dtype, config.num_learners if config.sharded else 1)
     return reference
 
@@ -44,13 +44,13 @@ def check_gradient(
     learners: int = 1,
 ) -> None:
     """Compares the gradient with the plain path's. If they differ on any learner, all turn their fast paths off."""
-    paths = scorer.packs, scorer.chunks_logits, scorer.blockwise
-    scorer.set_paths(False, False, False)
+    paths, plain = scorer.paths, dict.fromkeys(scorer.paths, False)
+    scorer.set_paths(**plain)
     check = GradientCheck(scorer, masters, backward)
-    scorer.set_paths(*paths)
+    scorer.set_paths(**paths)
     failures = torch.tensor(int(not check.passes()), device=next(scorer.parameters()).device)
     if learners > 1:
         dist.all_reduce(failures)
     if failures:
-        scorer.set_paths(False, False, False)
+        scorer.set_paths(**plain)
         remark("The fast paths are off for this model: they failed the self-check of the gradient.")

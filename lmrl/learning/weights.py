@@ -27,6 +27,9 @@ def place(
     Without `keeps_float32`, a master beside a working copy holds no numbers, and serves only to sum the gradient.
     """
     scorer.compute_dtype = dtype
+    if not any(parameter.requires_grad for parameter in scorer.parameters()):  # A frozen model needs no float32.
+        for parameter in scorer.parameters():
+            parameter.data = parameter.data.to(dtype)
     if shards > 1:
         return _shard(scorer, device, dtype, shards)
     masters = {}

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 from transformers import PreTrainedModel
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from lmrl.logprobs import _eligibility, blockwise_attention, packed_attention, plain, self_check
+from lmrl.logprobs import _eligibility, _fused_norm, blockwise_attention, packed_attention, plain, self_check
 from lmrl.logprobs.chunked_head import scores_from_hidden
 from lmrl.logprobs.types import Distribution, MicroBatch, Scores
 from lmrl.models.source import has_tower
@@ -32,6 +32,8 @@ class Scorer(torch.nn.Module):
         """Whether logits are computed for a slice of the vocabulary at a time."""
         self.blockwise = False
         """Whether padded rows attend a block of queries at a time."""
+        self.fuses_norms = False
+        """Whether RMSNorm layers use PyTorch's own function."""
         self.compute_dtype: torch.dtype = model.dtype
         self._plain_attention = model.config._attn_implementation
 
@@ -91,6 +93,7 @@ class Scorer(torch.nn.Module):
                 against_packing = _OTHER_NUMBERS
             if not self.packs and getattr(self.model, "_supports_attention_backend", False):
                 self._try("blockwise", reproduces)
+            self._try("fuses_norms", reproduces)
         reasons = {"Logits are not chunked": against_chunking, "Responses are not packed": against_packing}
         return [f"{what} for this model: {reason}." for what, reason in reasons.items() if reason]
 
@@ -100,8 +103,17 @@ class Scorer(torch.nn.Module):
         self.set_paths(**{path: is_right})
         return is_right
 
+    @property
+    def paths(self) -> dict[str, bool]:
+        """Which fast paths are on, as the arguments of `set_paths`."""
+        return {path: getattr(self, path) for path in ("packs", "chunks_logits", "blockwise", "fuses_norms")}
+
     def set_paths(
-        self, packs: bool | None = None, chunks_logits: bool | None = None, blockwise: bool | None = None
+        self,
+        packs: bool | None = None,
+        chunks_logits: bool | None = None,
+        blockwise: bool | None = None,
+        fuses_norms: bool | None = None,
     ) -> None:
         """Turns fast paths on or off, with no check. None leaves a path as it is."""
         before = self._attention
@@ -110,6 +122,9 @@ class Scorer(torch.nn.Module):
         self.blockwise = self.blockwise if blockwise is None else blockwise
         if self._attention != before:
             self.model.set_attn_implementation(self._attention)
+        if fuses_norms is not None:
+            self.fuses_norms = fuses_norms
+            _fused_norm.set_kernel(self.model, torch.nn.functional.rms_norm if fuses_norms else None)
 
     @property
     def _attention(self) -> str:
