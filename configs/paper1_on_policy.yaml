@@ -12,7 +12,8 @@ language_model:
   path: deepseek-ai/DeepSeek-R1-Distill-Qwen-7B
 env_runners:
   num_env_runners: 8
-  max_concurrent_responses: 320   # about what the KV cache holds
+  max_concurrent_responses: 288   # about what the KV cache holds
+  engine_options: {gpu_memory_utilization: 0.92}   # vLLM's default; the offloaded learner leaves the room
   group_size: 16
   temperature: 0.6
   top_p: 1.0
