@@ -68,3 +68,11 @@ def first_line(error: BaseException) -> str:
 def notes_of(error: BaseException) -> str:
     """What was added to the error with `add_note`, such as the frames of the user's code."""
     return _secrets.masked_text("\n".join(getattr(error, "__notes__", ())))
+
+
+def _causes(error: BaseException) -> list[BaseException]:
+    """The error and those inside it, outermost first. Ray wraps an error once for each actor that it passes."""
+    chain = [error]
+    while isinstance(cause := getattr(chain[-1], "cause", None), BaseException):
+        chain.append(cause)
+    return chain

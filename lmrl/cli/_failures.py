@@ -10,7 +10,7 @@ from ray import cloudpickle
 from ray.tune.experiment import Trial
 
 from lmrl import _secrets
-from lmrl.errors import RunError, UserError, first_line, notes_of
+from lmrl.errors import RunError, UserError, _causes, first_line, notes_of
 from lmrl.storage import checkpoints
 
 _RAISED = re.compile(r"^  .*\n(?:\w+\.)*(\w+): (?=((?s:.*)))", re.MULTILINE)
@@ -45,9 +45,7 @@ def failure_of(trial: Trial) -> Exception:
 
 
 def _explained(error: BaseException | None) -> Exception:
-    # Ray wraps an error once for each actor that it passes, also in the news that an actor died of it.
-    while isinstance(inner := getattr(error, "cause", None), BaseException):
-        error = inner
+    error = error and _causes(error)[-1]
     if isinstance(error, UserError | RunError):
         return error
     if getattr(error, "actor_init_failed", False) and (raised := _RAISED.findall(str(error))):

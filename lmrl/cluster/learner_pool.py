@@ -11,7 +11,7 @@ from ray.actor import ActorHandle
 from ray.exceptions import RayActorError, RayTaskError
 from ray.rllib.core.learner.learner_group import LearnerGroup
 
-from lmrl.errors import RunError, UserError, first_line
+from lmrl.errors import RunError, UserError, _causes, first_line
 from lmrl.learning._unmerged import unmerged_bucket, unmerged_sizes
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
@@ -26,9 +26,7 @@ _GRACE_SECONDS = 3
 
 def unwrapped(error: BaseException) -> BaseException:
     """lmrl's own errors without Ray's traceback around them."""
-    cause = error
-    while isinstance(cause, RayTaskError):
-        cause = cause.cause
+    cause = _causes(error)[-1] if isinstance(error, RayTaskError) else error
     return cause if isinstance(cause, UserError | RunError) else error
 
 

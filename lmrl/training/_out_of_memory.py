@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 
 from lmrl.config.base import LMConfig
+from lmrl.errors import _causes
 from lmrl.learning._optimizers import ADAMW
 from lmrl.training.journal import Journal
 
@@ -18,9 +19,7 @@ def explained(journal: Journal, config: LMConfig) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        chain: list[BaseException] = [error]
-        while isinstance(cause := getattr(chain[-1], "cause", None), BaseException):  # Ray wraps an actor's error.
-            chain.append(cause)
+        chain = _causes(error)
         if isinstance(chain[-1], torch.OutOfMemoryError) or "out of memory" in str(chain[-1]).partition("\n")[0]:
             for each in chain:
                 each.add_note(advice(journal.phase, config))
