@@ -12,6 +12,7 @@ from lmrl import LMConfig
 from lmrl.cluster.runner_pool import RemoteRunners
 from lmrl.learning._passes import ForwardPasses
 from lmrl.learning.batch import Batch
+from lmrl.logprobs.packing import _attending_pairs
 from lmrl.logprobs.types import MicroBatch
 from lmrl.sampling.runner import RunnerReport
 from lmrl.types import Group, Request
@@ -142,5 +143,4 @@ class Learners:
     def _seconds(self, items: MicroBatch) -> float:
         prompts = sum({item.group: len(item.prompt_ids) for item in items}.values())
         tokens = prompts + sum(len(item.response_ids) for item in items)
-        pairs = sum(len(item.response_ids) * (len(item.prompt_ids) + len(item.response_ids) / 2) for item in items)
-        return tokens * self._per_token + pairs * assumptions.LEARN_SECONDS_PER_PAIR
+        return tokens * self._per_token + _attending_pairs(items) * assumptions.LEARN_SECONDS_PER_PAIR

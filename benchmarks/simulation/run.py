@@ -96,7 +96,7 @@ def main() -> None:
         transformers.Qwen2Config(**assumptions.MODEL).save_pretrained(model)
         for layout in arguments.layouts:
             config = load_recipe(arguments.recipe, [f"language_model.path={model}", *LAYOUTS[layout]]).config
-            config = placement._fitted(placement.resolved(config, nodes, True), assumptions.GPU_MEMORY, checks=False)
+            config = placement.placed(config, True, nodes, assumptions.GPU_MEMORY)
             peaks = ", ".join(f"{phase} {peak / 1e9:.1f}" for phase, peak in _fit.footprint(config).phases.items())
             print(f"{layout}: recomputes {config.activation_checkpointing}, {config.tokens_per_pass} tokens a pass")
             print(f"  GB: {peaks}; KV cache of {_engine(config)['cache_tokens']:.0f} tokens")

@@ -8,11 +8,9 @@ from typing import NamedTuple
 
 import torch
 
-from lmrl.cluster.memory import _optimizer_width
+from lmrl.cluster.memory import _optimizer_width, _parameter_counts
 from lmrl.config.recipe import Recipe
 from lmrl.errors import UserError
-from lmrl.learning import lora
-from lmrl.models.source import structure_of
 from lmrl.storage import checkpoints
 
 
@@ -26,11 +24,9 @@ class DiskNeeds(NamedTuple):
 def disk_needs(recipe: Recipe) -> DiskNeeds:
     """The size of one checkpoint, and the most that the run's folder holds at any time."""
     config, run = recipe.config, recipe.run
-    model = structure_of(config.source)
-    export = model.num_parameters() * getattr(torch, run.export_precision).itemsize
-    if config.lora_rank:
-        lora.add_adapters(model, config.module_settings())
-    checkpoint = model.num_parameters(only_trainable=True) * (4 + _optimizer_width(config))
+    total, trained = _parameter_counts(config)
+    export = total * getattr(torch, run.export_precision).itemsize
+    checkpoint = trained * (4 + _optimizer_width(config))
     written = math.ceil(run.iterations / (run.checkpoint_every or run.iterations))
     kept = min(written, run.keep_checkpoints or written)
     # An old checkpoint goes only once the new one is whole, and `model/` is written after the last.

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from lmrl.cluster import _fit, memory
+from lmrl.cluster import _fit
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
 from lmrl.models.hardware import engine_memory_share
-from lmrl.models.source import structure_of
 
 LEGEND = "S and L are the times that one GPU would take to sample a batch and to learn from it."
 
@@ -31,7 +30,7 @@ def _memory(given: LMConfig, learners: int, gpu_bytes: float, colocated: bool) -
     config.env_runners(tensor_parallel_size=1 if colocated else given.tensor_parallel_size)
     config.num_gpus_per_learner = config.num_gpus_per_env_runner = 0.5 if colocated else 1
     found = _fit.footprint(config)  # An `auto` counts at its least: all layers recomputed, and the smallest pass.
-    weights, cache = memory.runner_bytes(config, structure_of(config.source), memory.gpu_width(config)).values()
+    weights, cache = found.engine.values()
     learner = sum(found.learner.values())
     try:
         share = engine_memory_share(gpu_bytes, found.beside_engine * colocated, weights, cache)

@@ -1,17 +1,12 @@
 """`lmrl train`, `lmrl probe` and `lmrl report`."""
 
 import argparse
-import json
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from lmrl import jsonl, plugins
-from lmrl.cli import audit, options
+from lmrl.cli import options
 from lmrl.cli.console import remark, table
 from lmrl.errors import UserError
-
-if TYPE_CHECKING:
-    from lmrl.config.recipe import Recipe
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
@@ -56,34 +51,16 @@ def _train(arguments: argparse.Namespace) -> int:
 
     recipe = load_recipe(arguments.config, arguments.overrides, remark)
     if arguments.dry_run:
-        return _dry_run(recipe, arguments)
+        from lmrl.cli import dry_run
+
+        dry_run._run(recipe, arguments.gpus, arguments.gpu_gb, arguments.json, arguments.stdout)
+        return 0
     from lmrl.cli.launch import launch
 
     def show(line: str) -> None:
         print(line, file=arguments.stdout, flush=True)
 
     return launch(recipe, arguments.out.absolute(), arguments.resume, arguments.overwrite, show, remark)
-
-
-def _dry_run(recipe: "Recipe", arguments: argparse.Namespace) -> int:
-    from lmrl.cli import dry_run
-
-    gpus, gpu_gb = arguments.gpus or (1 if arguments.gpu_gb and not dry_run._has_gpus() else None), arguments.gpu_gb
-    heading, rows = dry_run.plan(recipe, gpus, remark, gpu_gb)
-    if arguments.json:
-        print(json.dumps(dry_run._summary(recipe, gpus, gpu_gb)), file=arguments.stdout)
-        return 0
-    print(
-        heading,
-        table(rows),
-        *dry_run.layouts(recipe.config, gpus, gpu_gb),
-        dry_run.first_prompt(recipe.config),
-        audit.describe(audit.audit_of(recipe.config)),
-        sep="\n\n",
-        file=arguments.stdout,
-    )
-    dry_run._check_fits(recipe, gpus, gpu_gb)
-    return 0
 
 
 def _probe(arguments: argparse.Namespace) -> None:

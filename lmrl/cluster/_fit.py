@@ -4,15 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import torch
-
 from lmrl.cluster import memory
 from lmrl.cluster._trace import TraceFailed, trace
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
 from lmrl.logprobs.scorer import Scorer
-from lmrl.models.hardware import _CONTEXT_BYTES, _USABLE_SHARE, compute_dtype
-from lmrl.models.source import cache_bytes_per_token, structure_of
+from lmrl.models.hardware import _CONTEXT_BYTES, _USABLE_SHARE
+from lmrl.models.source import structure_of
 from lmrl.sampling.engines.base import choose_engine
 
 _FILLED_BY_AUTO = 0.9
@@ -25,6 +23,7 @@ class Footprint(NamedTuple):
     """The memory of a placed config, in bytes. An engine's is the least that it needs, with one longest response."""
 
     learner: dict[str, float]
+    engine: dict[str, float]
     beside_engine: float
     """What the learner holds between updates."""
     phases: dict[str, float]
@@ -39,19 +38,15 @@ class Footprint(NamedTuple):
 def footprint(config: LMConfig) -> Footprint:
     """On GPUs if the learners have them, and else on this machine's CPU."""
     on_gpu, model = bool(config.num_gpus_per_learner), structure_of(config.source)
-    dtype = torch.float32 if config.precision == "float32" else torch.bfloat16
-    dtype = dtype if on_gpu else compute_dtype(config.precision, torch.device("cpu"))
+    dtype = memory._learner_dtype(config)
     try:
         learner, untraced = trace(config, "cuda" if on_gpu else "cpu", dtype).parts, None
     except TraceFailed as failure:
-        learner, untraced = memory.learner_bytes(config, structure_of(config.source), dtype.itemsize), str(failure)
+        learner, untraced = memory.learner_bytes(config, model, dtype.itemsize), str(failure)
     context, shared = _CONTEXT_BYTES * on_gpu, config.engine_shares_device or not on_gpu
-    positions = getattr(model.config.get_text_config(), "max_position_embeddings", None) or math.inf
-    cache = cache_bytes_per_token(model.config, dtype.itemsize) * min(config.longest_sequence, positions)
-    weights = model.num_parameters() * dtype.itemsize
-    if on_gpu and not config.num_gpus_per_env_runner:  # Nothing is sampled there.
-        weights = cache = 0
-    weights, cache = (size * config.engines_on_device / config.tensor_parallel_size for size in (weights, cache))
+    engine = memory.runner_bytes(config, model, dtype.itemsize)
+    engines = 0 if on_gpu and not config.num_gpus_per_env_runner else config.engines_on_device
+    weights, cache = (size * engines for size in engine.values())
     bucket = config.weight_piece_mb * 2**20
     resting = bucket if config.offload and shared and on_gpu else memory.resident(learner)
     # A tensor is gathered whole before it is sent, and may be cast or merged on the way.
@@ -64,7 +59,7 @@ def footprint(config: LMConfig) -> Footprint:
     else:
         phases = {phase: max(of_engine[phase], of_learner[phase]) + context for phase in of_engine}
         phases["sampling"] = of_engine["sampling"] + context
-    return Footprint(learner, resting, phases, untraced)
+    return Footprint(learner, engine, resting, phases, untraced)
 
 
 def settled(config: LMConfig, gpu_bytes: float) -> LMConfig:

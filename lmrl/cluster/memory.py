@@ -1,17 +1,37 @@
 """Counts an engine's and a host's memory from the model's config, and estimates a learner's where no trace can."""
 
+import math
+
+import torch
 from transformers import PreTrainedModel
 
 from lmrl.config.base import LMConfig
 from lmrl.learning import lora
 from lmrl.learning._optimizers import ADAMW_8BIT
 from lmrl.logprobs.scorer import Scorer
+from lmrl.models.hardware import compute_dtype
 from lmrl.models.source import cache_bytes_per_token, structure_of
 
 
 def gpu_width(config: LMConfig) -> int:
     """The bytes of one number on a GPU."""
     return 4 if config.precision == "float32" else 2
+
+
+def _learner_dtype(config: LMConfig) -> torch.dtype:
+    """What a placed config computes in: on its GPUs, which this machine need not have, or else on this CPU."""
+    if config.num_gpus_per_learner:
+        return torch.float32 if config.precision == "float32" else torch.bfloat16
+    return compute_dtype(config.precision, torch.device("cpu"))
+
+
+def _parameter_counts(config: LMConfig) -> tuple[int, int]:
+    """The model's parameters without any adapters, and the number that is trained."""
+    model = structure_of(config.source)
+    total = model.num_parameters()
+    if config.lora_rank:
+        lora.add_adapters(model, config.module_settings())
+    return total, model.num_parameters(only_trainable=True)
 
 
 def _optimizer_width(config: LMConfig) -> int:
@@ -26,15 +46,11 @@ def resident_learner_bytes(config: LMConfig) -> float:
     return resident(learner_bytes(config, structure_of(config.source), gpu_width(config)))
 
 
-def _offloaded_bytes(config: LMConfig, width: int) -> float:
+def _offloaded_bytes(config: LMConfig) -> float:
     """What a learner with `offload` keeps on the host, if it shares its GPU."""
-    model = structure_of(config.source)
-    reference = model.num_parameters() * config.needs_reference
-    if config.lora_rank:
-        lora.add_adapters(model, config.module_settings())
-    trained = model.num_parameters(only_trainable=True)
-    frozen = model.num_parameters() - trained + reference
-    held = trained * (8 + _optimizer_width(config)) + frozen * (4 if config.sharded else width)
+    (total, trained), width = _parameter_counts(config), _learner_dtype(config).itemsize
+    under_adapters = total * (4 if config.sharded else width) if config.lora_rank else 0
+    held = trained * (8 + _optimizer_width(config)) + under_adapters + total * width * config.needs_reference
     return held / (config.num_learners if config.sharded else 1)
 
 
@@ -49,7 +65,8 @@ def _longest(config: LMConfig, model: PreTrainedModel) -> int:
 
 
 def runner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[str, float]:
-    cache = cache_bytes_per_token(model.config, width) * _longest(config, model)
+    positions = getattr(model.config.get_text_config(), "max_position_embeddings", None) or math.inf
+    cache = cache_bytes_per_token(model.config, width) * min(config.longest_sequence, positions)
     shards = config.tensor_parallel_size
     return {
         "engine weights": model.num_parameters() * width / shards,
@@ -62,9 +79,7 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
     layers = len(Scorer(model).layers()) or 1
     embedding = model.get_input_embeddings().weight.numel()
     outside_layers = embedding * (1 if text.tie_word_embeddings else 2)
-    if config.lora_rank:
-        lora.add_adapters(model, config.as_sections()["language_model"] | {"seed": 0})
-    trained = model.num_parameters(only_trainable=True)
+    _, trained = _parameter_counts(config)
     if config.sharded:
         weights = 4 * total / config.num_learners
         # The embeddings and two layers are gathered at a time, and their gradients are reduced in float32.

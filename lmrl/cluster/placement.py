@@ -137,13 +137,22 @@ def assign(actors: Sequence[Actor], nodes: Sequence[Resources]) -> dict[str, int
     return chosen
 
 
-def placed(config: LMConfig, under_tune: bool, nodes: Sequence[Resources] | None = None) -> LMConfig:
-    """The config with its resources resolved for these nodes, or the connected cluster's, and checked against them."""
+def placed(
+    config: LMConfig, under_tune: bool, nodes: Sequence[Resources] | None = None, planned_gpu_bytes: float | None = None
+) -> LMConfig:
+    """The config with its resources resolved for these nodes, or the connected cluster's, and checked against them.
+
+    With `planned_gpu_bytes`, it is a plan for GPUs of that size, which is made even if the run does not fit on them.
+    """
     nodes = nodes or start.nodes()
     config = resolved(config, nodes, under_tune)
-    _check_resources(config, nodes, under_tune)
+    if not config.wait_for_resources:
+        main, *others = actors_of(config)
+        # Outside Tune, the trial is this process, which reserves no CPU.
+        here = main if under_tune else Actor(main.name, {k: v for k, v in main.resources.items() if k != "CPU"})
+        assign([here, *others], nodes)
     if config.num_gpus_per_learner:
-        return _fitted(config, gpu_bytes(), config.check_memory)
+        return _fitted(config, planned_gpu_bytes or gpu_bytes(), config.check_memory and not planned_gpu_bytes)
     if config.activation_checkpointing == "auto":
         config.activation_checkpointing = False  # A CPU's passes are small.
     return config
@@ -159,14 +168,6 @@ def _fitted(config: LMConfig, size: float | None, checks: bool) -> LMConfig:
         held = _fit.footprint(config).beside_engine if size else memory.resident_learner_bytes(config)
         config.learner_bytes_beside_engine = held
     return config
-
-
-def _check_resources(config: LMConfig, nodes: Sequence[Resources], under_tune: bool) -> None:
-    if not config.wait_for_resources:
-        main, *others = actors_of(config)
-        # Outside Tune, the trial is this process, which reserves no CPU.
-        here = main if under_tune else Actor(main.name, {k: v for k, v in main.resources.items() if k != "CPU"})
-        assign([here, *others], nodes)
 
 
 def placement_group(config: LMConfig) -> PlacementGroupFactory:

@@ -58,8 +58,11 @@ def _in_lockstep(shares: list[list[MicroBatch]]) -> list[list[MicroBatch]]:
 
 def _cost(items: MicroBatch) -> float:
     """In tokens, with attention counted in."""
-    pairs = sum(len(item.response_ids) * (len(item.prompt_ids) + len(item.response_ids) / 2) for item in items)
-    return packed_size(items) + pairs / _PAIRS_PER_TOKEN
+    return packed_size(items) + _attending_pairs(items) / _PAIRS_PER_TOKEN
+
+
+def _attending_pairs(items: MicroBatch) -> float:
+    return sum(len(item.response_ids) * (len(item.prompt_ids) + len(item.response_ids) / 2) for item in items)
 
 
 def _fill(parts: list[MicroBatch], budget: int, size: Callable[[MicroBatch], int]) -> list[MicroBatch]:

@@ -1,0 +1,84 @@
+"""The dry run's figures for memory and disk, as sentences and as JSON."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import psutil
+
+from lmrl.cli._disk import disk_needs
+from lmrl.cluster import _fit, memory, placement
+from lmrl.cluster.start import Resources
+from lmrl.config.recipe import Recipe
+from lmrl.errors import UserError
+from lmrl.models.hardware import engine_memory_share
+from lmrl.models.source import structure_of
+from lmrl.sampling.engines.base import choose_engine
+
+
+class MemoryPlan:
+    """A recipe placed on `nodes`, whose GPUs have `gpu_bytes` each. This machine need not have them."""
+
+    def __init__(self, recipe: Recipe, nodes: Sequence[Resources], gpu_bytes: float) -> None:
+        self._given = recipe.config
+        self.config = placement.placed(recipe.config, True, nodes, gpu_bytes)
+        self.footprint = _fit.footprint(self.config)
+        self.parameters: int = structure_of(self.config.source).num_parameters()
+        self._disk = disk_needs(recipe)
+        self._gpu_bytes, self._on_gpu = gpu_bytes, bool(self.config.num_gpus_per_learner)
+        self._device_bytes = gpu_bytes if self._on_gpu else psutil.virtual_memory().total
+        self._fits = self.footprint.fits(self._device_bytes)
+        self._while_loading = 4 * self.parameters
+        self._offloaded = memory._offloaded_bytes(self.config) if self.config.offload else 0
+
+    def sentences(self) -> list[str]:
+        config, disk = self.config, self._disk
+        lines = [
+            f"While it starts, each learner needs {self._while_loading / 1e9:.1f} GB of host memory.",
+            f"A checkpoint takes {disk.checkpoint / 1e9:.1f} GB, and the run's folder up to {disk.peak / 1e9:.1f} GB.",
+        ]
+        if config.offload:
+            lines.append(f"With offload, each learner keeps up to {self._offloaded / 1e9:.1f} GB in host memory.")
+        device = "the fullest GPU" if self._on_gpu else "the CPU, for one learner and one engine"
+        peaks = ", ".join(f"{phase} {size / 1e9:.1f} GB" for phase, size in self.footprint.phases.items())
+        lines.append(f"Peak on {device}: {peaks}.")
+        if self.footprint.untraced:
+            lines.append(f"The learner's figures come from a formula. {self.footprint.untraced}")
+        for name in ("activation_checkpointing", "micro_batch_tokens"):
+            if getattr(self._given, name) == "auto" and getattr(config, name) != "auto":
+                lines.append(f"training.{name}: auto comes to {str(getattr(config, name)).lower()}.")
+        if config.num_gpus_per_env_runner and choose_engine(config.engine) == "vllm" and self._fits:
+            lines.append(self._engine_share())
+        return lines
+
+    def _engine_share(self) -> str:
+        config, held = self.config, self.config.learner_bytes_beside_engine
+        weights, cache = self.footprint.engine.values()
+        share = config.engine_options.get("gpu_memory_utilization") or engine_memory_share(
+            self._gpu_bytes, held, weights, cache, config.engines_on_device
+        )
+        text = f"vLLM takes {share:.0%} of a GPU of {self._gpu_bytes / 1e9:.0f} GB"
+        if config.engine_shares_device:
+            text += f", beside the learner's {held / 1e9:.1f} GB, and none while it sleeps"
+        return f"{text}."
+
+    def as_json(self) -> dict[str, Any]:
+        found, needs_advice = self.footprint, self._on_gpu and not self._fits
+        return {
+            "device": "gpu" if self._on_gpu else "cpu",
+            "device_gb": self._device_bytes / 1e9,
+            "peak_gb": max(found.phases.values()) / 1e9,
+            "fits": self._fits,
+            "settings_that_fit": _fit.settings_that_fit(self.config, self._gpu_bytes) if needs_advice else [],
+            "phases_gb": {phase: peak / 1e9 for phase, peak in found.phases.items()},
+            "learner_gb": {part: each / 1e9 for part, each in found.learner.items()},
+            "traced": not found.untraced,
+            "host_gb_per_learner": max(self._offloaded, self._while_loading) / 1e9,
+            "checkpoint_gb": self._disk.checkpoint / 1e9,
+            "disk_gb": self._disk.peak / 1e9,
+            "activation_checkpointing": self.config.activation_checkpointing,
+            "micro_batch_tokens": self.config.tokens_per_pass,
+        }
+
+    def check_fits(self) -> None:
+        if self._on_gpu and self.config.check_memory and not self._fits:
+            raise UserError(_fit.why_it_does_not_fit(self.config, self._gpu_bytes))
