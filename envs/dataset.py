@@ -22,6 +22,7 @@ from .data import ReadOptions, read_rows
 
 _DEFAULTS = dict.fromkeys(["data", "reward", "reward_weights", "correct_by", "reward_runs_in", "reward_concurrency"])
 _DEFAULTS |= {"instruction": "", "system_prompt": "", **vars(ReadOptions())}
+_NEEDS = "lmrl/Dataset-v0 needs env_config.data, and env_config.reward: a function, a reward model, or several."
 
 
 class DatasetEnv(TextEnv):
@@ -30,9 +31,9 @@ class DatasetEnv(TextEnv):
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
         self.config = checked_settings(self.config, _DEFAULTS)
-        if self.config["data"] is None or not self.config["reward"]:
-            raise UserError("lmrl/Dataset-v0 needs env_config.data, and env_config.reward: a function or several.")
-        self._functions = reward_functions(self.config["reward"])
+        if self.config["data"] is None:
+            raise UserError(_NEEDS)
+        self._functions = reward_functions(self.config["reward"] or [])
         weights = self.config["reward_weights"]
         self._weights = [1.0] * len(self._functions) if weights is None else weights
         is_list = isinstance(self._weights, list | tuple) and len(self._weights) == len(self._functions)
@@ -57,6 +58,8 @@ class DatasetEnv(TextEnv):
         )
 
     def problems(self) -> list[Problem]:
+        if not self._functions and not self.reward_is_optional:
+            raise UserError(_NEEDS)
         options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
         entries = read_rows(self.config["data"], options, self.remarks.append)
         return [problem_for(entry, self.config["instruction"], self.config["system_prompt"]) for entry in entries]
@@ -68,6 +71,8 @@ class DatasetEnv(TextEnv):
         return self.start_group(problem, responses).result()
 
     def start_group(self, problem: Problem, responses: list[Response]) -> Future[list[Reward]]:
+        if not self._functions:
+            return background.finished([(0.0, {"correct": None}) for _ in responses])
         started = [
             function.start(self.caller_of(function.function, name), problem, responses, self._columns)
             for name, function in self._functions.items()

@@ -1,12 +1,15 @@
 """`lmrl/Math-v0`: problems from a data set, graded by Math-Verify."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from typing import Any
 
-from lmrl import Problem, UserError
+from lmrl import Problem, Response, UserError
+from lmrl.concurrency import background
+from lmrl.types import Reward
 
 from .common.prompts import identifying_text, problem_for
-from .data import ReadOptions, read_entries
+from .data import ReadOptions, read_entries, read_rows
 from .graded import GradedEnv
 from .text.instructions import DEFAULT_INSTRUCTION
 
@@ -24,8 +27,19 @@ class MathEnv(GradedEnv):
         if self.config["data"] is None:
             raise UserError("lmrl/Math-v0 needs env_config.data: a file, folder, glob, hub id or list of rows.")
         options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
-        entries = read_entries(self.config["data"], options, self.remarks.append)
+        read = read_rows if self.reward_is_optional and _lacks_golds(self.config["data"], options) else read_entries
+        entries = read(self.config["data"], options, self.remarks.append)
         return [problem_for(entry, self.config["instruction"], self.config["system_prompt"]) for entry in entries]
+
+    def start_reward(self, problem: Problem, response: Response) -> Future[Reward]:
+        if problem.answer is None and self.reward_is_optional:
+            return background.finished((0.0, {"correct": None}))
+        return super().start_reward(problem, response)
 
     def identity(self) -> Iterator[Any]:
         return ((identifying_text(problem.prompt), problem.answer) for problem in self.problem_set or ())
+
+
+def _lacks_golds(data: object, options: ReadOptions) -> bool:
+    """Whether the grader's reader would leave out, or refuse, some row for having no gold."""
+    return not all(entry.answers for entry in read_rows(data, options, lambda _: None))

@@ -56,7 +56,9 @@ class MixEnv(TextEnv):
     def _part(self, name: str) -> gymnasium.Env:
         if name not in self._parts:
             try:
-                self._parts[name] = make_env(*self.part_specs[name], sibling_of=self._siblings.get(name))
+                self._parts[name] = make_env(
+                    *self.part_specs[name], self._siblings.get(name), not self.reward_is_optional
+                )
             except UserError as error:
                 raise UserError(f"In the part {name!r}: {error}") from None
             self.remarks += [f"{name}: {line}" for line in remarks(self._parts[name])]

@@ -6,6 +6,7 @@ with quick_imports():
     from ray import tune
 
     from .dapo import DAPO, DAPOConfig, DAPOLearner
+    from .distill import Distill, DistillConfig, DistillLearner
     from .dr_grpo import DrGRPO, DrGRPOConfig, DrGRPOLearner
     from .grpo import GRPO, GRPOConfig, GRPOLearner
     from .opo import OPO, OPOConfig, OPOLearner
@@ -21,6 +22,9 @@ __all__ = [
     "RLOO",
     "DAPOConfig",
     "DAPOLearner",
+    "Distill",
+    "DistillConfig",
+    "DistillLearner",
     "DrGRPO",
     "DrGRPOConfig",
     "DrGRPOLearner",
@@ -37,5 +41,5 @@ __all__ = [
     "ReinforcePPLearner",
 ]
 
-for _algorithm in (OPO, GRPO, RLOO, ReinforcePP, OTB, DrGRPO, DAPO):
+for _algorithm in (OPO, GRPO, RLOO, ReinforcePP, OTB, DrGRPO, DAPO, Distill):
     tune.register_trainable(_algorithm.__name__, _algorithm)  # `lmrl.init()` does this too, but a user may not call it.

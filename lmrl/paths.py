@@ -36,9 +36,9 @@ def template_text(template: object, folders: Sequence[str] = (".",)) -> Any:
 
 
 def map_paths(value: object, change: Callable[[str], str], is_path: bool = False) -> Any:
-    """Applies `change` to an env_config's paths: what stands under `data`, `path`, `file`, `*_path` or `*_file`.
+    """Applies `change` to a config's paths: what stands under `data`, `teacher`, `path`, `file`, `*_path` or `*_file`.
 
-    The file in any `path/to/file.py:name` is a path too.
+    The file in any `path/to/file.py:name` is a path too, and so is a model's folder under `reward`.
     """
     if is_path and isinstance(value, str | os.PathLike):
         return change(os.fspath(value))
@@ -48,15 +48,25 @@ def map_paths(value: object, change: Callable[[str], str], is_path: bool = False
     if isinstance(value, list) and not (is_path and value and isinstance(value[0], dict)):
         return [map_paths(item, change, is_path) for item in value]
     if isinstance(value, dict):
-        return {
-            key: map_paths(item, change, is_path if key == "grid_search" else _names_path(key))
-            for key, item in value.items()
-        }
+        return {key: _map_entry(key, item, change, is_path) for key, item in value.items()}
     if type(value).__module__.startswith("ray.tune") and hasattr(value, "categories"):  # `tune.choice`
         value = copy.copy(value)
         value.categories = [map_paths(item, change, is_path) for item in value.categories]
     return value
 
 
-def _names_path(key: object) -> bool:
-    return key == "data" or str(key).rpartition("_")[2] in ("path", "file")
+def _map_entry(key: object, value: object, change: Callable[[str], str], within_path: bool) -> Any:
+    if key == "reward":
+        return _map_model_folders(map_paths(value, change), change)
+    names_path = key in ("data", "teacher") or str(key).rpartition("_")[2] in ("path", "file")
+    return map_paths(value, change, within_path if key == "grid_search" else names_path)
+
+
+def _map_model_folders(value: object, change: Callable[[str], str]) -> Any:
+    """Any other text stays as it is, although a file may have its name."""
+    if isinstance(value, list):
+        return [_map_model_folders(item, change) for item in value]
+    if isinstance(value, str | os.PathLike):
+        changed = change(os.fspath(value))
+        return changed if os.path.isfile(os.path.join(changed, "config.json")) else value
+    return value

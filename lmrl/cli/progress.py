@@ -65,9 +65,10 @@ class Progress(tune.Callback):
         left = timedelta(seconds=round(fmean(self._seconds) * (self._iterations - self.iteration)))
         for notice in result["notices"].splitlines():
             self._remark(notice)
+        of_teacher = f"teacher_kl {result['teacher_kl']:5.3f}  " if "teacher_kl" in result else ""
         self._show(
             f"{self.iteration:>{len(str(self._iterations))}}/{self._iterations}  reward {result['reward_mean']:6.3f}  "
-            f"length {result['response_tokens_mean']:7.1f}  entropy {result['entropy']:5.3f}  "
+            f"length {result['response_tokens_mean']:7.1f}  entropy {result['entropy']:5.3f}  {of_teacher}"
             f"{result['tokens_per_second']:6.0f} tokens/s  {left} left"
         )
         if self._folder and self._show_every and (is_first or self.iteration % self._show_every == 0):

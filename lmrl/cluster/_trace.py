@@ -21,7 +21,7 @@ from lmrl.logprobs import _eligibility, _fused_norm
 from lmrl.logprobs._devices import choosing_as_on
 from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.types import Distribution, Item, MicroBatch
-from lmrl.models.source import structure_of
+from lmrl.models.source import model_config, structure_of
 from lmrl.types import ModelSource
 
 
@@ -48,6 +48,8 @@ class _Job:
 
     language_model: str
     """The config's `module_settings`, as JSON."""
+    teacher: str | None
+    """Its `ModelSource`, as JSON."""
     architecture: str
     """Only so that a folder whose model has been replaced is traced again."""
     device: str
@@ -73,11 +75,11 @@ def trace(
     config: LMConfig, device: str, dtype: torch.dtype, counts_work: bool = False, fuses_norms: bool = True
 ) -> Trace:
     """Traces a config with no `auto` in its memory settings, for a device of the kind "cuda" or "cpu"."""
-    model = structure_of(config.source)
-    longest = _longest(config, model)
+    teacher, longest = config.teacher_source, _longest(config, structure_of(config.source))
     job = _Job(
         language_model=json.dumps(config.module_settings(), default=str),
-        architecture=model.config.to_json_string(),
+        teacher=json.dumps(vars(teacher)) if teacher else None,
+        architecture="".join(model_config(each).to_json_string() for each in (config.source, teacher) if each),
         device=device,
         dtype=dtype,
         shards=config.num_learners if config.sharded else 1,
@@ -109,8 +111,9 @@ def _traced(job: _Job) -> Trace:
 def _run(job: _Job) -> Trace:
     from lmrl.patches import _fake_tensors  # It takes a second to import, and runs on a CPU seldom need it.
 
-    policy = _scorer(job, is_trained=True)
-    reference = _scorer(job, is_trained=False) if job.has_reference else None
+    policy = _scorer(job, job.language_model, is_trained=True)
+    sources = {"reference model": job.language_model if job.has_reference else None, "teacher": job.teacher}
+    frozen = {part: _scorer(job, source, is_trained=False) for part, source in sources.items() if source}
     tracker, work, cpu = _fake_tensors.MemoryTracker(), _fake_tensors.WorkCounter(), torch.device("cpu")
     parts: dict[str, float] = {}
 
@@ -119,7 +122,7 @@ def _run(job: _Job) -> Trace:
         tracker.track_external(*map(local_part, tensors))
         parts[part] = tracker.bytes() - before
 
-    faked = _fake_tensors.Faked(torch.nn.ModuleList(filter(None, [policy, reference])))
+    faked = _fake_tensors.Faked(torch.nn.ModuleList([policy, *frozen.values()]))
     with _fake_tensors.first_of(job.shards):
         kind = _DeviceSideOfOffload if job.offload else Weights
         weights = kind(policy, cpu, job.dtype, job.shards, job.shards > 1)
@@ -128,24 +131,24 @@ def _run(job: _Job) -> Trace:
         width = 0 if job.offload else job.optimizer_width
         state = [part.new_empty(part.numel() * width, dtype=torch.uint8) for part in map(local_part, masters)]
         count("gradients" if job.offload else "gradients and Adam", [*(master.grad for master in masters), *state])
-        if reference:
-            place(reference, cpu, job.dtype, job.shards)
-        count("reference model", list(reference.parameters()) if reference else [])
+        for part, scorer in frozen.items():
+            place(scorer, cpu, job.dtype, job.shards)
+            count(part, list(scorer.parameters()))
         resting, items, distribution = tracker.bytes(), _largest_micro_batch(job, policy), Distribution(1.0, job.top_p)
         with faked.running(), choosing_as_on(job.device), tracker:
-            if reference:
+            for scorer in frozen.values():
                 with torch.no_grad():
-                    reference(items, distribution)
-                release(reference)
+                    scorer(items, distribution)
+                release(scorer)
             with work if job.counts_work else contextlib.nullcontext():
                 weights.backward(policy(items, distribution).logprobs.sum())
     parts["activations"] = tracker.bytes("peak") - resting
     return Trace(parts, work.flops, work.moved_bytes)
 
 
-def _scorer(job: _Job, is_trained: bool) -> Scorer:
+def _scorer(job: _Job, settings_as_json: str, is_trained: bool) -> Scorer:
     """On the paths that the self-check would leave on."""
-    settings = json.loads(job.language_model)
+    settings = json.loads(settings_as_json)
     model = structure_of(ModelSource.of(settings)).float().eval().requires_grad_(is_trained)
     if is_trained and settings["lora_rank"]:
         lora.add_adapters(model, settings)

@@ -34,6 +34,10 @@ def _parameter_counts(config: LMConfig) -> tuple[int, int]:
     return total, model.num_parameters(only_trainable=True)
 
 
+def _teacher_parameters(config: LMConfig) -> int:
+    return structure_of(config.teacher_source).num_parameters() if config.teacher_source else 0
+
+
 def _optimizer_width(config: LMConfig) -> int:
     """The bytes of optimizer state for each trained number. An optimizer of the user's is taken to need Adam's."""
     return 2 if config.optimizer_kind == ADAMW_8BIT else 8
@@ -51,6 +55,7 @@ def _offloaded_bytes(config: LMConfig) -> float:
     (total, trained), width = _parameter_counts(config), _learner_dtype(config).itemsize
     under_adapters = total * (4 if config.sharded else width) if config.lora_rank else 0
     held = trained * (8 + _optimizer_width(config)) + under_adapters + total * width * config.needs_reference
+    held += _teacher_parameters(config) * width
     return held / (config.num_learners if config.sharded else 1)
 
 
@@ -99,5 +104,6 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
         "weights": weights + working,
         "gradients" if config.offload else "gradients and Adam": (4 + optimizer) * trained / shards,
         "reference model": reference * config.needs_reference,
+        "teacher": _teacher_parameters(config) * width / shards,
         "activations": kept + layer,
     }

@@ -9,7 +9,13 @@ from lmrl.config.settings import declared
 _THEIR_NAMES = {
     "algorithm": ["adv_estimator", "loss_type", "scale_rewards"],
     "environment.env_config.data": ["train_files", "train_dataset", "dataset", "dataset_name"],
-    "environment.env_config.reward": ["reward_funcs", "reward_fn", "custom_reward_function"],
+    "environment.env_config.reward": [
+        "reward_funcs",
+        "reward_fn",
+        "reward_model",
+        "reward_model_name_or_path",
+        "custom_reward_function",
+    ],
     "language_model.path": ["model", "model_name", "model_name_or_path", "model_path"],
     "language_model.precision": ["bf16", "fp16", "dtype", "torch_dtype"],
     "language_model.lora_rank": ["lora_r", "r", "peft_config", "use_peft"],
@@ -39,6 +45,7 @@ _THEIR_NAMES = {
     "training.activation_checkpointing": ["gradient_checkpointing", "enable_gradient_checkpointing"],
     "training.importance_cap": ["vllm_importance_sampling_cap"],
     "training.kl_coeff": ["beta", "kl_coef", "kl_loss_coef", "use_kl_loss"],
+    "training.teacher": ["teacher_model", "teacher_model_name_or_path"],
     "training.clip_param": ["epsilon", "clip_ratio", "clip_ratio_low", "cliprange"],
     "training.clip_param_high": ["epsilon_high", "clip_ratio_high"],
     "training.num_epochs": ["num_iterations", "ppo_epochs"],

@@ -86,6 +86,10 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         """Set by `lmrl train`, for `best/`."""
         self.learner_bytes_beside_engine = 0.0
         """Set once the actors are placed."""
+        self.exported_teacher: str | None = None
+        """Set at start-up if the teacher is a checkpoint: the model folder that was made of it."""
+        self.reward_model_bytes: dict[str, float] = {}
+        """Set at start-up: what a runner's reward models hold on its device, if that is a "cpu" and if it is "cuda"."""
         self.omp_threads = _users_omp_threads()
         """The user's `OMP_NUM_THREADS`. Where `cpu_threads` is `auto`, each process computes with that many."""
         self.user_folders: list[str] = []
@@ -177,6 +181,12 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         return self.loss_uses_kl or self.kl_interval is not None
 
     @property
+    def teacher_source(self) -> ModelSource | None:
+        """Where the learners load the teacher from."""
+        path = self.teacher_to_load and (self.exported_teacher or self.teacher_to_load)
+        return ModelSource(path, trust_remote_code=self.trust_remote_code) if path else None
+
+    @property
     def source(self) -> ModelSource:
         return ModelSource.of(self.as_sections()["language_model"])
 
@@ -251,6 +261,10 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         if self.refill_limit and self.group_size < 2:
             raise UserError(
                 "training.refill_limit compares a group's rewards, so env_runners.group_size must be 2 or more."
+            )
+        if not self.learns_from_rewards and (self.refill_limit or self.length_penalty_share):
+            raise UserError(
+                "training.refill_limit and length_penalty_share act on rewards, and this config learns from none."
             )
         if self.tensor_parallel_size > 1 and (self.engine == "transformers" or not self.num_env_runners):
             raise UserError("env_runners.tensor_parallel_size needs the vLLM engine and num_env_runners of 1 or more.")

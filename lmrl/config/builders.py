@@ -44,7 +44,7 @@ class Builders:
     @builder
     def training(self, **settings: object) -> Self:
         """Sets the batch, the optimizer and the loss."""
-        return self._apply("training", settings)
+        return self._apply("training", absolute_paths(settings))
 
     @builder
     def learners(self, **settings: object) -> Self:

@@ -198,7 +198,7 @@ class Fields:
     env_timeout_s: float | None = setting("fault_tolerance", 300.0, POSITIVE | NULL)
     """The longest that one `reset` or `step` may take."""
     allow_changed_inputs: bool = setting("fault_tolerance", False, BOOLEAN)
-    """Resumes although the training problems, or a LoRA run's base model, are no longer those of the checkpoint."""
+    """Resumes although the training problems, the teacher or a LoRA run's base model differ from the checkpoint's."""
     restart_failed_env_runners: bool = setting("fault_tolerance", True, BOOLEAN)
     """Restarts a dead runner, with the current weights."""
     max_num_env_runner_restarts: int = setting("fault_tolerance", 10, whole(0))
@@ -212,3 +212,15 @@ class Fields:
     """INFO and DEBUG bring back Ray's and vLLM's own logs."""
     patches: bool | list[str] = setting("debugging", True, BOOLEAN | NAMES)
     """The optional speed-ups that replace parts of vLLM and torch: all, none, or a list of their names."""
+
+    # What an algorithm's config may override
+
+    @property
+    def learns_from_rewards(self) -> bool:
+        """If this is false, an environment needs no reward, and its data no golds."""
+        return True
+
+    @property
+    def teacher_to_load(self) -> str | None:
+        """A second model that scores the sampled tokens, for `GroupTokens.teacher_logprobs`. By default, none."""
+        return None

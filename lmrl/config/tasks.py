@@ -59,6 +59,13 @@ class Task:
     max_turn_tokens: int | None = None
     length_penalty_share: float = 0.0
     planned_iterations: int | None = 1
+    needs_reward: bool = True
+    has_teacher: bool = False
+
+    @property
+    def measures_teacher_kl(self) -> bool:
+        """Greedy responses are no samples of the policy, so they give no estimate."""
+        return self.has_teacher and self.temperature > 0
 
     def length_penalty(self, tokens: int) -> float:
         stretch = self.length_penalty_share * self.max_response_tokens
@@ -88,6 +95,8 @@ def tasks_of(config: Fields) -> dict[str, Task]:
         max_turns=config.max_turns,
         max_turn_tokens=config.max_turn_tokens,
         planned_iterations=config.planned_iterations,
+        needs_reward=config.learns_from_rewards,
+        has_teacher=bool(config.teacher_to_load),
     )
     shared = {key: getattr(config, f"eval_{key}") for key in ("temperature", "top_p", "max_response_tokens")}
     template = replace(train, samples=1, **{key: value for key, value in shared.items() if value is not None})

@@ -22,7 +22,9 @@ SHIPPED_PACKAGE = "lmrl_shipped"
 """Holds copies of the driver's data files on other nodes, under their absolute paths."""
 
 
-def make_env(env: EnvSpec, env_config: Mapping[str, Any], sibling_of: gymnasium.Env | None = None) -> gymnasium.Env:
+def make_env(
+    env: EnvSpec, env_config: Mapping[str, Any], sibling_of: gymnasium.Env | None = None, needs_reward: bool = True
+) -> gymnasium.Env:
     """`env` is a class or function of the config dict, `module:Class`, a Gymnasium id or a `tune.register_env` name."""
     config = map_paths(with_variables(dict(env_config)), _shipped_copy)
     creator = resolve_env(map_paths(env, _shipped_copy))
@@ -35,6 +37,8 @@ def make_env(env: EnvSpec, env_config: Mapping[str, Any], sibling_of: gymnasium.
             raise UserError(f"The environment must be a gymnasium.Env, not {excerpt(made)}.")
         if isinstance(made.unwrapped, TextEnv) and not hasattr(made.unwrapped, "remarks"):
             raise UserError(f"{type(made.unwrapped).__name__}.__init__ must call super().__init__(config).")
+        if isinstance(made.unwrapped, TextEnv) and not needs_reward:
+            made.unwrapped.reward_is_optional = True
         if sibling_of and isinstance(sibling_of.unwrapped, TextEnv):
             sibling_of.unwrapped.share_with(cast(TextEnv, made.unwrapped))
         problem_set(made)  # Reads the data now, so that a bad file is found before any model loads.

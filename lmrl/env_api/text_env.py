@@ -11,6 +11,7 @@ import numpy as np
 from lmrl.compat._text_env import ReleasedMembers
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
+from lmrl.env_api.info import CORRECT
 from lmrl.env_api.reward_values import one_for_each, reward_and_info
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UserError, excerpt
@@ -42,6 +43,8 @@ class TextEnv(ReleasedMembers, gymnasium.Env[str, str]):
     """Where a blocking reward runs: "threads" or "processes". The `env_config` may set this too."""
     reward_concurrency: int | None = None
     """The most reward calls at once. The `env_config` may set this too."""
+    reward_is_optional = False
+    """lmrl sets this, before it calls `problems`, if the algorithm learns from no reward."""
     _is_sibling = False
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
@@ -76,6 +79,8 @@ class TextEnv(ReleasedMembers, gymnasium.Env[str, str]):
         Returns:
             A number, or a number and an `info` dict. Each number in `info` becomes the metric `env/<key>`.
         """
+        if self.reward_is_optional:
+            return 0.0, {CORRECT: None}
         raise UserError(f"{type(self).__name__} must define `reward` or `reward_group`.")
 
     def reward_group(self, problem: Problem, responses: list[Response]) -> Sequence[Reward]:

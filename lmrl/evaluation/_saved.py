@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from lmrl import jsonl
 from lmrl.errors import UserError
 from lmrl.jsonl import Record
 
 _PER_RESPONSE = ("responses", "rewards", "truncated", "infos")
+_WITH_A_TEACHER = ("teacher_log_ratios", "tokens")
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class SavedEvaluation:
                 joined = merged.setdefault((record["problem"], count), {key: [] for key in _PER_RESPONSE})
                 for key in _PER_RESPONSE:
                     joined[key] += record[key]
+                for key in _WITH_A_TEACHER if "teacher_log_ratios" in record else ():
+                    joined[key] = joined.get(key, []) + record[key]
         return merged
 
 
@@ -82,7 +86,9 @@ def _read(file: Path) -> list[Record]:
 
 
 def _is_evaluated_problem(record: Record, count: int) -> bool:
-    kinds = {"responses": str, "rewards": int | float, "truncated": int, "infos": dict}
+    kinds: dict[str, Any] = {"responses": str, "rewards": int | float, "truncated": int, "infos": dict}
+    if "teacher_log_ratios" in record:
+        kinds |= dict.fromkeys(_WITH_A_TEACHER, int | float)
     for key, kind in kinds.items():
         values = record.get(key)
         if not isinstance(values, list) or len(values) != count or not all(isinstance(v, kind) for v in values):  # type: ignore[arg-type]

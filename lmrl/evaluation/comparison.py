@@ -10,7 +10,7 @@ from lmrl.env_api.info import ANSWER
 from lmrl.errors import UserError
 from lmrl.evaluation._saved import SavedEvaluation, evaluations_in, evaluations_of_run
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY
-from lmrl.evaluation.records import right_in
+from lmrl.evaluation.records import _teacher_kl, right_in
 from lmrl.jsonl import Record
 
 _EXAMPLES = 5
@@ -76,6 +76,8 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
         "finished": [fmean(fmean(outcome.finished) for outcome in side) for side in (old, new)],
         "reward_mean": [fmean(fmean(outcome.rewards) for outcome in side) for side in (old, new)],
     }
+    if all(with_teacher := [_teacher_kl(side) for side in records]):
+        figures["teacher_kl"] = [each["teacher_kl"] for each in with_teacher]
     if any(right_in(record) is None for side in records for record in side):
         undefined = {"pass@1": [None, None], "right_when_finished": [None, None], "difference": None, "interval": None}
         return figures | undefined | {"gained": [], "lost": [], "why_no_accuracy": WHY_NO_ACCURACY}

@@ -65,9 +65,18 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
         "response_tokens_mean": _mean(_mean(record.get("tokens", ())) for record in records),
         "truncated_share": _mean(_mean(record.get("truncated", ())) for record in records),
         "replaced_characters": sum(record.get("replaced_characters", 0) for record in records),
+        **_teacher_kl(records),
         **_declared_figures(infos),
         **{f"env/{name}": mean for name, mean in info_means(infos).items()},
     }
+
+
+def _teacher_kl(records: Sequence[Record]) -> Record:
+    """A mean over tokens, like the training metric. It is left out unless a teacher has scored every record."""
+    if not all(record.get("teacher_log_ratios") and record.get("tokens") for record in records):
+        return {}
+    log_ratio, tokens = (sum(sum(record[key]) for record in records) for key in ("teacher_log_ratios", "tokens"))
+    return {"teacher_kl": log_ratio / tokens}
 
 
 def _declared_figures(infos: Sequence[Record]) -> Record:

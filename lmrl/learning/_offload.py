@@ -22,7 +22,7 @@ class OffloadedWeights(Weights):
         super().__init__(scorer, device, dtype, learners, sharded)
         self._device, self.masters = device, {}
         self._on_host: dict[torch.Tensor, torch.Tensor] = {}
-        """For a parameter of the model or the reference, its values."""
+        """For a parameter of the policy or a frozen model, its values."""
         for name, accumulator in self.accumulators.items():
             values = loaded.pop(name)
             self.masters[name] = master = torch.nn.Parameter(_host_copy(accumulator if sharded else values))
@@ -49,11 +49,11 @@ class OffloadedWeights(Weights):
             for name, master in self.masters.items():
                 local_part(self._working[name]).copy_(local_part(master))
 
-    def leave_device(self, reference: Scorer | None = None) -> None:
-        """Frees the model, its gradients and the reference. The tensors stay, so hooks and FSDP keep working."""
+    def leave_device(self, *frozen: Scorer | None) -> None:
+        """Frees the model, its gradients and the frozen models. The tensors stay, so hooks and FSDP keep working."""
         if self._freed:
             return
-        for scorer in filter(None, (self._scorer, reference)):
+        for scorer in filter(None, (self._scorer, *frozen)):
             release(scorer)
             if scorer not in self._known:
                 self._adopt(scorer)

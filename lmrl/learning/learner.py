@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import torch
@@ -14,6 +15,7 @@ from lmrl.learning._optimizers import ADAMW, create_optimizer, set_learning_rate
 from lmrl.learning._passes import ForwardPasses
 from lmrl.learning._preparation import prepare_policy, prepare_reference
 from lmrl.learning._serialized_state import SerializedState
+from lmrl.learning._teacher import prepare_teacher
 from lmrl.learning.batch import Batch
 from lmrl.learning.loss import Objective, Tokens
 from lmrl.learning.overlap import reuse_partial_updates
@@ -54,6 +56,9 @@ class LMLearner(TorchLearner):
     needs_only_the_group = False
     """Set this if a group's gradient does not depend on the rest of the batch. The learner can then begin on finished
     groups while the others are still sampled (`training.overlap`)."""
+    needs_only_the_response = False
+    """Set this if `token_advantages` treats each response alone. It may then be given a part of a group, so a group
+    that is too long for one micro-batch needs no second forward pass."""
     _nonfinite_in_a_row = 0
     _partial_updates: Sequence[BatchUpdate] = ()
 
@@ -117,6 +122,11 @@ class LMLearner(TorchLearner):
         own = ray_private.class_of(self)
         return all(getattr(own, hook) is getattr(base, hook, getattr(LMLearner, hook)) for hook in hooks)
 
+    def _declares(self, flag: str, *hooks: str) -> bool:
+        """A flag is not inherited by a subclass that overrides one of these hooks, since that may look at more."""
+        declarer = next(base for base in type(self).__mro__ if flag in vars(base))
+        return getattr(self, flag) and self.has_hooks_of(declarer, *hooks)
+
     # The update
 
     def update(self, groups: Sequence[Group]) -> dict[str, Any]:
@@ -167,6 +177,7 @@ class LMLearner(TorchLearner):
             token_advantages=self.token_advantages if self.has_token_advantages else None,
             skips_zero_advantages=self.skips_zero_advantages,
             measures_kl=self.config.loss_uses_kl or kl_is_due,
+            takes_parts_of_groups=self._declares("needs_only_the_response", "token_advantages"),
         )
 
     def _forward_passes(self) -> ForwardPasses:
@@ -179,7 +190,16 @@ class LMLearner(TorchLearner):
             rank=self.rank,
             learners=self.learners,
             sharded=self.config.sharded,
+            teacher=self.teacher_scorer,
         )
+
+    def teacher_log_ratios(self, groups: Sequence[Group], distribution: Distribution) -> list[float]:
+        """For evaluation: each response's log-probability under the policy less that under the teacher."""
+        self.weights.return_to_device()
+        passes = replace(self._forward_passes(), distribution=distribution)
+        ratios = passes.teacher_log_ratios(Batch(groups, self.state.version).items)
+        self._make_room_for_engine()
+        return ratios
 
     def _optimizer_step(self, grad_norm: float, lr: float) -> None:
         """Clips the gradient and applies it. A gradient that is not finite is left out."""
@@ -198,7 +218,7 @@ class LMLearner(TorchLearner):
 
     def _make_room_for_engine(self) -> None:
         if self.config.engine_shares_device:
-            self.weights.leave_device(self.reference)
+            self.weights.leave_device(self.reference, self.teacher_scorer)
 
     @property
     def has_token_advantages(self) -> bool:
@@ -208,14 +228,10 @@ class LMLearner(TorchLearner):
 
     @property
     def can_overlap(self) -> bool:
-        """Whether the gradient of some groups can be computed before the rest of the batch is known.
-
-        `needs_only_the_group` is not inherited by a subclass that overrides a hook, since that may look at more.
-        """
-        declarer = next(base for base in type(self).__mro__ if "needs_only_the_group" in vars(base))
+        """Whether the gradient of some groups can be computed before the rest of the batch is known."""
         prompts = self.config.prompts_per_batch
         has_one_step = [sorted(groups) for groups in self.minibatches(prompts)] == [list(range(prompts))]
-        return self.needs_only_the_group and self.has_hooks_of(declarer, *_HOOKS_THAT_AFFECT_OVERLAP) and has_one_step
+        return self._declares("needs_only_the_group", *_HOOKS_THAT_AFFECT_OVERLAP) and has_one_step
 
     def accumulate(self, groups: Sequence[Group], is_first: bool) -> None:
         """Computes the gradient of some of the coming batch's groups, so that `update` has less to do."""
@@ -262,6 +278,7 @@ class LMLearner(TorchLearner):
         else:
             self.state = SerializedState(self.weights, self.optimizer, model, state_layout(config)["shards"])
         self.reference = prepare_reference(self.policy.scorer, config, self.device) if config.needs_reference else None
+        self.teacher_scorer = prepare_teacher(config, self.device, self.remarks.append)
         self._make_room_for_engine()
 
     def get_state(self, *args: object, inference_only: bool = False, **kwargs: object) -> dict[str, Any]:

@@ -26,6 +26,8 @@ class Tokens:
     """The learner's log-probabilities under the weights that sampled the batch."""
     kl: torch.Tensor | None
     """An estimate of the divergence from the initial model. It is given where `config.loss_uses_kl` is true."""
+    teacher_logprobs: torch.Tensor | None = None
+    """The teacher's log-probability of each token, at the sampling temperature, if the config names one."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Objective:
     skips_zero_advantages: bool
     measures_kl: bool
     """Whether this update reports the KL divergence from the initial model."""
+    takes_parts_of_groups: bool = False
+    """Whether `token_advantages` may be given some responses of a group without the others."""
 
 
 def loss_weights(items: Sequence[Item], scaling: str, limit: int = 1) -> dict[int, float]:

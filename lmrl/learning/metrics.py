@@ -14,23 +14,33 @@ class MetricSums:
     """Running sums over tokens, in one tensor so that several learners can add theirs up."""
 
     def __init__(self, device: torch.device) -> None:
-        self.sums = torch.zeros(5, dtype=torch.float64, device=device)
-        """The number of tokens, and the sums of their log-probability, entropy, `logprob_gap` and KL."""
+        self.sums = torch.zeros(6, dtype=torch.float64, device=device)
+        """The number of tokens, and the sums of their log-probability, entropy, `logprob_gap`, KL and teacher KL."""
 
     @torch.no_grad()
-    def record(self, scores: Scores, sampled: torch.Tensor, kl: torch.Tensor | None, counts: torch.Tensor) -> None:
+    def record(
+        self,
+        scores: Scores,
+        sampled: torch.Tensor,
+        kl: torch.Tensor | None,
+        counts: torch.Tensor,
+        teacher_logprobs: torch.Tensor | None = None,
+    ) -> None:
         """`sampled` are the sampler's log-probabilities, and each token stands for `counts` tokens."""
         gap = (scores.logprobs - sampled).abs()
         if kl is None:
             kl = torch.zeros_like(gap)
-        columns = [torch.ones_like(gap), scores.logprobs, scores.entropy, gap, kl]
+        teacher_kl = torch.zeros_like(gap) if teacher_logprobs is None else scores.logprobs - teacher_logprobs
+        columns = [torch.ones_like(gap), scores.logprobs, scores.entropy, gap, kl, teacher_kl]
         self.sums += (torch.stack(columns).double() * counts).sum(1)
 
-    def means(self, with_kl: bool) -> dict[str, float]:
-        logprob, entropy, gap, kl = (self.sums[1:] / self.sums[0]).tolist()
+    def means(self, with_kl: bool, with_teacher: bool = False) -> dict[str, float]:
+        logprob, entropy, gap, kl, teacher_kl = (self.sums[1:] / self.sums[0]).tolist()
         means = {"entropy": entropy, "logprob_mean": logprob, "logprob_gap": gap}
         if with_kl:
             means["kl"] = kl
+        if with_teacher:
+            means["teacher_kl"] = teacher_kl
         return means
 
 

@@ -9,6 +9,9 @@ from torch.nn.utils.rnn import pad_sequence
 from lmrl.errors import RunError
 from lmrl.logprobs.types import Item, MicroBatch, Scores, by_group, logit_norms
 
+_Scores = Scores | torch.Tensor
+"""A micro-batch's scores, or a [tokens, columns] table of them."""
+
 
 @dataclass
 class GroupTokens:
@@ -27,6 +30,8 @@ class GroupTokens:
     entropy: torch.Tensor
     collision: torch.Tensor
     """Σ π² over the vocabulary."""
+    teacher_logprobs: torch.Tensor | None = None
+    """The teacher's log-probability of each token, at the sampling temperature, if the config names one."""
 
     @property
     def logit_norms(self) -> torch.Tensor:
@@ -35,7 +40,7 @@ class GroupTokens:
 
     @classmethod
     def of(cls, rewards: torch.Tensor, advantages: torch.Tensor, tables: Sequence[torch.Tensor]) -> "GroupTokens":
-        """`tables` has each response's scores, as [tokens, 3]."""
+        """`tables` has each response's scores, as [tokens, 3], and with a teacher [tokens, 4]."""
         scores = pad_sequence(list(tables), batch_first=True).double()
         lengths = torch.tensor([len(table) for table in tables])
         mask = (torch.arange(scores.shape[1]) < lengths[:, None]).to(scores.device)
@@ -52,28 +57,34 @@ class TokenAdvantages:
         self._known: dict[Item, torch.Tensor] = {}
 
     def prepare(
-        self, items: list[Item], scored: Iterable[tuple[MicroBatch, Scores]], add_up: Callable, device: torch.device
+        self,
+        items: list[Item],
+        scored: Iterable[tuple[MicroBatch, _Scores]],
+        add_up: Callable,
+        device: torch.device,
+        columns: int = 3,
     ) -> None:
         """For groups that no single pass holds, from passes of their own. `add_up` joins the learners' shares."""
-        table = torch.zeros(sum(len(item.scored) for item in items), 3, device=device)
+        table = torch.zeros(sum(len(item.scored) for item in items), columns, device=device)
         rows = _by_item(items, table)
         for micro_batch, scores in scored:
-            for item, values in _by_item(micro_batch, torch.stack(scores, 1)).items():
+            for item, values in _by_item(micro_batch, _as_table(scores)).items():
                 rows[item].copy_(values)
         add_up(table)
         self._compute(rows)
 
-    def of(self, items: MicroBatch, scores: Scores) -> torch.Tensor:
+    def of(self, items: MicroBatch, scores: _Scores) -> torch.Tensor:
         """[tokens]: the advantages of a micro-batch. Groups that were not prepared are computed from `scores`."""
-        rows = _by_item(items, torch.stack(scores, 1).detach())
+        rows = _by_item(items, _as_table(scores))
         self._compute({item: values for item, values in rows.items() if item not in self._known})
         return torch.cat([self._known[item] for item in items])
 
     @torch.no_grad()
     def _compute(self, rows: dict[Item, torch.Tensor]) -> None:
         for members in by_group(sorted(rows, key=lambda item: item.number)):
-            number = members[0].group
-            group = GroupTokens.of(self._rewards[number], self._advantages[number], [rows[item] for item in members])
+            numbers = [item.number for item in members]
+            rewards, advantages = self._rewards.flatten()[numbers], self._advantages.flatten()[numbers]
+            group = GroupTokens.of(rewards, advantages, [rows[item] for item in members])
             values = self._hook(group)
             if values.shape != group.mask.shape:
                 raise RunError(f"`token_advantages` must return the shape {tuple(group.mask.shape)}: [group, longest].")
@@ -82,3 +93,7 @@ class TokenAdvantages:
 
 def _by_item(items: Sequence[Item], table: torch.Tensor) -> dict[Item, torch.Tensor]:
     return dict(zip(items, table.split([len(item.scored) for item in items]), strict=True))
+
+
+def _as_table(scores: _Scores) -> torch.Tensor:
+    return torch.stack(scores, 1).detach() if isinstance(scores, Scores) else scores

@@ -8,13 +8,13 @@ import torch
 
 from lmrl.config.base import LMConfig
 from lmrl.errors import RunError
-from lmrl.learning._passes import FILLER, ForwardPasses
+from lmrl.learning._passes import FILLER, ForwardPasses, Scored
 from lmrl.learning.batch import Batch
 from lmrl.learning.loss import Objective, Tokens, loss_divisor, loss_weights, undivided_weights
 from lmrl.learning.metrics import MetricSums, sample_of_skipped
 from lmrl.learning.token_advantages import TokenAdvantages
 from lmrl.learning.weights import Weights
-from lmrl.logprobs.types import Item, MicroBatch, Scores
+from lmrl.logprobs.types import Item, MicroBatch
 
 
 class BatchUpdate:
@@ -79,7 +79,7 @@ class BatchUpdate:
     def metrics(self) -> dict[str, float]:
         """Means over the whole batch. Every learner must make this call, once."""
         self._passes.sum_over_learners(self.metric_sums.sums)
-        metrics = self.metric_sums.means(self._objective.measures_kl)
+        metrics = self.metric_sums.means(self._objective.measures_kl, self._passes.teacher is not None)
         metrics["skipped_share"] = float(np.mean(self._is_skipped))
         return metrics
 
@@ -91,28 +91,30 @@ class BatchUpdate:
             self._prepare_token_advantages(trained)
         with_kl = self._objective.measures_kl if is_first_step else self._config.loss_uses_kl
         for micro_batch in self._passes.micro_batches(trained):
-            scores, kl = self._passes.score(micro_batch, with_kl)
+            scored = self._passes.score(micro_batch, with_kl)
+            logprobs = scored.policy.logprobs
             if micro_batch is FILLER:
-                self._weights.backward(scores.logprobs.sum() * 0)
+                self._weights.backward(logprobs.sum() * 0)
                 continue
             if is_first_step:
-                self._record(micro_batch, scores, kl, {})
-            losses = self._objective.token_loss(self._tokens(micro_batch, scores, kl, is_first_step))
-            if losses.shape != scores.logprobs.shape:
+                self._record(micro_batch, scored, {})
+            losses = self._objective.token_loss(self._tokens(micro_batch, scored, is_first_step))
+            if losses.shape != logprobs.shape:
                 raise RunError(
-                    f"`token_loss` must return one loss for each token, of the shape {tuple(scores.logprobs.shape)}, "
+                    f"`token_loss` must return one loss for each token, of the shape {tuple(logprobs.shape)}, "
                     f"not {tuple(losses.shape)}. lmrl averages them, as training.loss_scaling says."
                 )
             self._weights.backward((losses * self._repeat_for_tokens(micro_batch, token_scales)).sum())
         self._log_token_advantages(trained)
 
-    def _tokens(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, is_first_step: bool) -> Tokens:
+    def _tokens(self, items: MicroBatch, scored: Scored, is_first_step: bool) -> Tokens:
+        scores = scored.policy
         if is_first_step or self._old_logprobs is None:
             old_logprobs = scores.logprobs.detach()
         else:
             old_logprobs = self._old_logprobs[self._token_indices(items)]
         if self._token_advantages:
-            advantages = self._token_advantages.of(items, scores)
+            advantages = self._token_advantages.of(items, scored.table())
             for item, own in zip(items, advantages.split([len(item.scored) for item in items]), strict=True):
                 self._token_advantage_sums[item.number] = own.sum()
         else:
@@ -120,7 +122,7 @@ class BatchUpdate:
         if self._config.importance_cap:
             importance = (old_logprobs - self._sampler_logprobs(items)).exp()
             advantages = advantages * importance.clamp(max=self._config.importance_cap)
-        return Tokens(scores.logprobs, scores.entropy, advantages, old_logprobs, kl)
+        return Tokens(scores.logprobs, scores.entropy, advantages, old_logprobs, scored.kl, scored.teacher_logprobs)
 
     # Metrics
 
@@ -132,27 +134,30 @@ class BatchUpdate:
         counts = sample_of_skipped(skipped, self._config.skipped_stride, self._passes.policy.scorer.size)
         measured = [item for item in untrained if item in counts or not self._is_skipped[item.number]]
         for micro_batch in self._passes.micro_batches(measured):
-            scores, kl = self._passes.score(micro_batch, self._objective.measures_kl)
+            scored = self._passes.score(micro_batch, self._objective.measures_kl)
             if micro_batch is not FILLER:
-                self._record(micro_batch, scores, kl, counts)
+                self._record(micro_batch, scored, counts)
         self._passes.finish()
 
-    def _record(self, items: MicroBatch, scores: Scores, kl: torch.Tensor | None, counts: Mapping[Item, float]) -> None:
+    def _record(self, items: MicroBatch, scored: Scored, counts: Mapping[Item, float]) -> None:
         """`counts` says how many responses an item stands for, where that is not 1."""
         token_counts = self._repeat_for_tokens(items, {item.number: counts.get(item, 1.0) for item in items})
-        self.metric_sums.record(scores, self._sampler_logprobs(items), kl, token_counts)
+        self.metric_sums.record(
+            scored.policy, self._sampler_logprobs(items), scored.kl, token_counts, scored.teacher_logprobs
+        )
         if self._old_logprobs is not None:
-            self._old_logprobs[self._token_indices(items)] = scores.logprobs.detach()
+            self._old_logprobs[self._token_indices(items)] = scored.policy.logprobs.detach()
 
     # Only for algorithms with an advantage for each token
 
     @torch.no_grad()
     def _prepare_token_advantages(self, trained: list[Item]) -> None:
         """Gives a further forward pass to each group that no single micro-batch of the only step holds whole."""
-        if not self._token_advantages:
+        has_one_step = self._old_logprobs is None
+        if not self._token_advantages or (has_one_step and self._objective.takes_parts_of_groups):
             return
         whole: set[int] = set()
-        if self._old_logprobs is None:
+        if has_one_step:
             for share in self._passes.plan(trained):
                 for micro_batch in share:
                     sizes = Counter(item.group for item in micro_batch)
@@ -161,15 +166,15 @@ class BatchUpdate:
             item for item in self._remaining_items() if not self._is_skipped[item.number] and item.group not in whole
         ]
         if split:
-            scored = self._scored_micro_batches(split)
-            self._token_advantages.prepare(split, scored, self._passes.sum_over_learners, self._passes.device)
+            tables, passes = self._tables(split), self._passes
+            self._token_advantages.prepare(split, tables, passes.sum_over_learners, passes.device, passes.columns)
             self._passes.finish()
 
-    def _scored_micro_batches(self, items: list[Item]) -> Iterator[tuple[MicroBatch, Scores]]:
+    def _tables(self, items: list[Item]) -> Iterator[tuple[MicroBatch, torch.Tensor]]:
         for micro_batch in self._passes.micro_batches(items):
-            scores, _ = self._passes.score(micro_batch, with_kl=False)
+            scored = self._passes.score(micro_batch, with_kl=False)
             if micro_batch is not FILLER:
-                yield micro_batch, scores
+                yield micro_batch, scored.table()
 
     def _log_token_advantages(self, trained: list[Item]) -> None:
         if self._token_advantages and trained:

@@ -158,7 +158,7 @@ class Weights:
             if master is not self._working[name]:
                 self._working[name].copy_(master)
 
-    def leave_device(self, reference: Scorer | None = None) -> None:
+    def leave_device(self, *frozen: Scorer | None) -> None:
         """Frees what it can of the device, for an engine that is about to wake there, perhaps in another process."""
         torch.cuda.empty_cache()
 

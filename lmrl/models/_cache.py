@@ -8,7 +8,7 @@ from pathlib import Path
 from filelock import FileLock
 
 
-def cached_folder(name: str, write: Callable[[Path], None]) -> Path:
+def cached_folder(name: str, write: Callable[[Path], object]) -> Path:
     """The cache's folder of this name. If it is missing, `write` fills it, in one process only."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lmrl"
     folder = cache / name

@@ -23,6 +23,7 @@ CURVES = {
     "reward_mean": "Reward",
     "entropy": "Entropy (nats a token)",
     "kl": "KL from the initial model (nats a token)",
+    "teacher_kl": "KL from the teacher (nats a token)",
     "response_tokens_mean": "Response length (tokens)",
     "grad_norm": "Gradient norm",
     "truncated_share": "Share of responses cut off",

@@ -48,7 +48,7 @@ class RewardRunner:
 
     def __init__(self, task: Task, timeout_s: float | None = None) -> None:
         self.task, self.timeout_s = task, timeout_s
-        self.env = make_env(task.env, task.env_config)
+        self.env = make_env(task.env, task.env_config, needs_reward=task.needs_reward)
         self._adapter = adapter_of(self.env)
         self._adapter.limit_rewards(timeout_s)
         self._spare: list[gymnasium.Env] = []
@@ -146,7 +146,8 @@ class RewardRunner:
 
     def take_instance(self, position: int, prompt: str) -> gymnasium.Env:
         """An environment for one episode alone, reset to this problem. Return it with `give_back` or `discard`."""
-        env = self._spare.pop() if self._spare else make_env(self.task.env, self.task.env_config, sibling_of=self.env)
+        task = self.task
+        env = self._spare.pop() if self._spare else make_env(task.env, task.env_config, self.env, task.needs_reward)
         self._in_use[id(env)] = env, position
         try:
             with self._as_env_call(position, prompt):

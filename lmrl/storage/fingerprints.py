@@ -30,6 +30,8 @@ def of_inputs(config: LMConfig, training: RewardRunner) -> Fingerprints:
     found["problems"] = _digest(_problems(training))
     if config.lora_rank:
         found["base_model"] = of_model(config.source)
+    if config.teacher_source:
+        found["teacher"] = of_model(config.teacher_source)
     return found
 
 
@@ -65,6 +67,8 @@ def check(manifest: Mapping[str, Any], now: Fingerprints, config: LMConfig) -> N
         changed.append(f"the training data ({excerpt(source, 300)})")
     if "base_model" in now and recorded_base(manifest) not in (None, now["base_model"]):
         changed.append(f"the base model under the adapters ({config.model_path})")
+    if "teacher" in now and before["teacher"] != now["teacher"]:
+        changed.append(f"the teacher ({config.teacher_to_load})")
     if changed and not config.allow_changed_inputs:
         raise UserError(
             f"Since the checkpoint was saved, {' and '.join(changed)} changed. Put back the original, "

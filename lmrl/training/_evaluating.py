@@ -4,18 +4,21 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 from lmrl._progress import Update
+from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
 from lmrl.config.tasks import Task
 from lmrl.evaluation.records import record_of
 from lmrl.jsonl import Record
+from lmrl.logprobs.types import Distribution
 from lmrl.training.journal import Journal
-from lmrl.types import Request, Skipped
+from lmrl.types import Group, Request, Skipped
 
 
 def sample_set(
     task: Task,
     problems: int,
     runners: LocalRunner | RemoteRunners,
+    learners: LearnerPool,
     journal: Journal,
     showing: Callable[[str, int], AbstractContextManager[Update]],
 ) -> list[Record]:
@@ -29,4 +32,11 @@ def sample_set(
     for outcome in outcomes:
         if isinstance(outcome, Skipped):
             journal.skipped(outcome)
-    return [record_of(outcome) for outcome in outcomes]
+    records = [record_of(outcome) for outcome in outcomes]
+    if task.measures_teacher_kl and (groups := [outcome for outcome in outcomes if isinstance(outcome, Group)]):
+        runners.sleep()  # They may share their GPUs with the learners.
+        distribution = Distribution(task.temperature, task.top_p)
+        ratios = iter(learners.call(lambda learner: learner.teacher_log_ratios(groups, distribution)))
+        for record in (record for record in records if "skipped" not in record):
+            record["teacher_log_ratios"] = [next(ratios) for _ in record["responses"]]
+    return records

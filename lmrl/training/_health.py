@@ -120,7 +120,7 @@ def _entropy_collapse(rows: Sequence[Record]) -> str | None:
 
 def _identical_responses(rows: Sequence[Record]) -> str | None:
     shares = _latest(rows, "identical_share")
-    if not shares or min(shares) < _IDENTICAL_GROUPS:
+    if not shares or min(shares) < _IDENTICAL_GROUPS or "teacher_kl" in rows[-1]:  # A teacher corrects those too.
         return None
     return (
         f"In {fmean(shares):.0%} of the groups of {_span(rows)}, all responses are identical, and such a group teaches "

@@ -43,6 +43,7 @@ from lmrl.storage.run_log import RunLog
 from lmrl.training import _model_weights, _out_of_memory
 from lmrl.training._evaluating import sample_set
 from lmrl.training._supervisor import Supervisor
+from lmrl.training._teacher import export_teacher
 from lmrl.training._unsupported import refusing_unsupported_methods
 from lmrl.training.batching import gather
 from lmrl.training.journal import Journal, logger
@@ -112,7 +113,8 @@ class LMAlgorithm(Algorithm):
         with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
                 if name != TRAIN:
-                    records = sample_set(task, self.set_sizes[name] or 0, self.runners, self.journal, showing)
+                    problems = self.set_sizes[name] or 0
+                    records = sample_set(task, problems, self.runners, self.learners, self.journal, showing)
                     results[name] = summarise(records)
                     self.log.evaluation(self.runners.version, name, records, results[name])
         if was_asleep:  # A batch is waiting for its update, which needs the engines' memory.
@@ -301,6 +303,7 @@ class LMAlgorithm(Algorithm):
         config = cls._as_config(config, logger.warning)
         config.validate()
         hub_access.offer()
+        export_teacher(config, logger.warning)
         return placement.placement_group(config)
 
     @classmethod

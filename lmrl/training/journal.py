@@ -65,10 +65,13 @@ class Journal:
             if figures["problems"]:
                 counts = f"{figures['problems']} problems × {figures['samples']}"
                 if figures["pass@1"] is None:
-                    self.notify(figures["why_no_accuracy"])
+                    if "teacher_kl" not in figures:  # Distillation has a figure of its own, and needs no accuracy.
+                        self.notify(figures["why_no_accuracy"])
                     score = f"mean reward {figures['reward_mean']:.3f}"
                 else:
                     score = f"pass@1 {figures['pass@1']:.1%}"
+                if "teacher_kl" in figures:
+                    score += f", teacher_kl {figures['teacher_kl']:.3f}"
                 if figures["pass@1"] == 0 and figures["reward_mean"] > 0:
                     self.notify(
                         f"On {name}, responses earn some reward, but none counts as right, which takes a reward of 1 "
@@ -83,7 +86,7 @@ class Journal:
 
     def standing_evaluation(self, tasks: Mapping[str, Task]) -> dict[str, float]:
         """A scheduler needs its metric in every result: the latest figures, or NaN before the first."""
-        blank = {name: summarise([_blank_record(task.samples)]) for name, task in tasks.items() if name != TRAIN}
+        blank = {name: summarise([_blank_record(task)]) for name, task in tasks.items() if name != TRAIN}
         return dict.fromkeys(_flat(blank), math.nan) | self.latest_evaluation
 
     def notify(self, message: str) -> None:
@@ -105,6 +108,8 @@ def _flat(evaluation: Mapping[str, Any]) -> dict[str, float]:
     return {key: value for key, value in figures if isinstance(value, int | float)}
 
 
-def _blank_record(samples: int) -> dict[str, Any]:
+def _blank_record(task: Task) -> dict[str, Any]:
     response = {"responses": "a b c d e", "rewards": 0.0, "tokens": 1, "truncated": False, "infos": {ANSWER: ""}}
-    return {key: [value] * samples for key, value in response.items()}
+    if task.measures_teacher_kl:
+        response["teacher_log_ratios"] = 0.0
+    return {key: [value] * task.samples for key, value in response.items()}

@@ -12,7 +12,7 @@ from lmrl.evaluation.accuracy import right_responses
 from lmrl.evaluation.records import info_means
 from lmrl.types import CUT_OFF_CAUSES, Episode, Group
 
-_LEARNER_KEYS = ("entropy", "grad_norm", "logprob_gap", "kl", "lr", "optimizer_steps")
+_LEARNER_KEYS = ("entropy", "grad_norm", "logprob_gap", "kl", "teacher_kl", "lr", "optimizer_steps")
 
 
 def batch_metrics(groups: Sequence[Group]) -> dict[str, Any]:

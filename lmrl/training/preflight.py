@@ -19,6 +19,7 @@ from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.sampling._call_parser import CallParser
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.storage.fingerprints import Fingerprints, of_inputs
+from lmrl.training._teacher import check_teacher, export_teacher
 from lmrl.types import Response
 
 _TEST_STEP_SECONDS = 10
@@ -57,6 +58,8 @@ def inspect_inputs(
         model = structure_of(config.source).config
         check_trainable(model, choose_engine(config.engine), dtype, config.longest_sequence, remark)
         codec = Codec(config.source)
+        export_teacher(config, remark)
+        check_teacher(config, codec)
         with contextlib.suppress(EnvFailure):
             prompt, messages, tools = reward_runners[TRAIN].opening(0)
             DialogueEncoder(codec).opening(messages or prompt, tools)  # A template that refuses it is found now.
