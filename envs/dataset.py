@@ -13,20 +13,22 @@ from lmrl.env_api.info import ANSWER, ANSWER_KEY
 from lmrl.env_api.reward_values import finite_reward, reward_and_info
 from lmrl.errors import excerpt, suggest
 from lmrl.evaluation.accuracy import RIGHT
+from lmrl.rewards.adapters import HeldModel, TextEnvAdapter, adapter_by_class
 from lmrl.types import Reward
 
 from .common.prompts import identifying_text, problem_for
-from .common.reward_forms import reward_functions
+from .common.reward_forms import RewardFunction, reward_functions
 from .common.settings import checked_settings
 from .data import ReadOptions, read_rows
 
 _DEFAULTS = dict.fromkeys(["data", "reward", "reward_weights", "correct_by", "reward_runs_in", "reward_concurrency"])
 _DEFAULTS |= {"instruction": "", "system_prompt": "", **vars(ReadOptions())}
+_CUT_OFF = "reward_model_cut_off"
 _NEEDS = "lmrl/Dataset-v0 needs env_config.data, and env_config.reward: a function, a reward model, or several."
 
 
 class DatasetEnv(TextEnv):
-    """Poses the rows of `data`, and rewards a response with the weighted sum of the `reward` functions."""
+    """Poses the rows of `data`, and rewards a response with the weighted sum of `reward`: functions and models."""
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
@@ -75,6 +77,8 @@ class DatasetEnv(TextEnv):
             return background.finished([(0.0, {"correct": None}) for _ in responses])
         started = [
             function.start(self.caller_of(function.function, name), problem, responses, self._columns)
+            if isinstance(function, RewardFunction)
+            else function.start(problem, responses)
             for name, function in self._functions.items()
         ]
         return background.combined(started, lambda done: [self._total(results) for results in zip(*done, strict=True)])
@@ -87,13 +91,15 @@ class DatasetEnv(TextEnv):
             value, further = reward_and_info(result)
             info.update({f"{name}/{key}": item for key, item in further.items()})
             info.update({key: further[key] for key in (ANSWER, ANSWER_KEY) if key in further})
+            if _CUT_OFF in further:
+                info[_CUT_OFF] = max(further[_CUT_OFF], info.get(_CUT_OFF, 0))
             if function.applies(value):
                 info[f"reward/{name}"] = finite_reward(value, f"The reward {name}")
                 terms.append(weight * info[f"reward/{name}"])
         return sum(terms), info | {"unscored": int(not terms)} | self._verdict(info)
 
     def _verdict(self, info: dict[str, Any]) -> dict[str, Any]:
-        """`correct` for one response. It is None where no function decides, since a sum says nothing of that."""
+        """`correct` for one response. It is None where no function decides: a sum or a model's score cannot."""
         if name := self._correct_by:
             if f"{name}/correct" in info:
                 return {"correct": info[f"{name}/correct"]}
@@ -101,7 +107,11 @@ class DatasetEnv(TextEnv):
             return {"correct": value is not None and value >= RIGHT, "unjudged": int(value is None)}
         if stated := [info[f"{name}/correct"] for name in self._functions if f"{name}/correct" in info]:
             return {"correct": None if None in stated else min(stated)}
-        return {"correct": None} if len(self._functions) > 1 else {}
+        return {"correct": None} if len(self._functions) > 1 or self._reward_models else {}
+
+    @property
+    def _reward_models(self) -> list[HeldModel]:
+        return [each for each in self._functions.values() if not isinstance(each, RewardFunction)]
 
     @cached_property
     def _columns(self) -> list[str]:
@@ -115,3 +125,14 @@ class DatasetEnv(TextEnv):
     def row_of(self, problem: Problem) -> dict[str, Any]:
         """What `lmrl data filter` writes."""
         return dict(problem.data)
+
+
+class _DatasetAdapter(TextEnvAdapter):
+    _env: DatasetEnv
+
+    @property
+    def reward_models(self) -> list[HeldModel]:
+        return self._env._reward_models
+
+
+adapter_by_class.register(DatasetEnv, _DatasetAdapter)

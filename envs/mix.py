@@ -14,7 +14,7 @@ from lmrl.concurrency import background
 from lmrl.config.settings import CLASS, MAPPING, NON_NEGATIVE, TEXT
 from lmrl.env_api.factory import is_wrapped, make_env, problem_set, remarks
 from lmrl.env_api.text_env import STREAM_LENGTH
-from lmrl.rewards.adapters import EnvAdapter, adapter_by_class, adapter_of
+from lmrl.rewards.adapters import EnvAdapter, HeldModel, adapter_by_class, adapter_of
 
 from .common.settings import checked_settings
 
@@ -153,6 +153,10 @@ class _MixAdapter(EnvAdapter):
     @property
     def posed_answer(self) -> Any:
         return self._posed.posed_answer
+
+    @property
+    def reward_models(self) -> list[HeldModel]:
+        return [model for part in self._all for model in part.reward_models]
 
     def start_posed_reward(self, response: Response) -> Future | None:
         return self._posed.start_posed_reward(response) if self._posed.starts_rewards and self.has_one_step else None

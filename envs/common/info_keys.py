@@ -16,6 +16,11 @@ KEYS = [
         failure="grader error",
         warning="Some responses scored 0 because of a grader error",
     ),
+    InfoKey(
+        "reward_model_cut_off",
+        figure="reward_model_cut_off_share",
+        warning="Some texts were longer than a reward model's context, so it saw only their end",
+    ),
     InfoKey("work_undone", figure="work_undone_share"),
     InfoKey("unscored", warning="No reward function applied to some responses, which scored 0"),
 ]

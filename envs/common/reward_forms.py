@@ -6,10 +6,12 @@ The names of its arguments say which form that is. `_reward_arguments.py` has wh
 import dataclasses
 import inspect
 import math
+import os
+import re
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lmrl import Problem, Response, UserError, plugins
 from lmrl._user_frames import start_for
@@ -19,6 +21,9 @@ from lmrl.env_api.reward_values import one_for_each
 from lmrl.errors import excerpt
 
 from . import _reward_arguments as arguments
+
+if TYPE_CHECKING:
+    from ._reward_model import RewardModel
 
 _FORMS = """
   (problem, response)                                         lmrl's: returns a number
@@ -40,8 +45,8 @@ class RewardFunction:
         self.function: Any = plugins.import_object(given) if isinstance(given, str) and ":" in given else given
         if not callable(self.function):
             raise UserError(
-                "env_config.reward must be a function, `module:function`, `file.py:function` or a list of them: "
-                f"{excerpt(given)}."
+                "env_config.reward must be a function, `module:function`, `file.py:function`, a reward model's hub id "
+                f"or folder, or a list of them: {excerpt(given)}."
             )
         inner = getattr(self.function, "func", self.function)
         self.name: str = getattr(inner, "__name__", type(inner).__name__).strip("<>")
@@ -174,9 +179,20 @@ class _Logged:
         return self._metrics | {name: values[number] for name, values in self._columns.items() if number < len(values)}
 
 
-def reward_functions(given: object) -> dict[str, RewardFunction]:
+def _reward_of(given: Any) -> "RewardFunction | RewardModel":
+    names_a_model = isinstance(given, Mapping | os.PathLike)
+    if isinstance(given, str):  # A dotted name or a Python file is more likely a function that lacks its colon.
+        names_a_model = os.path.isdir(given) or not re.fullmatch(r".*:.*|[\w.]*|.*\.py", given)
+    if not names_a_model:
+        return RewardFunction(given)
+    from ._reward_model import RewardModel  # It imports torch.
+
+    return RewardModel(given)
+
+
+def reward_functions(given: object) -> dict[str, "RewardFunction | RewardModel"]:
     """By names that differ."""
-    functions = [RewardFunction(each) for each in (given if isinstance(given, list | tuple) else [given])]
+    functions = [_reward_of(each) for each in (given if isinstance(given, list | tuple) else [given])]
     names = [function.name for function in functions]
     return {
         name if names.count(name) == 1 else f"{name}_{n + 1}": f

@@ -38,6 +38,10 @@ class MemoryPlan:
         ]
         if config.offload:
             lines.append(f"With offload, each learner keeps up to {self._offloaded / 1e9:.1f} GB in host memory.")
+        for kind, size in memory._reward_model_bytes(config).items():
+            if size:
+                where = "GPU" if kind == "cuda" else "host"
+                lines.append(f"Reward models take {size / 1e9:.1f} GB of each runner's {where} memory.")
         device = "the fullest GPU" if self._on_gpu else "the CPU, for one learner and one engine"
         peaks = ", ".join(f"{phase} {size / 1e9:.1f} GB" for phase, size in self.footprint.phases.items())
         lines.append(f"Peak on {device}: {peaks}.")
@@ -53,8 +57,9 @@ class MemoryPlan:
     def _engine_share(self) -> str:
         config, held = self.config, self.config.learner_bytes_beside_engine
         weights, cache = self.footprint.engine.values()
+        others = held + self.footprint.reward_models * config.engines_on_device
         share = config.engine_options.get("gpu_memory_utilization") or engine_memory_share(
-            self._gpu_bytes, held, weights, cache, config.engines_on_device
+            self._gpu_bytes, others, weights, cache, config.engines_on_device
         )
         text = f"vLLM takes {share:.0%} of a GPU of {self._gpu_bytes / 1e9:.0f} GB"
         if config.engine_shares_device:
@@ -71,6 +76,7 @@ class MemoryPlan:
             "settings_that_fit": _fit.settings_that_fit(self.config, self._gpu_bytes) if needs_advice else [],
             "phases_gb": {phase: peak / 1e9 for phase, peak in found.phases.items()},
             "learner_gb": {part: each / 1e9 for part, each in found.learner.items()},
+            "reward_models_gb": {kind: size / 1e9 for kind, size in memory._reward_model_bytes(self.config).items()},
             "traced": not found.untraced,
             "host_gb_per_learner": max(self._offloaded, self._while_loading) / 1e9,
             "checkpoint_gb": self._disk.checkpoint / 1e9,

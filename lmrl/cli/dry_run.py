@@ -34,8 +34,11 @@ def _run(recipe: Recipe, gpus: int | None, gpu_gb: float | None, as_json: bool, 
         console.table(_actor_rows(planned, _nodes(gpus))),
         *layouts(recipe.config, gpus, gpu_gb),
         first_prompt(recipe.config),
-        audit.describe(audit.audit_of(recipe.config)),
     ]
+    if recipe.config.reward_model_sizes:
+        paragraphs.append("The audit is left out, since it would load a reward model. `lmrl audit` runs it.")
+    elif recipe.config.learns_from_rewards:
+        paragraphs.append(audit.describe(audit.audit_of(recipe.config)))
     print(*paragraphs, sep="\n\n", file=out)
     planned.check_fits()
 
@@ -64,7 +67,8 @@ def _heading(recipe: Recipe, sizes: dict[str, int | None], planned: MemoryPlan) 
 def _actor_rows(planned: MemoryPlan, nodes: list[start.Resources]) -> list[list[str]]:
     config, actors = planned.config, placement.actors_of(planned.config)
     homes = {} if config.wait_for_resources else placement.assign(actors, nodes)
-    needs = {"runner": planned.footprint.engine, "learner": planned.footprint.learner}
+    found = planned.footprint
+    needs = {"runner": found.engine | {"reward models": found.reward_models}, "learner": found.learner}
     rows = [["actor", "node", "resources", "memory per device, in GB"]]
     for name, resources in actors:
         roles = [needs[role] for role in needs if role in name]

@@ -33,7 +33,7 @@ def _memory(given: LMConfig, learners: int, gpu_bytes: float, colocated: bool) -
     weights, cache = found.engine.values()
     learner = sum(found.learner.values())
     try:
-        share = engine_memory_share(gpu_bytes, found.beside_engine * colocated, weights, cache)
+        share = engine_memory_share(gpu_bytes, found.beside_engine * colocated + found.reward_models, weights, cache)
         room = f"{(share * gpu_bytes - weights) / 1e9:.1f}"
     except UserError:
         room = "does not fit"

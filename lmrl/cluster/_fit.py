@@ -24,6 +24,8 @@ class Footprint(NamedTuple):
 
     learner: dict[str, float]
     engine: dict[str, float]
+    reward_models: float
+    """What a runner holds on its device besides the engine, in every phase."""
     beside_engine: float
     """What the learner holds between updates."""
     phases: dict[str, float]
@@ -53,13 +55,15 @@ def footprint(config: LMConfig) -> Footprint:
     in_transit = 2 * min(weights, max(bucket, *(each.numel() * dtype.itemsize for each in model.parameters())))
     asleep = weights if choose_engine(config.engine) == "transformers" else 0
     of_engine = {"sampling": weights + cache, "weight transfer": weights, "learning": asleep}
+    reward_models = memory._reward_model_bytes(config)["cuda" if on_gpu else "cpu"]
+    of_engine = {phase: size + reward_models * engines for phase, size in of_engine.items()}
     of_learner = {"sampling": resting, "weight transfer": resting + in_transit, "learning": sum(learner.values())}
     if shared:
         phases = {phase: of_engine[phase] + of_learner[phase] + 2 * context for phase in of_engine}
     else:
         phases = {phase: max(of_engine[phase], of_learner[phase]) + context for phase in of_engine}
         phases["sampling"] = of_engine["sampling"] + context
-    return Footprint(learner, engine, resting, phases, untraced)
+    return Footprint(learner, engine, reward_models, resting, phases, untraced)
 
 
 def settled(config: LMConfig, gpu_bytes: float) -> LMConfig:

@@ -11,6 +11,7 @@ from lmrl.learning._optimizers import ADAMW_8BIT
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.hardware import compute_dtype
 from lmrl.models.source import cache_bytes_per_token, structure_of
+from lmrl.rewards._model_memory import bytes_by_device
 
 
 def gpu_width(config: LMConfig) -> int:
@@ -32,6 +33,11 @@ def _parameter_counts(config: LMConfig) -> tuple[int, int]:
     if config.lora_rank:
         lora.add_adapters(model, config.module_settings())
     return total, model.num_parameters(only_trainable=True)
+
+
+def _reward_model_bytes(config: LMConfig) -> dict[str, float]:
+    """What each runner of a placed config holds on the "cpu" and on "cuda"."""
+    return bytes_by_device(config.reward_model_sizes, "cuda" if config.num_gpus_per_env_runner else "cpu")
 
 
 def _teacher_parameters(config: LMConfig) -> int:

@@ -88,8 +88,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         """Set once the actors are placed."""
         self.exported_teacher: str | None = None
         """Set at start-up if the teacher is a checkpoint: the model folder that was made of it."""
-        self.reward_model_bytes: dict[str, float] = {}
-        """Set at start-up: what a runner's reward models hold on its device, if that is a "cpu" and if it is "cuda"."""
+        self.reward_model_sizes: list[tuple[str, int]] = []
+        """Set at start-up: the device setting of each reward model, and the numbers that it holds."""
         self.omp_threads = _users_omp_threads()
         """The user's `OMP_NUM_THREADS`. Where `cpu_threads` is `auto`, each process computes with that many."""
         self.user_folders: list[str] = []

@@ -1,14 +1,32 @@
 """What a `RewardRunner` asks of an environment besides `reset` and `step`."""
 
+from collections.abc import Hashable
 from concurrent.futures import Future
 from functools import singledispatch
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium
 
 from lmrl.compat._text_env import honouring_overrides
 from lmrl.env_api.text_env import TextEnv
 from lmrl.types import Response, Reward
+
+
+class HeldModel(Protocol):
+    """A model that an environment keeps in memory to compute its rewards."""
+
+    key: Hashable
+    """Equal for those that share their weights."""
+    device: str
+    """A torch device, or "auto" for that of the runner."""
+    is_rehearsing: bool
+    """Set for the checks before start-up. It then loads no weights, and its rewards mean nothing."""
+
+    def numbers_held(self, longest_text: int) -> int:
+        """Its parameters and activations, where no text has more tokens than this."""
+
+    def load(self, default_device: str | None = None) -> None:
+        """Loads the weights, unless that has been done."""
 
 
 class EnvAdapter:
@@ -41,6 +59,11 @@ class EnvAdapter:
     def posed_answer(self) -> Any:
         """The posed problem's `answer`, where there is one."""
         return None
+
+    @property
+    def reward_models(self) -> list[HeldModel]:
+        """The models that it keeps in memory, which an engine must leave room for."""
+        return []
 
     def start_posed_reward(self, response: Response) -> Future[Reward] | None:
         """Begins to reward one response. None leaves that to `step`."""

@@ -30,7 +30,7 @@ from lmrl.config.tasks import TRAIN, Task
 from lmrl.env_api.factory import is_wrapped, make_env, problem_set
 from lmrl.env_api.text_env import STREAM_LENGTH, TextEnv
 from lmrl.errors import InvalidReward, RunError, UserError, excerpt, first_line
-from lmrl.rewards.adapters import adapter_of
+from lmrl.rewards.adapters import HeldModel, adapter_of
 from lmrl.rewards.contract import ResetResult, StepResult, read_opening, read_step
 from lmrl.types import Messages, Response
 
@@ -58,6 +58,10 @@ class RewardRunner:
     def close(self) -> None:
         for env in [*self._spare, *self._dropped, *(env for env, _ in self._in_use.values()), self.env]:
             env.close()
+
+    @property
+    def reward_models(self) -> list[HeldModel]:
+        return self._adapter.reward_models
 
     def count(self) -> int:
         """The number of problems in an evaluation set."""

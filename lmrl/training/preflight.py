@@ -15,6 +15,7 @@ from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.source import structure_of
 from lmrl.models.support import check_trainable
+from lmrl.rewards._model_memory import sizes_of
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.sampling._call_parser import CallParser
 from lmrl.sampling.engines.base import choose_engine
@@ -33,7 +34,10 @@ def preflight(config: LMConfig, remark: Callable[[str], None], try_a_step: bool)
 def inspect_inputs(
     config: LMConfig, remark: Callable[[str], None], try_a_step: bool
 ) -> tuple[dict[str, int | None], Fingerprints]:
-    """Returns each task's number of problems, None for generated ones, and what identifies the inputs."""
+    """Returns each task's number of problems, None for generated ones, and what identifies the inputs.
+
+    It also notes in the config what it has found out about the teacher and the reward models.
+    """
     for warning in config.secret_warnings():
         remark(warning)
     describe_adapter(config, remark)
@@ -51,6 +55,7 @@ def inspect_inputs(
                 remark(line)
             if try_a_step:
                 _try_a_step(reward_runner, skips_errors=config.on_env_error == "skip")
+        config.reward_model_sizes = sizes_of(reward_runners.values(), config.longest_sequence)
         _report_overlap(reward_runners, remark)
         training = problem_set(reward_runners[TRAIN].env)
         sizes = {name: reward_runner.count() for name, reward_runner in reward_runners.items() if name != TRAIN}
@@ -109,6 +114,8 @@ def _adapted(config: LMConfig, names: list[str]) -> set[str]:
 
 def _try_a_step(reward_runner: RewardRunner, skips_errors: bool) -> None:
     """Only a broken contract is an error here; a failure on one problem is for `on_env_error` to decide."""
+    for model in reward_runner.reward_models:
+        model.is_rehearsing = True
     try:
         prompt, _ = reward_runner.pose(0)
         response = Response("The answer is 1.")

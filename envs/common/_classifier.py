@@ -1,0 +1,103 @@
+"""A transformers sequence classifier, which scores token ids on a thread of its own."""
+
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+import transformers
+
+from lmrl import UserError
+from lmrl.errors import first_line
+from lmrl.models.hardware import compute_dtype, default_device
+from lmrl.models.source import check_has_weights, model_config
+from lmrl.models.tokenizer import load_tokenizer
+from lmrl.types import ModelSource
+
+Encoding = dict[str, list[int]]
+"""One text's `input_ids`, and its `token_type_ids` if the model takes them."""
+_WIDTHS_IN_A_PASS = 24
+"""A pass without gradients holds at most about this many hidden states for each token."""
+_in_use: "weakref.WeakValueDictionary[tuple, Classifier]" = weakref.WeakValueDictionary()
+
+
+def shared_classifier(source: ModelSource, device: str) -> "Classifier":
+    """Training and every evaluation set use one copy of a model."""
+    key = (source.path, source.revision, source.trust_remote_code, device)
+    return _in_use.get(key) or _in_use.setdefault(key, Classifier(source, device))
+
+
+class Classifier:
+    """It reads the config and the tokenizer at once, so that faults are found early. `load` reads the weights."""
+
+    def __init__(self, source: ModelSource, device: str) -> None:
+        self._source, self.device = source, device
+        self.config = model_config(source)
+        kinds = self.config.architectures or []
+        if not any(kind.endswith("ForSequenceClassification") for kind in kinds) and not source.trust_remote_code:
+            raise UserError(f"{source.path} is no sequence classifier, but a {', '.join(kinds) or 'bare model'}.")
+        check_has_weights(source)
+        self.tokenizer = load_tokenizer(source)
+        self.thread = ThreadPoolExecutor(1, "lmrl-reward-model")
+        self._model: Any = None
+
+    @property
+    def context_length(self) -> int:
+        positions = getattr(self.config.get_text_config(), "max_position_embeddings", None)
+        if positions and "roberta" in self.config.model_type:
+            positions -= self.config.pad_token_id + 1  # Its positions begin after the padding's.
+        return min(positions or self.tokenizer.model_max_length, self.tokenizer.model_max_length)
+
+    def numbers_held(self, tokens: int) -> int:
+        """The parameters, and an estimate of the activations of a pass over so many tokens."""
+        with torch.device("meta"):
+            structure = transformers.AutoModelForSequenceClassification.from_config(
+                self.config, trust_remote_code=self._source.trust_remote_code
+            )
+        return structure.num_parameters() + tokens * _WIDTHS_IN_A_PASS * self.config.get_text_config().hidden_size
+
+    def load(self, default: str | None = None) -> None:
+        """Loads the weights, once. `default` is what the device `auto` stands for."""
+        if self._model is not None:
+            return
+        device = torch.device((default or default_device()) if self.device == "auto" else self.device)
+        dtype = torch.float32 if device.type == "cpu" else compute_dtype("auto", device)
+        try:
+            model, report = transformers.AutoModelForSequenceClassification.from_pretrained(
+                self._source.path, dtype=dtype, output_loading_info=True, **self._source.hub_arguments
+            )
+            model.to(device).eval()
+        except Exception as error:
+            raise UserError(
+                f"Cannot load the reward model {self._source.path} on {device}: {first_line(error)}"
+            ) from error
+        if missing := report["missing_keys"]:
+            raise UserError(f"The reward model {self._source.path} lacks {min(missing)}, so it would score at random.")
+        self._model = model
+
+    @torch.inference_mode()
+    def logits(self, texts: list[Encoding], batch_tokens: int) -> torch.Tensor:
+        """[texts, labels], from padded batches of at most `batch_tokens`. A longer text has a batch to itself."""
+        result = torch.zeros(len(texts), self.config.num_labels)
+        waiting = sorted(range(len(texts)), key=lambda number: -len(texts[number]["input_ids"]))
+        while waiting:
+            count = max(1, batch_tokens // len(texts[waiting[0]]["input_ids"]))
+            batch, waiting = waiting[:count], waiting[count:]
+            result[batch] = self._model(**self._padded([texts[number] for number in batch])).logits.float().cpu()
+        return result
+
+    def _padded(self, texts: list[Encoding]) -> dict[str, torch.Tensor]:
+        padding = getattr(self.config.get_text_config(), "pad_token_id", None)
+        if padding is None:
+            # A decoder is read at its last token that is not padding, so padding must be a token that ends no text.
+            padding = min(set(range(len(texts) + 1)) - {text["input_ids"][-1] for text in texts})
+            self._model.config.pad_token_id = self._model.config.get_text_config().pad_token_id = padding
+        columns = {name: [text[name] for text in texts] for name in texts[0]}
+        columns["attention_mask"] = [[1] * len(ids) for ids in columns["input_ids"]]
+        longest, inputs = max(map(len, columns["input_ids"])), {}
+        for name, rows in columns.items():
+            filler = padding if name == "input_ids" else 0
+            inputs[name] = torch.tensor(
+                [row + [filler] * (longest - len(row)) for row in rows], device=self._model.device
+            )
+        return inputs
