@@ -100,6 +100,7 @@ def test_every_recipe_is_valid_and_runs_a_step(name, model, build, tmp_path):
     overrides = [f"{key}={tmp_path}/a.jsonl" for key in data if "data" in recipe.config.env_config]
     overrides += [f"evaluation.sets.{each}.problems=1" for each in recipe.config.eval_sets]
     overrides += ["training.prompts_per_minibatch=1"] * bool(getattr(recipe.config, "prompts_per_minibatch", None))
+    overrides += [f"training.teacher={model}"] * bool(recipe.config.teacher_to_load)
     config = load_recipe(name, overrides).config.language_model(model).training(prompts_per_batch=2)
     config.env_runners(num_env_runners=0, engine="transformers", max_response_tokens=4)
     config.learners(num_learners=0, sharded=False).evaluation(evaluation_interval=1, max_response_tokens=4)
