@@ -10,15 +10,22 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from lmrl.cli import _chat, audit, compare, data, evaluate, models, runs
+from lmrl.cli import _chat, audit, compare, data, evaluate, models, options, runs
 from lmrl.cli.console import remark
 from lmrl.errors import RunError, UserError, notes_of
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="lmrl", description="On-policy reinforcement learning for language models.")
+    parser = argparse.ArgumentParser(
+        prog="lmrl",
+        **options._described(
+            "lmrl trains language models with on-policy reinforcement learning. "
+            "Run `lmrl COMMAND --help` for the options of a command.",
+            example="lmrl train demo --out runs/demo",
+        ),
+    )
     parser.add_argument("--version", action="version", version=f"lmrl {version('lmrl')}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", help="the command to run")
     for module in (runs, audit, evaluate, compare, data, models, _chat):
         module.add_commands(commands)
     return parser

@@ -12,16 +12,36 @@ from lmrl.errors import UserError, printable
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
-    chat = commands.add_parser("chat", help="talk to a model, prompted as it was in training")
+    chat = commands.add_parser(
+        "chat",
+        help="chat with a model in the terminal",
+        **options._described(
+            "Chat with a model in the terminal. A model that lmrl trained uses the chat template and sampling settings "
+            "of its training. Type /new to start a new conversation, and /quit or Ctrl-D to exit.",
+            example='lmrl chat --model runs/mine --prompt "What is 3 + 4?"',
+        ),
+    )
     add = chat.add_argument
-    add("--model", required=True, help="a model, an adapter, a checkpoint, or a run's folder for its newest")
-    add("--prompt", metavar="TEXT", help="print one reply to this, and exit")
-    add("--system", metavar="TEXT", help="a system message")
-    add("--max-tokens", type=options.count, metavar="N", help="of each reply (default: as in training, or 1024)")
-    add("--temperature", type=options.non_negative, help="0 is greedy (default: as in training, or 0.6)")
-    add("--stop", action="append", metavar="TEXT", help="a reply also ends with this (default: as in training)")
-    add("--seed", type=options.seed, help="makes the replies repeatable")
-    add("--precision", choices=["auto", "float32", "bfloat16"], default="auto")
+    text = (
+        "the model to chat with: a hub id, a model or adapter folder, a checkpoint, or a run folder to use its newest "
+        "checkpoint (required)"
+    )
+    add("--model", required=True, help=text)
+    text = "send this one message, print the reply and exit (default: read messages from standard input)"
+    add("--prompt", metavar="TEXT", help=text)
+    add("--system", metavar="TEXT", help="a system message to start each conversation with (default: none)")
+    text = "cut each reply off after N tokens (default: the limit used in training, or else 1024)"
+    add("--max-tokens", type=options.count, metavar="N", help=text)
+    text = (
+        "the sampling temperature; 0 always picks the most likely token "
+        "(default: the temperature used in training, or else 0.6)"
+    )
+    add("--temperature", type=options.non_negative, help=text)
+    text = "end a reply as soon as it contains TEXT; may be repeated (default: the stop strings used in training)"
+    add("--stop", action="append", metavar="TEXT", help=text)
+    text = "the random seed; set it to get the same replies again (default: a new seed each time)"
+    add("--seed", type=options.seed, help=text)
+    add("--precision", choices=["auto", "float32", "bfloat16"], default="auto", help=options._PRECISION_HELP)
     options.add_model_options(chat)
     chat.set_defaults(run=_chat)
 

@@ -15,10 +15,20 @@ if TYPE_CHECKING:
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
-    audit = commands.add_parser("audit", help="what lazy responses earn, with no model loaded")
+    audit = commands.add_parser(
+        "audit",
+        help="check whether lazy responses earn your reward",
+        **options._described(
+            "Check whether a config's reward can be earned without solving the task. The audit scores lazy responses, "
+            "such as an empty one or a copy of the prompt, and flags those that earn too much. It does not load the "
+            "model that you train.",
+            example="lmrl audit my.yaml --problems 50",
+        ),
+    )
     options.add_config(audit)
-    audit.add_argument("--problems", type=options.count, default=100, help="how many to try (default: 100)")
-    audit.add_argument("--json", action="store_true")
+    text = "the number of training problems to try the lazy responses on (default: %(default)s)"
+    audit.add_argument("--problems", type=options.count, default=100, help=text)
+    audit.add_argument("--json", action="store_true", help=options._JSON_HELP)
     audit.set_defaults(run=_audit)
 
 

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from lmrl import jsonl
+from lmrl.cli import options
 from lmrl.cli.console import table
 from lmrl.errors import excerpt, printable
 from lmrl.jsonl import Record
@@ -12,11 +13,27 @@ _SHOWN_CHARACTERS = 300
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
-    compare = commands.add_parser("compare", help="what changed between two evaluations of the same problems")
-    text = "an evaluation's file or folder, or a run's folder; alone, a run's first and last evaluation are compared"
+    compare = commands.add_parser(
+        "compare",
+        help="show what changed between two evaluations of the same problems",
+        **options._described(
+            "Compare two saved evaluations of the same problems. The output shows how the metrics changed, with "
+            "examples of problems that got better or worse. Give a single run folder to compare that run's first "
+            "and last evaluations.",
+            example="lmrl compare runs/eval/before runs/eval/after",
+        ),
+    )
+    text = (
+        "the earlier evaluation: the --out folder of `lmrl eval`, a run folder, or an evaluation file from either; "
+        "if this is a run and AFTER is given, the run's last evaluation is used"
+    )
     compare.add_argument("before", type=Path, metavar="BEFORE", help=text)
-    compare.add_argument("after", type=Path, nargs="?", metavar="AFTER", help="of a run, the last evaluation is used")
-    compare.add_argument("--json", action="store_true")
+    text = (
+        "the later evaluation, in any of the same forms; for a run, its last evaluation is used "
+        "(default: compare the first and last evaluations in BEFORE)"
+    )
+    compare.add_argument("after", type=Path, nargs="?", metavar="AFTER", help=text)
+    compare.add_argument("--json", action="store_true", help=options._JSON_HELP)
     compare.set_defaults(run=_compare)
 
 

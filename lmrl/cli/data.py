@@ -13,24 +13,54 @@ from lmrl.evaluation.existing import keys_in, problem_row
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
-    actions = commands.add_parser("data", help="show or filter problems").add_subparsers(
-        required=True, metavar="ACTION"
+    data = commands.add_parser(
+        "data",
+        help="show the problems in a data set, or filter them by difficulty",
+        **options._described(
+            "Show how lmrl reads a data set, or filter its problems by difficulty. "
+            "Run `lmrl data ACTION --help` for the options of an action.",
+            example="lmrl data show train.jsonl --limit 3",
+        ),
     )
-    show = actions.add_parser("show", help="one JSON line for each problem, as it was understood")
-    show.add_argument("file", metavar="FILE", help="a file, folder, glob or hub id")
-    show.add_argument("--limit", type=options.count, help="only the first so many problems")
-    show.add_argument("--against", nargs="+", default=[], metavar="FILE", help="report overlap with these")
+    actions = data.add_subparsers(required=True, metavar="ACTION", help="the action to run")
+    show = actions.add_parser(
+        "show",
+        help="print each problem as lmrl reads it",
+        **options._described(
+            f"Print each problem as the environment {options.MATH_ENV} reads it, as one line of JSON. Use this to "
+            "check the prompts and the gold (correct) answers before you train.",
+            example="lmrl data show train.parquet --limit 3 --against test.jsonl",
+        ),
+    )
+    show.add_argument("file", metavar="FILE", help=f"the problems: {options._DATA_HELP}")
+    show.add_argument("--limit", type=options.count, help="print only the first LIMIT problems (default: all)")
+    text = "report how many of the problems also occur in each of these files, such as test sets (default: none)"
+    show.add_argument("--against", nargs="+", default=[], metavar="FILE", help=text)
     options.add_reader_options(show)
     show.set_defaults(run=_show)
 
-    keep = actions.add_parser("filter", help="keep the problems that a model neither always nor never solves")
-    keep.add_argument("file", nargs="?", metavar="FILE", help="a file, folder, glob or hub id")
-    keep.add_argument("--data", metavar="FILE", help="the same as FILE")
-    keep.add_argument("--env", default=options.MATH_ENV, help=f"default: {options.MATH_ENV}")
-    keep.add_argument("--model", required=True)
-    keep.add_argument("--samples", type=options.count, default=8, help="default: 8")
-    keep.add_argument("--out", type=Path, required=True, metavar="FILE.jsonl")
-    keep.add_argument("--exclude", nargs="+", default=[], metavar="FILE", help="drop problems that occur in these")
+    keep = actions.add_parser(
+        "filter",
+        help="keep the problems that a model solves only some of the time",
+        **options._described(
+            "Sample several responses to each problem, and keep the problems whose responses earn different rewards. "
+            "This drops the problems that the model always or never solves, because they give no gradient in training.",
+            example="lmrl data filter train.jsonl --model runs/sft --out filtered.jsonl",
+        ),
+    )
+    add = keep.add_argument
+    text = f"the problems: {options._DATA_HELP} (required, unless --data is given or --env has its own problems)"
+    add("file", nargs="?", metavar="FILE", help=text)
+    add("--data", metavar="FILE", help="another way to give FILE; use only one of the two")
+    add("--env", default=options.MATH_ENV, help=options._ENV_HELP)
+    text = "the model to sample from: a hub id, a model folder or a checkpoint folder (required)"
+    add("--model", required=True, help=text)
+    text = "the number of responses to sample for each problem; at least 2 (default: %(default)s)"
+    add("--samples", type=options.count, default=8, help=text)
+    text = "the file to write the kept problems to, each with its pass_rate (required)"
+    add("--out", type=Path, required=True, metavar="FILE.jsonl", help=text)
+    text = "also drop the problems that occur in these files, such as test sets (default: none)"
+    add("--exclude", nargs="+", default=[], metavar="FILE", help=text)
     options.add_sampling_options(keep)
     options.add_reader_options(keep)
     keep.set_defaults(run=_filter)

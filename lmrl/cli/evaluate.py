@@ -11,24 +11,53 @@ from lmrl.jsonl import Record
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
-    evaluate = commands.add_parser("eval", help="sample responses, grade them and report")
+    evaluate = commands.add_parser(
+        "eval",
+        help="evaluate a model: sample responses and grade them",
+        **options._described(
+            "Sample responses from a model, grade them, and print metrics such as pass@k. The responses are saved, "
+            "so the same command continues an interrupted evaluation.",
+            example="lmrl eval --model runs/mine --data math500.jsonl aime24.jsonl --samples 8 16",
+        ),
+    )
     add = evaluate.add_argument
-    add("--model", nargs="+", action="extend", required=True, help="models, checkpoints or runs; figures are averaged")
-    add("--last", type=options.count, default=1, help="of a run's folder, so many of its last checkpoints (default: 1)")
-    add("--data", nargs="+", action="extend", default=[], metavar="FILE")
-    add("--env", default=options.MATH_ENV, help=f"default: {options.MATH_ENV}")
-    add("--samples", nargs="+", type=options.count, default=[1], metavar="N", help="one number, or one for each FILE")
-    add("--out", type=Path, metavar="DIR", help="for the responses (default: under runs/eval)")
+    text = (
+        "the models to evaluate, each a hub id, a model folder, a checkpoint or a run folder; with several, the "
+        "metrics are averaged over them (required)"
+    )
+    add("--model", nargs="+", action="extend", required=True, help=text)
+    text = "for a run folder, evaluate its LAST newest checkpoints and average their metrics (default: %(default)s)"
+    add("--last", type=options.count, default=1, help=text)
+    text = f"the sets to evaluate on, each {options._DATA_HELP} (required, unless --env has its own problems)"
+    add("--data", nargs="+", action="extend", default=[], metavar="FILE", help=text)
+    add("--env", default=options.MATH_ENV, help=options._ENV_HELP)
+    text = "the number of responses to each problem: one number for all sets, or one for each FILE (default: 1)"
+    add("--samples", nargs="+", type=options.count, default=[1], metavar="N", help=text)
+    text = "the folder to save the responses and the summary in (default: a folder under runs/eval)"
+    add("--out", type=Path, metavar="DIR", help=text)
     options.add_sampling_options(evaluate)
     evaluate.set_defaults(run=_evaluate)
 
-    score = commands.add_parser("score", help="the same figures for responses made elsewhere")
-    score.add_argument("file", metavar="FILE", help="rows with a problem, a gold and `responses` or `response`")
+    score = commands.add_parser(
+        "score",
+        help="grade responses that were generated elsewhere",
+        **options._described(
+            "Grade responses that are already in a file, and print the same metrics as `lmrl eval`. "
+            f"The environment {options.MATH_ENV} does the grading, and no model is loaded.",
+            example="lmrl score responses.jsonl --k 1 4",
+        ),
+    )
+    text = "a data file in which each row has a problem, its gold (correct) answer, and `response` or `responses`"
+    score.add_argument("file", metavar="FILE", help=text)
     score.set_defaults(run=_score)
 
     for parser in (evaluate, score):
-        parser.add_argument("--k", nargs="+", type=options.count, help="for pass@k (default: powers of two)")
-        parser.add_argument("--json", action="store_true")
+        text = (
+            "the values of k for pass@k, the chance that at least one of k responses is right "
+            "(default: 1, 2, 4 and so on, and the number of responses to each problem)"
+        )
+        parser.add_argument("--k", nargs="+", type=options.count, help=text)
+        parser.add_argument("--json", action="store_true", help=options._JSON_HELP)
         options.add_reader_options(parser)
 
 

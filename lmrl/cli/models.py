@@ -10,38 +10,68 @@ from lmrl.types import Messages
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
-    sft = commands.add_parser("sft", help="supervised fine-tuning, as a start for `lmrl train`")
+    sft = commands.add_parser(
+        "sft",
+        help="fine-tune a model on example responses",
+        **options._described(
+            "Run supervised fine-tuning (SFT) on example responses, and save the result as a Hugging Face model "
+            "folder. Use it to prepare a starting model for `lmrl train`.",
+            example="lmrl sft --model Qwen/Qwen2.5-0.5B --data solutions.jsonl --out runs/sft",
+        ),
+    )
     add = sft.add_argument
-    add("--model", required=True)
-    add(
-        "--data", required=True, metavar="FILE", help="rows with a problem and a response or solution, or conversations"
+    add("--model", required=True, help="the model to start from, such as a hub id or a model folder (required)")
+    text = (
+        f"the examples: {options._DATA_HELP}; each row holds a problem with a response or solution, or a "
+        "conversation (required)"
     )
-    add("--epochs", type=options.count, default=1)
-    add("--batch-size", type=options.count, default=32, help="examples in each step (default: 32)")
-    add(
-        "--lr",
-        type=options.positive,
-        default=1e-5,
-        help="the peak, after a warm-up over 5%% of the run (default: 1e-5)",
+    add("--data", required=True, metavar="FILE", help=text)
+    add("--epochs", type=options.count, default=1, help="the number of passes over the examples (default: %(default)s)")
+    text = "the number of examples in each optimizer step (default: %(default)s)"
+    add("--batch-size", type=options.count, default=32, help=text)
+    text = (
+        "the peak learning rate; the rate rises to it over the first 5%% of training, then falls to a tenth of it "
+        "(default: 1e-5)"
     )
-    add("--limit", type=options.count, help="only the first so many examples")
-    add("--max-tokens", type=options.count, help="longer examples are reported and left out (default: the context)")
-    add("--instruction", help="appended to each prompt")
-    add("overrides", nargs="*", default=[], metavar="section.key=value", help="language_model, training, learners")
-    add("--seed", type=options.seed, default=0)
+    add("--lr", type=options.positive, default=1e-5, help=text)
+    add("--limit", type=options.count, help="use only the first LIMIT examples (default: all)")
+    text = (
+        "leave out any example whose prompt and response together have more tokens than this "
+        "(default: the model's context length)"
+    )
+    add("--max-tokens", type=options.count, help=text)
+    add("--instruction", help="text to append to the first user message of each example (default: none)")
+    text = (
+        "settings from the config sections language_model, training and learners, such as "
+        "language_model.lora_rank=16 (default: none)"
+    )
+    add("overrides", nargs="*", default=[], metavar="section.key=value", help=text)
+    add("--seed", type=options.seed, default=0, help="the random seed (default: %(default)s)")
     options.add_reader_options(sft, with_env_settings=False)
     options.add_model_options(sft)
     sft.set_defaults(run=_sft)
 
-    export = commands.add_parser("export", help="a checkpoint as a Hugging Face folder")
-    export.add_argument("checkpoint", type=Path, help="a checkpoint, or a run's folder for its newest")
-    export.add_argument("--precision", choices=["float32", "bfloat16", "float16"], default="float32")
-    export.add_argument("--adapter", action="store_true", help="the LoRA adapter alone, for peft")
+    export = commands.add_parser(
+        "export",
+        help="convert a checkpoint to a Hugging Face model folder",
+        **options._described(
+            "Convert a training checkpoint to a Hugging Face model folder, which transformers and vLLM can load.",
+            example="lmrl export runs/mine --out exported --precision bfloat16",
+        ),
+    )
+    text = "a checkpoint folder, or a run folder to export its newest intact checkpoint"
+    export.add_argument("checkpoint", type=Path, help=text)
+    text = "the number format of the saved weights (default: %(default)s)"
+    export.add_argument("--precision", choices=["float32", "bfloat16", "float16"], default="float32", help=text)
+    text = "save only the LoRA adapter, in peft's format (default: save the whole model, with any adapter merged in)"
+    export.add_argument("--adapter", action="store_true", help=text)
     export.set_defaults(run=_export)
 
     for parser in (sft, export):
-        parser.add_argument("--out", type=Path, required=True, metavar="DIR")
-        parser.add_argument("--overwrite", action="store_true", help="replace the model that is in DIR")
+        text = "the folder to save the model in (required)"
+        parser.add_argument("--out", type=Path, required=True, metavar="DIR", help=text)
+        text = "replace a model that lmrl saved in DIR earlier (default: stop with an error)"
+        parser.add_argument("--overwrite", action="store_true", help=text)
 
 
 def _check_out(arguments: argparse.Namespace) -> Path:

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -16,16 +17,40 @@ if TYPE_CHECKING:
 
 MATH_ENV = "lmrl/Math-v0"
 _READER_OPTIONS = {
-    "subset": "of a hub data set or a folder",
-    "split": "of a hub data set or a folder",
-    "problem_column": "where it is not recognised; passage+question joins two",
-    "answer_column": "where it is not recognised",
-    "response_column": "where it is not recognised",
-    "choices_column": "where it is not recognised",
-    "choice_golds": "what a multiple-choice file's golds are: letter, text, index0 or index1",
-    "encoding": "of a text file that is neither Unicode nor Windows-1252",
-    "decimal": "the decimal mark in a table's golds, '.' or ','",
+    "subset": "the subset to read from a hub data set or a folder, or the sheet to read from an Excel file "
+    "(default: none is selected)",
+    "split": "the split to read from a hub data set or a folder, such as train or test (needed if there are several)",
+    "problem_column": "the column that holds the problem; write passage+question to join two columns "
+    "(default: detected)",
+    "answer_column": "the column that holds the gold (correct) answer; a dot selects a nested field, as in "
+    "reward_model.ground_truth (default: detected)",
+    "response_column": "the column that holds the responses, for `lmrl score` and `lmrl sft` (default: detected)",
+    "choices_column": "the column that holds the choices of a multiple-choice problem (default: detected)",
+    "choice_golds": "how a multiple-choice file gives its gold answers: letter, text, index0 (counted from 0) or "
+    "index1 (counted from 1) (default: detected)",
+    "encoding": "the encoding of a text file, such as cp1251 (default: Unicode and Windows-1252 are detected)",
+    "decimal": "the decimal mark in the gold answers, '.' or ','; with ',' the answer 1,5 is read as 1.5 "
+    "(default: answers are kept as written)",
 }
+_DATA_HELP = "a data file, a folder, a glob pattern or the id of a data set on the Hugging Face hub"
+_ENV_HELP = "the environment that poses the problems and grades the responses (default: %(default)s)"
+_JSON_HELP = "print the result as JSON (default: print it as text)"
+_PRECISION_HELP = (
+    "the number format that the model computes in; auto is bfloat16 if the hardware supports it, and float32 "
+    "otherwise (default: %(default)s)"
+)
+
+
+def _described(description: str, example: str) -> dict[str, Any]:
+    """The arguments that give a parser its description and an example command.
+
+    argparse would join the example's lines, so its wrapping is turned off and the description is wrapped here.
+    """
+    return {
+        "description": textwrap.fill(description, width=78, break_on_hyphens=False),
+        "epilog": f"example:\n  {example}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
 
 
 def _number(kind: type, rule: Rule) -> Callable[[str], Any]:
@@ -43,17 +68,20 @@ non_negative = _number(float, NON_NEGATIVE)
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", help="a YAML file or a shipped recipe's name")
-    parser.add_argument("overrides", nargs="*", default=[], metavar="section.key=value")
+    text = "a YAML config file, or the name of a recipe that comes with lmrl, such as demo"
+    parser.add_argument("config", metavar="CONFIG", help=text)
+    text = "settings that override the config, such as training.lr=3e-6 (default: none)"
+    parser.add_argument("overrides", nargs="*", default=[], metavar="section.key=value", help=text)
 
 
 def add_reader_options(parser: argparse.ArgumentParser, with_env_settings: bool = True) -> None:
     group = parser.add_argument_group("reading the data")
     for name, description in _READER_OPTIONS.items():
         group.add_argument(f"--{name.replace('_', '-')}", help=description)
-    group.add_argument("--data-revision", help="a branch, tag or commit of a data set on the hub")
+    text = "the branch, tag or commit of a data set on the hub (default: its main branch)"
+    group.add_argument("--data-revision", help=text)
     if with_env_settings:
-        text = "any other env_config setting, such as require_boxed=true"
+        text = "set any other env_config setting, such as require_boxed=true; may be repeated (default: none)"
         group.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
 
 
@@ -72,30 +100,50 @@ def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
-    add("--temperature", type=non_negative, default=0.6, help="0 is greedy (default: 0.6)")
-    add("--top-p", type=_number(float, FRACTION), default=1.0)
-    text = "or less, where the model's context ends (default: 32768)"
+    text = "the sampling temperature; 0 always picks the most likely token (default: %(default)s)"
+    add("--temperature", type=non_negative, default=0.6, help=text)
+    text = "sample only from the most likely tokens whose probabilities add up to this (default: %(default)s)"
+    add("--top-p", type=_number(float, FRACTION), default=1.0, help=text)
+    text = "cut a response off after this many tokens, or earlier if the model's context is full (default: %(default)s)"
     add("--max-response-tokens", "--max-tokens", type=count, default=32768, help=text)
-    add("--max-prompt-tokens", type=count, default=4096)
-    add("--limit", type=count, help="only the first so many problems")
-    add("--seed", type=seed, default=0)
-    add("--engine", choices=["auto", "vllm", "transformers"], default="auto")
-    add("--precision", choices=["auto", "float32", "bfloat16"], default="auto")
-    add("--no-patches", action="store_true", help="turn off the optional patches of vLLM and the allocator")
-    add("--max-concurrent-responses", type=count, default=256)
-    add("--tensor-parallel-size", type=count, default=1)
-    add("--max-turns", type=count, default=1, help="above 1, the environment may answer and go on")
-    add("--max-turn-tokens", type=count)
-    add("--stop", action="append", default=[], metavar="TEXT", help="a response also ends with this; may be repeated")
+    text = "skip and report any problem whose prompt has more tokens than this (default: %(default)s)"
+    add("--max-prompt-tokens", type=count, default=4096, help=text)
+    text = "use only the first LIMIT problems; needed if the environment generates problems without end (default: all)"
+    add("--limit", type=count, help=text)
+    add("--seed", type=seed, default=0, help="the random seed (default: %(default)s)")
+    text = "the library that generates the responses; auto is vllm if it is installed (default: %(default)s)"
+    add("--engine", choices=["auto", "vllm", "transformers"], default="auto", help=text)
+    add("--precision", choices=["auto", "float32", "bfloat16"], default="auto", help=_PRECISION_HELP)
+    text = "turn off lmrl's optional patches to vLLM and the memory allocator (default: they are on)"
+    add("--no-patches", action="store_true", help=text)
+    text = "the largest number of responses to generate at the same time (default: %(default)s)"
+    add("--max-concurrent-responses", type=count, default=256, help=text)
+    text = "the number of GPUs to split the model across; vLLM only (default: %(default)s)"
+    add("--tensor-parallel-size", type=count, default=1, help=text)
+    text = (
+        "the largest number of model turns in an episode; above 1, the environment can reply to the model, and "
+        "--max-response-tokens limits the whole episode (default: %(default)s)"
+    )
+    add("--max-turns", type=count, default=1, help=text)
+    text = "cut a single turn off after this many tokens; the episode continues (default: no limit per turn)"
+    add("--max-turn-tokens", type=count, help=text)
+    text = "end a response as soon as it contains TEXT; may be repeated (default: none)"
+    add("--stop", action="append", default=[], metavar="TEXT", help=text)
     add_model_options(parser)
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the model (a checkpoint brings its own)").add_argument
-    add("--revision", help="a branch, tag or commit on the hub")
-    add("--trust-remote-code", action="store_true", default=None, help="run the code that comes with the model")
-    add("--chat-template", type=template_text, help="a Jinja template, a file that holds one, or none")
-    add("--chat-template-kwargs", metavar="MAPPING", help="such as '{enable_thinking: false}'")
+    add = parser.add_argument_group("loading the model (a checkpoint has its own saved defaults)").add_argument
+    add("--revision", help="the branch, tag or commit of a model on the hub (default: its main branch)")
+    text = "allow the Python code that comes with the model to run (default: not allowed)"
+    add("--trust-remote-code", action="store_true", default=None, help=text)
+    text = (
+        "the chat template: Jinja text, a file that holds it, or `none` to give the model the plain prompt "
+        "(default: the model's own template)"
+    )
+    add("--chat-template", type=template_text, help=text)
+    text = "variables for the chat template, in YAML, such as '{enable_thinking: false}' (default: none)"
+    add("--chat-template-kwargs", metavar="MAPPING", help=text)
 
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -10,32 +10,75 @@ from lmrl.errors import UserError
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
-    train = commands.add_parser("train", help="train a model under Ray Tune")
-    options.add_config(train)
-    train.add_argument("--out", type=Path, metavar="DIR", help="the run's folder")
-    used = train.add_mutually_exclusive_group()
-    used.add_argument("--resume", action="store_true", help="go on from the last whole checkpoint in DIR")
-    used.add_argument("--overwrite", action="store_true", help="delete the run that is in DIR")
-    train.add_argument("--dry-run", action="store_true", help="check everything but the weights; show the placement")
-    train.add_argument("--gpus", type=options.count, help="with --dry-run: plan for a node with this many GPUs")
-    train.add_argument(
-        "--gpu-gb", type=options.positive, help="with --dry-run: of this size (default: this one's, or 80)"
+    train = commands.add_parser(
+        "train",
+        help="train a model with reinforcement learning",
+        **options._described(
+            "Train a model with reinforcement learning, as the config describes. The metrics, the checkpoints and the "
+            "final model are saved in the run folder, which you name with --out.",
+            example="lmrl train demo training.lr=3e-6 --out runs/demo",
+        ),
     )
-    train.add_argument("--json", action="store_true", help="with --dry-run: print the memory figures as JSON")
+    options.add_config(train)
+    add = train.add_argument
+    add("--out", type=Path, metavar="DIR", help="the folder to save the run in (required, except with --dry-run)")
+    used = train.add_mutually_exclusive_group()
+    text = "continue the run in DIR from its newest intact checkpoint (default: stop with an error if DIR holds a run)"
+    used.add_argument("--resume", action="store_true", help=text)
+    text = "delete the run in DIR and start again (default: stop with an error if DIR holds a run)"
+    used.add_argument("--overwrite", action="store_true", help=text)
+    text = (
+        "do not train or load the model's weights; check the config and the data, and show where each process would "
+        "run and how much memory it would need (default: off)"
+    )
+    add("--dry-run", action="store_true", help=text)
+    text = "with --dry-run: plan for one machine with this many GPUs (default: this machine, or its Ray cluster)"
+    add("--gpus", type=options.count, help=text)
+    text = (
+        "with --dry-run: plan for GPUs with this much memory each, in GB "
+        "(default: the size of this machine's GPU, or 80 if it has none)"
+    )
+    add("--gpu-gb", type=options.positive, help=text)
+    text = "with --dry-run: print only the memory estimates, as JSON (default: print the whole plan as text)"
+    add("--json", action="store_true", help=text)
     train.set_defaults(run=_train)
 
-    probe = commands.add_parser("probe", help="measure gradient variance under each baseline")
+    probe = commands.add_parser(
+        "probe",
+        help="measure which reward baseline gives the lowest gradient variance",
+        **options._described(
+            "Measure the variance of the policy gradient under each reward baseline, for the config's model and task. "
+            "The probe samples responses as training would and computes the gradient of each one, but it does not "
+            "change the model.",
+            example="lmrl probe demo --prompts 12 --groups 2 --out runs/probe",
+        ),
+    )
     options.add_config(probe)
-    probe.add_argument("--out", type=Path, required=True, metavar="DIR")
-    probe.add_argument("--overwrite", action="store_true", help="replace the probe that is in DIR")
-    probe.add_argument("--prompts", type=options.count, help="default: training.prompts_per_batch")
-    probe.add_argument("--groups", type=options.count, default=4, help="for each prompt; at least 2 (default: 4)")
-    probe.add_argument("--json", action="store_true")
+    add = probe.add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder to save the measurements in (required)")
+    add("--overwrite", action="store_true", help="replace an earlier probe in DIR (default: stop with an error)")
+    text = "the number of prompts to measure (default: the config's training.prompts_per_batch)"
+    add("--prompts", type=options.count, help=text)
+    text = (
+        "the number of groups to sample for each prompt, each with env_runners.group_size responses; at least 2 "
+        "(default: %(default)s)"
+    )
+    add("--groups", type=options.count, default=4, help=text)
+    add("--json", action="store_true", help=options._JSON_HELP)
     probe.set_defaults(run=_probe)
 
-    report = commands.add_parser("report", help="one HTML page about runs, evaluations and probes")
-    report.add_argument("folders", nargs="+", type=Path, metavar="DIR")
-    report.add_argument("--out", type=Path, required=True, metavar="FILE.html")
+    report = commands.add_parser(
+        "report",
+        help="write an HTML report on runs, evaluations and probes",
+        **options._described(
+            "Write one HTML page with the results of training runs, evaluations and probes. "
+            "Give several folders to compare them on the same page.",
+            example="lmrl report runs/demo runs/mine --out report.html",
+        ),
+    )
+    text = "folders written by `lmrl train`, `lmrl eval` or `lmrl probe`, or folders that contain them"
+    report.add_argument("folders", nargs="+", type=Path, metavar="DIR", help=text)
+    report.add_argument("--out", type=Path, required=True, metavar="FILE.html", help="the file to write (required)")
     report.set_defaults(run=_report)
 
 
