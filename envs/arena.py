@@ -76,7 +76,7 @@ class TextArenaEnv(gymnasium.Env[str, str]):
 def _prepared(game: str) -> str:
     """Its id, once its modules are imported and draw from `_random`."""
     if not importlib.util.find_spec("textarena"):
-        raise UserError("lmrl/TextArena-v0 needs textarena. Install the extra `textarena`.")
+        raise UserError("lmrl/TextArena-v0 needs textarena. Install lmrl with the extra `textarena`.")
     from textarena.envs.registration import ENV_REGISTRY
 
     games = [name.removesuffix("-raw") for name in ENV_REGISTRY if name.endswith("-raw")]
@@ -84,7 +84,7 @@ def _prepared(game: str) -> str:
     if game not in games:
         raise UserError(f"env_config.game: TextArena has no game {game!r}. {suggest(game, games)}")
     if game.startswith(_NEED_ANOTHER_MODEL):
-        raise UserError(f"{game} is left out: another model, behind an API, plays its game master.")
+        raise UserError(f"{game} is not supported, because it needs another model, behind an API, as its game master.")
     importlib.import_module(ENV_REGISTRY[game].entry_point.partition(":")[0])
     for name, module in list(sys.modules.items()):
         if name.startswith("textarena.") and getattr(module, "random", None) is random:

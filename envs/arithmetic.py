@@ -23,9 +23,9 @@ class ArithmeticEnv(GradedEnv):
         if split not in ("train", "test"):
             raise UserError(f"env_config.split must be 'train' or 'test' (the held-out problems), not {split!r}.")
         if not operations or not set(operations) <= set(_OPERATIONS):
-            raise UserError(f"env_config.operations must be some of '+-*', not {operations!r}.")
+            raise UserError(f"env_config.operations must be one or more of the characters '+-*', not {operations!r}.")
         if not 0 < len(operands) <= _MAX_OPERANDS:
-            raise UserError(f"env_config.low to env_config.high must span 1 to {_MAX_OPERANDS} numbers.")
+            raise UserError(f"The range from env_config.low to env_config.high must span 1 to {_MAX_OPERANDS} numbers.")
         return [
             Problem(f"What is {a} {sign} {b}?", [str(_OPERATIONS[sign](a, b))])
             for sign, a, b in product(dict.fromkeys(operations), operands, operands)

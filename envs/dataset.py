@@ -41,7 +41,8 @@ class DatasetEnv(TextEnv):
         is_list = isinstance(self._weights, list | tuple) and len(self._weights) == len(self._functions)
         if not is_list or not all(isinstance(w, numbers.Real) and math.isfinite(w) for w in self._weights):
             raise UserError(
-                f"env_config.reward_weights must be {len(self._functions)} numbers, not {excerpt(weights)}."
+                f"env_config.reward_weights must be {len(self._functions)} numbers in a list, one for each reward, not "
+                f"{excerpt(weights)}."
             )
         self._correct_by = self._name_of(self.config["correct_by"])
 
@@ -55,7 +56,7 @@ class DatasetEnv(TextEnv):
             if wanted in (name, as_given):
                 return name
         raise UserError(
-            f"env_config.correct_by must name one of the reward functions, unlike {excerpt(wanted)}. "
+            f"env_config.correct_by must name one of the reward functions, not {excerpt(wanted)}. "
             f"{suggest(wanted, self._functions)}"
         )
 

@@ -45,7 +45,8 @@ class MixEnv(TextEnv):
         specs = {name: spec for name, spec in specs.items() if spec["weight"]}
         if not specs:
             raise UserError(
-                "lmrl/Mix-v0 needs env_config.envs: by name, an `env`, its `env_config` and a `weight` above 0."
+                "lmrl/Mix-v0 needs env_config.envs: a mapping from each part's name to its `env`, `env_config` and "
+                "`weight`. At least one weight must be above 0."
             )
         self.part_specs = {name: (spec["env"], spec["env_config"]) for name, spec in specs.items()}
         self._names, self._weights = list(specs), [spec["weight"] for spec in specs.values()]
@@ -116,7 +117,7 @@ class MixEnv(TextEnv):
     def current_problem(self) -> Problem:
         env = self._part(self._name).unwrapped
         if not isinstance(env, TextEnv):
-            raise UserError(f"The part {self._name!r} is no TextEnv, so it shows no problem.")
+            raise UserError(f"The part {self._name!r} is not a TextEnv, so it has no `current_problem`.")
         return env.current_problem
 
 

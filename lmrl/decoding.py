@@ -72,9 +72,9 @@ def _utf8_or_western(path: Path, lines: Iterator[str], remark: Callable[[str], N
         raw = line.encode("utf-8", "surrogateescape")
         if seen_utf8 or not _UNDECODED.sub("", line).isascii() or _NOT_WESTERN.search(raw):
             raise UserError(
-                f"{path}, line {number}: the text is not UTF-8, or only in part, and its encoding cannot be told. "
-                ""
-                "Save the file as UTF-8; for data you can also name the `encoding`, such as cp1251."
+                f"{path}, line {number}: the text is not UTF-8, or is UTF-8 only in part, and lmrl cannot detect its "
+                "encoding. Save the file as UTF-8. For a data file, you can instead set `encoding`, for example to "
+                "cp1251."
             )
         if not seen_western:
             remark(f"{path} is not UTF-8 (line {number}); it was read in the encoding Windows-1252.")

@@ -35,7 +35,10 @@ class Classifier:
         self.config = model_config(source)
         kinds = self.config.architectures or []
         if not any(kind.endswith("ForSequenceClassification") for kind in kinds) and not source.trust_remote_code:
-            raise UserError(f"{source.path} is no sequence classifier, but a {', '.join(kinds) or 'bare model'}.")
+            raise UserError(
+                f"{source.path} is a {', '.join(kinds) or 'bare model'}, but a reward model must be a sequence "
+                "classifier (an architecture whose name ends in ForSequenceClassification)."
+            )
         check_has_weights(source)
         self.tokenizer = load_tokenizer(source)
         self.thread = ThreadPoolExecutor(1, "lmrl-reward-model")
@@ -72,7 +75,9 @@ class Classifier:
                 f"Cannot load the reward model {self._source.path} on {device}: {first_line(error)}"
             ) from error
         if missing := report["missing_keys"]:
-            raise UserError(f"The reward model {self._source.path} lacks {min(missing)}, so it would score at random.")
+            raise UserError(
+                f"The reward model {self._source.path} lacks the weight {min(missing)}, so it would score at random."
+            )
         self._model = model
 
     @torch.inference_mode()

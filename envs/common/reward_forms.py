@@ -46,7 +46,7 @@ class RewardFunction:
         if not callable(self.function):
             raise UserError(
                 "env_config.reward must be a function, `module:function`, `file.py:function`, a reward model's hub id "
-                f"or folder, or a list of them: {excerpt(given)}."
+                f"or folder, or a list of them. Got {excerpt(given)}."
             )
         inner = getattr(self.function, "func", self.function)
         self.name: str = getattr(inner, "__name__", type(inner).__name__).strip("<>")

@@ -80,7 +80,7 @@ def _message(item: object, place: str, is_padded: bool) -> dict[str, Any]:
     if isinstance(content, list) and all(isinstance(field(part, "text"), str) for part in content):
         content = "".join(field(part, "text") for part in content)
     if not isinstance(role, str) or not isinstance(content, str):
-        raise UserError(f"{place}: a chat message needs a `role` and a text `content`, unlike {excerpt(item)}.")
+        raise UserError(f"{place}: a chat message needs a `role` and a text `content`. Got {excerpt(item)}.")
     role = role.strip().lower()
     calls = field(item, "tool_calls") or field(item, "function_call") or []
     if role in _CALLING_ROLES:
@@ -110,7 +110,7 @@ def _tool_calls(given: object, place: str, is_padded: bool) -> list[dict[str, An
         # Arguments that are JSON text have no padding, and keep their nulls.
         call = as_call(_without_nulls(value) if is_padded else value)
         if call.error:
-            raise UserError(f"{place}: {call.error}, unlike {excerpt(value)}.")
+            raise UserError(f"{place}: {call.error}. Got {excerpt(value)}.")
         calls.append({"type": "function", "function": {"name": call.name, "arguments": call.arguments}})
         if field(value, "id"):
             calls[-1]["id"] = field(value, "id")

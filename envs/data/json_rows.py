@@ -36,7 +36,10 @@ def _line_rows(source: str, lines: Iterator[str]) -> Iterator[Row]:
         if line := line.strip():
             fields, end = _decode(source, line, 0, number)
             if line[end:] not in ("", ","):
-                raise UserError(f"{source}, line {number}: not valid JSON: more follows the row on its line.")
+                raise UserError(
+                    f"{source}, line {number}: not valid JSON: there is more text after the row. Put each row on its "
+                    "own line."
+                )
             yield Row(source, "line", number, fields)
 
 
@@ -48,7 +51,7 @@ def _array_rows(source: str, text: str) -> Iterator[Row]:
         if not cursor.take(",") and not cursor.at("]"):
             raise UserError(f"{source}, line {cursor.line}: not valid JSON: expected ',' or ']' after a row.")
     if not cursor.done:
-        raise UserError(f"{source}, line {cursor.line}: not valid JSON: more follows the closing ']'.")
+        raise UserError(f"{source}, line {cursor.line}: not valid JSON: there is more text after the closing ']'.")
 
 
 def _object_rows(source: str, text: str, options: ReadOptions) -> Iterator[Row]:

@@ -166,8 +166,8 @@ def gold_letters(
         )
     if rivals := [name for name in tied if letters[name] != letters[best] and not _has_labels(best, rows)]:
         raise UserError(
-            f"{source}: the golds could be {' or '.join(READINGS[name][1] for name in [best, *rivals])}. "
-            f"Set `choice_golds` to {' or '.join([best, *rivals])}."
+            f"{source}: the gold answers could be {' or '.join(READINGS[name][1] for name in [best, *rivals])}. Set "
+            f"`choice_golds` to {' or '.join([best, *rivals])}."
         )
     remark(f"{source} is multiple choice, and its golds were read as {READINGS[best][1]}.")
     return letters[best]

@@ -48,7 +48,9 @@ class ReadOptions:
             and "model" in wanted
             and all(key in ("min", "max") and isinstance(wanted[key], int | float) for key in set(wanted) - {"model"})
         ):
-            raise UserError(f"`difficulty` must be like {{model: NAME, min: 1, max: 15}}, not {excerpt(wanted)}.")
+            raise UserError(
+                f"`difficulty` must be a mapping such as {{model: NAME, min: 1, max: 15}}, not {excerpt(wanted)}."
+            )
 
 
 class Row(NamedTuple):

@@ -40,7 +40,9 @@ def tables(source: object, options: ReadOptions, remark: Remark) -> Iterator[Ite
 def _named_tables(name: str, options: ReadOptions, remark: Remark) -> Iterator[Iterator[Row]]:
     path = Path(name)
     if options.revision is not None and path.exists():
-        raise UserError(f"`revision` pins a data set on the hub, but {name} is on this machine.")
+        raise UserError(
+            f"`revision` applies only to a data set on the hub, but {name} is on this machine. Remove the setting."
+        )
     if any((path / marker).is_file() for marker in ("state.json", "dataset_dict.json")):
         yield _library_rows(name, options, on_disk=True)
     elif path.is_dir():
@@ -92,7 +94,8 @@ def _file_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterator[Row
         if is_workbook(path):
             return spreadsheet_rows(path, options, remark)
         raise UserError(
-            f"{path} is a zip archive, or a spreadsheet that is no whole .xlsx file; unpack it, or save it as CSV."
+            f"{path} is a zip archive, or a spreadsheet that is not a complete .xlsx file; unpack it, or save it as "
+            "CSV."
         )
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise UserError(f"{path} is an old or password-protected Excel file; save it as .xlsx without a password.")

@@ -32,7 +32,7 @@ class ReasoningGymEnv(TextEnv):
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
         if not importlib.util.find_spec("reasoning_gym"):
-            raise UserError("lmrl/ReasoningGym-v0 needs reasoning-gym. Install the extra `reasoning-gym`.")
+            raise UserError("lmrl/ReasoningGym-v0 needs reasoning-gym. Install lmrl with the extra `reasoning-gym`.")
         of_task = {key: value for key, value in self.config.items() if key not in _DEFAULTS}
         self.config = checked_settings(
             {key: self.config[key] for key in self.config.keys() - of_task.keys()}, _DEFAULTS

@@ -82,7 +82,7 @@ def _show(arguments: argparse.Namespace) -> None:
 def _filter(arguments: argparse.Namespace) -> None:
     source = arguments.file or arguments.data
     if (arguments.file and arguments.data) or (not source and arguments.env == options.MATH_ENV):
-        raise UserError("Name the data to filter once: as FILE or with --data.")
+        raise UserError("Give the data to filter exactly once: either as FILE or with --data.")
     if arguments.samples < 2:
         raise UserError("--samples must be at least 2: a single sample is always or never right.")
     from lmrl.evaluation.difficulty import filter_by_difficulty

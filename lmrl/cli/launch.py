@@ -56,7 +56,10 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
         fingerprints.check(manifest, inputs, config)
         saved = manifest.get("iteration", 0)
         if saved > iterations:
-            raise UserError(f"{folder} is already at iteration {saved}, beyond run.iterations={iterations}.")
+            raise UserError(
+                f"{folder} is already at iteration {saved}, beyond run.iterations={iterations}. To train further, "
+                "raise run.iterations."
+            )
         if saved:
             check_state_layout(manifest, config)
             _resuming.record(folder, run_folder.schedule_changes(folder, recipe), saved + 1, remark)
@@ -67,7 +70,7 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
             with _failures.reported_in(folder):
                 _train(recipe, folder, stopper, remark)
             if stopper.signal:
-                remark("Stopped. To go on, run the same command with --resume in place of any --overwrite.")
+                remark("Stopped. To continue, run the same command with --resume (and without --overwrite).")
                 return 128 + stopper.signal
         export(folder, folder / "model", recipe.run.export_precision, remark=remark)
     for name, comparison in compare_run(folder).items():
@@ -76,7 +79,7 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
     if best := _best_model.kept_in(folder):
         show(f"Best model: {folder / 'best'} (iteration {best['iteration']}, {best['metric']} {best['value']:.4g})")
         if best["iteration"] == 0:
-            remark("That is the model that the run started from: no later evaluation was better.")
+            remark("The best model is the one that the run started from: no later evaluation was better.")
     return 0
 
 
@@ -112,7 +115,10 @@ def _train(recipe: Recipe, folder: Path, stopper: "_Stopper", remark: Say) -> No
             placed = placement.placed(config, under_tune=True)
             if config.engine_compiles == "auto" and repays_compiling(placed, run.iterations):
                 config.engine_compiles = True
-                remark("This run is long enough to repay compiling vLLM's model: some minutes, unless it is cached.")
+                remark(
+                    "vLLM will compile the model, because this run is long enough to gain from it. Compiling takes a "
+                    "few minutes, unless the result is cached."
+                )
             tune_config = tune.TuneConfig(trial_dirname_creator=lambda trial: "trial")
             tune.Tuner(config.algo_class, param_space=config, run_config=run_config, tune_config=tune_config).fit()
     except BaseException:

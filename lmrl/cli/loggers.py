@@ -32,7 +32,8 @@ def _logger(name: str, settings: object, folder: Path | None) -> Any:
     for key in _SECRETS.keys() & settings.keys():
         if not _secrets.is_reference(settings[key]):
             raise UserError(
-                f"run.loggers.{name}.{key} would be written to the run's config. Set {_SECRETS[key]} instead."
+                f"run.loggers.{name}.{key} is a secret, and would be written to the run's config. Set {_SECRETS[key]} "
+                "in the environment instead."
             )
     arguments = _DEFAULTS.get(name, {}) | with_variables(settings)
     if name in _KNOWN:

@@ -92,7 +92,7 @@ def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
     for assignment in getattr(arguments, "set", ()):
         key, equals, text = assignment.partition("=")
         if not equals:
-            raise UserError(f"--set takes KEY=VALUE, unlike {assignment!r}.")
+            raise UserError(f"--set takes KEY=VALUE, not {assignment!r}.")
         _secrets.note({key: text})
         config[key] = yaml_text.parse(text, f"--set {key}")
     return config

@@ -84,11 +84,11 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
 
 def _train(arguments: argparse.Namespace) -> int:
     if not arguments.out and not arguments.dry_run:
-        raise UserError("Say where the run goes with --out DIR.")
+        raise UserError("Name a folder for the run with --out DIR, or use --dry-run to only check the config.")
     if arguments.gpus and not arguments.dry_run:
-        raise UserError("--gpus is for --dry-run. A real run uses the GPUs that its config asks for.")
+        raise UserError("--gpus works only with --dry-run. A real run uses the GPUs that its config asks for.")
     if arguments.json and not arguments.dry_run:
-        raise UserError("--json is for --dry-run. A real run writes its figures to metrics.jsonl.")
+        raise UserError("--json works only with --dry-run. A real run writes its metrics to metrics.jsonl.")
     with plugins.quick_imports():
         from lmrl.config.recipe import load_recipe
 

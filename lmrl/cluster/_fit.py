@@ -102,7 +102,7 @@ def check_fits(config: LMConfig, gpu_bytes: float) -> None:
     found = footprint(_with(config, max_prompt_tokens=1))
     if not found.untraced and found.phases["learning"] > gpu_bytes:
         advice = why_it_does_not_fit(config, gpu_bytes)
-        raise UserError(f"{advice} To start all the same, set resources.check_memory=false.")
+        raise UserError(f"{advice} To start anyway, set resources.check_memory=false.")
 
 
 def why_it_does_not_fit(config: LMConfig, gpu_bytes: float) -> str:

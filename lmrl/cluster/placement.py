@@ -34,10 +34,14 @@ def resolved(config: LMConfig, nodes: Sequence[Resources], under_tune: bool) -> 
     runner_gpus, learner_gpus = float(config.num_gpus_per_env_runner), float(config.num_gpus_per_learner)
     if config.colocated and config.num_learners and runner_gpus + learner_gpus > 1:
         raise UserError(
-            "With learners.colocated a runner and a learner share one GPU; leave both their num_gpus at auto."
+            "With learners.colocated, a runner and a learner share one GPU, but together they ask for more than one. "
+            "Leave num_gpus_per_env_runner and num_gpus_per_learner at auto."
         )
     if config.overlap is True and config.engine_shares_device and learner_gpus:
-        raise UserError("training.overlap needs separate GPUs for runners and learners, and here they share one.")
+        raise UserError(
+            "training.overlap needs separate GPUs for runners and learners, but here they share one. Give them "
+            "separate GPUs, or set training.overlap=false."
+        )
     if config.cpu_threads != "auto":
         config.omp_threads = None
     else:

@@ -31,8 +31,8 @@ def reserve_own_gpu(amount: float, index: int = 0) -> Any:
                 return others.pop()
     except (GetTimeoutError, ray.exceptions.ActorUnschedulableError):
         raise UserError(
-            f"This process would compute on GPU {own}, which Ray cannot reserve for it. Stop what holds that GPU, "
-            "or use remote actors only: num_env_runners and num_learners of 1 or more."
+            f"This process would compute on GPU {own}, which Ray cannot reserve for it. Stop the job that holds that "
+            "GPU, or use only remote actors by setting both num_env_runners and num_learners to 1 or more."
         ) from None
     finally:
         for actor in others:

@@ -251,8 +251,9 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
             raise UserError("learners.sharded needs learners.num_learners of 2 or more.")
         if self.colocated and (self.num_env_runners != self.num_learners or self.tensor_parallel_size > 1):
             raise UserError(
-                "learners.colocated pairs each learner with a runner on one device: env_runners.num_env_runners "
-                f"must be {self.num_learners} like learners.num_learners, and tensor_parallel_size 1."
+                "learners.colocated pairs each learner with a runner on one device. So env_runners.num_env_runners "
+                f"must be {self.num_learners}, the same as learners.num_learners, and env_runners.tensor_parallel_size "
+                "must be 1."
             )
         if self.colocated and self.overlap is True:
             raise UserError(
@@ -264,14 +265,21 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
             )
         if not self.learns_from_rewards and (self.refill_limit or self.length_penalty_share):
             raise UserError(
-                "training.refill_limit and length_penalty_share act on rewards, and this config learns from none."
+                "training.refill_limit and length_penalty_share act on rewards, but this algorithm does not learn from "
+                "rewards. Set both to 0."
             )
         if self.tensor_parallel_size > 1 and (self.engine == "transformers" or not self.num_env_runners):
             raise UserError("env_runners.tensor_parallel_size needs the vLLM engine and num_env_runners of 1 or more.")
         if (self.evaluation_interval or self.eval_at_start) and not self.eval_sets:
-            raise UserError("Evaluation is asked for, but evaluation.sets names nothing to evaluate on.")
+            raise UserError(
+                "Evaluation is turned on, but evaluation.sets is empty. Add a set to evaluate on, or turn off "
+                "evaluation.evaluation_interval and evaluation.at_start."
+            )
         if self.lr_decay and (self.decay_iterations or 0) <= self.warmup_iterations:
-            raise UserError("training.lr_decay needs training.decay_iterations, above training.warmup_iterations.")
+            raise UserError(
+                "training.lr_decay needs training.decay_iterations to be set, and to be greater than "
+                "training.warmup_iterations."
+            )
         tasks_of(self)
         super().validate()
 

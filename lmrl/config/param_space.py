@@ -18,7 +18,7 @@ def unknown_keys(space: Mapping[str, Any], defaults: LMConfig) -> list[str]:
     unknown = [key for key in space if key not in known and not str(key).startswith("_")]
     for key in unknown:
         if hint := _meant_as(str(key), defaults):
-            raise UserError(f"param_space has {key!r}, which is no setting and would change nothing. {hint}")
+            raise UserError(f"param_space has {key!r}, which is not a setting and would have no effect. {hint}")
     return [f"param_space has {key!r}, which is no setting: only code of your own can read it." for key in unknown]
 
 

@@ -106,7 +106,9 @@ def tasks_of(config: Fields) -> dict[str, Task]:
 
 def _evaluation_task(template: Task, name: str, spec: dict[str, Any]) -> Task:
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
-        raise UserError(f"An evaluation set's name is text made of letters, digits, '_', '-' and '.', unlike {name!r}.")
+        raise UserError(
+            f"An evaluation set's name must be text made of letters, digits, '_', '-' and '.'. Got {name!r}."
+        )
     MAPPING.check(f"evaluation.sets.{name}", spec)
     for key, value in spec.items():
         if key not in SET_RULES:

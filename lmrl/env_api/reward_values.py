@@ -30,7 +30,7 @@ def reward_and_info(result: object) -> tuple[Any, dict[str, Any]]:
     if isinstance(result, Mapping):
         key = next((key for key in ("reward", "score") if key in result), None)
         if key is None:
-            raise UserError(f"A reward that is a dict needs the key 'reward' or 'score', unlike {excerpt(result)}.")
+            raise UserError(f"A reward that is a dict needs the key 'reward' or 'score'. Got {excerpt(result)}.")
         result = result[key], {name: value for name, value in result.items() if name != key}
     reward, info = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
     reward = plain_number(reward)
@@ -44,5 +44,7 @@ def one_for_each(results: object, count: int, name: str) -> list[Any]:
     elif count == 1 and hasattr(results, "item"):
         results = [plain_number(results)]
     if not isinstance(results, list | tuple) or len(results) != count:
-        raise UserError(f"{name} must return a list with a reward for each of {count} responses: {excerpt(results)}.")
+        raise UserError(
+            f"{name} must return a list with a reward for each of {count} responses. Got {excerpt(results)}."
+        )
     return list(results)

@@ -101,7 +101,7 @@ class TextEnv(ReleasedMembers, gymnasium.Env[str, str]):
             return None
         problems = problems if isinstance(problems, Sequence) else list(problems)
         if not problems:
-            raise UserError(f"{type(self).__name__} has no problems.")
+            raise UserError(f"{type(self).__name__} has no problems: its `problems` method must return at least one.")
         return problems
 
     @property

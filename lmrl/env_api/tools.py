@@ -46,7 +46,10 @@ class ToolEnv(TextEnv):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
         if self._defines_reward_group:
-            raise UserError(f"{type(self).__name__}: `reward_group` is for single steps. Define `reward`.")
+            raise UserError(
+                f"{type(self).__name__}: `reward_group` works only for episodes of a single step, so an environment "
+                "with tools cannot use it. Define `reward` instead."
+            )
         prompt, info = super().reset(seed=seed, options=options)
         self._counts = {"tool_calls": 0, "tool_errors": 0, "tool_timeouts": 0, "malformed_calls": 0}
         return prompt, info | {"tools": [schema_of(tool) for tool in self.tools]}

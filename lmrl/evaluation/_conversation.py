@@ -39,7 +39,10 @@ class Conversation:
         prompt_ids, _ = self._codec.encode_prompt(asked)
         limit = min(self._settings["max_response_tokens"], self._codec.context_length - len(prompt_ids))
         if limit < 1:
-            raise UserError(f"The conversation no longer fits the model's context of {self._codec.context_length}.")
+            raise UserError(
+                f"The conversation no longer fits the model's context of {self._codec.context_length} tokens. Send a "
+                "shorter message, or start a new conversation with /new."
+            )
         shown = ""
 
         def show_new_text(ids: Sequence[int]) -> None:
@@ -80,7 +83,7 @@ def _model_and_settings(model: str, scratch: Path, remark: Callable[[str], None]
     """A model that an engine can load, and how it was prompted. A checkpoint is exported to `scratch`."""
     folder = Path(model)
     if (folder / "best" / "config.json").exists():
-        remark(f"This is the run's newest model. For its best, use --model {folder / 'best'}.")
+        remark(f"Using the run's newest model. For its best model, use --model {folder / 'best'}.")
     if checkpoints.listed(folder) or (folder / checkpoints.MANIFEST).exists():
         used = export(folder, scratch, remark=remark)
         stored = next(jsonl.read(scratch / _model_card.PROMPTING))

@@ -78,8 +78,8 @@ def _read(file: Path) -> list[Record]:
         record = {"truncated": [False] * count, "infos": [{}] * count} | record
         if not count or not _is_evaluated_problem(record, count):
             raise UserError(
-                f"{file}, row {number}: an evaluation has a `problem`, its `responses`, and a number for each of them "
-                "in `rewards`. `lmrl eval` and `lmrl train` write such files."
+                f"{file}, row {number}: each row of an evaluation needs a `problem`, its `responses`, and `rewards` "
+                "with one number for each response. `lmrl eval` and `lmrl train` write such files."
             )
         records.append(record)
     return records

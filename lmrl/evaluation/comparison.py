@@ -40,7 +40,10 @@ def compare_paths(before: Path, after: Path | None = None) -> dict[str, Record]:
             first = dict(zip(second, first.values(), strict=True))
         pairs = {name: (first[name][-1], second[name][-1]) for name in first if name in second}
         if not pairs:
-            raise UserError(f"No set is in both: {before} has {', '.join(first)}, and {after} has {', '.join(second)}.")
+            raise UserError(
+                f"The two evaluations have no set in common: {before} has {', '.join(first)}, and {after} has "
+                f"{', '.join(second)}."
+            )
     comparisons = {}
     for name, (old, new) in pairs.items():
         comparison = compare(old, new)

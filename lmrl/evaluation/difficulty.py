@@ -21,7 +21,7 @@ def filter_by_difficulty(
 ) -> str:
     """Writes `out`, and returns what became of the problems."""
     if out.suffix != ".jsonl":
-        raise UserError(f"--out must be a .jsonl file, unlike {out}.")
+        raise UserError(f"--out must be a .jsonl file, not {out}.")
     # Hidden, so that it is not taken for a shard when the folder is read as data.
     responses = out.with_name(f".{out.stem}.responses.jsonl")
     if out.exists() and not responses.exists():

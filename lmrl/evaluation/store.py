@@ -96,7 +96,10 @@ class ResponseStore:
         jsonl.replace(self.path, jsonl.read(self.path))  # Drops a last line that a kill cut short.
         done = len(self.positions) - len(missing)
         if done and missing:
-            remark(f"{self.task.name}: going on after {done} of {len(self.positions)} problems.")
+            remark(
+                f"{self.task.name}: resuming after {done} of {len(self.positions)} problems, whose responses are "
+                "already saved."
+            )
         with _progress.showing(self.task.name, len(self.positions)) as show_done:
             show_done(done)
             for outcome in sampler.sample(Request(self.task.name, position) for position in missing):

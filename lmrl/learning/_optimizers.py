@@ -55,7 +55,10 @@ def check_optimizer(config: LMConfig, remark: Callable[[str], None]) -> None:
         return
     _from_factory(config, [torch.nn.Parameter(torch.zeros(2, 2))])
     if config.sharded and config.optimizer_kind != ADAMW_8BIT:
-        remark("With learners.sharded, training.optimizer sees only each learner's rows of a weight, not all of it.")
+        remark(
+            "With learners.sharded, each learner's training.optimizer sees only that learner's rows of a weight "
+            "matrix, not the whole matrix."
+        )
 
 
 def state_layout(config: LMConfig) -> dict[str, Any]:
@@ -75,7 +78,10 @@ def check_state_layout(saved: Mapping[str, Any], config: LMConfig) -> None:
     if before["shards"] != now["shards"]:
         shards = before["shards"]
         needed = f"{shards} sharded learners" if shards > 1 else "learners that are not sharded"
-        raise UserError(f"The state of {now['name']} cannot be divided anew, so this checkpoint needs {needed}.")
+        raise UserError(
+            f"The saved state of the optimizer {now['name']} cannot be split across a different number of learners, so "
+            f"this checkpoint needs {needed}."
+        )
 
 
 def _name_of(kind: str | Callable[..., Any]) -> str:
@@ -112,7 +118,10 @@ def _factory(kind: str | Callable[..., Any]) -> Callable[..., Any]:
         kind = "bitsandbytes.optim:AdamW8bit"
     if ":" not in kind:
         hint = suggest(kind, [ADAMW, ADAMW_8BIT])
-        raise UserError(f"training.optimizer: there is no optimizer {kind!r}. {hint} Name others as module:factory.")
+        raise UserError(
+            f"training.optimizer: there is no optimizer {kind!r}. {hint} To use any other optimizer, name it as "
+            "module:factory."
+        )
     factory = plugins.import_object(kind)
     if not callable(factory):
         raise UserError(f"training.optimizer: {kind} must be a class or a function.")

@@ -53,4 +53,7 @@ def check_gradient(
         dist.all_reduce(failures)
     if failures:
         scorer.set_paths(**plain)
-        remark("The fast paths are off for this model: they failed the self-check of the gradient.")
+        remark(
+            "The fast paths are off for this model, because their gradient differed from the plain implementation's in "
+            "a self-check. Training continues with the plain implementation, which may be slower."
+        )

@@ -206,7 +206,10 @@ class LMLearner(TorchLearner):
         if not math.isfinite(grad_norm):
             self._nonfinite_in_a_row += 1
             if self._nonfinite_in_a_row >= _MAX_NONFINITE_IN_A_ROW:
-                raise RunError(f"The gradient was not finite in {_MAX_NONFINITE_IN_A_ROW} steps in a row.")
+                raise RunError(
+                    f"The gradient was not finite (NaN or infinity) in {_MAX_NONFINITE_IN_A_ROW} steps in a row. Try a "
+                    "lower training.lr, or language_model.precision=float32."
+                )
             return
         self._nonfinite_in_a_row = 0
         if self.config.grad_clip and grad_norm > self.config.grad_clip:

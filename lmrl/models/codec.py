@@ -103,7 +103,7 @@ class Codec:
     def end_of_turn(self) -> int:
         """The end token with which the chat template closes a response."""
         if not self.end_tokens:
-            raise UserError("The model names no end token, so it cannot be taught to stop.")
+            raise UserError("The model has no end token (EOS), so it cannot be taught to stop.")
         if not self.template.exists:
             return self.end_tokens[0]
         closing = self.template.render([message("user", "?"), message("assistant")]).rpartition(MARK)[2]

@@ -64,7 +64,10 @@ class DialogueEncoder:
             return "".join(f"\n\n{each['content']}" for each in observation) + "\n\n"
         earlier = [each if each["role"] == "system" else message(each["role"]) for each in history]
         as_user = [message("user", "\n".join(each["content"] for each in observation))]
-        failure = UserError("The model's chat template leaves out a later turn, so it cannot join turns.")
+        failure = UserError(
+            "The model's chat template leaves out a later turn of the conversation, so lmrl cannot use it for episodes "
+            "of several turns. Set language_model.chat_template to another template."
+        )
         # Some templates know no tool role, or take only turns that alternate.
         for before, after in ((earlier, observation), (_alternating(earlier), as_user)):
             if after is as_user and (results := self._after_tool_calls(before, observation)):

@@ -41,7 +41,7 @@ def engine_memory_share(total: float, others: float, weights: float, cache: floa
     needed = weights + cache + _CONTEXT_BYTES
     if room < needed:
         raise UserError(
-            f"vLLM needs {needed / 1e9:.1f} GB, and of the GPU's {total / 1e9:.0f} GB only {max(0, room) / 1e9:.1f} "
+            f"vLLM needs {needed / 1e9:.1f} GB, but only {max(0, room) / 1e9:.1f} GB of the GPU's {total / 1e9:.0f} GB "
             "are left for it. Use LoRA, a smaller model, fewer tokens, or more GPUs."
         )
     return room / total

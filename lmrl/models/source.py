@@ -130,5 +130,5 @@ def assembled(config: PreTrainedConfig, tensors: dict[str, torch.Tensor], trust_
     model.load_state_dict(tensors, assign=True, strict=False)
     model.tie_weights()
     if missing := [name for name, parameter in model.named_parameters() if parameter.is_meta]:
-        raise UserError(f"The weights lack {missing[0]}.")
+        raise UserError(f"The weights lack {missing[0]}, which the model needs.")
     return model

@@ -20,7 +20,8 @@ def check_trainable(
         other_way = "or set env_runners.engine=transformers"
         if getattr(config, "quantization_config", None):
             raise UserError(
-                f"vLLM would sample this model quantised, and so off-policy. Use its original, {other_way}."
+                "vLLM would sample from the quantised weights, which differ from the trained ones, so training would "
+                f"be off-policy. Use the unquantised model, {other_way}."
             )
         if has_tower(config) and not importlib.util.find_spec("torchvision"):
             raise UserError(f"vLLM needs torchvision for a model with a vision tower. Install it, {other_way}.")
@@ -29,8 +30,14 @@ def check_trainable(
             and hasattr(config.get_text_config(), "linear_key_head_dim")
             and recurrent_layers(config)
         ):
-            raise UserError(f"vLLM runs gated linear attention only in bfloat16. Set that precision, {other_way}.")
+            raise UserError(
+                "vLLM runs gated linear attention only in bfloat16. Set language_model.precision=bfloat16, "
+                f"{other_way}."
+            )
     if has_tower(config):
         remark("Only the text model is trained; the checkpoint's other parts are exported as they are.")
     if start := long_scale_start(config, longest_sequence):
-        remark(f"The token limits add up to more than {start}, so the model's long position scale is used throughout.")
+        remark(
+            f"The prompt and response token limits add up to more than {start}, so the model's long position scale "
+            "(LongRoPE) is used for every sequence, including short ones."
+        )

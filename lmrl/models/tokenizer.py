@@ -26,7 +26,9 @@ def load_tokenizer(path: Source) -> Any:
         with contextlib.suppress(Exception):
             tokenizer = transformers.PreTrainedTokenizerFast.from_pretrained(folder, **source.hub_arguments)
     if garbled := _garbled(tokenizer):
-        raise UserError(f"The tokenizer of {source.path} cannot give back a plain sentence: {garbled}.")
+        raise UserError(
+            f"The tokenizer of {source.path} changes a plain sentence when it encodes and then decodes it: {garbled}."
+        )
     if source.chat_template is not None:
         tokenizer.chat_template = _chosen_template(tokenizer, source.chat_template)
     return tokenizer
@@ -37,7 +39,9 @@ def _chosen_template(tokenizer: PreTrainedTokenizerBase, wanted: str | bool) -> 
         return None
     named = tokenizer.chat_template if isinstance(tokenizer.chat_template, dict) else {}
     if wanted not in named and "{" not in str(wanted):
-        raise UserError(f"chat_template must be a Jinja template, a file that holds one, or none: {excerpt(wanted)}.")
+        raise UserError(
+            f"chat_template must be a Jinja template, a file that holds one, or `none`. Got {excerpt(wanted)}."
+        )
     return named.get(wanted, wanted)
 
 

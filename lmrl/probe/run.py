@@ -31,7 +31,7 @@ FORMAT_VERSION = 1
 
 def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Callable[[str], None]) -> Record:
     if min(groups, config.group_size) < 2:
-        raise UserError("A variance needs --groups and env_runners.group_size of at least 2.")
+        raise UserError("To measure a variance, --groups and env_runners.group_size must both be at least 2.")
     reward_runner = RewardRunner(
         replace(
             tasks_of(config)[TRAIN],

@@ -28,7 +28,7 @@ _ROLLOUT_BYTES = 40 * 2**20
 
 def write_report(folders: Sequence[Path], out: Path) -> None:
     if out.suffix not in (".html", ".htm"):
-        raise UserError(f"--out must be an .html file, unlike {out}.")
+        raise UserError(f"--out must be an .html file, not {out}.")
     runs = find_runs(folders)
     arms = arms_of([run for run in runs if run.metrics or run.evaluations])
     groups, thinned = _groups(runs)

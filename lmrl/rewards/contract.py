@@ -36,7 +36,9 @@ def read_opening(result: object) -> ResetResult:
 
 def read_step(result: object, prompt: str) -> StepResult:
     if not isinstance(result, tuple) or len(result) != 5:
-        raise UserError(f"`step` must return (observation, reward, terminated, truncated, info): {excerpt(result)}.")
+        raise UserError(
+            f"`step` must return (observation, reward, terminated, truncated, info), not {excerpt(result)}."
+        )
     observation, reward, terminated, truncated, info = result
     reward = finite_reward(reward, f"The reward for {excerpt(prompt)}")
     ends = bool(terminated or truncated)
@@ -51,7 +53,9 @@ def _as_messages(observation: object) -> Messages:
         return [{"role": "user", "content": observation}]
     messages = [observation] if isinstance(observation, dict) else observation
     if not isinstance(messages, list | tuple) or not messages or not all(map(_is_message, messages)):
-        raise UserError(f"An observation must be text, or messages with `role` and `content`: {excerpt(observation)}.")
+        raise UserError(
+            f"An observation must be text, or messages with `role` and `content`. Got {excerpt(observation)}."
+        )
     return [dict(each) for each in messages]
 
 

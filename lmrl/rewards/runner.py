@@ -70,7 +70,8 @@ class RewardRunner:
             return min(len(problems), self.task.problems or len(problems))
         if self.task.problems is None:
             raise UserError(
-                f"The environment of {self.task.name!r} has no finite set; say how many `problems` to draw (--limit)."
+                f"The environment of {self.task.name!r} has no finite set of problems. Say how many to draw, with the "
+                "evaluation set's `problems` setting or with --limit."
             )
         return self.task.problems
 
@@ -238,7 +239,10 @@ class RewardRunner:
             arguments["options"] = arguments.get("options", {}) | {"reward": started}
         opening = read_opening(background.settled(env.reset(**arguments)))
         if prompt is not None and opening.prompt != prompt:
-            raise UserError("The environment must give the same prompt for the same seed; use `self.np_random`.")
+            raise UserError(
+                "The environment must give the same prompt for the same seed. Use `self.np_random` for all of its "
+                "random choices."
+            )
         return opening
 
     def timed_out(self, position: int, prompt: str | None) -> EnvFailure:

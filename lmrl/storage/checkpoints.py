@@ -161,7 +161,7 @@ def newest_whole(path: Path, remark: Callable[[str], None]) -> tuple[Path, dict[
         try:
             return candidate, verified(candidate)
         except DamagedCheckpoint as damage:
-            remark(f"{damage} Using the one before it.")
+            remark(f"{damage} Using the checkpoint before it.")
     return oldest, verified(oldest)
 
 

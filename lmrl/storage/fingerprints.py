@@ -71,8 +71,8 @@ def check(manifest: Mapping[str, Any], now: Fingerprints, config: LMConfig) -> N
         changed.append(f"the teacher ({config.teacher_to_load})")
     if changed and not config.allow_changed_inputs:
         raise UserError(
-            f"Since the checkpoint was saved, {' and '.join(changed)} changed. Put back the original, "
-            "or go on deliberately with fault_tolerance.allow_changed_inputs=true."
+            f"Since the checkpoint was saved, {' and '.join(changed)} changed. Put back the original or, if you "
+            "intended the change, set fault_tolerance.allow_changed_inputs=true."
         )
 
 

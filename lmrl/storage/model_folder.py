@@ -69,7 +69,9 @@ def _move_in(scratch: Path, folder: Path) -> None:
     if "README.md" not in new:
         old.discard("README.md")  # The user has edited the model card, so it is theirs now.
     if taken := [name for name in new if name not in old and (folder / name).exists()]:
-        raise UserError(f"{folder / taken[0]} was not written by lmrl, and the model needs its name. Move it away.")
+        raise UserError(
+            f"{folder / taken[0]} was not written by lmrl, and saving the model would overwrite it. Move it away."
+        )
     for name in new:
         flush(scratch / name)
     _record(scratch, folder, sorted(old.union(new)))  # After a kill in what follows, both are still known as ours.

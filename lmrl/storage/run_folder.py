@@ -105,7 +105,9 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock = filelock.FileLock(folder / _LOCK).acquire(timeout=0)
     except filelock.Timeout:
-        raise UserError(f"Another `lmrl train` is using {folder}.") from None
+        raise UserError(
+            f"Another `lmrl train` is using {folder}. Wait for it to end, or choose another --out."
+        ) from None
     with lock:
         yield
 

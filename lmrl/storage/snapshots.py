@@ -87,7 +87,9 @@ def borrowed(checkpoint: Path, own_folder: Path, remark: Callable[[str], None]) 
                 break
             source = [checkpoint, *checkpoints.listed(checkpoint.parent)][-1]
         if source != checkpoint:
-            remark(f"Tune has deleted {checkpoint}, so that trial's newer {source.name} is used.")
+            remark(
+                f"Tune has deleted {checkpoint}, so the same trial's newer checkpoint, {source.name}, is used instead."
+            )
         yield copy if copy.exists() else checkpoint
 
 

@@ -60,7 +60,7 @@ def criterion_of(run: RunSettings, config: LMConfig) -> Criterion | None:
     known = Journal().standing_evaluation(tasks_of(config))
     is_from_info = any(metric.startswith(f"eval/{name}/env/") for name in config.eval_sets)
     if metric not in known and not is_from_info:
-        raise UserError(f"run.keep_best must be a figure of an evaluation, unlike {metric!r}. {suggest(metric, known)}")
+        raise UserError(f"run.keep_best must name an evaluation metric, not {metric!r}. {suggest(metric, known)}")
     return Criterion(metric, run.keep_best_mode)
 
 
@@ -79,7 +79,9 @@ def keep_if_best(
     """Call this after an evaluation. `export` writes the present model, and some further files, to a folder."""
     history = criterion.history(folder)
     if iteration not in history:
-        notify(f"The evaluation has no {criterion.metric}, so run.keep_best keeps nothing. Name another figure.")
+        notify(
+            f"The evaluation has no {criterion.metric}, so no best model is kept. Set run.keep_best to another metric."
+        )
         return
     value, kept = history[iteration], kept_in(folder)
     if kept:

@@ -40,7 +40,7 @@ def check_teacher(config: LMConfig, student: Codec) -> None:
     if difference := _difference(student, teacher):
         raise UserError(
             f"The teacher {config.teacher_to_load} has another tokenizer than {config.model_path}: {difference}. "
-            "Choose a teacher from the student's own family."
+            "Choose a teacher from the same model family as the student."
         )
     longest = min(config.longest_sequence, student.context_length)
     if teacher.context_length < longest:

@@ -225,7 +225,7 @@ class LMAlgorithm(Algorithm):
         out = Path(path).expanduser().absolute()
         one_of("float32", "bfloat16", "float16").check("precision", precision)
         if "://" in str(path):
-            raise UserError(f"export writes to a local folder, unlike {path}.")
+            raise UserError(f"export can write only to a local folder, not to {path}.")
         if adapter and not self.config.lora_rank:
             raise UserError("This algorithm does not train with LoRA, so it has no adapter.")
         if out.resolve() == Path(self.config.model_path).resolve():
@@ -343,7 +343,8 @@ class LMAlgorithm(Algorithm):
         self.overlaps = self.config.overlap and self.learners.call(lambda learner: learner.can_overlap)
         if self.given_config.overlap is True and not self.overlaps:
             self.notify(
-                "training.overlap is off: it needs one step a batch, and a learner with `needs_only_the_group`."
+                "training.overlap is off: it works only with one optimizer step per batch, and with a learner that "
+                "declares `needs_only_the_group`."
             )
         in_float32 = self.learners.call(lambda learner: learner.policy.scorer.compute_dtype.itemsize == 4)
         self._gap_monitor = LogprobGapMonitor(self.config.max_logprob_gap, in_float32)
@@ -488,7 +489,9 @@ class LMAlgorithm(Algorithm):
     def set_state(self, state: dict[str, Any]) -> None:
         """Restores what `get_state` returned, and sends the weights to the samplers."""
         if not {"pieces", "learner", "iteration", "position"} <= state.keys():
-            raise UserError("set_state takes all that `get_state` returns. For the weights alone, use `set_weights`.")
+            raise UserError(
+                "set_state needs the whole dict that `get_state` returns. To set only the weights, use `set_weights`."
+            )
         check_state_layout(state, self.config)
         self.learners.restore(state["pieces"], state["learner"])
         ray_private.set_iteration(self, state["iteration"])
@@ -517,7 +520,10 @@ class LMAlgorithm(Algorithm):
 
     def _restore_from(self, folder: Path, manifest: dict[str, Any]) -> None:
         if manifest["tensor_bytes"] != self.learners.model_sizes():
-            raise UserError(f"The checkpoint {folder} is of another model or LoRA setting than this config.")
+            raise UserError(
+                f"The checkpoint {folder} was saved with another model or LoRA setting than this config has. Restore "
+                "it with the config that it was trained with."
+            )
         fingerprints.check(manifest, self.fingerprints, self.config)
         self.set_state(manifest | {"pieces": checkpoints.read_buckets(folder)})
         self.metrics.set_state(snapshots.metrics_in(folder))

@@ -74,9 +74,9 @@ class Journal:
                     score += f", teacher_kl {figures['teacher_kl']:.3f}"
                 if figures["pass@1"] == 0 and figures["reward_mean"] > 0:
                     self.notify(
-                        f"On {name}, responses earn some reward, but none counts as right, which takes a reward of 1 "
-                        f"or `correct` in its info. For partial credit, watch eval/{name}/reward_mean, also in "
-                        "run.keep_best."
+                        f"On {name}, responses earn some reward, but none counts as right. A right response needs a "
+                        "reward of 1, or `correct` in its info. If your reward gives partial credit, watch "
+                        f"eval/{name}/reward_mean instead of pass@1, and use it for run.keep_best."
                     )
                 self.notify(f"{name} after {iterations} iterations: {score} ({counts})")
         if evaluation:

@@ -43,7 +43,7 @@ def inspect_inputs(
     describe_adapter(config, remark)
     check_optimizer(config, remark)
     if choose_engine(config.engine) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
-        remark("tensor_parallel_size and engine_options apply to vLLM only.")
+        remark("tensor_parallel_size and engine_options apply to vLLM only, so this run's engine ignores them.")
     with contextlib.ExitStack() as stack:
         reward_runners = {}
         for name, task in tasks_of(config).items():
@@ -72,7 +72,7 @@ def inspect_inputs(
                 CallParser(codec).check()
         fingerprints = of_inputs(config, reward_runners[TRAIN])
     if not codec.end_tokens:
-        remark("The model names no end token, so every response will run to max_response_tokens.")
+        remark("The model has no end token (EOS), so every response will run to max_response_tokens.")
     return {TRAIN: None if training is None else len(training), **sizes}, fingerprints
 
 
@@ -83,8 +83,8 @@ def describe_adapter(config: LMConfig, remark: Callable[[str], None]) -> None:
     elif _adapters.is_adapter(config.model_path):
         rank = _adapters.settings_of(config.model_path).get("r")
         remark(
-            f"The adapter {config.model_path} is merged into its base. A plain LoRA adapter is trained further instead "
-            f"if language_model.lora_rank is its own rank ({rank})."
+            f"The adapter {config.model_path} is merged into its base model before training. To continue training a "
+            f"plain LoRA adapter instead, set language_model.lora_rank to the adapter's rank ({rank})."
         )
 
 

@@ -78,7 +78,7 @@ def fine_tune(
     check_optimizer(config, remark)
     check_lora_modules(config)
     if Path(config.model_path).resolve() == out.resolve():
-        raise UserError(f"{out} is the model that this starts from. Choose another folder.")
+        raise UserError(f"{out} is the model that this fine-tuning starts from. Choose another folder.")
     examples = _fitting_examples(Codec(config.source), demonstrations, max_tokens, remark)
     config.max_prompt_tokens, config.max_response_tokens = max(len(p) + len(r) for p, r, _ in examples) - 1, 1
     rng, size = np.random.default_rng(config.seed), config.prompts_per_batch
@@ -133,8 +133,8 @@ def _fitting_examples(
     examples = [example for example in encoded if len(example[0]) + len(example[1]) <= limit]
     if dialogues.thinking_closed:
         remark(
-            f"The chat template opens <think>, and {dialogues.thinking_closed} responses do not close it. They are "
-            "taught as answers after an empty thinking block, with </think> put before them."
+            f"The chat template opens <think>, and {dialogues.thinking_closed} responses do not close it. lmrl puts "
+            "</think> before each of them, so the model learns them as answers that follow an empty thinking block."
         )
     if replaced := count_lone_surrogates(demonstrations):
         remark(f"{replaced} invalid characters (lone surrogates, such as half an emoji) were replaced by U+FFFD.")
@@ -142,7 +142,8 @@ def _fitting_examples(
         raise UserError(f"None of the {len(demonstrations)} examples fits in {limit} tokens.")
     if len(examples) < len(demonstrations):
         remark(
-            f"Left out {len(demonstrations) - len(examples)} of {len(demonstrations)} examples of over {limit} tokens."
+            f"Left out {len(demonstrations) - len(examples)} of {len(demonstrations)} examples because they have more "
+            f"than {limit} tokens."
         )
     return examples
 

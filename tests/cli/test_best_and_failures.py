@@ -67,7 +67,7 @@ def test_failures_lose_nothing_and_the_best_model_survives_them(model, tmp_path,
     ("words", "message"),
     [
         (["run.keep_best=eval/heldout/pass@1"], "Did you mean 'eval/held_out/pass@1'"),
-        (["run.keep_best=eval/held_out/pass@8"], "must be a figure of an evaluation"),
+        (["run.keep_best=eval/held_out/pass@8"], "must name an evaluation metric"),
         (["run.patience=2", "evaluation.evaluation_interval=null"], "run.patience needs evaluations"),
     ],
 )

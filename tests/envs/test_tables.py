@@ -176,5 +176,5 @@ def test_sheets_are_chosen_by_name_and_a_broken_workbook_is_named(tmp_path):
     with pytest.raises(UserError, match="'train', 'test'; choose one"):
         read(path)
     path.write_bytes(path.read_bytes()[:500])
-    with pytest.raises(UserError, match="no whole .xlsx file"):
+    with pytest.raises(UserError, match="not a complete .xlsx file"):
         read(path)

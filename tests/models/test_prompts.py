@@ -108,7 +108,7 @@ def test_a_byte_level_tokenizer_under_llamas_name_keeps_its_spaces(tmp_path):
     naive, codec = transformers.AutoTokenizer.from_pretrained(path), Codec(path)
     assert naive.decode(naive.encode("two and five", add_special_tokens=False)) != "two and five"
     assert codec.decode(codec.encode("two and five")) == "two and five"
-    with pytest.raises(UserError, match="cannot give back a plain sentence"):
+    with pytest.raises(UserError, match="changes a plain sentence"):
         Codec(save_byte_level(tmp_path / "b", tokenizers.decoders.Fuse()))
 
 

@@ -106,7 +106,7 @@ def test_scoring_does_not_hold_up_the_caller_and_environments_share_the_weights(
 
 def test_what_is_no_reward_model_is_refused(model, scorer):
     faults = [
-        (model, "no sequence classifier, but a LlamaForCausalLM"),
+        (model, "is a LlamaForCausalLM, but a reward model must be"),
         ("./missing", "env_config.reward: The model ./missing does not exist"),
         ("rewards.exact", "must be a function, `module:function`"),
         ({"path": scorer, "devise": "cpu"}, "Did you mean 'device'"),

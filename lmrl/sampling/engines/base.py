@@ -121,7 +121,7 @@ def choose_engine(engine: str) -> str:
     installed = importlib.util.find_spec("vllm") is not None
     if engine == "vllm" and not installed:
         raise UserError(
-            "The engine 'vllm' is not installed. Install the extra `vllm`, or use the engine 'transformers'."
+            "The engine 'vllm' is not installed. Install lmrl with the extra `vllm`, or use the engine 'transformers'."
         )
     if engine == "auto":
         return "vllm" if installed else "transformers"

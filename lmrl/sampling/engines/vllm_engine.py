@@ -139,8 +139,9 @@ class VLLMEngine:
             raise faults[0]
         if stale := sorted({name for of_worker in left_out for name in of_worker}):
             raise RunError(
-                f"vLLM took no new value for {len(stale)} of its weights, such as {stale[0]}, so it would sample "
-                "off-policy. The engine 'transformers' can train this model."
+                f"vLLM took no new value for {len(stale)} of its weights, such as {stale[0]}, when lmrl sent the "
+                "trained weights, so it would sample off-policy. To train this model, set "
+                "env_runners.engine=transformers."
             )
         self._has_weights = True
         if self._asleep:
