@@ -6,7 +6,7 @@ MODEL := HuggingFaceTB/SmolLM2-135M-Instruct
 WORDS := runs/words-inputs
 WORDS_RUN := runs/words
 
-.PHONY: install test test-slow test-gpu stubs demo demo-words demo-turns bench bench-memory study
+.PHONY: install test test-slow test-gpu generated stubs docs demo demo-words demo-turns bench bench-memory study
 
 install: $(INSTALLED)
 
@@ -26,8 +26,13 @@ test-slow: $(INSTALLED)
 test-gpu: $(INSTALLED)
 	LMRL_REQUIRE_GPU=1 $(BIN)/pytest -m gpu $(ARGS)
 
-stubs: $(INSTALLED)
+# What is written from the declarations of the settings.
+generated stubs: $(INSTALLED)
 	$(BIN)/python scripts/write_stubs.py
+	$(BIN)/python scripts/write_settings.py
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 demo: $(INSTALLED)
 	$(BIN)/lmrl train demo language_model.path=$(MODEL) $(ARGS) --out runs/demo --overwrite

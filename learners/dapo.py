@@ -18,9 +18,10 @@ class DAPOConfig(GRPOConfig):
 
     clip_param_high: float | None = setting("training", 0.28, POSITIVE | NULL)
     loss_scaling: str = setting("training", "token_mean", LOSS_SCALINGS)
+    """By default, the token losses are averaged over the whole batch."""
     refill_limit: float = setting("training", 9, NON_NEGATIVE)
     length_penalty_share: float = setting("training", 0.2, SHARE)
-    """The paper's is the last 4,096 of 20,480 tokens."""
+    """The length penalty grows over this last share of `max_response_tokens`. The paper uses 4,096 of 20,480 tokens."""
 
 
 class DAPO(LMAlgorithm):

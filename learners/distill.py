@@ -31,7 +31,8 @@ class DistillConfig(LMConfig):
     teacher: str = setting("training", None, TEXT)
     """The model to learn from: a hub id, a model folder, a checkpoint or a run. It needs the student's tokenizer."""
     reward_weight: float = setting("training", 0.0, NON_NEGATIVE)
-    """The multiple of OPO's advantage that is added to every token's. With 0, no reward or gold is needed."""
+    """This multiple of OPO's advantage is added to each token's advantage. With 0, the environment needs no reward and
+    the data no gold answers."""
 
     @property
     def teacher_to_load(self) -> str:

@@ -24,7 +24,7 @@ class DrGRPOConfig(GRPOConfig):
     default_learner = DrGRPOLearner
 
     loss_scaling: str = setting("training", "constant", LOSS_SCALINGS)
-    """A response's token sum is divided by `max_response_tokens`."""
+    """By default, a response's summed token losses are divided by `max_response_tokens`."""
 
 
 class DrGRPO(LMAlgorithm):

@@ -46,19 +46,20 @@ class GRPOConfig(LMConfig):
     default_learner = GRPOLearner
 
     loss_scaling: str = setting("training", "sequence_mean", LOSS_SCALINGS)
-    """GRPO's equation averages the tokens within each response."""
+    """By default, the token losses are averaged within each response, as in the GRPO paper."""
     prompts_per_minibatch: int | None = setting("training", None, whole(1) | NULL)
-    """Groups in each optimizer step; null means the whole batch."""
+    """The number of groups in each optimizer step. Null takes one step on the whole batch."""
     num_epochs: int = setting("training", 1, whole(1))
-    """Passes over each batch."""
+    """The number of passes over each batch."""
     clip_param: float = setting("training", 0.2, POSITIVE)
-    """The probability ratio is clipped to 1 ± this. In a batch's first step the ratio is exactly 1."""
+    """The probability ratio is clipped to between 1 minus this value and 1 plus it. In a batch's first step the ratio
+    is exactly 1, so nothing is clipped."""
     clip_param_high: float | None = setting("training", None, POSITIVE | NULL)
-    """Another bound above 1; null means the same."""
+    """A separate value of `clip_param` for the upper bound. Null uses the same for both bounds."""
     entropy_coeff: float = setting("training", 0.0, NON_NEGATIVE)
     """The weight of the entropy bonus."""
     kl_coeff: float = setting("training", 0.0, NON_NEGATIVE)
-    """The weight of the KL term to the initial model."""
+    """The weight of a penalty on the KL divergence from the initial model."""
 
     @property
     def loss_uses_kl(self) -> bool:

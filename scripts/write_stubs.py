@@ -1,4 +1,4 @@
-"""`make stubs`: writes lmrl/config/builders.pyi, from which editors complete the settings of a config's builders."""
+"""`make generated`: writes lmrl/config/builders.pyi, from which editors complete a builder's settings."""
 
 import inspect
 import re
@@ -12,7 +12,7 @@ from pathlib import Path
 from lmrl import LMConfig
 
 STUB = Path(__file__).parent.parent / "lmrl" / "config" / "builders.pyi"
-_HEAD = '''# `make stubs` writes this file from the declarations in fields.py. Make changes there.
+_HEAD = '''# `make generated` writes this file from the declarations in fields.py. Make changes there.
 from collections.abc import Callable
 from typing import Any, Literal, Self, TypeAlias, TypeVar
 

@@ -1,7 +1,7 @@
 """The builder methods of a config, one for each section of a YAML file.
 
 A builder takes the settings that are declared for its section as keyword arguments. `_signatures.py` derives its
-signature and docstring from those declarations. Editors read them from `builders.pyi`, which `make stubs` writes.
+signature and docstring from those declarations. `make generated` writes them into `builders.pyi`, for editors.
 """
 
 from typing import Self

@@ -34,159 +34,180 @@ class Fields:
     """The settings of `LMConfig`. Each is declared here alone, with its section, default, rule and description."""
 
     env: str | Callable[..., Any] = setting("environment", None, TEXT | CLASS)
-    """A Gymnasium id, a class, or `module:Class`."""
+    """The environment: a Gymnasium id, a class, or `module:Class`."""
     env_config: dict[str, Any] = setting("environment", {}, MAPPING)
-    """The dict that the environment is created with."""
+    """The environment's own settings. The environment is created with this dict."""
 
     model_path: str = setting("language_model", None, TEXT, key="path")
-    """A hub id, a model folder, a peft adapter folder or a GGUF file."""
+    """The model to train: a hub id, a model folder, a peft adapter folder or a GGUF file."""
     revision: str | None = setting("language_model", None, TEXT | NULL)
-    """A branch, tag or commit on the hub."""
+    """The branch, tag or commit of a model on the hub."""
     trust_remote_code: bool = setting("language_model", False, BOOLEAN)
-    """Runs the code that comes with the model."""
+    """Allows transformers to run the Python code that comes with the model."""
     chat_template: str | bool | None = setting("language_model", None, TEXT | FALSE | NULL)
-    """A Jinja template or a file that holds one. Null is the model's own, and `none` gives it the bare text."""
+    """A Jinja chat template, or a file that holds one. Null uses the model's own template, and `none` gives the model
+    the bare text."""
     chat_template_kwargs: dict[str, Any] = setting("language_model", {}, MAPPING)
-    """Variables for the template, such as `enable_thinking`."""
+    """Variables for the chat template, such as `enable_thinking`."""
     precision: str = setting("language_model", "auto", one_of("auto", "float32", "bfloat16"))
     """The precision of sampling and of the forward and backward pass. `auto` is bfloat16 where the hardware has it.
     Master weights are always float32."""
     lora_rank: int | None = setting("language_model", None, whole(1) | NULL)
-    """Trains LoRA adapters of this rank, and nothing else."""
+    """Trains only LoRA adapters of this rank. Null trains all weights."""
     lora_alpha: float | None = setting("language_model", None, POSITIVE | NULL)
-    """Adapters are scaled by alpha / rank; null means 1."""
+    """The adapters' output is scaled by `lora_alpha` / `lora_rank`. Null gives a scale of 1."""
     lora_modules: list[str] | None = setting("language_model", None, NAMES | NULL)
-    """The layers to adapt; null means every linear layer but the output."""
+    """The names of the layers that get adapters. Null means every linear layer except the output layer."""
 
     num_env_runners: int = setting("env_runners", 0, whole(0))
-    """The number of sampling actors. With 0, the trial's own process samples."""
+    """The number of actors that sample responses. With 0, the main process samples."""
     engine: str = setting("env_runners", "auto", one_of("auto", "vllm", "transformers"))
-    """What generates the tokens: "vllm" or "transformers". `auto` is vLLM where it is installed."""
+    """The library that generates the responses. `auto` is vLLM if it is installed, and otherwise transformers."""
     group_size: int = setting("env_runners", 8, whole(1))
-    """K, the responses sampled for each prompt."""
+    """The number of responses that are sampled for each prompt."""
     temperature: float = setting("env_runners", 0.6, POSITIVE)
     """The sampling temperature. The learner divides its logits by it too."""
     top_p: float = setting("env_runners", 1.0, FRACTION)
-    """Nucleus sampling. Below 1, the learner also renormalises over the nucleus."""
+    """The threshold of nucleus sampling. Below 1, the learner also renormalises its probabilities over the nucleus."""
     max_response_tokens: int = setting("env_runners", 1024, whole(1))
-    """Responses are cut off here, or where the model's context ends."""
+    """A response is cut off after this many tokens, or earlier if the model's context is full."""
     max_turns: int = setting("env_runners", 1, whole(1))
-    """Above 1, `step` may return an observation and go on. `max_response_tokens` then bounds the whole episode."""
+    """The most responses in one episode. Above 1, the environment may answer and let the model go on, and
+    `max_response_tokens` then limits the whole episode."""
     max_turn_tokens: int | None = setting("env_runners", None, whole(1) | NULL)
-    """A turn is cut off here, and the episode goes on."""
+    """One turn of an episode is cut off after this many tokens, and the episode goes on."""
     stop: list[str] | str = setting("env_runners", [], NAMES | TEXT)
-    """A response also ends once it holds one of these strings."""
+    """Stop strings. A response ends as soon as it contains one of them."""
     max_prompt_tokens: int = setting("env_runners", 4096, whole(1))
-    """A longer prompt is reported and replaced by the next one."""
+    """The longest allowed prompt. A longer one is reported, and the next problem takes its place."""
     max_concurrent_responses: int = setting("env_runners", 256, whole(1))
     """The most responses that one runner generates at once."""
     tensor_parallel_size: int = setting("env_runners", 1, whole(1))
-    """Devices that one vLLM engine is spread over."""
+    """The number of devices that one vLLM engine is spread over."""
     engine_options: dict[str, Any] = setting("env_runners", {}, MAPPING)
     """Further arguments for `vllm.LLM`, such as `gpu_memory_utilization` or `enforce_eager`."""
     engine_compiles: bool | Auto = setting("env_runners", "auto", BOOLEAN | AUTO)
-    """vLLM's compiled mode. `auto` uses it on a GPU, and on a CPU where `lmrl train` runs long enough to repay it."""
+    """Whether vLLM compiles the model. `auto` compiles on a GPU. On a CPU, it compiles only if the run of `lmrl train`
+    is long enough to save more time than compiling takes."""
     num_gpus_per_env_runner: float | Auto = setting("env_runners", "auto", NON_NEGATIVE | AUTO)
-    """The GPUs of each runner. `auto` is `tensor_parallel_size` if the cluster has GPUs."""
+    """The GPUs that each runner reserves. `auto` is `tensor_parallel_size` if the cluster has GPUs, or a share of the
+    GPU if it has only one."""
     num_cpus_per_env_runner: float | Auto = setting("env_runners", "auto", NON_NEGATIVE | AUTO)
-    """The CPUs of each runner. `auto` is 1, or less where lmrl started the cluster and the actors must share cores."""
+    """The CPUs that each runner reserves. `auto` is 1, or less if lmrl started the cluster and the actors must share
+    cores."""
     custom_resources_per_env_runner: dict[str, float] = setting("env_runners", {}, MAPPING)
-    """Ray resources that pin runners to nodes."""
+    """Custom Ray resources that each runner needs. Use them to place runners on certain nodes."""
     sample_timeout_s: float | None = setting("env_runners", None, POSITIVE | NULL)
-    """A remote runner that finishes no group for this long is restarted."""
+    """A remote runner that finishes no group for this many seconds is restarted."""
 
     lr: float | list[list[float]] = setting("training", 1e-6, NON_NEGATIVE | SCHEDULE)
     """The learning rate: a number, or an RLlib schedule over the number of responses sampled."""
     warmup_iterations: int = setting("training", 0, whole(0))
-    """The learning rate rises linearly over this many iterations."""
+    """The learning rate rises linearly to `lr` over this many iterations."""
     lr_decay: str | None = setting("training", None, one_of("linear", "cosine") | NULL)
-    """How the learning rate falls after the warm-up: "linear" or "cosine". Null keeps it constant."""
+    """How the learning rate falls after the warm-up. Null keeps it constant."""
     decay_iterations: int | None = setting("training", None, whole(1) | NULL)
-    """The iteration at which the decay ends. `lmrl train` takes `run.iterations` if this is null."""
+    """The iteration at which the decay ends, counted from the start of the run. If this is null, `lmrl train` uses
+    `run.iterations`."""
     planned_iterations: int | None = setting("training", None, whole(1) | NULL)
-    """The run's length, for rewards that follow a schedule. `lmrl train` takes `run.iterations` if this is null."""
+    """The length of the run, which is passed to rewards that follow a schedule. If this is null, `lmrl train` uses
+    `run.iterations`."""
     final_lr_share: float = setting("training", 0.0, SHARE)
     """The learning rate at the end of the decay, as a fraction of `lr`."""
     prompts_per_batch: int = setting("training", 32, whole(1))
-    """The groups in each iteration, over all runners and learners."""
+    """The number of prompts in each iteration, over all runners and learners. The batch has `group_size` responses to
+    each."""
     grad_clip: float | None = setting("training", 1.0, POSITIVE | NULL)
-    """The largest global gradient norm."""
+    """The gradient is scaled down if its global norm is above this value. Null turns clipping off."""
     optimizer_kind: str | Callable[..., Any] = setting("training", "adamw", TEXT | CLASS, key="optimizer")
-    """`adamw`, `adamw_8bit` from bitsandbytes, or a factory `(parameters, lr)`; in YAML, `module:factory`."""
+    """The optimizer: `adamw`, `adamw_8bit` from bitsandbytes, or a function that is called with `(parameters, lr)`. In
+    YAML, name a function as `module:factory`."""
     weight_decay: float = setting("training", 0.0, NON_NEGATIVE)
     """AdamW's weight decay."""
     adam_betas: list[float] = setting("training", [0.9, 0.999], BETAS)
     """AdamW's two decay rates, for the mean and the variance of the gradient."""
     loss_scaling: str = setting("training", "sequence_sum", LOSS_SCALINGS)
-    """A response's token sum is divided by 1, the batch's mean length, its own length, or `max_response_tokens`."""
+    """What a response's summed token losses are divided by: 1 for `sequence_sum`, the batch's mean length for
+    `token_mean`, the response's own length for `sequence_mean`, and `max_response_tokens` for `constant`."""
     refill_limit: float = setting("training", 0, NON_NEGATIVE)
-    """Groups whose rewards are all equal are replaced by new problems, up to this many batches an iteration."""
+    """Replaces groups whose rewards are all equal with new problems. An iteration replaces at most this number times
+    `prompts_per_batch` groups, so 0 turns refilling off."""
     length_penalty_share: float = setting("training", 0.0, SHARE)
-    """Over this last share of `max_response_tokens`, a penalty on the reward grows from 0 to −1."""
+    """Penalises responses that come close to `max_response_tokens`. With 0.2, the penalty grows from 0 to −1 over the
+    last fifth of the limit. 0 turns it off."""
     overlap: bool | Auto = setting("training", "auto", BOOLEAN | AUTO)
-    """Computes gradients of finished groups while the rest are sampled. `auto` does where devices are separate."""
+    """Computes the gradient of finished groups while the others are still being sampled. `auto` does so if runners and
+    learners have separate devices."""
     importance_cap: float | None = setting("training", None, POSITIVE | NULL)
-    """Weights each token by min(learner's probability / sampler's, this cap)."""
+    """Corrects for small differences between sampler and learner. Each token is weighted by the learner's probability
+    divided by the sampler's, up to this cap. Null turns it off."""
     micro_batch_tokens: int | Auto = setting("training", 1024, whole(1) | AUTO)
-    """Tokens in one forward pass; a longer response gets a pass to itself. Changes memory, never the gradient.
-    `auto` is as many as the GPU has room for."""
+    """The most tokens in one forward pass. A longer response gets a pass to itself. This changes memory use and speed,
+    but not the gradient. `auto` is as many as fit on the GPU."""
     activation_checkpointing: bool | int | Auto = setting("training", False, BOOLEAN | whole(0) | AUTO)
-    """Recomputes all layers, or so many, in the backward pass. `auto` is as few as the GPU's memory allows."""
+    """Saves memory by computing activations again in the backward pass. True applies to all layers, and a number to
+    that many. `auto` recomputes as few layers as the GPU's memory allows."""
     fast_paths: bool = setting("training", True, BOOLEAN)
-    """Uses packing and chunked logits where they are right for the model. False gives the plain path."""
+    """Uses packed sequences, chunked logits and fused norms where a check at start-up shows that they are right for the
+    model. False uses the model's own forward pass on padded rows."""
 
     num_learners: int = setting("learners", 0, whole(0))
-    """The number of learner actors. With 0, the trial's own process learns."""
+    """The number of actors that compute gradients. With 0, the main process does."""
     sharded: bool = setting("learners", False, BOOLEAN)
     """Splits weights, gradients and optimizer state over the learners with FSDP2."""
     offload: bool = setting("learners", False, BOOLEAN)
-    """Keeps master weights and optimizer state on the host, and leaves a shared GPU to the engine between updates."""
+    """Keeps master weights and optimizer state in host memory. On a GPU that it shares with an engine, the learner also
+    frees its other memory between updates."""
     colocated: bool = setting("learners", False, BOOLEAN)
-    """Each device has a runner and a learner, which take turns on it."""
+    """Puts one runner and one learner on each device, where they take turns. It needs as many runners as learners."""
     num_gpus_per_learner: float | Auto = setting("learners", "auto", NON_NEGATIVE | AUTO)
-    """The GPUs of each learner. `auto` is 1 if the cluster has GPUs."""
+    """The GPUs that each learner reserves. `auto` is 1 if the cluster has GPUs."""
     num_cpus_per_learner: float | Auto = setting("learners", "auto", NON_NEGATIVE | AUTO)
-    """The CPUs of each learner. `auto` is as for `num_cpus_per_env_runner`."""
+    """The CPUs that each learner reserves. `auto` works as for `num_cpus_per_env_runner`."""
     custom_resources_per_learner: dict[str, float] = setting("learners", {}, MAPPING)
-    """Ray resources that pin learners to nodes."""
+    """Custom Ray resources that each learner needs. Use them to place learners on certain nodes."""
     weight_piece_mb: float = setting("learners", 256, POSITIVE)
-    """Weights travel to runners and checkpoints in buckets of this many megabytes; a larger tensor goes alone."""
+    """Weights are sent to runners and written to checkpoints in buckets of this many megabytes. A larger tensor has a
+    bucket to itself."""
     _learner_class: type | None = setting("learners", None, CLASS | NULL, key="learner_class")
-    """Replaces the algorithm's learner; in YAML, `module:Class`."""
+    """A subclass of `LMLearner` that replaces the algorithm's learner. In YAML, write `module:Class`."""
     learner_config_dict: dict[str, Any] = setting("learners", {}, MAPPING)
-    """Anything that a learner of your own reads."""
+    """Free-form settings for a learner of your own, which reads them from `self.config.learner_config_dict`."""
 
     callbacks_class: type | str | list[type | str] = setting("callbacks", RLlibCallback, CLASS | CLASSES)
-    """An `RLlibCallback` class or a list of them; in YAML, `module:Class`."""
+    """An `RLlibCallback` class, or a list of them. In YAML, write `module:Class`."""
 
     num_cpus_for_main_process: float | Auto = setting("resources", "auto", NON_NEGATIVE | AUTO)
-    """The CPUs of the trial's own process. `auto` is as for `num_cpus_per_env_runner`."""
+    """The CPUs that the main process reserves. `auto` works as for `num_cpus_per_env_runner`."""
     cpu_threads: int | Auto = setting("resources", "auto", whole(1) | AUTO)
-    """Threads that the runners share, and then the learners. `auto` is all cores, or the CPUs that Tune reserves."""
+    """The CPU threads that are divided among the runners while they sample, and among the learners while they learn.
+    `auto` is all cores, or in a Tune search the CPUs that the trial reserves."""
     wait_for_resources: bool = setting("resources", False, BOOLEAN)
-    """Waits for an autoscaler, where a request that the cluster cannot meet would otherwise fail."""
+    """Waits for an autoscaler to add nodes. Otherwise, a run that needs more than the cluster has fails at once."""
     check_memory: bool = setting("resources", True, BOOLEAN)
-    """Refuses a run that, by a trace of the learner, does not fit on its GPUs."""
+    """Refuses to start a run if a trace of the learner shows that it does not fit on the GPU."""
     placement_strategy: str = setting("resources", "PACK", one_of("PACK", "SPREAD", "STRICT_PACK", "STRICT_SPREAD"))
-    """How Tune spreads the actors over nodes."""
+    """The strategy of Ray's placement group, which decides how Tune spreads the actors over nodes."""
 
     evaluation_interval: int | None = setting("evaluation", None, whole(1) | NULL)
-    """Evaluates after every n-th iteration."""
+    """Evaluates after every n-th iteration. Null turns periodic evaluation off."""
     eval_sets: dict[str, dict[str, Any]] = setting("evaluation", {}, MAPPING, key="sets")
-    """By name: `samples`, `env_config` or `data`, and optionally `env`, `problems` and the three settings below."""
+    """The evaluation sets, by name. Each is a mapping with any of `data`, `env`, `env_config`, `samples`, `problems`,
+    `temperature`, `top_p`, `max_response_tokens` and `max_turns`."""
     eval_temperature: float | None = setting("evaluation", None, NON_NEGATIVE | NULL, key="temperature")
-    """The sampling temperature. Null means as in training, and 0 is greedy."""
+    """The sampling temperature in evaluations. Null uses that of training, and 0 is greedy decoding."""
     eval_top_p: float | None = setting("evaluation", None, FRACTION | NULL, key="top_p")
-    """Nucleus sampling. Null means as in training."""
+    """The threshold of nucleus sampling in evaluations. Null uses that of training."""
     eval_max_response_tokens: int | None = setting("evaluation", None, whole(1) | NULL, key="max_response_tokens")
-    """The limit on a response's length. Null means as in training."""
+    """The longest response in evaluations. Null uses the limit of training."""
     eval_at_start: bool = setting("evaluation", False, BOOLEAN, key="at_start")
-    """Also evaluates the initial model."""
+    """Also evaluates the model before the first iteration."""
 
     log_groups: int = setting("reporting", 8, whole(0))
-    """The number of groups that are kept in `rollouts/` each iteration."""
+    """The number of groups of each iteration whose responses are written to `rollouts/`."""
     kl_interval: int | None = setting("reporting", None, whole(1) | NULL)
-    """Measures KL from the initial model in every n-th iteration, which needs a second model in memory."""
+    """Measures the KL divergence from the initial model in every n-th iteration. This keeps a second copy of the model
+    in memory."""
     skipped_stride: int | Auto = setting("reporting", "auto", whole(1) | AUTO)
     """Responses with zero advantage skip the backward pass. To keep the metrics unbiased, every n-th of them still
     gets a forward pass. `auto` is 8, or 1 for a tiny model."""
@@ -194,24 +215,27 @@ class Fields:
     """Warns when `logprob_gap` is above this. `auto` is 0.01 in float32, and 0.15 in bfloat16."""
 
     on_env_error: str = setting("fault_tolerance", "raise", one_of("raise", "skip"))
-    """For an environment that raises or hangs: end the run, or report and count the problem and draw another."""
+    """What happens when the environment raises an error or hangs. `raise` ends the run. `skip` reports and counts the
+    problem, and draws another."""
     env_timeout_s: float | None = setting("fault_tolerance", 300.0, POSITIVE | NULL)
-    """The longest that one `reset` or `step` may take."""
+    """The time limit for one call of the environment's `reset` or `step`, in seconds."""
     allow_changed_inputs: bool = setting("fault_tolerance", False, BOOLEAN)
-    """Resumes although the training problems, the teacher or a LoRA run's base model differ from the checkpoint's."""
+    """Allows a run to resume although its training problems, its teacher or its LoRA base model have changed since the
+    checkpoint."""
     restart_failed_env_runners: bool = setting("fault_tolerance", True, BOOLEAN)
-    """Restarts a dead runner, with the current weights."""
+    """Restarts a runner that has died, and sends it the current weights."""
     max_num_env_runner_restarts: int = setting("fault_tolerance", 10, whole(0))
-    """How often each runner may be restarted."""
+    """How many times each runner may be restarted."""
     env_runner_restore_timeout_s: float = setting("fault_tolerance", 1800.0, POSITIVE)
-    """How long to wait for a restart when no runner is left."""
+    """If all runners have died, how many seconds to wait for one of them to restart."""
 
     seed: int = setting("debugging", 0, whole(0, 2**31 - 1))
-    """Decides the order of problems and every sample."""
+    """The random seed. It decides the order of the problems and every sampled token."""
     log_level: str = setting("debugging", "WARN", one_of("DEBUG", "INFO", "WARN", "ERROR"))
-    """INFO and DEBUG bring back Ray's and vLLM's own logs."""
+    """With INFO or DEBUG, the logs of Ray and vLLM are shown too."""
     patches: bool | list[str] = setting("debugging", True, BOOLEAN | NAMES)
-    """The optional speed-ups that replace parts of vLLM and torch: all, none, or a list of their names."""
+    """The optional CPU speed-ups that replace parts of vLLM and torch: true for all, false for none, or a list of their
+    names."""
 
     # What an algorithm's config may override
 

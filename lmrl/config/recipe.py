@@ -27,24 +27,28 @@ class RunSettings:
     """The `run` section of a YAML file: how long Tune trains, and what it saves."""
 
     iterations: int = field(default=100, metadata={"rule": whole(1)})
+    """The number of iterations. Each samples one batch and learns from it."""
     checkpoint_every: int = field(default=20, metadata={"rule": whole(0)})
-    """The last iteration is always saved; 0 saves no other."""
+    """Saves a checkpoint after every n-th iteration. The last iteration is always saved, and with 0 it is the only
+    one."""
     keep_checkpoints: int | None = field(default=2, metadata={"rule": whole(1) | NULL})
-    """Null keeps all."""
+    """How many of the newest checkpoints are kept. Null keeps all."""
     max_failures: int = field(default=2, metadata={"rule": whole(0)})
-    """How often a failed trial is restarted from its last checkpoint."""
+    """How many times a run that has crashed is restarted from its last checkpoint."""
     export_precision: str = field(default="float32", metadata={"rule": one_of("float32", "bfloat16", "float16")})
-    """Of `model/` and `best/`."""
+    """The precision in which `model/` and `best/` are written."""
     loggers: dict[str, Any] = field(default_factory=dict, metadata={"rule": MAPPING})
     """Tune's logger callbacks, by name or as `module:Class`, each with its arguments."""
     keep_best: str | None = field(default=None, metadata={"rule": TEXT | NULL})
-    """A figure such as `eval/held_out/pass@1`. The evaluated model that is best by it is kept in `best/`."""
+    """An evaluation metric, such as `eval/held_out/pass@1`. The model with the best value is kept in `best/`."""
     keep_best_mode: str = field(default="max", metadata={"rule": one_of("max", "min")})
-    """Whether a higher or a lower figure is better."""
+    """Whether a higher (`max`) or a lower (`min`) value of `keep_best` is better."""
     patience: int | None = field(default=None, metadata={"rule": whole(1) | NULL})
-    """Stops after this many evaluations without a gain in `keep_best`, or else in the first set's pass@1."""
+    """Stops the run after this many evaluations with no improvement. It watches `keep_best`, or if that is null, pass@1
+    on the first evaluation set."""
     show_every: int = field(default=10, metadata={"rule": whole(0)})
-    """Shows a prompt with its best and worst response at the start and in every n-th iteration; 0 shows none."""
+    """Prints a prompt with its best and worst response in the first and in every n-th iteration. 0 prints none. It
+    needs `reporting.log_groups` above 0."""
 
 
 @dataclass

@@ -11,6 +11,7 @@ from ray.rllib.utils.from_config import NotProvided
 from lmrl import UserError
 from lmrl.config.settings import POSITIVE, setting
 from lmrl.learners import DAPOConfig, OPOConfig
+from scripts.write_settings import PAGE, page_text
 from scripts.write_stubs import STUB, stub_text
 from tests import reference, tiny
 
@@ -52,7 +53,11 @@ def test_a_users_own_settings_work_and_are_described():
 
 
 def test_the_stub_for_editors_is_up_to_date():
-    assert STUB.read_text(encoding="utf-8") == stub_text(), "run `make stubs`"
+    assert STUB.read_text(encoding="utf-8") == stub_text(), "run `make generated`"
+
+
+def test_the_page_of_settings_is_up_to_date():
+    assert PAGE.read_text(encoding="utf-8") == page_text(), "run `make generated`"
 
 
 @pytest.mark.parametrize(
