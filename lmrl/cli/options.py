@@ -25,7 +25,7 @@ _READER_OPTIONS = {
     "answer_column": "the column that holds the gold (correct) answer; a dot selects a nested field, as in "
     "reward_model.ground_truth (default: detected)",
     "response_column": "the column that holds the responses, for `lmrl score` and `lmrl sft` (default: detected)",
-    "choices_column": "the column that holds the choices of a multiple-choice problem (default: detected)",
+    "choices_column": "the column that holds the choices of a multiple-choice problem, or false (default: detected)",
     "choice_golds": "how a multiple-choice file gives its gold answers: letter, text, index0 (counted from 0) or "
     "index1 (counted from 1) (default: detected)",
     "encoding": "the encoding of a text file, such as cp1251 (default: Unicode and Windows-1252 are detected)",
@@ -87,6 +87,8 @@ def add_reader_options(parser: argparse.ArgumentParser, with_env_settings: bool 
 
 def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
     config = {name: getattr(arguments, name) for name in _READER_OPTIONS if getattr(arguments, name) is not None}
+    if config.get("choices_column") == "false":
+        config["choices_column"] = False
     if getattr(arguments, "data_revision", None):
         config["revision"] = arguments.data_revision
     for assignment in getattr(arguments, "set", ()):

@@ -6,6 +6,7 @@ import shlex
 import pytest
 
 from lmrl.cli import build_parser
+from tests.conftest import CASES
 
 
 def _parsers(parser):
@@ -42,3 +43,12 @@ def test_help_is_formatted_and_ends_with_an_example_that_parses(parser):
     assert heading and example.startswith(f"  {parser.prog} ")
     for line in example.splitlines():
         assert callable(build_parser().parse_args(shlex.split(line)[1:]).run)
+
+
+def test_the_flag_that_errors_recommend_leaves_choices_out(cli):
+    file = CASES / "choices_lettered.jsonl"
+    with_flag, with_set = (
+        cli("data", "show", file, *words).out
+        for words in (["--choices-column", "false"], ["--set", "choices_column=false"])
+    )
+    assert with_flag == with_set != cli("data", "show", file).out
