@@ -102,7 +102,7 @@ class Response(str):
     iterations_done: int = 0
     """The training iterations behind the weights that sampled it, for rewards that follow a schedule."""
     planned_iterations: int | None = 1
-    """How many the run will have: `run.iterations`, or else `training.planned_iterations`. It is 1 outside a run."""
+    """How many the run will have: `training.planned_iterations`, or else `run.iterations`. It is 1 outside a run."""
 
     def __new__(
         cls, text: str, truncated: bool = False, starts_in_thinking: bool = False, token_ids: Sequence[int] = ()

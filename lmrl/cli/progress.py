@@ -93,7 +93,9 @@ def _sample_of(rollouts: list[jsonl.Record]) -> str:
     group = max(groups, key=lambda rows: rows[-1]["reward"] - rows[0]["reward"])
     parts = [_quoted("Prompt", group[0]["prompt"])]
     shown = {"Best response": group[-1], "Worst response": group[0]}
-    if group[-1]["reward"] == group[0]["reward"]:
+    if len(group) == 1:
+        shown = {"Response": group[0]}
+    elif group[-1]["reward"] == group[0]["reward"]:
         shown = {f"Best and worst response, since all {len(group)} earned the same": group[0]}
     for title, row in shown.items():
         parts.append(_quoted(f"{title} (reward {row['reward']:.3g}{', cut off' * row['truncated']})", row["response"]))

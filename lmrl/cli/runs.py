@@ -87,6 +87,8 @@ def _train(arguments: argparse.Namespace) -> int:
         raise UserError("Name a folder for the run with --out DIR, or use --dry-run to only check the config.")
     if arguments.gpus and not arguments.dry_run:
         raise UserError("--gpus works only with --dry-run. A real run uses the GPUs that its config asks for.")
+    if arguments.gpu_gb and not arguments.dry_run:
+        remark("--gpu-gb applies only to --dry-run. A real run uses the size of the GPUs that it finds.")
     if arguments.json and not arguments.dry_run:
         raise UserError("--json works only with --dry-run. A real run writes its metrics to metrics.jsonl.")
     with plugins.quick_imports():
