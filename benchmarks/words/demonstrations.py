@@ -16,11 +16,15 @@ _NUMBER = re.compile(r"\d+")
 _LARGEST_RESULT = 100
 
 
+def svamp_text(row: Record) -> str:
+    return f"{row['Body'].strip().removesuffix('.')}. {row['Question']}"
+
+
 def demonstrations(svamp: Iterable[Record]) -> list[Record]:
     """SVAMP's one-step stories, with new numbers that are small enough for the model."""
     by_sign: dict[str, list[tuple[str, str, str]]] = {sign: [] for sign in _OPERATIONS}
     for row in svamp:
-        text = f"{row['Body'].strip().removesuffix('.')}. {row['Question']}"
+        text = svamp_text(row)
         if step := _ONE_STEP.fullmatch(row["Equation"]):
             left, sign, right = step.groups()
             # SVAMP adds numbers in order to mislead. Only stories with just the two operands are used.

@@ -1,4 +1,4 @@
-"""Writes the word-problem demo's files: demonstrations from SVAMP, and MAWPS in three splits."""
+"""Writes the word-problem demo's files: MAWPS in three splits, and demonstrations and a test set from SVAMP."""
 
 import argparse
 import random
@@ -8,7 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.words import sources
-from benchmarks.words.demonstrations import demonstrations
+from benchmarks.words.demonstrations import demonstrations, svamp_text
 from benchmarks.words.wording import stories
 from lmrl import UserError, jsonl
 from lmrl.jsonl import Record
@@ -18,6 +18,7 @@ LARGEST_NUMBER = 200
 MULTI_STEP = "multiarith"
 """This part of MAWPS always takes two steps. It is evaluated as a set of its own, and not trained on."""
 TRAINED_PER_STORY = 8
+SVAMP_PROBLEMS = 200
 HELD_OUT_SHARES = {"held_out": 0.2, "validation": 0.12}
 
 
@@ -66,6 +67,16 @@ def few_of_each_story(problems: list[Record]) -> list[Record]:
     return kept
 
 
+def unseen_svamp_problems(file: Path, seen: list[Record]) -> list[Record]:
+    """A second test set: a sample of the SVAMP problems whose story is in no demonstration or training problem."""
+    rows = [row for row in jsonl.read(file) if is_small_and_whole(row["Answer"])]
+    problems = [{"problem": svamp_text(row), "answer": int(row["Answer"])} for row in rows]
+    groups = stories([row["problem"] for row in problems + seen])
+    unseen = [problems[position] for group in groups if max(group) < len(problems) for position in sorted(group)]
+    distinct = list({row["problem"]: row for row in unseen}.values())
+    return random.Random(0).sample(distinct, min(SVAMP_PROBLEMS, len(distinct)))
+
+
 def prepare(files: dict[str, Path], out: Path) -> dict[str, list[Record]]:
     """Writes a JSONL file for each split and for the demonstrations, and returns their rows by name."""
     splits = split_by_story(mawps_problems(files["mawps"]))
@@ -73,6 +84,7 @@ def prepare(files: dict[str, Path], out: Path) -> dict[str, list[Record]]:
     written["train"] = few_of_each_story(written["train"])
     written["multi_step"] = [row for row in splits["held_out"] if row["type"] == MULTI_STEP]
     written["demonstrations"] = demonstrations(jsonl.read(files["svamp"]))
+    written["svamp"] = unseen_svamp_problems(files["svamp"], written["demonstrations"] + written["train"])
     for name, rows in written.items():
         jsonl.replace(out / f"{name}.jsonl", rows)
     return written

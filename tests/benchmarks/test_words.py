@@ -66,7 +66,7 @@ def prepared(public_data, tmp_path_factory):
 
 def test_no_wording_is_in_two_splits(prepared):
     splits = [prepared[name] for name in ("demonstrations", "train", "validation")]
-    splits.append(prepared["held_out"] + prepared["multi_step"])
+    splits.append(prepared["held_out"] + prepared["multi_step"] + prepared["svamp"])
     wordings = [{re.sub(r"\b[A-Z]\w*|[^a-z]", "", row["problem"]) for row in rows} for rows in splits]
     assert len(set().union(*wordings)) == sum(map(len, wordings))
     assert [len(prepared[name]) for name in ("train", "validation", "held_out")] == [423, 102, 171]

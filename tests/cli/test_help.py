@@ -46,7 +46,7 @@ def test_help_is_formatted_and_ends_with_an_example_that_parses(parser):
 
 
 def test_the_flag_that_errors_recommend_leaves_choices_out(cli):
-    file = CASES / "choices_lettered.jsonl"
+    file = CASES / "choices_by_index.jsonl"
     with_flag, with_set = (
         cli("data", "show", file, *words).out
         for words in (["--choices-column", "false"], ["--set", "choices_column=false"])
