@@ -96,7 +96,7 @@ def test_multiple_choice_is_not_flagged():
 
 def test_no_example_in_the_docs_is_flagged():
     found = {}
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:  # The tutorial's mended class replaces its first one.
         for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
             for name in re.findall(r"class (\w+)\(lmrl\.\w+Env\)", code):
                 exec(code, scope := {})
