@@ -9,7 +9,7 @@ if __name__ == "__main__":
         .environment("lmrl/Dataset-v0", env_config={"data": prompts})
         .language_model("HuggingFaceTB/SmolLM2-135M-Instruct")
         .env_runners(group_size=1, max_response_tokens=24)
-        .training(teacher="HuggingFaceTB/SmolLM2-360M-Instruct", lr=1e-5, prompts_per_batch=8)
+        .training(teacher="HuggingFaceTB/SmolLM2-360M-Instruct", lr=3e-6, prompts_per_batch=8)
     )
     algorithm = config.build_algo()
     for _ in range(4):
