@@ -29,6 +29,14 @@ def test_an_example_runs(example, model, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_example_in_the_readme_runs(model, tmp_path):
+    (code,) = (code for language, code in BLOCK.findall((ROOT / "README.md").read_text()) if language == "python")
+    (tmp_path / "example.py").write_text(with_model(code, model))
+    finish(start(tmp_path, "example.py", command=[sys.executable]))
+    assert (tmp_path / "trained/model.safetensors").exists()
+
+
+@pytest.mark.slow
 def test_the_tutorial_runs_from_top_to_bottom(model, tmp_path):
     """A block of code names its file in its first line."""
     path, outputs = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", []

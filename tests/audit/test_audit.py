@@ -99,9 +99,9 @@ def test_no_example_in_the_docs_is_flagged():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:  # The tutorial's mended class replaces its first one.
         for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
             for name in re.findall(r"class (\w+)\(lmrl\.\w+Env\)", code):
-                exec(code, scope := {})
+                exec(code.partition("\nconfig = ")[0], scope := {})  # Without the training that may follow.
                 found[name] = audited(scope[name])
-    assert {"Reverse", "Counting"} <= set(found)
+    assert {"Doubles", "Counting", "TimesTables"} <= set(found)
     assert {name: result["flagged"] for name, result in found.items() if result["flagged"]} == {}
 
 
