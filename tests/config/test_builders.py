@@ -39,8 +39,8 @@ def test_each_builder_has_an_annotated_and_described_argument_for_each_setting(k
 
 def test_help_describes_lmrls_settings_with_the_algorithms_own_defaults():
     text = " ".join(pydoc.plain(pydoc.render_doc(DAPOConfig().training)).split())
-    assert "prompts_per_batch: The groups in each iteration" in text and "gamma" not in text
-    assert "null means the same. Default: 0.28." in text
+    assert "prompts_per_batch: The number of prompts in each iteration" in text and "gamma" not in text
+    assert "the same for both bounds. Default: 0.28." in text
     assert "kl_coeff" in text and "kl_coeff" not in OPOConfig.training.__doc__
 
 

@@ -141,7 +141,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_every_setting_is_in_the_docs():
-    page = (ROOT / "docs" / "configuration.md").read_text()
+    page = (ROOT / "docs" / "settings.md").read_text()
     keys = {
         key for kind in (OPOConfig, GRPOConfig, ReinforcePPConfig) for keys in kind.sections().values() for key in keys
     }

@@ -5,7 +5,7 @@ import pytest
 from lmrl import UserError
 from lmrl.config._other_names import OUR_NAME
 from lmrl.config.recipe import RunSettings, load_recipe
-from lmrl.learners import GRPOConfig
+from lmrl.learners import DistillConfig, GRPOConfig
 
 
 @pytest.mark.parametrize(
@@ -38,6 +38,7 @@ def test_an_algorithm_that_has_the_setting_names_it():
 
 def test_every_hint_names_a_real_setting():
     sections = GRPOConfig.sections() | {"run": RunSettings.__dataclass_fields__}
+    sections["training"] |= DistillConfig.sections()["training"]
     for name in set(OUR_NAME.values()) - {"algorithm"}:
         section, key, *_ = name.split(".")
         assert key in sections[section], name
