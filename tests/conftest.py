@@ -19,6 +19,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 SLOW_FILES = {
     "test_demo",
+    "test_manual",
     "test_tune",
     "test_survival",
     "test_distributed",

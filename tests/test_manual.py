@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -20,19 +21,29 @@ def with_model(text, model):
     return re.sub(r"HuggingFaceTB/SmolLM2-\w+-Instruct", model, text)
 
 
+@pytest.fixture
+def run_script(cluster, model, tmp_path, monkeypatch, capsys):
+    """Runs code as a script, but in this process, which saves starting Ray and importing vLLM each time."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(code):
+        (tmp_path / "script.py").write_text(with_model(code, model))
+        runpy.run_path("script.py", run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
-def test_an_example_runs(example, model, tmp_path):
-    (tmp_path / example.name).write_text(with_model(example.read_text(), model))
-    output = finish(start(tmp_path, example.name, command=[sys.executable]))
-    assert len(re.findall(r"(?:reward|teacher_kl) -?\d", output)) >= 2, output
+def test_an_example_runs(example, run_script):
+    assert len(re.findall(r"(?:reward|teacher_kl) -?\d", run_script(example.read_text()))) >= 2
 
 
 @pytest.mark.slow
-def test_the_example_in_the_readme_runs(model, tmp_path):
+def test_the_example_in_the_readme_runs(run_script, tmp_path):
     (code,) = (code for language, code in BLOCK.findall((ROOT / "README.md").read_text()) if language == "python")
-    (tmp_path / "example.py").write_text(with_model(code, model))
-    finish(start(tmp_path, "example.py", command=[sys.executable]))
+    run_script(code)
     assert (tmp_path / "trained/model.safetensors").exists()
 
 
