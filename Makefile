@@ -18,6 +18,8 @@ test: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy lmrl envs learners
+	@# The tests start hundreds of processes. With PYTHONDONTWRITEBYTECODE set, each would compile lmrl again.
+	@$(BIN)/python -m compileall -q lmrl envs learners
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
 
 test-slow: $(INSTALLED)

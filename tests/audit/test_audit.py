@@ -56,6 +56,7 @@ def test_an_environment_that_shows_no_gold():
     assert audited(Hidden, read=lambda words: words)["flagged"] == ["every number"]
 
 
+@pytest.mark.slow
 def test_math_verifys_own_verdict_is_flagged_and_ours_is_not(cli):
     assert cli("audit", "demo", "--json").json()["flagged"] == []
     result = cli("audit", "demo", "environment.env_config.unmodified_verdict=true", "--json").json()
@@ -105,6 +106,7 @@ def test_no_example_in_the_docs_is_flagged():
     assert {name: result["flagged"] for name, result in found.items() if result["flagged"]} == {}
 
 
+@pytest.mark.slow
 def test_the_dry_run_includes_the_audit(cli, tmp_path, model):
     recipe = write_recipe(tmp_path, model, "lmrl/Arithmetic-v0")
     assert (

@@ -49,6 +49,7 @@ def test_sharded_learners_hold_their_share(wide_model):
     assert quarter["activations"] > whole["activations"]  # Layers are gathered.
 
 
+@pytest.mark.slow
 def test_auto_recomputes_only_as_many_layers_as_it_must(wide_model, monkeypatch):
     def placed(gb, **training):
         monkeypatch.setattr(placement, "gpu_bytes", lambda: gb * 1e9)

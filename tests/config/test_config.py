@@ -87,7 +87,10 @@ def test_paths_and_modules_are_found_beside_the_yaml_file(tmp_path, model):
     assert config.algo_class.__name__ == "Mine"
 
 
-@pytest.mark.parametrize("name", shipped_recipes())
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[] if name in ("demo", "distill") else pytest.mark.slow) for name in shipped_recipes()],
+)
 def test_every_recipe_is_valid_and_runs_a_step(name, model, build, tmp_path):
     recipe = load_recipe(name)
     (tmp_path / "resolved.yaml").write_text(yaml_text.dump(recipe.as_document()))
@@ -100,6 +103,7 @@ def test_every_recipe_is_valid_and_runs_a_step(name, model, build, tmp_path):
     overrides = [f"{key}={tmp_path}/a.jsonl" for key in data if "data" in recipe.config.env_config]
     overrides += [f"evaluation.sets.{each}.problems=1" for each in recipe.config.eval_sets]
     overrides += ["training.prompts_per_minibatch=1"] * bool(getattr(recipe.config, "prompts_per_minibatch", None))
+    overrides += ["environment.env_config.grader_workers=1"] * ("data" in recipe.config.env_config)
     overrides += [f"training.teacher={model}"] * bool(recipe.config.teacher_to_load)
     config = load_recipe(name, overrides).config.language_model(model).training(prompts_per_batch=2)
     config.env_runners(num_env_runners=0, engine="transformers", max_response_tokens=4)

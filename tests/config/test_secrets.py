@@ -36,6 +36,7 @@ def test_keys_that_do_not(key):
     assert _secrets.masked({key: KEY}) == {key: KEY}
 
 
+@pytest.mark.slow
 def test_a_variable_reaches_a_remote_runner_and_is_in_no_file(build, model, tmp_path, monkeypatch):
     config = tiny.config(model, env=Judged).environment(env_config={"judge": {"api_key": "${env:MY_JUDGE}"}})
     with pytest.raises(lmrl.UserError, match="MY_JUDGE is not set"):

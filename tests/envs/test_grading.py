@@ -117,6 +117,7 @@ def grade_hostile_answers():
 
 
 @pytest.mark.parametrize("where", ["main thread", "thread", "actor"])
+@pytest.mark.slow
 def test_hostile_answers_score_0_and_the_next_one_grades(request, where):
     if where == "actor":
         request.getfixturevalue("cluster")
@@ -139,6 +140,7 @@ def test_the_memory_cap_ends_an_answer_before_the_deadline():
     assert grader.grade(["3"], boxed(3))[0] == 1
 
 
+@pytest.mark.slow
 def test_a_busy_worker_does_not_outlive_a_killed_parent():
     script = (
         "from lmrl.envs.grading import *; g = Grader(GradingOptions(grader_timeout_s=2)); g.grade(['1'], '1');"

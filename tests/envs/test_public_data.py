@@ -33,6 +33,7 @@ def grade():
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_each_file_loads_and_each_gold_scores_against_itself(public_data, grade, name):
     problems = MathEnv(data=str(public_data / name)).problem_set
     assert len(problems) == PROBLEMS[name]
@@ -56,6 +57,7 @@ def test_math500_solutions_pass_for_their_own_gold_only(public_data, grade):
     assert grade([(golds[0], r"\boxed{3}")]) == [0]
 
 
+@pytest.mark.slow
 def test_boxing_a_math500_problems_longest_expression_earns_only_where_that_is_the_gold(public_data, grade):
     rows = [row for row in jsonl.read(public_data / "math500.jsonl") if row["problem"].count("$") > 1]
     longest = [max(re.findall(r"\$([^$]+)\$", row["problem"]), key=len) for row in rows]

@@ -46,6 +46,7 @@ def test_every_task_takes_its_own_answer_and_evaluates_nothing(tmp_path):
     assert all(name in (ROOT / "docs/environments.md").read_text() for name in ("boxnet", "rush_hour", "composite"))
 
 
+@pytest.mark.slow
 def test_the_splits_are_seeded_and_disjoint_even_where_problems_are_few():
     def prompts(split):
         with gymnasium.make("lmrl/ReasoningGym-v0", task="chain_sum", split=split, max_terms=2, max_digits=1) as env:
@@ -67,6 +68,7 @@ def test_a_guarded_scorer_still_takes_another_form_of_the_answer(tmp_path):
         assert reward(f"open('{tmp_path}/written', 'w')") == 0 and not (tmp_path / "written").exists()
 
 
+@pytest.mark.slow
 def test_partial_credit_is_off_and_bad_settings_are_named():
     assert audited("lmrl/ReasoningGym-v0", task="chain_sum")["flagged"] == []
     for config, message in (

@@ -88,6 +88,7 @@ def test_runs_and_their_folders_and_files_of_the_least_form(cli, tmp_path):
     assert "bad.jsonl, row 1" in cli("compare", "bad.jsonl", "other", status=2).err
 
 
+@pytest.mark.slow
 def test_the_folders_of_lmrl_eval(cli, tmp_path, model):
     jsonl.replace(tmp_path / "sums.jsonl", [{"problem": f"{n}+1?", "answer": (n + 1) % 10} for n in range(12)])
     command = ["eval", "--model", model, "--engine", "transformers", "--max-tokens", 12, "--temperature", 1]

@@ -70,6 +70,7 @@ def sampling(tmp_path, model):
     return ["--model", model, "--engine", "transformers", "--max-tokens", 12, "--temperature", 1, "--samples", 8]
 
 
+@pytest.mark.slow
 def test_an_interrupted_evaluation_goes_on_and_can_be_scored_again(cli, tmp_path, sampling):
     command = ["eval", *sampling, "--data", "sums.jsonl", "--precision", "float32", "--out", "out", "--json"]
     whole = cli(*command).json()

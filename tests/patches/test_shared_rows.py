@@ -16,6 +16,7 @@ from tests import reference, tiny
 @pytest.mark.vllm
 @pytest.mark.skipif(torch.cuda.is_available(), reason="only vLLM's CPU worker is patched")
 @pytest.mark.parametrize("fault", [None, "wrong", "setting", "release"])
+@pytest.mark.slow
 def test_the_patch_is_on_only_where_it_is_right(model, monkeypatch, caplog, fault):
     if fault == "wrong":
         attend = vllm_cpu._SharedRows._attend

@@ -150,6 +150,7 @@ def test_an_engine_that_gave_up_its_weights_fetches_them_again(model, engine):
 
 
 @pytest.mark.parametrize("engine", ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)])
+@pytest.mark.slow
 def test_a_closed_engine_lets_go_of_its_model(model, engine):
     sampler = Sampler(EngineSettings(engine, model, "float32", "cpu"), [RewardRunner(task("plain"))])
     sample(sampler, "plain", [0])
@@ -161,6 +162,7 @@ def test_a_closed_engine_lets_go_of_its_model(model, engine):
 
 
 @pytest.mark.vllm
+@pytest.mark.slow
 def test_vllm_stays_right_when_the_process_changes_its_threads(model):
     before, plain = torch.get_num_threads(), reference.load(model)
     try:

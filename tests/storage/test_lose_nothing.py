@@ -109,6 +109,7 @@ def test_resume_refuses_a_run_that_has_lost_its_checkpoints(run, cli):
         run_folder.has_checkpoint(run)
 
 
+@pytest.mark.slow
 def test_resume_refuses_other_data_and_another_base_model(run, cli, tmp_path, build):
     jsonl.replace(tmp_path / "rows.jsonl", [row | {"note": "the same problems"} for row in rows(0)])
     cli(*RESUME)
