@@ -1,6 +1,7 @@
 import importlib.util
 import json
 import os
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -39,6 +40,9 @@ def unavailable(what, switch):
 
 
 def pytest_runtest_setup(item):
+    if absl := sys.modules.get("absl.logging"):
+        # Importing vLLM closes all log handlers, and this one would close the stream that pytest captures with.
+        absl.get_absl_handler().python_handler.stream = sys.__stderr__
     if item.get_closest_marker("vllm") and not importlib.util.find_spec("vllm"):
         unavailable("vLLM", "LMRL_REQUIRE_VLLM")
     if item.get_closest_marker("gpu"):
