@@ -17,6 +17,8 @@ Cells = list[Any]
 
 _NAME = re.compile(r"(?:[^\W\d]|#)[\w#/()%.:-]*(?: [\w#/()%:-]+){0,3}")
 _SENTENCE = re.compile(r".+ .+[?.]", re.DOTALL)
+_TOTAL = re.compile(r"(?:grand |sub)?totals?:?", re.IGNORECASE)
+_NUMBER = re.compile(r"-?[\d.,]+")
 _LETTER = re.compile(r"\(?[A-Ja-j][).]?")
 
 
@@ -57,8 +59,17 @@ def table_rows(
                 f"{source}, {unit} {number}: {len(cells)} cells under {len(header)} headers. "
                 f"A cell that contains {delimiter!r} must be in double quotes."
             )
+        if _sums_up(cells):
+            remark(f"Left out {source}, {unit} {number}, which holds only totals.")
+            continue
         fields = {name: cell for name, cell in zip(header, chain(cells, [""] * len(header)), strict=False) if name}
         yield Row(source, unit, number, fields, decimal_comma_possible=delimiter == ";")
+
+
+def _sums_up(cells: Cells) -> bool:
+    """Whether this is a spreadsheet's row of totals: such a label, and nothing but numbers after it."""
+    label, *others = (str(cell) for cell in cells if cell != "")
+    return bool(_TOTAL.fullmatch(label) and others and all(map(_NUMBER.fullmatch, others)))
 
 
 def header_position(rows: Sequence[list[str]], options: ReadOptions) -> int | None:

@@ -46,10 +46,18 @@ def _start_and_delimiter(head: list[str], options: ReadOptions, is_tsv: bool) ->
         return min(headers, key=lambda header: header[0])
     if head and (declared := re.fullmatch(r"sep=(.)\s*", head[0])):  # Excel's way to name the delimiter.
         return 1, declared[1]
-    if is_tsv:
-        return 0, "\t"
+    if is_tsv:  # With no tab, it may be one column of text, or it may have been saved with another delimiter.
+        others = (each for each in _DELIMITERS if not has_tabs and _ends_rows_with_one_word(head, each))
+        return 0, next(others, "\t")
     agreeing = {delimiter: _rows_of_one_width(head, delimiter) for delimiter in _DELIMITERS}
     return 0, max(agreeing, key=agreeing.__getitem__) if any(agreeing.values()) else ","
+
+
+def _ends_rows_with_one_word(head: list[str], delimiter: str) -> bool:
+    """Whether all rows have one width, and end with a cell that looks like a gold and not like part of a sentence."""
+    rows = [cells for cells in csv.reader(head, **_dialect(delimiter)) if any(cells)]
+    has_one_width = len({len(cells) for cells in rows}) == 1 and len(rows[0]) > 1
+    return has_one_width and all(re.fullmatch(r"\S*[^\s.?!]", cells[-1].strip()) for cells in rows)
 
 
 def _rows_of_one_width(head: list[str], delimiter: str) -> int:

@@ -178,3 +178,18 @@ def test_sheets_are_chosen_by_name_and_a_broken_workbook_is_named(tmp_path):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(UserError, match="not a complete .xlsx file"):
         read(path)
+
+
+@pytest.mark.parametrize("header", ["", "problem,answer\n"])
+def test_a_row_of_totals_is_no_problem(tmp_path, header):
+    entries, remarks = read(text_file(tmp_path, "a.csv", f"{header}Half of 8?,4\nTotal of 2 and 3?,5\nTotal,9\n"))
+    assert entries == [("Half of 8?", "4"), ("Total of 2 and 3?", "5")] and "holds only totals" in remarks
+
+
+@pytest.mark.parametrize("delimiter", ";,")
+def test_a_tsv_file_without_tabs_is_split_only_if_its_rows_end_with_golds(tmp_path, delimiter):
+    text = f"Half of 8?{delimiter}4\nTwice 3?{delimiter}6\n"
+    assert read(text_file(tmp_path, "a.tsv", text))[0] == [("Half of 8?", "4"), ("Twice 3?", "6")]
+    prompts = [f"If so{delimiter} say why.", f"Who is it{delimiter} then?"]
+    rows = read_rows(text_file(tmp_path, "b.tsv", "\n".join(prompts)), ReadOptions(), print)
+    assert [entry.text for entry in rows] == prompts
