@@ -17,6 +17,7 @@ from lmrl.learning import lora
 from lmrl.learning.state import MODEL
 from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
 from lmrl.storage import _model_card, checkpoints, fingerprints
+from lmrl.storage._rounding import rounding_warning
 from lmrl.storage.model_folder import replacing_model
 from lmrl.types import ModelSource, WeightBucket
 
@@ -53,6 +54,9 @@ def export(
         model = model.merge_and_unload() if settings["lora_rank"] and not adapter else model
     else:
         model = assembled(config, tensors, origin.trust_remote_code)
+    is_rounded = precision not in ("float32", settings.get("precision")) and not adapter
+    if is_rounded and (warning := rounding_warning(model, origin, precision)):
+        remark(warning)
     with replacing_model(out) as partial:
         for parameter in model.parameters():
             parameter.data = parameter.data.to(dtype)
