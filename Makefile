@@ -12,7 +12,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt scripts/install.sh
 	PYTHON=$(PYTHON) bash scripts/install.sh
-	touch $@
+	@touch $@
 
 test: $(INSTALLED)
 	$(BIN)/ruff check .

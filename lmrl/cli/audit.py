@@ -57,13 +57,14 @@ def audit_of(config: "LMConfig", problems: int = 100, show_remarks: bool = False
 def describe(result: Record) -> str:
     if "parts" in result:
         return "\n\n".join(f"{printable(name)}: {describe(part)}" for name, part in result["parts"].items())
-    rows = [["lazy response", "mean reward", "", "best example: prompt", "response", "reward"]]
+    rows = [["lazy response", "mean reward", "", "example prompt", "example response", "its reward"]]
     for name, reward in result["rewards"].items():
         example = result["examples"][name]
         shown = [excerpt(example["prompt"], 40), excerpt(example["response"], 40), f"{example['reward']:.3g}"]
         rows.append([name, f"{reward:.3f}", "FLAGGED" * (name in result["flagged"]), *shown])
-    gold = "" if result["gold_reward"] is None else f", and the gold {result['gold_reward']:.3f}"
-    lines = [f"Audit of {result['problems']} problems. Chance earns {result['chance']:.3f}{gold}.", table(rows)]
+    gold = "" if result["gold_reward"] is None else f" The right answer (the gold) earns {result['gold_reward']:.3f}."
+    chance = f"A fair reward would pay {result['chance']:.3f} for guessing."
+    lines = [f"Audit of {result['problems']} problems. {chance}{gold}", table(rows)]
     if result["failures"]:
         lines.append(f"{result['failures']} responses got no reward and are left out. First: {result['first_failure']}")
     flagged = ", ".join(result["flagged"])
