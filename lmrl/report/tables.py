@@ -74,9 +74,9 @@ def comparison_summary(comparison: Record) -> str:
         sentences.append("That is within chance.")
     if from_finishing := comparison["difference_from_finishing"]:
         sentences.append(f"Of that, {100 * from_finishing:+.1f} points come from how often responses finish.")
-        sentences.append("The rest comes from how often finished responses are right, which may be format too.")
+        sentences.append("The rest comes from the finished responses, through their answers or just their format.")
     gained, lost = comparison["problems_gained"], comparison["problems_lost"]
-    sentences.append(f"Problems that are now solved more often: {gained}. Less often: {lost}.")
+    sentences.append(f"Problems that improved: {gained}. Problems that got worse: {lost}.")
     return " ".join(sentences)
 
 
