@@ -5,5 +5,6 @@ from .dataset import DatasetEnv
 from .math_env import MathEnv
 from .mix import MixEnv
 from .reverse import ReverseEnv
+from .word_problems import WordProblemsEnv
 
-__all__ = ["ArithmeticEnv", "DatasetEnv", "MathEnv", "MixEnv", "ReverseEnv"]
+__all__ = ["ArithmeticEnv", "DatasetEnv", "MathEnv", "MixEnv", "ReverseEnv", "WordProblemsEnv"]

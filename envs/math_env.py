@@ -8,8 +8,8 @@ from lmrl import Problem, Response, UserError
 from lmrl.concurrency import background
 from lmrl.types import Reward
 
-from .common.prompts import identifying_text, problem_for
-from .data import ReadOptions, read_entries, read_rows
+from .common.prompts import WorkedExamples, identifying_text, problem_for
+from .data import Entry, ReadOptions, read_entries, read_rows
 from .graded import GradedEnv
 from .text.instructions import DEFAULT_INSTRUCTION
 
@@ -21,15 +21,33 @@ class MathEnv(GradedEnv):
         config.environment("lmrl/Math-v0", env_config={"data": "train.jsonl"})
     """
 
-    defaults = {"data": None, "instruction": DEFAULT_INSTRUCTION, "system_prompt": "", **vars(ReadOptions())}
+    defaults = {
+        "data": None,
+        "instruction": DEFAULT_INSTRUCTION,
+        "system_prompt": "",
+        "worked_examples": None,
+        "worked_examples_as": "turns",
+        **vars(ReadOptions()),
+    }
 
     def problems(self) -> list[Problem]:
+        instruction, system_prompt = self.config["instruction"], self.config["system_prompt"]
+        given = self.config["worked_examples"]
+        source = self.default_examples() if given is None else given
+        examples = WorkedExamples(source, self.config["worked_examples_as"], instruction, self.remarks.append)
+        return examples.shown_before([problem_for(entry, instruction, system_prompt) for entry in self.entries()])
+
+    def default_examples(self) -> list[dict[str, str]]:
+        """The worked examples that are shown unless the `env_config` has its own."""
+        return []
+
+    def entries(self) -> list[Entry]:
+        """The problems, before the instruction and the worked examples are added."""
         if self.config["data"] is None:
             raise UserError("lmrl/Math-v0 needs env_config.data: a file, folder, glob, hub id or list of rows.")
         options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
         read = read_rows if self.reward_is_optional and _lacks_golds(self.config["data"], options) else read_entries
-        entries = read(self.config["data"], options, self.remarks.append)
-        return [problem_for(entry, self.config["instruction"], self.config["system_prompt"]) for entry in entries]
+        return read(self.config["data"], options, self.remarks.append)
 
     def start_reward(self, problem: Problem, response: Response) -> Future[Reward]:
         if problem.answer is None and self.reward_is_optional:

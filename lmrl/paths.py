@@ -10,6 +10,7 @@ from typing import Any
 
 from lmrl.decoding import read_lines
 
+_PATH_KEYS = ("data", "worked_examples", "teacher")
 _IN_A_FILE = re.compile(r"[^\n]{1,1000}\.py:\w+")
 
 
@@ -36,7 +37,7 @@ def template_text(template: object, folders: Sequence[str] = (".",)) -> Any:
 
 
 def map_paths(value: object, change: Callable[[str], str], is_path: bool = False) -> Any:
-    """Applies `change` to a config's paths: what stands under `data`, `teacher`, `path`, `file`, `*_path` or `*_file`.
+    """Applies `change` to a config's paths: what stands under `_PATH_KEYS`, `path`, `file`, `*_path` or `*_file`.
 
     The file in any `path/to/file.py:name` is a path too, and so is a model's folder under `reward`.
     """
@@ -58,7 +59,7 @@ def map_paths(value: object, change: Callable[[str], str], is_path: bool = False
 def _map_entry(key: object, value: object, change: Callable[[str], str], within_path: bool) -> Any:
     if key == "reward":
         return _map_model_folders(map_paths(value, change), change)
-    names_path = key in ("data", "teacher") or str(key).rpartition("_")[2] in ("path", "file")
+    names_path = key in _PATH_KEYS or str(key).rpartition("_")[2] in ("path", "file")
     return map_paths(value, change, within_path if key == "grid_search" else names_path)
 
 

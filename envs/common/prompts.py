@@ -1,11 +1,13 @@
 """From an entry of a data file to the problem that is posed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
-from lmrl import Problem
+from lmrl import Problem, UserError
+from lmrl.errors import excerpt
 from lmrl.types import Messages
 
-from ..data import Entry
+from ..data import Entry, read_demonstrations
 from ..text.choices import shown_choices
 from ..text.instructions import DEFAULT_INSTRUCTION, looks_templated, says_how_to_answer, without_instruction
 
@@ -30,6 +32,57 @@ def _prompt(context: Sequence[dict[str, str]], text: str, entry: Entry) -> str |
     if entry.prefill:
         following.append({"role": "assistant", "content": entry.prefill})
     return [*context, {"role": "user", "content": text}, *following] if context or following else text
+
+
+class WorkedExamples:
+    """Solved problems that a prompt shows before its own problem, so that a small or base model knows how to answer.
+
+    Args:
+        source: A list of rows or a file, in any layout that `lmrl sft` reads.
+        style: "turns" shows them as earlier turns of the chat. "text" puts all into one message, on lines that begin
+            with `Q:` and `A:`, which suits a model with no chat template.
+        instruction: What the environment adds to its problems. The examples get it too.
+    """
+
+    def __init__(self, source: object, style: str, instruction: str | None, remark: Callable[[str], None]) -> None:
+        if style not in ("turns", "text"):
+            raise UserError(f"env_config.worked_examples_as must be 'turns' or 'text', not {excerpt(style)}.")
+        self._style, self._remark = style, remark
+        self._turns: Messages = []
+        self._keys: set[str] = set()
+        try:
+            demonstrations = [] if source == [] else read_demonstrations(source, remark)
+        except UserError as error:
+            raise UserError(f"env_config.worked_examples: {error}") from None
+        for messages, response in demonstrations:
+            example = problem_for(Entry(messages[-1]["content"], []), instruction, None)
+            self._keys.add(example.key)
+            self._turns += [{"role": "user", "content": example.text}, {"role": "assistant", "content": response}]
+
+    def shown_before(self, problems: list[Problem]) -> list[Problem]:
+        """The same problems, with the examples in their prompts."""
+        if not self._turns:
+            return problems
+        if given_away := sum(problem.key in self._keys for problem in problems):
+            self._remark(f"Warning: the worked examples give away the answer to {given_away} of the problems.")
+        return [replace(problem, prompt=self._prompt(problem)) for problem in problems]
+
+    def _prompt(self, problem: Problem) -> str | Messages:
+        messages = problem.prompt
+        if isinstance(messages, str):
+            if looks_templated(messages):
+                raise UserError(
+                    f"Worked examples cannot be added to a prompt that already has a chat template: {excerpt(messages)}"
+                )
+            messages = [{"role": "user", "content": messages}]
+        system = [message for message in messages if message["role"] == "system"]
+        dialogue = self._turns + [message for message in messages if message["role"] != "system"]
+        if self._style == "turns":
+            return system + dialogue
+        text = "".join(f"{message['content']}\n\n" for message in system)
+        for message in dialogue:
+            text += f" {message['content']}\n\n" if message["role"] == "assistant" else f"Q: {message['content']}\nA:"
+        return text.removesuffix("\n\n")  # The model continues an answer that the data has begun.
 
 
 def identifying_text(prompt: str | Messages) -> str | Messages:

@@ -10,7 +10,13 @@ ROWS = [{"problem": f"Größe №{n} + 1 = ? 🙂", "answer": n + 1} for n in ra
 
 
 @pytest.mark.parametrize(
-    ("env_id", "config"), [("lmrl/Math-v0", {"data": ROWS}), ("lmrl/Arithmetic-v0", {}), ("lmrl/Reverse-v0", {})]
+    ("env_id", "config"),
+    [
+        ("lmrl/Math-v0", {"data": ROWS}),
+        ("lmrl/Arithmetic-v0", {}),
+        ("lmrl/WordProblems-v0", {}),
+        ("lmrl/Reverse-v0", {}),
+    ],
 )
 def test_check_env_passes_and_any_text_is_in_the_spaces(env_id, config):
     with gymnasium.make(env_id, **config) as env:

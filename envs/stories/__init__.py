@@ -1,0 +1,1 @@
+"""The wordings of `lmrl/WordProblems-v0`, and the generator that fills them with names and numbers."""
