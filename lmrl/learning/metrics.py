@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
-from lmrl.logprobs.types import Item, Scores, by_group
+from lmrl.logprobs.types import Item, Scores
 
 _LARGE_MODEL_PARAMETERS = 10_000_000
 _LARGE_MODEL_STRIDE = 8
@@ -47,13 +47,10 @@ class MetricSums:
 def sample_of_skipped(skipped: Sequence[Item], stride: int | str, parameters: int) -> dict[Item, float]:
     """The skipped responses that get a forward pass for the metrics, and how many responses each stands for.
 
-    Responses with zero advantage skip the backward pass. A group's responses are independent draws, so scoring every
-    `stride`-th of them keeps the metrics unbiased.
+    Responses with zero advantage skip the backward pass. Problems and their responses come in random order, so scoring
+    every `stride`-th of them keeps the metrics unbiased.
     """
     if not isinstance(stride, int):
         stride = _LARGE_MODEL_STRIDE if parameters >= _LARGE_MODEL_PARAMETERS else 1
-    counts = {}
-    for group in by_group(skipped):
-        chosen = group[::stride]
-        counts.update(dict.fromkeys(chosen, len(group) / len(chosen)))
-    return counts
+    chosen = skipped[::stride]
+    return {item: len(skipped) / len(chosen) for item in chosen}

@@ -4,11 +4,13 @@ import heapq
 import math
 from collections.abc import Callable, Sequence
 
-from lmrl.logprobs.prefix_tree import PrefixTree
+from lmrl.logprobs.prefix_tree import PrefixTree, common_length
 from lmrl.logprobs.types import Item, MicroBatch, by_group
 
 _PAIRS_PER_TOKEN = 20_000
 """In a 7B model, attention between this many pairs of tokens takes as long as all else that a token needs."""
+_PASS_PER_BEGINNING = 10
+"""Every pass computes the beginning that all prompts share again. It should be at most a tenth of the pass."""
 
 
 def packed_size(items: Sequence[Item]) -> int:
@@ -28,12 +30,19 @@ def padded_size(items: Sequence[Item]) -> int:
     return len(items) * max((len(item.prompt_ids) + len(item.response_ids) for item in items), default=0)
 
 
+def shared_beginning(items: Sequence[Item]) -> int:
+    """The number of tokens with which all prompts begin."""
+    prompts = [group[0].prompt_ids for group in by_group(items)]
+    return min((common_length(prompts[0], prompt) for prompt in prompts), default=0)
+
+
 def plan(
     items: Sequence[Item], budget: int, learners: int, packed: bool, preferred: int | None = None
 ) -> list[list[MicroBatch]]:
     """Each learner's micro-batches, of at most `budget` tokens unless one response alone has more.
 
-    Groups are packed together only up to the `preferred` size, but none is split for its sake.
+    Groups are packed together only up to the `preferred` size, but none is split for its sake. That size is raised
+    where all prompts share a long beginning, such as worked examples.
     """
     if not packed:
         items = sorted(items, key=lambda item: -len(item.prompt_ids) - len(item.response_ids))
@@ -47,7 +56,8 @@ def plan(
         load, rank = heapq.heappop(loads)
         shares[rank].append(part)
         heapq.heappush(loads, (load + packed_size(part), rank))
-    return [_fill(share, min(budget, preferred or budget), tree_size) for share in shares]
+    size = max(preferred, _PASS_PER_BEGINNING * shared_beginning(items)) if preferred else budget
+    return [_fill(share, min(budget, size), tree_size) for share in shares]
 
 
 def _in_lockstep(shares: list[list[MicroBatch]]) -> list[list[MicroBatch]]:

@@ -5,7 +5,8 @@ import numpy as np
 from lmrl.logprobs.types import Item, MicroBatch
 
 
-def _common_length(one: np.ndarray, other: np.ndarray) -> int:
+def common_length(one: np.ndarray, other: np.ndarray) -> int:
+    """The number of tokens with which both begin."""
     length = min(len(one), len(other))
     return int(np.append(one[:length] != other[:length], True).argmax())
 
@@ -23,7 +24,7 @@ class PrefixTree:
         self.size = 0
         previous = path = np.arange(0)
         for item in sorted(items, key=lambda item: sequences[item].tobytes()):
-            shared = path[: _common_length(previous, sequences[item])]
+            shared = path[: common_length(previous, sequences[item])]
             previous = sequences[item]
             own = self.size + np.arange(len(previous) - len(shared))
             self.paths[item] = path = np.append(shared, own)

@@ -7,6 +7,7 @@ import torch
 from lmrl.errors import RunError
 from lmrl.learning import attention, head, packing
 from lmrl.learning.batch import Batch
+from lmrl.learning.metrics import sample_of_skipped
 from lmrl.learning.prefix_tree import PrefixTree
 from lmrl.learning.scorer import Scorer
 from lmrl.learning.small_attention import attend_small
@@ -248,3 +249,17 @@ def test_a_pass_is_filled_by_the_tokens_that_it_computes():
     prompt, response = np.arange(50), np.arange(11)
     items = [packing.Item(number, number, np.append(prompt, number), response) for number in range(8)]
     assert [len(part) for part in packing.plan(items, 50 + 4 * 11, 1, packed=True)[0]] == [4, 4]
+
+
+@pytest.mark.parametrize(
+    ("shared", "budget", "sizes"), [(0, 1000, [4] * 4), (30, 1000, [13, 3]), (30, 130, [5, 5, 5, 1])]
+)
+def test_a_long_shared_beginning_makes_passes_larger_but_never_beyond_the_budget(shared, budget, sizes):
+    items = [packing.Item(n, n, np.append(np.arange(shared), 100 + n), np.arange(20)) for n in range(16)]
+    assert [len(part) for part in packing.plan(items, budget, 1, packed=True, preferred=80)[0]] == sizes
+
+
+def test_small_groups_do_not_each_pay_for_a_measured_response():
+    skipped = Batch(random_groups(prompts=6, size=4), 0).items
+    counts = sample_of_skipped(skipped, stride=8, parameters=0)
+    assert len(counts) == 3 and sum(counts.values()) == 24
