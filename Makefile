@@ -6,7 +6,7 @@ MODEL := HuggingFaceTB/SmolLM2-135M-Instruct
 WORDS := runs/words-inputs
 WORDS_RUN := runs/words
 
-.PHONY: install test test-slow test-gpu generated stubs docs demo demo-words demo-turns bench bench-memory study
+.PHONY: install test test-slow test-gpu generated stubs docs demo demo-words demo-turns bench bench-race bench-memory study
 
 install: $(INSTALLED)
 
@@ -37,15 +37,11 @@ docs: $(INSTALLED)
 	$(BIN)/mkdocs build --strict
 
 demo: $(INSTALLED)
-	$(BIN)/lmrl train demo language_model.path=$(MODEL) $(ARGS) --out runs/demo --overwrite
-	@$(BIN)/lmrl report runs/demo --out runs/demo/report.html
-	@$(BIN)/python scripts/show_demo_result.py runs/demo
+	$(BIN)/lmrl train word_problems language_model.path=$(MODEL) $(ARGS) --out runs/demo --overwrite
 
 # Each stage before OPO is kept, so a further seed repeats only OPO.
 demo-words: $(WORDS)/filtered.jsonl
 	$(BIN)/lmrl train words $(ARGS) --out $(WORDS_RUN) --overwrite
-	@$(BIN)/lmrl report $(WORDS_RUN) --out $(WORDS_RUN)/report.html
-	$(BIN)/lmrl compare $(WORDS_RUN)/evaluation/held_out
 	@$(BIN)/python -m benchmarks.words.check $(WORDS)/held_out.jsonl $(WORDS_RUN)/evaluation/held_out
 
 $(WORDS)/demonstrations.jsonl: | $(INSTALLED)
@@ -65,6 +61,9 @@ demo-turns: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.step_speed $(MODEL) $(ARGS)
+
+bench-race: $(INSTALLED)
+	$(BIN)/python -m benchmarks.race runs/race $(ARGS)
 
 bench-memory: $(INSTALLED)
 	$(BIN)/python -m benchmarks.memory

@@ -21,7 +21,7 @@ def build_parser() -> argparse.ArgumentParser:
         **options._described(
             "lmrl trains language models with on-policy reinforcement learning. "
             "Run `lmrl COMMAND --help` for the options of a command.",
-            example="lmrl train demo --out runs/demo",
+            example="lmrl train word_problems --out runs/demo",
         ),
     )
     parser.add_argument("--version", action="version", version=f"lmrl {version('lmrl')}")

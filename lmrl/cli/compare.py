@@ -1,6 +1,7 @@
 """`lmrl compare`."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from lmrl import jsonl
@@ -50,15 +51,15 @@ def _compare(arguments: argparse.Namespace) -> None:
     print(text, file=arguments.stdout)
 
 
-def describe(name: str, comparison: Record, examples: int = 3) -> str:
-    """One set's comparison for the terminal, with up to `examples` gained problems and as many lost ones."""
+def describe(name: str, comparison: Record, examples: int = 3, kinds: Sequence[str] = ("gained", "lost")) -> str:
+    """One set's comparison for the terminal, with up to `examples` problems of each of the `kinds`."""
     from lmrl.report.tables import comparison_summary, comparison_table
 
     heading = f"{name}: {comparison['problems']} problems"
     if unpaired := comparison["unpaired_problems"]:
         heading += f" ({unpaired} more are in only one evaluation, and are left out)"
     lines = [heading, table(comparison_table(comparison)), comparison_summary(comparison)]
-    for kind in ("gained", "lost"):
+    for kind in kinds:
         for example in comparison[kind][:examples]:
             problem, before, after = (
                 excerpt(example[key], _SHOWN_CHARACTERS) for key in ("problem", "before", "after")

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import shlex
 import signal
 import tempfile
 from collections.abc import Callable, Iterator
@@ -21,10 +22,11 @@ from lmrl.cli.progress import Progress
 from lmrl.cluster import placement, start
 from lmrl.cluster.shipping import modules_to_ship
 from lmrl.config.recipe import Recipe
-from lmrl.errors import RunError, UserError
+from lmrl.errors import RunError, UserError, first_line
 from lmrl.evaluation.comparison import compare_run
 from lmrl.learning._optimizers import check_state_layout
 from lmrl.models.source import check_has_weights
+from lmrl.report.page import write_report
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.engines.compiling import repays_compiling
 from lmrl.storage import _resuming, checkpoints, fingerprints, run_folder
@@ -73,14 +75,26 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
                 remark("Stopped. To continue, run the same command with --resume (and without --overwrite).")
                 return 128 + stopper.signal
         export(folder, folder / "model", recipe.run.export_precision, remark=remark)
+    _show_results(folder, show, remark)
+    return 0
+
+
+def _show_results(folder: Path, show: Say, remark: Say) -> None:
+    """What the run has gained, where its files are, and how to try the model."""
     for name, comparison in compare_run(folder).items():
-        show(f"\n{describe(name, comparison, examples=0)}\n")
+        show(f"\n{describe(name, comparison, kinds=['gained'])}\n")
     show(f"Model: {folder / 'model'}")
     if best := _best_model.kept_in(folder):
         show(f"Best model: {folder / 'best'} (iteration {best['iteration']}, {best['metric']} {best['value']:.4g})")
         if best["iteration"] == 0:
             remark("The best model is the one that the run started from: no later evaluation was better.")
-    return 0
+    try:
+        write_report([folder], folder / run_folder.REPORT)
+    except Exception as error:  # The run itself has succeeded.
+        remark(f"The report could not be written: {first_line(error)}")
+    else:
+        show(f"Report: {folder / run_folder.REPORT}")
+    show(f"Chat with the model: lmrl chat --model {shlex.quote(str(folder / 'model'))}")
 
 
 def _check_decay(recipe: Recipe) -> None:

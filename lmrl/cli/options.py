@@ -68,7 +68,7 @@ non_negative = _number(float, NON_NEGATIVE)
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
-    text = "a YAML config file, or the name of a recipe that comes with lmrl, such as demo"
+    text = "a YAML config file, or the name of a recipe that comes with lmrl, such as word_problems"
     parser.add_argument("config", metavar="CONFIG", help=text)
     text = "settings that override the config, such as training.lr=3e-6 (default: none)"
     parser.add_argument("overrides", nargs="*", default=[], metavar="section.key=value", help=text)

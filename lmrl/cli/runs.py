@@ -16,7 +16,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         **options._described(
             "Train a model with reinforcement learning, as the config describes. The metrics, the checkpoints and the "
             "final model are saved in the run folder, which you name with --out.",
-            example="lmrl train demo training.lr=3e-6 --out runs/demo",
+            example="lmrl train word_problems training.lr=1e-5 --out runs/demo",
         ),
     )
     options.add_config(train)
@@ -50,7 +50,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
             "Measure the variance of the policy gradient under each reward baseline, for the config's model and task. "
             "The probe samples responses as training would and computes the gradient of each one, but it does not "
             "change the model.",
-            example="lmrl probe demo --prompts 12 --groups 2 --out runs/probe",
+            example="lmrl probe sums --prompts 12 --groups 2 --out runs/probe",
         ),
     )
     options.add_config(probe)

@@ -17,13 +17,14 @@ from lmrl.errors import UserError
 from lmrl.storage import _resuming, checkpoints
 from lmrl.storage.model_folder import files_of_model
 
+REPORT = "report.html"
 _LOCK = ".lock"
 _SAVED = ".saved"
 """Present once the run has saved a checkpoint."""
 _NUMBERED = "[0-9]" * 6 + ".jsonl"
 _OUTPUTS = [
     *("metrics.jsonl", "evaluation.jsonl", f"rollouts/{_NUMBERED}", f"evaluation/*/{_NUMBERED}", _SAVED),
-    *("tensorboard/events.out.*", "tune/attempt_*", "checkpoint_*.damaged", "error.txt", _resuming.CHANGES),
+    *("tensorboard/events.out.*", "tune/attempt_*", "checkpoint_*.damaged", "error.txt", _resuming.CHANGES, REPORT),
 ]
 
 
