@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 import lmrl
-from lmrl.envs import ArithmeticEnv, MathEnv
+from lmrl.envs import ArithmeticEnv, MathEnv, WordProblemsEnv
 
 PROMPTS, GROUP, TEMPERATURE, LEARNING_RATE = 8, 8, 0.6, 1e-12
 
@@ -47,6 +48,23 @@ class Job:
     env: type[lmrl.TextEnv]
     env_config: dict[str, Any]
     max_tokens: int
+    prompts: int = PROMPTS
+    group: int = GROUP
+    temperature: float = TEMPERATURE
+
+
+def _word_problems() -> Job:
+    """The recipe is read as plain YAML, since TRL's process should not pay for importing RLlib."""
+    recipe = yaml.safe_load((Path(__file__).parents[1] / "configs" / "word_problems.yaml").read_text())
+    sampling = recipe["env_runners"]
+    return Job(
+        WordProblemsEnv,
+        recipe["environment"]["env_config"],
+        sampling["max_response_tokens"],
+        recipe["training"]["prompts_per_batch"],
+        sampling["group_size"],
+        sampling["temperature"],
+    )
 
 
 def jobs() -> dict[str, Job]:
@@ -58,6 +76,7 @@ def jobs() -> dict[str, Job]:
         "short": Job(HashedArithmetic, {}, 48),
         "products": Job(ProductsByParity, {}, 48),
         "gsm8k": Job(HashedMath, gsm8k, 128),
+        "word_problems": _word_problems(),
     }
 
 
@@ -69,6 +88,6 @@ def lmrl_config(model: str, name: str) -> Any:
         OPOConfig()
         .environment(job.env, env_config=job.env_config)
         .language_model(model)
-        .env_runners(group_size=GROUP, temperature=TEMPERATURE, max_response_tokens=job.max_tokens)
-        .training(lr=LEARNING_RATE, prompts_per_batch=PROMPTS)
+        .env_runners(group_size=job.group, temperature=job.temperature, max_response_tokens=job.max_tokens)
+        .training(lr=LEARNING_RATE, prompts_per_batch=job.prompts)
     )

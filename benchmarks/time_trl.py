@@ -1,7 +1,11 @@
-"""TRL's side of `step_speed`: `search MODEL JOB WEIGHTS OUT`, or `steps MODEL JOB STEPS SETTING`.
+"""TRL's side of `step_speed` and `race`.
+
+    search MODEL JOB WEIGHTS OUT
+    steps MODEL JOB STEPS SETTING
+    race MODEL JOB SETTING RATES EVERY FOLDER OUT
 
 SETTING is WEIGHTS-MICROBATCH-MODE. WEIGHTS is bfloat16, autocast (float32 masters) or float32, and MODE is
-generate or continuous.
+generate or continuous. RATES is a JSON list with each step's learning rate.
 """
 
 import contextlib
@@ -13,17 +17,17 @@ from pathlib import Path
 from typing import Any
 
 import datasets
+import psutil
 import torch
 import transformers
 import trl
 
-from benchmarks.jobs import GROUP, LEARNING_RATE, PROMPTS, TEMPERATURE, jobs
+from benchmarks.jobs import LEARNING_RATE, jobs
 from benchmarks.measure import Turns
 from lmrl import Response
 from lmrl.models.hardware import prepare_process
 
 MICRO_BATCHES, MODES = (2, 4, 8, 16, 32), ("generate", "continuous")
-_SEARCH_PROMPTS = max(MICRO_BATCHES) // GROUP
 
 
 class SampledEnough(Exception):
@@ -59,9 +63,29 @@ class Stopwatch(transformers.TrainerCallback):
             self._turns.report(self.row)
 
 
-def train(model: str, job_name: str, steps: int, setting: str, stopwatch: Stopwatch, prompts: int = PROMPTS) -> dict:
+class Snapshots(Stopwatch):
+    """Saves the weights after every n-th step, and notes the process's age without the time that saving took."""
+
+    def __init__(self, every: int, folder: Path) -> None:
+        super().__init__()
+        self._every, self._folder = every, folder
+        self._origin = psutil.Process().create_time()
+        self.rows: list[dict[str, float]] = []
+
+    def on_step_end(self, *args: Any, **kwargs: Any) -> None:
+        super().on_step_end()
+        ended = time.time()
+        self.rows.append(self.row | {"elapsed": ended - self._origin})
+        if len(self.rows) % self._every == 0:
+            torch.save(kwargs["model"].state_dict(), self._folder / f"{len(self.rows)}.pt")
+        self._origin += time.time() - ended
+
+
+def train(model: str, job_name: str, rates: list[float], setting: str, stopwatch: Stopwatch, prompts: int = 0) -> dict:
+    """Takes a step at each of the learning rates, on the job's batch or on so many `prompts`."""
     weights, micro_batch, mode = setting.split("-")
     job = jobs()[job_name]
+    steps, prompts = len(rates), prompts or job.prompts
     env, problems = job.env(job.env_config), []
     for position in range(steps * prompts):  # The problems that lmrl draws with seed 0, in its order.
         env.reset(seed=position)
@@ -76,7 +100,8 @@ def train(model: str, job_name: str, steps: int, setting: str, stopwatch: Stopwa
         ]
         return [result[0] if isinstance(result, tuple) else result for result in results]
 
-    rows = [{"prompt": [{"role": "user", "content": p.text}], "number": n} for n, p in enumerate(problems)]
+    chats = [[{"role": "user", "content": p.prompt}] if isinstance(p.prompt, str) else p.prompt for p in problems]
+    rows = [{"prompt": chat, "number": number} for number, chat in enumerate(chats)]
     with env, tempfile.TemporaryDirectory() as scratch, contextlib.suppress(SampledEnough):
         arguments = trl.GRPOConfig(
             scratch,
@@ -85,13 +110,14 @@ def train(model: str, job_name: str, steps: int, setting: str, stopwatch: Stopwa
             use_cpu=not torch.cuda.is_available(),
             gradient_checkpointing=False,
             per_device_train_batch_size=int(micro_batch),
-            gradient_accumulation_steps=prompts * GROUP // int(micro_batch),
+            gradient_accumulation_steps=prompts * job.group // int(micro_batch),
             use_transformers_continuous_batching=mode == "continuous",
             transformers_continuous_batching_config={"max_memory_percent": 0.1},
-            num_generations=GROUP,
-            temperature=TEMPERATURE,
+            num_generations=job.group,
+            temperature=job.temperature,
             max_completion_length=job.max_tokens,
-            learning_rate=LEARNING_RATE,
+            learning_rate=1.0,  # The scheduler multiplies it by the step's rate.
+            loss_type="grpo",
             beta=0.0,
             max_steps=steps,
             shuffle_dataset=False,
@@ -99,19 +125,24 @@ def train(model: str, job_name: str, steps: int, setting: str, stopwatch: Stopwa
             report_to="none",
         )
         data = datasets.Dataset.from_list(rows)
-        trl.GRPOTrainer(model, reward, arguments, train_dataset=data, callbacks=[stopwatch]).train()
+        trainer = trl.GRPOTrainer(model, reward, arguments, train_dataset=data, callbacks=[stopwatch])
+        trainer.create_optimizer()
+        trainer.lr_scheduler = torch.optim.lr_scheduler.LambdaLR(trainer.optimizer, [*rates, 0.0].__getitem__)
+        trainer.train()
     return stopwatch.row
 
 
 def search(model: str, job: str, weights: str, out: str) -> None:
     """The micro-batch changes only the learning, timed on a part of a batch, and the mode only the sampling."""
-    train(model, job, 1, f"{weights}-8-generate", Stopwatch(), prompts=1)  # Warms up.
+    one_step, group = [LEARNING_RATE], jobs()[job].group
+    prompts = max(MICRO_BATCHES) // group
+    train(model, job, one_step, f"{weights}-{group}-generate", Stopwatch(), prompts=1)  # Warms up.
     sizes = {
-        size: train(model, job, 1, f"{weights}-{size}-generate", Stopwatch(), _SEARCH_PROMPTS)["seconds_learn"]
+        size: train(model, job, one_step, f"{weights}-{size}-generate", Stopwatch(), prompts)["seconds_learn"]
         for size in MICRO_BATCHES
     }
     modes = {
-        mode: train(model, job, 1, f"{weights}-8-{mode}", Stopwatch(only_samples=True))["seconds_sample"]
+        mode: train(model, job, one_step, f"{weights}-8-{mode}", Stopwatch(only_samples=True))["seconds_sample"]
         for mode in MODES
     }
     best = f"{weights}-{min(sizes, key=sizes.__getitem__)}-{min(modes, key=modes.__getitem__)}"
@@ -122,10 +153,16 @@ def search(model: str, job: str, weights: str, out: str) -> None:
 
 def steps(model: str, job: str, count: str, setting: str) -> None:
     turns = Turns()
-    train(model, job, int(count), setting, Stopwatch(turns))
+    train(model, job, [LEARNING_RATE] * int(count), setting, Stopwatch(turns))
     turns.wait()
+
+
+def race(model: str, job: str, setting: str, rates: str, every: str, folder: str, out: str) -> None:
+    snapshots = Snapshots(int(every), Path(folder))
+    train(model, job, json.loads(rates), setting, snapshots)
+    Path(out).write_text(json.dumps(snapshots.rows))
 
 
 if __name__ == "__main__":
     prepare_process()  # The allocator setting that lmrl gives itself.
-    {"search": search, "steps": steps}[sys.argv[1]](*sys.argv[2:])
+    {"search": search, "steps": steps, "race": race}[sys.argv[1]](*sys.argv[2:])
