@@ -29,7 +29,8 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add("--model", required=True, help=text)
     text = "send this one message, print the reply and exit (default: read messages from standard input)"
     add("--prompt", metavar="TEXT", help=text)
-    add("--system", metavar="TEXT", help="a system message to start each conversation with (default: none)")
+    text = "a system message to start each conversation with (default: the one used in training, if any)"
+    add("--system", metavar="TEXT", help=text)
     text = "cut each reply off after N tokens (default: the limit used in training, or else 1024)"
     add("--max-tokens", type=options.count, metavar="N", help=text)
     text = (
@@ -59,12 +60,11 @@ def _chat(arguments: argparse.Namespace) -> None:
         print(printable(text.expandtabs(4)), end="", file=arguments.stdout, flush=True)
 
     with opened_conversation(arguments.model, given, arguments.precision, seed, remark) as conversation:
+        conversation.start_anew(arguments.system)
         for message in [arguments.prompt] if arguments.prompt else _typed_messages():
             if message == "/new":
-                conversation.messages.clear()
+                conversation.start_anew(arguments.system)
                 continue
-            if arguments.system and not conversation.messages:
-                conversation.messages.append({"role": "system", "content": arguments.system})
             try:
                 is_cut_off = conversation.reply(message, show)
             except UserError as error:

@@ -33,6 +33,13 @@ class Conversation:
         self._stop = [stop] if isinstance(stop, str) else [text for text in stop if text]
         self.messages: Messages = []
 
+    def start_anew(self, system: str | None) -> None:
+        """Begins with the messages that all training problems began with. `system` replaces their system message."""
+        self.messages = list(self._settings.get("opening", []))
+        if system:
+            others = [message for message in self.messages if message["role"] != "system"]
+            self.messages = [{"role": "system", "content": system}, *others]
+
     def reply(self, message: str, show: Callable[[str], None]) -> bool:
         """Gives `show` the reply piece by piece, and returns whether it was cut off."""
         asked = [*self.messages, {"role": "user", "content": message}]

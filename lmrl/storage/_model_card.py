@@ -55,7 +55,7 @@ def prompting(language_model: Mapping[str, Any], training: Mapping[str, Any]) ->
     settings = {key: language_model.get(key) for key in ("chat_template", "chat_template_kwargs")}
     if "{" in str(settings["chat_template"]):
         del settings["chat_template"]
-    settings |= {key: training.get(key) for key in _SAMPLING}
+    settings |= {key: training.get(key) for key in (*_SAMPLING, "opening")}
     return {key: value for key, value in settings.items() if value not in (None, {}, [])}
 
 

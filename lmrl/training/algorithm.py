@@ -26,7 +26,7 @@ from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
 from lmrl.compat import moved
 from lmrl.config.base import LMConfig
 from lmrl.config.param_space import unknown_keys
-from lmrl.config.recipe import Recipe, RunSettings, without_rows
+from lmrl.config.recipe import Recipe, RunSettings, plain, without_rows
 from lmrl.config.settings import one_of
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UnsupportedError, UserError
@@ -48,7 +48,7 @@ from lmrl.training._unsupported import refusing_unsupported_methods
 from lmrl.training.batching import gather
 from lmrl.training.journal import Journal, logger
 from lmrl.training.metrics import LogprobGapMonitor, batch_metrics, fill_rllib_keys, warnings_for
-from lmrl.training.preflight import check_lora_modules, inspect_inputs
+from lmrl.training.preflight import check_lora_modules, examine
 from lmrl.types import Group
 
 ray_private.let_mlflow_take_any_metric()
@@ -267,7 +267,8 @@ class LMAlgorithm(Algorithm):
         remark = (lambda _: None) if config.run_folder else self.notify
         if not config.run_folder and not is_stored:
             check_lora_modules(config)
-        self.set_sizes, self.fingerprints = inspect_inputs(config, remark, try_a_step=False)
+        self._findings = examine(config, remark, try_a_step=False)
+        self.set_sizes, self.fingerprints = self._findings.set_sizes, self._findings.fingerprints
         config.user_folders = list(dict.fromkeys(config.user_folders + plugins.user_folders))
         self.given_config = config
         """The config as the user gave it, before `auto` resources were resolved."""
@@ -512,9 +513,10 @@ class LMAlgorithm(Algorithm):
     def _facts(self) -> dict[str, Any]:
         """What a checkpoint and an exported model both say about themselves."""
         sections = self.config.as_sections()
+        training = _model_card.training_facts(ray_private.class_of(self).__name__, sections)
         return self._counters_to_save() | {
             "language_model": sections["language_model"],
-            "training": _model_card.training_facts(ray_private.class_of(self).__name__, sections),
+            "training": training | {"opening": plain(self._findings.opening, abridged=False)},
             "fingerprints": self.fingerprints,
         }
 

@@ -1,7 +1,8 @@
 """Finds what is wrong with a run's data, environments and model before anything slow starts."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
@@ -21,20 +22,36 @@ from lmrl.sampling._call_parser import CallParser
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.storage.fingerprints import Fingerprints, of_inputs
 from lmrl.training._teacher import check_teacher, export_teacher
-from lmrl.types import Response
+from lmrl.types import Messages, Problem, Response
 
 _TEST_STEP_SECONDS = 10
 
 
+@dataclass(frozen=True)
+class Findings:
+    """What the checks have found out about a run's inputs."""
+
+    set_sizes: dict[str, int | None]
+    """Each task's number of problems, or None if they are generated."""
+    fingerprints: Fingerprints
+    opening: Messages
+    """The messages with which all training problems begin, such as a system prompt and worked examples."""
+
+
 def preflight(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> dict[str, int | None]:
     check_lora_modules(config)
-    return inspect_inputs(config, remark, try_a_step)[0]
+    return examine(config, remark, try_a_step).set_sizes
 
 
 def inspect_inputs(
     config: LMConfig, remark: Callable[[str], None], try_a_step: bool
 ) -> tuple[dict[str, int | None], Fingerprints]:
-    """Returns each task's number of problems, None for generated ones, and what identifies the inputs.
+    findings = examine(config, remark, try_a_step)
+    return findings.set_sizes, findings.fingerprints
+
+
+def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> Findings:
+    """Checks the data, the environments and the model.
 
     It also notes in the config what it has found out about the teacher and the reward models.
     """
@@ -73,7 +90,20 @@ def inspect_inputs(
         fingerprints = of_inputs(config, reward_runners[TRAIN])
     if not codec.end_tokens:
         remark("The model has no end token (EOS), so every response will run to max_response_tokens.")
-    return {TRAIN: None if training is None else len(training), **sizes}, fingerprints
+    sizes = {TRAIN: None if training is None else len(training), **sizes}
+    return Findings(sizes, fingerprints, _shared_opening(training or []))
+
+
+def _shared_opening(problems: Sequence[Problem]) -> Messages:
+    chats = [[] if isinstance(problem.prompt, str) else problem.prompt[:-1] for problem in problems]
+    opening: Messages = []
+    for messages in zip(*chats, strict=False):
+        if any(message != messages[0] for message in messages):
+            break
+        opening.append(messages[0])
+    while opening and opening[-1]["role"] not in ("system", "assistant"):  # A user's message must be able to follow.
+        opening.pop()
+    return opening
 
 
 def describe_adapter(config: LMConfig, remark: Callable[[str], None]) -> None:

@@ -43,6 +43,22 @@ def test_a_conversation_remembers_earlier_turns(model, cli, monkeypatch):
     assert result.out == f"{first}\n{second}\n{first}\n" and "cut off" in result.err
 
 
+def test_a_conversation_begins_as_all_training_problems_did(model, build, cli, tmp_path):
+    settings = {
+        "data": [{"problem": "1+1", "answer": "2"}, {"problem": "1+2", "answer": "3"}],
+        "instruction": "",
+        "system_prompt": "add",
+        "worked_examples": [{"problem": "2+2", "response": "4"}],
+    }
+    config = tiny.config(model).environment("lmrl/Math-v0", env_config=settings)
+    exported = build(config).export(tmp_path / "exported")
+    words = ["--model", exported, "--prompt", "3+4", "--max-tokens", 20, "--temperature", 0, "--precision", "float32"]
+    expected = {system: greedy(model, f"<s>s:{system}\nu:2+2\na:4\nu:3+4\na:", 20) + "\n" for system in ("add", "no")}
+    assert len({*expected.values(), greedy(model, "<s>u:3+4\na:", 20) + "\n"}) == 3
+    assert cli("chat", *words).out == expected["add"]
+    assert cli("chat", *words, "--system", "no").out == expected["no"]
+
+
 def test_the_model_card(model, build, tmp_path):
     rows = tmp_path / "my `sums`.jsonl"
     rows.write_text('{"problem": "1+1?", "answer": 2}\n')
