@@ -17,6 +17,8 @@ _TIME_TO_IMPROVE = 8
 """The iterations that a run is given to learn to stop, if only some more than half of its responses are cut off."""
 _COLLAPSED_ENTROPY = 0.1
 """As a fraction of the entropy in the first iteration."""
+_EXPLORING_ENTROPY = 0.04
+"""A model that has only settled on a format loses most of its entropy too, but keeps more than this."""
 _IDENTICAL_GROUPS = 0.75
 _FREQUENT_TIMEOUTS = 0.1
 _LEAST_KEPT = 1 / 3
@@ -110,7 +112,7 @@ def _cut_off(rows: Sequence[Record]) -> str | None:
 
 def _entropy_collapse(rows: Sequence[Record]) -> str | None:
     at_first, now = _latest(rows[:1], "entropy", 1), _latest(rows, "entropy")
-    if not at_first or not now or max(now) >= _COLLAPSED_ENTROPY * at_first[0]:
+    if not at_first or not now or max(now) >= min(_COLLAPSED_ENTROPY * at_first[0], _EXPLORING_ENTROPY):
         return None
     return (
         f"Entropy has collapsed from {at_first[0]:.2f} to {fmean(now):.2g} in {_span(rows)}, so the model hardly "

@@ -59,6 +59,12 @@ def test_entropy_that_collapses_and_responses_that_become_identical(model, build
     assert "env_runners.temperature" in once(warnings, "identical")
 
 
+@pytest.mark.parametrize(("entropies", "warns"), [([2, 0.1, 0.1, 0.1], False), ([2, 0.03, 0.03, 0.03], True)])
+def test_settling_on_a_format_is_no_collapse(entropies, warns):
+    rows = [{"iteration": number, "entropy": entropy} for number, entropy in enumerate(entropies, 1)]
+    assert bool(HealthMonitor.after(rows, []).findings) == warns
+
+
 def test_a_reward_that_rises_while_accuracy_falls(model, build):
     config = paying(model, share_of_a).training(lr=1e-2)
     held_out = {"env_config": {"pay": lambda response: float(response.count("a") < 3)}, "samples": 2}
