@@ -3,14 +3,15 @@
 import sys
 from statistics import fmean
 
-from benchmarks.jobs import GROUP, lmrl_config
+from benchmarks.jobs import lmrl_config
 
 KEYS = ("seconds", "seconds_sample", "seconds_learn", "overlapped_share")
 
 
-def main(model: str, prompts: str = "16", rounds: str = "1") -> None:
-    # A batch that is generated all at once ends all at once, so the runner takes two groups at a time.
-    config = lmrl_config(model, "short").env_runners(num_env_runners=1, max_concurrent_responses=2 * GROUP)
+def main(model: str, prompts: str = "24", rounds: str = "1") -> None:
+    # A batch that is generated all at once ends all at once, so the runner takes four groups at a time.
+    config = lmrl_config(model, "short").env_runners(group_size=4, max_response_tokens=32)
+    config.env_runners(num_env_runners=1, max_concurrent_responses=16)
     config.training(prompts_per_batch=int(prompts))
     algorithm = config.learners(num_learners=1).resources(cpu_threads=1).training(overlap=True).build_algo()
     rows: dict[bool, list[dict]] = {True: [], False: []}

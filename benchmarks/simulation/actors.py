@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.simulation import assumptions
 from lmrl import LMConfig
-from lmrl.cluster.runner_pool import RemoteRunners
+from lmrl.cluster.runner_pool import POLL_SECONDS, RemoteRunners
 from lmrl.learning._passes import ForwardPasses
 from lmrl.learning.batch import Batch
 from lmrl.logprobs.packing import _attending_pairs
@@ -98,8 +98,11 @@ class Runners(RemoteRunners):
 
     def _answers(self, calls: dict) -> Iterator[tuple[int, RunnerReport]]:
         number = min(calls, key=lambda number: calls[number][0][0])
-        (self._clock.now, report), _ = calls.pop(number)
-        yield number, report
+        (end, report), _ = calls[number]
+        self._clock.now = min(end, self._clock.now + POLL_SECONDS)
+        if self._clock.now == end:
+            del calls[number]
+            yield number, report
 
 
 class Learners:

@@ -30,6 +30,7 @@ from lmrl.types import Group, Request, Skipped
 _MAX_FAILED_PINGS = 3
 """After this many, a runner is taken to be gone for good."""
 _BUCKETS_UNDER_WAY = 2
+POLL_SECONDS = 0.1
 
 
 class LocalRunner:
@@ -43,12 +44,16 @@ class LocalRunner:
         self.version = self.restarts = 0
         self.asleep = False
 
-    def sample(self, requests: Sequence[Request], samples: int) -> Iterator[Group | Skipped]:
+    def sample(
+        self, requests: Sequence[Request], samples: int, meanwhile: Callable[[], None] = lambda: None
+    ) -> Iterator[Group | Skipped]:
+        """`meanwhile` is called each time that some groups have finished."""
         self.asleep = False
         # All at once, so that what is batched together never depends on timing.
         while outcomes := self._runner.sample(requests=requests, version=self.version):
             requests = ()
             yield from outcomes
+            meanwhile()
 
     def call(self, method: str, *arguments: object) -> list[Any]:
         return [getattr(self._runner, method)(*arguments)]
@@ -82,8 +87,13 @@ class RemoteRunners:
         if len(self.call("check_started")) < len(self._actors):
             raise RunError("An env runner died while starting; it may have run out of memory.")
 
-    def sample(self, requests: Sequence[Request], samples: int) -> Iterator[Group | Skipped]:
-        """A runner gets as many groups as it can generate at once, and more as its responses end."""
+    def sample(
+        self, requests: Sequence[Request], samples: int, meanwhile: Callable[[], None] = lambda: None
+    ) -> Iterator[Group | Skipped]:
+        """A runner gets as many groups as it can generate at once, and more as its responses end.
+
+        `meanwhile` is called again and again while the runners work.
+        """
         if self.asleep and self._config.engine_shares_device:  # The engines have discarded their weights.
             self.send_weights(self.version)
         self.asleep = False
@@ -109,6 +119,7 @@ class RemoteRunners:
                         until_room = samples if waiting and len(given[number]) < fair_share else None
                         call = self._actors[number].work.remote(new, self.version, until_room)
                         calls[number] = call, time.monotonic()
+                meanwhile()
                 for number, report in self._answers(calls):
                     for outcome in report.outcomes if report else ():
                         given[number].remove(outcome.request)
@@ -169,7 +180,7 @@ class RemoteRunners:
 
     def _answers(self, calls: dict[int, tuple[ray.ObjectRef, float]]) -> Iterator[tuple[int, RunnerReport | None]]:
         """None for a runner that died or is overdue."""
-        ready, _ = ray.wait([call for call, _ in calls.values()], timeout=1)
+        ready, _ = ray.wait([call for call, _ in calls.values()], timeout=POLL_SECONDS)
         limit = self._config.sample_timeout_s
         for number, (call, since) in list(calls.items()):
             if call in ready:

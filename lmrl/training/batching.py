@@ -31,7 +31,11 @@ def gather(
     scheduler = OverlapScheduler(config, learners) if overlaps else None
     allowed, skipped_in_a_row = int(config.refill_limit * config.prompts_per_batch), 0
     while missing := config.prompts_per_batch - len(groups):
-        outcomes = runners.sample([Request(TRAIN, position + n) for n in range(missing)], config.group_size)
+        requests = [Request(TRAIN, position + n) for n in range(missing)]
+        if scheduler:
+            outcomes = runners.sample(requests, config.group_size, scheduler.keep_learners_busy)
+        else:
+            outcomes = runners.sample(requests, config.group_size)
         equal: list[Group] = []
         if scheduler and scheduler.is_repeatable:
             outcomes = _in_order(outcomes, position)
@@ -67,18 +71,26 @@ class OverlapScheduler:
         """Such a run is the same bit for bit every time, so the order of the gradient's sum must be too."""
         # Sharded learners wait for each other in every pass, and more groups at a time divide more evenly.
         self._merges = config.sharded and not self.is_repeatable
+        # While a runner in this process works, nothing can be handed over, so the learners need work in reserve.
+        self._reserve = 0 if config.num_env_runners else 1
         self._waiting: list[Group] = []
         self._is_first = True
 
     def offer(self, group: Group) -> None:
+        """Takes a finished group. The groups are handed over as soon as they fill a pass of every learner."""
         self._waiting.append(group)
         tokens = sum(len(episode.response_ids) for each in self._waiting for episode in each.episodes)
-        # Few groups at a time are slower, but the learners must not run out of work before a runner next reports.
-        runs_dry = self._learners.backlog() < 2
-        is_urgent = self._is_first if self.is_repeatable else runs_dry
-        if is_urgent or (tokens >= self._enough and not self._merges):
-            self._learners.accumulate(self._waiting, self._is_first)
-            self._waiting, self._is_first = [], False
+        if (self.is_repeatable and self._is_first) or (tokens >= self._enough and not self._merges):
+            self._hand_over()
+
+    def keep_learners_busy(self) -> None:
+        """Hands over fewer groups only if the learners would be idle, since every pass has a fixed cost."""
+        if self._waiting and not self.is_repeatable and self._learners.backlog() <= self._reserve:
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        self._learners.accumulate(self._waiting, self._is_first)
+        self._waiting, self._is_first = [], False
 
 
 def _has_equal_rewards(group: Group) -> bool:

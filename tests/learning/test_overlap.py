@@ -1,6 +1,7 @@
 """Overlap and colocation change when and where a gradient is computed, and never what it is."""
 
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from lmrl import UserError
 from lmrl.cluster import placement
 from lmrl.learners import DAPOConfig, DrGRPOConfig, GRPOConfig, OPOConfig, OPOLearner, OTBConfig, ReinforcePPConfig
 from lmrl.sampling.runner import LMEnvRunner
+from lmrl.training.batching import OverlapScheduler
 from lmrl.types import Request
 from tests import reference, tiny
 from tests.processes import finish, start
@@ -106,6 +108,25 @@ def test_a_runner_asks_for_work_as_responses_end(model):
 class Flaky(tiny.Vowels):
     def reward(self, problem, response):
         return super().reward(problem, response) if problem.text[-1] not in "135" else 1 / 0
+
+
+@pytest.mark.parametrize(("runners", "expected"), [(1, [2, 4]), (0, [2, 1, 3])])
+def test_groups_wait_for_each_other_while_the_learners_have_work(model, runners, expected):
+    """A runner in the trial's process cannot be interrupted, so then the learners get one more set in reserve."""
+    config = tiny.config(model).env_runners(num_env_runners=runners, num_gpus_per_env_runner=1)
+    handed_over, queued = [], []
+    learners = SimpleNamespace(
+        accumulate=lambda groups, _: (handed_over.append(len(groups)), queued.append(groups)),
+        backlog=lambda: len(queued),
+    )
+    scheduler, group = OverlapScheduler(config.training(micro_batch_tokens=10**6), learners), random_groups()[0]
+    for finished_together in (2, 1, 3):
+        for _ in range(finished_together):
+            scheduler.offer(group)
+        scheduler.keep_learners_busy()
+    queued.clear()
+    scheduler.keep_learners_busy()
+    assert handed_over == expected
 
 
 def flaky(model):
