@@ -4,13 +4,13 @@ environment:
   env: lmrl/WordProblems-v0
   env_config: {kinds: [plain, comparison], max_term: 12, max_factor: 9}
 language_model: {path: HuggingFaceTB/SmolLM2-135M-Instruct}
-env_runners: {group_size: 4, temperature: 1.0, max_response_tokens: 14}
+env_runners: {group_size: 8, temperature: 1.2, max_response_tokens: 24, stop: ["\n"]}
 training:
-  lr: 2e-5
+  lr: 1.5e-5
   warmup_iterations: 3
   lr_decay: linear
   final_lr_share: 0.2
-  prompts_per_batch: 32
+  prompts_per_batch: 24
   micro_batch_tokens: 2048
 evaluation:
   at_start: true

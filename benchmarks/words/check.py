@@ -23,6 +23,11 @@ def ends_with_the_gold(response: str, gold: int) -> bool:
     return re.findall(r"= (\S+)$", response.strip()) == [str(gold)]
 
 
+def last_number_is_the_gold(response: str, gold: int) -> bool:
+    """A unit may follow the answer, as in `3 * 4 = 12 dollars`."""
+    return re.findall(r"-?\d+(?:\.\d+)?", response)[-1:] == [str(gold)]
+
+
 def _computed(left: Fraction, sign: str, right: Fraction) -> Fraction | None:
     return None if sign == "/" and not right else _OPERATIONS[sign](left, right)
 
@@ -59,6 +64,7 @@ def interval_over_stories(differences: list[float], stories: list[int]) -> tuple
 def report(problems: list[Record], before: dict[str, str], after: dict[str, str], shown: int) -> str:
     """`before` and `after` hold a response for each problem's text."""
     checks = {
+        "last number is the gold": last_number_is_the_gold,
         "ends with the gold": ends_with_the_gold,
         "ends with an equation": lambda response, _: bool(re.search(r"= \d+$", response.strip())),
         "right operations": has_the_right_operations,
@@ -69,7 +75,7 @@ def report(problems: list[Record], before: dict[str, str], after: dict[str, str]
         for name, check in checks.items()
     }
     rows = [[name, *(f"{fmean(side):.1%}" for side in sides)] for name, sides in scores.items()]
-    differences = [float(new - old) for old, new in zip(*scores["ends with the gold"], strict=True)]
+    differences = [float(new - old) for old, new in zip(*scores["last number is the gold"], strict=True)]
     stories = [row.get("story", position) for position, row in enumerate(problems)]
     low, high = interval_over_stories(differences, stories)
     lines = []
@@ -81,14 +87,19 @@ def report(problems: list[Record], before: dict[str, str], after: dict[str, str]
     return "\n".join(lines)
 
 
+def first_and_last(evaluations: Path) -> list[dict[str, str]]:
+    """For the first and the last evaluation in the folder, a response to each problem's text."""
+    files = sorted(evaluations.glob("*.jsonl"))
+    return [{row["problem"]: row["responses"][0] for row in jsonl.read(file)} for file in (files[0], files[-1])]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", type=Path, help="a split that `prepare` wrote")
     parser.add_argument("evaluations", type=Path, help="the run's folder of evaluations on that split")
     parser.add_argument("--show", type=int, default=4, help="how many problems to print with their responses")
     arguments = parser.parse_args()
-    files = sorted(arguments.evaluations.glob("*.jsonl"))
-    before, after = ({row["problem"]: row["responses"][0] for row in jsonl.read(f)} for f in (files[0], files[-1]))
+    before, after = first_and_last(arguments.evaluations)
     print(report(list(jsonl.read(arguments.problems)), before, after, arguments.show))
 
 

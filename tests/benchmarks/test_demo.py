@@ -1,10 +1,13 @@
-"""The demo, briefly, judged by a check that shares no code with its reward. The only test that uses the hub."""
+"""The demo, briefly, judged by a check that shares no code with its reward. It needs the real model from the hub."""
 
 import re
+import shlex
 import sys
+from statistics import fmean
 
 import pytest
 
+from benchmarks.words import check
 from lmrl import jsonl
 from tests.conftest import unavailable
 from tests.processes import finish, start
@@ -13,26 +16,26 @@ ONLINE = {"HF_HUB_OFFLINE": "0"}
 FETCH = "import huggingface_hub; huggingface_hub.hf_hub_download('HuggingFaceTB/SmolLM2-135M-Instruct', 'config.json')"
 
 
-def states_the_sum(problem, response):
-    first, second = re.match(r"What is (\d+) \+ (\d+)\?", problem).groups()
-    return re.findall(r"\d+", response)[-1:] == [str(int(first) + int(second))]
-
-
 @pytest.mark.slow
 @pytest.mark.vllm
-def test_the_model_learns_to_state_the_sum_and_the_accuracy_says_so(tmp_path):
+def test_the_model_learns_word_problems_and_the_run_says_how_to_go_on(tmp_path):
     fetch = start(tmp_path, "-c", FETCH, command=[sys.executable], **ONLINE)
     fetch.communicate()
     if fetch.returncode:
         unavailable("The demo's model", "LMRL_REQUIRE_DEMO_MODEL")
-    brief = ["run.iterations=8", "evaluation.evaluation_interval=8", "evaluation.sets.held_out.samples=2"]
-    output = finish(start(tmp_path, "train", "demo", *brief, "--out", "run", **ONLINE), seconds=1200)
-    assert "Warning: " not in output and re.search(r"Evaluating held_out: \d+ of 67 problems", output), output
+    brief = ["run.iterations=8", "evaluation.evaluation_interval=8", "evaluation.sets.held_out.env_config.size=96"]
+    output = finish(start(tmp_path, "train", "word_problems", *brief, "--out", "run", **ONLINE), seconds=1800)
+    assert "Warning: " not in output and re.search(r"Evaluating held_out: \d+ of 96 problems", output), output
     shares = []
     for file, figures in zip(
         sorted(tmp_path.glob("run/evaluation/held_out/*")), jsonl.read(tmp_path / "run/evaluation.jsonl"), strict=True
     ):
-        checks = [states_the_sum(row["problem"], text) for row in jsonl.read(file) for text in row["responses"]]
-        shares.append(sum(checks) / len(checks))
-        assert figures["pass@1"] == pytest.approx(shares[-1], abs=0.03)
-    assert shares[1] > shares[0] + 0.15
+        rows = list(jsonl.read(file))
+        shares.append(fmean(check.last_number_is_the_gold(row["responses"][0], row["answers"][0]) for row in rows))
+        assert figures["pass@1"] == pytest.approx(shares[-1], abs=0.04)
+    assert shares[1] > shares[0] + 0.05
+
+    assert "Gained" in output and f"Report: {tmp_path / 'run/report.html'}" in output
+    chat = shlex.split(re.search(r"Chat with the model: lmrl (.*)", output)[1])
+    question = ["--prompt", "A box holds 3 pens. How many pens are in 4 boxes?", "--temperature", "0"]
+    assert re.search(r"^[34] \* [34] = 12$", finish(start(tmp_path, *chat, *question, **ONLINE)), re.MULTILINE)

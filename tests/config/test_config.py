@@ -89,7 +89,10 @@ def test_paths_and_modules_are_found_beside_the_yaml_file(tmp_path, model):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[] if name in ("demo", "distill") else pytest.mark.slow) for name in shipped_recipes()],
+    [
+        pytest.param(name, marks=[] if name in ("word_problems", "distill") else pytest.mark.slow)
+        for name in shipped_recipes()
+    ],
 )
 def test_every_recipe_is_valid_and_runs_a_step(name, model, build, tmp_path):
     recipe = load_recipe(name)
