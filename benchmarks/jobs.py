@@ -51,6 +51,7 @@ class Job:
     prompts: int = PROMPTS
     group: int = GROUP
     temperature: float = TEMPERATURE
+    stop: tuple[str, ...] = ()
 
 
 def _word_problems() -> Job:
@@ -64,6 +65,7 @@ def _word_problems() -> Job:
         recipe["training"]["prompts_per_batch"],
         sampling["group_size"],
         sampling["temperature"],
+        tuple(sampling["stop"]),
     )
 
 
@@ -89,5 +91,6 @@ def lmrl_config(model: str, name: str) -> Any:
         .environment(job.env, env_config=job.env_config)
         .language_model(model)
         .env_runners(group_size=job.group, temperature=job.temperature, max_response_tokens=job.max_tokens)
+        .env_runners(stop=list(job.stop))
         .training(lr=LEARNING_RATE, prompts_per_batch=job.prompts)
     )

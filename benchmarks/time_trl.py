@@ -81,11 +81,20 @@ class Snapshots(Stopwatch):
         self._origin += time.time() - ended
 
 
+def stopping_at(stop: tuple[str, ...], model: str) -> transformers.GenerationConfig:
+    """TRL has no stop strings without vLLM, so every token that contains one becomes an end token."""
+    tokenizer = transformers.AutoTokenizer.from_pretrained(model)
+    texts = [tokenizer.decode([token]) for token in range(len(tokenizer))] if stop else []
+    ends = [token for token, text in enumerate(texts) if any(string in text for string in stop)]
+    return transformers.GenerationConfig.from_pretrained(model, eos_token_id=[tokenizer.eos_token_id, *ends])
+
+
 def train(model: str, job_name: str, rates: list[float], setting: str, stopwatch: Stopwatch, prompts: int = 0) -> dict:
     """Takes a step at each of the learning rates, on the job's batch or on so many `prompts`."""
     weights, micro_batch, mode = setting.split("-")
     job = jobs()[job_name]
     steps, prompts = len(rates), prompts or job.prompts
+    generation = stopping_at(job.stop, model)
     env, problems = job.env(job.env_config), []
     for position in range(steps * prompts):  # The problems that lmrl draws with seed 0, in its order.
         env.reset(seed=position)
@@ -93,7 +102,10 @@ def train(model: str, job_name: str, rates: list[float], setting: str, stopwatch
 
     def reward(completions: list[Any], completion_ids: list[Any], number: list[int], **_: Any) -> list[float]:
         stopwatch.sampled([len(ids) for ids in completion_ids])
-        pairs = [(problems[n], Response(chat[0]["content"])) for n, chat in zip(number, completions, strict=True)]
+        pairs = [
+            (problems[n], Response(chat[0]["content"], truncated=ids[-1] not in generation.eos_token_id))
+            for n, chat, ids in zip(number, completions, completion_ids, strict=True)
+        ]
         started = [env.start_reward(*pair) for pair in pairs]
         results = [
             future.result() if future else env.reward(*pair) for future, pair in zip(started, pairs, strict=True)
@@ -105,7 +117,10 @@ def train(model: str, job_name: str, rates: list[float], setting: str, stopwatch
     with env, tempfile.TemporaryDirectory() as scratch, contextlib.suppress(SampledEnough):
         arguments = trl.GRPOConfig(
             scratch,
-            model_init_kwargs={"dtype": torch.bfloat16 if weights == "bfloat16" else torch.float32},
+            model_init_kwargs={
+                "dtype": torch.bfloat16 if weights == "bfloat16" else torch.float32,
+                "generation_config": generation,
+            },
             bf16=weights == "autocast",
             use_cpu=not torch.cuda.is_available(),
             gradient_checkpointing=False,
