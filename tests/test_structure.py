@@ -92,10 +92,10 @@ def test_the_framework_names_no_info_key_that_an_environment_declares():
     assert [(file.name, name) for file in FRAMEWORK for name in names if name in file.read_text()] == []
 
 
-def test_one_module_imports_what_is_private_in_ray_and_none_imports_test_tools():
+def test_two_modules_import_what_is_private_in_ray_and_none_imports_test_tools():
     for file in SOURCES:
         private = [name for name in imports_of(file) if re.match(r"ray\b.*\._|unittest|pytest", name)]
-        assert file.name == "ray_private.py" or not private, file
+        assert file.name in ("ray_private.py", "ray_nodes.py") or not private, file
 
 
 def test_the_algorithm_is_one_class():

@@ -14,7 +14,7 @@ import lmrl
 from benchmarks.small_models import save_untrained_model
 from benchmarks.study import protocol, task
 from lmrl import jsonl, learners
-from lmrl.models.hardware import core_count
+from lmrl.concurrency.workers import core_count
 from lmrl.training.supervised import SupervisedConfig, fine_tune
 
 _KEPT = ("reward_mean", "kl", "entropy", "response_tokens_mean", "optimizer_steps", "seconds")

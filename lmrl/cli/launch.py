@@ -17,6 +17,7 @@ from ray import tune
 from lmrl.cli import _failures
 from lmrl.cli._disk import check_disk
 from lmrl.cli.compare import describe
+from lmrl.cli.head_start import TUNE_VARIABLES, VERBOSE_LEVELS, HeadStart
 from lmrl.cli.loggers import make_loggers
 from lmrl.cli.progress import Progress
 from lmrl.cluster import placement, start
@@ -37,7 +38,15 @@ from lmrl.training.preflight import check_lora_modules, inspect_inputs
 Say = Callable[[str], None]
 
 
-def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Say, remark: Say) -> int:
+def launch(
+    recipe: Recipe,
+    folder: Path,
+    resume: bool,
+    overwrite: bool,
+    show: Say,
+    remark: Say,
+    head_start: HeadStart | None = None,
+) -> int:
     """Returns the exit status."""
     config, iterations = recipe.config, recipe.run.iterations
     run_folder.check(folder, recipe, resume, overwrite)
@@ -70,7 +79,7 @@ def launch(recipe: Recipe, folder: Path, resume: bool, overwrite: bool, show: Sa
             engine = choose_engine(config.engine)
             remark(f"{recipe.algorithm}, iterations {saved + 1} to {iterations}, sampling with the {engine} engine.")
             with _failures.reported_in(folder):
-                _train(recipe, folder, stopper, remark)
+                _train(recipe, folder, stopper, remark, head_start)
             if stopper.signal:
                 remark("Stopped. To continue, run the same command with --resume (and without --overwrite).")
                 return 128 + stopper.signal
@@ -106,14 +115,14 @@ def _check_decay(recipe: Recipe) -> None:
         )
 
 
-def _train(recipe: Recipe, folder: Path, stopper: "_Stopper", remark: Say) -> None:
+def _train(recipe: Recipe, folder: Path, stopper: "_Stopper", remark: Say, head_start: HeadStart | None) -> None:
     """Runs the trial until `stopper` ends it."""
     config, run, progress = recipe.config.copy(), recipe.run, stopper.progress
     config.keep_best = (run.keep_best, run.keep_best_mode) if run.keep_best else None
     config.export_precision = run.export_precision
     config.run_folder, config.keep_checkpoints = str(folder), run.keep_checkpoints
     config.planned_iterations = config.planned_iterations or run.iterations
-    verbose = config.log_level in ("DEBUG", "INFO")
+    verbose = config.log_level in VERBOSE_LEVELS
     run_config = tune.RunConfig(
         storage_path=str(folder / "tune"),
         name=f"attempt_{len(list(folder.glob('tune/attempt_*'))) + 1}",
@@ -125,7 +134,7 @@ def _train(recipe: Recipe, folder: Path, stopper: "_Stopper", remark: Say) -> No
     )
     try:
         # Twice, because connecting to Ray replaces the handler for SIGTERM.
-        with stopper.catching_signals(), _connected(recipe, verbose, remark), stopper.catching_signals():
+        with stopper.catching_signals(), _connected(recipe, verbose, remark, head_start), stopper.catching_signals():
             placed = placement.placed(config, under_tune=True)
             if config.engine_compiles == "auto" and repays_compiling(placed, run.iterations):
                 config.engine_compiles = True
@@ -149,11 +158,11 @@ def _train(recipe: Recipe, folder: Path, stopper: "_Stopper", remark: Say) -> No
 
 
 @contextlib.contextmanager
-def _connected(recipe: Recipe, verbose: bool, remark: Say) -> Iterator[None]:
-    os.environ["TUNE_DISABLE_SIGINT_HANDLER"] = "1"
-    os.environ["TUNE_DISABLE_AUTO_CALLBACK_LOGGERS"] = "1"  # The run's own events have each iteration once.
-    os.environ["RAY_CHDIR_TO_TRIAL_DIR"] = "0"
-    was_connected = ray.is_initialized()
+def _connected(recipe: Recipe, verbose: bool, remark: Say, head_start: HeadStart | None) -> Iterator[None]:
+    os.environ.update(TUNE_VARIABLES)
+    was_connected = ray.is_initialized() and not head_start
+    if head_start:
+        head_start.finish(verbose)
     with tempfile.TemporaryDirectory() as scratch, open(os.devnull, "w") as nowhere:
         try:
             if start.joins_existing():

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from lmrl import jsonl, plugins
+from lmrl import jsonl
 from lmrl.cli import options
 from lmrl.cli.console import remark, table
 from lmrl.errors import UserError
@@ -91,21 +91,24 @@ def _train(arguments: argparse.Namespace) -> int:
         remark("--gpu-gb applies only to --dry-run. A real run uses the size of the GPUs that it finds.")
     if arguments.json and not arguments.dry_run:
         raise UserError("--json works only with --dry-run. A real run writes its metrics to metrics.jsonl.")
-    with plugins.quick_imports():
-        from lmrl.config.recipe import load_recipe
+    from lmrl.config.recipe import load_recipe
 
-    recipe = load_recipe(arguments.config, arguments.overrides, remark)
     if arguments.dry_run:
+        recipe = load_recipe(arguments.config, arguments.overrides, remark)
         from lmrl.cli import dry_run
 
         dry_run._run(recipe, arguments.gpus, arguments.gpu_gb, arguments.json, arguments.stdout)
         return 0
-    from lmrl.cli.launch import launch
+    from lmrl.cli.head_start import head_start_for
 
     def show(line: str) -> None:
         print(line, file=arguments.stdout, flush=True)
 
-    return launch(recipe, arguments.out.absolute(), arguments.resume, arguments.overwrite, show, remark)
+    with head_start_for(arguments.config, arguments.overrides) as head_start:
+        recipe = load_recipe(arguments.config, arguments.overrides, remark)
+        from lmrl.cli.launch import launch
+
+        return launch(recipe, arguments.out.absolute(), arguments.resume, arguments.overwrite, show, remark, head_start)
 
 
 def _probe(arguments: argparse.Namespace) -> None:

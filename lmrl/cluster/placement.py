@@ -10,10 +10,10 @@ from ray.tune import PlacementGroupFactory
 from lmrl.cluster import _fit, memory, start
 from lmrl.cluster.reservation import reserve_own_gpu
 from lmrl.cluster.start import OWN_CLUSTER, Resources
+from lmrl.concurrency.workers import core_count
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
 from lmrl.models._driver import gpu_bytes
-from lmrl.models.hardware import core_count
 
 
 class Actor(NamedTuple):

@@ -1,4 +1,7 @@
-"""Starts a private Ray cluster on this machine, or joins the one that the user has."""
+"""Starts a private Ray cluster on this machine, or joins the one that the user has.
+
+Importing this module does not import torch or Tune, so that `lmrl train` can start Ray while those load.
+"""
 
 import contextlib
 import logging
@@ -10,14 +13,11 @@ from typing import Any
 
 import psutil
 import ray
-import torch
-from ray import tune
 
 from lmrl import hub_access, plugins
+from lmrl.concurrency.workers import core_count
 from lmrl.errors import UserError, first_line
-from lmrl.models._driver import warn_of_unusable_gpu
-from lmrl.models.hardware import core_count
-from lmrl.patches import ray_private
+from lmrl.patches.ray_nodes import quiet_local_nodes
 
 Resources = dict[str, float]
 
@@ -38,6 +38,8 @@ def init(verbose: bool = True, **ray_arguments: object) -> None:
         lmrl.init()
         tune.Tuner(OPO, param_space=config).fit()
     """
+    from ray import tune
+
     connect(verbose, **ray_arguments)
     for entry in entry_points(group="lmrl.algorithms"):
         tune.register_trainable(entry.name, entry.load())  # For `tune.Tuner("OPO")`.
@@ -60,7 +62,6 @@ def connect(verbose: bool = True, **ray_arguments: object) -> None:
             ) from None
         return
     arguments |= {"num_cpus": core_count(), "include_dashboard": False, "resources": {OWN_CLUSTER: 1}}
-    ray_private.spare_tune_its_logger_imports()
     with private_cluster(), _searching_user_folders():
         ray.init(address="local", **arguments | ray_arguments)
     hub_access.inherited = hub_access.variables()
@@ -76,6 +77,10 @@ def nodes() -> list[Resources]:
 
 def this_machine() -> Resources:
     """What a cluster that `init` starts will have."""
+    import torch
+
+    from lmrl.models._driver import warn_of_unusable_gpu
+
     warn_of_unusable_gpu()
     return {"CPU": core_count(), "GPU": torch.cuda.device_count(), OWN_CLUSTER: 1}
 
@@ -98,7 +103,7 @@ def private_cluster() -> Iterator[None]:
     if adds_token := "RAY_AUTH_MODE" not in os.environ:
         os.environ["RAY_AUTH_MODE"] = "token"
         os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-    with ray_private.quiet_local_nodes(reread_settings=adds_token):
+    with quiet_local_nodes(reread_settings=adds_token):
         yield
 
 

@@ -102,6 +102,7 @@ MOVED_NAMES = {
     "lmrl.models.hardware:release_free_memory": "lmrl.patches.allocator:release_free_memory",
     "lmrl.models.hardware:release_pages": "lmrl.patches.allocator:release_pages",
     "lmrl.models.transport:Parcel": "lmrl.models.transport:PackedBucket",
+    "lmrl.patches.ray_private:quiet_local_nodes": "lmrl.patches.ray_nodes:quiet_local_nodes",
     "lmrl.rewards.contract:Opening": "lmrl.rewards.contract:ResetResult",
     "lmrl.rewards.contract:Step": "lmrl.rewards.contract:StepResult",
     "lmrl.rewards.episodes:OwnInstances": "lmrl.rewards.episodes:MultiTurnEpisodes",

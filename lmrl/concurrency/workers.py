@@ -24,6 +24,11 @@ _START_SECONDS = 120
 _WATCH_SECONDS = 0.05
 
 
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class WorkerError(Exception):
     """The function raised, or its process died."""
 

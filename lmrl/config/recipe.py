@@ -99,9 +99,10 @@ def shipped_recipes() -> dict[str, Path]:
     return {file.stem: file for file in sorted(files) if file.suffix == ".yaml"}
 
 
-def load_recipe(
-    name: str, overrides: Sequence[str] = (), remark: Callable[[str], None] = print, needs_model: bool = True
-) -> Recipe:
+def read_document(
+    name: str, overrides: Sequence[str], remark: Callable[[str], None]
+) -> tuple[dict[str, Any], list[str]]:
+    """A recipe's unchecked sections, and the folders that its paths are relative to. This imports nothing slow."""
     path = _find(name)
     document = yaml_text.read(path, remark)
     if not isinstance(document, dict):
@@ -116,6 +117,14 @@ def load_recipe(
     folders = [os.getcwd(), str(path.parent.absolute())]
     for folder in [*_stored_folders(document), *reversed(folders)]:
         plugins.search_also(folder)
+    return document, folders
+
+
+def load_recipe(
+    name: str, overrides: Sequence[str] = (), remark: Callable[[str], None] = print, needs_model: bool = True
+) -> Recipe:
+    """Reads and checks a YAML file or a shipped recipe, with overrides such as `training.lr=1e-6`."""
+    document, folders = read_document(name, overrides, remark)
     given_run = document.pop("run", None) or {}
     algorithm = document.pop("algorithm", "OPO")
     TEXT.check("algorithm", algorithm)

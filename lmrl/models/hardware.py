@@ -5,6 +5,7 @@ import os
 
 import torch
 
+from lmrl.concurrency.workers import core_count
 from lmrl.errors import UserError
 from lmrl.models._driver import warn_of_unusable_gpu
 from lmrl.patches import allocator
@@ -52,10 +53,6 @@ def free_device_memory() -> None:
     if torch.cuda.is_initialized():
         gc.collect()  # Models and engines hold reference cycles.
         torch.cuda.empty_cache()
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def prepare_process(threads: int | str = "auto", peers: int = 1, patches: Selection = True) -> None:

@@ -9,7 +9,7 @@ the library that `_switch.py` does not list. docs/performance.md has what each s
 
 Adapters, without which lmrl cannot work. pyproject.toml pins the libraries that they are written for.
 
-- `ray_private.py` holds every use of Ray's private API.
+- `ray_private.py` holds every use of the private API of RLlib and Tune, and `ray_nodes.py` that of Ray's core.
 - `_fake_tensors.py` holds PyTorch's fake tensors, memory tracker and FLOP formulas, with which a learner is traced.
 - `vllm_worker.py` reloads weights inside vLLM's workers, and checks that none is left out.
 - `vllm_isolation.py` undoes what starting vLLM changes in a process that it shares with a learner.

@@ -1,16 +1,12 @@
-"""All that lmrl takes from Ray's private API, each with its reason. A test fails when one of them changes."""
+"""What lmrl takes from the private API of RLlib and Tune, each with its reason. A test fails when one changes."""
 
 import contextlib
 import re
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ray import tune
-from ray._private import ray_constants, services
-from ray._private.node import Node
-from ray._raylet import Config  # type: ignore[attr-defined]
 from ray.air._internal import usage
 from ray.air._internal.mlflow import _MLflowLoggerUtil
 from ray.rllib.algorithms.algorithm import Algorithm
@@ -18,6 +14,7 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.learner.learner_group import LearnerGroup, RLlibBackendExecutor
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.train._internal.checkpoint_manager import _TrainingResult
+from ray.tune.execution import class_cache
 from ray.tune.registry import ENV_CREATOR, _global_registry
 from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
@@ -26,25 +23,6 @@ Class = TypeVar("Class", bound=type)
 
 CONFIG_BOOKKEEPING = ("algo_class", "_is_frozen", "_is_atari", "policies", "simple_optimizer", "_per_module_overrides")
 """What RLlib keeps or derives for itself in a config, and so is no setting that a user changed."""
-
-
-@contextlib.contextmanager
-def quiet_local_nodes(reread_settings: bool) -> Iterator[None]:
-    """For nodes that are started in this block."""
-    ray_constants.ENABLE_RAY_CLUSTER = False  # Loopback only. Ray read the variable for this when it was imported.
-    if reread_settings:
-        Config.initialize("")  # It read the one for token authentication then, too.
-    originals = Node.start_api_server, Node.start_monitor, services.ConsolePopen
-    # With no dashboard, all that this server does is usage statistics. Even with those off, it queries the metadata
-    # addresses of cloud providers, and Ray has no setting to leave it out.
-    Node.start_api_server = lambda *arguments, **settings: None
-    Node.start_monitor = lambda node: None  # The autoscaler, which has no nodes to add.
-    # `timeout` signals a whole process group. Ray must outlive that signal, so that the run can save.
-    services.ConsolePopen = partial(services.ConsolePopen, start_new_session=True)
-    try:
-        yield
-    finally:
-        Node.start_api_server, Node.start_monitor, services.ConsolePopen = originals
 
 
 @contextlib.contextmanager
@@ -164,6 +142,14 @@ def learner_hooks(cls: type) -> dict[str, Any]:
 def spare_tune_its_logger_imports() -> None:
     """For usage statistics, which are off, every `fit` would import MLflow, W&B, Comet and Aim."""
     usage.tag_callbacks = lambda callbacks: False
+
+
+def let_trials_take_idle_workers() -> None:
+    """Tune hands variables to a trial in a runtime environment, for which Ray must start a new worker.
+
+    Call this only for a cluster whose processes have inherited this one's variables.
+    """
+    class_cache.DEFAULT_ENV_VARS, class_cache.ENV_VARS_TO_PROPAGATE = {}, set()
 
 
 def let_mlflow_take_any_metric() -> None:

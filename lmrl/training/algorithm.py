@@ -52,6 +52,7 @@ from lmrl.training.preflight import check_lora_modules, examine
 from lmrl.types import Group
 
 ray_private.let_mlflow_take_any_metric()
+ray_private.spare_tune_its_logger_imports()
 
 
 @refusing_unsupported_methods

@@ -90,8 +90,8 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
         fingerprints = of_inputs(config, reward_runners[TRAIN])
     if not codec.end_tokens:
         remark("The model has no end token (EOS), so every response will run to max_response_tokens.")
-    sizes = {TRAIN: None if training is None else len(training), **sizes}
-    return Findings(sizes, fingerprints, _shared_opening(training or []))
+    set_sizes = {TRAIN: None if training is None else len(training), **sizes}
+    return Findings(set_sizes, fingerprints, _shared_opening(training or []))
 
 
 def _shared_opening(problems: Sequence[Problem]) -> Messages:

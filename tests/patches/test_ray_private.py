@@ -11,6 +11,7 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.learner.learner_group import LearnerGroup
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
+from ray.tune.execution import class_cache
 
 from lmrl.patches import ray_private
 from tests import tiny
@@ -23,6 +24,9 @@ from tests import tiny
         (node.Node.start_head_processes, "self.start_monitor()"),
         (tune.run, "air_usage.tag_callbacks(callbacks)"),
         (services.start_ray_process, "ConsolePopen("),
+        (services.start_raylet, "--num_prestart_python_workers="),
+        (class_cache._ActorClassCache.get, "DEFAULT_ENV_VARS.copy()"),
+        (class_cache._ActorClassCache.get, "in ENV_VARS_TO_PROPAGATE"),
         (services, "ray_constants.ENABLE_RAY_CLUSTER"),
         (EnvRunnerGroup.__init__, "self._worker_manager = FaultTolerantActorManager("),
         (LearnerGroup.__init__, "self._worker_manager = FaultTolerantActorManager("),
