@@ -5,8 +5,8 @@ import time
 from pathlib import Path
 from statistics import median
 
-from lmrl import jsonl
 from lmrl.envs.grading import Grader, GradingOptions
+from lmrl.files import jsonl
 
 ROUNDS = 5
 

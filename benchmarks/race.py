@@ -16,10 +16,10 @@ from ray.rllib.core import DEFAULT_MODULE_ID
 
 import lmrl
 from benchmarks.measure import run_apart
-from lmrl import jsonl
 from lmrl.cli.console import table
 from lmrl.config.recipe import load_recipe
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 from lmrl.learning.schedule import learning_rate
 from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.source import loadable

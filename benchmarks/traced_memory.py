@@ -11,9 +11,9 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 
 from lmrl import LMConfig
-from lmrl.cluster._trace import trace
 from lmrl.learners import OPOConfig
 from lmrl.models.hardware import compute_dtype
+from lmrl.planning.trace import trace
 from lmrl.types import Episode, Group, Request
 
 

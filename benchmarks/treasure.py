@@ -12,8 +12,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from lmrl import jsonl
 from lmrl.env_api.spaces import UnicodeText
+from lmrl.files import jsonl
 
 BOXES, CARE = 16, 0.6
 WORDS = [*map(str, range(BOXES)), *["user", "assistant", "start", "open", "note", "gold", "answer"]]

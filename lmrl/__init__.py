@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 # Without this, a checkout in the working directory hides the installed lmrl.envs, lmrl.learners and lmrl.configs.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from lmrl.compat import _finder
+from lmrl.compat import finder
 
-_finder.install()
+finder.install()
 
 # ruff: noqa: E402 (the hook for released names must come first)
 from lmrl import plugins
@@ -60,6 +60,6 @@ plugins.register_environments()
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
-        return _finder.released_attribute(__name__, name)
+        return finder.released_attribute(__name__, name)
     with plugins.quick_imports():
         return getattr(importlib.import_module(_LAZY[name]), name)

@@ -5,9 +5,9 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 from lmrl import LMConfig
-from lmrl.config._signatures import _attribute_docstrings, _description
 from lmrl.config.recipe import RunSettings
 from lmrl.config.settings import Rule, declared
+from lmrl.config.signatures import _attribute_docstrings, _description
 
 PAGE = Path(__file__).parent.parent / "docs" / "settings.md"
 _HEAD = """<!-- `make generated` writes this page from lmrl/config/fields.py, recipe.py and learners/. Edit those. -->

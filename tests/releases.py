@@ -7,7 +7,7 @@ import tarfile
 
 from tests.conftest import ROOT, unavailable
 
-RELEASES = ["dd19e86", "cd52be2"]
+RELEASES = ["dd19e86", "cd52be2", "b56a7c7"]
 
 
 def unpack(commit, folder):
@@ -33,3 +33,9 @@ def public_definitions(folder, package="lmrl"):
             name = getattr(targets[0], "name", None) or getattr(targets[0], "id", "_")
             if not name.startswith("_"):
                 yield module, name, node
+
+
+def manifest():
+    """The (module, name) pairs that the releases have offered. Each line of the file is a module and its names."""
+    lines = [line.split() for line in (ROOT / "tests/compat/released_names.txt").read_text().splitlines()]
+    return {(module, name) for module, *names in lines for name in names}

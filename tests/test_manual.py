@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from lmrl import jsonl
+from lmrl.files import jsonl
 from tests.conftest import ROOT
 from tests.processes import finish, start
 

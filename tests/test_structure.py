@@ -54,7 +54,7 @@ def test_a_part_imports_only_from_rows_below_it():
     for file in FRAMEWORK:
         own = file.relative_to(ROOT / "lmrl").parts[0].removesuffix(".py")
         used = {name.split(".")[1] for name in imports_of(file) if name.startswith("lmrl.")} - {own}
-        if file.name != "_retired.py":  # It builds old names from new ones, and nothing imports it.
+        if file.name != "retired.py":  # It builds old names from new ones, and nothing imports it.
             assert [part for part in used if HEIGHT[part] >= HEIGHT[own]] == [], file
 
 

@@ -15,7 +15,7 @@ concurrency:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 60
     env:
       # Set this repository variable to PyTorch's index of CPU wheels. Without it, the tests that need vLLM are skipped.
       PIP_EXTRA_INDEX_URL: ${{ vars.TORCH_CPU_INDEX_URL }}
@@ -31,4 +31,6 @@ jobs:
           cache: pip
           cache-dependency-path: constraints.txt
       - run: make test
+      - name: Open what earlier releases have stored
+        run: make test-slow ARGS=tests/compat
       - run: make docs

@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks.simulation import assumptions
 from lmrl import LMConfig
 from lmrl.cluster.runner_pool import POLL_SECONDS, RemoteRunners
-from lmrl.learning._passes import ForwardPasses
 from lmrl.learning.batch import Batch
+from lmrl.learning.passes import ForwardPasses
 from lmrl.logprobs.packing import _attending_pairs
 from lmrl.logprobs.types import MicroBatch
 from lmrl.sampling.runner import RunnerReport

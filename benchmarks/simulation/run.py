@@ -10,11 +10,11 @@ import transformers
 from benchmarks.simulation import assumptions
 from benchmarks.simulation.actors import Clock, Learners, Runner, Runners
 from lmrl import LMConfig
-from lmrl.cluster import _fit, placement
-from lmrl.cluster._trace import trace
 from lmrl.config.recipe import load_recipe
 from lmrl.config.tasks import TRAIN
 from lmrl.models.source import cache_bytes_per_token, structure_of
+from lmrl.planning import fit, placement
+from lmrl.planning.trace import trace
 from lmrl.sampling.engines.vllm_setup import _gpu_arguments
 from lmrl.sampling.runner import engine_settings
 from lmrl.training.batching import gather
@@ -97,7 +97,7 @@ def main() -> None:
         for layout in arguments.layouts:
             config = load_recipe(arguments.recipe, [f"language_model.path={model}", *LAYOUTS[layout]]).config
             config = placement.placed(config, True, nodes, assumptions.GPU_MEMORY)
-            peaks = ", ".join(f"{phase} {peak / 1e9:.1f}" for phase, peak in _fit.footprint(config).phases.items())
+            peaks = ", ".join(f"{phase} {peak / 1e9:.1f}" for phase, peak in fit.footprint(config).phases.items())
             print(f"{layout}: recomputes {config.activation_checkpointing}, {config.tokens_per_pass} tokens a pass")
             print(f"  GB: {peaks}; KV cache of {_engine(config)['cache_tokens']:.0f} tokens")
             per_token = seconds_per_token(config)

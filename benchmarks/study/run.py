@@ -13,8 +13,9 @@ import numpy as np
 import lmrl
 from benchmarks.small_models import save_untrained_model
 from benchmarks.study import protocol, task
-from lmrl import jsonl, learners
+from lmrl import learners
 from lmrl.concurrency.workers import core_count
+from lmrl.files import jsonl
 from lmrl.training.supervised import SupervisedConfig, fine_tune
 
 _KEPT = ("reward_mean", "kl", "entropy", "response_tokens_mean", "optimizer_steps", "seconds")

@@ -9,10 +9,10 @@ from fractions import Fraction
 from pathlib import Path
 from statistics import fmean, quantiles
 
-from lmrl import jsonl
 from lmrl.cli.console import table
 from lmrl.errors import excerpt
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 
 _STEP = re.compile(r"(\d+) ([-+*/]) (\d+) = (\d+)")
 _OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}

@@ -15,10 +15,10 @@ from safetensors.torch import load_file
 from benchmarks.words import check, plot
 from benchmarks.words.prepare import MULTI_STEP, mawps_problems
 from benchmarks.words.wording import stories
-from lmrl import jsonl
 from lmrl.config.recipe import load_recipe
 from lmrl.envs.word_problems import WordProblemsEnv
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 
 RECIPE = "word_problems"
 PUBLIC_PROBLEMS = 400

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from itertools import cycle, islice
 
-from lmrl.jsonl import Record
+from lmrl.files.jsonl import Record
 
 PER_OPERATION = 16
 """Equally many, although half of SVAMP is subtraction: OPO can only reinforce an operation that is tried."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from lmrl import jsonl
+from lmrl.files import jsonl
 
 
 def draw(runs: list[Path], out: Path) -> None:

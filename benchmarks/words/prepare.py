@@ -10,8 +10,9 @@ from pathlib import Path
 from benchmarks.words import sources
 from benchmarks.words.demonstrations import demonstrations, svamp_text
 from benchmarks.words.wording import stories
-from lmrl import UserError, jsonl
-from lmrl.jsonl import Record
+from lmrl import UserError
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 
 LARGEST_NUMBER = 200
 """A model of this size cannot compute with larger numbers."""

@@ -1,6 +1,6 @@
 """Calls a reward function in the form that it was written in: lmrl's, TRL's, verl's or that of verifiers.
 
-The names of its arguments say which form that is. `_reward_arguments.py` has what each name stands for.
+The names of its arguments say which form that is. `reward_arguments.py` has what each name stands for.
 """
 
 import dataclasses
@@ -14,16 +14,16 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from lmrl import Problem, Response, UserError, plugins
-from lmrl._user_frames import start_for
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
 from lmrl.env_api.reward_values import one_for_each
 from lmrl.errors import excerpt
+from lmrl.errors.user_frames import start_for
 
-from . import _reward_arguments as arguments
+from . import reward_arguments as arguments
 
 if TYPE_CHECKING:
-    from ._reward_model import RewardModel
+    from .reward_model import RewardModel
 
 _FORMS = """
   (problem, response)                                         lmrl's: returns a number
@@ -185,7 +185,7 @@ def _reward_of(given: Any) -> "RewardFunction | RewardModel":
         names_a_model = os.path.isdir(given) or not re.fullmatch(r".*:.*|[\w.]*|.*\.py", given)
     if not names_a_model:
         return RewardFunction(given)
-    from ._reward_model import RewardModel  # It imports torch.
+    from .reward_model import RewardModel  # It imports torch.
 
     return RewardModel(given)
 

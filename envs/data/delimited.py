@@ -8,8 +8,8 @@ from itertools import chain, islice
 
 from lmrl import UserError
 
-from ._table import HEADER_WITHIN_ROWS, header_position, table_rows
 from .options import MAX_ROW_CHARACTERS, ReadOptions, Remark, Row, too_large
+from .table import HEADER_WITHIN_ROWS, header_position, table_rows
 
 _DELIMITERS = "\t;,|"
 """Where several fit, the earlier one is the less likely to occur in the text itself."""

@@ -15,7 +15,7 @@ from lmrl.errors import excerpt
 from lmrl.types import Messages
 
 from ..text.instructions import without_instruction
-from ._conversation import conversation, is_filled, messages_in, prefill, split_at_problem, split_last_turn
+from .conversation import conversation, is_filled, messages_in, prefill, split_at_problem, split_last_turn
 from .golds import golds_in_answer, golds_in_solution, is_placeholder
 from .layouts import Layout, field
 from .multiple_choice import Choices, choices_in, gold_letters

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from lmrl import UserError
-from lmrl.decoding import read_lines
 from lmrl.errors import excerpt, first_line
+from lmrl.files.decoding import read_lines
 
-from ._spreadsheet import is_workbook, spreadsheet_rows
 from .delimited import delimited_rows
 from .json_rows import json_rows
 from .options import MAX_ROW_CHARACTERS, ReadOptions, Remark, Row
+from .spreadsheet import is_workbook, spreadsheet_rows
 
 _JSON, _DELIMITED = {".jsonl", ".ndjson", ".json"}, {".csv", ".tsv"}
 _SUFFIXES = {".parquet", ".xlsx", *_JSON, *_DELIMITED}

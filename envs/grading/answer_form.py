@@ -13,9 +13,9 @@ from functools import cached_property, lru_cache
 from lmrl.env_api.formulas import formulas_in
 
 from . import forms
-from ._operations import closed_form_digits, is_literal, operations_in
 from .forms import LIST, POWER, PRODUCT, RELATIONS, SUM, Form, form_of, is_number, nodes, operands, operator, unsigned
 from .notation import as_latex
+from .operations import closed_form_digits, is_literal, operations_in
 
 _LARGE = 100
 """From this value on, a number may be given in a closed form."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from lmrl.env_api.formulas import Formula, formulas_in
 
 from ..text.boxes import Mark, marks_in
-from ._denial import is_denied
-from ._units import UNIT_IN_PROSE
+from .denial import is_denied
 from .notation import as_latex
+from .units import UNIT_IN_PROSE
 
 _LAST_CHARACTERS = 4000
 """Of a response with no mark, only so much is searched."""

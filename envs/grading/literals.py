@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from ..text.choices import shown_choices
-from ._denial import is_denied
+from .denial import is_denied
 from .final_answer import FinalAnswer
 from .notation import as_latex
 

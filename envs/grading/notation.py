@@ -5,7 +5,7 @@ import unicodedata
 from decimal import Decimal
 from functools import lru_cache
 
-from ._units import without_units
+from .units import without_units
 
 _E_NOTATION = re.compile(r"(?<![\w.^])(\d+\.?\d*|\.\d+)[eE]([+-]?)(\d{1,4})(?!\w|\.\d)")
 # 2e-1 may be 2·e − 1, so that form is read both ways.

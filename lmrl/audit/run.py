@@ -15,7 +15,7 @@ from lmrl.concurrency import background
 from lmrl.env_api.factory import problem_set
 from lmrl.env_api.info import failures_in
 from lmrl.errors import UserError, notes_of
-from lmrl.jsonl import Record
+from lmrl.files.jsonl import Record
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.types import Response
 

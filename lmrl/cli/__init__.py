@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from lmrl.cli import _chat, audit, compare, data, evaluate, models, options, runs
+from lmrl.cli import audit, chat, compare, data, evaluate, models, options, runs
 from lmrl.cli.console import remark
 from lmrl.errors import RunError, UserError, notes_of
 
@@ -18,7 +18,7 @@ from lmrl.errors import RunError, UserError, notes_of
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="lmrl",
-        **options._described(
+        **options.described(
             "lmrl trains language models with on-policy reinforcement learning. "
             "Run `lmrl COMMAND --help` for the options of a command.",
             example="lmrl train word_problems --out runs/demo",
@@ -26,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lmrl {version('lmrl')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", help="the command to run")
-    for module in (runs, audit, evaluate, compare, data, models, _chat):
+    for module in (runs, audit, evaluate, compare, data, models, chat):
         module.add_commands(commands)
     return parser
 

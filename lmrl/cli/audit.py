@@ -4,11 +4,11 @@ import argparse
 from contextlib import closing
 from typing import TYPE_CHECKING
 
-from lmrl import jsonl
 from lmrl.cli import options
 from lmrl.cli.console import remark, table
 from lmrl.errors import excerpt, printable
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -18,7 +18,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     audit = commands.add_parser(
         "audit",
         help="check whether lazy responses earn your reward",
-        **options._described(
+        **options.described(
             "Check whether a config's reward can be earned without solving the task. The audit scores lazy responses, "
             "such as an empty one or a copy of the prompt, and flags those that earn too much. It does not load the "
             "model that you train.",
@@ -28,7 +28,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     options.add_config(audit)
     text = "the number of training problems to try the lazy responses on (default: %(default)s)"
     audit.add_argument("--problems", type=options.count, default=100, help=text)
-    audit.add_argument("--json", action="store_true", help=options._JSON_HELP)
+    audit.add_argument("--json", action="store_true", help=options.JSON_HELP)
     audit.set_defaults(run=_audit)
 
 

@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from lmrl import jsonl
 from lmrl.cli import options
 from lmrl.cli.console import table
 from lmrl.errors import excerpt, printable
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 
 _SHOWN_CHARACTERS = 300
 
@@ -17,7 +17,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     compare = commands.add_parser(
         "compare",
         help="show what changed between two evaluations of the same problems",
-        **options._described(
+        **options.described(
             "Compare two saved evaluations of the same problems. The output shows how the metrics changed, with "
             "examples of problems that got better or worse. Give a single run folder to compare that run's first "
             "and last evaluations.",
@@ -34,7 +34,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         "(default: compare the first and last evaluations in BEFORE)"
     )
     compare.add_argument("after", type=Path, nargs="?", metavar="AFTER", help=text)
-    compare.add_argument("--json", action="store_true", help=options._JSON_HELP)
+    compare.add_argument("--json", action="store_true", help=options.JSON_HELP)
     compare.set_defaults(run=_compare)
 
 

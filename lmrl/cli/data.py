@@ -4,19 +4,19 @@ import argparse
 from itertools import islice
 from pathlib import Path
 
-from lmrl import jsonl
 from lmrl.cli import options
 from lmrl.cli.console import remark
 from lmrl.env_api.factory import make_env, problem_set, remarks
 from lmrl.errors import UserError
 from lmrl.evaluation.existing import keys_in, problem_row
+from lmrl.files import jsonl
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
     data = commands.add_parser(
         "data",
         help="show the problems in a data set, or filter them by difficulty",
-        **options._described(
+        **options.described(
             "Show how lmrl reads a data set, or filter its problems by difficulty. "
             "Run `lmrl data ACTION --help` for the options of an action.",
             example="lmrl data show train.jsonl --limit 3",
@@ -26,13 +26,13 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     show = actions.add_parser(
         "show",
         help="print each problem as lmrl reads it",
-        **options._described(
+        **options.described(
             f"Print each problem as the environment {options.MATH_ENV} reads it, as one line of JSON. Use this to "
             "check the prompts and the gold (correct) answers before you train.",
             example="lmrl data show train.parquet --limit 3 --against test.jsonl",
         ),
     )
-    show.add_argument("file", metavar="FILE", help=f"the problems: {options._DATA_HELP}")
+    show.add_argument("file", metavar="FILE", help=f"the problems: {options.DATA_HELP}")
     show.add_argument("--limit", type=options.count, help="print only the first LIMIT problems (default: all)")
     text = "report how many of the problems also occur in each of these files, such as test sets (default: none)"
     show.add_argument("--against", nargs="+", default=[], metavar="FILE", help=text)
@@ -42,17 +42,17 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     keep = actions.add_parser(
         "filter",
         help="keep the problems that a model solves only some of the time",
-        **options._described(
+        **options.described(
             "Sample several responses to each problem, and keep the problems whose responses earn different rewards. "
             "This drops the problems that the model always or never solves, because they give no gradient in training.",
             example="lmrl data filter train.jsonl --model runs/sft --out filtered.jsonl",
         ),
     )
     add = keep.add_argument
-    text = f"the problems: {options._DATA_HELP} (required, unless --data is given or --env has its own problems)"
+    text = f"the problems: {options.DATA_HELP} (required, unless --data is given or --env has its own problems)"
     add("file", nargs="?", metavar="FILE", help=text)
     add("--data", metavar="FILE", help="another way to give FILE; use only one of the two")
-    add("--env", default=options.MATH_ENV, help=options._ENV_HELP)
+    add("--env", default=options.MATH_ENV, help=options.ENV_HELP)
     text = "the model to sample from: a hub id, a model folder or a checkpoint folder (required)"
     add("--model", required=True, help=text)
     text = "the number of responses to sample for each problem; at least 2 (default: %(default)s)"

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from typing import TextIO
 
 from lmrl.cli import audit, console
-from lmrl.cli._memory_plan import MemoryPlan
-from lmrl.cli.layouts import LEGEND, compare_layouts
-from lmrl.cluster import placement, start
+from lmrl.cluster import start
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import printable
-from lmrl.models._driver import gpu_bytes
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
+from lmrl.models.hardware import gpu_bytes
+from lmrl.planning import placement
+from lmrl.planning.plan import LEGEND, MemoryPlan, compare_layouts
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.training.preflight import preflight

@@ -3,18 +3,18 @@
 import argparse
 from pathlib import Path
 
-from lmrl import jsonl
 from lmrl.cli import options
 from lmrl.cli.console import remark, table
 from lmrl.errors import UserError
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
     evaluate = commands.add_parser(
         "eval",
         help="evaluate a model: sample responses and grade them",
-        **options._described(
+        **options.described(
             "Sample responses from a model, grade them, and print metrics such as pass@k. The responses are saved, "
             "so the same command continues an interrupted evaluation.",
             example="lmrl eval --model runs/mine --data math500.jsonl aime24.jsonl --samples 8 16",
@@ -28,9 +28,9 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add("--model", nargs="+", action="extend", required=True, help=text)
     text = "for a run folder, evaluate its LAST newest checkpoints and average their metrics (default: %(default)s)"
     add("--last", type=options.count, default=1, help=text)
-    text = f"the sets to evaluate on, each {options._DATA_HELP} (required, unless --env has its own problems)"
+    text = f"the sets to evaluate on, each {options.DATA_HELP} (required, unless --env has its own problems)"
     add("--data", nargs="+", action="extend", default=[], metavar="FILE", help=text)
-    add("--env", default=options.MATH_ENV, help=options._ENV_HELP)
+    add("--env", default=options.MATH_ENV, help=options.ENV_HELP)
     text = "the number of responses to each problem: one number for all sets, or one for each FILE (default: 1)"
     add("--samples", nargs="+", type=options.count, default=[1], metavar="N", help=text)
     text = "the folder to save the responses and the summary in (default: a folder under runs/eval)"
@@ -41,7 +41,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     score = commands.add_parser(
         "score",
         help="grade responses that were generated elsewhere",
-        **options._described(
+        **options.described(
             "Grade responses that are already in a file, and print the same metrics as `lmrl eval`. "
             f"The environment {options.MATH_ENV} does the grading, and no model is loaded.",
             example="lmrl score responses.jsonl --k 1 4",
@@ -57,7 +57,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
             "(default: 1, 2, 4 and so on, and the number of responses to each problem)"
         )
         parser.add_argument("--k", nargs="+", type=options.count, help=text)
-        parser.add_argument("--json", action="store_true", help=options._JSON_HELP)
+        parser.add_argument("--json", action="store_true", help=options.JSON_HELP)
         options.add_reader_options(parser)
 
 

@@ -14,25 +14,26 @@ from typing import Any
 import ray
 from ray import tune
 
-from lmrl.cli import _failures
-from lmrl.cli._disk import check_disk
 from lmrl.cli.compare import describe
-from lmrl.cli.head_start import TUNE_VARIABLES, VERBOSE_LEVELS, HeadStart
-from lmrl.cli.loggers import make_loggers
-from lmrl.cli.progress import Progress
-from lmrl.cluster import placement, start
+from lmrl.cluster import start
 from lmrl.cluster.shipping import modules_to_ship
 from lmrl.config.recipe import Recipe
 from lmrl.errors import RunError, UserError, first_line
 from lmrl.evaluation.comparison import compare_run
-from lmrl.learning._optimizers import check_state_layout
+from lmrl.learning.optimizers import check_state_layout
 from lmrl.models.source import check_has_weights
+from lmrl.planning import placement
+from lmrl.planning.disk import check_disk
 from lmrl.report.page import write_report
+from lmrl.runs import failures
+from lmrl.runs.head_start import TUNE_VARIABLES, VERBOSE_LEVELS, HeadStart
+from lmrl.runs.loggers import make_loggers
+from lmrl.runs.progress import Progress
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.engines.compiling import repays_compiling
-from lmrl.storage import _resuming, checkpoints, fingerprints, run_folder
+from lmrl.storage import checkpoints, fingerprints, resuming, run_folder
 from lmrl.storage.export import export
-from lmrl.training import _best_model
+from lmrl.training import best_model
 from lmrl.training.preflight import check_lora_modules, inspect_inputs
 
 Say = Callable[[str], None]
@@ -73,12 +74,12 @@ def launch(
             )
         if saved:
             check_state_layout(manifest, config)
-            _resuming.record(folder, run_folder.schedule_changes(folder, recipe), saved + 1, remark)
+            resuming.record(folder, run_folder.schedule_changes(folder, recipe), saved + 1, remark)
         run_folder.write_config(folder, recipe)
         if saved < iterations and not stopper.is_out_of_patience(saved):
             engine = choose_engine(config.engine)
             remark(f"{recipe.algorithm}, iterations {saved + 1} to {iterations}, sampling with the {engine} engine.")
-            with _failures.reported_in(folder):
+            with failures.reported_in(folder):
                 _train(recipe, folder, stopper, remark, head_start)
             if stopper.signal:
                 remark("Stopped. To continue, run the same command with --resume (and without --overwrite).")
@@ -93,7 +94,7 @@ def _show_results(folder: Path, show: Say, remark: Say) -> None:
     for name, comparison in compare_run(folder).items():
         show(f"\n{describe(name, comparison, kinds=['gained'])}\n")
     show(f"Model: {folder / 'model'}")
-    if best := _best_model.kept_in(folder):
+    if best := best_model.kept_in(folder):
         show(f"Best model: {folder / 'best'} (iteration {best['iteration']}, {best['metric']} {best['value']:.4g})")
         if best["iteration"] == 0:
             remark("The best model is the one that the run started from: no later evaluation was better.")
@@ -185,7 +186,7 @@ class _Stopper(tune.Stopper):
 
     def __init__(self, recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> None:
         self._iterations, self._patience = recipe.run.iterations, recipe.run.patience
-        self._criterion = _best_model.criterion_of(recipe.run, recipe.config)
+        self._criterion = best_model.criterion_of(recipe.run, recipe.config)
         self._folder, self._remark, self.progress = folder, remark, progress
         self.signal: int | None = None
         self.stopped_early = False

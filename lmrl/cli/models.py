@@ -13,7 +13,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     sft = commands.add_parser(
         "sft",
         help="fine-tune a model on example responses",
-        **options._described(
+        **options.described(
             "Run supervised fine-tuning (SFT) on example responses, and save the result as a Hugging Face model "
             "folder. Use it to prepare a starting model for `lmrl train`.",
             example="lmrl sft --model Qwen/Qwen2.5-0.5B --data solutions.jsonl --out runs/sft",
@@ -22,7 +22,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add = sft.add_argument
     add("--model", required=True, help="the model to start from, such as a hub id or a model folder (required)")
     text = (
-        f"the examples: {options._DATA_HELP}; each row holds a problem with a response or solution, or a "
+        f"the examples: {options.DATA_HELP}; each row holds a problem with a response or solution, or a "
         "conversation (required)"
     )
     add("--data", required=True, metavar="FILE", help=text)
@@ -54,7 +54,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     export = commands.add_parser(
         "export",
         help="convert a checkpoint to a Hugging Face model folder",
-        **options._described(
+        **options.described(
             "Convert a training checkpoint to a Hugging Face model folder, which transformers and vLLM can load.",
             example="lmrl export runs/mine --out exported --precision bfloat16",
         ),

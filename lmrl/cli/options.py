@@ -5,11 +5,10 @@ import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from lmrl import _secrets
 from lmrl.config import yaml_text
 from lmrl.config.settings import FRACTION, MAPPING, NON_NEGATIVE, POSITIVE, Rule, whole
-from lmrl.errors import UserError
-from lmrl.paths import template_text
+from lmrl.errors import UserError, secrets
+from lmrl.files.paths import template_text
 
 if TYPE_CHECKING:
     from lmrl.config.tasks import Task
@@ -32,16 +31,16 @@ _READER_OPTIONS = {
     "decimal": "the decimal mark in the gold answers, '.' or ','; with ',' the answer 1,5 is read as 1.5 "
     "(default: answers are kept as written)",
 }
-_DATA_HELP = "a data file, a folder, a glob pattern or the id of a data set on the Hugging Face hub"
-_ENV_HELP = "the environment that poses the problems and grades the responses (default: %(default)s)"
-_JSON_HELP = "print the result as JSON (default: print it as text)"
-_PRECISION_HELP = (
+DATA_HELP = "a data file, a folder, a glob pattern or the id of a data set on the Hugging Face hub"
+ENV_HELP = "the environment that poses the problems and grades the responses (default: %(default)s)"
+JSON_HELP = "print the result as JSON (default: print it as text)"
+PRECISION_HELP = (
     "the number format that the model computes in; auto is bfloat16 if the hardware supports it, and float32 "
     "otherwise (default: %(default)s)"
 )
 
 
-def _described(description: str, example: str) -> dict[str, Any]:
+def described(description: str, example: str) -> dict[str, Any]:
     """The arguments that give a parser its description and an example command.
 
     argparse would join the example's lines, so its wrapping is turned off and the description is wrapped here.
@@ -95,7 +94,7 @@ def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise UserError(f"--set takes KEY=VALUE, not {assignment!r}.")
-        _secrets.note({key: text})
+        secrets.note({key: text})
         config[key] = yaml_text.parse(text, f"--set {key}")
     return config
 
@@ -115,7 +114,7 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=seed, default=0, help="the random seed (default: %(default)s)")
     text = "the library that generates the responses; auto is vllm if it is installed (default: %(default)s)"
     add("--engine", choices=["auto", "vllm", "transformers"], default="auto", help=text)
-    add("--precision", choices=["auto", "float32", "bfloat16"], default="auto", help=_PRECISION_HELP)
+    add("--precision", choices=["auto", "float32", "bfloat16"], default="auto", help=PRECISION_HELP)
     text = "turn off lmrl's optional patches to vLLM and the memory allocator (default: they are on)"
     add("--no-patches", action="store_true", help=text)
     text = "the largest number of responses to generate at the same time (default: %(default)s)"

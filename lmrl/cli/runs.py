@@ -3,17 +3,17 @@
 import argparse
 from pathlib import Path
 
-from lmrl import jsonl
 from lmrl.cli import options
 from lmrl.cli.console import remark, table
 from lmrl.errors import UserError
+from lmrl.files import jsonl
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
     train = commands.add_parser(
         "train",
         help="train a model with reinforcement learning",
-        **options._described(
+        **options.described(
             "Train a model with reinforcement learning, as the config describes. The metrics, the checkpoints and the "
             "final model are saved in the run folder, which you name with --out.",
             example="lmrl train word_problems training.lr=1e-5 --out runs/demo",
@@ -46,7 +46,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     probe = commands.add_parser(
         "probe",
         help="measure which reward baseline gives the lowest gradient variance",
-        **options._described(
+        **options.described(
             "Measure the variance of the policy gradient under each reward baseline, for the config's model and task. "
             "The probe samples responses as training would and computes the gradient of each one, but it does not "
             "change the model.",
@@ -64,13 +64,13 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         "(default: %(default)s)"
     )
     add("--groups", type=options.count, default=4, help=text)
-    add("--json", action="store_true", help=options._JSON_HELP)
+    add("--json", action="store_true", help=options.JSON_HELP)
     probe.set_defaults(run=_probe)
 
     report = commands.add_parser(
         "report",
         help="write an HTML report on runs, evaluations and probes",
-        **options._described(
+        **options.described(
             "Write one HTML page with the results of training runs, evaluations and probes. "
             "Give several folders to compare them on the same page.",
             example="lmrl report runs/demo runs/mine --out report.html",
@@ -99,7 +99,7 @@ def _train(arguments: argparse.Namespace) -> int:
 
         dry_run._run(recipe, arguments.gpus, arguments.gpu_gb, arguments.json, arguments.stdout)
         return 0
-    from lmrl.cli.head_start import head_start_for
+    from lmrl.runs.head_start import head_start_for
 
     def show(line: str) -> None:
         print(line, file=arguments.stdout, flush=True)

@@ -11,8 +11,7 @@ from ray.actor import ActorHandle
 from ray.exceptions import RayActorError, RayTaskError
 from ray.rllib.core.learner.learner_group import LearnerGroup
 
-from lmrl.errors import RunError, UserError, _causes, first_line
-from lmrl.learning._unmerged import unmerged_bucket, unmerged_sizes
+from lmrl.errors import RunError, UserError, causes, first_line
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
 from lmrl.learning.weights import in_buckets
@@ -26,7 +25,7 @@ _GRACE_SECONDS = 3
 
 def unwrapped(error: BaseException) -> BaseException:
     """lmrl's own errors without Ray's traceback around them."""
-    cause = _causes(error)[-1] if isinstance(error, RayTaskError) else error
+    cause = causes(error)[-1] if isinstance(error, RayTaskError) else error
     return cause if isinstance(cause, UserError | RunError) else error
 
 
@@ -159,8 +158,8 @@ class LearnerPool:
 
     def _engine_stream(self, has_frozen: bool | None) -> Iterator[Any]:
         if has_frozen is not None:
-            sizes = self.call(lambda learner: unmerged_sizes(learner.weights, with_frozen=not has_frozen))
-            return self._stream(sizes, lambda learner, names: unmerged_bucket(learner.weights, names))
+            sizes = self.call(lambda learner: learner.weights.unmerged_sizes(with_frozen=not has_frozen))
+            return self._stream(sizes, lambda learner, names: learner.weights.unmerged_bucket(names))
         sizes = self.call(lambda learner: learner.weights.engine_sizes())
         return self._stream(sizes, lambda learner, names: learner.weights.for_engine(names))
 

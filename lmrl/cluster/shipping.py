@@ -10,7 +10,7 @@ from lmrl import plugins
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import tasks_of
 from lmrl.env_api.factory import SHIPPED_PACKAGE
-from lmrl.paths import map_paths
+from lmrl.files.paths import map_paths
 
 _MAX_BYTES = 400 * 2**20
 """Ray refuses a package of over 500 MB."""

@@ -14,9 +14,10 @@ from typing import Any
 import psutil
 import ray
 
-from lmrl import hub_access, plugins
+from lmrl import plugins
 from lmrl.concurrency.workers import core_count
 from lmrl.errors import UserError, first_line
+from lmrl.models import hub_access
 from lmrl.patches.ray_nodes import quiet_local_nodes
 
 Resources = dict[str, float]
@@ -79,7 +80,7 @@ def this_machine() -> Resources:
     """What a cluster that `init` starts will have."""
     import torch
 
-    from lmrl.models._driver import warn_of_unusable_gpu
+    from lmrl.models.hardware import warn_of_unusable_gpu
 
     warn_of_unusable_gpu()
     return {"CPU": core_count(), "GPU": torch.cuda.device_count(), OWN_CLUSTER: 1}

@@ -1,13 +1,25 @@
 """What the modules, names, members and arguments of earlier releases are called today."""
 
-from typing import TypeVar
-
-_Stored = TypeVar("_Stored")
-
 MOVED_MODULES = {
-    "lmrl.config.paths": "lmrl.paths",
+    "lmrl._progress": "lmrl.concurrency.progress",
+    "lmrl._secrets": "lmrl.errors.secrets",
+    "lmrl._user_frames": "lmrl.errors.user_frames",
+    "lmrl.cli._disk": "lmrl.planning.disk",
+    "lmrl.cli._failures": "lmrl.runs.failures",
+    "lmrl.cli._memory_plan": "lmrl.planning.plan",
+    "lmrl.cli.layouts": "lmrl.planning.plan",
+    "lmrl.cli.loggers": "lmrl.runs.loggers",
+    "lmrl.cli.progress": "lmrl.runs.progress",
+    "lmrl.cluster._fit": "lmrl.planning.fit",
+    "lmrl.cluster._trace": "lmrl.planning.trace",
+    "lmrl.cluster.memory": "lmrl.planning.memory",
+    "lmrl.cluster.placement": "lmrl.planning.placement",
+    "lmrl.config.paths": "lmrl.files.paths",
+    "lmrl.decoding": "lmrl.files.decoding",
+    "lmrl.env_api._call_formats": "lmrl.env_api.tool_calls",
     "lmrl.envs.boxes": "lmrl.envs.text.boxes",
     "lmrl.envs.choices": "lmrl.envs.text.choices",
+    "lmrl.envs.common._classifier": "lmrl.models.classifier",
     "lmrl.envs.formula_tree": "lmrl.envs.text.formula_tree",
     "lmrl.envs.grading.undone": "lmrl.envs.grading.answer_form",
     "lmrl.envs.grading.worker": "lmrl.concurrency.worker_main",
@@ -15,6 +27,11 @@ MOVED_MODULES = {
     "lmrl.envs.prompts": "lmrl.envs.common.prompts",
     "lmrl.envs.reward_forms": "lmrl.envs.common.reward_forms",
     "lmrl.envs.settings": "lmrl.envs.common.settings",
+    "lmrl.hub_access": "lmrl.models.hub_access",
+    "lmrl.jsonl": "lmrl.files.jsonl",
+    "lmrl.learning._serialized_state": "lmrl.learning.state",
+    "lmrl.learning._teacher": "lmrl.learning.frozen",
+    "lmrl.learning._unmerged": "lmrl.learning.weights",
     "lmrl.learning.attention": "lmrl.logprobs.packed_attention",
     "lmrl.learning.blockwise": "lmrl.logprobs.blockwise_attention",
     "lmrl.learning.by_token": "lmrl.learning.token_advantages",
@@ -27,10 +44,19 @@ MOVED_MODULES = {
     "lmrl.learning.scorer": "lmrl.logprobs.scorer",
     "lmrl.learning.tally": "lmrl.learning.metrics",
     "lmrl.learning.trial": "lmrl.logprobs.self_check",
+    "lmrl.logprobs._devices": "lmrl.logprobs.kernels",
+    "lmrl.logprobs._eligibility": "lmrl.logprobs.self_check",
+    "lmrl.logprobs._fused_norm": "lmrl.logprobs.kernels",
+    "lmrl.models._adapter_transfer": "lmrl.models.transport",
+    "lmrl.models._cache": "lmrl.models.model_files",
+    "lmrl.models._companions": "lmrl.models.model_files",
+    "lmrl.models._driver": "lmrl.models.hardware",
+    "lmrl.models._surrogates": "lmrl.files.decoding",
     "lmrl.moved": "lmrl.compat.moved",
     "lmrl.offline.difficulty": "lmrl.evaluation.difficulty",
     "lmrl.offline.evaluate": "lmrl.evaluation.offline",
     "lmrl.offline.store": "lmrl.evaluation.store",
+    "lmrl.paths": "lmrl.files.paths",
     "lmrl.problems.background": "lmrl.concurrency.background",
     "lmrl.problems.calls": "lmrl.concurrency.calls",
     "lmrl.problems.contract": "lmrl.rewards.contract",
@@ -43,6 +69,8 @@ MOVED_MODULES = {
     "lmrl.problems.worker_main": "lmrl.concurrency.worker_main",
     "lmrl.problems.workers": "lmrl.concurrency.workers",
     "lmrl.ray_private": "lmrl.patches.ray_private",
+    "lmrl.rewards._model_memory": "lmrl.rewards.adapters",
+    "lmrl.sampling._rllib_episodes": "lmrl.sampling.runner",
     "lmrl.sampling.compiling": "lmrl.sampling.engines.compiling",
     "lmrl.sampling.deadline": "lmrl.concurrency.deadline",
     "lmrl.sampling.drawing": "lmrl.sampling.engines.drawing",
@@ -59,21 +87,27 @@ MOVED_MODULES = {
     "lmrl.sampling.vllm_setup": "lmrl.sampling.engines.vllm_setup",
     "lmrl.sampling.vllm_worker": "lmrl.patches.vllm_worker",
     "lmrl.sampling.weight_relay": "lmrl.sampling.engines.weight_relay",
+    "lmrl.storage._rounding": "lmrl.storage.export",
+    "lmrl.training._out_of_memory": "lmrl.planning.savings",
+    "lmrl.training._teacher": "lmrl.training.preflight",
     "lmrl.training.checkpoints": "lmrl.storage.checkpoints",
     "lmrl.training.cluster": "lmrl.cluster.start",
     "lmrl.training.dry_run": "lmrl.cli.dry_run",
     "lmrl.training.export": "lmrl.storage.export",
     "lmrl.training.launch": "lmrl.cli.launch",
     "lmrl.training.learner_pool": "lmrl.cluster.learner_pool",
-    "lmrl.training.placement": "lmrl.cluster.placement",
-    "lmrl.training.progress": "lmrl.cli.progress",
+    "lmrl.training.placement": "lmrl.planning.placement",
+    "lmrl.training.progress": "lmrl.runs.progress",
     "lmrl.training.run_folder": "lmrl.storage.run_folder",
     "lmrl.training.run_log": "lmrl.storage.run_log",
     "lmrl.training.runner_pool": "lmrl.cluster.runner_pool",
     "lmrl.training.shipping": "lmrl.cluster.shipping",
     "lmrl.vocabulary": "lmrl.types",
 }
-"""From a module's released path to its present one. Both paths give the same module object."""
+"""From a module's former path to its present one. Both paths give the same module object.
+
+A module that has only lost its leading underscore needs no entry. Those were never public, but pickles name them.
+"""
 
 MOVED_NAMES = {
     "lmrl.concurrency.calls:Caller": "lmrl.concurrency.calls:RewardCaller",
@@ -81,24 +115,24 @@ MOVED_NAMES = {
     "lmrl.concurrency.calls:reward_and_info": "lmrl.env_api.reward_values:reward_and_info",
     "lmrl.concurrency.deadline:Overdue": "lmrl.concurrency.deadline:DeadlineExceeded",
     "lmrl.env_api.text_env:Messages": "lmrl.types:Messages",
-    "lmrl.evaluation.records:dialogue_of": "lmrl.compat._retired:dialogue_of",
+    "lmrl.evaluation.records:dialogue_of": "lmrl.compat.retired:dialogue_of",
     "lmrl.evaluation.store:Store": "lmrl.evaluation.store:ResponseStore",
     "lmrl.learning.batch:loss_divisor": "lmrl.learning.loss:loss_divisor",
     "lmrl.learning.batch:loss_weights": "lmrl.learning.loss:loss_weights",
     "lmrl.learning.batch:undivided_weights": "lmrl.learning.loss:undivided_weights",
     "lmrl.learning.metrics:Tally": "lmrl.learning.metrics:MetricSums",
     "lmrl.learning.metrics:stand_ins": "lmrl.learning.metrics:sample_of_skipped",
-    "lmrl.learning.norms:replace_rms_norms": "lmrl.compat._retired:replace_rms_norms",
+    "lmrl.learning.norms:replace_rms_norms": "lmrl.compat.retired:replace_rms_norms",
     "lmrl.learning.overlap:take_over": "lmrl.learning.overlap:reuse_partial_updates",
-    "lmrl.learning.small_attention:MAX_KEYS": "lmrl.compat._retired:MAX_KEYS",
-    "lmrl.learning.small_attention:attend_small": "lmrl.compat._retired:attend_small",
-    "lmrl.learning.update:Update": "lmrl.compat._retired:Update",
+    "lmrl.learning.small_attention:MAX_KEYS": "lmrl.compat.retired:MAX_KEYS",
+    "lmrl.learning.small_attention:attend_small": "lmrl.compat.retired:attend_small",
+    "lmrl.learning.update:Update": "lmrl.compat.retired:Update",
     "lmrl.learning.weights:in_pieces": "lmrl.learning.weights:in_buckets",
     "lmrl.logprobs.chunked_head:logit_norms": "lmrl.logprobs.types:logit_norms",
     "lmrl.logprobs.chunked_head:scores_from_logits": "lmrl.logprobs.plain:scores_from_logits",
-    "lmrl.logprobs.gradient_sums:replace_layers": "lmrl.compat._retired:replace_layers",
+    "lmrl.logprobs.gradient_sums:replace_layers": "lmrl.compat.retired:replace_layers",
     "lmrl.models.dialogue:Dialogues": "lmrl.models.dialogue:DialogueEncoder",
-    "lmrl.models.hardware:linear": "lmrl.compat._retired:linear",
+    "lmrl.models.hardware:linear": "lmrl.compat.retired:linear",
     "lmrl.models.hardware:release_free_memory": "lmrl.patches.allocator:release_free_memory",
     "lmrl.models.hardware:release_pages": "lmrl.patches.allocator:release_pages",
     "lmrl.models.transport:Parcel": "lmrl.models.transport:PackedBucket",
@@ -110,7 +144,7 @@ MOVED_NAMES = {
     "lmrl.rewards.runner:Referee": "lmrl.rewards.runner:RewardRunner",
     "lmrl.sampling.engines.base:Piece": "lmrl.types:WeightBucket",
     "lmrl.sampling.engines.base:start_engine": "lmrl.sampling.engines.start:start_engine",
-    "lmrl.sampling.engines.kv_cache:DECODING": "lmrl.compat._retired:DECODING",
+    "lmrl.sampling.engines.kv_cache:DECODING": "lmrl.compat.retired:DECODING",
     "lmrl.sampling.engines.vllm_setup:model_classes_kept": "lmrl.patches.vllm_isolation:model_classes_kept",
     "lmrl.sampling.engines.vllm_setup:process_state_kept": "lmrl.patches.vllm_isolation:process_state_kept",
     "lmrl.sampling.engines.vllm_setup:reclass": "lmrl.patches.vllm_isolation:reclass",
@@ -166,15 +200,3 @@ RENAMED_ARGUMENTS = {
     "lmrl.storage.snapshots:write": _BUCKETS,
 }
 """For each function, from the released name of an argument to the present one."""
-
-GONE_METHODS = ("_count_skipped", "_describe_evaluation", "_model_sizes", "_timed")
-"""Former methods of `LMAlgorithm`. A version 1 checkpoint may hold Ray's subclass of it, which names every method."""
-
-
-def present_name(stored: _Stored) -> _Stored | str:
-    """What a `module:name` in a stored config is called today. Any other value is returned as it is."""
-    if not isinstance(stored, str) or ":" not in stored:
-        return stored
-    module, _, name = stored.partition(":")
-    reference = f"{MOVED_MODULES.get(module, module)}:{name}"
-    return MOVED_NAMES.get(reference, reference)

@@ -13,9 +13,9 @@ from typing import IO
 import cloudpickle
 import psutil
 
-from lmrl._user_frames import frames_of
 from lmrl.concurrency.background import settled
 from lmrl.errors import first_line
+from lmrl.errors.user_frames import frames_of
 
 
 def main() -> None:

@@ -16,17 +16,18 @@ from ray.rllib.core.learner.learner_group import LearnerGroup
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 
-from lmrl import _secrets, hub_access, plugins
+from lmrl import plugins
 from lmrl.config import yaml_text
-from lmrl.config._other_names import hint_for
 from lmrl.config.builders import Builders
 from lmrl.config.fields import Fields
+from lmrl.config.other_names import hint_for
 from lmrl.config.settings import declared
 from lmrl.config.tasks import tasks_of
 from lmrl.env_api.spaces import UnicodeText
-from lmrl.errors import UserError, suggest, with_variables
+from lmrl.errors import UserError, secrets, suggest, with_variables
+from lmrl.models import hub_access
 from lmrl.patches import ray_private
-from lmrl.patches._switch import PATCH_NAMES
+from lmrl.patches.switch import PATCH_NAMES
 from lmrl.types import ModelSource
 
 # RLlib's settings that are not declared in `Fields` and work all the same.
@@ -118,7 +119,7 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         for key, value in settings.items():
             if value is NotProvided:
                 continue
-            if _secrets.is_reference(value):
+            if secrets.is_reference(value):
                 value = self._from_variable(sections[section].get(key), value)
             if key in sections[section]:
                 setattr(self, sections[section][key], value)
@@ -140,10 +141,10 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     def to_dict(self) -> dict[str, Any]:
         """What Tune is given and logs. A literal secret is wrapped, so that only Tune's pickles hold it."""
         settings = super().to_dict()
-        return settings | {name: _secrets.hidden(settings[name]) for name in self._mappings()}
+        return settings | {name: secrets.hidden(settings[name]) for name in self._mappings()}
 
     def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
-        revealed = {name: _secrets.revealed(config_dict[name]) for name in self._mappings() if name in config_dict}
+        revealed = {name: secrets.revealed(config_dict[name]) for name in self._mappings() if name in config_dict}
         return super().update_from_dict({**config_dict, **revealed})
 
     @classmethod
@@ -163,7 +164,7 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         return [
             f"Warning: {key} is written out in the config. It is masked in logs and messages, but the pickles that "
             f"resuming needs hold it. Write '${{env:NAME}}' to take it from an environment variable."
-            for key in _secrets.note({name: getattr(self, name) for name in self._mappings()})
+            for key in secrets.note({name: getattr(self, name) for name in self._mappings()})
         ]
 
     def threads_shared_by(self, peers: int) -> int | str:

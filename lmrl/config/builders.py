@@ -1,6 +1,6 @@
 """The builder methods of a config, one for each section of a YAML file.
 
-A builder takes the settings that are declared for its section as keyword arguments. `_signatures.py` derives its
+A builder takes the settings that are declared for its section as keyword arguments. `signatures.py` derives its
 signature and docstring from those declarations. `make generated` writes them into `builders.pyi`, for editors.
 """
 
@@ -10,8 +10,8 @@ import gymnasium
 from ray.rllib.utils.from_config import NotProvided
 
 from lmrl import plugins
-from lmrl.config._signatures import builder
-from lmrl.paths import absolute_paths, template_text
+from lmrl.config.signatures import builder
+from lmrl.files.paths import absolute_paths, template_text
 
 
 class Builders:

@@ -6,8 +6,8 @@ from typing import Any
 
 from ray.tune.result import TRIAL_INFO
 
-from lmrl.config._other_names import OUR_NAME, known_elsewhere
 from lmrl.config.base import LMConfig
+from lmrl.config.other_names import OUR_NAME, known_elsewhere
 from lmrl.config.settings import declared
 from lmrl.errors import UserError
 

@@ -9,12 +9,12 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lmrl import _secrets, plugins
+from lmrl import plugins
 from lmrl.config import yaml_text
-from lmrl.config._other_names import hint_for, known_elsewhere
+from lmrl.config.other_names import hint_for, known_elsewhere
 from lmrl.config.settings import MAPPING, NULL, TEXT, one_of, whole
-from lmrl.errors import UserError, excerpt, suggest
-from lmrl.paths import absolute_paths, template_text
+from lmrl.errors import UserError, excerpt, secrets, suggest
+from lmrl.files.paths import absolute_paths, template_text
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -64,7 +64,7 @@ class Recipe:
     def as_document(self) -> dict[str, Any]:
         """Everything spelled out, so that it runs the same when defaults change. Literal secrets are masked."""
         head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": self.config.user_folders}
-        return _secrets.masked(plain({**head, **self.config.as_sections(), "run": vars(self.run)}, self.abridged))
+        return secrets.masked(plain({**head, **self.config.as_sections(), "run": vars(self.run)}, self.abridged))
 
 
 def plain(value: object, abridged: bool) -> Any:
@@ -107,7 +107,7 @@ def read_document(
     document = yaml_text.read(path, remark)
     if not isinstance(document, dict):
         raise UserError(f"{path} must hold sections such as `environment:` and `training:`, not {excerpt(document)}.")
-    _secrets.note(document)
+    secrets.note(document)
     _forget_implied_decay(document)
     for override in overrides:
         _override(document, override)
@@ -211,7 +211,7 @@ def _stored_folders(document: dict[str, Any]) -> list[str]:
 def _override(document: dict[str, Any], override: str) -> None:
     dotted, equals, text = override.partition("=")
     *parents, key = dotted.strip().split(".")
-    _secrets.note({key: text})
+    secrets.note({key: text})
     if not equals or not key:
         raise UserError(f"An override is written section.key=value, unlike {override!r}.")
     for parent in parents:

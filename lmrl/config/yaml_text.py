@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
-from lmrl.decoding import read_lines
 from lmrl.errors import UserError, first_line
+from lmrl.files.decoding import read_lines
 
 _MAX_CHARACTERS = 2**20
 _MAX_VALUES = 100_000

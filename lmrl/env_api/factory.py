@@ -11,10 +11,10 @@ from typing import Any, cast
 import gymnasium
 
 from lmrl import plugins
-from lmrl._user_frames import with_frames_of
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, excerpt, first_line, suggest, with_variables
-from lmrl.paths import map_paths
+from lmrl.errors.user_frames import with_frames_of
+from lmrl.files.paths import map_paths
 from lmrl.types import Problem
 
 EnvSpec = str | Callable[..., Any]

@@ -8,7 +8,6 @@ from typing import Any, Self
 import gymnasium
 import numpy as np
 
-from lmrl.compat._text_env import ReleasedMembers
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
 from lmrl.env_api.info import CORRECT
@@ -21,7 +20,7 @@ STREAM_LENGTH = 2**32
 """Seed `s * STREAM_LENGTH + n` is the n-th problem in the s-th way of shuffling the epochs."""
 
 
-class TextEnv(ReleasedMembers, gymnasium.Env[str, str]):
+class TextEnv(gymnasium.Env[str, str]):
     """A single-step text environment: a prompt, one response, and a reward.
 
     Define `problems` for a finite set or `draw` for generated problems, and define `reward`.

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from lmrl.env_api.info import ANSWER
 from lmrl.errors import UserError
-from lmrl.evaluation._saved import SavedEvaluation, evaluations_in, evaluations_of_run
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY
-from lmrl.evaluation.records import _teacher_kl, right_in
-from lmrl.jsonl import Record
+from lmrl.evaluation.records import right_in, teacher_kl_figure
+from lmrl.evaluation.saved import SavedEvaluation, evaluations_in, evaluations_of_run
+from lmrl.files.jsonl import Record
 
 _EXAMPLES = 5
 
@@ -79,7 +79,7 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
         "finished": [fmean(fmean(outcome.finished) for outcome in side) for side in (old, new)],
         "reward_mean": [fmean(fmean(outcome.rewards) for outcome in side) for side in (old, new)],
     }
-    if all(with_teacher := [_teacher_kl(side) for side in records]):
+    if all(with_teacher := [teacher_kl_figure(side) for side in records]):
         figures["teacher_kl"] = [each["teacher_kl"] for each in with_teacher]
     if any(right_in(record) is None for side in records for record in side):
         undefined = {"pass@1": [None, None], "right_when_finished": [None, None], "difference": None, "interval": None}

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean
 
-from lmrl import jsonl
 from lmrl.config.tasks import Task
 from lmrl.env_api.factory import problem_set, remarks
 from lmrl.env_api.info import failures_in
@@ -12,6 +11,7 @@ from lmrl.errors import UserError
 from lmrl.evaluation.existing import keys_in, problem_row
 from lmrl.evaluation.records import right_in
 from lmrl.evaluation.store import ResponseStore, fill_all, origin
+from lmrl.files import jsonl
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
 

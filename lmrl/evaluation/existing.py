@@ -5,7 +5,7 @@ from typing import Any
 
 from lmrl import plugins
 from lmrl.env_api.factory import make_env, problem_set, remarks
-from lmrl.jsonl import Record
+from lmrl.files.jsonl import Record
 from lmrl.types import Problem, Response
 
 

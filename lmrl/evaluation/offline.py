@@ -7,15 +7,15 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from lmrl import jsonl
 from lmrl.config.tasks import Task
 from lmrl.env_api.factory import remarks
 from lmrl.errors import UserError
 from lmrl.evaluation.records import averaged, summarise
 from lmrl.evaluation.store import ResponseStore, digest, fill_all, origin
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
+from lmrl.files.paths import absolute
 from lmrl.models.source import model_config
-from lmrl.paths import absolute
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.storage import checkpoints

@@ -6,7 +6,7 @@ from statistics import fmean
 from lmrl.env_api.info import ANSWER, ANSWER_KEY, declared_keys
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY, interval, majority_vote, pass_at_k, right_responses
 from lmrl.evaluation.diversity import rep_5, self_bleu
-from lmrl.jsonl import Record
+from lmrl.files.jsonl import Record
 from lmrl.types import Group, Skipped
 
 
@@ -65,13 +65,13 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
         "response_tokens_mean": _mean(_mean(record.get("tokens", ())) for record in records),
         "truncated_share": _mean(_mean(record.get("truncated", ())) for record in records),
         "replaced_characters": sum(record.get("replaced_characters", 0) for record in records),
-        **_teacher_kl(records),
+        **teacher_kl_figure(records),
         **_declared_figures(infos),
         **{f"env/{name}": mean for name, mean in info_means(infos).items()},
     }
 
 
-def _teacher_kl(records: Sequence[Record]) -> Record:
+def teacher_kl_figure(records: Sequence[Record]) -> Record:
     """A mean over tokens, like the training metric. It is left out unless a teacher has scored every record."""
     if not all(record.get("teacher_log_ratios") and record.get("tokens") for record in records):
         return {}

@@ -9,12 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lmrl import _progress, _secrets, jsonl
+from lmrl.concurrency import progress
 from lmrl.config.tasks import Task
 from lmrl.env_api.factory import problem_set
-from lmrl.errors import UserError
+from lmrl.errors import UserError, secrets
 from lmrl.evaluation.records import record_of
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 from lmrl.models.codec import Codec
 from lmrl.models.hardware import prepare_process
 from lmrl.rewards.runner import RewardRunner
@@ -38,7 +39,7 @@ def origin(settings: EngineSettings, reward_runner: RewardRunner) -> dict[str, A
     return {
         "model": digest(stamps or settings.model_path),
         "problems": digest(problems),
-        "env_config": _secrets.masked({key: value for key, value in task.env_config.items() if key != "data"}),
+        "env_config": secrets.masked({key: value for key, value in task.env_config.items() if key != "data"}),
         **({"model_options": settings.model_options} if settings.model_options else {}),
         **({"stop": task.stop} if task.stop else {}),
         **({"turns": [task.max_turns, task.max_turn_tokens]} if task.max_turns > 1 or task.max_turn_tokens else {}),
@@ -57,7 +58,7 @@ class ResponseStore:
         self.path, self.task, self.positions = path, task, list(positions)
         self._origin_path, self._origin = path.with_suffix(".origin.json"), json.loads(jsonl.line(made_by))
         if path.exists():
-            stored = _secrets.masked(next(jsonl.read(self._origin_path), {}))
+            stored = secrets.masked(next(jsonl.read(self._origin_path), {}))
             if differing := [key for key in self._origin | stored if stored.get(key) != self._origin.get(key)]:
                 raise UserError(
                     f"{path} holds responses that were made with another {', '.join(differing)}. "
@@ -100,7 +101,7 @@ class ResponseStore:
                 f"{self.task.name}: resuming after {done} of {len(self.positions)} problems, whose responses are "
                 "already saved."
             )
-        with _progress.showing(self.task.name, len(self.positions)) as show_done:
+        with progress.showing(self.task.name, len(self.positions)) as show_done:
             show_done(done)
             for outcome in sampler.sample(Request(self.task.name, position) for position in missing):
                 jsonl.append(self.path, [record_of(outcome) | _ids_of(outcome)])
@@ -164,7 +165,7 @@ def fill_all(settings: EngineSettings, stores: Sequence[ResponseStore], remark: 
             checkpoints.verified(source)  # No other checkpoint may stand in for it.
             export(source, Path(scratch, "model"), remark=remark)
             settings = replace(settings, model_path=f"{scratch}/model", model_options=_with_stored(settings))
-        with _progress.showing("Loading the model"):
+        with progress.showing("Loading the model"):
             sampler = Sampler(settings, [RewardRunner(store.task) for store in stores])
         try:
             for store in stores:

@@ -11,17 +11,16 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 
 from lmrl.config.base import LMConfig
 from lmrl.errors import RunError, with_variables
-from lmrl.learning._optimizers import ADAMW, create_optimizer, set_learning_rate, state_layout
-from lmrl.learning._passes import ForwardPasses
-from lmrl.learning._preparation import prepare_policy, prepare_reference
-from lmrl.learning._serialized_state import SerializedState
-from lmrl.learning._teacher import prepare_teacher
 from lmrl.learning.batch import Batch
+from lmrl.learning.frozen import prepare_teacher
 from lmrl.learning.loss import Objective, Tokens
+from lmrl.learning.optimizers import ADAMW, create_optimizer, set_learning_rate, state_layout
 from lmrl.learning.overlap import reuse_partial_updates
+from lmrl.learning.passes import ForwardPasses
 from lmrl.learning.policy import LanguagePolicy
+from lmrl.learning.preparation import prepare_policy, prepare_reference
 from lmrl.learning.schedule import learning_rate
-from lmrl.learning.state import TrainingState
+from lmrl.learning.state import SerializedState, TrainingState
 from lmrl.learning.token_advantages import GroupTokens
 from lmrl.learning.update import BatchUpdate
 from lmrl.logprobs.types import Distribution

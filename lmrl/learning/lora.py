@@ -9,7 +9,7 @@ import torch
 from transformers import PreTrainedModel
 
 from lmrl.errors import UserError, first_line
-from lmrl.models import _adapters
+from lmrl.models import adapters
 from lmrl.models.source import hub_commit, load_model, tower_tensors
 from lmrl.types import ModelSource
 
@@ -24,8 +24,8 @@ def load_with_adapters(source: ModelSource, settings: Mapping[str, Any]) -> Any:
     """The float32 model in peft's wrapper. Its adapters are new, unless `source` is one that can be trained further."""
     longest = settings.get("longest_sequence")
     if continues_adapter(source, settings):
-        base = _adapters.base_of(source)
-        wrapper = _adapters.attached(load_model(base, torch.float32, longest), source.path, trainable=True)
+        base = adapters.base_of(source)
+        wrapper = adapters.attached(load_model(base, torch.float32, longest), source.path, trainable=True)
     else:
         base = source
         wrapper = add_adapters(load_model(source, torch.float32, longest), settings)
@@ -37,9 +37,9 @@ def load_with_adapters(source: ModelSource, settings: Mapping[str, Any]) -> Any:
 
 def continues_adapter(source: ModelSource, settings: Mapping[str, Any]) -> bool:
     """Whether `source` is a plain LoRA adapter with the rank, and any alpha and modules, that the settings ask for."""
-    if not _adapters.is_adapter(source.path):
+    if not adapters.is_adapter(source.path):
         return False
-    stored = _adapters.settings_of(source.path)
+    stored = adapters.settings_of(source.path)
     layers = stored.get("target_modules") or ()
     layers = {layers} if isinstance(layers, str) else {name.rpartition(".")[2] for name in layers}
     return (
@@ -89,7 +89,7 @@ def adapted_layers(model: PreTrainedModel) -> dict[str, Any]:
 
 
 def merged(layer: "LoraLayer", base: torch.Tensor, down: torch.Tensor, up: torch.Tensor) -> torch.Tensor:
-    if _is_linear(layer):
+    if is_linear(layer):
         factors = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
         return torch.addmm(base, *factors, alpha=layer.scaling["default"])
     # Only peft knows how the factors of a stack of experts are laid out.
@@ -115,11 +115,11 @@ class _Change(torch.nn.Module):
 
 def compute_with_merged_weights(model: PreTrainedModel) -> None:
     """Merging in bfloat16 rounds small updates away. The learner must compute with what the sampler is given."""
-    for layer in filter(_is_linear, adapted_layers(model).values()):
+    for layer in filter(is_linear, adapted_layers(model).values()):
         layer.forward = partial(_merged_forward, layer)
 
 
-def _is_linear(layer: "LoraLayer") -> bool:
+def is_linear(layer: "LoraLayer") -> bool:
     return type(layer).__name__ == "Linear"
 
 

@@ -1,9 +1,12 @@
 """All that a learner needs to go on, as named whole tensors, so that it restores onto any number of learners."""
 
+import io
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
+import torch.distributed as dist
 
 from lmrl.learning.weights import Weights, like, whole
 from lmrl.types import WeightBucket
@@ -11,6 +14,9 @@ from lmrl.types import WeightBucket
 MODEL = "model/"
 """The prefix of the model's tensors; the optimizer's have the name of their kind."""
 _MOMENTS = ("exp_avg", "exp_avg_sq")
+_PREFIX = "optimizer/"
+_GROUPS = "param_groups"
+_FROM_THE_CONFIG = ("params", "weight_decay", "betas")
 
 
 class TrainingState:
@@ -70,3 +76,68 @@ class TrainingState:
         for kind in self._moments:
             tensors |= {f"{kind}/{name}": self._optimizer.state[master][kind] for name, master in masters.items()}
         return tensors
+
+
+class SerializedState(TrainingState):
+    """The `TrainingState` of any optimizer but `adamw`.
+
+    Each entry of the optimizer's state becomes the byte tensor `optimizer/<key>`. It holds what `torch.save` makes of
+    a list, with an item for each of the `shards`.
+    """
+
+    def __init__(self, weights: Weights, optimizer: torch.optim.Optimizer, model: torch.nn.Module, shards: int) -> None:
+        super().__init__(weights, optimizer, model, moments=())
+        self._shards = shards
+        self._host_group = dist.new_group(backend="gloo") if shards > 1 else None
+        self._restored: dict[str, Any] = {}
+
+    def sizes(self) -> list[tuple[str, int]]:
+        """Those of the optimizer's entries are estimates."""
+        entries = self._entries().items()
+        return super().sizes() + [(name, self._shards * _tensor_bytes(entry)) for name, entry in entries]
+
+    def bucket(self, names: list[str]) -> WeightBucket:
+        entries = self._entries()
+        serialized = {name: self._serialized(entries.get(name)) for name in names if name.startswith(_PREFIX)}
+        return super().bucket([name for name in names if name not in serialized]) | serialized
+
+    def restore_bucket(self, bucket: WeightBucket) -> None:
+        super().restore_bucket({name: tensor for name, tensor in bucket.items() if not name.startswith(_PREFIX)})
+        for name in (name for name in bucket if name.startswith(_PREFIX)):
+            of_shards = _loaded(bucket[name].numpy().tobytes())
+            self._restored[name] = _loaded(of_shards[dist.get_rank() if self._shards > 1 else 0])
+
+    def finish_restore(self, counters: dict[str, Any]) -> None:
+        restored, self._restored = self._restored, {}
+        groups = restored.pop(_PREFIX + _GROUPS)
+        for saved, present in zip(groups, self._optimizer.state_dict()[_GROUPS], strict=True):
+            saved.update({key: present[key] for key in _FROM_THE_CONFIG if key in present})
+        keys = {name: name.removeprefix(_PREFIX) for name, entry in restored.items() if entry is not None}
+        state = {int(key) if key.isdecimal() else key: restored[name] for name, key in keys.items()}
+        self._optimizer.load_state_dict({"state": state, _GROUPS: groups})
+        super().finish_restore(counters)
+
+    def _entries(self) -> dict[str, Any]:
+        saved = self._optimizer.state_dict()
+        return {f"{_PREFIX}{key}": entry for key, entry in (saved["state"] | {_GROUPS: saved[_GROUPS]}).items()}
+
+    def _serialized(self, entry: object) -> torch.Tensor:
+        of_shards = [_saved(entry)] * self._shards
+        if self._shards > 1:
+            dist.all_gather_object(of_shards, of_shards[0], self._host_group)
+        return torch.from_numpy(np.frombuffer(_saved(of_shards), np.uint8).copy())
+
+
+def _saved(value: object) -> bytes:
+    torch.save(value, file := io.BytesIO(), pickle_protocol=4)  # The default would spell bytes as text.
+    return file.getvalue()
+
+
+def _loaded(saved: bytes) -> Any:
+    return torch.load(io.BytesIO(saved), map_location="cpu", weights_only=False)
+
+
+def _tensor_bytes(entry: object) -> int:
+    if isinstance(entry, dict):
+        return sum(map(_tensor_bytes, entry.values()))
+    return entry.nbytes if isinstance(entry, torch.Tensor) else 0

@@ -8,10 +8,10 @@ import torch
 
 from lmrl.config.base import LMConfig
 from lmrl.errors import RunError
-from lmrl.learning._passes import FILLER, ForwardPasses, Scored
 from lmrl.learning.batch import Batch
 from lmrl.learning.loss import Objective, Tokens, loss_divisor, loss_weights, undivided_weights
 from lmrl.learning.metrics import MetricSums, sample_of_skipped
+from lmrl.learning.passes import FILLER, ForwardPasses, Scored
 from lmrl.learning.token_advantages import TokenAdvantages
 from lmrl.learning.weights import Weights
 from lmrl.logprobs.types import Item, MicroBatch

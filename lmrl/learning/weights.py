@@ -14,6 +14,7 @@ from lmrl.learning import lora
 from lmrl.logprobs import gradient_sums
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.source import tower_tensors
+from lmrl.models.transport import FROZEN, LEFT, RIGHT, SCALE, UNMERGED
 from lmrl.types import WeightBucket
 
 _LAYERS_CHECKED = 5
@@ -167,7 +168,7 @@ class Weights:
 
     def lora_kept_share(self) -> float | None:
         """How much of the adapters' change survives merging in bfloat16, in a few layers. All learners must call it."""
-        linear = [layer for layer in self._adapted.values() if lora._is_linear(layer)]
+        linear = [layer for layer in self._adapted.values() if lora.is_linear(layer)]
         if self._dtype == torch.float32 or not linear:
             return None
         shares = []
@@ -184,6 +185,41 @@ class Weights:
     def for_engine(self, names: list[str]) -> WeightBucket:
         """These tensors as an engine needs them: whole, in the compute precision, and with LoRA merged in."""
         return {name: self._engine_tensor(name) for name in names}
+
+    def unmerged_sizes(self, with_frozen: bool) -> list[tuple[str, int]]:
+        """As `engine_sizes`, for a receiver that merges LoRA itself. Buffers and adapted experts go whole."""
+        sizes = [(UNMERGED, 1)]
+        for name, size in self.engine_sizes():
+            layer = self._adapted.get(name)
+            if not isinstance(self._sent[name], torch.nn.Parameter) or (layer and not lora.is_linear(layer)):
+                sizes.append((name, size))
+                continue
+            if with_frozen:
+                sizes.append((FROZEN + name, size))
+            if layer:
+                numbers = layer.lora_A["default"].weight.numel() + layer.lora_B["default"].weight.numel()
+                sizes.append((LEFT + name, numbers * size // self._sent[name].numel()))
+        return sizes
+
+    def unmerged_bucket(self, names: list[str]) -> WeightBucket:
+        """A left factor brings the right one and their scale along. All sharded learners must make this call."""
+        bucket: WeightBucket = {}
+        for name in names:
+            plain = name.partition("/")[2]
+            if name == UNMERGED:
+                bucket[name] = torch.zeros(1)
+            elif name.startswith(FROZEN):
+                bucket[name] = whole(self._in_engine_dtype(self._sent[plain]))
+            elif name.startswith(LEFT):
+                layer = self._adapted[plain]
+                down, up = (
+                    whole(self._in_engine_dtype(each["default"].weight)) for each in (layer.lora_A, layer.lora_B)
+                )
+                bucket[name], bucket[RIGHT + plain] = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
+                bucket[SCALE + plain] = torch.tensor([layer.scaling["default"]], dtype=torch.float64)
+            else:
+                bucket |= self.for_engine([name])
+        return bucket
 
     def _engine_dtype(self, tensor: torch.Tensor) -> torch.dtype:
         return self._dtype if isinstance(tensor, torch.nn.Parameter) else tensor.dtype

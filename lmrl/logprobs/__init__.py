@@ -8,6 +8,6 @@ The other modules give the same numbers with less time or memory:
 - `packed_attention.py` and `prefix_tree.py` compute a shared prompt, and any other shared prefix, only once.
 - `blockwise_attention.py` keeps memory linear in the length for models whose responses cannot be packed.
 - `chunked_head.py` never holds the logits of the whole vocabulary, nor with `gradient_sums.py` a second gradient.
-- `_eligibility.py` and `self_check.py` decide at start-up which of these are right for the model.
+- `self_check.py` decides at start-up which of these are right for the model.
 - `packing.py` divides a batch into micro-batches.
 """

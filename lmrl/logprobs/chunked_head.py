@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch.nn.functional import linear
 
-from lmrl.logprobs._devices import device_kind
 from lmrl.logprobs.gradient_sums import add_product, gradient_sum
+from lmrl.logprobs.kernels import device_kind
 from lmrl.logprobs.plain import EXCLUDED
 from lmrl.logprobs.types import Distribution, Scores
 from lmrl.models.nucleus import nucleus_floor

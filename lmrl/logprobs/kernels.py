@@ -1,9 +1,16 @@
-"""Calls PyTorch's attention so that it picks a kernel whose memory is linear in the length."""
+"""Chooses PyTorch's kernels: attention whose memory is linear in the length, and a fused RMSNorm."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
 import torch
 from torch.nn.functional import scaled_dot_product_attention
 
-from lmrl.logprobs._devices import device_kind
+_pretended: ContextVar[str | None] = ContextVar("pretended_device", default=None)
+Kernel = Callable[..., torch.Tensor]
 
 
 def takes_grouped_heads(device_type: str, dtype: torch.dtype, masked: bool, widths: tuple[int, int]) -> bool:
@@ -30,3 +37,36 @@ def for_each_head(tensor: torch.Tensor, query: torch.Tensor) -> torch.Tensor:
     return (
         tensor if tensor.shape[1] == query.shape[1] else tensor.repeat_interleave(query.shape[1] // tensor.shape[1], 1)
     )
+
+
+def device_kind(device: torch.device) -> str:
+    """The kind for which block sizes and kernels are chosen. A trace on the CPU can ask for a GPU's choices."""
+    return _pretended.get() or device.type
+
+
+@contextlib.contextmanager
+def choosing_as_on(kind: str) -> Iterator[None]:
+    token = _pretended.set(kind)
+    try:
+        yield
+    finally:
+        _pretended.reset(token)
+
+
+def set_norm_kernel(model: torch.nn.Module, kernel: Kernel | None) -> None:
+    """Has every Llama-style norm call `kernel`. None gives the layers their own code back.
+
+    transformers spells the norm out in six operations on float32 copies, and keeps two of those for the backward pass.
+    """
+    for module in model.modules():
+        if type(module).__name__.endswith("RMSNorm") and hasattr(module, "variance_epsilon"):
+            vars(module).pop("forward", None)
+            if kernel:
+                module.forward = partial(_norm_forward, module, kernel)
+
+
+def _norm_forward(norm: Any, kernel: Kernel, hidden: torch.Tensor) -> torch.Tensor:
+    weight = norm.weight
+    if hidden.dtype != weight.dtype:  # The kernel takes only one dtype.
+        return type(norm).forward(norm, hidden)
+    return kernel(hidden, weight.shape, weight, eps=norm.variance_epsilon)

@@ -12,8 +12,7 @@ import torch
 import transformers
 from torch.nn.functional import pad
 
-from lmrl.logprobs._devices import device_kind
-from lmrl.logprobs.kernels import attend
+from lmrl.logprobs.kernels import attend, device_kind
 from lmrl.logprobs.prefix_tree import PrefixTree
 from lmrl.logprobs.types import MicroBatch
 

@@ -60,7 +60,7 @@ def plan(
     return [_fill(share, min(budget, size), tree_size) for share in shares]
 
 
-def _in_lockstep(shares: list[list[MicroBatch]]) -> list[list[MicroBatch]]:
+def in_lockstep(shares: list[list[MicroBatch]]) -> list[list[MicroBatch]]:
     """Deals the micro-batches anew for sharded learners, whose every pass takes as long as the slowest one's."""
     by_cost = sorted((each for share in shares for each in share), key=_cost, reverse=True)
     return [by_cost[rank :: len(shares)] for rank in range(len(shares))]

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 from transformers import PreTrainedModel
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from lmrl.logprobs import _eligibility, _fused_norm, blockwise_attention, packed_attention, plain, self_check
+from lmrl.logprobs import blockwise_attention, kernels, packed_attention, plain, self_check
 from lmrl.logprobs.chunked_head import scores_from_hidden
 from lmrl.logprobs.types import Distribution, MicroBatch, Scores
 from lmrl.models.source import has_tower
@@ -83,8 +83,8 @@ class Scorer(torch.nn.Module):
         have kernels for CUDA alone.
         """
         device = device or self.model.device
-        against_chunking = _eligibility.why_logits_cannot_be_chunked(self.model)
-        against_packing = _eligibility.why_responses_cannot_be_packed(self.model)
+        against_chunking = self_check.why_logits_cannot_be_chunked(self.model)
+        against_packing = self_check.why_responses_cannot_be_packed(self.model)
         with self_check.visiting(self.model, self.layers(), device):
             reproduces = self_check.comparison(self, device)
             if not against_chunking and not self._try("chunks_logits", reproduces):
@@ -124,7 +124,7 @@ class Scorer(torch.nn.Module):
             self.model.set_attn_implementation(self._attention)
         if fuses_norms is not None:
             self.fuses_norms = fuses_norms
-            _fused_norm.set_kernel(self.model, torch.nn.functional.rms_norm if fuses_norms else None)
+            kernels.set_norm_kernel(self.model, torch.nn.functional.rms_norm if fuses_norms else None)
 
     @property
     def _attention(self) -> str:

@@ -8,7 +8,7 @@ from itertools import islice
 import transformers
 
 from lmrl.errors import UserError
-from lmrl.models._surrogates import without_surrogates
+from lmrl.files.decoding import without_surrogates
 from lmrl.models.source import Source, loadable, model_config
 from lmrl.models.template import MARK, Template, calling_message, message
 from lmrl.models.tokenizer import load_tokenizer

@@ -9,7 +9,7 @@ import torch
 import transformers
 
 from lmrl.errors import UserError, first_line
-from lmrl.models._cache import cached_folder
+from lmrl.models.model_files import cached_folder
 
 
 def converted(file: Path, assembled: Callable[..., Any]) -> Path:

@@ -9,7 +9,7 @@ import transformers
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from lmrl.errors import UserError, first_line
-from lmrl.models import _adapters
+from lmrl.models import adapters
 from lmrl.models.gguf import converted
 from lmrl.models.positions import pin_position_scale
 from lmrl.types import ModelSource
@@ -24,8 +24,8 @@ def loadable(path: Source) -> str:
     transformers.logging.disable_progress_bar()
     if os.path.isfile(path):
         return str(converted(Path(path), assembled))
-    if _adapters.is_adapter(path):
-        return str(_adapters.merged(source, loadable, load_model))
+    if adapters.is_adapter(path):
+        return str(adapters.merged(source, loadable, load_model))
     if os.path.isdir(path) and not os.path.isfile(os.path.join(path, "config.json")):
         raise UserError(f"The model folder {path} has no config.json. For a checkpoint, use `lmrl export` first.")
     if not os.path.isdir(path) and (path.startswith(("/", ".", "~")) or path.count("/") > 1 or path.endswith(".gguf")):

@@ -1,6 +1,11 @@
-"""Tensors through Ray's object store, which shares NumPy arrays without copying but knows no bfloat16."""
+"""How weights travel between processes.
+
+Ray's object store shares NumPy arrays without copying, but knows no bfloat16, so tensors are packed as bytes. With
+LoRA, another process is sent the frozen weights once, and after each update only the adapters.
+"""
 
 import warnings
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -8,6 +13,10 @@ import torch
 from lmrl.types import WeightBucket
 
 PackedBucket = dict[str, tuple[np.ndarray, torch.dtype, torch.Size]]
+UNMERGED = "unmerged/"
+"""The name of a placeholder, which says that this transfer is to be completed with the frozen weights."""
+FROZEN, LEFT, RIGHT, SCALE = "frozen/", "left/", "right/", "scale/"
+"""Prefixes for a weight's name. The engine gets frozen + scale · left @ right. Other tensors pass as they are."""
 
 
 def pack(bucket: WeightBucket) -> PackedBucket:
@@ -21,3 +30,32 @@ def unpack(packed: PackedBucket) -> WeightBucket:
     """Read-only views of the shared memory."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return {name: torch.from_numpy(data).view(dtype).view(shape) for name, (data, dtype, shape) in packed.items()}
+
+
+class AdapterMerger:
+    """The receiving end. It keeps the frozen weights in host memory, and merges on `device`, as the learner does."""
+
+    def __init__(self, device: str) -> None:
+        self._device = device
+        self._frozen: WeightBucket = {}
+        self.has_frozen_weights = False
+
+    def merged(self, buckets: Iterable[WeightBucket]) -> Iterator[WeightBucket]:
+        """The whole weights that a transfer stands for."""
+        adapters: WeightBucket = {}
+        for bucket in buckets:
+            for name, tensor in bucket.items():
+                if name.startswith(FROZEN):
+                    self._frozen[name.removeprefix(FROZEN)] = tensor.to("cpu", copy=True)
+                elif "/" in name:
+                    adapters[name] = tensor.to(self._device, copy=True)
+            if whole := {name: tensor for name, tensor in bucket.items() if "/" not in name}:
+                yield whole
+        if UNMERGED not in adapters:
+            return
+        self.has_frozen_weights = bool(self._frozen)
+        for name, weight in self._frozen.items():
+            if LEFT + name in adapters:
+                factors, scale = (adapters[LEFT + name], adapters[RIGHT + name]), adapters[SCALE + name].item()
+                weight = torch.addmm(weight.to(self._device), *factors, alpha=scale)
+            yield {name: weight}

@@ -1,7 +1,7 @@
 """All that reaches into the internals of Ray, vLLM or torch.
 
 Optional patches, which only save time or memory on a CPU. `debugging.patches` turns them off, and so does a release of
-the library that `_switch.py` does not list. docs/performance.md has what each saves.
+the library that `switch.py` does not list. docs/performance.md has what each saves.
 
 - `vllm_cpu.py` replaces the forward pass of vLLM's model, so that equal tokens are computed once. An engine checks it
   against vLLM's own at start-up, and takes it off if they differ.
@@ -10,7 +10,7 @@ the library that `_switch.py` does not list. docs/performance.md has what each s
 Adapters, without which lmrl cannot work. pyproject.toml pins the libraries that they are written for.
 
 - `ray_private.py` holds every use of the private API of RLlib and Tune, and `ray_nodes.py` that of Ray's core.
-- `_fake_tensors.py` holds PyTorch's fake tensors, memory tracker and FLOP formulas, with which a learner is traced.
+- `fake_tensors.py` holds PyTorch's fake tensors, memory tracker and FLOP formulas, with which a learner is traced.
 - `vllm_worker.py` reloads weights inside vLLM's workers, and checks that none is left out.
 - `vllm_isolation.py` undoes what starting vLLM changes in a process that it shares with a learner.
 """

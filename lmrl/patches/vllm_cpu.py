@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from lmrl.patches._switch import SHARED_ROWS, Selection, replace_method
+from lmrl.patches.switch import SHARED_ROWS, Selection, replace_method
 
 _SHARING = ("LlamaForCausalLM", "Qwen2ForCausalLM", "Qwen3ForCausalLM")
 """In these, tokens meet only in `Attention`."""

@@ -44,7 +44,7 @@ def process_state_kept(on_cpu: bool = True) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _threads_of_first_engine() -> Iterator[None]:
+def threads_of_first_engine() -> Iterator[None]:
     """On a CPU, an engine that is built with fewer threads than the process's first computes wrong numbers.
 
     So vLLM always runs with the first engine's number of threads, whatever the process has been set to since.

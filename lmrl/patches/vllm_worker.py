@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 
 from lmrl.patches import vllm_cpu
-from lmrl.patches._switch import Selection
 from lmrl.patches.allocator import release_pages
+from lmrl.patches.switch import Selection
 
 if TYPE_CHECKING:
     from vllm.model_executor.models.interfaces_base import VllmModel

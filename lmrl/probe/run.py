@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lmrl import jsonl, plugins
+from lmrl import plugins
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import remarks
 from lmrl.errors import UserError
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.token_advantages import GroupTokens
 from lmrl.logprobs.types import Distribution, Item

@@ -11,16 +11,16 @@ from typing import Any
 
 import jinja2
 
-from lmrl import jsonl
 from lmrl.errors import UserError
 from lmrl.evaluation.accuracy import right_responses
 from lmrl.evaluation.comparison import compare_run
-from lmrl.jsonl import Record
-from lmrl.report import _settings
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
+from lmrl.report import settings
 from lmrl.report.plots import probe_plots, training_plots
 from lmrl.report.runs import Run, arms_of, find_runs, sampled_tokens
 from lmrl.report.tables import comparison_summary, comparison_table, evaluation_table, probe_tables
-from lmrl.training._health import HealthMonitor
+from lmrl.training.health import HealthMonitor
 
 _ROLLOUT_BYTES = 40 * 2**20
 """Of rollout files read, over all runs; beyond it, evenly spaced iterations are shown."""
@@ -45,9 +45,9 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
             js_hash=base64.b64encode(hashlib.sha256(assets["js"].encode()).digest()).decode(),
             runs=runs,
             findings=_findings(runs),
-            differing_settings=_settings.differing(runs),
-            shared_settings=_settings.shared(runs),
-            changes=_settings.changes(runs),
+            differing_settings=settings.differing(runs),
+            shared_settings=settings.shared(runs),
+            changes=settings.changes(runs),
             plots=training_plots(arms),
             evaluation=evaluation_table(evaluations) if evaluations else None,
             comparisons=[comparison for run in runs for comparison in _comparisons(run)],

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from lmrl.errors import printable
-from lmrl.jsonl import Record
+from lmrl.files.jsonl import Record
 from lmrl.report.runs import Run, sampled_tokens
 from lmrl.report.tables import BASELINE_NAMES
 

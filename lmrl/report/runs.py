@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from lmrl import _secrets, jsonl
 from lmrl.config import yaml_text
-from lmrl.errors import UserError
-from lmrl.jsonl import Record
+from lmrl.errors import UserError, secrets
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 
 _MARKERS = ("metrics.jsonl", "probe.jsonl", "summary.json", "config.yaml")
 _NOT_THE_EXPERIMENT = ("debugging.", "run.", "import_from", "format_version")
@@ -78,7 +78,7 @@ def _runs_below(folder: Path) -> list[Path]:
 
 def _read(folder: Path, name: str) -> Run:
     config = yaml_text.read(folder / "config.yaml", lambda _: None) if (folder / "config.yaml").exists() else None
-    flat = yaml_text.flattened(_secrets.masked(config)) if isinstance(config, dict) else {}
+    flat = yaml_text.flattened(secrets.masked(config)) if isinstance(config, dict) else {}
     settings = {key: value for key, value in flat.items() if not key.startswith(_NOT_THE_EXPERIMENT)}
     metrics, evaluations = (_by_iteration(folder / file) for file in ("metrics.jsonl", "evaluation.jsonl"))
     return Run(folder, name, settings, metrics, evaluations, flat)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from lmrl.env_api.info import declared_keys
-from lmrl.jsonl import Record
+from lmrl.files.jsonl import Record
 
 Table = list[list[str]]
 

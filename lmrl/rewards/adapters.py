@@ -1,15 +1,17 @@
-"""What a `RewardRunner` asks of an environment besides `reset` and `step`."""
+"""What a `RewardRunner` asks of an environment besides `reset` and `step`, such as its reward models."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from concurrent.futures import Future
 from functools import singledispatch
 from typing import Any, Protocol
 
 import gymnasium
 
-from lmrl.compat._text_env import honouring_overrides
 from lmrl.env_api.text_env import TextEnv
 from lmrl.types import Response, Reward
+
+ModelSizes = list[tuple[str, int]]
+"""For each reward model, its device setting and the numbers that it holds."""
 
 
 class HeldModel(Protocol):
@@ -131,4 +133,19 @@ adapter_by_class.register(TextEnv, TextEnvAdapter)
 
 def adapter_of(env: gymnasium.Env) -> EnvAdapter:
     """The adapter of the environment inside any wrappers."""
-    return honouring_overrides(adapter_by_class(env.unwrapped), env.unwrapped)
+    return adapter_by_class(env.unwrapped)
+
+
+def sizes_of(models: Iterable[HeldModel], longest_text: int) -> ModelSizes:
+    """A model that several environments share is counted once."""
+    distinct = {model.key: model for model in models}
+    return [(model.device, model.numbers_held(longest_text)) for model in distinct.values()]
+
+
+def bytes_by_device(sizes: ModelSizes, runner_device: str) -> dict[str, float]:
+    """For "cpu", in float32, and for "cuda", in bfloat16."""
+    held = {"cpu": 0.0, "cuda": 0.0}
+    for device, numbers in sizes:
+        kind = (runner_device if device == "auto" else device).partition(":")[0]
+        held[kind] += numbers * (4 if kind == "cpu" else 2)
+    return held

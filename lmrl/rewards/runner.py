@@ -23,13 +23,13 @@ from typing import Any
 
 import gymnasium
 
-from lmrl._user_frames import failed_response, with_frames_of
 from lmrl.concurrency import background
 from lmrl.concurrency.deadline import DeadlineExceeded, deadline
 from lmrl.config.tasks import TRAIN, Task
 from lmrl.env_api.factory import is_wrapped, make_env, problem_set
 from lmrl.env_api.text_env import STREAM_LENGTH, TextEnv
 from lmrl.errors import InvalidReward, RunError, UserError, excerpt, first_line
+from lmrl.errors.user_frames import failed_response, with_frames_of
 from lmrl.rewards.adapters import HeldModel, adapter_of
 from lmrl.rewards.contract import ResetResult, StepResult, read_opening, read_step
 from lmrl.types import Messages, Response

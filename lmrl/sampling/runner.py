@@ -4,7 +4,7 @@ import itertools
 import logging
 import math
 import queue
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,14 +22,12 @@ from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UnsupportedError
-from lmrl.models._adapter_transfer import AdapterMerger
 from lmrl.models.hardware import prepare_process
-from lmrl.models.transport import PackedBucket, unpack
+from lmrl.models.transport import AdapterMerger, PackedBucket, unpack
 from lmrl.rewards.runner import RewardRunner
-from lmrl.sampling._rllib_episodes import rllib_episodes
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
-from lmrl.types import Group, Request, Skipped, WeightBucket
+from lmrl.types import Group, Request, Skipped, Turn, WeightBucket
 
 logger = logging.getLogger("lmrl")
 
@@ -154,7 +152,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         episodes = []
         for outcome in self.sampler.sample(Request(TRAIN, position) for position in positions):
             if isinstance(outcome, Group):
-                episodes += rllib_episodes(outcome)
+                episodes += _rllib_episodes(outcome)
             else:
                 logger.warning(f"Skipped: {outcome.message}")
         return episodes[:count]
@@ -243,9 +241,30 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         return (), {"config": self.config}
 
     def _call_back_for_episodes(self, group: Group) -> None:
-        episodes = rllib_episodes(group, partial(self._call_back, env=self.env, env_index=0, rl_module=None))
+        episodes = _rllib_episodes(group, partial(self._call_back, env=self.env, env_index=0, rl_module=None))
         self._call_back("on_sample_end", samples=episodes)
 
     def _call_back(self, name: str, **arguments: object) -> None:
         arguments |= {"env_runner": self, "metrics_logger": self.metrics}
         make_callback(name, self._callbacks, getattr(self.config, f"callbacks_{name}"), kwargs=arguments)
+
+
+def _rllib_episodes(group: Group, call_back: Callable[..., None] = lambda *_, **__: None) -> list[SingleAgentEpisode]:
+    """One episode for each response, with one step for each turn.
+
+    `call_back` is given the name of each of RLlib's episode events, with the episode as it stands at that time.
+    """
+    episodes = []
+    for sampled in group.episodes:
+        episode = SingleAgentEpisode()
+        call_back("on_episode_created", episode=episode)
+        episode.add_env_reset(group.prompt)
+        call_back("on_episode_start", episode=episode)
+        turns = sampled.turns or [Turn(sampled.response, reward=sampled.reward)]
+        for turn in turns:
+            observation = "\n".join(message["content"] for message in turn.observation)
+            episode.add_env_step(observation, turn.response, turn.reward, sampled.info, terminated=turn is turns[-1])
+            call_back("on_episode_step", episode=episode)
+        call_back("on_episode_end", episode=episode, prev_episode_chunks=[])
+        episodes.append(episode)
+    return episodes

@@ -11,15 +11,15 @@ import numpy as np
 
 from lmrl.config.tasks import Task
 from lmrl.errors import excerpt, notes_of
-from lmrl.models._surrogates import count_lone_surrogates
+from lmrl.files.decoding import count_lone_surrogates
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder, Tools
 from lmrl.models.template import message
-from lmrl.rewards._model_memory import bytes_by_device, sizes_of
+from lmrl.rewards.adapters import bytes_by_device, sizes_of
 from lmrl.rewards.contract import StepResult
 from lmrl.rewards.episodes import MultiTurnEpisodes, SingleStepEpisodes
 from lmrl.rewards.runner import EnvFailure, RewardRunner
-from lmrl.sampling._call_parser import CallParser
+from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job
 from lmrl.sampling.engines.start import start_engine
 from lmrl.sampling.transcript import Transcript
@@ -63,9 +63,10 @@ class Sampler:
         tasks = [reward_runner.task for reward_runner in self.reward_runners.values()]
         longest = self._max_prompt_tokens + max(task.max_response_tokens for task in tasks)
         longest = min(max(longest, settings.longest_sequence or 0), self.codec.context_length)
-        for model in (model for each in self.reward_runners.values() for model in each.reward_models):
+        reward_models = [model for each in self.reward_runners.values() for model in each.reward_models]
+        for model in reward_models:
             model.load(settings.device)  # First, since an engine takes all of a GPU that it is not told to leave.
-        on_gpu = bytes_by_device(sizes_of(self.reward_runners.values(), longest), settings.device)["cuda"]
+        on_gpu = bytes_by_device(sizes_of(reward_models, longest), settings.device)["cuda"]
         settings = replace(settings, bytes_of_others=settings.bytes_of_others + on_gpu * settings.engines_on_device)
         self.engine = start_engine(settings, self.codec.end_tokens, longest, any(task.max_turns > 1 for task in tasks))
         self._keys = itertools.count()

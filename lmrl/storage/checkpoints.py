@@ -32,7 +32,7 @@ import safetensors.torch
 import transformers
 
 from lmrl.errors import RunError, UserError
-from lmrl.models import _companions
+from lmrl.models import model_files
 from lmrl.models.source import has_tower, loadable, model_config
 from lmrl.models.tokenizer import load_tokenizer
 from lmrl.types import ModelSource, WeightBucket
@@ -182,8 +182,8 @@ def _write_base(source: ModelSource, folder: Path) -> None:
     location = loadable(source)
     if not os.path.isdir(location):
         location = os.path.dirname(transformers.utils.cached_file(location, "config.json", revision=source.revision))
-    processor_files = _companions.PROCESSOR_FILES if has_tower(model_config(source)) else []
-    _companions.copy_files(["generation_config.json", *processor_files], loadable(source), source.revision, folder)
+    processor_files = model_files.PROCESSOR_FILES if has_tower(model_config(source)) else []
+    model_files.copy_files(["generation_config.json", *processor_files], loadable(source), source.revision, folder)
     for code in Path(location).glob("*.py") if source.trust_remote_code else ():
         shutil.copyfile(code, folder / code.name)
 

@@ -1,5 +1,7 @@
 """A checkpoint as a Hugging Face folder."""
 
+import contextlib
+import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable
@@ -7,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import safetensors
 import safetensors.torch
 import torch
 import transformers
@@ -16,10 +19,12 @@ from lmrl.errors import UserError
 from lmrl.learning import lora
 from lmrl.learning.state import MODEL
 from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
-from lmrl.storage import _model_card, checkpoints, fingerprints
-from lmrl.storage._rounding import rounding_warning
+from lmrl.storage import checkpoints, fingerprints, model_card
 from lmrl.storage.model_folder import replacing_model
 from lmrl.types import ModelSource, WeightBucket
+
+_TENSORS_CHECKED = 8
+_ENOUGH = 0.8
 
 
 def export(
@@ -55,7 +60,7 @@ def export(
     else:
         model = assembled(config, tensors, origin.trust_remote_code)
     is_rounded = precision not in ("float32", settings.get("precision")) and not adapter
-    if is_rounded and (warning := rounding_warning(model, origin, precision)):
+    if is_rounded and (warning := _rounding_warning(model, origin, precision)):
         remark(warning)
     with replacing_model(out) as partial:
         for parameter in model.parameters():
@@ -66,7 +71,7 @@ def export(
         if adapter and has_tower(config):
             _name_for_text_model(partial / "adapter_model.safetensors", base)
         (partial / "README.md").unlink(missing_ok=True)  # peft's empty model card.
-        for name, content in (_model_card.files_for(manifest, folder, out, adapter) | (extra_files or {})).items():
+        for name, content in (model_card.files_for(manifest, folder, out, adapter) | (extra_files or {})).items():
             (partial / name).write_text(content, encoding="utf-8")
         shutil.copytree(
             folder / checkpoints.BASE, partial, ignore=shutil.ignore_patterns("config.json"), dirs_exist_ok=True
@@ -113,3 +118,41 @@ def _base_as_trained(base: ModelSource, manifest: dict[str, Any], out: Path, ada
             f"The base model {base.path} has changed since these adapters were trained. Put back the original."
         )
     return base
+
+
+def _rounding_warning(model: torch.nn.Module, origin: ModelSource, precision: str) -> str | None:
+    """Warns if a lower precision would round away much of what `model`, which is in float32, has learned.
+
+    There is no warning if the initial weights are not on this machine.
+    """
+    dtype, kept, whole = getattr(torch, precision), 0.0, 0.0
+    for trained, initial in _some_matrices(dict(model.named_parameters()), origin):
+        change = trained - initial
+        kept += float(((trained.to(dtype).float() - initial.to(dtype).float()) * change).sum())
+        whole += float(change.square().sum())
+    if kept >= _ENOUGH * whole:
+        return None
+    return (
+        f"Warning: rounding to {precision} keeps only {kept / whole:.0%} of the change that training made to the "
+        f"weights. Unless the run itself computed in {precision}, this export will have lost some of what was learned. "
+        "Export in float32, or evaluate the export."
+    )
+
+
+def _some_matrices(trained: dict[str, torch.nn.Parameter], origin: ModelSource) -> list[tuple[torch.Tensor, ...]]:
+    """A few weights of the trained model, each with its initial value."""
+    with contextlib.suppress(OSError, ValueError, safetensors.SafetensorError):
+        folder = Path(origin.path)
+        if not os.path.exists(folder):
+            config = transformers.utils.cached_file(
+                origin.path, "config.json", revision=origin.revision, local_files_only=True
+            )
+            folder = Path(config).parent
+        for path in sorted(folder.glob("model*.safetensors"))[:1]:
+            with safetensors.safe_open(path, "pt") as file:
+                stored = {name: file.get_slice(name).get_shape() for name in list(file.keys())}
+                matrices = {name: list(each.shape) for name, each in trained.items() if each.dim() == 2}
+                names = [name for name, shape in matrices.items() if stored.get(name) == shape and "embed" not in name]
+                chosen = names[:: max(1, len(names) // _TENSORS_CHECKED)]
+                return [(trained[name].detach(), file.get_tensor(name).float()) for name in chosen]
+    return []

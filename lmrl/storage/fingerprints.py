@@ -12,7 +12,7 @@ from lmrl.config.recipe import plain
 from lmrl.env_api.factory import problem_set
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, excerpt
-from lmrl.models import _adapters
+from lmrl.models import adapters
 from lmrl.models.source import Source, hub_commit, loadable
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.types import ModelSource
@@ -40,9 +40,9 @@ def of_model(path: Source) -> str:
         return commit
     source, folder, digest = ModelSource.of(path), Path(loadable(path)), hashlib.sha256()
     pickled = "pytorch_model*.bin"
-    if _adapters.is_adapter(source.path):  # The merged weights would depend on this machine's rounding.
+    if adapters.is_adapter(source.path):  # The merged weights would depend on this machine's rounding.
         folder, pickled = Path(source.path), "adapter_model.bin"
-        digest.update(of_model(_adapters.base_of(source)).encode())
+        digest.update(of_model(adapters.base_of(source)).encode())
     for weights in sorted([*folder.glob("*.safetensors"), *folder.glob(pickled)]):
         size = weights.stat().st_size
         with weights.open("rb") as file:

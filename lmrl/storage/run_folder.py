@@ -10,11 +10,11 @@ from typing import Any
 
 import filelock
 
-from lmrl import jsonl
 from lmrl.config import yaml_text
 from lmrl.config.recipe import FORMAT_VERSION, Recipe
 from lmrl.errors import UserError
-from lmrl.storage import _resuming, checkpoints
+from lmrl.files import jsonl
+from lmrl.storage import checkpoints, resuming
 from lmrl.storage.model_folder import files_of_model
 
 REPORT = "report.html"
@@ -24,7 +24,7 @@ _SAVED = ".saved"
 _NUMBERED = "[0-9]" * 6 + ".jsonl"
 _OUTPUTS = [
     *("metrics.jsonl", "evaluation.jsonl", f"rollouts/{_NUMBERED}", f"evaluation/*/{_NUMBERED}", _SAVED),
-    *("tensorboard/events.out.*", "tune/attempt_*", "checkpoint_*.damaged", "error.txt", _resuming.CHANGES, REPORT),
+    *("tensorboard/events.out.*", "tune/attempt_*", "checkpoint_*.damaged", "error.txt", resuming.CHANGES, REPORT),
 ]
 
 
@@ -54,7 +54,7 @@ def schedule_changes(folder: Path, recipe: Recipe) -> list[jsonl.Record]:
     # A setting that the stored run does not know was added later, and stands at its default there.
     defaults = Recipe(recipe.algorithm, type(recipe.config)(), recipe.run).as_document()
     before = yaml_text.flattened(defaults) | yaml_text.flattened(stored)
-    return _resuming.schedule_changes(before, yaml_text.flattened(recipe.as_document()), folder)
+    return resuming.schedule_changes(before, yaml_text.flattened(recipe.as_document()), folder)
 
 
 def has_checkpoint(folder: Path) -> bool:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from tensorboardX import SummaryWriter
 
-from lmrl import jsonl
 from lmrl.env_api.info import ANSWER, CORRECT
-from lmrl.jsonl import Record
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
 from lmrl.storage.mirror import Mirror
 from lmrl.types import Episode, Group
 

@@ -19,11 +19,11 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
 from ray.tune import Checkpoint, PlacementGroupFactory
 from ray.tune.result import TRIAL_INFO
 
-from lmrl import _progress, hub_access, plugins
-from lmrl.cluster import placement, start
+from lmrl import plugins
+from lmrl.cluster import start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
-from lmrl.compat import moved
+from lmrl.concurrency import progress
 from lmrl.config.base import LMConfig
 from lmrl.config.param_space import unknown_keys
 from lmrl.config.recipe import Recipe, RunSettings, plain, without_rows
@@ -31,24 +31,25 @@ from lmrl.config.settings import one_of
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UnsupportedError, UserError
 from lmrl.evaluation.records import summarise
-from lmrl.learning._optimizers import check_state_layout, state_layout
+from lmrl.learning.optimizers import check_state_layout, state_layout
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.state import MODEL
+from lmrl.models import hub_access
 from lmrl.patches import ray_private
+from lmrl.planning import placement, savings
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.runner import LMEnvRunner
-from lmrl.storage import _model_card, _resuming, checkpoints, fingerprints, model_folder, run_folder, snapshots
+from lmrl.storage import checkpoints, fingerprints, model_card, model_folder, resuming, run_folder, snapshots
 from lmrl.storage.export import export_buckets
 from lmrl.storage.run_log import RunLog
-from lmrl.training import _model_weights, _out_of_memory
-from lmrl.training._evaluating import sample_set
-from lmrl.training._supervisor import Supervisor
-from lmrl.training._teacher import export_teacher
-from lmrl.training._unsupported import refusing_unsupported_methods
+from lmrl.training import model_weights
 from lmrl.training.batching import gather
+from lmrl.training.evaluating import sample_set
 from lmrl.training.journal import Journal, logger
 from lmrl.training.metrics import LogprobGapMonitor, batch_metrics, fill_rllib_keys, warnings_for
-from lmrl.training.preflight import check_lora_modules, examine
+from lmrl.training.preflight import check_lora_modules, examine, export_teacher
+from lmrl.training.supervisor import Supervisor
+from lmrl.training.unsupported import refusing_unsupported_methods
 from lmrl.types import Group
 
 ray_private.let_mlflow_take_any_metric()
@@ -110,7 +111,7 @@ class LMAlgorithm(Algorithm):
         self.log.rewind(self.iteration)
         self._call_back("on_evaluate_start")
         results, was_asleep = {}, self.runners.asleep
-        showing = _progress.Relay(self.folder).reporting if self.config.run_folder else _progress.showing
+        showing = progress.Relay(self.folder).reporting if self.config.run_folder else progress.showing
         with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
                 if name != TRAIN:
@@ -126,7 +127,7 @@ class LMAlgorithm(Algorithm):
     def step(self) -> dict[str, Any]:
         """One iteration, with any evaluation that is due. `train()` calls this."""
         self.log.rewind(self.iteration)
-        with self._supervisor.saving_on_failure(), _out_of_memory.explained(self.journal, self.config):
+        with self._supervisor.saving_on_failure(), savings.explained(self.journal, self.config):
             self._supervisor.repeat_failed_evaluation()
             initial_evaluation = {}
             if self.iteration == 0 and self.config.eval_at_start:
@@ -173,7 +174,7 @@ class LMAlgorithm(Algorithm):
 
     # The model
 
-    def get_weights(self, policies: Sequence[str] | None = None) -> dict[str, _model_weights.Arrays]:
+    def get_weights(self, policies: Sequence[str] | None = None) -> dict[str, model_weights.Arrays]:
         """A copy of the trained weights in float32. With LoRA, those are the adapters.
 
         Args:
@@ -184,7 +185,7 @@ class LMAlgorithm(Algorithm):
         """
         if policies is not None and DEFAULT_MODULE_ID not in policies:
             return {}
-        return {DEFAULT_MODULE_ID: _model_weights.read(self.learners)}
+        return {DEFAULT_MODULE_ID: model_weights.read(self.learners)}
 
     def set_weights(self, weights: Mapping[str, Mapping[str, np.ndarray | torch.Tensor]]) -> None:
         """Replaces weights on all learners and samplers. The optimizer's state and the iteration stay as they are.
@@ -194,7 +195,7 @@ class LMAlgorithm(Algorithm):
         """
         if list(weights) != [DEFAULT_MODULE_ID]:
             raise UserError(f"set_weights takes {{{DEFAULT_MODULE_ID!r}: {{name: array}}}}, as get_weights returns.")
-        _model_weights.write(self.learners, weights[DEFAULT_MODULE_ID])
+        model_weights.write(self.learners, weights[DEFAULT_MODULE_ID])
         self.runners.send_weights(self.runners.version)
 
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> LanguagePolicy | None:
@@ -208,7 +209,7 @@ class LMAlgorithm(Algorithm):
         if module_id != DEFAULT_MODULE_ID:
             return None
         module = self.config.get_rl_module_spec(spaces=self.spaces).build()
-        arrays = _model_weights.read(self.learners)
+        arrays = model_weights.read(self.learners)
         module.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()}, strict=False)
         return module
 
@@ -279,7 +280,7 @@ class LMAlgorithm(Algorithm):
         config = placement.placed(config, under_tune)
         self._gpu_holder = None if under_tune else placement.hold_own_gpu(config)
         self._pairs = None if under_tune else placement.reserve_pairs(config)
-        loading = contextlib.nullcontext() if under_tune else _progress.showing("Loading the model")
+        loading = contextlib.nullcontext() if under_tune else progress.showing("Loading the model")
         try:
             with loading, ray_private.actors_in(self._pairs) if self._pairs else contextlib.nullcontext():
                 super().__init__(config, **kwargs)
@@ -472,10 +473,10 @@ class LMAlgorithm(Algorithm):
             changes = []
             if config is not None:
                 now = cast(LMAlgorithm, algorithm_class)._as_config(config, logger.warning)
-                changes = _resuming.changes_between(LMConfig.from_state(stored), now, folder)
+                changes = resuming.changes_between(LMConfig.from_state(stored), now, folder)
             algorithm = algorithm_class(config or stored)
             algorithm._restore_from(folder, manifest)
-            _resuming.record(algorithm.folder, changes, algorithm.iteration + 1, algorithm.notify)
+            resuming.record(algorithm.folder, changes, algorithm.iteration + 1, algorithm.notify)
         return algorithm
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple, dict[str, Any]]:
@@ -514,7 +515,7 @@ class LMAlgorithm(Algorithm):
     def _facts(self) -> dict[str, Any]:
         """What a checkpoint and an exported model both say about themselves."""
         sections = self.config.as_sections()
-        training = _model_card.training_facts(ray_private.class_of(self).__name__, sections)
+        training = model_card.training_facts(ray_private.class_of(self).__name__, sections)
         return self._counters_to_save() | {
             "language_model": sections["language_model"],
             "training": training | {"opening": plain(self._findings.opening, abridged=False)},
@@ -530,8 +531,3 @@ class LMAlgorithm(Algorithm):
         fingerprints.check(manifest, self.fingerprints, self.config)
         self.set_state(manifest | {"pieces": checkpoints.read_buckets(folder)})
         self.metrics.set_state(snapshots.metrics_in(folder))
-
-
-# Version 1 checkpoints may look these up.
-for _name in moved.GONE_METHODS:
-    setattr(LMAlgorithm, _name, None)

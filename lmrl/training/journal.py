@@ -7,9 +7,9 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from lmrl import _secrets
 from lmrl.config.tasks import TRAIN, Task
 from lmrl.env_api.info import ANSWER
+from lmrl.errors import secrets
 from lmrl.evaluation.records import summarise
 from lmrl.types import Skipped
 
@@ -91,7 +91,7 @@ class Journal:
 
     def notify(self, message: str) -> None:
         """Tells the user once: in the log, and through the result, which `lmrl train` displays."""
-        message = _secrets.masked_text(message)
+        message = secrets.masked_text(message)
         if message not in self._told:
             if len(self._told) < 1000:
                 self._told.add(message)

@@ -1,30 +1,35 @@
 """Finds what is wrong with a run's data, environments and model before anything slow starts."""
 
 import contextlib
+import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import problem_set, remarks
-from lmrl.errors import InvalidReward, UserError, suggest
+from lmrl.errors import InvalidReward, UserError, excerpt, suggest
 from lmrl.learning import lora
-from lmrl.learning._optimizers import check_optimizer
-from lmrl.models import _adapters
+from lmrl.learning.optimizers import check_optimizer
+from lmrl.models import adapters
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device
-from lmrl.models.source import structure_of
+from lmrl.models.model_files import cached_folder
+from lmrl.models.source import check_has_weights, structure_of
 from lmrl.models.support import check_trainable
-from lmrl.rewards._model_memory import sizes_of
+from lmrl.rewards.adapters import sizes_of
 from lmrl.rewards.runner import EnvFailure, RewardRunner
-from lmrl.sampling._call_parser import CallParser
+from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import choose_engine
+from lmrl.storage import checkpoints
+from lmrl.storage.export import export
 from lmrl.storage.fingerprints import Fingerprints, of_inputs
-from lmrl.training._teacher import check_teacher, export_teacher
 from lmrl.types import Messages, Problem, Response
 
 _TEST_STEP_SECONDS = 10
+_SAMPLE_TEXT = "The teacher's answer is 1,234.5 (naïvely):\n\n  so  x² = −7."
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,8 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
                 remark(line)
             if try_a_step:
                 _try_a_step(reward_runner, skips_errors=config.on_env_error == "skip")
-        config.reward_model_sizes = sizes_of(reward_runners.values(), config.longest_sequence)
+        reward_models = [model for each in reward_runners.values() for model in each.reward_models]
+        config.reward_model_sizes = sizes_of(reward_models, config.longest_sequence)
         _report_overlap(reward_runners, remark)
         training = problem_set(reward_runners[TRAIN].env)
         sizes = {name: reward_runner.count() for name, reward_runner in reward_runners.items() if name != TRAIN}
@@ -110,8 +116,8 @@ def describe_adapter(config: LMConfig, remark: Callable[[str], None]) -> None:
     """If the model is a peft adapter, says what becomes of it."""
     if lora.continues_adapter(config.source, config.module_settings()):
         remark(f"The adapter {config.model_path} is trained further.")
-    elif _adapters.is_adapter(config.model_path):
-        rank = _adapters.settings_of(config.model_path).get("r")
+    elif adapters.is_adapter(config.model_path):
+        rank = adapters.settings_of(config.model_path).get("r")
         remark(
             f"The adapter {config.model_path} is merged into its base model before training. To continue training a "
             f"plain LoRA adapter instead, set language_model.lora_rank to the adapter's rank ({rank})."
@@ -173,3 +179,46 @@ def _report_overlap(reward_runners: dict[str, RewardRunner], remark: Callable[[s
         problems = () if name == TRAIN else problem_set(reward_runner.env) or ()
         if shared := sum(problem.key in keys for problem in problems):
             remark(f"Overlap: {shared} of the {len(problems)} problems in {name!r} are also in the training data.")
+
+
+def export_teacher(config: LMConfig, remark: Callable[[str], None]) -> None:
+    """If the teacher is a checkpoint or a run, exports it once into the cache, and notes that folder in the config."""
+    config.exported_teacher = None
+    path = Path(config.teacher_to_load or "")
+    if config.teacher_to_load and (checkpoints.listed(path) or (path / checkpoints.MANIFEST).exists()):
+        checkpoint, _ = checkpoints.newest_whole(path, remark)
+        digest = hashlib.sha256((checkpoint / checkpoints.MANIFEST).read_bytes()).hexdigest()[:16]
+        folder = cached_folder(f"checkpoint-{digest}", lambda out: export(checkpoint, out, remark=remark))
+        config.exported_teacher = str(folder)
+
+
+def check_teacher(config: LMConfig, student: Codec) -> None:
+    """The teacher reads the student's token ids, so each id must mean the same to both. Padding may differ."""
+    if not (source := config.teacher_source):
+        return
+    try:
+        structure_of(source)
+        check_has_weights(source)
+        teacher = Codec(replace(source, chat_template=False))
+    except UserError as error:
+        raise UserError(f"training.teacher: {error}") from None
+    if difference := _difference(student, teacher):
+        raise UserError(
+            f"The teacher {config.teacher_to_load} has another tokenizer than {config.model_path}: {difference}. "
+            "Choose a teacher from the same model family as the student."
+        )
+    longest = min(config.longest_sequence, student.context_length)
+    if teacher.context_length < longest:
+        raise UserError(
+            f"The teacher's context holds {teacher.context_length} tokens, and a prompt with its response may have "
+            f"{longest}. Lower env_runners.max_prompt_tokens or max_response_tokens."
+        )
+
+
+def _difference(student: Codec, teacher: Codec) -> str | None:
+    ours, theirs = student.tokenizer.get_vocab(), teacher.tokenizer.get_vocab()
+    if differing := sorted(token for token in ours | theirs if ours.get(token) != theirs.get(token)):
+        return f"{len(differing)} tokens are missing or have other ids, such as {excerpt(differing[0])}"
+    if student.encode(_SAMPLE_TEXT) != teacher.encode(_SAMPLE_TEXT):
+        return "it splits the same text into other tokens"
+    return None

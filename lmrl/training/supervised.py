@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from lmrl import _progress, hub_access, jsonl
-from lmrl.cluster import placement, start
+from lmrl.cluster import start
 from lmrl.cluster.learner_pool import LearnerPool
+from lmrl.concurrency import progress
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
-from lmrl.learning._optimizers import check_optimizer
+from lmrl.files import jsonl
+from lmrl.files.decoding import count_lone_surrogates
 from lmrl.learning.learner import LMLearner
+from lmrl.learning.optimizers import check_optimizer
 from lmrl.learning.state import MODEL
-from lmrl.models._surrogates import count_lone_surrogates
+from lmrl.models import hub_access
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
+from lmrl.planning import placement
 from lmrl.storage.export import export_buckets
 from lmrl.training.preflight import check_lora_modules, describe_adapter
 from lmrl.types import Episode, Group, Messages, Request
@@ -92,7 +95,7 @@ def fine_tune(
         hub_access.offer()
     nodes = start.nodes() if config.num_learners else [start.this_machine()]
     config = placement.placed(config, under_tune=False, nodes=nodes)
-    with _progress.showing("Loading the model"):
+    with progress.showing("Loading the model"):
         group = config.build_learner_group()
     try:
         learners = LearnerPool(group)
@@ -110,7 +113,7 @@ def _train(
 ) -> list[jsonl.Record]:
     """Takes a step on each batch, and returns a row of metrics for each."""
     rows = []
-    with _progress.showing("Fine-tuning", steps, "steps") as show_done:
+    with progress.showing("Fine-tuning", steps, "steps") as show_done:
         for version, batch in enumerate(batches):
             results = learners.update([_as_group(example, version) for example in batch])
             row = {"step": version + 1, "loss": -results["logprob_mean"]}

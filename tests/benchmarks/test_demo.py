@@ -8,7 +8,7 @@ from statistics import fmean
 import pytest
 
 from benchmarks.words import check
-from lmrl import jsonl
+from lmrl.files import jsonl
 from tests.conftest import unavailable
 from tests.processes import finish, start
 

@@ -4,7 +4,8 @@ import pytest
 import safetensors.torch
 import torch
 
-from lmrl import UserError, jsonl
+from lmrl import UserError
+from lmrl.files import jsonl
 from lmrl.learners import OPO
 from lmrl.storage import checkpoints
 from tests import tiny

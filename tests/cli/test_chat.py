@@ -9,7 +9,7 @@ import torch
 import transformers
 import yaml
 
-from lmrl import _progress
+from lmrl.concurrency import progress
 from tests import tiny
 
 TEMPLATE = "<s>{% for m in messages %}{{ mark }}{{ m.content }}{% endfor %}?"
@@ -86,9 +86,9 @@ def test_version(cli, capsys):
 
 
 def test_progress_is_plain_lines_outside_a_terminal_and_crosses_processes(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "_FIRST_LINE_SECONDS", 0.05)
-    monkeypatch.setattr(_progress, "_LINE_SECONDS", 0.05)
-    trial, command, shown = _progress.Relay(tmp_path), _progress.Relay(tmp_path), ""
+    monkeypatch.setattr(progress, "_FIRST_LINE_SECONDS", 0.05)
+    monkeypatch.setattr(progress, "_LINE_SECONDS", 0.05)
+    trial, command, shown = progress.Relay(tmp_path), progress.Relay(tmp_path), ""
     with trial.reporting("Evaluating \x1b[2J", 8) as show_done:
         show_done(3)
         command.poll()
@@ -104,6 +104,6 @@ def test_progress_is_a_bar_in_a_terminal(monkeypatch):
     terminal.isatty = lambda: True
     monkeypatch.setattr("sys.stderr", terminal)
     monkeypatch.setenv("TERM", "xterm")
-    with _progress.showing("[bold]set", 8) as show_done:
+    with progress.showing("[bold]set", 8) as show_done:
         show_done(3)
     assert "[bold]set" in terminal.getvalue() and "3/8" in terminal.getvalue()

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from lmrl.cli._disk import check_disk, disk_needs
 from lmrl.config.recipe import load_recipe
+from lmrl.planning.disk import check_disk, disk_needs
 from tests.processes import write_recipe
 
 

@@ -9,7 +9,7 @@ from tests.processes import all_end, finish, start, wait_until, write_recipe
 USER_CODE = """
 import json, os, pathlib, time
 import lmrl, psutil
-from lmrl.hub_access import in_worker
+from lmrl.models.hub_access import in_worker
 
 HERE = pathlib.Path(__file__).parent
 if not in_worker():

@@ -14,8 +14,8 @@ from fsspec.implementations.memory import MemoryFileSystem
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from lmrl import jsonl
 from lmrl.config.recipe import load_recipe
+from lmrl.files import jsonl
 from lmrl.learners import OPOConfig
 from lmrl.storage import run_folder
 from lmrl.storage.run_log import RunLog

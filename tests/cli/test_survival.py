@@ -9,7 +9,7 @@ import psutil
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from lmrl import jsonl
+from lmrl.files import jsonl
 from lmrl.storage import checkpoints
 from tests.processes import all_end, finish, start, wait_until, write_recipe
 

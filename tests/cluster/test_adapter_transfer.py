@@ -3,10 +3,8 @@
 import pytest
 import torch
 
-from lmrl.learning._unmerged import unmerged_bucket, unmerged_sizes
-from lmrl.learning.weights import in_buckets
-from lmrl.models._adapter_transfer import AdapterMerger
-from lmrl.models.transport import pack, unpack
+from lmrl.learning.weights import in_buckets, unmerged_bucket, unmerged_sizes
+from lmrl.models.transport import AdapterMerger, pack, unpack
 from tests import families, tiny
 from tests.reference import learner_for, random_groups
 from tests.support.algorithms import kill_runner

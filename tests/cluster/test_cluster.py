@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from lmrl import jsonl
+from lmrl.files import jsonl
 from tests.processes import finish, start, wait_until, write_recipe
 
 CLUSTER = """

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from lmrl import jsonl
+from lmrl.files import jsonl
 from tests import families, reference, tiny
 from tests.processes import finish, start, write_recipe
 

@@ -8,16 +8,15 @@ import pytest
 import torch
 
 from lmrl import UserError
-from lmrl.cluster import placement
 from lmrl.learning import lora
 from lmrl.learning.batch import Batch
 from lmrl.logprobs import blockwise_attention as blockwise
 from lmrl.logprobs import kernels
 from lmrl.logprobs import packed_attention as attention
 from lmrl.logprobs.scorer import Scorer
-from lmrl.models._driver import unusable_gpu
-from lmrl.models.hardware import engine_memory_share, prepare_process
+from lmrl.models.hardware import engine_memory_share, prepare_process, unusable_gpu
 from lmrl.patches.vllm_isolation import process_state_kept
+from lmrl.planning import placement
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.engines.vllm_setup import _gpu_arguments
 from lmrl.training.metrics import LogprobGapMonitor

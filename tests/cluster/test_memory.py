@@ -5,9 +5,9 @@ import torch
 
 from benchmarks.traced_memory import measured_peak, traced_peak
 from lmrl import UserError
-from lmrl.cluster import _fit, placement
-from lmrl.cluster._trace import trace
 from lmrl.config.recipe import apply_overrides
+from lmrl.planning import fit, placement
+from lmrl.planning.trace import trace
 from tests import families, reference, tiny
 from tests.processes import write_recipe
 from tests.reference import gradient_in, learner_for, opo_gradient, random_groups, relative_error
@@ -57,7 +57,7 @@ def test_auto_recomputes_only_as_many_layers_as_it_must(wide_model, monkeypatch)
 
     roomy = placed(80, activation_checkpointing="auto", micro_batch_tokens="auto")
     assert (roomy.activation_checkpointing, roomy.micro_batch_tokens) == (0, 16384)
-    peaks = [_fit._learning_peak(roomy, activation_checkpointing=n, micro_batch_tokens=8192) for n in (1, 2)]
+    peaks = [fit._learning_peak(roomy, activation_checkpointing=n, micro_batch_tokens=8192) for n in (1, 2)]
     tight = placed(sum(peaks) / 2 / 0.9e9, activation_checkpointing="auto", micro_batch_tokens="auto")
     assert (tight.activation_checkpointing, tight.micro_batch_tokens) == (2, 8192)
 
@@ -75,7 +75,7 @@ def test_a_run_that_does_not_fit_is_refused_with_settings_that_do(wide_model, mo
         placement.placed(config, False, ONE_GPU)
     placement.placed(config.copy().resources(check_memory=False), False, ONE_GPU)
     apply_overrides(config, str(refusal.value).partition("fit with ")[2].partition(". To")[0].split())
-    assert _fit.footprint(placement.placed(config, False, ONE_GPU)).fits(12e9)
+    assert fit.footprint(placement.placed(config, False, ONE_GPU)).fits(12e9)
 
 
 def test_the_dry_run_as_json(cli, wide_model, tmp_path):
@@ -91,9 +91,9 @@ def test_the_dry_run_as_json(cli, wide_model, tmp_path):
 
 def test_a_model_that_cannot_be_traced_is_estimated_and_never_refused(tmp_path, monkeypatch):
     def fail(*_):
-        raise _fit.TraceFailed("It needs its numbers.")
+        raise fit.TraceFailed("It needs its numbers.")
 
-    monkeypatch.setattr(_fit, "trace", fail)
+    monkeypatch.setattr(fit, "trace", fail)
     monkeypatch.setattr(placement, "gpu_bytes", lambda: 1e6)
-    found = _fit.footprint(placement.placed(on_a_gpu(families.save(tmp_path, "glm4_moe")), False, ONE_GPU))
+    found = fit.footprint(placement.placed(on_a_gpu(families.save(tmp_path, "glm4_moe")), False, ONE_GPU))
     assert found.untraced == "It needs its numbers." and found.learner["weights"] > 0

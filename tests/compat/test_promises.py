@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import pickle
 import shutil
 import sys
 
@@ -11,10 +12,9 @@ import safetensors.torch
 import torch
 
 import lmrl
-from lmrl import jsonl
-from lmrl.compat.moved import MOVED, present_name
+from lmrl.compat.moved import MOVED
+from lmrl.files import jsonl
 from tests import releases
-from tests.conftest import ROOT
 from tests.processes import finish, start, write_recipe
 
 USER_CODE = """
@@ -77,21 +77,23 @@ def test_every_public_name_imports_from_where_it_was_and_takes_its_arguments(rel
                 assert_takes_the_same_arguments(method, member, (module, name, member.name))
 
 
-def test_no_name_becomes_public_by_accident(tmp_path):
-    """A name that the last release lacks needs an underscore, or a line in new_public_names.txt."""
-    last = releases.unpack(releases.RELEASES[-1], tmp_path) / "lmrl"
-    released = [(module, name) for module, name, _ in releases.public_definitions(last)]
-    known = {present_name(f"{module}:{name}") for module, name in released}
-    for module, name in released:  # A name may also have moved to a module that its old one imports it from.
-        found = getattr(importlib.import_module(module), name)
-        known.add(f"{getattr(found, '__module__', '')}:{name}")
-    folders = {"lmrl": "lmrl", "envs": "lmrl.envs", "learners": "lmrl.learners"}
-    present = {
-        f"{module}:{name}"
-        for folder, package in folders.items()
-        for module, name, _ in releases.public_definitions(ROOT / folder, package)
-    }
-    assert sorted(present - known) == (ROOT / "tests/compat/new_public_names.txt").read_text().split()
+def test_the_manifest_has_every_name_of_the_release(release):
+    assert {(module, name) for module, name, _ in releases.public_definitions(release / "lmrl")} <= releases.manifest()
+
+
+def test_every_name_in_the_manifest_imports():
+    assert [pair for pair in releases.manifest() if not hasattr(importlib.import_module(pair[0]), pair[1])] == []
+
+
+def test_a_pickle_may_name_a_class_in_a_module_that_had_an_underscore(tmp_path):
+    last = releases.unpack("b56a7c7", tmp_path)
+    files = [file for file in last.glob("lmrl/**/_[a-z]*.py") if file.parent.name != "compat"]
+    assert len(files) > 50
+    for file in files:
+        module = ".".join(file.relative_to(last).with_suffix("").parts)
+        for node in ast.parse(file.read_text()).body:
+            if isinstance(node, ast.ClassDef) and node.name[0] != "_":
+                assert isinstance(pickle.loads(f"c{module}\n{node.name}\n.".encode()), type)
 
 
 def test_a_moved_module_is_the_same_object_under_both_names():
@@ -111,7 +113,8 @@ def old_run(release, tmp_path_factory, model):
     settings = {"run": {"iterations": 4, "checkpoint_every": 2}, "resources": {"cpu_threads": 1}}
     write_recipe(folder, model, "mine:Vowels", evaluation=evaluation, **settings)
     finish(start(folder, "train", "recipe.yaml", "algorithm=mine:Median", "--out", "run", PYTHONPATH=str(release)))
-    home = "lmrl.vocabulary" if (release / "lmrl/vocabulary.py").exists() else "lmrl.sampling.groups"
+    homes = ["lmrl.types", "lmrl.vocabulary", "lmrl.sampling.groups"]
+    home = next(name for name in homes if (release / f"{name.replace('.', '/')}.py").exists())
     assert home.encode() in (folder / "run/checkpoint_000002/class_and_ctor_args.pkl").read_bytes()
     return folder
 

@@ -3,9 +3,10 @@ import sys
 
 import pytest
 
-from lmrl import UserError, jsonl
+from lmrl import UserError
 from lmrl.config import yaml_text
 from lmrl.config.recipe import load_recipe, shipped_recipes
+from lmrl.files import jsonl
 from lmrl.learners import GRPOConfig, OPOConfig, ReinforcePPConfig
 from tests import tiny
 from tests.conftest import ROOT

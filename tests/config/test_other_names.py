@@ -3,7 +3,7 @@
 import pytest
 
 from lmrl import UserError
-from lmrl.config._other_names import OUR_NAME
+from lmrl.config.other_names import OUR_NAME
 from lmrl.config.recipe import RunSettings, load_recipe
 from lmrl.learners import DistillConfig, GRPOConfig
 

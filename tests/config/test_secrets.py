@@ -3,9 +3,10 @@
 import pytest
 
 import lmrl
-from lmrl import _secrets, jsonl
 from lmrl.config import yaml_text
 from lmrl.config.recipe import load_recipe
+from lmrl.errors import secrets
+from lmrl.files import jsonl
 from lmrl.learners import OPOConfig
 from lmrl.storage import run_folder
 from tests import tiny
@@ -28,12 +29,12 @@ def files_with(folder, text):
 
 @pytest.mark.parametrize("key", ["api_key", "apiKey", "X-API-Key", "hf_token", "token", "Authorization", "db_password"])
 def test_keys_that_name_a_secret(key):
-    assert _secrets.masked({key: KEY}) != {key: KEY}
+    assert secrets.masked({key: KEY}) != {key: KEY}
 
 
 @pytest.mark.parametrize("key", ["eos_token", "max_tokens", "tokenizer", "answer_key", "secret_word", "key"])
 def test_keys_that_do_not(key):
-    assert _secrets.masked({key: KEY}) == {key: KEY}
+    assert secrets.masked({key: KEY}) == {key: KEY}
 
 
 @pytest.mark.slow
@@ -52,7 +53,7 @@ def test_a_plain_setting_takes_a_variable_and_inline_data_does_not(monkeypatch):
     monkeypatch.setenv("RATE", "1e-5")
     assert OPOConfig().training(lr="${env:RATE}").lr == 1e-5
     settings = {"data": [{"problem": "${env:RATE}", "token": "kept"}]}
-    assert _secrets.resolved(settings) == _secrets.masked(settings) == settings
+    assert secrets.resolved(settings) == secrets.masked(settings) == settings
 
 
 def test_a_literal_works_with_a_warning_and_is_masked_in_errors(build, model):

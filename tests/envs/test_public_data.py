@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from lmrl import jsonl
 from lmrl.envs import MathEnv
 from lmrl.envs.grading import Grader
 from lmrl.evaluation.records import summarise
+from lmrl.files import jsonl
 
 PROBLEMS = {
     "gsm8k_train.jsonl": 7473,

@@ -5,9 +5,9 @@ import random
 
 import pytest
 
-from lmrl import jsonl
 from lmrl.envs import MathEnv
 from lmrl.envs.grading.verdict import judge
+from lmrl.files import jsonl
 from tests.conftest import CASES
 
 ANY = "Answer the question."

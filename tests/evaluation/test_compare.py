@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import ttest_rel
 
-from lmrl import jsonl
 from lmrl.evaluation.comparison import paired_interval
+from lmrl.files import jsonl
 from tests.processes import finish, start, write_recipe
 
 # What a response is like: its reward, whether it was cut off, and the answer that the grader found.

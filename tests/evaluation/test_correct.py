@@ -3,8 +3,9 @@
 import gymnasium
 import pytest
 
-from lmrl import UserError, jsonl
+from lmrl import UserError
 from lmrl.evaluation.records import averaged, summarise
+from lmrl.files import jsonl
 
 TEXTS = ["7", "8", "9", "10"]
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from nltk.translate.bleu_score import SmoothingFunction, sentence_bleu
 
-from lmrl import UserError, jsonl
+from lmrl import UserError
 from lmrl.evaluation.accuracy import interval, majority_vote, pass_at_k
 from lmrl.evaluation.diversity import rep_5, self_bleu
+from lmrl.files import jsonl
 
 
 def test_pass_at_k_is_the_mean_over_all_subsets():

@@ -7,12 +7,13 @@ import pytest
 import torch
 
 import lmrl
-from lmrl import UserError, jsonl
-from lmrl.cluster import _fit, placement
+from lmrl import UserError
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.evaluation.comparison import compare_run
+from lmrl.files import jsonl
 from lmrl.learners import DistillConfig, DistillLearner, OPOConfig
-from lmrl.learning._teacher import UNKNOWN_TOKEN_LOGPROB
+from lmrl.learning.frozen import UNKNOWN_TOKEN_LOGPROB
+from lmrl.planning import fit, placement
 from lmrl.training.preflight import preflight
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, random_groups, relative_error
@@ -134,7 +135,7 @@ def test_an_offloaded_teacher_leaves_a_shared_device(model, teacher):
 def test_the_dry_run_counts_the_teacher(model, teacher):
     config = distilling(model, teacher).language_model(precision="auto").learners(num_gpus_per_learner=1)
     config.env_runners(max_prompt_tokens=8)
-    held = _fit.footprint(placement.placed(config, False, [{"CPU": 8, "GPU": 1}], 80e9)).learner
+    held = fit.footprint(placement.placed(config, False, [{"CPU": 8, "GPU": 1}], 80e9)).learner
     assert held["teacher"] == 2 * reference.load(teacher).num_parameters()
 
 

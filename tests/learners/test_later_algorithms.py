@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from lmrl import LMLearner, jsonl
+from lmrl import LMLearner
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.errors import RunError
+from lmrl.files import jsonl
 from lmrl.learners import DAPOConfig, DrGRPOConfig, OTBConfig
 from tests import reference, tiny
 from tests.reference import gradient_in, gradient_of, learner_for, random_groups, relative_error

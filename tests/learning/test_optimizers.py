@@ -7,7 +7,7 @@ import torch
 
 from lmrl import UserError
 from lmrl.cluster.learner_pool import LearnerPool
-from lmrl.learning._optimizers import check_optimizer, check_state_layout, state_layout
+from lmrl.learning.optimizers import check_optimizer, check_state_layout, state_layout
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, random_groups, relative_error
 from tests.support.algorithms import weights

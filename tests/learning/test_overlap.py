@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from lmrl import UserError
-from lmrl.cluster import placement
 from lmrl.learners import DAPOConfig, DrGRPOConfig, GRPOConfig, OPOConfig, OPOLearner, OTBConfig, ReinforcePPConfig
+from lmrl.planning import placement
 from lmrl.sampling.runner import LMEnvRunner
 from lmrl.training.batching import OverlapScheduler
 from lmrl.types import Request

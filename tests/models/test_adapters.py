@@ -9,7 +9,8 @@ import safetensors.torch
 import torch
 import transformers
 
-from lmrl import UserError, jsonl
+from lmrl import UserError
+from lmrl.files import jsonl
 from lmrl.models.source import load_model
 from lmrl.storage import fingerprints
 from tests import tiny

@@ -9,8 +9,10 @@ import ray
 import tokenizers
 import transformers
 
-from lmrl import UserError, hub_access, jsonl
+from lmrl import UserError
 from lmrl.envs import MathEnv
+from lmrl.files import jsonl
+from lmrl.models import hub_access
 from lmrl.models.codec import Codec
 from lmrl.models.source import load_model
 from lmrl.types import ModelSource

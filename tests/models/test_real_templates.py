@@ -9,7 +9,7 @@ from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import calling_message
 from lmrl.rewards.runner import RewardRunner
-from lmrl.sampling._call_parser import CallParser
+from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
 from lmrl.types import Request

@@ -5,7 +5,7 @@ import torch
 
 from lmrl import UserError
 from lmrl.config.tasks import Task
-from lmrl.patches import _switch, vllm_cpu
+from lmrl.patches import switch, vllm_cpu
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
@@ -22,7 +22,7 @@ def test_the_patch_is_on_only_where_it_is_right(model, monkeypatch, caplog, faul
         attend = vllm_cpu._SharedRows._attend
         monkeypatch.setattr(vllm_cpu._SharedRows, "_attend", lambda *arguments: attend(*arguments) * 1.1)
     if fault == "release":
-        monkeypatch.setattr(_switch, "_release_of", lambda library: "99.0")
+        monkeypatch.setattr(switch, "_release_of", lambda library: "99.0")
     settings = EngineSettings("vllm", model, "float32", "cpu", patches=fault != "setting")
     sampler = Sampler(settings, [RewardRunner(Task("t", tiny.Vowels, {}, 4, 0.7, 1.0, 8, seed=0))])
     (is_patched,) = sampler.engine._llm.apply_model(lambda model: "forward" in vars(model))

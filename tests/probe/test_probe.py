@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from benchmarks.enumerated import Routes
-from lmrl import jsonl
+from lmrl.files import jsonl
 from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.types import Distribution, Item
 from lmrl.probe.gradients import SKETCH_WIDTH, gram_matrix, measure, measure_weighted

@@ -5,7 +5,7 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
-from lmrl import jsonl
+from lmrl.files import jsonl
 from lmrl.report.page import write_report
 from tests import tiny
 from tests.conftest import unavailable

@@ -14,7 +14,7 @@ import pyarrow.parquet
 import pytest
 
 import lmrl
-from lmrl import jsonl
+from lmrl.files import jsonl
 from lmrl.rewards.runner import EnvFailure
 from tests import tiny
 from tests.conftest import ROOT

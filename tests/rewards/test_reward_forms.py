@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import lmrl
-from lmrl import jsonl
+from lmrl.files import jsonl
 from lmrl.rewards.runner import EnvFailure
 from tests import tiny
 from tests.processes import finish, start, write_recipe

@@ -8,8 +8,8 @@ import torch
 import transformers
 
 from lmrl import Response, UserError
-from lmrl.envs.common._classifier import Classifier
-from lmrl.paths import absolute_paths
+from lmrl.files.paths import absolute_paths
+from lmrl.models.classifier import Classifier
 from tests import tiny
 from tests.processes import write_recipe
 

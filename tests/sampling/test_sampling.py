@@ -15,9 +15,9 @@ import torch
 from scipy import stats
 
 import lmrl
-from lmrl import jsonl
 from lmrl.config.tasks import Task
 from lmrl.errors import RunError
+from lmrl.files import jsonl
 from lmrl.models.codec import Codec
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.sampling.engines.base import EngineSettings

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import torch
 
-from lmrl import UserError, jsonl
+from lmrl import UserError
 from lmrl.config.tasks import Task
 from lmrl.env_api.spaces import UnicodeText
+from lmrl.files import jsonl
 from lmrl.learners import DAPOConfig, GRPOConfig, OTBConfig, ReinforcePPConfig
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import EngineSettings

@@ -8,9 +8,10 @@ import time
 import pytest
 import torch
 
-from lmrl import UserError, jsonl
+from lmrl import UserError
 from lmrl.config.recipe import load_recipe
 from lmrl.errors import RunError
+from lmrl.files import jsonl
 from lmrl.learners import OPOLearner
 from lmrl.storage import checkpoints, model_folder, run_folder
 from tests import reference, tiny

@@ -6,8 +6,8 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 
-from lmrl import jsonl
 from lmrl.envs.data import read_demonstrations
+from lmrl.files import jsonl
 from lmrl.models.codec import Codec
 from lmrl.training.supervised import encode_example
 from tests.support.templates import save_with_real_template

@@ -5,9 +5,9 @@ import time
 import pytest
 
 import lmrl
-from lmrl import jsonl
+from lmrl.files import jsonl
 from lmrl.report.page import write_report
-from lmrl.training._health import HealthMonitor
+from lmrl.training.health import HealthMonitor
 from tests import tiny
 from tests.reference import learner_for, random_groups
 

@@ -3,10 +3,10 @@ import torch
 from ray import cloudpickle
 from ray.exceptions import RayTaskError
 
-from lmrl.cli._failures import _explained
 from lmrl.errors import notes_of
 from lmrl.learners import OPOLearner
-from lmrl.training._out_of_memory import advice
+from lmrl.planning.savings import advice
+from lmrl.runs.failures import _explained
 from tests import tiny
 
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from lmrl import jsonl
 from lmrl.envs.data import read_demonstrations
+from lmrl.files import jsonl
 from lmrl.models.codec import Codec
 from lmrl.training.supervised import encode_example
 from tests import reference, tiny

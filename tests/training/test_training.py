@@ -13,8 +13,8 @@ from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.callbacks.callbacks import RLlibCallback
 
 import lmrl
-from lmrl import jsonl
 from lmrl.errors import RunError
+from lmrl.files import jsonl
 from lmrl.learners import OPO
 from lmrl.storage import checkpoints
 from lmrl.storage.export import export

@@ -13,7 +13,8 @@ from ray import tune
 from ray.tune.schedulers import ASHAScheduler, PopulationBasedTraining
 from ray.tune.search.optuna import OptunaSearch
 
-from lmrl import UserError, jsonl
+from lmrl import UserError
+from lmrl.files import jsonl
 from lmrl.learners import OPO, OPOConfig
 from lmrl.learning.schedule import learning_rate
 from lmrl.storage import checkpoints, snapshots

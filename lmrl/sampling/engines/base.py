@@ -9,7 +9,7 @@ from transformers import PreTrainedModel
 
 from lmrl.errors import RunError, UserError
 from lmrl.models.source import tower_tensors
-from lmrl.patches._switch import Selection
+from lmrl.patches.switch import Selection
 from lmrl.types import ModelSource, WeightBucket
 
 

@@ -13,8 +13,8 @@ from transformers import Cache
 from lmrl.models.hardware import compute_dtype, free_device_memory
 from lmrl.models.nucleus import nucleus_floor
 from lmrl.models.source import load_model
-from lmrl.patches._switch import RELEASE_ENGINE_MEMORY
 from lmrl.patches.allocator import release_free_memory, release_pages
+from lmrl.patches.switch import RELEASE_ENGINE_MEMORY
 from lmrl.sampling.engines import kv_cache
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job, WeightsSource, complete_weights
 from lmrl.sampling.engines.drawing import draw

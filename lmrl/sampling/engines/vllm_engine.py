@@ -11,11 +11,11 @@ from transformers.core_model_loading import revert_weight_conversion
 from lmrl.errors import RunError, UserError
 from lmrl.models.hardware import free_device_memory
 from lmrl.models.source import structure_of
-from lmrl.patches._switch import RELEASE_ENGINE_MEMORY, SHARED_ROWS
 from lmrl.patches.allocator import release_free_memory
-from lmrl.patches.vllm_isolation import _threads_of_first_engine, model_classes_kept, process_state_kept, reclass
-from lmrl.sampling.engines._self_check import PatchCheck
+from lmrl.patches.switch import RELEASE_ENGINE_MEMORY, SHARED_ROWS
+from lmrl.patches.vllm_isolation import model_classes_kept, process_state_kept, reclass, threads_of_first_engine
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job, WeightsSource, complete_weights
+from lmrl.sampling.engines.self_check import PatchCheck
 from lmrl.sampling.engines.vllm_setup import llm_arguments, set_environment
 from lmrl.sampling.engines.weight_relay import relayed
 from lmrl.types import WeightBucket
@@ -37,7 +37,7 @@ class VLLMEngine:
         self._open: dict[str, Job] = {}
         self._asleep, self._on_cpu = False, current_platform.is_cpu()
         self._releases_memory = self._on_cpu and RELEASE_ENGINE_MEMORY.is_on(settings.patches)
-        self._threads = _threads_of_first_engine if self._on_cpu else nullcontext
+        self._threads = threads_of_first_engine if self._on_cpu else nullcontext
         arguments = llm_arguments(settings, self._structure, max_length, self._on_cpu)
         # Even in eager mode vLLM compiles a helper, which on a CPU costs half a minute and needs a C++ compiler.
         self._stance = "force_eager" if self._on_cpu and arguments["enforce_eager"] else "default"

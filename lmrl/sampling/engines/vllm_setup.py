@@ -9,7 +9,7 @@ import torch
 from transformers import PreTrainedModel
 
 from lmrl.errors import with_variables
-from lmrl.models.hardware import _CONTEXT_BYTES, compute_dtype, engine_memory_share
+from lmrl.models.hardware import CONTEXT_BYTES, compute_dtype, engine_memory_share
 from lmrl.models.positions import vllm_overrides
 from lmrl.models.source import cache_bytes_per_token, has_tower, hub_commit, loadable, recurrent_layers
 from lmrl.sampling.engines.base import EngineSettings
@@ -60,7 +60,7 @@ def _gpu_arguments(settings: EngineSettings, total: int, all_weights: int, one_r
         total, settings.bytes_of_others, weights, least_cache, settings.engines_on_device
     )
     arguments = {"enable_sleep_mode": settings.shares_device, "gpu_memory_utilization": share}
-    cache = float(with_variables(share)) * total - weights - _CONTEXT_BYTES
+    cache = float(with_variables(share)) * total - weights - CONTEXT_BYTES
     # vLLM would size its cache by watching the GPU's free memory, which other processes change meanwhile.
     if settings.shares_device and cache >= least_cache:
         arguments["kv_cache_memory_bytes"] = int(cache)

@@ -1,0 +1,85 @@
+"""Gives classes back the members that they had in earlier releases. Each function runs once its module is imported."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+_FORMER_PRIVATE_METHODS = (
+    *("_as_config", "_call_back", "_count_skipped", "_describe_evaluation", "_log_batch", "_model_sizes"),
+    *("_on_runner_restart", "_restore_from", "_stores_locally", "_timed"),
+)
+
+
+def _adapter(env: object) -> Any:
+    return importlib.import_module("lmrl.rewards.adapters").adapter_by_class(env)
+
+
+class _AdapterMembers:
+    """A base of `TextEnv` that passes these members on to the environment's adapter, and hides them from `dir`."""
+
+    counts_positions = property(lambda env: _adapter(env).counts_positions)
+    has_one_step = property(lambda env: _adapter(env).has_one_step)
+    posed_answer = property(lambda env: _adapter(env).posed_answer)
+    rewards_groups = property(lambda env: _adapter(env).rewards_groups)
+    starts_rewards = property(lambda env: _adapter(env).starts_rewards)
+
+    def limit_rewards(self, timeout_s: float | None) -> None:
+        _adapter(self).limit_rewards(timeout_s)
+
+    def part_name(self, *, seed: int, options: dict[str, Any] | None = None) -> str | None:
+        return _adapter(self).part_name(seed=seed, options=options)
+
+    def start_posed_group(self, responses: list[str]) -> Any:
+        return _adapter(self).start_posed_group(responses)
+
+    def start_posed_reward(self, response: str) -> Any:
+        return _adapter(self).start_posed_reward(response)
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name not in _ADAPTER_MEMBERS]
+
+
+_ADAPTER_MEMBERS = {name: member for name, member in vars(_AdapterMembers).items() if not name.startswith("_")}
+
+
+class _WithOverrides:
+    """An adapter, except for the members that the environment's class overrides."""
+
+    def __init__(self, adapter: object, env: object, overridden: set[str]) -> None:
+        self._adapter, self._env, self._overridden = adapter, env, overridden
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._env if name in self._overridden else self._adapter, name)
+
+
+def _text_env(module: Any) -> None:
+    module.TextEnv.__bases__ += (_AdapterMembers,)
+
+
+def _adapters(module: Any) -> None:
+    plain_adapter_of = module.adapter_of
+
+    @functools.wraps(plain_adapter_of)
+    def adapter_of(env: Any) -> Any:
+        adapter, env = plain_adapter_of(env), env.unwrapped
+        if not isinstance(env, _AdapterMembers):
+            return adapter
+        overridden = {name for name, member in _ADAPTER_MEMBERS.items() if getattr(type(env), name) is not member}
+        return _WithOverrides(adapter, env, overridden) if overridden else adapter
+
+    module.adapter_of = adapter_of
+
+
+def _algorithm(module: Any) -> None:
+    """A checkpoint of the first release may hold Ray's subclass of the algorithm, which names every method."""
+    for name in _FORMER_PRIVATE_METHODS:
+        if not hasattr(module.LMAlgorithm, name):
+            setattr(module.LMAlgorithm, name, None)
+
+
+RESTORERS: dict[str, Callable[[Any], None]] = {
+    "lmrl.env_api.text_env": _text_env,
+    "lmrl.rewards.adapters": _adapters,
+    "lmrl.training.algorithm": _algorithm,
+}

@@ -1,0 +1,78 @@
+"""Errors that the user can mend, and the wording they share."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+from lmrl.errors import secrets
+
+
+class _WithoutSecrets(Exception):
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(secrets.masked_text(each) if isinstance(each, str) else each for each in arguments))
+
+
+class UserError(_WithoutSecrets, ValueError):
+    """Bad input, which the user can mend. Raise it in an environment or a config to end a run with one message.
+
+    Commands print the message with no traceback, and exit with status 2.
+    """
+
+
+class InvalidReward(UserError):
+    """A reward of None, NaN or infinity. It is a failure on one problem, which `on_env_error: skip` skips."""
+
+
+class UnsupportedError(UserError, NotImplementedError):
+    """An RLlib method that has no meaning for a language model. The message names what to use instead."""
+
+
+class RunError(_WithoutSecrets, RuntimeError):
+    """A run that could not go on, for a cause that the message states. Commands exit with status 1."""
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the closest known one, or else all of them."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    return f"Did you mean '{by_lower[close[0]]}'?" if close else f"Known: {', '.join(sorted(by_lower.values()))}."
+
+
+def excerpt(value: object, limit: int = 80) -> str:
+    """A short quotation, with control characters escaped so that it is safe on a terminal."""
+    text = secrets.masked_text(repr(value))
+    return text if len(text) <= limit else text[:limit] + "…"
+
+
+def with_variables(settings: object) -> Any:
+    """The settings with each `${env:NAME}` replaced by that environment variable of this process."""
+    try:
+        return secrets.resolved(settings)
+    except KeyError as error:
+        name = error.args[0]
+        raise UserError(
+            f"The config refers to ${{env:{name}}}, but the environment variable {name} is not set."
+        ) from None
+
+
+def printable(text: str) -> str:
+    """For a terminal: with control characters escaped, and secrets masked."""
+    text = secrets.masked_text(text)
+    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
+
+
+def first_line(error: BaseException) -> str:
+    return next(iter(str(error).strip().splitlines()), type(error).__name__)
+
+
+def notes_of(error: BaseException) -> str:
+    """What was added to the error with `add_note`, such as the frames of the user's code."""
+    return secrets.masked_text("\n".join(getattr(error, "__notes__", ())))
+
+
+def causes(error: BaseException) -> list[BaseException]:
+    """The error and those inside it, outermost first. Ray wraps an error once for each actor that it passes."""
+    chain = [error]
+    while isinstance(cause := getattr(chain[-1], "cause", None), BaseException):
+        chain.append(cause)
+    return chain

@@ -1,0 +1,96 @@
+"""Finds and reads the evaluations that `lmrl train` and `lmrl eval` have saved."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lmrl.errors import UserError
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
+
+_PER_RESPONSE = ("responses", "rewards", "truncated", "infos")
+_WITH_A_TEACHER = ("teacher_log_ratios", "tokens")
+
+
+@dataclass(frozen=True)
+class SavedEvaluation:
+    """One evaluation of one set. It has several files where `lmrl eval` was given several models."""
+
+    label: str
+    files: tuple[Path, ...]
+
+    def records(self) -> dict[tuple[str, int], Record]:
+        """By the problem's text and a count, since a generated set may pose the same problem again."""
+        merged: dict[tuple[str, int], Record] = {}
+        for file in self.files:
+            seen: dict[str, int] = {}
+            for record in sorted(_read(file), key=lambda record: record.get("position", 0)):
+                seen[record["problem"]] = count = seen.get(record["problem"], 0) + 1
+                joined = merged.setdefault((record["problem"], count), {key: [] for key in _PER_RESPONSE})
+                for key in _PER_RESPONSE:
+                    joined[key] += record[key]
+                for key in _WITH_A_TEACHER if "teacher_log_ratios" in record else ():
+                    joined[key] = joined.get(key, []) + record[key]
+        return merged
+
+
+def evaluations_in(path: Path) -> dict[str, list[SavedEvaluation]]:
+    """Each set's evaluations, oldest first. `path` is a file, a run, a set's folder in a run, or `lmrl eval`'s."""
+    if path.is_file():
+        return {path.stem: [SavedEvaluation(path.stem, (path,))]}
+    if not path.is_dir():
+        raise UserError(f"{path} does not exist.")
+    if of_run := evaluations_of_run(path):
+        return of_run
+    if of_set := _by_iteration(path):
+        return {path.resolve().name: of_set}
+    # `lmrl eval` writes MODEL/SET.jsonl, and beside it a file that says how the responses were made.
+    files: dict[str, list[Path]] = {}
+    for origin in sorted([*path.glob("*.origin.json"), *path.glob("*/*.origin.json")]):
+        name = origin.name.removesuffix(".origin.json")
+        files.setdefault(name, []).append(origin.with_name(f"{name}.jsonl"))
+    if not files:
+        raise UserError(
+            f"{path} holds no evaluation. Give a run that has `evaluation.sets`, the --out folder of `lmrl eval`, "
+            "or a file from one of those."
+        )
+    return {name: [SavedEvaluation(path.resolve().name, tuple(of_name))] for name, of_name in files.items()}
+
+
+def evaluations_of_run(folder: Path) -> dict[str, list[SavedEvaluation]]:
+    """Each set's evaluations, oldest first; empty for a run that has none."""
+    sets = {of_set.name: _by_iteration(of_set) for of_set in sorted(folder.glob("evaluation/*"))}
+    return {name: evaluations for name, evaluations in sets.items() if evaluations}
+
+
+def _by_iteration(folder: Path) -> list[SavedEvaluation]:
+    files = sorted((file for file in folder.glob("*.jsonl") if file.stem.isdecimal()), key=lambda file: int(file.stem))
+    return [SavedEvaluation(f"iteration {int(file.stem)}", (file,)) for file in files]
+
+
+def _read(file: Path) -> list[Record]:
+    """The problems that were not skipped, each with a list for everything that is known of a response."""
+    records = []
+    for number, record in enumerate(jsonl.read(file), 1):
+        if "skipped" in record:
+            continue
+        count = len(record["rewards"]) if isinstance(record.get("rewards"), list) else 0
+        record = {"truncated": [False] * count, "infos": [{}] * count} | record
+        if not count or not _is_evaluated_problem(record, count):
+            raise UserError(
+                f"{file}, row {number}: each row of an evaluation needs a `problem`, its `responses`, and `rewards` "
+                "with one number for each response. `lmrl eval` and `lmrl train` write such files."
+            )
+        records.append(record)
+    return records
+
+
+def _is_evaluated_problem(record: Record, count: int) -> bool:
+    kinds: dict[str, Any] = {"responses": str, "rewards": int | float, "truncated": int, "infos": dict}
+    if "teacher_log_ratios" in record:
+        kinds |= dict.fromkeys(_WITH_A_TEACHER, int | float)
+    for key, kind in kinds.items():
+        values = record.get(key)
+        if not isinstance(values, list) or len(values) != count or not all(isinstance(v, kind) for v in values):  # type: ignore[arg-type]
+            return False
+    return isinstance(record.get("problem"), str) and isinstance(record.get("position", 0), int)

@@ -1,0 +1,100 @@
+"""Reads a peft adapter folder, and merges it into its base, once, as a model folder in the cache."""
+
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+from transformers import PreTrainedModel
+
+from lmrl.errors import UserError, first_line
+from lmrl.models import model_files
+from lmrl.models.model_files import cached_folder
+from lmrl.types import ModelSource
+
+CONFIG = "adapter_config.json"
+_WEIGHTS = ("model*.safetensors", "pytorch_model*.bin")
+
+
+def is_adapter(path: str) -> bool:
+    """Whether this is a folder with an adapter and no whole model."""
+    return os.path.isfile(os.path.join(path, CONFIG)) and not any(any(Path(path).glob(each)) for each in _WEIGHTS)
+
+
+def settings_of(folder: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(Path(folder, CONFIG).read_text("utf-8-sig")))
+    except (ValueError, TypeError) as error:
+        raise UserError(f"{Path(folder, CONFIG)} cannot be read: {first_line(error)}") from None
+
+
+def base_of(adapter: ModelSource) -> ModelSource:
+    """The model that the adapter was trained on. A relative path is looked for beside the adapter too."""
+    settings = settings_of(adapter.path)
+    name = settings.get("base_model_name_or_path")
+    if not name or not isinstance(name, str):
+        raise UserError(f"The adapter {adapter.path} names no base model. Set base_model_name_or_path in its {CONFIG}.")
+    candidates = [Path(name).expanduser(), Path(adapter.path, name), Path(adapter.path).parent / name]
+    path = next((str(each.resolve()) for each in candidates if each.exists()), name)
+    if path == str(Path(adapter.path).resolve()) or (path.startswith(("/", ".", "~")) and not os.path.exists(path)):
+        raise UserError(
+            f"The base model of the adapter {adapter.path} is not at {name}. "
+            f"Correct base_model_name_or_path in its {CONFIG}."
+        )
+    return ModelSource(path, settings.get("revision"), adapter.trust_remote_code)
+
+
+def attached(base: PreTrainedModel, folder: str, trainable: bool = False) -> Any:
+    """peft's wrapper around `base`, with the folder's adapter. Raises unless every one of its layers gets weights."""
+    import peft
+
+    if not any(Path(folder).glob("adapter_model.*")):  # peft would look for them on the hub.
+        raise UserError(f"The adapter folder {folder} has no weights: no adapter_model.safetensors.")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*missing adapter keys")  # peft would go on with the base's weights.
+            return peft.PeftModel.from_pretrained(base, folder, is_trainable=trainable, torch_device="cpu").eval()
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300]
+        raise UserError(f"The adapter {folder} does not fit its base model: {cause}") from error
+
+
+def merged(
+    adapter: ModelSource,
+    loadable: Callable[[ModelSource], str],
+    load_model: Callable[[ModelSource, torch.dtype], PreTrainedModel],
+) -> Path:
+    """The folder with the merged model. It is in float32, since bfloat16 would round a small update away."""
+    base = base_of(adapter)
+
+    def write(folder: Path) -> None:
+        wrapper = attached(load_model(base, torch.float32), adapter.path)
+        if wrapper.active_peft_config.is_prompt_learning:
+            raise UserError(f"The adapter {adapter.path} is a learned prompt, which cannot be merged into a model.")
+        model = wrapper.merge_and_unload()
+        generation_config = model.generation_config
+        # transformers refuses to save many a published generation config, unless it is written as plain JSON.
+        model.generation_config = type(generation_config).from_model_config(model.config)
+        model.save_pretrained(folder)
+        generation_config.to_json_file(folder / "generation_config.json")
+        own_tokenizer = Path(adapter.path, "tokenizer_config.json").exists()
+        source = ModelSource(adapter.path, None, adapter.trust_remote_code) if own_tokenizer else base
+        location = adapter.path if own_tokenizer else loadable(base)
+        transformers.AutoTokenizer.from_pretrained(location, **source.hub_arguments).save_pretrained(folder)
+        if getattr(model.config, "vision_config", None):  # vLLM reads the image settings of such a model.
+            model_files.copy_files(model_files.PROCESSOR_FILES, loadable(base), base.revision, folder)
+
+    stamps = [_stamps(adapter.path), _stamps(loadable(base)), base.revision]
+    digest = hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]
+    return cached_folder(f"adapter-{digest}", write)
+
+
+def _stamps(model: str) -> list[Any]:
+    """What changes when a model's files do. A hub id has only its name."""
+    files = sorted(file for file in Path(model).resolve().glob("*") if file.is_file())
+    return [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in files] or [model]

@@ -1,0 +1,33 @@
+"""The files around a model's weights, and the cache of converted and merged models, which is safe to delete."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import transformers
+from filelock import FileLock
+
+PROCESSOR_FILES = [f"{kind}processor_config.json" for kind in ("", "pre", "video_pre")]
+
+
+def cached_folder(name: str, write: Callable[[Path], object]) -> Path:
+    """The folder `lmrl/<name>` in the user's cache. If it is missing, `write` fills it, in one process only."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lmrl"
+    folder = cache / name
+    cache.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{folder}.lock"):
+        if not folder.exists():
+            partial = Path(f"{folder}.partial")
+            shutil.rmtree(partial, ignore_errors=True)
+            write(partial)
+            partial.rename(folder)
+    return folder
+
+
+def copy_files(names: Iterable[str], model: str, revision: str | None, folder: Path) -> None:
+    """Copies what `save_pretrained` does not reproduce, from a folder or hub id. A missing file is left out."""
+    for name in names:
+        with contextlib.suppress(OSError):
+            shutil.copyfile(transformers.utils.cached_file(model, name, revision=revision), folder / name)

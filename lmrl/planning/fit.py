@@ -1,0 +1,153 @@
+"""Whether a run fits on its GPUs, which settings would make it fit, and what `auto` means for those settings."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from lmrl.config.base import LMConfig
+from lmrl.errors import UserError
+from lmrl.logprobs.scorer import Scorer
+from lmrl.models.hardware import CONTEXT_BYTES, USABLE_SHARE
+from lmrl.models.source import structure_of
+from lmrl.planning import memory
+from lmrl.planning.trace import TraceFailed, trace
+from lmrl.sampling.engines.base import choose_engine
+
+_FILLED_BY_AUTO = 0.9
+"""The rest is left for the holes between tensors."""
+_MOST_TOKENS = 16384
+"""A larger pass is hardly faster."""
+
+
+class Footprint(NamedTuple):
+    """The memory of a placed config, in bytes. An engine's is the least that it needs, with one longest response."""
+
+    learner: dict[str, float]
+    engine: dict[str, float]
+    reward_models: float
+    """What a runner holds on its device besides the engine, in every phase."""
+    beside_engine: float
+    """What the learner holds between updates."""
+    phases: dict[str, float]
+    """The peak on the fullest device, in each phase."""
+    untraced: str | None
+    """Why the learner's figures come from a formula, if they do."""
+
+    def fits(self, device_bytes: float) -> bool:
+        return max(self.phases["sampling"] / USABLE_SHARE, *self.phases.values()) <= device_bytes
+
+
+def footprint(config: LMConfig) -> Footprint:
+    """On GPUs if the learners have them, and else on this machine's CPU."""
+    on_gpu, model = bool(config.num_gpus_per_learner), structure_of(config.source)
+    dtype = memory.learner_dtype(config)
+    try:
+        learner, untraced = trace(config, "cuda" if on_gpu else "cpu", dtype).parts, None
+    except TraceFailed as failure:
+        learner, untraced = memory.learner_bytes(config, model, dtype.itemsize), str(failure)
+    context, shared = CONTEXT_BYTES * on_gpu, config.engine_shares_device or not on_gpu
+    engine = memory.runner_bytes(config, model, dtype.itemsize)
+    engines = 0 if on_gpu and not config.num_gpus_per_env_runner else config.engines_on_device
+    weights, cache = (size * engines for size in engine.values())
+    bucket = config.weight_piece_mb * 2**20
+    resting = bucket if config.offload and shared and on_gpu else memory.resident(learner)
+    # A tensor is gathered whole before it is sent, and may be cast or merged on the way.
+    in_transit = 2 * min(weights, max(bucket, *(each.numel() * dtype.itemsize for each in model.parameters())))
+    asleep = weights if choose_engine(config.engine) == "transformers" else 0
+    of_engine = {"sampling": weights + cache, "weight transfer": weights, "learning": asleep}
+    reward_models = memory.reward_model_bytes(config)["cuda" if on_gpu else "cpu"]
+    of_engine = {phase: size + reward_models * engines for phase, size in of_engine.items()}
+    of_learner = {"sampling": resting, "weight transfer": resting + in_transit, "learning": sum(learner.values())}
+    if shared:
+        phases = {phase: of_engine[phase] + of_learner[phase] + 2 * context for phase in of_engine}
+    else:
+        phases = {phase: max(of_engine[phase], of_learner[phase]) + context for phase in of_engine}
+        phases["sampling"] = of_engine["sampling"] + context
+    return Footprint(learner, engine, reward_models, resting, phases, untraced)
+
+
+def settled(config: LMConfig, gpu_bytes: float) -> LMConfig:
+    """A copy with numbers for `auto`: first the fewest recomputed layers that fit, then the largest pass."""
+    room = _FILLED_BY_AUTO * gpu_bytes
+    chooses_tokens = config.micro_batch_tokens == "auto"
+    tokens = max(config.tokens_per_pass, memory.longest_in_training(config, structure_of(config.source)))
+    config = _with(config, micro_batch_tokens=tokens if chooses_tokens else config.micro_batch_tokens)
+    if config.activation_checkpointing == "auto":
+        config.activation_checkpointing = _fewest_layers(config, room)
+    while chooses_tokens and tokens < _MOST_TOKENS:
+        tokens = min(2 * tokens, _MOST_TOKENS)
+        if _learning_peak(config, micro_batch_tokens=tokens) > room:
+            break
+        config.micro_batch_tokens = tokens
+    return config
+
+
+def _fewest_layers(config: LMConfig, room: float) -> int:
+    layers = len(Scorer(structure_of(config.source)).layers())
+    with_none = _learning_peak(config, activation_checkpointing=0)
+    if with_none <= room:
+        return 0
+    with_all = _learning_peak(config, activation_checkpointing=layers)
+    if with_all >= room:
+        return layers
+    # Every layer but the last saves about as much, so this first guess is seldom too low.
+    count = math.ceil((layers - 1) * (with_none - room) / (with_none - with_all))
+    while _learning_peak(config, activation_checkpointing=count) > room:
+        count += 1
+    return count
+
+
+def check_fits(config: LMConfig, gpu_bytes: float) -> None:
+    """Raises if a traced learner cannot take the longest response. Prompts are often far shorter than their limit."""
+    found = footprint(_with(config, max_prompt_tokens=1))
+    if not found.untraced and found.phases["learning"] > gpu_bytes:
+        advice = why_it_does_not_fit(config, gpu_bytes)
+        raise UserError(f"{advice} To start anyway, set resources.check_memory=false.")
+
+
+def why_it_does_not_fit(config: LMConfig, gpu_bytes: float) -> str:
+    """For a config that does not fit: its fullest phase, and the settings with which it would."""
+    phase, peak = max(footprint(config).phases.items(), key=lambda item: item[1])
+    problem = f"The run does not fit on a GPU of {gpu_bytes / 1e9:.0f} GB: {phase} needs {peak / 1e9:.1f} GB"
+    problem += "." if peak > gpu_bytes else f", and vLLM is given at most {USABLE_SHARE:.0%}."
+    if settings := settings_that_fit(config, gpu_bytes):
+        return f"{problem} It would fit with {' '.join(settings)}."
+    return f"{problem} Use a smaller model, lower env_runners.max_response_tokens, or shard over more GPUs."
+
+
+def settings_that_fit(config: LMConfig, gpu_bytes: float) -> list[str]:
+    """Adds one saving after another until the run fits, as overrides for the command line. Empty if it never does."""
+    overrides = []
+    for override, changes in _savings(config):
+        config = _with(config, **changes)
+        overrides.append(override)
+        if footprint(config).fits(gpu_bytes):
+            return overrides
+    return []
+
+
+def _savings(config: LMConfig) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Those that leave the result as it is come first."""
+    longest = memory.longest_in_training(config, structure_of(config.source))
+    if config.recomputed_layers is not None:
+        yield "training.activation_checkpointing=true", {"activation_checkpointing": True}
+    if config.tokens_per_pass > longest:
+        yield f"training.micro_batch_tokens={longest}", {"micro_batch_tokens": longest}
+    if config.num_learners > 1 and not config.sharded:
+        yield "learners.sharded=true", {"sharded": True}
+    if not config.offload:
+        yield "learners.offload=true", {"offload": True}
+    if config.kl_interval and not config.loss_uses_kl:
+        yield "reporting.kl_interval=null", {"kl_interval": None}
+    if not config.lora_rank:
+        yield "language_model.lora_rank=16 training.lr=1e-4", {"lora_rank": 16}
+
+
+def _learning_peak(config: LMConfig, **changes: object) -> float:
+    return footprint(_with(config, **changes)).phases["learning"]
+
+
+def _with(config: LMConfig, **changes: object) -> LMConfig:
+    config = config.copy(copy_frozen=False)
+    vars(config).update(changes)
+    return config

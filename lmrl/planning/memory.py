@@ -1,0 +1,115 @@
+"""Counts an engine's and a host's memory from the model's config, and estimates a learner's where no trace can."""
+
+import math
+
+import torch
+from transformers import PreTrainedModel
+
+from lmrl.config.base import LMConfig
+from lmrl.learning import lora
+from lmrl.learning.optimizers import ADAMW_8BIT
+from lmrl.logprobs.scorer import Scorer
+from lmrl.models.hardware import compute_dtype
+from lmrl.models.source import cache_bytes_per_token, structure_of
+from lmrl.rewards.adapters import bytes_by_device
+
+
+def gpu_width(config: LMConfig) -> int:
+    """The bytes of one number on a GPU."""
+    return 4 if config.precision == "float32" else 2
+
+
+def learner_dtype(config: LMConfig) -> torch.dtype:
+    """What a placed config computes in: on its GPUs, which this machine need not have, or else on this CPU."""
+    if config.num_gpus_per_learner:
+        return torch.float32 if config.precision == "float32" else torch.bfloat16
+    return compute_dtype(config.precision, torch.device("cpu"))
+
+
+def parameter_counts(config: LMConfig) -> tuple[int, int]:
+    """The model's parameters without any adapters, and the number that is trained."""
+    model = structure_of(config.source)
+    total = model.num_parameters()
+    if config.lora_rank:
+        lora.add_adapters(model, config.module_settings())
+    return total, model.num_parameters(only_trainable=True)
+
+
+def reward_model_bytes(config: LMConfig) -> dict[str, float]:
+    """What each runner of a placed config holds on the "cpu" and on "cuda"."""
+    return bytes_by_device(config.reward_model_sizes, "cuda" if config.num_gpus_per_env_runner else "cpu")
+
+
+def _teacher_parameters(config: LMConfig) -> int:
+    return structure_of(config.teacher_source).num_parameters() if config.teacher_source else 0
+
+
+def optimizer_width(config: LMConfig) -> int:
+    """The bytes of optimizer state for each trained number. An optimizer of the user's is taken to need Adam's."""
+    return 2 if config.optimizer_kind == ADAMW_8BIT else 8
+
+
+def resident_learner_bytes(config: LMConfig) -> float:
+    """What a learner on a GPU holds while an engine samples there, or is sent new weights."""
+    if config.offload:
+        return config.weight_piece_mb * 2**20  # The bucket that is being sent.
+    return resident(learner_bytes(config, structure_of(config.source), gpu_width(config)))
+
+
+def offloaded_bytes(config: LMConfig) -> float:
+    """What a learner with `offload` keeps on the host, if it shares its GPU."""
+    (total, trained), width = parameter_counts(config), learner_dtype(config).itemsize
+    under_adapters = total * (4 if config.sharded else width) if config.lora_rank else 0
+    held = trained * (8 + optimizer_width(config)) + under_adapters + total * width * config.needs_reference
+    held += _teacher_parameters(config) * width
+    return held / (config.num_learners if config.sharded else 1)
+
+
+def resident(learner: dict[str, float]) -> float:
+    """What a learner on a GPU holds while an engine samples there."""
+    return sum(learner.values()) - learner["activations"]
+
+
+def longest_in_training(config: LMConfig, model: PreTrainedModel) -> int:
+    wanted = config.max_prompt_tokens + config.max_response_tokens
+    return min(wanted, getattr(model.config.get_text_config(), "max_position_embeddings", None) or wanted)
+
+
+def runner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[str, float]:
+    positions = getattr(model.config.get_text_config(), "max_position_embeddings", None) or math.inf
+    cache = cache_bytes_per_token(model.config, width) * min(config.longest_sequence, positions)
+    shards = config.tensor_parallel_size
+    return {
+        "engine weights": model.num_parameters() * width / shards,
+        "KV cache for each longest response": cache / shards,
+    }
+
+
+def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[str, float]:
+    text, total = model.config.get_text_config(), model.num_parameters()
+    layers = len(Scorer(model).layers()) or 1
+    embedding = model.get_input_embeddings().weight.numel()
+    outside_layers = embedding * (1 if text.tie_word_embeddings else 2)
+    _, trained = parameter_counts(config)
+    if config.sharded:
+        weights = 4 * total / config.num_learners
+        # The embeddings and two layers are gathered at a time, and their gradients are reduced in float32.
+        working = (outside_layers + 2 * (total - outside_layers) / layers) * (2 * width + 4)
+        reference = width * total / config.num_learners + outside_layers * width
+    else:
+        masters = 4 * trained if width < 4 and not config.offload else 0
+        weights, working, reference = width * total, masters, width * total
+    tokens = max(config.tokens_per_pass, longest_in_training(config, model))
+    # What a Llama-style layer keeps for its backward pass: two float32 norms, attention, and the gated MLP.
+    inner = getattr(text, "intermediate_size", None) or 4 * text.hidden_size
+    layer = tokens * (text.hidden_size * (8 + 10 * width) + 4 * inner * width)
+    recomputed = len(range(layers)[: config.recomputed_layers])
+    kept = tokens * text.hidden_size * width * recomputed + layer * max(1, layers - recomputed)
+    optimizer, shards = 0 if config.offload else optimizer_width(config), config.num_learners if config.sharded else 1
+    return {
+        "weights": weights + working,
+        "gradients" if config.offload else "gradients and Adam": (4 + optimizer) * trained / shards,
+        "reference model": reference * config.needs_reference,
+        "teacher": _teacher_parameters(config) * width / shards,
+        "activations": kept + layer,
+    }

@@ -1,0 +1,123 @@
+"""The dry run's plan: memory and disk, as sentences and as JSON, and the ways in which a run could use its GPUs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import psutil
+
+from lmrl.cluster.start import Resources
+from lmrl.config.base import LMConfig
+from lmrl.config.recipe import Recipe
+from lmrl.errors import UserError
+from lmrl.models.hardware import engine_memory_share
+from lmrl.models.source import structure_of
+from lmrl.planning import fit, memory, placement
+from lmrl.planning.disk import disk_needs
+from lmrl.sampling.engines.base import choose_engine
+
+LEGEND = "S and L are the times that one GPU would take to sample a batch and to learn from it."
+
+
+class MemoryPlan:
+    """A recipe placed on `nodes`, whose GPUs have `gpu_bytes` each. This machine need not have them."""
+
+    def __init__(self, recipe: Recipe, nodes: Sequence[Resources], gpu_bytes: float) -> None:
+        self._given = recipe.config
+        self.config = placement.placed(recipe.config, True, nodes, gpu_bytes)
+        self.footprint = fit.footprint(self.config)
+        self.parameters: int = structure_of(self.config.source).num_parameters()
+        self._disk = disk_needs(recipe)
+        self._gpu_bytes, self._on_gpu = gpu_bytes, bool(self.config.num_gpus_per_learner)
+        self._device_bytes = gpu_bytes if self._on_gpu else psutil.virtual_memory().total
+        self._fits = self.footprint.fits(self._device_bytes)
+        self._while_loading = 4 * max(self.parameters, memory._teacher_parameters(self.config))
+        self._offloaded = memory.offloaded_bytes(self.config) if self.config.offload else 0
+
+    def sentences(self) -> list[str]:
+        config, disk = self.config, self._disk
+        lines = [
+            f"While it starts, each learner needs {self._while_loading / 1e9:.1f} GB of host memory.",
+            f"A checkpoint takes {disk.checkpoint / 1e9:.1f} GB, and the run's folder up to {disk.peak / 1e9:.1f} GB.",
+        ]
+        if config.offload:
+            lines.append(f"With offload, each learner keeps up to {self._offloaded / 1e9:.1f} GB in host memory.")
+        for kind, size in memory.reward_model_bytes(config).items():
+            if size:
+                where = "GPU" if kind == "cuda" else "host"
+                lines.append(f"Reward models take {size / 1e9:.1f} GB of each runner's {where} memory.")
+        device = "the fullest GPU" if self._on_gpu else "the CPU, for one learner and one engine"
+        peaks = ", ".join(f"{phase} {size / 1e9:.1f} GB" for phase, size in self.footprint.phases.items())
+        lines.append(f"Peak on {device}: {peaks}.")
+        if self.footprint.untraced:
+            lines.append(f"The learner's figures come from a formula. {self.footprint.untraced}")
+        for name in ("activation_checkpointing", "micro_batch_tokens"):
+            if getattr(self._given, name) == "auto" and getattr(config, name) != "auto":
+                lines.append(f"training.{name}: auto comes to {str(getattr(config, name)).lower()}.")
+        if config.num_gpus_per_env_runner and choose_engine(config.engine) == "vllm" and self._fits:
+            lines.append(self._engine_share())
+        return lines
+
+    def _engine_share(self) -> str:
+        config, held = self.config, self.config.learner_bytes_beside_engine
+        weights, cache = self.footprint.engine.values()
+        others = held + self.footprint.reward_models * config.engines_on_device
+        share = config.engine_options.get("gpu_memory_utilization") or engine_memory_share(
+            self._gpu_bytes, others, weights, cache, config.engines_on_device
+        )
+        text = f"vLLM takes {share:.0%} of a GPU of {self._gpu_bytes / 1e9:.0f} GB"
+        if config.engine_shares_device:
+            text += f", beside the learner's {held / 1e9:.1f} GB, and none while it sleeps"
+        return f"{text}."
+
+    def as_json(self) -> dict[str, Any]:
+        found, needs_advice = self.footprint, self._on_gpu and not self._fits
+        return {
+            "device": "gpu" if self._on_gpu else "cpu",
+            "device_gb": self._device_bytes / 1e9,
+            "peak_gb": max(found.phases.values()) / 1e9,
+            "fits": self._fits,
+            "settings_that_fit": fit.settings_that_fit(self.config, self._gpu_bytes) if needs_advice else [],
+            "phases_gb": {phase: peak / 1e9 for phase, peak in found.phases.items()},
+            "learner_gb": {part: each / 1e9 for part, each in found.learner.items()},
+            "reward_models_gb": {kind: size / 1e9 for kind, size in memory.reward_model_bytes(self.config).items()},
+            "traced": not found.untraced,
+            "host_gb_per_learner": max(self._offloaded, self._while_loading) / 1e9,
+            "checkpoint_gb": self._disk.checkpoint / 1e9,
+            "disk_gb": self._disk.peak / 1e9,
+            "activation_checkpointing": self.config.activation_checkpointing,
+            "micro_batch_tokens": self.config.tokens_per_pass,
+        }
+
+    def check_fits(self) -> None:
+        if self._on_gpu and self.config.check_memory and not self._fits:
+            raise UserError(fit.why_it_does_not_fit(self.config, self._gpu_bytes))
+
+
+def compare_layouts(config: LMConfig, gpus: int, gpu_bytes: float) -> list[list[str]]:
+    """Separate GPUs as the config divides them, or else evenly, beside a runner and a learner on each."""
+    is_divided = config.num_env_runners and config.num_learners and not config.colocated
+    learners = config.num_learners if is_divided else gpus // 2
+    samplers = config.num_env_runners * config.tensor_parallel_size if is_divided else gpus - learners
+    separate, shared = _memory(config, learners, gpu_bytes, False), _memory(config, gpus, gpu_bytes, True)
+    return [
+        ["layout", "GPUs sampling", "learning", "a step takes about", "learner, GB", "KV cache on each GPU, GB"],
+        ["overlap=false", str(samplers), str(learners), f"S/{samplers} + L/{learners}", *separate],
+        ["overlap=true", str(samplers), str(learners), f"max(S/{samplers}, L/{learners})", *separate],
+        ["colocated=true", str(gpus), str(gpus), f"(S + L)/{gpus}", *shared],
+    ]
+
+
+def _memory(given: LMConfig, learners: int, gpu_bytes: float, colocated: bool) -> list[str]:
+    config: Any = given.copy(copy_frozen=False)
+    config.learners(num_learners=learners, sharded=given.sharded and learners > 1, colocated=colocated)
+    config.env_runners(tensor_parallel_size=1 if colocated else given.tensor_parallel_size)
+    config.num_gpus_per_learner = config.num_gpus_per_env_runner = 0.5 if colocated else 1
+    found = fit.footprint(config)  # An `auto` counts at its least: all layers recomputed, and the smallest pass.
+    weights, cache = found.engine.values()
+    learner = sum(found.learner.values())
+    try:
+        share = engine_memory_share(gpu_bytes, found.beside_engine * colocated + found.reward_models, weights, cache)
+        room = f"{(share * gpu_bytes - weights) / 1e9:.1f}"
+    except UserError:
+        room = "does not fit"
+    return [f"{learner / 1e9:.1f}" + " (does not fit)" * (learner > gpu_bytes), room]

@@ -1,0 +1,48 @@
+"""The settings of the runs in a report, as text."""
+
+import json
+from collections.abc import Sequence
+
+from lmrl.files import jsonl
+from lmrl.report.runs import Run
+from lmrl.report.tables import Table
+
+_LEFT_OUT = ("format_version", "import_from")
+_LONGEST = 200
+
+
+def differing(runs: Sequence[Run]) -> Table:
+    """A row for each setting in which the runs differ, under a row of their names. Empty if there is none."""
+    runs = [run for run in runs if run.config]
+    rows = [[key, *values] for key, values in _values(runs).items() if len(set(values)) > 1]
+    return [["", *(run.name for run in runs)], *rows] if rows else []
+
+
+def shared(runs: Sequence[Run]) -> dict[str, dict[str, str]]:
+    """By section, the settings that all runs have in common and that are not empty."""
+    sections: dict[str, dict[str, str]] = {}
+    for key, values in _values([run for run in runs if run.config]).items():
+        if len(set(values)) == 1 and values[0] not in ("null", "[]", "{}"):
+            section, _, name = key.partition(".")
+            sections.setdefault(section, {})[name or "name"] = values[0]
+    return sections
+
+
+def changes(runs: Sequence[Run]) -> list[str]:
+    """A sentence for each setting that was changed when a run was resumed."""
+    return [
+        f"{run.name}: {row['setting']} changed from {_text(row['before'])} to {_text(row['after'])}, "
+        f"from iteration {row['iteration']} on."
+        for run in runs
+        for row in jsonl.read(run.folder / "changes.jsonl")
+    ]
+
+
+def _values(runs: Sequence[Run]) -> dict[str, list[str]]:
+    keys = dict.fromkeys(key for run in runs for key in run.config if key not in _LEFT_OUT)
+    return {key: [_text(run.config.get(key)) for run in runs] for key in keys}
+
+
+def _text(value: object) -> str:
+    text = value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
+    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…"

@@ -1,0 +1,136 @@
+"""What an exported model says about itself: its model card, and the settings with which it was prompted."""
+
+import json
+import os
+import re
+import zlib
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from lmrl.config import yaml_text
+from lmrl.config.recipe import plain
+from lmrl.errors import printable, secrets
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
+
+PROMPTING = "lmrl_prompting.json"
+_CARD = "README.md"
+_SAMPLING = ("stop", "temperature", "top_p", "max_response_tokens")
+_FIGURES = re.compile(r"eval/([^/]+)/(pass@\d+|reward_mean|problems|samples)")
+
+
+def training_facts(algorithm: str, sections: Mapping[str, Any]) -> Record:
+    """The part of a config that the card and `lmrl chat` need."""
+    environment = sections.get("environment", {})
+    data = environment.get("env_config", {}).get("data")
+    is_inline = isinstance(data, list) and not all(isinstance(item, str) for item in data)
+    facts = {
+        "algorithm": algorithm,
+        "environment": environment.get("env"),
+        "data": f"{len(data)} rows given in the config" if is_inline else data,
+        **{key: value for key, value in sections.get("env_runners", {}).items() if key in _SAMPLING},
+    }
+    return secrets.masked(plain(facts, abridged=True))
+
+
+def stored_training_facts(manifest: Mapping[str, Any], folder: Path) -> Record:
+    """Those of a checkpoint or model in `folder`. Where it has none, they come from the config of the run around it."""
+    if "training" in manifest:
+        return manifest["training"]
+    stored = run_config_around(folder)
+    return training_facts(str(stored["algorithm"]).rpartition(":")[2], stored) if stored else {}
+
+
+def run_config_around(folder: Path) -> Record:
+    """The config of the run that holds this folder, or nothing."""
+    path = folder.parent / "config.yaml"
+    stored = yaml_text.read(path, lambda _: None) if path.is_file() else None
+    return stored if isinstance(stored, dict) and {"format_version", "algorithm"} <= stored.keys() else {}
+
+
+def prompting(language_model: Mapping[str, Any], training: Mapping[str, Any]) -> Record:
+    """The settings that a Hugging Face folder has no place for. A Jinja template is stored with the tokenizer."""
+    settings = {key: language_model.get(key) for key in ("chat_template", "chat_template_kwargs")}
+    if "{" in str(settings["chat_template"]):
+        del settings["chat_template"]
+    settings |= {key: training.get(key) for key in (*_SAMPLING, "opening")}
+    return {key: value for key, value in settings.items() if value not in (None, {}, [])}
+
+
+def files_for(manifest: Mapping[str, Any], checkpoint: Path, out: Path, adapter: bool) -> dict[str, str]:
+    """By name, the text of the files to add to a model that is exported to `out`."""
+    training = stored_training_facts(manifest, checkpoint)
+    files = {PROMPTING: jsonl.line(prompting(manifest["language_model"], training))}
+    existing = out / _CARD
+    if not existing.is_file() or _is_as_written(existing.read_text("utf-8", "replace")):
+        card = _card(manifest, training, adapter)
+        files[_CARD] = card + _signature(card)
+    return files
+
+
+def _signature(card: str) -> str:
+    return (
+        f"<!-- lmrl replaces this card at the next export, unless it is edited. {zlib.crc32(card.encode()):08x} -->\n"
+    )
+
+
+def _is_as_written(text: str) -> bool:
+    card = text[: text.rfind("<!-- lmrl")]
+    return text == card + _signature(card)
+
+
+def _card(manifest: Mapping[str, Any], training: Mapping[str, Any], adapter: bool) -> str:
+    settings = manifest["language_model"]
+    base = settings["path"]
+    header = [f"library_name: {'peft' if adapter else 'transformers'}", "pipeline_tag: text-generation", "tags: [lmrl]"]
+    if not os.path.isabs(base):
+        header.append(f"base_model: {json.dumps(base)}")
+    facts = {
+        "Base model": base,
+        "Algorithm": training.get("algorithm"),
+        "Iterations": manifest.get("iteration"),
+        "LoRA rank": settings.get("lora_rank"),
+        "Environment": training.get("environment"),
+        "Data": training.get("data"),
+        "Stop strings": training.get("stop") and json.dumps(training["stop"]),
+    }
+    lines = [
+        "---",
+        *header,
+        "---",
+        "",
+        f"# A fine-tuned {_code(base)}",
+        "",
+        f"Trained with lmrl {version('lmrl')}.",
+        "",
+    ]
+    lines += [f"- {name}: {_code(value)}" for name, value in facts.items() if value not in (None, [], "")]
+    return "\n".join([*lines, "", "## Evaluation", "", *_evaluation(manifest), "", ""])
+
+
+def _evaluation(manifest: Mapping[str, Any]) -> list[str]:
+    rows = []
+    for key, value in manifest.get("evaluation", {}).items():
+        if match := _FIGURES.fullmatch(key):
+            form = ".1%" if match[2].startswith("pass@") else "g"
+            rows.append(f"| {_code(match[1])} | {match[2]} | {value:{form}} |")
+    evaluated_at = manifest.get("evaluated_at")
+    if not rows:
+        return ["This model was not evaluated during training."]
+    if evaluated_at == manifest.get("iteration"):
+        origin = "These figures were measured on these weights."
+    elif evaluated_at is None:
+        origin = "These figures are from the run's latest evaluation, which may have been of earlier weights."
+    else:
+        origin = f"These weights were not evaluated. The figures are from iteration {evaluated_at}."
+    return [origin, "", "| Set | Figure | Value |", "|---|---|---|", *rows]
+
+
+def _code(value: object) -> str:
+    """As a code span, so that it stays text. A card may be published, so a local path is cut down to its last part."""
+    if isinstance(value, list):
+        return ", ".join(map(_code, value))
+    text = os.path.basename(str(value)) if os.path.isabs(str(value)) else str(value)
+    return "`" + printable(text[:300]).replace("`", "'").replace("\n", " ") + "`"

@@ -1,0 +1,93 @@
+"""`run.keep_best` and `run.patience`: which evaluation of a run is the best, and how long ago that was."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from lmrl.config.base import LMConfig
+from lmrl.config.recipe import RunSettings
+from lmrl.config.tasks import tasks_of
+from lmrl.errors import UserError, suggest
+from lmrl.files import jsonl
+from lmrl.files.jsonl import Record
+from lmrl.training.journal import Journal
+
+FOLDER = "best"
+_RECORD = "lmrl_best.json"
+"""Lies beside the best model, and is replaced together with it."""
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A metric of the form `eval/<set>/<figure>`, and whether its "max" or its "min" is best."""
+
+    metric: str
+    mode: str = "max"
+
+    def history(self, folder: Path) -> dict[int, float]:
+        """By iteration, the metric in each of the run's evaluations that has it."""
+        _, name, figure = self.metric.split("/", 2)
+        rows = [row for row in jsonl.read(folder / "evaluation.jsonl") if row["set"] == name]
+        return {row["iteration"]: row[figure] for row in rows if isinstance(row.get(figure), int | float)}
+
+    def is_better(self, value: float, than: float) -> bool:
+        return value > than if self.mode == "max" else value < than
+
+    def evaluations_without_gain(self, folder: Path, up_to: int) -> int:
+        """How many evaluations have followed the best one, up to this iteration."""
+        best, count = None, 0
+        for iteration, value in self.history(folder).items():
+            if iteration > up_to:
+                break
+            if best is None or self.is_better(value, best):
+                best, count = value, 0
+            else:
+                count += 1
+        return count
+
+
+def criterion_of(run: RunSettings, config: LMConfig) -> Criterion | None:
+    """What the run's evaluations are judged by, if they are. Raises for a metric that would never be measured."""
+    if not run.keep_best and not run.patience:
+        return None
+    if not config.evaluation_interval:
+        raise UserError(
+            f"run.{'keep_best' if run.keep_best else 'patience'} needs evaluations. "
+            "Set evaluation.sets and evaluation.evaluation_interval."
+        )
+    metric = run.keep_best or f"eval/{next(iter(config.eval_sets))}/pass@1"
+    known = Journal().standing_evaluation(tasks_of(config))
+    is_from_info = any(metric.startswith(f"eval/{name}/env/") for name in config.eval_sets)
+    if metric not in known and not is_from_info:
+        raise UserError(f"run.keep_best must name an evaluation metric, not {metric!r}. {suggest(metric, known)}")
+    return Criterion(metric, run.keep_best_mode)
+
+
+def kept_in(folder: Path) -> Record | None:
+    """The `metric`, `value` and `iteration` of the model in the run's `best/`."""
+    return next(jsonl.read(folder / FOLDER / _RECORD), None)
+
+
+def keep_if_best(
+    criterion: Criterion,
+    folder: Path,
+    iteration: int,
+    export: Callable[[Path, dict[str, str]], None],
+    notify: Callable[[str], None],
+) -> None:
+    """Call this after an evaluation. `export` writes the present model, and some further files, to a folder."""
+    history = criterion.history(folder)
+    if iteration not in history:
+        notify(
+            f"The evaluation has no {criterion.metric}, so no best model is kept. Set run.keep_best to another metric."
+        )
+        return
+    value, kept = history[iteration], kept_in(folder)
+    if kept:
+        # A run may be resumed with another metric, by which the kept model is then judged too.
+        to_beat = kept["value"] if kept["metric"] == criterion.metric else history.get(kept["iteration"])
+        if to_beat is not None and not criterion.is_better(value, to_beat):
+            return
+    record = {"metric": criterion.metric, "value": value, "iteration": iteration}
+    export(folder / FOLDER, {_RECORD: json.dumps(record) + "\n"})

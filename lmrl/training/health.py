@@ -1,0 +1,190 @@
+"""Watches a run's metrics for signs that it is not learning, and says which setting to change.
+
+It reads nothing but the logged rows, so the report finds in a stored run what training said at the time.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+
+from lmrl.env_api.info import declared_keys
+from lmrl.files.jsonl import Record
+
+_IN_A_ROW = 3
+"""A single batch proves little, so a fault must last for this many."""
+_NEARLY_ALL = 0.9
+_TIME_TO_IMPROVE = 8
+"""The iterations that a run is given to learn to stop, if only some more than half of its responses are cut off."""
+_COLLAPSED_ENTROPY = 0.1
+"""As a fraction of the entropy in the first iteration."""
+_EXPLORING_ENTROPY = 0.04
+"""A model that has only settled on a format loses most of its entropy too, but keeps more than this."""
+_IDENTICAL_GROUPS = 0.75
+_FREQUENT_TIMEOUTS = 0.1
+_LEAST_KEPT = 1 / 3
+_TIME_TO_GROW = 20
+"""New adapters change nothing, so at any learning rate their first steps are rounded away."""
+
+
+class HealthMonitor:
+    """Is shown each iteration's row and each evaluation in turn. It reports every kind of fault once."""
+
+    def __init__(self) -> None:
+        self._rows: list[Record] = []
+        self._best: dict[str, Record] = {}
+        """By set, the evaluation with the highest pass@1."""
+        self.findings: dict[str, str] = {}
+        """The message for each kind of fault that was found."""
+
+    @classmethod
+    def after(cls, rows: Iterable[Record], evaluations: Sequence[Record]) -> "HealthMonitor":
+        """A monitor that has seen a run's `metrics.jsonl` and `evaluation.jsonl`."""
+        monitor = cls()
+        for row in [{"iteration": 0}, *rows]:
+            if row["iteration"]:
+                monitor.observe(row)
+            for figures in evaluations:
+                if figures["iteration"] == row["iteration"]:
+                    monitor.observe_evaluation(figures)
+        return monitor
+
+    def observe(self, row: Record) -> list[str]:
+        """Takes a line of `metrics.jsonl`, and returns the messages for faults that are new."""
+        self._rows.append(row)
+        checks = (_no_gradient, _cut_off, _entropy_collapse, _identical_responses, _lora_rounding)
+        return self._new({check.__name__: check(self._rows) for check in checks} | _timeouts(self._rows))
+
+    def observe_evaluation(self, figures: Record) -> list[str]:
+        """Takes a line of `evaluation.jsonl`, and returns the messages for faults that are new."""
+        if figures.get("pass@1") is None:
+            return []
+        best = self._best.setdefault(figures["set"], figures)
+        if figures["pass@1"] > best["pass@1"]:
+            self._best[figures["set"]] = figures
+        return self._new({"accuracy falls": _accuracy_falls(best, figures, self._rows)})
+
+    def _new(self, found: dict[str, str | None]) -> list[str]:
+        new = {kind: message for kind, message in found.items() if message and kind not in self.findings}
+        self.findings.update(new)
+        return list(new.values())
+
+
+def _latest(rows: Sequence[Record], key: str, count: int = _IN_A_ROW) -> list[float]:
+    """A metric in the last `count` rows, or nothing if one of them lacks it."""
+    values = [row[key] for row in rows[-count:] if isinstance(row.get(key), int | float)]
+    return values if len(values) == count else []
+
+
+def _span(rows: Sequence[Record], count: int = _IN_A_ROW) -> str:
+    first, last = rows[-count:][0]["iteration"], rows[-1]["iteration"]
+    return f"iteration {last}" if first == last else f"iterations {first} to {last}"
+
+
+def _no_gradient(rows: Sequence[Record]) -> str | None:
+    shares = _latest(rows, "zero_advantage_share") or _latest(rows, "skipped_share")
+    if not shares or min(shares) < 1:
+        return None
+    if min(_latest(rows, "all_right_share"), default=0) == 1:
+        advice = "Every response is right, so these problems are too easy. Use harder ones (`lmrl data filter`)."
+    else:
+        advice = (
+            "Check in rollouts/ that a good response would earn more. If none is good enough, raise "
+            "env_runners.max_response_tokens or env_runners.group_size, or use easier problems or partial credit."
+        )
+    return (
+        f"There was no gradient in {_span(rows)}, because the rewards within each group were all equal "
+        f"(mean {fmean(_latest(rows, 'reward_mean') or [math.nan]):.3g}). {advice}"
+    )
+
+
+def _cut_off(rows: Sequence[Record]) -> str | None:
+    shares = _latest(rows, "truncated_share")
+    if not shares or min(shares) < _NEARLY_ALL:
+        shares = _latest(rows, "truncated_share", _TIME_TO_IMPROVE)
+        if not shares or min(shares) <= 0.5:
+            return None
+    more_turns = ", or env_runners.max_turns" if rows[-1].get("cut_off/turns") else ""
+    return (
+        f"Most responses are cut off before they end: {fmean(shares):.0%} in {_span(rows, len(shares))}. "
+        f"Raise env_runners.max_response_tokens{more_turns}, or ask for shorter responses in the prompt."
+    )
+
+
+def _entropy_collapse(rows: Sequence[Record]) -> str | None:
+    at_first, now = _latest(rows[:1], "entropy", 1), _latest(rows, "entropy")
+    if not at_first or not now or max(now) >= min(_COLLAPSED_ENTROPY * at_first[0], _EXPLORING_ENTROPY):
+        return None
+    return (
+        f"Entropy has collapsed from {at_first[0]:.2f} to {fmean(now):.2g} in {_span(rows)}, so the model hardly "
+        "explores any more. Unless it has solved the task, lower training.lr or raise env_runners.temperature."
+    )
+
+
+def _identical_responses(rows: Sequence[Record]) -> str | None:
+    shares = _latest(rows, "identical_share")
+    if not shares or min(shares) < _IDENTICAL_GROUPS or "teacher_kl" in rows[-1]:  # A teacher corrects those too.
+        return None
+    return (
+        f"In {fmean(shares):.0%} of the groups of {_span(rows)}, all responses are identical, and such a group teaches "
+        "nothing. Raise env_runners.temperature or env_runners.top_p, or lower training.lr."
+    )
+
+
+def _lora_rounding(rows: Sequence[Record]) -> str | None:
+    shares = _latest(rows, "lora_kept_share")
+    if not shares or rows[-1]["iteration"] < _TIME_TO_GROW or max(shares) >= _LEAST_KEPT:
+        return None
+    return (
+        f"Rounding to bfloat16 keeps only {fmean(shares):.0%} of what the LoRA adapters had learned in {_span(rows)}. "
+        "Raise training.lr to about 1e-4, or set language_model.precision=float32."
+    )
+
+
+def _timeouts(rows: Sequence[Record]) -> dict[str, str | None]:
+    recent = rows[-_IN_A_ROW:]
+    responses = sum(row.get("responses") or 0 for row in recent)
+
+    def total(key: str) -> float:
+        """Of a number in `info`, also where the name of a mix's part stands before it."""
+        return sum(
+            max((mean or 0 for name, mean in row.items() if name.endswith(f"/{key}") and name[:4] == "env/"), default=0)
+            * (row.get("responses") or 0)
+            for row in recent
+        )
+
+    def message(what: str, count: float, of: float, unit: str, setting: str) -> str | None:
+        if round(count) < _IN_A_ROW or count < _FREQUENT_TIMEOUTS * of:
+            return None
+        return (
+            f"{what} often: {count:.0f} timeouts on {of:.0f} {unit} in {_span(rows)}. "
+            f"Raise {setting}, or find what is slow."
+        )
+
+    skipped = sum(row.get("env_timeouts") or 0 for row in recent)
+    problems = skipped + sum(row.get("groups") or 0 for row in recent)
+    found = {
+        "tools": message("Tools time out", total("tool_timeouts"), total("tool_calls"), "calls", "tool_timeout_s"),
+        "env": message("The environment times out", skipped, problems, "problems", "fault_tolerance.env_timeout_s"),
+    }
+    for key in declared_keys():
+        if key.time_limit:
+            found[key.name] = message("The grader times out", total(key.name), responses, "responses", key.time_limit)
+    return found
+
+
+def _accuracy_falls(best: Record, now: Record, rows: Sequence[Record]) -> str | None:
+    """The fall must be beyond chance, by the two evaluations' 95% intervals."""
+    intervals = [each.get("intervals", {}).get("pass@1") for each in (best, now)]
+    if not all(intervals):
+        return None
+    chance = math.hypot(best["pass@1"] - intervals[0][0], intervals[1][1] - now["pass@1"])
+    rewards = [row["reward_mean"] for row in rows if best["iteration"] <= row["iteration"] <= now["iteration"]]
+    half = len(rewards) // 2
+    if best["pass@1"] - now["pass@1"] <= chance or not half or fmean(rewards[-half:]) <= fmean(rewards[:half]):
+        return None
+    return (
+        f"The training reward rises while held-out accuracy falls. From iteration {best['iteration']} to "
+        f"{now['iteration']}, the reward went from {fmean(rewards[:half]):.3g} to {fmean(rewards[-half:]):.3g}, and "
+        f"pass@1 on {now['set']} from {best['pass@1']:.1%} to {now['pass@1']:.1%}. The model may be exploiting the "
+        "reward (see `lmrl audit`) or overfitting. Lower training.lr, and set run.keep_best to keep the best model."
+    )
