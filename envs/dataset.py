@@ -9,10 +9,9 @@ from typing import Any
 
 from lmrl import Problem, Response, TextEnv, UserError
 from lmrl.concurrency import background
-from lmrl.env_api.info import ANSWER, ANSWER_KEY
+from lmrl.env_api.info import ANSWER, ANSWER_KEY, RIGHT
 from lmrl.env_api.reward_values import finite_reward, reward_and_info
 from lmrl.errors import excerpt, suggest
-from lmrl.evaluation.accuracy import RIGHT
 from lmrl.rewards.adapters import HeldModel, TextEnvAdapter, adapter_by_class
 from lmrl.types import Reward
 
@@ -76,12 +75,26 @@ class DatasetEnv(TextEnv):
     def start_group(self, problem: Problem, responses: list[Response]) -> Future[list[Reward]]:
         if not self._functions:
             return background.finished([(0.0, {"correct": None}) for _ in responses])
-        started = [
-            function.start(self.caller_of(function.function, name), problem, responses, self._columns)
-            if isinstance(function, RewardFunction)
-            else function.start(problem, responses)
-            for name, function in self._functions.items()
-        ]
+        return self._summed([self._start(name, problem, responses) for name in self._functions])
+
+    def _start(self, name: str, problem: Problem, responses: list[Response]) -> Future[list[Any]]:
+        function = self._functions[name]
+        if isinstance(function, RewardFunction):
+            return function.start(self.caller_of(function.function, name), problem, responses, self._columns)
+        return function.start(problem, responses)
+
+    def _start_check(self, responses: list[Response]) -> Future:
+        """As `start_group`, but a reward model only reads the responses, and gives each a 0."""
+        problem, started = self.current_problem, []
+        for name, function in self._functions.items():
+            if isinstance(function, RewardFunction):
+                started.append(self._start(name, problem, responses))
+            else:
+                function.check(problem, responses[0])
+                started.append(background.finished([0.0] * len(responses)))
+        return self._summed(started)
+
+    def _summed(self, started: list[Future[list[Any]]]) -> Future[list[Reward]]:
         return background.combined(started, lambda done: [self._total(results) for results in zip(*done, strict=True)])
 
     def _total(self, results: tuple[Any, ...]) -> Reward:
@@ -134,6 +147,9 @@ class _DatasetAdapter(TextEnvAdapter):
     @property
     def reward_models(self) -> list[HeldModel]:
         return self._env._reward_models
+
+    def start_posed_check(self, responses: list[Response]) -> Future | None:
+        return self._env._start_check(responses) if self.reward_models else None
 
 
 adapter_by_class.register(DatasetEnv, _DatasetAdapter)

@@ -165,6 +165,9 @@ class _MixAdapter(EnvAdapter):
     def start_posed_group(self, responses: list[Response]) -> Future | None:
         return self._posed.start_posed_group(responses) if self._posed.rewards_groups else None
 
+    def start_posed_check(self, responses: list[Response]) -> Future | None:
+        return self._posed.start_posed_check(responses)
+
     def limit_rewards(self, timeout_s: float | None) -> None:
         for part in self._all:
             part.limit_rewards(timeout_s)

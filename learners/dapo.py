@@ -1,8 +1,7 @@
 """DAPO: GRPO with refilled batches, a wider upper clip, a mean over tokens and a length penalty (arXiv 2503.14476)."""
 
 from lmrl import LMAlgorithm
-from lmrl.config.fields import LOSS_SCALINGS
-from lmrl.config.settings import NON_NEGATIVE, NULL, POSITIVE, SHARE, setting
+from lmrl.config.settings import LOSS_SCALINGS, NON_NEGATIVE, NULL, POSITIVE, SHARE, setting
 
 from .grpo import GRPOConfig, GRPOLearner
 

@@ -3,8 +3,7 @@
 from torch import Tensor
 
 from lmrl import LMAlgorithm
-from lmrl.config.fields import LOSS_SCALINGS
-from lmrl.config.settings import setting
+from lmrl.config.settings import LOSS_SCALINGS, setting
 
 from .grpo import GRPOConfig, GRPOLearner
 

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from lmrl import LMAlgorithm, LMConfig, LMLearner, Tokens, UserError
-from lmrl.config.fields import LOSS_SCALINGS
-from lmrl.config.settings import NON_NEGATIVE, NULL, POSITIVE, setting, whole
+from lmrl.config.settings import LOSS_SCALINGS, NON_NEGATIVE, NULL, POSITIVE, setting, whole
 
 
 class GRPOLearner(LMLearner):

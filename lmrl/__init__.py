@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lmrl.env_api.tools import ToolEnv
     from lmrl.learning.learner import LMLearner, Tokens
     from lmrl.learning.token_advantages import GroupTokens
+    from lmrl.runs.launch import train
     from lmrl.training.algorithm import LMAlgorithm
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "UserError",
     "Workers",
     "init",
+    "train",
 ]
 
 # These import torch, Ray or pydantic, which is slow; most environments and `lmrl --help` need none.
@@ -51,6 +53,7 @@ _LAZY = {
     "Tokens": "lmrl.learning.learner",
     "ToolEnv": "lmrl.env_api.tools",
     "init": "lmrl.cluster.start",
+    "train": "lmrl.runs.launch",
 }
 
 os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")

@@ -8,13 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from lmrl import Problem, Response, UserError
-from lmrl.concurrency import background
 from lmrl.config.settings import BOOLEAN, NULL, TEXT, Rule, whole
 from lmrl.errors import excerpt, suggest
-from lmrl.files.decoding import without_surrogates
-from lmrl.models.classifier import Encoding, shared_classifier
-from lmrl.models.template import MARK, Template, message
-from lmrl.types import Messages, ModelSource, Reward
+from lmrl.models.classifier import shared_classifier
+from lmrl.types import ModelSource, Reward
 
 _DEVICE = Rule("auto, cpu, cuda or cuda:N", lambda value: bool(re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(value))))
 _SETTINGS = {
@@ -35,7 +32,6 @@ class RewardModel:
     def __init__(self, given: Mapping[str, Any] | str | os.PathLike) -> None:
         self._settings = settings = _checked(given if isinstance(given, Mapping) else {"path": given})
         self.name: str = settings["name"] or Path(settings["path"]).name
-        self.is_rehearsing = False
         try:
             self.classifier = shared_classifier(ModelSource.of(settings), settings["device"])
         except UserError as error:
@@ -43,7 +39,6 @@ class RewardModel:
         self.device: str = settings["device"]
         self.key: Hashable = self.classifier
         self._label = self._index_of(settings["label"])
-        self._template = Template(self.classifier.tokenizer, {})
 
     def _index_of(self, label: str | int | None) -> int | None:
         """None if the model has only one output."""
@@ -71,16 +66,20 @@ class RewardModel:
     def applies(self, reward: object) -> bool:
         return True
 
+    def check(self, problem: Problem, response: Response) -> None:
+        """Raises if the model could not read this response. It loads no weights."""
+        self.classifier.encoded(problem.prompt, response, self._settings["with_prompt"])
+
     def start(self, problem: Problem, responses: list[Response]) -> Future[list[Reward]]:
         """Scores a group in the background, while the engine goes on sampling."""
-        if self.is_rehearsing:
-            return background.finished([0.0] * len(responses))
         self.load()
         return self.classifier.thread.submit(self._rewards, problem, responses)
 
     def _rewards(self, problem: Problem, responses: list[Response]) -> list[Reward]:
         distinct = list(dict.fromkeys(map(str, responses)))  # So that rounding cannot rank equal responses.
-        texts = [self._encoded(problem, response) for response in distinct]
+        texts = [
+            self.classifier.encoded(problem.prompt, response, self._settings["with_prompt"]) for response in distinct
+        ]
         excess = [max(0, len(text["input_ids"]) - self.classifier.context_length) for text in texts]
         # The first token is the start token, where an encoder is read, and the response is at the end.
         texts = [
@@ -98,32 +97,6 @@ class RewardModel:
             for response, score, cut in zip(distinct, scores.tolist(), excess, strict=True)
         }
         return [rewards[response] for response in responses]
-
-    def _encoded(self, problem: Problem, response: str) -> Encoding:
-        """A special token that is spelled out in the response stays text, so that a model cannot write its own turn."""
-        tokenizer = self.classifier.tokenizer
-        chat: Messages = [message("user", problem.prompt)] if isinstance(problem.prompt, str) else list(problem.prompt)
-        if chat[-1]["role"] == "assistant":  # The model has continued that message.
-            response = chat.pop()["content"] + response
-        chat, response = chat if self._settings["with_prompt"] else [], without_surrogates(response)
-        if self._template.exists:
-            return {"input_ids": self._templated_ids(chat or [message("user", "")], response)}
-        prompt = without_surrogates("\n\n".join(each["content"] for each in chat))
-        parts = [prompt, response] if prompt and tokenizer.sep_token else [prompt + response]
-        encoded = tokenizer(*parts, split_special_tokens=True, return_attention_mask=False, verbose=False)
-        return dict(encoded) if encoded["input_ids"] else {"input_ids": [tokenizer.eos_token_id or 0]}
-
-    def _templated_ids(self, chat: Messages, response: str) -> list[int]:
-        tokenizer = self.classifier.tokenizer
-
-        def ids_of(text: str, as_text: bool = False) -> list[int]:
-            options = {"add_special_tokens": False, "split_special_tokens": as_text, "verbose": False}
-            return tokenizer(without_surrogates(text), **options).input_ids
-
-        if ids_of(response) == ids_of(response, as_text=True):
-            return ids_of(self._template.render([*chat, message("assistant", response)]))
-        before, _, after = self._template.render([*chat, message("assistant")]).rpartition(MARK)
-        return ids_of(before) + ids_of(response, as_text=True) + ids_of(after)
 
 
 def _checked(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -120,8 +120,3 @@ def response_readings(text: str) -> list[str]:
     """With E-notation written out, and also as it was where the `e` may be Euler's number."""
     rewritten = _E_NOTATION.sub(lambda m: f"{m[1]}\\times10^{{{int(m[2] + m[3])}}}", text)
     return [rewritten, text] if _MAY_BE_EULER.search(text) else [rewritten]
-
-
-def gold_readings(gold: str) -> list[str]:
-    """The `readings` of a gold whose problem is not known."""
-    return readings(gold)

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import logging
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +12,7 @@ from importlib.metadata import version
 from lmrl.cli import audit, chat, compare, data, evaluate, models, options, runs
 from lmrl.cli.console import remark
 from lmrl.errors import RunError, UserError, notes_of
+from lmrl.files.paths import refuse_remote
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _quieten_libraries()
     arguments.stdout = sys.stdout
     try:
-        _refuse_remote_out(arguments)
+        refuse_remote(getattr(arguments, "out", ""))
         # Only results go to standard output, whatever libraries and environments print.
         with contextlib.redirect_stdout(sys.stderr):
             return arguments.run(arguments) or 0
@@ -59,16 +59,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         remark(f"lmrl: {error.filename}: {error.strerror}.")
         return 2
-
-
-def _refuse_remote_out(arguments: argparse.Namespace) -> None:
-    """As a path, `s3://bucket/run` would be a local folder named `s3:`."""
-    scheme = re.match(r"([A-Za-z][\w+.-]+):/", str(getattr(arguments, "out", "")))
-    if scheme:
-        raise UserError(
-            f"--out takes a local path, not a {scheme[1]}:// address. To train onto remote storage, give a Tuner "
-            "`RunConfig(storage_path=…)` in Python."
-        )
 
 
 def _quieten_libraries() -> None:

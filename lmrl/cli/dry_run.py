@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TextIO
 
 from lmrl.cli import audit, console
@@ -17,25 +18,25 @@ from lmrl.planning import placement
 from lmrl.planning.plan import LEGEND, MemoryPlan, compare_layouts
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import choose_engine
-from lmrl.training.preflight import preflight
+from lmrl.training.preflight import check_lora_modules, examine
 
 
-def _run(recipe: Recipe, gpus: int | None, gpu_gb: float | None, as_json: bool, out: TextIO) -> None:
+def dry_run(recipe: Recipe, gpus: int | None, gpu_gb: float | None, as_json: bool, out: TextIO) -> None:
     """What `lmrl train --dry-run` does."""
     if gpu_gb and not gpus and not any(node.get("GPU") for node in _nodes(None)):
         gpus = 1
-    sizes = preflight(recipe.config, console.remark, try_a_step=True)
+    recipe = _examined(recipe, console.remark)
     planned = MemoryPlan(recipe, _nodes(gpus), _gpu_bytes(gpu_gb))
     if as_json:
         print(json.dumps(planned.as_json()), file=out)
         return
     paragraphs = [
-        _heading(recipe, sizes, planned),
+        _heading(recipe, planned),
         console.table(_actor_rows(planned, _nodes(gpus))),
         *layouts(recipe.config, gpus, gpu_gb),
         first_prompt(recipe.config),
     ]
-    if recipe.config.reward_model_sizes:
+    if recipe.config.run_context.findings.reward_model_sizes:
         paragraphs.append("The audit is left out, since it would load a reward model. `lmrl audit` runs it.")
     elif recipe.config.learns_from_rewards:
         paragraphs.append(audit.describe(audit.audit_of(recipe.config)))
@@ -47,13 +48,18 @@ def plan(
     recipe: Recipe, gpus: int | None, remark: Callable[[str], None], gpu_gb: float | None = None
 ) -> tuple[str, list[list[str]]]:
     """A description of the run, and a table with a row for each actor."""
-    sizes = preflight(recipe.config, remark, try_a_step=True)
+    recipe = _examined(recipe, remark)
     planned = MemoryPlan(recipe, _nodes(gpus), _gpu_bytes(gpu_gb))
-    return _heading(recipe, sizes, planned), _actor_rows(planned, _nodes(gpus))
+    return _heading(recipe, planned), _actor_rows(planned, _nodes(gpus))
 
 
-def _heading(recipe: Recipe, sizes: dict[str, int | None], planned: MemoryPlan) -> str:
-    config = planned.config
+def _examined(recipe: Recipe, remark: Callable[[str], None]) -> Recipe:
+    check_lora_modules(recipe.config)
+    return replace(recipe, config=recipe.config.with_context(findings=examine(recipe.config, remark, try_a_step=True)))
+
+
+def _heading(recipe: Recipe, planned: MemoryPlan) -> str:
+    config, sizes = planned.config, planned.config.run_context.findings.set_sizes
     sets = "".join(f"; {name}: {size}" for name, size in sizes.items() if name != TRAIN)
     lines = [
         f"{recipe.algorithm} on {config.model_path} ({planned.parameters / 1e9:.2f}B parameters), with the "

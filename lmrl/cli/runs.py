@@ -95,9 +95,9 @@ def _train(arguments: argparse.Namespace) -> int:
 
     if arguments.dry_run:
         recipe = load_recipe(arguments.config, arguments.overrides, remark)
-        from lmrl.cli import dry_run
+        from lmrl.cli.dry_run import dry_run
 
-        dry_run._run(recipe, arguments.gpus, arguments.gpu_gb, arguments.json, arguments.stdout)
+        dry_run(recipe, arguments.gpus, arguments.gpu_gb, arguments.json, arguments.stdout)
         return 0
     from lmrl.runs.head_start import head_start_for
 

@@ -110,6 +110,9 @@ class LearnerPool:
                 _give_up(error, waiting, self._actors)
         return waiting
 
+    def counters(self) -> dict[str, int]:
+        return self.call(lambda learner: learner.state.counters())
+
     def model_sizes(self) -> dict[str, int]:
         """The bytes of each of the model's tensors in a checkpoint."""
         return {name: size for name, size in self.call(lambda learner: learner.state.sizes()) if name.startswith(MODEL)}

@@ -7,7 +7,7 @@ import contextlib
 import logging
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -86,14 +86,21 @@ def this_machine() -> Resources:
     return {"CPU": core_count(), "GPU": torch.cuda.device_count(), OWN_CLUSTER: 1}
 
 
-def shut_down() -> None:
-    """Returns only when the processes that were started for this one have ended."""
-    started = psutil.Process().children(recursive=True)
+def shut_down(spared: Collection[psutil.Process] = ()) -> None:
+    """Returns only when the processes that this one has started have ended, apart from those that are `spared`."""
+    children = [child for child in psutil.Process().children() if child not in spared]
+    started = [process for process in psutil.Process().children(recursive=True) if _descends(process, children)]
     ray.shutdown()
     _, lingering = psutil.wait_procs(started, timeout=1)
     for process in lingering:
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
+
+
+def _descends(process: psutil.Process, ancestors: Collection[psutil.Process]) -> bool:
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return any(each in ancestors for each in [process, *process.parents()])
+    return False
 
 
 @contextlib.contextmanager

@@ -3,8 +3,21 @@
 import functools
 import importlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+_STATE_IN_THE_CONFIG = {
+    "run_folder": ("run", "folder"),
+    "keep_checkpoints": ("run", "keep_checkpoints"),
+    "keep_best": ("run", "keep_best"),
+    "export_precision": ("run", "export_precision"),
+    "learner_bytes_beside_engine": ("placement", "learner_bytes_beside_engine"),
+    "exported_teacher": ("findings", "exported_teacher"),
+    "reward_model_sizes": ("findings", "reward_model_sizes"),
+    "omp_threads": ("user", "omp_threads"),
+    "user_folders": ("user", "folders"),
+    "gymnasium_specs": ("user", "gymnasium_specs"),
+}
 _FORMER_PRIVATE_METHODS = (
     *("_as_config", "_call_back", "_count_skipped", "_describe_evaluation", "_log_batch", "_model_sizes"),
     *("_on_runner_restart", "_restore_from", "_stores_locally", "_timed"),
@@ -71,6 +84,23 @@ def _adapters(module: Any) -> None:
     module.adapter_of = adapter_of
 
 
+def _config(module: Any) -> None:
+    for name, (record, field) in _STATE_IN_THE_CONFIG.items():
+        setattr(module.LMConfig, name, _in_run_context(record, field))
+
+
+def _in_run_context(record: str, field: str) -> property:
+    def read(config: Any) -> Any:
+        value = getattr(getattr(config.run_context, record), field)
+        return [] if value == () else value
+
+    def write(config: Any, value: object) -> None:
+        changed = replace(getattr(config.run_context, record), **{field: value})
+        config.run_context = replace(config.run_context, **{record: changed})
+
+    return property(read, write)
+
+
 def _algorithm(module: Any) -> None:
     """A checkpoint of the first release may hold Ray's subclass of the algorithm, which names every method."""
     for name in _FORMER_PRIVATE_METHODS:
@@ -79,6 +109,7 @@ def _algorithm(module: Any) -> None:
 
 
 RESTORERS: dict[str, Callable[[Any], None]] = {
+    "lmrl.config.base": _config,
     "lmrl.env_api.text_env": _text_env,
     "lmrl.rewards.adapters": _adapters,
     "lmrl.training.algorithm": _algorithm,

@@ -1,15 +1,27 @@
 """Released names that lmrl itself no longer uses. Each gives its former results by the plain path."""
 
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
 import torch
 
+from lmrl.config.base import LMConfig
+from lmrl.envs.grading.notation import readings
 from lmrl.learning.batch import Batch
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.update import BatchUpdate
 from lmrl.logprobs.kernels import attend
-from lmrl.types import Episode
+from lmrl.models.codec import Codec
+from lmrl.models.dialogue import DialogueEncoder
+from lmrl.storage.run_folder import newest_manifest
+from lmrl.training.preflight import check_lora_modules, examine
+from lmrl.training.supervised import encode_demonstration
+from lmrl.types import Episode, Messages
 
 MAX_KEYS = 256
 DECODING = "sdpa"
+Example = tuple[np.ndarray, np.ndarray]
 
 
 class Update(BatchUpdate):
@@ -43,3 +55,30 @@ def replace_layers(model: torch.nn.Module) -> None:
 def dialogue_of(episode: Episode) -> list[dict]:
     """As `Episode.dialogue`."""
     return episode.dialogue()
+
+
+def preflight(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> dict[str, int | None]:
+    """Checks a run's inputs, and returns the size of each task."""
+    check_lora_modules(config)
+    return inspect_inputs(config, remark, try_a_step)[0]
+
+
+def inspect_inputs(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> tuple[dict, dict]:
+    """The sizes and the fingerprints that `examine` finds."""
+    findings = examine(config, remark, try_a_step)
+    return dict(findings.set_sizes), dict(findings.fingerprints)
+
+
+def iterations_saved(folder: Path, remark: Callable[[str], None]) -> int:
+    """The iteration of the run's newest whole checkpoint, or 0."""
+    return newest_manifest(folder, remark).get("iteration", 0)
+
+
+def encode_example(codec: Codec, prompt: str | Messages, response: str) -> Example:
+    """As `encode_demonstration`, without the mask."""
+    return encode_demonstration(DialogueEncoder(codec), prompt, response)[:2]
+
+
+def gold_readings(gold: str) -> list[str]:
+    """The `readings` of a gold whose problem is not known."""
+    return readings(gold)

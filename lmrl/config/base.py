@@ -6,6 +6,7 @@
 import copy
 import inspect
 import os
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import gymnasium
@@ -19,6 +20,7 @@ from ray.rllib.utils.from_config import NotProvided
 from lmrl import plugins
 from lmrl.config import yaml_text
 from lmrl.config.builders import Builders
+from lmrl.config.context import RunContext, UserProcess
 from lmrl.config.fields import Fields
 from lmrl.config.other_names import hint_for
 from lmrl.config.settings import declared
@@ -77,24 +79,22 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         self.delay_between_env_runner_restarts_s = 0.0
         self.log_sys_usage = False
         ray_private.leave_runners_unsynced(self)
-        self.run_folder: str | None = None
-        """Set by `lmrl train`. A trial goes on from the newest checkpoint there."""
-        self.keep_checkpoints: int | None = None
-        """Set by `lmrl train`, since it must hold across Tune experiments."""
-        self.keep_best: tuple[str, str] | None = None
-        """Set by `lmrl train`: the metric by which `best/` is chosen, and "max" or "min"."""
-        self.export_precision = "float32"
-        """Set by `lmrl train`, for `best/`."""
-        self.learner_bytes_beside_engine = 0.0
-        """Set once the actors are placed."""
-        self.exported_teacher: str | None = None
-        """Set at start-up if the teacher is a checkpoint: the model folder that was made of it."""
-        self.reward_model_sizes: list[tuple[str, int]] = []
-        """Set at start-up: the device setting of each reward model, and the numbers that it holds."""
-        self.omp_threads = _users_omp_threads()
-        """The user's `OMP_NUM_THREADS`. Where `cpu_threads` is `auto`, each process computes with that many."""
-        self.user_folders: list[str] = []
-        self.gymnasium_specs: dict[str, Any] = {}
+        self.run_context = RunContext(UserProcess(omp_threads=_users_omp_threads()))
+        """What lmrl knows about the run besides its settings."""
+
+    def remember_user(self, **facts: Any) -> None:
+        """Notes fields of the `UserProcess`, while the config is being built."""
+        self.run_context = replace(self.run_context, user=replace(self.run_context.user, **facts))
+
+    def with_changes(self, **attributes: object) -> Self:
+        """A copy in which these attributes have other values."""
+        config = self.copy(copy_frozen=False)
+        vars(config).update(attributes)
+        return config
+
+    def with_context(self, **records: Any) -> Self:
+        """A copy in which these records of the `run_context` are replaced."""
+        return self.with_changes(run_context=replace(self.run_context, **records))
 
     @classmethod
     def sections(cls) -> dict[str, dict[str, str]]:
@@ -147,10 +147,19 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         revealed = {name: secrets.revealed(config_dict[name]) for name in self._mappings() if name in config_dict}
         return super().update_from_dict({**config_dict, **revealed})
 
+    def get_state(self) -> dict[str, Any]:
+        """What a checkpoint stores: the settings, and where the user's code is. The rest belongs to one run."""
+        state, user = super().get_state(), self.run_context.user
+        del state["run_context"]
+        return state | {"user_folders": list(user.folders), "gymnasium_specs": dict(user.gymnasium_specs)}
+
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         """A stored config. Earlier releases ignored LoRA's other settings where there was no rank, so this does too."""
-        config = super().from_state(state)
+        # What an earlier release stored and this one derives is left out.
+        stored = {key: value for key, value in state.items() if not isinstance(getattr(LMConfig, key, None), property)}
+        config = super().from_state(stored)
+        config.remember_user(folders=state.get("user_folders", ()), gymnasium_specs=state.get("gymnasium_specs", {}))
         if not config.lora_rank:
             config.lora_alpha = config.lora_modules = None
         return config
@@ -169,7 +178,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
 
     def threads_shared_by(self, peers: int) -> int | str:
         """The CPU threads of `peers` actors that compute at the same time."""
-        return self.omp_threads * max(1, peers) if self.omp_threads else self.cpu_threads
+        threads = self.run_context.placement.threads_per_process
+        return threads * max(1, peers) if threads else self.cpu_threads
 
     @property
     def loss_uses_kl(self) -> bool:
@@ -184,7 +194,7 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     @property
     def teacher_source(self) -> ModelSource | None:
         """Where the learners load the teacher from."""
-        path = self.teacher_to_load and (self.exported_teacher or self.teacher_to_load)
+        path = self.teacher_to_load and (self.run_context.findings.exported_teacher or self.teacher_to_load)
         return ModelSource(path, trust_remote_code=self.trust_remote_code) if path else None
 
     @property
@@ -224,9 +234,9 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     def import_user_code(self) -> None:
         """Makes known in this process what the user's own process knew."""
         hub_access.adopt()
-        for folder in self.user_folders:
+        for folder in self.run_context.user.folders:
             plugins.search_also(folder)
-        for spec in self.gymnasium_specs.values():
+        for spec in self.run_context.user.gymnasium_specs.values():
             gymnasium.registry.setdefault(spec.id, spec)
 
     def validate(self) -> None:

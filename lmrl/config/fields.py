@@ -12,6 +12,7 @@ from lmrl.config.settings import (
     CLASSES,
     FALSE,
     FRACTION,
+    LOSS_SCALINGS,
     MAPPING,
     NAMES,
     NON_NEGATIVE,
@@ -27,7 +28,6 @@ from lmrl.config.settings import (
 
 Auto = Literal["auto"]
 AUTO = one_of("auto")
-LOSS_SCALINGS = one_of("sequence_sum", "token_mean", "sequence_mean", "constant")
 
 
 class Fields:

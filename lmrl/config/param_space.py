@@ -14,7 +14,8 @@ from lmrl.errors import UserError
 
 def unknown_keys(space: Mapping[str, Any], defaults: LMConfig) -> list[str]:
     """A warning for each key that is no setting. Raises for one that is meant to be."""
-    known = {*vars(defaults), *defaults.to_dict(), TRIAL_INFO}
+    writable = [name for name, member in vars(LMConfig).items() if getattr(member, "fset", None)]
+    known = {*vars(defaults), *defaults.to_dict(), *writable, TRIAL_INFO}
     unknown = [key for key in space if key not in known and not str(key).startswith("_")]
     for key in unknown:
         if hint := _meant_as(str(key), defaults):

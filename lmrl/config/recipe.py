@@ -2,7 +2,7 @@
 
 import os
 from collections import UserList
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from importlib.metadata import entry_points
@@ -63,7 +63,8 @@ class Recipe:
 
     def as_document(self) -> dict[str, Any]:
         """Everything spelled out, so that it runs the same when defaults change. Literal secrets are masked."""
-        head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": self.config.user_folders}
+        folders = self.config.run_context.user.folders
+        head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": folders}
         return secrets.masked(plain({**head, **self.config.as_sections(), "run": vars(self.run)}, self.abridged))
 
 
@@ -121,26 +122,48 @@ def read_document(
 
 
 def load_recipe(
-    name: str, overrides: Sequence[str] = (), remark: Callable[[str], None] = print, needs_model: bool = True
+    name: str,
+    overrides: Sequence[str] = (),
+    remark: Callable[[str], None] = print,
+    needs_model: bool = True,
+    run: Mapping[str, Any] | None = None,
 ) -> Recipe:
-    """Reads and checks a YAML file or a shipped recipe, with overrides such as `training.lr=1e-6`."""
+    """Reads and checks a YAML file or a shipped recipe, with overrides such as `training.lr=1e-6`, and for `run`."""
     document, folders = read_document(name, overrides, remark)
     given_run = document.pop("run", None) or {}
     algorithm = document.pop("algorithm", "OPO")
     TEXT.check("algorithm", algorithm)
     config = _default_config(algorithm)
-    run = _run_settings(given_run, type(config))
+    MAPPING.check("run", given_run)
+    run_settings = _run_settings({**given_run, **(run or {})}, type(config))
     model = document.get("language_model")
     if isinstance(model, dict) and "chat_template" in model:
         model["chat_template"] = template_text(model["chat_template"], folders)
     _apply(config, absolute_paths(document, folders))
-    config.user_folders = list(plugins.user_folders)
-    if config.lr_decay and config.decay_iterations is None:
-        config.decay_iterations = run.iterations
     if not needs_model:
         config.model_path = config.model_path or "none"
+    return _completed(Recipe(algorithm, config, run_settings))
+
+
+def recipe_of(config: "LMConfig", run: Mapping[str, Any]) -> Recipe:
+    """The checked recipe of a config that was built in Python. It holds a copy."""
+    if not hasattr(config, "run_context") or not config.algo_class:
+        raise UserError(
+            f"The config must be that of an algorithm, such as OPOConfig(), a YAML file or a recipe's name, not "
+            f"{excerpt(config)}. A config class of your own needs an lmrl.LMAlgorithm whose `config_class` it is."
+        )
+    names = [entry.name for entry in entry_points(group="lmrl.algorithms") if entry.load() is config.algo_class]
+    algorithm = names[0] if names else plain(config.algo_class, abridged=False)
+    return _completed(Recipe(algorithm, config.with_changes(), _run_settings(run, type(config)), abridged=True))
+
+
+def _completed(recipe: Recipe) -> Recipe:
+    config = recipe.config
+    config.remember_user(folders=list(dict.fromkeys([*config.run_context.user.folders, *plugins.user_folders])))
+    if config.lr_decay and config.decay_iterations is None:
+        config.decay_iterations = recipe.run.iterations
     config.validate()
-    return Recipe(algorithm, config, run)
+    return recipe
 
 
 def _forget_implied_decay(document: dict[str, Any]) -> None:
@@ -223,8 +246,7 @@ def _override(document: dict[str, Any], override: str) -> None:
     document[key] = yaml_text.parse(text, f"The override {override!r}")
 
 
-def _run_settings(settings: dict[str, Any], config_class: type) -> RunSettings:
-    MAPPING.check("run", settings)
+def _run_settings(settings: Mapping[str, Any], config_class: type) -> RunSettings:
     fields = RunSettings.__dataclass_fields__
     for key, value in settings.items():
         if key not in fields:

@@ -11,6 +11,12 @@ ANSWER_KEY = "answer_key"
 """Equal for answers that are the same in value. Where a reward gives it, the majority vote uses it."""
 CORRECT = "correct"
 """Whether the response is right. None says that the reward cannot tell."""
+RIGHT = 1.0
+"""Unless its `info` has `correct`, a response is right if its reward is at least this."""
+RULE = "rule"
+"""The name of the rule that decided the reward. It is logged with the response."""
+REFUSED = "refused/"
+"""Begins a key that is left out where it is 0, such as "refused/no_answer". Its metric is a share of all responses."""
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lmrl.env_api.info import CORRECT
+from lmrl.env_api.info import CORRECT, RIGHT
 from lmrl.errors import UserError
 
-RIGHT = 1.0
-"""Unless its `info` has `correct`, a response is right if its reward is at least this."""
 WHY_NO_ACCURACY = (
     "There is no pass@k, because the reward does not say which responses are right. Put `correct` in "
     "a reward's info, or in lmrl/Dataset-v0 name the function that decides with env_config.correct_by."

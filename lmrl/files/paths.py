@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from lmrl.errors import UserError
 from lmrl.files.decoding import read_lines
 
 _PATH_KEYS = ("data", "worked_examples", "teacher")
@@ -22,6 +23,15 @@ def absolute(path: str, folders: Sequence[str] = (".",)) -> str:
         if path and (os.path.exists(candidate) or next(glob.iglob(candidate, recursive=True), None)):
             return candidate
     return path
+
+
+def refuse_remote(out: object) -> None:
+    """As a path, `s3://bucket/run` would be a local folder named `s3:`."""
+    if scheme := re.match(r"([A-Za-z][\w+.-]+):/", str(out)):
+        raise UserError(
+            f"--out takes a local path, not a {scheme[1]}:// address. To train onto remote storage, give a Tuner "
+            "`RunConfig(storage_path=…)` in Python."
+        )
 
 
 def absolute_paths(settings: object, folders: Sequence[str] = (".",)) -> Any:

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 import transformers
 
-from lmrl import UserError
-from lmrl.errors import first_line
+from lmrl.errors import UserError, first_line
+from lmrl.files.decoding import without_surrogates
 from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.source import check_has_weights, model_config
+from lmrl.models.template import MARK, Template, message
 from lmrl.models.tokenizer import load_tokenizer
-from lmrl.types import ModelSource
+from lmrl.types import Messages, ModelSource
 
 Encoding = dict[str, list[int]]
 """One text's `input_ids`, and its `token_type_ids` if the model takes them."""
@@ -41,6 +42,7 @@ class Classifier:
             )
         check_has_weights(source)
         self.tokenizer = load_tokenizer(source)
+        self._template = Template(self.tokenizer, {})
         self.thread = ThreadPoolExecutor(1, "lmrl-reward-model")
         self._model: Any = None
 
@@ -79,6 +81,32 @@ class Classifier:
                 f"The reward model {self._source.path} lacks the weight {min(missing)}, so it would score at random."
             )
         self._model = model
+
+    def encoded(self, prompt: str | Messages, response: str, with_prompt: bool) -> Encoding:
+        """A special token that is spelled out in the response stays text, so that a model cannot write its own turn."""
+        tokenizer = self.tokenizer
+        chat: Messages = [message("user", prompt)] if isinstance(prompt, str) else list(prompt)
+        if chat[-1]["role"] == "assistant":  # The model has continued that message.
+            response = chat.pop()["content"] + response
+        chat, response = chat if with_prompt else [], without_surrogates(response)
+        if self._template.exists:
+            return {"input_ids": self._templated_ids(chat or [message("user", "")], response)}
+        prompt = without_surrogates("\n\n".join(each["content"] for each in chat))
+        parts = [prompt, response] if prompt and tokenizer.sep_token else [prompt + response]
+        encoded = tokenizer(*parts, split_special_tokens=True, return_attention_mask=False, verbose=False)
+        return dict(encoded) if encoded["input_ids"] else {"input_ids": [tokenizer.eos_token_id or 0]}
+
+    def _templated_ids(self, chat: Messages, response: str) -> list[int]:
+        tokenizer = self.tokenizer
+
+        def ids_of(text: str, as_text: bool = False) -> list[int]:
+            options = {"add_special_tokens": False, "split_special_tokens": as_text, "verbose": False}
+            return tokenizer(without_surrogates(text), **options).input_ids
+
+        if ids_of(response) == ids_of(response, as_text=True):
+            return ids_of(self._template.render([*chat, message("assistant", response)]))
+        before, _, after = self._template.render([*chat, message("assistant")]).rpartition(MARK)
+        return ids_of(before) + ids_of(response, as_text=True) + ids_of(after)
 
     @torch.inference_mode()
     def logits(self, texts: list[Encoding], batch_tokens: int) -> torch.Tensor:

@@ -1,8 +1,7 @@
 """Whether a run fits on its GPUs, which settings would make it fit, and what `auto` means for those settings."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
@@ -10,6 +9,7 @@ from lmrl.logprobs.scorer import Scorer
 from lmrl.models.hardware import CONTEXT_BYTES, USABLE_SHARE
 from lmrl.models.source import structure_of
 from lmrl.planning import memory
+from lmrl.planning.savings import savings
 from lmrl.planning.trace import TraceFailed, trace
 from lmrl.sampling.engines.base import choose_engine
 
@@ -71,7 +71,7 @@ def settled(config: LMConfig, gpu_bytes: float) -> LMConfig:
     room = _FILLED_BY_AUTO * gpu_bytes
     chooses_tokens = config.micro_batch_tokens == "auto"
     tokens = max(config.tokens_per_pass, memory.longest_in_training(config, structure_of(config.source)))
-    config = _with(config, micro_batch_tokens=tokens if chooses_tokens else config.micro_batch_tokens)
+    config = config.with_changes(micro_batch_tokens=tokens if chooses_tokens else config.micro_batch_tokens)
     if config.activation_checkpointing == "auto":
         config.activation_checkpointing = _fewest_layers(config, room)
     while chooses_tokens and tokens < _MOST_TOKENS:
@@ -99,7 +99,7 @@ def _fewest_layers(config: LMConfig, room: float) -> int:
 
 def check_fits(config: LMConfig, gpu_bytes: float) -> None:
     """Raises if a traced learner cannot take the longest response. Prompts are often far shorter than their limit."""
-    found = footprint(_with(config, max_prompt_tokens=1))
+    found = footprint(config.with_changes(max_prompt_tokens=1))
     if not found.untraced and found.phases["learning"] > gpu_bytes:
         advice = why_it_does_not_fit(config, gpu_bytes)
         raise UserError(f"{advice} To start anyway, set resources.check_memory=false.")
@@ -118,36 +118,13 @@ def why_it_does_not_fit(config: LMConfig, gpu_bytes: float) -> str:
 def settings_that_fit(config: LMConfig, gpu_bytes: float) -> list[str]:
     """Adds one saving after another until the run fits, as overrides for the command line. Empty if it never does."""
     overrides = []
-    for override, changes in _savings(config):
-        config = _with(config, **changes)
-        overrides.append(override)
+    for saving in (saving for saving in savings(config) if saving.changes):
+        config = config.with_changes(**saving.changes)
+        overrides.append(saving.override)
         if footprint(config).fits(gpu_bytes):
             return overrides
     return []
 
 
-def _savings(config: LMConfig) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Those that leave the result as it is come first."""
-    longest = memory.longest_in_training(config, structure_of(config.source))
-    if config.recomputed_layers is not None:
-        yield "training.activation_checkpointing=true", {"activation_checkpointing": True}
-    if config.tokens_per_pass > longest:
-        yield f"training.micro_batch_tokens={longest}", {"micro_batch_tokens": longest}
-    if config.num_learners > 1 and not config.sharded:
-        yield "learners.sharded=true", {"sharded": True}
-    if not config.offload:
-        yield "learners.offload=true", {"offload": True}
-    if config.kl_interval and not config.loss_uses_kl:
-        yield "reporting.kl_interval=null", {"kl_interval": None}
-    if not config.lora_rank:
-        yield "language_model.lora_rank=16 training.lr=1e-4", {"lora_rank": 16}
-
-
 def _learning_peak(config: LMConfig, **changes: object) -> float:
-    return footprint(_with(config, **changes)).phases["learning"]
-
-
-def _with(config: LMConfig, **changes: object) -> LMConfig:
-    config = config.copy(copy_frozen=False)
-    vars(config).update(changes)
-    return config
+    return footprint(config.with_changes(**changes)).phases["learning"]

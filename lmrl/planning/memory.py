@@ -37,7 +37,8 @@ def parameter_counts(config: LMConfig) -> tuple[int, int]:
 
 def reward_model_bytes(config: LMConfig) -> dict[str, float]:
     """What each runner of a placed config holds on the "cpu" and on "cuda"."""
-    return bytes_by_device(config.reward_model_sizes, "cuda" if config.num_gpus_per_env_runner else "cpu")
+    sizes = config.run_context.findings.reward_model_sizes
+    return bytes_by_device(sizes, "cuda" if config.num_gpus_per_env_runner else "cpu")
 
 
 def _teacher_parameters(config: LMConfig) -> int:

@@ -1,7 +1,9 @@
 """Turns a config's `auto` resources into numbers, and refuses what the cluster cannot give."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import ray
@@ -12,8 +14,10 @@ from lmrl.cluster.reservation import reserve_own_gpu
 from lmrl.cluster.start import OWN_CLUSTER, Resources
 from lmrl.concurrency.workers import core_count
 from lmrl.config.base import LMConfig
+from lmrl.config.context import Placement
 from lmrl.errors import UserError
 from lmrl.models.hardware import gpu_bytes
+from lmrl.patches import ray_private
 from lmrl.planning import fit, memory
 
 
@@ -43,10 +47,10 @@ def resolved(config: LMConfig, nodes: Sequence[Resources], under_tune: bool) -> 
             "training.overlap needs separate GPUs for runners and learners, but here they share one. Give them "
             "separate GPUs, or set training.overlap=false."
         )
-    if config.cpu_threads != "auto":
-        config.omp_threads = None
-    else:
-        has_the_machine = not under_tune or (is_own_cluster and config.run_folder)
+    if config.cpu_threads == "auto":
+        context = config.run_context
+        config.run_context = replace(context, placement=Placement(threads_per_process=context.user.omp_threads))
+        has_the_machine = not under_tune or (is_own_cluster and context.run.folder)
         reserved = round(sum(actor.resources.get("CPU", 0) for actor in actors_of(config)))
         config.cpu_threads = core_count() if has_the_machine else max(1, reserved)
         if config.overlap is True and not (learner_gpus or runner_gpus):
@@ -171,7 +175,7 @@ def _fitted(config: LMConfig, size: float | None, checks: bool) -> LMConfig:
         fit.check_fits(config, size)
     if config.engine_shares_device:
         held = fit.footprint(config).beside_engine if size else memory.resident_learner_bytes(config)
-        config.learner_bytes_beside_engine = held
+        config = config.with_context(placement=replace(config.run_context.placement, learner_bytes_beside_engine=held))
     return config
 
 
@@ -180,6 +184,19 @@ def placement_group(config: LMConfig) -> PlacementGroupFactory:
     config = placed(config, under_tune=True)
     bundles = [actor.resources or {"CPU": 0.001} for actor in actors_of(config)]
     return PlacementGroupFactory(bundles, strategy=config.placement_strategy)
+
+
+@contextlib.contextmanager
+def reserving(config: LMConfig, until_stopped: contextlib.ExitStack) -> Iterator[None]:
+    """Outside Tune: actors that start in this block get their devices, which are held until the stack is closed."""
+    with contextlib.ExitStack() as held:
+        if gpu_holder := hold_own_gpu(config):
+            held.callback(ray.kill, gpu_holder)
+        if pairs := reserve_pairs(config):
+            held.callback(ray.util.remove_placement_group, pairs)
+        with ray_private.actors_in(pairs) if pairs else contextlib.nullcontext():
+            yield
+        until_stopped.push(held.pop_all())
 
 
 def reserve_pairs(config: LMConfig) -> Any:

@@ -58,7 +58,7 @@ class MemoryPlan:
         return lines
 
     def _engine_share(self) -> str:
-        config, held = self.config, self.config.learner_bytes_beside_engine
+        config, held = self.config, self.config.run_context.placement.learner_bytes_beside_engine
         weights, cache = self.footprint.engine.values()
         others = held + self.footprint.reward_models * config.engines_on_device
         share = config.engine_options.get("gpu_memory_utilization") or engine_memory_share(

@@ -1,49 +1,61 @@
-"""Adds to an out-of-memory error where it happened, and the settings that would need less."""
+"""The settings that save memory. The plan tries them, and an out-of-memory error suggests them."""
 
-import contextlib
-from collections.abc import Iterator
-
-import torch
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 from lmrl.config.base import LMConfig
-from lmrl.errors import causes
 from lmrl.learning.optimizers import ADAMW
-from lmrl.training.journal import Journal
+from lmrl.models.source import structure_of
+from lmrl.planning.memory import longest_in_training
 
 _PHASES = {"sample": "sampling", "evaluate": "evaluation", "learn": "learning", "sync": "the weight transfer"}
 
 
-@contextlib.contextmanager
-def explained(journal: Journal, config: LMConfig) -> Iterator[None]:
-    """The error keeps its class, so that code which catches it goes on working."""
-    try:
-        yield
-    except Exception as error:
-        chain = causes(error)
-        if isinstance(chain[-1], torch.OutOfMemoryError) or "out of memory" in str(chain[-1]).partition("\n")[0]:
-            for each in chain:
-                each.add_note(advice(journal.phase, config))
-        raise
+class Saving(NamedTuple):
+    """One way to need less memory."""
+
+    phases: Collection[str]
+    """Where it helps, by the journal's names."""
+    override: str
+    """As on the command line. With no value, it is a setting to lower."""
+    changes: Mapping[str, Any] = {}
+    """The config's attributes, if a plan can try it."""
+
+
+def savings(config: LMConfig) -> list[Saving]:
+    """Those that are not yet in force. The ones that leave the result as it is come first."""
+    learning = ["learn", "sample"] if config.overlap else ["learn"]
+    sampling = ["sample", "evaluate"]
+    longest = longest_in_training(config, structure_of(config.source))
+    found = [
+        Saving(sampling, "env_runners.max_concurrent_responses"),
+        Saving(["sync"], "learners.weight_piece_mb"),
+        Saving([*sampling, "sync"], "engine_options.gpu_memory_utilization"),
+    ]
+    if config.recomputed_layers is not None:
+        found.append(Saving(learning, "training.activation_checkpointing=true", {"activation_checkpointing": True}))
+    if config.tokens_per_pass > longest:
+        found.append(Saving(learning, f"training.micro_batch_tokens={longest}", {"micro_batch_tokens": longest}))
+    if config.num_learners > 1 and not config.sharded:
+        found.append(Saving(learning, "learners.sharded=true", {"sharded": True}))
+    if not config.offload:
+        found.append(
+            Saving(_PHASES if config.engine_shares_device else learning, "learners.offload=true", {"offload": True})
+        )
+    if config.kl_interval and not config.loss_uses_kl:
+        found.append(Saving(learning, "reporting.kl_interval=null", {"kl_interval": None}))
+    if config.optimizer_kind == ADAMW and not config.offload:
+        found.append(Saving(learning, "training.optimizer=adamw_8bit"))
+    if not config.lora_rank:
+        found.append(Saving(learning, "language_model.lora_rank=16 training.lr=1e-4", {"lora_rank": 16}))
+    if config.tokens_per_pass <= longest:
+        found.append(Saving(learning, "training.micro_batch_tokens"))
+    return [*found, Saving(learning, "env_runners.max_response_tokens")]
 
 
 def advice(phase: str | None, config: LMConfig) -> str:
-    """`phase` is one that the journal times. Settings that are in force already are not suggested."""
-    of_engine = ["lower env_runners.max_concurrent_responses", "lower engine_options.gpu_memory_utilization"]
-    of_learner = {
-        "set training.activation_checkpointing=true": config.recomputed_layers is not None,
-        "lower training.micro_batch_tokens": True,
-        "set learners.offload=true": not config.offload,
-        "set learners.sharded=true": config.num_learners > 1 and not config.sharded,
-        "set training.optimizer=adamw_8bit": config.optimizer_kind == ADAMW and not config.offload,
-        "set language_model.lora_rank": not config.lora_rank,
-        "lower env_runners.max_response_tokens": True,
-    }
-    steps = [step for step, helps in of_learner.items() if helps]
-    if phase == "sync":
-        steps = ["lower learners.weight_piece_mb", of_engine[1]]
-    elif phase in ("sample", "evaluate"):
-        steps = of_engine + (steps if phase == "sample" and config.overlap else [])
-    if phase != "learn" and config.engine_shares_device and not config.offload:
-        steps = list(dict.fromkeys([*steps, "set learners.offload=true"]))
+    """What to say when memory has run out in one of the journal's phases."""
+    overrides = [saving.override for saving in savings(config) if (phase or "learn") in saving.phases]
+    steps = [f"set {override}" if "=" in override else f"lower {override}" for override in overrides]
     during = f" during {_PHASES[phase]}" if phase in _PHASES else ""
     return f"Memory ran out{during}. To need less: {'; '.join(steps)}."

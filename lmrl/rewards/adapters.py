@@ -1,6 +1,6 @@
 """What a `RewardRunner` asks of an environment besides `reset` and `step`, such as its reward models."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from concurrent.futures import Future
 from functools import singledispatch
 from typing import Any, Protocol
@@ -10,7 +10,7 @@ import gymnasium
 from lmrl.env_api.text_env import TextEnv
 from lmrl.types import Response, Reward
 
-ModelSizes = list[tuple[str, int]]
+ModelSizes = Sequence[tuple[str, int]]
 """For each reward model, its device setting and the numbers that it holds."""
 
 
@@ -21,8 +21,6 @@ class HeldModel(Protocol):
     """Equal for those that share their weights."""
     device: str
     """A torch device, or "auto" for that of the runner."""
-    is_rehearsing: bool
-    """Set for the checks before start-up. It then loads no weights, and its rewards mean nothing."""
 
     def numbers_held(self, longest_text: int) -> int:
         """Its parameters and activations, where no text has more tokens than this."""
@@ -73,6 +71,10 @@ class EnvAdapter:
 
     def start_posed_group(self, responses: list[Response]) -> Future[list[Reward]] | None:
         """Begins to reward a whole group. None leaves that to `step`."""
+        return None
+
+    def start_posed_check(self, responses: list[Response]) -> Future | None:
+        """Where rewarding would load a model, begins to try all else that it does. None says that it loads none."""
         return None
 
     def limit_rewards(self, timeout_s: float | None) -> None:

@@ -224,6 +224,16 @@ class RewardRunner:
             started = [self.start_reward(position, response) for response in responses]
         return [self.reward(position, prompt, *pair) for pair in zip(responses, started, strict=True)]
 
+    def try_rewards(self, position: int, prompt: str, response: Response) -> None:
+        """Raises what rewarding this response would, as far as that shows without loading a reward model."""
+        responses = [response] * (self.task.samples if self.rewards_groups else 1)
+        with self._as_env_call(position, prompt, responses):
+            self._reset(self.env, position)
+            if check := self._adapter.start_posed_check(responses):
+                check.result()
+                return
+        self.rewards_of(position, prompt, responses)
+
     def _reset_arguments(self, position: int) -> dict[str, Any]:
         if self._adapter.counts_positions and self.task.name == TRAIN:
             return {"seed": self.task.seed * STREAM_LENGTH + position}

@@ -47,7 +47,7 @@ def engine_settings(config: LMConfig, device: str, shares_device: bool = False) 
         verbose=config.log_level in ("DEBUG", "INFO"),
         model_options=vars(config.source),
         longest_sequence=config.longest_sequence,
-        bytes_of_others=config.learner_bytes_beside_engine,
+        bytes_of_others=config.run_context.placement.learner_bytes_beside_engine,
         engines_on_device=config.engines_on_device,
         compiles=None if config.engine_compiles == "auto" else config.engine_compiles,
         patches=config.patches,

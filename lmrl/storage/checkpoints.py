@@ -6,11 +6,12 @@
   under `optimizer/` in place of the moments.
 - `base/`: the model's config and tokenizer, with no weights.
 - `lmrl_checkpoint.json`, the manifest: the format version, a checksum of every other file, and the "facts" that
-  `LMAlgorithm.save_to_path` gives. Those are the iteration, the position in the data, the learner's counters, the
+  `Checkpointer.save` gives. Those are the iteration, the position in the data, the learner's counters, the
   latest evaluation, the `language_model` settings, the tensors' sizes, the user's import folders and the inputs'
   fingerprints.
 - What RLlib and Tune look for, which `snapshots.py` adds: `class_and_ctor_args.pkl` with the algorithm's class and
   config, `algorithm_state.pkl` with RLlib's metrics, and `rllib_checkpoint.json`.
+- `lmrl_state.pkl`: the rest of what `get_state` returned, with all that a subclass has added.
 
 No random generator is stored: the seed and the position decide all later problems and samples. On a local disk, the
 folder appears whole or not at all. Elsewhere, the checksums show whether it is whole.

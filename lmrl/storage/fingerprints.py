@@ -58,9 +58,9 @@ def recorded_base(manifest: Mapping[str, Any]) -> str | None:
     return recorded if re.fullmatch("[0-9a-f]{16,}", recorded) else None
 
 
-def check(manifest: Mapping[str, Any], now: Fingerprints, config: LMConfig) -> None:
+def check(manifest: Mapping[str, Any], now: Mapping[str, str], config: LMConfig) -> None:
     """A checkpoint with no fingerprints passes. So do other problems that come from other settings, as under PBT."""
-    before = now | manifest.get("fingerprints", {})
+    before = {**now, **manifest.get("fingerprints", {})}
     changed = []
     if before["environment"] == now["environment"] and before["problems"] != now["problems"]:
         source = config.env_config.get("data") or plain(config.env, abridged=True)

@@ -127,10 +127,6 @@ def _written(folder: Path) -> list[Path]:
     return [*outputs, *checkpoints.listed(folder), *files_of_model(folder / "model"), *files_of_model(folder / "best")]
 
 
-def iterations_saved(folder: Path, remark: Callable[[str], None]) -> int:
-    return newest_manifest(folder, remark).get("iteration", 0)
-
-
 def newest_manifest(folder: Path, remark: Callable[[str], None]) -> dict[str, Any]:
     """Empty if there is none. Sets damaged checkpoints aside, so that they do not count among those that are kept."""
     saved = checkpoints.listed(folder)

@@ -81,6 +81,15 @@ class RunLog:
             for row in jsonl.read(self.folder / "metrics.jsonl"):
                 self._plot(row)
 
+    def take_back_failed_evaluation(self, iteration: int) -> bool:
+        """Whether the run had failed in this iteration's evaluation. Any sets that had finished are then forgotten."""
+        rows = list(jsonl.read(self.folder / "metrics.jsonl"))
+        if not rows or not rows[-1].get("evaluation_failed"):
+            return False
+        file = self.folder / "evaluation.jsonl"
+        jsonl.replace(file, [row for row in jsonl.read(file) if row["iteration"] < iteration])
+        return True
+
     def rollouts(self, iteration: int, groups: Sequence[Group], advantages: np.ndarray) -> None:
         rows = [row for number, group in enumerate(groups) for row in rollout_rows(number, group, advantages[number])]
         if rows:

@@ -19,6 +19,8 @@ from lmrl.types import WeightBucket
 _CONSTRUCTOR_FILE = "class_and_ctor_args.pkl"
 _METRICS_FILE = "algorithm_state.pkl"
 """The state of RLlib's metrics logger. RLlib recognises an algorithm's checkpoint by this name."""
+_STATE_FILE = "lmrl_state.pkl"
+"""What `get_state` returned, without the tensors and RLlib's metrics."""
 _RLLIB_MARKERS = {"rllib_checkpoint.json": b'{"type": "Algorithm", "checkpoint_version": "2.1"}'}
 _ATTEMPTS = 5
 
@@ -30,8 +32,11 @@ def write(
     facts: dict[str, Any],
     constructor: dict[str, Any],
     metrics: dict[str, Any],
+    state: dict[str, Any] | None = None,
 ) -> None:
     files = {_CONSTRUCTOR_FILE: cloudpickle.dumps(constructor), _METRICS_FILE: cloudpickle.dumps(metrics)}
+    if state:
+        files[_STATE_FILE] = cloudpickle.dumps(state)
     if not _is_remote(path, filesystem):
         return checkpoints.write(Path(path).expanduser().absolute(), buckets, facts, files | _RLLIB_MARKERS)
     with tempfile.TemporaryDirectory() as scratch:
@@ -62,6 +67,11 @@ def constructor_in(folder: Path, manifest: dict[str, Any]) -> tuple[type, dict[s
 
 def metrics_in(folder: Path) -> Any:
     return cloudpickle.loads((folder / _METRICS_FILE).read_bytes())
+
+
+def state_in(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+    """In a checkpoint of an earlier release, the manifest has the whole state."""
+    return cloudpickle.loads((folder / _STATE_FILE).read_bytes()) if _STATE_FILE in manifest["files"] else manifest
 
 
 def unused_name(folder: Path, iteration: int) -> Path:

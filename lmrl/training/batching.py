@@ -1,6 +1,6 @@
 """Gathers a batch from the runners: replaces groups that cannot be used, and lets the learners start on the others."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from statistics import fmean
 
 import numpy as np
@@ -15,6 +15,18 @@ from lmrl.training.journal import Journal
 from lmrl.types import Group, Request, Skipped
 
 _MAX_SKIPPED_IN_A_ROW = 200
+
+
+def overlaps(config: LMConfig, learners: LearnerPool, notify: Callable[[str], None]) -> bool:
+    """Whether the learners begin on a batch while it is sampled. If only the learner prevents that, it says why."""
+    if not config.overlap:
+        return False
+    if learners.call(lambda learner: learner.can_overlap):
+        return True
+    notify(
+        f"training.overlap is off: {learners.call(lambda learner: learner.why_no_overlap) or 'the learner says so'}."
+    )
+    return False
 
 
 def gather(

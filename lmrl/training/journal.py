@@ -27,6 +27,7 @@ class Journal:
         """The number of iterations behind the weights of the latest evaluation."""
         self.phase: str | None = None
         """What is being timed. After a failure, it is the phase that failed."""
+        self.iterations_begun = 0
         self._started = 0.0
         self._notices: list[str] = []
         self._told: set[str] = set()
@@ -34,6 +35,7 @@ class Journal:
 
     def begin(self, iteration: int) -> None:
         self._started = time.perf_counter()
+        self.iterations_begun += 1
         self.row = {"iteration": iteration, "prompts_too_long": 0, "env_errors": 0, "env_timeouts": 0}
 
     def finish(self) -> dict[str, Any]:

@@ -4,14 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.errors import UserError, excerpt, suggest
 from lmrl.learning.learner import LMLearner
+from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.state import MODEL
 from lmrl.types import WeightBucket
 
 Arrays = dict[str, np.ndarray]
+GivenWeights = Mapping[str, Mapping[str, np.ndarray | torch.Tensor]]
 
 _IN_MODULE = "scorer.model."
 """What `LanguagePolicy.state_dict` puts before a name of the transformers model."""
@@ -26,11 +30,20 @@ def read(learners: LearnerPool) -> Arrays:
     }
 
 
-def write(learners: LearnerPool, arrays: Mapping[str, np.ndarray | torch.Tensor]) -> None:
+def module(learners: LearnerPool, spec: RLModuleSpec) -> LanguagePolicy:
+    """A new policy with the learners' weights."""
+    policy = spec.build()
+    policy.load_state_dict({name: torch.from_numpy(array) for name, array in read(learners).items()}, strict=False)
+    return policy
+
+
+def write(learners: LearnerPool, weights: GivenWeights) -> None:
     """Replaces these weights on all learners. Every array is checked before any weight changes."""
+    if list(weights) != [DEFAULT_MODULE_ID]:
+        raise UserError(f"set_weights takes {{{DEFAULT_MODULE_ID!r}: {{name: array}}}}, as get_weights returns.")
     shapes, tied = learners.call(_shapes_and_ties)
     tensors: WeightBucket = {}
-    for given, array in arrays.items():
+    for given, array in weights[DEFAULT_MODULE_ID].items():
         name = str(given).removeprefix(_IN_MODULE)
         name = tied.get(name, name)
         tensor = _checked(name, array, shapes)

@@ -3,10 +3,11 @@
 import contextlib
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from lmrl.config.base import LMConfig
+from lmrl.config.context import Findings
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import problem_set, remarks
 from lmrl.errors import InvalidReward, UserError, excerpt, suggest
@@ -25,41 +26,15 @@ from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.storage import checkpoints
 from lmrl.storage.export import export
-from lmrl.storage.fingerprints import Fingerprints, of_inputs
+from lmrl.storage.fingerprints import of_inputs
 from lmrl.types import Messages, Problem, Response
 
 _TEST_STEP_SECONDS = 10
 _SAMPLE_TEXT = "The teacher's answer is 1,234.5 (naïvely):\n\n  so  x² = −7."
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What the checks have found out about a run's inputs."""
-
-    set_sizes: dict[str, int | None]
-    """Each task's number of problems, or None if they are generated."""
-    fingerprints: Fingerprints
-    opening: Messages
-    """The messages with which all training problems begin, such as a system prompt and worked examples."""
-
-
-def preflight(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> dict[str, int | None]:
-    check_lora_modules(config)
-    return examine(config, remark, try_a_step).set_sizes
-
-
-def inspect_inputs(
-    config: LMConfig, remark: Callable[[str], None], try_a_step: bool
-) -> tuple[dict[str, int | None], Fingerprints]:
-    findings = examine(config, remark, try_a_step)
-    return findings.set_sizes, findings.fingerprints
-
-
 def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> Findings:
-    """Checks the data, the environments and the model.
-
-    It also notes in the config what it has found out about the teacher and the reward models.
-    """
+    """Checks the data, the environments and the model."""
     for warning in config.secret_warnings():
         remark(warning)
     describe_adapter(config, remark)
@@ -78,7 +53,7 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
             if try_a_step:
                 _try_a_step(reward_runner, skips_errors=config.on_env_error == "skip")
         reward_models = [model for each in reward_runners.values() for model in each.reward_models]
-        config.reward_model_sizes = sizes_of(reward_models, config.longest_sequence)
+        model_sizes = sizes_of(reward_models, config.longest_sequence)
         _report_overlap(reward_runners, remark)
         training = problem_set(reward_runners[TRAIN].env)
         sizes = {name: reward_runner.count() for name, reward_runner in reward_runners.items() if name != TRAIN}
@@ -86,8 +61,8 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
         model = structure_of(config.source).config
         check_trainable(model, choose_engine(config.engine), dtype, config.longest_sequence, remark)
         codec = Codec(config.source)
-        export_teacher(config, remark)
-        check_teacher(config, codec)
+        config = with_teacher_exported(config, remark)
+        _check_teacher(config, codec)
         with contextlib.suppress(EnvFailure):
             prompt, messages, tools = reward_runners[TRAIN].opening(0)
             DialogueEncoder(codec).opening(messages or prompt, tools)  # A template that refuses it is found now.
@@ -97,7 +72,8 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
     if not codec.end_tokens:
         remark("The model has no end token (EOS), so every response will run to max_response_tokens.")
     set_sizes = {TRAIN: None if training is None else len(training), **sizes}
-    return Findings(set_sizes, fingerprints, _shared_opening(training or []))
+    teacher = config.run_context.findings.exported_teacher
+    return Findings(set_sizes, fingerprints, _shared_opening(training or []), teacher, model_sizes)
 
 
 def _shared_opening(problems: Sequence[Problem]) -> Messages:
@@ -150,17 +126,13 @@ def _adapted(config: LMConfig, names: list[str]) -> set[str]:
 
 def _try_a_step(reward_runner: RewardRunner, skips_errors: bool) -> None:
     """Only a broken contract is an error here; a failure on one problem is for `on_env_error` to decide."""
-    for model in reward_runner.reward_models:
-        model.is_rehearsing = True
     try:
         prompt, _ = reward_runner.pose(0)
         response = Response("The answer is 1.")
         if reward_runner.posed_a_dialogue:
             reward_runner.replay(0, prompt, [response])
         else:
-            reward_runner.rewards_of(
-                0, prompt, [response] * (reward_runner.task.samples if reward_runner.rewards_groups else 1)
-            )
+            reward_runner.try_rewards(0, prompt, response)
     except EnvFailure as failure:
         if isinstance(failure.__cause__, InvalidReward) and not skips_errors:  # Most likely a missing `return`.
             raise
@@ -181,18 +153,18 @@ def _report_overlap(reward_runners: dict[str, RewardRunner], remark: Callable[[s
             remark(f"Overlap: {shared} of the {len(problems)} problems in {name!r} are also in the training data.")
 
 
-def export_teacher(config: LMConfig, remark: Callable[[str], None]) -> None:
-    """If the teacher is a checkpoint or a run, exports it once into the cache, and notes that folder in the config."""
-    config.exported_teacher = None
+def with_teacher_exported(config: LMConfig, remark: Callable[[str], None]) -> LMConfig:
+    """If the teacher is a checkpoint or a run, exports it once into the cache, and returns a config that knows it."""
     path = Path(config.teacher_to_load or "")
-    if config.teacher_to_load and (checkpoints.listed(path) or (path / checkpoints.MANIFEST).exists()):
-        checkpoint, _ = checkpoints.newest_whole(path, remark)
-        digest = hashlib.sha256((checkpoint / checkpoints.MANIFEST).read_bytes()).hexdigest()[:16]
-        folder = cached_folder(f"checkpoint-{digest}", lambda out: export(checkpoint, out, remark=remark))
-        config.exported_teacher = str(folder)
+    if not config.teacher_to_load or not (checkpoints.listed(path) or (path / checkpoints.MANIFEST).exists()):
+        return config.with_context(findings=Findings()) if config.run_context.findings.exported_teacher else config
+    checkpoint, _ = checkpoints.newest_whole(path, remark)
+    digest = hashlib.sha256((checkpoint / checkpoints.MANIFEST).read_bytes()).hexdigest()[:16]
+    folder = cached_folder(f"checkpoint-{digest}", lambda out: export(checkpoint, out, remark=remark))
+    return config.with_context(findings=Findings(exported_teacher=str(folder)))
 
 
-def check_teacher(config: LMConfig, student: Codec) -> None:
+def _check_teacher(config: LMConfig, student: Codec) -> None:
     """The teacher reads the student's token ids, so each id must mean the same to both. Padding may differ."""
     if not (source := config.teacher_source):
         return

@@ -26,7 +26,6 @@ from lmrl.storage.export import export_buckets
 from lmrl.training.preflight import check_lora_modules, describe_adapter
 from lmrl.types import Episode, Group, Messages, Request
 
-Example = tuple[np.ndarray, np.ndarray]
 _Masked = tuple[np.ndarray, np.ndarray, np.ndarray]
 _WARM_UP_SHARE = 0.05
 
@@ -50,16 +49,12 @@ class SupervisedConfig(LMConfig):
         self.env, self.group_size, self.temperature, self.loss_scaling = "none", 1, 1.0, "token_mean"
 
 
-def encode_example(codec: Codec, prompt: str | Messages, response: str) -> Example:
-    """The prompt as the sampler would see it, then the response word for word and an end token.
+def encode_demonstration(dialogues: DialogueEncoder, prompt: str | Messages, response: str) -> _Masked:
+    """The prompt as the sampler would see it, the response word for word with an end token, and the loss mask.
 
-    The response never goes through the chat template, since those of R1-style models delete the reasoning.
+    The response never goes through the chat template, since those of R1-style models delete the reasoning. Earlier
+    turns of the assistant's are trained on too.
     """
-    return _encoded(DialogueEncoder(codec), prompt, response)[:2]
-
-
-def _encoded(dialogues: DialogueEncoder, prompt: str | Messages, response: str) -> _Masked:
-    """Earlier turns of the assistant's are trained on too."""
     messages: list[Any] = [message("user", prompt)] if isinstance(prompt, str) else prompt
     last = [message("assistant", response)] if response or messages[-1]["role"] != "assistant" else []
     prompt_ids, ids, mask = dialogues.demonstration([*messages, *last], messages[0].get("tools") or ())
@@ -76,6 +71,7 @@ def fine_tune(
     data_name: str | None = None,
 ) -> None:
     """Trains on the demonstrations, and writes the model to `out`. `data_name` is for its model card."""
+    config = config.with_changes()
     config.validate()
     describe_adapter(config, remark)
     check_optimizer(config, remark)
@@ -132,7 +128,7 @@ def _fitting_examples(
 ) -> list[_Masked]:
     limit = min(max_tokens or codec.context_length, codec.context_length)
     dialogues = DialogueEncoder(codec)
-    encoded = (_encoded(dialogues, prompt, response) for prompt, response in demonstrations)
+    encoded = (encode_demonstration(dialogues, prompt, response) for prompt, response in demonstrations)
     examples = [example for example in encoded if len(example[0]) + len(example[1]) <= limit]
     if dialogues.thinking_closed:
         remark(

@@ -1,0 +1,151 @@
+"""Writes an algorithm's checkpoints and exports, and reads checkpoints back. `storage/checkpoints.py` has the format.
+
+Every way of saving ends in `Checkpointer.save`, which stores what `LMAlgorithm.get_state` returns. Every way of
+restoring ends in `Checkpointer.restore`, which hands that to `LMAlgorithm.set_state`.
+"""
+
+import contextlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from pyarrow.fs import FileSystem
+from ray.rllib.algorithms.algorithm import Algorithm
+from ray.rllib.core import COMPONENT_METRICS_LOGGER
+from ray.tune import Checkpoint
+
+from lmrl.config.base import LMConfig
+from lmrl.config.recipe import plain
+from lmrl.config.settings import one_of
+from lmrl.errors import UserError
+from lmrl.learning.optimizers import check_state_layout, state_layout
+from lmrl.learning.state import MODEL
+from lmrl.patches import ray_private
+from lmrl.storage import checkpoints, fingerprints, model_card, model_folder, resuming, snapshots
+from lmrl.storage.export import export_buckets
+from lmrl.training import startup
+from lmrl.training.journal import logger
+from lmrl.types import WeightBucket
+
+_BUCKETS = "pieces"
+"""The released name of the tensors in a state."""
+
+
+class Checkpointer:
+    """Knows what an algorithm's state consists of, and how it goes to disk and back."""
+
+    def __init__(self, algorithm: Algorithm) -> None:
+        self._algorithm = algorithm
+        self._is_saving = False
+
+    def state(self) -> dict[str, Any]:
+        """lmrl's own part of `get_state`. While saving, the tensors come a bucket at a time and are not copied."""
+        buckets: Iterable[WeightBucket] = self._algorithm.learners.state_buckets()
+        if not self._is_saving:
+            buckets = [{name: tensor.cpu().clone() for name, tensor in bucket.items()} for bucket in buckets]
+        return self._counters() | {_BUCKETS: buckets, COMPONENT_METRICS_LOGGER: self._algorithm.metrics.get_state()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """lmrl's own part of `set_state`."""
+        algorithm = self._algorithm
+        if not {_BUCKETS, "learner", "iteration", "position"} <= state.keys():
+            raise UserError(
+                "set_state needs the whole dict that `get_state` returns. To set only the weights, use `set_weights`."
+            )
+        check_state_layout(state, algorithm.config)
+        algorithm.learners.restore(state[_BUCKETS], state["learner"])
+        ray_private.set_iteration(algorithm, state["iteration"])
+        algorithm.position = state["position"]
+        algorithm.journal.latest_evaluation = dict(state.get("evaluation", {}))
+        algorithm.journal.evaluated_at = state.get("evaluated_at")
+        if COMPONENT_METRICS_LOGGER in state:
+            algorithm.metrics.set_state(state[COMPONENT_METRICS_LOGGER])
+        algorithm.runners.send_weights(state["learner"]["version"])
+
+    def save(self, path: str | Path, filesystem: FileSystem | None = None) -> None:
+        algorithm = self._algorithm
+        self._is_saving = True
+        try:
+            state = dict(algorithm.get_state())
+        finally:
+            self._is_saving = False
+        facts = self._facts() | {
+            "import_from": list(algorithm.config.run_context.user.folders),
+            "tensor_bytes": algorithm.learners.model_sizes(),
+        }
+        arguments = algorithm.get_ctor_args_and_kwargs()
+        constructor = {"class": ray_private.class_of(algorithm), "ctor_args_and_kwargs": arguments}
+        buckets, metrics = state.pop(_BUCKETS), state.pop(COMPONENT_METRICS_LOGGER)
+        snapshots.write(path, filesystem, buckets, facts, constructor, metrics, state)
+
+    def restore(self, folder: Path, manifest: dict[str, Any]) -> None:
+        """Loads a checkpoint that `snapshots.opened` has verified."""
+        algorithm = self._algorithm
+        if manifest["tensor_bytes"] != algorithm.learners.model_sizes():
+            raise UserError(
+                f"The checkpoint {folder} was saved with another model or LoRA setting than this config has. Restore "
+                "it with the config that it was trained with."
+            )
+        fingerprints.check(manifest, algorithm.fingerprints, algorithm.config)
+        stored = {_BUCKETS: checkpoints.read_buckets(folder), COMPONENT_METRICS_LOGGER: snapshots.metrics_in(folder)}
+        algorithm.set_state(snapshots.state_in(folder, manifest) | stored)
+
+    def export(self, path: str | Path, precision: str, adapter: bool) -> Path:
+        """Checks a user's request, and then writes the model. Returns the absolute path."""
+        config, out = self._algorithm.config, Path(path).expanduser().absolute()
+        one_of("float32", "bfloat16", "float16").check("precision", precision)
+        if "://" in str(path):
+            raise UserError(f"export can write only to a local folder, not to {path}.")
+        if adapter and not config.lora_rank:
+            raise UserError("This algorithm does not train with LoRA, so it has no adapter.")
+        if out.resolve() == Path(config.model_path).resolve():
+            raise UserError(f"{out} is the model that this run starts from. Choose another folder.")
+        model_folder.check(out, overwrite=True)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        self.write_model(out, {}, precision, adapter)
+        return out
+
+    def write_model(self, out: Path, extra_files: dict[str, str], precision: str, adapter: bool = False) -> None:
+        algorithm = self._algorithm
+        facts = self._facts() | {"iteration": algorithm.runners.version}  # Within `step`, `iteration` is one behind.
+        export_buckets(
+            algorithm.learners.state_buckets(MODEL), facts, out, precision, adapter, algorithm.notify, extra_files
+        )
+
+    def _counters(self) -> dict[str, Any]:
+        algorithm = self._algorithm
+        return {
+            "iteration": algorithm.iteration,
+            "position": algorithm.position,
+            "learner": algorithm.learners.counters(),
+            "optimizer": state_layout(algorithm.config),
+            "evaluation": dict(algorithm.journal.latest_evaluation),
+            "evaluated_at": algorithm.journal.evaluated_at,
+        }
+
+    def _facts(self) -> dict[str, Any]:
+        """What a checkpoint and an exported model both say about themselves."""
+        config = self._algorithm.config
+        sections, findings = config.as_sections(), config.run_context.findings
+        training = model_card.training_facts(ray_private.class_of(self._algorithm).__name__, sections)
+        return self._counters() | {
+            "language_model": sections["language_model"],
+            "training": training | {"opening": plain(findings.opening, abridged=False)},
+            "fingerprints": findings.fingerprints,
+        }
+
+
+def algorithm_from(path: str | Path | Checkpoint, filesystem: FileSystem | None, config: LMConfig | None) -> Any:
+    """Builds the algorithm that saved a checkpoint, with `config` if there is one, and restores it."""
+    with snapshots.opened(path, filesystem, logger.warning) as (folder, manifest), contextlib.ExitStack() as on_failure:
+        algorithm_class, stored = snapshots.constructor_in(folder, manifest)
+        changes = []
+        if config is not None:
+            now = startup.as_config(algorithm_class, config, logger.warning)
+            changes = resuming.changes_between(LMConfig.from_state(stored), now, folder)
+        algorithm = algorithm_class(config or stored)
+        on_failure.callback(algorithm.stop)
+        algorithm.checkpointer.restore(folder, manifest)
+        resuming.record(algorithm.folder, changes, algorithm.iteration + 1, algorithm.notify)
+        on_failure.pop_all()
+    return algorithm
