@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -101,6 +101,17 @@ def _in_run_context(record: str, field: str) -> property:
     return property(read, write)
 
 
+def _update(module: Any) -> None:
+    def gradients(self: Any) -> Iterator[float]:
+        """For each optimizer step, leaves its gradient on the master weights and yields the gradient's norm."""
+        steps = self.plan_steps()
+        self.measure(steps[0])
+        self.assign_token_advantages(steps[0])
+        return (self.backward(step, is_first=number == 0) for number, step in enumerate(steps))
+
+    module.BatchUpdate.gradients = gradients
+
+
 def _algorithm(module: Any) -> None:
     """A checkpoint of the first release may hold Ray's subclass of the algorithm, which names every method."""
     for name in _FORMER_PRIVATE_METHODS:
@@ -111,6 +122,7 @@ def _algorithm(module: Any) -> None:
 RESTORERS: dict[str, Callable[[Any], None]] = {
     "lmrl.config.base": _config,
     "lmrl.env_api.text_env": _text_env,
+    "lmrl.learning.update": _update,
     "lmrl.rewards.adapters": _adapters,
     "lmrl.training.algorithm": _algorithm,
 }

@@ -28,7 +28,7 @@ class Update(BatchUpdate):
     """A `BatchUpdate` that takes all it needs from a learner."""
 
     def __init__(self, learner: LMLearner, batch: Batch, advantages: torch.Tensor) -> None:
-        objective, passes = learner._objective(), learner._forward_passes()
+        objective, passes = learner.build_objective(), learner.build_forward_passes()
         super().__init__(batch, advantages, objective, passes, learner.weights, learner.config)
 
 

@@ -12,13 +12,13 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from lmrl.config.base import LMConfig
 from lmrl.errors import RunError, with_variables
 from lmrl.learning.batch import Batch
-from lmrl.learning.frozen import prepare_teacher
+from lmrl.learning.frozen import REFERENCE, TEACHER, load_frozen
 from lmrl.learning.loss import Objective, Tokens
 from lmrl.learning.optimizers import ADAMW, create_optimizer, set_learning_rate, state_layout
 from lmrl.learning.overlap import reuse_partial_updates
 from lmrl.learning.passes import ForwardPasses
 from lmrl.learning.policy import LanguagePolicy
-from lmrl.learning.preparation import prepare_policy, prepare_reference
+from lmrl.learning.preparation import prepare_policy
 from lmrl.learning.schedule import learning_rate
 from lmrl.learning.state import SerializedState, TrainingState
 from lmrl.learning.token_advantages import GroupTokens
@@ -121,10 +121,33 @@ class LMLearner(TorchLearner):
         own = ray_private.class_of(self)
         return all(getattr(own, hook) is getattr(base, hook, getattr(LMLearner, hook)) for hook in hooks)
 
-    def _declares(self, flag: str, *hooks: str) -> bool:
-        """A flag is not inherited by a subclass that overrides one of these hooks, since that may look at more."""
+    @property
+    def has_token_advantages(self) -> bool:
+        return not self.has_hooks_of(LMLearner, "token_advantages")
+
+    def build_objective(self) -> Objective:
+        """The hooks and the flags above as one record, which is all that an update knows about the algorithm."""
+        interval = self.config.kl_interval
+        kl_is_due = bool(interval) and (self.state.version + 1) % interval == 0
+        return Objective(
+            token_loss=self.token_loss,
+            minibatches=self.minibatches,
+            token_advantages=self.token_advantages if self.has_token_advantages else None,
+            skips_zero_advantages=self.skips_zero_advantages,
+            measures_kl=self.config.loss_uses_kl or kl_is_due,
+            takes_parts_of_groups=not self._against("needs_only_the_response", "token_advantages"),
+            against_overlap=self._against("needs_only_the_group", *_HOOKS_THAT_AFFECT_OVERLAP),
+        )
+
+    def _against(self, flag: str, *hooks: str) -> str | None:
+        """Why a flag does not hold. A subclass that overrides one of these hooks does not inherit it."""
+        name = ray_private.class_of(self).__name__
+        if not getattr(self, flag):
+            return f"{name} does not declare `{flag}`"
         declarer = next(base for base in type(self).__mro__ if flag in vars(base))
-        return getattr(self, flag) and self.has_hooks_of(declarer, *hooks)
+        if overridden := [hook for hook in hooks if not self.has_hooks_of(declarer, hook)]:
+            return f"{name} overrides `{overridden[0]}`, so it must declare `{flag} = True` itself if that still holds"
+        return None
 
     # The update
 
@@ -137,10 +160,12 @@ class LMLearner(TorchLearner):
         update = self._update_for(groups)
         reuse_partial_updates(update, partial_updates)
         lr = learning_rate(self.config, self.state.version, self.state.responses_seen)
-        norms = []
-        for norm in update.gradients():
-            self._optimizer_step(norm, lr)
-            norms.append(norm)
+        steps, norms = update.plan_steps(), []
+        update.measure(steps[0])
+        update.assign_token_advantages(steps[0])
+        for number, step in enumerate(steps):
+            norms.append(update.backward(step, is_first=number == 0))
+            self._optimizer_step(norms[-1], lr)
         kept_share = self.weights.lora_kept_share()
         self._make_room_for_engine()
         self.state.version += 1
@@ -165,21 +190,11 @@ class LMLearner(TorchLearner):
             raise RunError(f"`advantages` must return the shape {tuple(batch.rewards.shape)}: [prompts, group].")
         # A mean of equal rewards can miss them by a rounding error, which Adam would scale up to a full step.
         advantages = advantages.masked_fill(advantages.abs() < 1e-13 * batch.rewards.abs(), 0)
-        return BatchUpdate(batch, advantages, self._objective(), self._forward_passes(), self.weights, self.config)
-
-    def _objective(self) -> Objective:
-        interval = self.config.kl_interval
-        kl_is_due = bool(interval) and (self.state.version + 1) % interval == 0
-        return Objective(
-            token_loss=self.token_loss,
-            minibatches=self.minibatches,
-            token_advantages=self.token_advantages if self.has_token_advantages else None,
-            skips_zero_advantages=self.skips_zero_advantages,
-            measures_kl=self.config.loss_uses_kl or kl_is_due,
-            takes_parts_of_groups=self._declares("needs_only_the_response", "token_advantages"),
+        return BatchUpdate(
+            batch, advantages, self.build_objective(), self.build_forward_passes(), self.weights, self.config
         )
 
-    def _forward_passes(self) -> ForwardPasses:
+    def build_forward_passes(self) -> ForwardPasses:
         return ForwardPasses(
             policy=self.policy,
             reference=self.reference,
@@ -195,7 +210,7 @@ class LMLearner(TorchLearner):
     def teacher_log_ratios(self, groups: Sequence[Group], distribution: Distribution) -> list[float]:
         """For evaluation: each response's log-probability under the policy less that under the teacher."""
         self.weights.return_to_device()
-        passes = replace(self._forward_passes(), distribution=distribution)
+        passes = replace(self.build_forward_passes(), distribution=distribution)
         ratios = passes.teacher_log_ratios(Batch(groups, self.state.version).items)
         self._make_room_for_engine()
         return ratios
@@ -222,18 +237,19 @@ class LMLearner(TorchLearner):
         if self.config.engine_shares_device:
             self.weights.leave_device(self.reference, self.teacher_scorer)
 
-    @property
-    def has_token_advantages(self) -> bool:
-        return not self.has_hooks_of(LMLearner, "token_advantages")
-
     # Overlap
 
     @property
     def can_overlap(self) -> bool:
         """Whether the gradient of some groups can be computed before the rest of the batch is known."""
+        return not self.why_no_overlap
+
+    @property
+    def why_no_overlap(self) -> str | None:
         prompts = self.config.prompts_per_batch
-        has_one_step = [sorted(groups) for groups in self.minibatches(prompts)] == [list(range(prompts))]
-        return self._declares("needs_only_the_group", *_HOOKS_THAT_AFFECT_OVERLAP) and has_one_step
+        if [sorted(groups) for groups in self.minibatches(prompts)] != [list(range(prompts))]:
+            return "it needs one optimizer step on the whole batch"
+        return self.build_objective().against_overlap
 
     def accumulate(self, groups: Sequence[Group], is_first: bool) -> None:
         """Computes the gradient of some of the coming batch's groups, so that `update` has less to do."""
@@ -251,13 +267,12 @@ class LMLearner(TorchLearner):
         """Loads the model and creates the optimizer."""
         self.config.import_user_code()
         if "${env:" in str(self.config.learner_config_dict):
-            self.config = self.config.copy(copy_frozen=False)  # The user's own config keeps its references.
-            self.config.learner_config_dict = with_variables(self.config.learner_config_dict)
+            self.config = self.config.with_changes(learner_config_dict=with_variables(self.config.learner_config_dict))
         prepare_process(
             self.config.threads_shared_by(self.config.num_learners), self.config.num_learners, self.config.patches
         )
         if self.config.num_gpus_per_learner == "auto":  # It was built on its own, with no algorithm to place it.
-            self.config.num_gpus_per_learner = int(torch.cuda.is_available())
+            self.config = self.config.with_changes(num_gpus_per_learner=int(torch.cuda.is_available()))
         self.learners: int = max(1, self.config.num_learners)
         """How many learners share the batch."""
         self.rank = dist.get_rank() if self.learners > 1 else 0
@@ -279,8 +294,8 @@ class LMLearner(TorchLearner):
             self.state = TrainingState(self.weights, self.optimizer, model)
         else:
             self.state = SerializedState(self.weights, self.optimizer, model, state_layout(config)["shards"])
-        self.reference = prepare_reference(self.policy.scorer, config, self.device) if config.needs_reference else None
-        self.teacher_scorer = prepare_teacher(config, self.device, self.remarks.append)
+        frozen = load_frozen(config, self.policy.scorer, self.device, self.remarks.append)
+        self.reference, self.teacher_scorer = frozen.get(REFERENCE), frozen.get(TEACHER)
         self._make_room_for_engine()
 
     def get_state(self, *args: object, inference_only: bool = False, **kwargs: object) -> dict[str, Any]:

@@ -32,7 +32,7 @@ class Tokens:
 
 @dataclass(frozen=True)
 class Objective:
-    """All that an update needs to know about an algorithm. The callables are the learner's hooks of the same name."""
+    """An algorithm's hooks, and the shortcuts that they allow. `LMLearner.build_objective` works those out."""
 
     token_loss: Callable[[Tokens], torch.Tensor]
     minibatches: Callable[[int], list[Sequence[int]]]
@@ -43,6 +43,8 @@ class Objective:
     """Whether this update reports the KL divergence from the initial model."""
     takes_parts_of_groups: bool = False
     """Whether `token_advantages` may be given some responses of a group without the others."""
+    against_overlap: str | None = None
+    """Why a group's gradient may depend on the rest of the batch. None if it does not."""
 
 
 def loss_weights(items: Sequence[Item], scaling: str, limit: int = 1) -> dict[int, float]:

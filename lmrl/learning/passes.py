@@ -8,12 +8,12 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from lmrl.learning.frozen import teacher_logprobs
+from lmrl.learning.frozen import frozen_logprobs
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.weights import release
 from lmrl.logprobs import packing
 from lmrl.logprobs.scorer import Scorer
-from lmrl.logprobs.types import Distribution, Item, MicroBatch, Scores
+from lmrl.logprobs.types import Distribution, Item, MicroBatch, Scores, by_item
 
 FILLER = [Item(-1, -1, np.zeros(1, np.int32), np.zeros(1, np.int32))]
 """A micro-batch that counts for nothing. Sharded learners gather weights together, so all must run as many passes."""
@@ -70,11 +70,9 @@ class ForwardPasses:
         """The frozen models go first, so that their activations are gone before the policy keeps its own."""
         initial = of_teacher = None
         if with_kl and self.reference:
-            with torch.no_grad():
-                initial = self.reference(items, self.distribution).logprobs
-            release(self.reference)
-        if self.teacher:
-            of_teacher = teacher_logprobs(self.teacher, items, self.distribution.temperature)
+            initial = frozen_logprobs(self.reference, items, self.distribution)
+        if self.teacher:  # With no nucleus, since the policy may sample a token outside the teacher's.
+            of_teacher = frozen_logprobs(self.teacher, items, Distribution(self.distribution.temperature))
         scores = self.policy.forward_train({"items": items, "distribution": self.distribution})["scores"]
         if initial is None:
             return Scored(scores, None, of_teacher)
@@ -82,18 +80,21 @@ class ForwardPasses:
         return Scored(scores, log_ratio.expm1() - log_ratio, of_teacher)  # It is unbiased, and never negative.
 
     @torch.no_grad()
+    def measure(self, items: list[Item], with_kl: bool) -> Iterator[tuple[MicroBatch, Scored]]:
+        """This learner's micro-batches of these responses, each with its scores and no gradient."""
+        for micro_batch in self.micro_batches(items):
+            scored = self.score(micro_batch, with_kl)
+            if micro_batch is not FILLER:
+                yield micro_batch, scored
+        self.finish()
+
     def teacher_log_ratios(self, items: list[Item]) -> list[float]:
         """For each response, its log-probability under the policy less that under the teacher."""
         sums = torch.zeros(len(items), dtype=torch.float64, device=self.device)
-        for micro_batch in self.micro_batches(items):
-            scored = self.score(micro_batch, with_kl=False)
-            if micro_batch is not FILLER and scored.teacher_logprobs is not None:
-                ratios = scored.policy.logprobs - scored.teacher_logprobs
-                for item, own in zip(
-                    micro_batch, ratios.split([len(each.scored) for each in micro_batch]), strict=True
-                ):
-                    sums[item.number] = own.sum()
-        self.finish()
+        for micro_batch, scored in self.measure(items, with_kl=False):
+            assert scored.teacher_logprobs is not None
+            for item, ratios in by_item(micro_batch, scored.policy.logprobs - scored.teacher_logprobs).items():
+                sums[item.number] = ratios.sum()
         return self.sum_over_learners(sums).tolist()
 
     def finish(self) -> None:

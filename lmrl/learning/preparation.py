@@ -7,11 +7,10 @@ import torch.distributed as dist
 
 from lmrl.config.base import LMConfig
 from lmrl.learning.offload import OffloadedWeights
-from lmrl.learning.weights import Weights, place
+from lmrl.learning.weights import Weights
 from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.self_check import GradientCheck
 from lmrl.models.hardware import compute_dtype
-from lmrl.models.source import load_model
 
 
 def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remark: Callable[[str], None]) -> Weights:
@@ -26,14 +25,6 @@ def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remar
     if config.fast_paths:
         check_gradient(scorer, weights.accumulators, weights.backward, remark, learners)
     return weights
-
-
-def prepare_reference(policy: Scorer, config: LMConfig, device: torch.device) -> Scorer:
-    """A frozen copy of the initial model, which computes as the policy does."""
-    reference = Scorer(load_model(config.source, torch.float32, config.longest_sequence).requires_grad_(False))
-    reference.set_paths(**policy.paths)
-    place(reference, device, policy.compute_dtype, config.num_learners if config.sharded else 1)
-    return reference
 
 
 def check_gradient(

@@ -7,7 +7,7 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from lmrl.errors import RunError
-from lmrl.logprobs.types import Item, MicroBatch, Scores, by_group, logit_norms
+from lmrl.logprobs.types import Item, MicroBatch, Scores, by_group, by_item, logit_norms
 
 _Scores = Scores | torch.Tensor
 """A micro-batch's scores, or a [tokens, columns] table of them."""
@@ -66,16 +66,16 @@ class TokenAdvantages:
     ) -> None:
         """For groups that no single pass holds, from passes of their own. `add_up` joins the learners' shares."""
         table = torch.zeros(sum(len(item.scored) for item in items), columns, device=device)
-        rows = _by_item(items, table)
+        rows = by_item(items, table)
         for micro_batch, scores in scored:
-            for item, values in _by_item(micro_batch, _as_table(scores)).items():
+            for item, values in by_item(micro_batch, _as_table(scores)).items():
                 rows[item].copy_(values)
         add_up(table)
         self._compute(rows)
 
     def of(self, items: MicroBatch, scores: _Scores) -> torch.Tensor:
         """[tokens]: the advantages of a micro-batch. Groups that were not prepared are computed from `scores`."""
-        rows = _by_item(items, _as_table(scores))
+        rows = by_item(items, _as_table(scores))
         self._compute({item: values for item, values in rows.items() if item not in self._known})
         return torch.cat([self._known[item] for item in items])
 
@@ -89,10 +89,6 @@ class TokenAdvantages:
             if values.shape != group.mask.shape:
                 raise RunError(f"`token_advantages` must return the shape {tuple(group.mask.shape)}: [group, longest].")
             self._known |= {item: row[: len(item.scored)].float() for item, row in zip(members, values, strict=True)}
-
-
-def _by_item(items: Sequence[Item], table: torch.Tensor) -> dict[Item, torch.Tensor]:
-    return dict(zip(items, table.split([len(item.scored) for item in items]), strict=True))
 
 
 def _as_table(scores: _Scores) -> torch.Tensor:

@@ -38,6 +38,11 @@ def by_group(items: Sequence[Item]) -> list[list[Item]]:
     return [list(members) for _, members in groupby(items, key=lambda item: item.group)]
 
 
+def by_item(items: Sequence[Item], values: torch.Tensor) -> dict[Item, torch.Tensor]:
+    """Splits a tensor that has a row for each sampled token into views, one for each response."""
+    return dict(zip(items, values.split([len(item.scored) for item in items]), strict=True))
+
+
 class Distribution(NamedTuple):
     """How logits become the distribution that was sampled."""
 

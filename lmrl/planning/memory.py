@@ -7,6 +7,7 @@ from transformers import PreTrainedModel
 
 from lmrl.config.base import LMConfig
 from lmrl.learning import lora
+from lmrl.learning.frozen import REFERENCE, TEACHER, frozen_sources
 from lmrl.learning.optimizers import ADAMW_8BIT
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.hardware import compute_dtype
@@ -41,8 +42,9 @@ def reward_model_bytes(config: LMConfig) -> dict[str, float]:
     return bytes_by_device(sizes, "cuda" if config.num_gpus_per_env_runner else "cpu")
 
 
-def _teacher_parameters(config: LMConfig) -> int:
-    return structure_of(config.teacher_source).num_parameters() if config.teacher_source else 0
+def frozen_parameters(config: LMConfig) -> dict[str, int]:
+    """Those of each frozen model, by role."""
+    return {role: structure_of(source).num_parameters() for role, source in frozen_sources(config).items()}
 
 
 def optimizer_width(config: LMConfig) -> int:
@@ -61,8 +63,8 @@ def offloaded_bytes(config: LMConfig) -> float:
     """What a learner with `offload` keeps on the host, if it shares its GPU."""
     (total, trained), width = parameter_counts(config), learner_dtype(config).itemsize
     under_adapters = total * (4 if config.sharded else width) if config.lora_rank else 0
-    held = trained * (8 + optimizer_width(config)) + under_adapters + total * width * config.needs_reference
-    held += _teacher_parameters(config) * width
+    held = trained * (8 + optimizer_width(config)) + under_adapters
+    held += sum(frozen_parameters(config).values()) * width
     return held / (config.num_learners if config.sharded else 1)
 
 
@@ -96,10 +98,9 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
         weights = 4 * total / config.num_learners
         # The embeddings and two layers are gathered at a time, and their gradients are reduced in float32.
         working = (outside_layers + 2 * (total - outside_layers) / layers) * (2 * width + 4)
-        reference = width * total / config.num_learners + outside_layers * width
     else:
         masters = 4 * trained if width < 4 and not config.offload else 0
-        weights, working, reference = width * total, masters, width * total
+        weights, working = width * total, masters
     tokens = max(config.tokens_per_pass, longest_in_training(config, model))
     # What a Llama-style layer keeps for its backward pass: two float32 norms, attention, and the gated MLP.
     inner = getattr(text, "intermediate_size", None) or 4 * text.hidden_size
@@ -107,10 +108,12 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
     recomputed = len(range(layers)[: config.recomputed_layers])
     kept = tokens * text.hidden_size * width * recomputed + layer * max(1, layers - recomputed)
     optimizer, shards = 0 if config.offload else optimizer_width(config), config.num_learners if config.sharded else 1
+    gathered = outside_layers if config.sharded else 0
+    frozen = {role: width * (count / shards + gathered) for role, count in frozen_parameters(config).items()}
     return {
         "weights": weights + working,
         "gradients" if config.offload else "gradients and Adam": (4 + optimizer) * trained / shards,
-        "reference model": reference * config.needs_reference,
-        "teacher": _teacher_parameters(config) * width / shards,
+        REFERENCE: frozen.get(REFERENCE, 0),
+        TEACHER: frozen.get(TEACHER, 0),
         "activations": kept + layer,
     }

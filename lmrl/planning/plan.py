@@ -30,7 +30,7 @@ class MemoryPlan:
         self._gpu_bytes, self._on_gpu = gpu_bytes, bool(self.config.num_gpus_per_learner)
         self._device_bytes = gpu_bytes if self._on_gpu else psutil.virtual_memory().total
         self._fits = self.footprint.fits(self._device_bytes)
-        self._while_loading = 4 * max(self.parameters, memory._teacher_parameters(self.config))
+        self._while_loading = 4 * max([self.parameters, *memory.frozen_parameters(self.config).values()])
         self._offloaded = memory.offloaded_bytes(self.config) if self.config.offload else 0
 
     def sentences(self) -> list[str]:

@@ -15,6 +15,7 @@ from lmrl.concurrency.workers import Workers
 from lmrl.config.base import LMConfig
 from lmrl.errors import RunError, first_line
 from lmrl.learning import lora
+from lmrl.learning.frozen import frozen_sources
 from lmrl.learning.weights import Weights, local_part, place, release
 from lmrl.logprobs import kernels, self_check
 from lmrl.logprobs.kernels import choosing_as_on
@@ -48,8 +49,8 @@ class _Job:
 
     language_model: str
     """The config's `module_settings`, as JSON."""
-    teacher: str | None
-    """Its `ModelSource`, as JSON."""
+    frozen: tuple[tuple[str, str], ...]
+    """The role of each frozen model, and its `ModelSource` as JSON."""
     architecture: str
     """Only so that a folder whose model has been replaced is traced again."""
     device: str
@@ -57,7 +58,6 @@ class _Job:
     shards: int
     offload: bool
     optimizer_width: int
-    has_reference: bool
     fast_paths: bool
     fuses_norms: bool
     recomputed_layers: int | None
@@ -75,17 +75,16 @@ def trace(
     config: LMConfig, device: str, dtype: torch.dtype, counts_work: bool = False, fuses_norms: bool = True
 ) -> Trace:
     """Traces a config with no `auto` in its memory settings, for a device of the kind "cuda" or "cpu"."""
-    teacher, longest = config.teacher_source, longest_in_training(config, structure_of(config.source))
+    frozen, longest = frozen_sources(config), longest_in_training(config, structure_of(config.source))
     job = _Job(
         language_model=json.dumps(config.module_settings(), default=str),
-        teacher=json.dumps(vars(teacher)) if teacher else None,
-        architecture="".join(model_config(each).to_json_string() for each in (config.source, teacher) if each),
+        frozen=tuple((role, json.dumps(vars(source))) for role, source in frozen.items()),
+        architecture="".join(model_config(each).to_json_string() for each in (config.source, *frozen.values())),
         device=device,
         dtype=dtype,
         shards=config.num_learners if config.sharded else 1,
         offload=config.offload,
         optimizer_width=optimizer_width(config),
-        has_reference=config.needs_reference,
         fast_paths=config.fast_paths,
         fuses_norms=fuses_norms,
         recomputed_layers=config.recomputed_layers,
@@ -112,8 +111,7 @@ def _run(job: _Job) -> Trace:
     from lmrl.patches import fake_tensors  # It takes a second to import, and runs on a CPU seldom need it.
 
     policy = _scorer(job, job.language_model, is_trained=True)
-    sources = {"reference model": job.language_model if job.has_reference else None, "teacher": job.teacher}
-    frozen = {part: _scorer(job, source, is_trained=False) for part, source in sources.items() if source}
+    frozen = {role: _scorer(job, source, is_trained=False) for role, source in job.frozen}
     tracker, work, cpu = fake_tensors.MemoryTracker(), fake_tensors.WorkCounter(), torch.device("cpu")
     parts: dict[str, float] = {}
 
