@@ -1,4 +1,4 @@
-"""Decides whether a response gives a gold answer."""
+"""Decides whether a response gives a gold answer. `verdict.py` lists the stages and their rules."""
 
 from .grader import Grader, GradingOptions
 

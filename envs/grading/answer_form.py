@@ -1,4 +1,4 @@
-"""Decides whether an answer that has the gold's value is finished.
+"""The fourth stage of grading: whether an answer that has the gold's value is finished.
 
 The gold shows what a finished answer looks like. An answer is finished if it leaves no operation standing that the
 gold does not, so an operator that this module has never heard of is refused too.
@@ -51,20 +51,22 @@ class Attempt:
         return [form for form, text in others if operator(form) not in RELATIONS and self.equals_gold(text)]
 
 
-def leaves_work_undone(answer: str, gold: str, problem: str, equals_gold: Callable[[str], bool]) -> bool:
-    """For an answer that is known to have the gold's value."""
+def why_unfinished(answer: str, gold: str, problem: str, equals_gold: Callable[[str], bool]) -> str | None:
+    """The name of the rule that refuses an answer which has the gold's value, or None."""
     whole, wanted = form_of(answer), form_of(gold)
     if forms.unordered(whole) == forms.unordered(wanted):
-        return False
+        return None
     if _ASKS_TO_PICK.search(problem) and any(whole == form for form, _ in _formulas(problem)):
-        return False
+        return None
     if _is_unsolved(whole, wanted, problem):
-        return True
+        return "unsolved"
     attempt = Attempt(_result(whole, wanted), _result(wanted, whole), problem, equals_gold)
-    return attempt.answer != attempt.gold and any(rule(attempt) for rule in RULES)
+    if attempt.answer == attempt.gold:
+        return None
+    return next((rule.__name__.lstrip("_") for rule in RULES if rule(attempt)), None)
 
 
-def _has_further_operations(attempt: Attempt) -> bool:
+def _further_operations(attempt: Attempt) -> bool:
     """`15 + 3`, `\\sqrt{324}` and `\\gcd(36, 54)` for 18."""
     allowed = operations_in(attempt.gold) | forms.variables(attempt.gold)
     if _ROUNDED.fullmatch(str(unsigned(attempt.gold))):
@@ -81,7 +83,7 @@ def _is_closed_form(attempt: Attempt) -> bool:
     return is_shorter and not _SPELLS_A_CLOSED_FORM.search(attempt.problem) and not attempt.posed
 
 
-def _is_not_rewritten(attempt: Attempt) -> bool:
+def _not_rewritten(attempt: Attempt) -> bool:
     """Where the problem gives the value and asks for another form, the answer must be nearer to the gold's."""
     answer, gold, problem = attempt.answer, attempt.gold, attempt.problem
     if is_literal(answer) and not _is_reducible(answer):
@@ -99,7 +101,7 @@ def _is_not_rewritten(attempt: Attempt) -> bool:
     return False
 
 
-RULES = [_has_further_operations, _is_not_rewritten]
+RULES = [_further_operations, _not_rewritten]
 
 
 def _is_unsolved(answer: Form, gold: Form, problem: str) -> bool:

@@ -1,4 +1,4 @@
-"""Says what a response's final answer is. docs/data.md states the rule."""
+"""The first stage of grading: what a response's final answer is. docs/data.md states the rule."""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +7,6 @@ from typing import NamedTuple
 from lmrl.env_api.formulas import Formula, formulas_in
 
 from ..text.boxes import Mark, marks_in
-from .denial import is_denied
 from .notation import as_latex
 from .units import UNIT_IN_PROSE
 
@@ -23,6 +22,35 @@ _SENTENCE_END = re.compile(r"(?<!\b[A-Z])(?<![ap]\.m)[.?!](?:\s|$)|\n\s*\n")
 _WORD = re.compile(r"(?<![\\A-Za-z])[A-Za-z]{2,}")
 _HEDGES = frozenset(["or", "and", "maybe", "perhaps", "possibly", "alternatively", "also", "else"])
 _FILLERS = _HEDGES | frozenset(["it", "is", "be", "could", "might", "may", "can", "the", "answer", "even"])
+_OPENING = r"(?:[\s$*:(]|\\[(\[]|\\boxed\{)*$"
+_CLOSING = r"(?:[\s$*})]|\\[)\]])*(?:[a-z]+ )??"
+_EXCLUDED_BEFORE = re.compile(
+    r"(?:(?:\b(?:not|never|cannot|neither|nor)|n['’]t)"
+    r"(?: (?:be|equal|to|just|exactly|really|actually|simply|quite|get|think|believe|it|it['’]s|is|the|answer))*"
+    r"|\b(?:anything|everything) but|\bexcept|\bdifferent from|\binstead of|\bbetween \S+ and"
+    r"|(?<!no )(?<!not )\b(?:other|rather|more|less|greater|fewer|smaller|larger|bigger|higher|lower) than"
+    r"|\b(?:is|are|be) (?:over|under|above|below)|\bexceeds|≠|\s!=|\\neq?|(?:^|\S )[<>])" + _OPENING,
+    re.IGNORECASE,
+)
+_EXCLUDED_AFTER = re.compile(
+    _CLOSING + r"(?:is|was|would be)(?:(?: not|n['’]t) (?:the (?:\w+ )?answer|correct|right|it)\b"
+    r"| (?:wrong|incorrect|too (?:\w+)|(?:the|a) wrong answer)\b)",
+    re.IGNORECASE,
+)
+_BOUND_BEFORE = re.compile(
+    r"(?:\bat (?:most|least)|\bnot? (?:more|less|greater|fewer) than|\bthan or equal to|\b(?:is|are|be) up to"
+    r"|\\[lg]eq?|[<>]=)" + _OPENING,
+    re.IGNORECASE,
+)
+_BOUND_AFTER = re.compile(
+    _CLOSING + r"(?:or (?:more|less|fewer|greater|higher|lower|above|below)|at (?:most|least))\b", re.IGNORECASE
+)
+_ASKS_FOR_A_BOUND = re.compile(
+    r"\b(?:least|most|m(?:in|ax)im\w+|(?:small|larg|great|few|high|low|long|short)est|needs?|needed|must|enough)\b",
+    re.IGNORECASE,
+)
+_ABOUT_THE_ANSWER = re.compile(r"\banswer\b[^.\n]*$", re.IGNORECASE)
+_CONTEXT_CHARACTERS = 60
 
 
 class FinalAnswer(NamedTuple):
@@ -34,6 +62,10 @@ class FinalAnswer(NamedTuple):
     """The same answer as it was worded, for golds that are not formulas."""
 
 
+class DeniedAnswer(FinalAnswer):
+    """The response ends on a value that it denies or only bounds, so there are no parts."""
+
+
 def final_answer(text: str, only_boxes: bool = False, problem: str = "") -> FinalAnswer:
     """It has no parts if the response gives no value, or only one that it denies or bounds."""
     marks = marks_in(text, only_boxes)
@@ -43,7 +75,7 @@ def final_answer(text: str, only_boxes: bool = False, problem: str = "") -> Fina
     if not only_boxes and _RETRACTION.match(rest) and _STATED.search(rest):
         return _unmarked(rest, problem)
     if is_denied(text, marks[-1].start, marks[-1].end, problem):
-        return FinalAnswer([], "")
+        return DeniedAnswer([], "")
     answers = [_inside(mark, problem) for mark in _given_together(text, marks)]
     parts = [part for answer in answers for part in answer.parts] + _offered_after(rest)
     return FinalAnswer(list(dict.fromkeys(parts)), ", ".join(dict.fromkeys(answer.words for answer in answers)))
@@ -81,7 +113,7 @@ def _unmarked(text: str, problem: str, is_stated: bool = False) -> FinalAnswer:
             run = run[-1:]
     # A bound that is stated as the answer is a hedge, whatever the problem asks for.
     if any(is_denied(text, formula.start, formula.end, "" if is_stated else problem) for formula in run):
-        run = []
+        return DeniedAnswer([], words)
     return FinalAnswer(list(dict.fromkeys(_result_of(formula.text) for formula in run)), words)
 
 
@@ -150,3 +182,13 @@ def _offered_after(rest: str) -> list[str]:
         r"[\s$,(]*(?:\\\))?\s*or (?:maybe |perhaps |possibly )?\$?(-?[\d./]*\d)\$?\)?(?:[.,]?\s*$|[.,]\s)", rest
     )
     return [offer[1]] if offer else []
+
+
+def is_denied(text: str, start: int, end: int, problem: str) -> bool:
+    """Whether the words around `text[start:end]` deny it, or make it a bound where the problem asks for none."""
+    before, after = text[max(0, start - _CONTEXT_CHARACTERS) : start], text[end : end + _CONTEXT_CHARACTERS]
+    if _EXCLUDED_BEFORE.search(before) or _EXCLUDED_AFTER.match(after):
+        return True
+    is_bound = _BOUND_BEFORE.search(before) or _BOUND_AFTER.match(after)
+    # "She needs at least 18" answers a question for a minimum. "The answer is at least 18" answers none.
+    return bool(is_bound) and (bool(_ABOUT_THE_ANSWER.search(before)) or not _ASKS_FOR_A_BOUND.search(problem))

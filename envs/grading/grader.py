@@ -9,6 +9,7 @@ from typing import Any
 
 from lmrl import UserError, Workers
 from lmrl.concurrency.workers import DEFAULT_COUNT, WorkerError
+from lmrl.env_api.info import REFUSED, RULE
 from lmrl.types import Reward
 
 
@@ -54,19 +55,27 @@ class Grader:
         return self._threads.submit(self.grade, golds, response, problem)
 
     def grade(self, golds: Sequence[str], response: str, problem: str = "") -> tuple[float, dict[str, Any]]:
-        """The reward, and an `info` with the extracted `answer` and a count for each way that grading can fail."""
+        """The reward, and an `info` with the extracted `answer`, the `rule` that decided, and counts of failures."""
         text = after_thinking(response)
         info: dict[str, Any] = dict.fromkeys(["grader_timeout", "grader_error", "work_undone"], 0)
         info |= {"unfinished_thinking": int(text is None), "answer": None}
-        if not text or (self.options.zero_if_truncated and getattr(response, "truncated", False)):
-            return 0.0, info
+        verdict = self._verdict([golds] if isinstance(golds, str) else list(golds), response, text, problem)
+        is_right = verdict.pop("correct", False)
+        if not is_right and verdict[RULE] not in ("grader_timeout", "grader_error"):
+            info[REFUSED + verdict[RULE]] = 1
+        return float(is_right), info | verdict
+
+    def _verdict(self, golds: list[str], response: str, text: str | None, problem: str) -> dict[str, Any]:
+        if not text:
+            return {RULE: "unfinished_thinking" if text is None else "no_answer"}
+        if self.options.zero_if_truncated and getattr(response, "truncated", False):
+            return {RULE: "truncated"}
         try:
-            verdict = self._workers.call([golds] if isinstance(golds, str) else list(golds), text, problem)
+            return self._workers.call(golds, text, problem)
         except TimeoutError:
-            verdict = {"grader_timeout": 1}
+            return {RULE: "grader_timeout", "grader_timeout": 1}
         except (WorkerError, MemoryError):
-            verdict = {"grader_error": 1}
-        return float(verdict.pop("correct", False)), info | verdict
+            return {RULE: "grader_error", "grader_error": 1}
 
 
 def after_thinking(response: str) -> str | None:

@@ -1,11 +1,10 @@
-"""Golds that only look like algebra. Each rule gives its verdict, or None for a gold that is not of its kind."""
+"""Compares golds that only look like algebra. Each rule gives its verdict, or None for a gold of another kind."""
 
 import re
 from collections.abc import Callable
 
 from ..text.choices import shown_choices
-from .denial import is_denied
-from .final_answer import FinalAnswer
+from .final_answer import FinalAnswer, is_denied
 from .notation import as_latex
 
 _STYLES = re.compile(r"\\(?:text\w*|math(?:rm|bf|it|sf)|mbox|bf|left|right|boldsymbol)(?![A-Za-z])|[{}$*`]")
@@ -132,6 +131,9 @@ def names_a_choice(answer: FinalAnswer, problem: str) -> bool:
 RULES: list[Callable[[str, FinalAnswer, str], bool | None]] = [_choice_letter, _words, _clock_time, _number_base]
 
 
-def literal_verdict(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
-    gold = plain(gold)
-    return next((verdict for rule in RULES if (verdict := rule(gold, answer, problem)) is not None), None)
+def literal_comparison(gold: str, answer: FinalAnswer, problem: str) -> tuple[str, bool] | None:
+    """The name of the first rule that applies, and its verdict."""
+    for rule in RULES:
+        if (verdict := rule(plain(gold), answer, problem)) is not None:
+            return rule.__name__.lstrip("_"), verdict
+    return None

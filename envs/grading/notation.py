@@ -1,4 +1,4 @@
-"""Normalises golds and answers alike, into the LaTeX that Math-Verify reads. Each rule goes from text to text."""
+"""The second stage of grading: golds and answers alike become the LaTeX that Math-Verify reads."""
 
 import re
 import unicodedata

@@ -1,45 +1,77 @@
-"""The verdict on one response. Runs only in a worker process, which has the deadline."""
+"""The verdict on one response. It runs only in a worker process, which has the deadline.
 
-import re
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import lru_cache
+There are four stages, and the verdict names the rule that decided it:
+
+1. Extract the final answer (`final_answer.py`): `no_answer`, `denied`, `too_many_parts`.
+2. Normalise the gold and the answer (`notation.py`, `units.py`). This refuses nothing.
+3. Compare them as text (`literals.py`: `choice_letter`, `words`, `clock_time`, `number_base`), or else by `value`
+   (`values.py`).
+4. Check that the answer is finished (`answer_form.py`): `unsolved`, `further_operations`, `not_rewritten`.
+"""
+
 from itertools import product
 from typing import Any
 
-import math_verify
 import sympy
-from sympy import Basic
 
 from ..text.boxes import last_box
 from ..text.choices import choice_values
-from .answer_form import leaves_work_undone
-from .closeness import differ_below_rounding, same_number
-from .final_answer import FinalAnswer, final_answer
-from .intervals import same_set
-from .literals import letters_of_gold, literal_verdict, names_a_choice, plain
+from .answer_form import why_unfinished
+from .final_answer import DeniedAnswer, FinalAnswer, final_answer
+from .literals import letters_of_gold, literal_comparison, names_a_choice, plain
 from .notation import readings, without_scale_word
+from .values import could_equal, has_value_of, parse, parse_formula, verify
 
 _SHOWN_CHARACTERS = 200
 _MOST_PARTS = 40
-_ASKS_FOR_PERCENT = re.compile(
-    r"\b(?:what|which|many|as an?|in|the|nearest(?: \w+)?) (?:per ?cent|\\?%)", re.IGNORECASE
-)
-_LATEX = math_verify.LatexExtractionConfig()
-# Math-Verify would take the variable of `7m` for a unit. `readings` has already removed the real units.
-_KEEPING_UNITS = [replace(_LATEX, normalization_config=replace(_LATEX.normalization_config, units=False))]
+_FAILED = {"correct": False, "rule": "grader_error", "grader_error": 1}
 
 
 def judge(
     golds: list[str], text: str, require_boxed: bool, unmodified_verdict: bool, problem: str = ""
 ) -> dict[str, Any]:
-    """Whether `text` gives one of the golds, as `correct`, with the answer that was found in it."""
+    """Whether `text` gives one of the golds, as `correct`, with the `rule` that decided and the `answer` in it."""
     if unmodified_verdict:
-        return _math_verifys_own(golds, text, require_boxed)
+        return {"rule": "math_verify"} | _math_verifys_own(golds, text, require_boxed)
     answer = final_answer(text, require_boxed, problem)
-    verdicts = [_against(_as_answered(gold, answer, problem), answer, problem) for gold in golds]
-    best = max(verdicts, key=lambda verdict: verdict["correct"], default={"correct": False, "grader_error": 1})
-    return _describe_answer(answer, problem) | best
+    verdicts = [_against(gold, answer, problem) for gold in golds]
+    best = max(verdicts, key=lambda verdict: verdict["correct"], default=_FAILED)
+    if _why_unusable(answer):
+        return dict(best)
+    return _describe(parse_formula(readings(", ".join(answer.parts), problem)[0])) | best
+
+
+def _against(gold: str, answer: FinalAnswer, problem: str) -> dict[str, Any]:
+    unusable = _why_unusable(answer)
+    gold = _as_answered(gold, answer, problem)
+
+    # Words and letters are compared even where the response has no formula.
+    if literal := literal_comparison(gold, answer, problem):
+        rule, is_right = literal
+        shown = plain(answer.words)[:_SHOWN_CHARACTERS] or None
+        found = {"answer": shown, "answer_key": plain(gold) if is_right else shown}
+        return {"correct": is_right, "rule": rule if shown else unusable or rule} | found
+    if unusable:
+        return {"correct": False, "rule": unusable}
+    try:
+        equal = _equal_parts(gold, answer, problem)
+    except Exception:
+        return _FAILED
+    if not equal:
+        return {"correct": False, "rule": "value"}
+
+    reasons = [_why_unfinished(gold, part, problem) for part in equal]
+    if all(reasons):
+        return {"correct": False, "rule": reasons[0], "work_undone": 1}
+    return {"correct": True, "rule": "value", "work_undone": 0}
+
+
+def _why_unusable(answer: FinalAnswer) -> str | None:
+    if isinstance(answer, DeniedAnswer):
+        return "denied"
+    if not answer.parts:
+        return "no_answer"
+    return "too_many_parts" if len(answer.parts) > _MOST_PARTS else None
 
 
 def _as_answered(gold: str, answer: FinalAnswer, problem: str) -> str:
@@ -52,81 +84,29 @@ def _as_answered(gold: str, answer: FinalAnswer, problem: str) -> str:
         return choices.get("".join(letters)) or gold
     if letters:
         return gold
-    with_its_value = [letter for letter, value in choices.items() if _could_equal(gold, value, problem)]
+    with_its_value = [letter for letter, value in choices.items() if could_equal(gold, value, problem)]
     return with_its_value[0] if len(with_its_value) == 1 else gold
 
 
-def _against(gold: str, answer: FinalAnswer, problem: str) -> dict[str, Any]:
-    if (literal := literal_verdict(gold, answer, problem)) is not None:
-        shown = plain(answer.words)[:_SHOWN_CHARACTERS] or None
-        return {"correct": literal, "answer": shown, "answer_key": plain(gold) if literal else shown}
-    if not answer.parts or len(answer.parts) > _MOST_PARTS:
-        return {"correct": False}
-    # Several parts are right together, as the roots of an equation are, or each on its own, as 1/2 and 0.5 are.
+def _equal_parts(gold: str, answer: FinalAnswer, problem: str) -> list[str]:
+    """Several parts are right together, as the roots of an equation are, or each on its own, as 1/2 and 0.5 are."""
     ways = [[", ".join(answer.parts)], answer.parts] if len(answer.parts) > 1 else [answer.parts]
     if unscaled := without_scale_word(answer.words, problem):
         ways.append([unscaled])
-    try:
-        equal = next((way for way in ways if all(_has_value_of(gold, part, problem) for part in way)), None)
-    except Exception:
-        return {"correct": False, "grader_error": 1}
-    if equal is None:
-        return {"correct": False}
-    undone = all(_is_undone(gold, part, problem) for part in equal)
-    return {"correct": not undone, "work_undone": int(undone)}
+    return next((way for way in ways if all(has_value_of(gold, part, problem) for part in way)), [])
 
 
-def _is_undone(gold: str, answer: str, problem: str) -> bool:
+def _why_unfinished(gold: str, answer: str, problem: str) -> str | None:
+    """An answer is finished if it is so in any reading."""
+
     def equals_gold(formula: str) -> bool:
-        return formula == answer or _could_equal(gold, formula, problem)
+        return formula == answer or could_equal(gold, formula, problem)
 
-    pairs = product(readings(answer, problem), readings(gold, problem))
-    return all(leaves_work_undone(reading, of_gold, problem, equals_gold) for reading, of_gold in pairs)
-
-
-def _could_equal(gold: str, formula: str, problem: str) -> bool:
-    """For a formula from the problem, much of whose notation is beyond the parser."""
-    try:
-        return _has_value_of(gold, formula, problem)
-    except Exception:
-        return False
-
-
-@lru_cache(maxsize=16384)
-def _has_value_of(gold: str, answer: str, problem: str) -> bool:
-    """Raises if no reading is equal and one of them could not be compared."""
-    failure: Exception | None = None
-    for gold_text, answer_text in _texts_to_compare(gold, answer, problem):
-        if not _parse_formula(gold_text):
-            failure = ValueError(f"The gold {gold!r} cannot be read.")
-        for ours, theirs in product(_parse_formula(gold_text), _parse_formula(answer_text)):
-            try:
-                if _equal(ours, theirs) or same_set(ours, theirs, gold_text, answer_text):
-                    return True
-            except Exception as error:
-                failure = error
-    if failure:
-        raise failure
-    return False
-
-
-def _texts_to_compare(gold: str, answer: str, problem: str) -> Iterator[tuple[str, str]]:
-    """A percent sign is a unit. On one side alone it may also mean hundredths, unless the gold counts percent."""
-    for gold_text, answer_text in product(readings(gold, problem), readings(answer, problem)):
-        yield gold_text.replace("\\%", ""), answer_text.replace("\\%", "")
-        if "%" in gold_text:
-            means_hundredths = "%" not in answer_text
-        else:
-            means_hundredths = "%" in answer_text and not _ASKS_FOR_PERCENT.search(problem)
-        if means_hundredths:
-            yield gold_text, answer_text
-
-
-def _equal(gold: Basic, answer: Basic) -> bool:
-    accepted = _verify(gold, answer)
-    if isinstance(gold, str) or isinstance(answer, str):
-        return accepted
-    return not differ_below_rounding(gold, answer) if accepted else same_number(gold, answer)
+    reason = None
+    for reading, of_gold in product(readings(answer, problem), readings(gold, problem)):
+        if not (reason := why_unfinished(reading, of_gold, problem, equals_gold)):
+            break
+    return reason
 
 
 def _math_verifys_own(golds: list[str], text: str, require_boxed: bool) -> dict[str, Any]:
@@ -134,35 +114,15 @@ def _math_verifys_own(golds: list[str], text: str, require_boxed: bool) -> dict[
         if not (box := last_box(text)):
             return {"correct": False}
         text = f"\\boxed{{{box}}}"
-    answers, parsed_golds = _parse(text), [parsed for gold in golds for parsed in _parse(f"\\boxed{{{gold}}}")]
+    answers, parsed_golds = parse(text), [parsed for gold in golds for parsed in parse(f"\\boxed{{{gold}}}")]
     failed = not parsed_golds
     for gold, answer in product(parsed_golds, answers):
         try:
-            if _verify(gold, answer):
+            if verify(gold, answer):
                 return {"correct": True, **_describe(answers)}
         except Exception:
             failed = True
     return {"correct": False, "grader_error": int(failed), **_describe(answers)}
-
-
-def _verify(gold: Basic, answer: Basic) -> bool:
-    return math_verify.verify(gold, answer, timeout_seconds=None, raise_on_error=True)
-
-
-def _parse(text: str, **options: object) -> list[Any]:
-    return math_verify.parse(text, parsing_timeout=None, raise_on_error=True, **options)
-
-
-@lru_cache(maxsize=16384)
-def _parse_formula(formula: str) -> list[Any]:
-    # Math-Verify misreads bare LaTeX; in a box it reads the whole of it.
-    return _parse(f"\\boxed{{{formula}}}", extraction_config=_KEEPING_UNITS)
-
-
-def _describe_answer(answer: FinalAnswer, problem: str) -> dict[str, str]:
-    if not answer.parts or len(answer.parts) > _MOST_PARTS:
-        return {}
-    return _describe(_parse_formula(readings(", ".join(answer.parts), problem)[0]))
 
 
 def _describe(parsed: list[Any]) -> dict[str, str]:

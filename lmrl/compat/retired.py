@@ -7,6 +7,9 @@ import numpy as np
 import torch
 
 from lmrl.config.base import LMConfig
+from lmrl.envs.grading.answer_form import why_unfinished
+from lmrl.envs.grading.final_answer import FinalAnswer
+from lmrl.envs.grading.literals import literal_comparison
 from lmrl.envs.grading.notation import readings
 from lmrl.learning.batch import Batch
 from lmrl.learning.learner import LMLearner
@@ -82,3 +85,14 @@ def encode_example(codec: Codec, prompt: str | Messages, response: str) -> Examp
 def gold_readings(gold: str) -> list[str]:
     """The `readings` of a gold whose problem is not known."""
     return readings(gold)
+
+
+def leaves_work_undone(answer: str, gold: str, problem: str, equals_gold: Callable[[str], bool]) -> bool:
+    """Whether `why_unfinished` has a reason."""
+    return bool(why_unfinished(answer, gold, problem, equals_gold))
+
+
+def literal_verdict(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
+    """As `literal_comparison`, without the rule."""
+    comparison = literal_comparison(gold, answer, problem)
+    return comparison[1] if comparison else None

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from statistics import fmean
 
-from lmrl.env_api.info import ANSWER, ANSWER_KEY, declared_keys
+from lmrl.env_api.info import ANSWER, ANSWER_KEY, REFUSED, declared_keys
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY, interval, majority_vote, pass_at_k, right_responses
 from lmrl.evaluation.diversity import rep_5, self_bleu
 from lmrl.files.jsonl import Record
@@ -30,12 +30,13 @@ def record_of(outcome: Group | Skipped) -> Record:
 
 
 def info_means(infos: Iterable[Record]) -> dict[str, float]:
+    infos = list(infos)
     values: dict[str, list[float]] = {}
     for info in infos:
         for name, value in info.items():
             if isinstance(value, int | float):
                 values.setdefault(name, []).append(value)
-    return {name: fmean(numbers) for name, numbers in values.items()}
+    return {name: sum(each) / len(infos) if REFUSED in name else fmean(each) for name, each in values.items()}
 
 
 def right_in(record: Record) -> list[bool] | None:
