@@ -1,14 +1,17 @@
-"""Reads problems with their golds, and reports every row that it leaves out."""
+"""Reads problems with their golds, and reports every row that it leaves out.
+
+`_prompts` is the one loop over rows. Each reader gives it a function that chooses a table's `_Columns`.
+"""
 
 import dataclasses
 import json
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
-from typing import Any
+from itertools import chain, groupby, islice
+from typing import Any, NamedTuple
 
 from lmrl import UserError
 from lmrl.errors import excerpt
@@ -23,7 +26,6 @@ from .options import ReadOptions, Remark, Row, checked
 from .sources import tables
 
 _ROWS_THAT_DECIDE_THE_LAYOUT = 200
-_NO_PROBLEM = "with an empty problem"
 _DECIMAL_COMMA = re.compile(r"-?(?:\d+|\d{1,3}(?:\.\d{3})+),\d+")
 _THOUSANDS_COMMA = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 
@@ -44,85 +46,199 @@ class Entry:
     """Tool calls and their results that follow the problem in the prompt."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Columns:
+    """Which of one table's columns hold what."""
+
+    problem: Sequence[str]
+    """Empty where each row is a whole conversation."""
+    choices: Sequence[str] = ()
+    gold: str = ""
+    gold_is_solution: bool = False
+    response: str | None = None
+    is_for_training: bool = False
+
+
+class _Prompt(NamedTuple):
+    """A row that has a problem."""
+
+    row: Row
+    columns: _Columns
+    messages: Messages
+    choices: Choices | None
+
+    def entry(self, golds: list[str]) -> Entry:
+        context, text, tool_turns = split_at_problem(self.messages)
+        start = prefill(self.row, self.columns.problem)
+        return Entry(text, golds, context or (), (), start, self.row.fields, tool_turns or ())
+
+
+def _prompts(
+    source: object,
+    options: ReadOptions,
+    columns_of: Callable[[Layout], _Columns],
+    left_out: "_LeftOut",
+    remark: Remark,
+    shows_prompts: bool = True,
+) -> Iterator[_Prompt]:
+    for table in tables(source, options, remark):
+        rows = (row for row in map(checked, table) if any(map(is_filled, row.fields.values())))
+        sample = list(islice(rows, _ROWS_THAT_DECIDE_THE_LAYOUT))
+        if not sample:
+            continue
+        layout = Layout(sample, options)
+        columns = columns_of(layout)
+        if shows_prompts and columns.problem:
+            _remark_on_unused_text(layout, columns, remark)
+        for row in chain(sample, rows):
+            if options.difficulty and not columns.is_for_training and not _is_within(row, options.difficulty):
+                left_out.add("outside the difficulty range", row)
+                continue
+            problem = columns.problem or ["messages" if field(row.fields, "messages") else "conversations"]
+            choices = choices_in(row, columns.choices, problem)
+            if messages := conversation(row, problem, choices, for_training=_is_dialogue(row, columns)):
+                yield _Prompt(row, columns, messages, choices)
+            else:
+                left_out.add("with an empty problem", row)
+
+
 def read_entries(source: object, options: ReadOptions, remark: Remark) -> list[Entry]:
+    """Each distinct problem that has a usable gold."""
+
+    def columns_of(layout: Layout) -> _Columns:
+        found = _Columns(layout.problem_columns(), layout.choice_columns(), *layout.gold_column())
+        return dataclasses.replace(found, response=layout.response_column(False)) if options.with_responses else found
+
     entries: dict[str, Entry] = {}
     left_out = _LeftOut()
-    for layout, rows in _laid_out(source, options, remark):
-        table = _table_entries(layout, rows, options, left_out, remark)
-        for row, entry in _with_letters(table, options, left_out, remark):
-            others = [message["content"] for message in [*entry.context, *entry.tool_turns]]
-            key = " ".join(" ".join([*others, entry.text, entry.prefill]).split())
-            first = entries.setdefault(entry.text if key == entry.text else key, entry)  # One copy of equal text.
-            if first is not entry:
-                same = first.answers == entry.answers
-                left_out.add("repeating an earlier problem" + ("" if same else " with another gold"), row)
-                # A row of one response is another sample; a row with the same list again is only a copy.
-                is_copy = len(entry.responses) > 1 and first.responses[: len(entry.responses)] == entry.responses
-                if isinstance(first.responses, list) and not is_copy:
-                    first.responses.extend(entry.responses)
-    name = source if isinstance(source, str) else "the data"
+    prompts = _prompts(source, options, columns_of, left_out, remark, shows_prompts=not options.with_responses)
+    for _, table in groupby(prompts, lambda prompt: prompt.columns):
+        with_golds = filter(None, (_with_golds(prompt, options, left_out) for prompt in table))
+        for row, entry in _with_letters(with_golds, options, left_out, remark):
+            _add_unless_repeated(entries, row, entry, left_out)
     if not entries:
-        raise UserError(" ".join([f"There are no usable problems in {name}.", *left_out.summary()]))
+        left_out.report(remark, _no_problems(source))
     for line in left_out.summary():
         remark(line + (" Their further responses were kept." if options.with_responses and "repeating" in line else ""))
     return list(entries.values())
 
 
-def _table_entries(
-    layout: Layout, rows: Iterator[Row], options: ReadOptions, left_out: "_LeftOut", remark: Remark
-) -> Iterator[tuple[Row, Entry, Choices | None]]:
-    problem_columns, choice_columns = layout.problem_columns(), layout.choice_columns()
-    gold_column, is_solution = layout.gold_column()
-    response_column = layout.response_column(for_training=False) if options.with_responses else None
-    if not options.with_responses:  # Scoring makes no prompts.
-        _remark_on_unused_text(layout, problem_columns, [*choice_columns, gold_column], remark)
-    for row in rows:
-        if options.difficulty and not _is_within(row, options.difficulty):
-            left_out.add("outside the difficulty range", row)
-            continue
-        choices = choices_in(row, choice_columns, problem_columns)
-        if not (messages := conversation(row, problem_columns, choices)):
-            left_out.add(_NO_PROBLEM, row)
-            continue
-        golds = _golds(row, gold_column, is_solution)
-        if not golds:
-            left_out.add("with no usable gold", row)
-            continue
-        if choices and choices.right:
-            golds, choices = [choices.right], None
-        elif not choices and all(map(is_placeholder, golds)):
-            left_out.add("whose gold is only a placeholder", row)
-            continue
-        golds = golds if choices else [_with_decimal_point(gold, row, options.decimal) for gold in golds]
-        entry = _entry(row, problem_columns, messages, golds)
-        if response_column:
-            entry.responses = _responses(row, response_column)
-        yield row, entry, choices
+def read_rows(source: object, options: ReadOptions, remark: Remark) -> list[Entry]:
+    """Every row that has a problem, repeats too. Its gold is given where one can be told, and is never asked for."""
+
+    def columns_of(layout: Layout) -> _Columns:
+        problem = layout.problem_columns(prefers_prompt=True)
+        choices = layout.choice_columns() if options.choices_column else []
+        try:
+            return _Columns(problem, choices, *layout.gold_column())
+        except UserError:
+            if options.answer_column:
+                raise
+            return _Columns(problem, choices)
+
+    left_out = _LeftOut()
+    entries = [prompt.entry(_golds(prompt)) for prompt in _prompts(source, options, columns_of, left_out, remark)]
+    left_out.report(remark, None if entries else _no_problems(source))
+    return entries
 
 
-def _entry(row: Row, columns: Sequence[str], messages: Messages, golds: list[str]) -> Entry:
-    context, text, tool_turns = split_at_problem(messages)
-    return Entry(text, golds, context or (), (), prefill(row, columns), row.fields, tool_turns or ())
+def read_demonstrations(source: object, remark: Remark, **settings: Any) -> list[tuple[Messages, str]]:
+    """Prompts, each with a response to imitate. No gold is needed."""
+    options = ReadOptions(**settings)
+
+    def columns_of(layout: Layout) -> _Columns:
+        response = layout.response_column(for_training=True)
+        problem = layout.problem_columns() if response or options.problem_column else ()
+        return _Columns(problem, layout.choice_columns() if response else (), response=response, is_for_training=True)
+
+    demonstrations, left_out = [], _LeftOut()
+    for prompt in _prompts(source, options, columns_of, left_out, remark):
+        if found := _demonstrations(prompt):
+            demonstrations += found
+        else:
+            left_out.add("with no response", prompt.row)
+    left_out.report(remark, None if demonstrations else f"There are no responses to learn from in {source}.")
+    return demonstrations
 
 
-def _golds(row: Row, column: str, is_solution: bool) -> list[str]:
+def read_statements(source: object, remark: Remark) -> Iterator[str]:
+    """Each row's problem without its instruction, to find overlap by. No gold is needed."""
+
+    def columns_of(layout: Layout) -> _Columns:
+        return _Columns(layout.problem_columns(), layout.choice_columns())
+
+    for prompt in _prompts(source, ReadOptions(), columns_of, _LeftOut(), remark, shows_prompts=False):
+        yield without_instruction(split_at_problem(prompt.messages)[1].strip())
+
+
+def _no_problems(source: object) -> str:
+    return f"There are no usable problems in {source if isinstance(source, str) else 'the data'}."
+
+
+def _with_golds(
+    prompt: _Prompt, options: ReadOptions, left_out: "_LeftOut"
+) -> tuple[Row, Entry, Choices | None] | None:
+    row, choices, golds = prompt.row, prompt.choices, _golds(prompt)
+    if not golds:
+        left_out.add("with no usable gold", row)
+        return None
+    if choices and choices.right:
+        golds, choices = [choices.right], None
+    elif not choices and all(map(is_placeholder, golds)):
+        left_out.add("whose gold is only a placeholder", row)
+        return None
+    entry = prompt.entry(golds if choices else [_with_decimal_point(gold, row, options.decimal) for gold in golds])
+    if prompt.columns.response:
+        entry.responses = _responses(row, prompt.columns.response)
+    return row, entry, choices
+
+
+def _add_unless_repeated(entries: dict[str, Entry], row: Row, entry: Entry, left_out: "_LeftOut") -> None:
+    others = [message["content"] for message in [*entry.context, *entry.tool_turns]]
+    key = " ".join(" ".join([*others, entry.text, entry.prefill]).split())
+    first = entries.setdefault(entry.text if key == entry.text else key, entry)  # One copy of equal text.
+    if first is not entry:
+        same = first.answers == entry.answers
+        left_out.add("repeating an earlier problem" + ("" if same else " with another gold"), row)
+        # A row of one response is another sample; a row with the same list again is only a copy.
+        is_copy = len(entry.responses) > 1 and first.responses[: len(entry.responses)] == entry.responses
+        if isinstance(first.responses, list) and not is_copy:
+            first.responses.extend(entry.responses)
+
+
+def _is_dialogue(row: Row, columns: _Columns) -> bool:
+    """Whether the response to imitate is the last turn of a conversation."""
+    return columns.is_for_training and (not columns.response or _completion_messages(row, columns.response) is not None)
+
+
+def _demonstrations(prompt: _Prompt) -> list[tuple[Messages, str]]:
+    row, column, messages = prompt.row, prompt.columns.response, prompt.messages
+    if column and not _is_dialogue(row, prompt.columns):
+        responses = _responses(row, column)
+    else:
+        completion = _completion_messages(row, column) if column else None
+        messages, responses = split_last_turn(messages + (completion or []))
+        if messages and not responses:  # The last turn is a tool call.
+            return [(messages, "")]
+    return [(messages, response) for response in responses if messages and response.strip()]
+
+
+def _golds(prompt: _Prompt) -> list[str]:
     """In a conversation, the solution is the assistant's last message."""
-    value = field(row.fields, column)
-    if not is_solution:
+    value = field(prompt.row.fields, prompt.columns.gold)
+    if not prompt.columns.gold_is_solution:
         return golds_in_answer(value)
     is_chat = isinstance(value, str) or (isinstance(value, list) and all(isinstance(item, dict) for item in value))
-    if is_chat and (messages := messages_in(row, value)):
+    if is_chat and (messages := messages_in(prompt.row, value)):
         value = messages[-1]["content"] if messages[-1]["role"] == "assistant" else ""
     return golds_in_solution(value)
 
 
-def _remark_on_unused_text(
-    layout: Layout, problem_columns: Sequence[str], others: Sequence[str | None], remark: Remark
-) -> None:
-    for column in layout.unused_text(problem_columns, others):
+def _remark_on_unused_text(layout: Layout, columns: _Columns, remark: Remark) -> None:
+    for column in layout.unused_text(columns.problem, [*columns.choices, columns.gold, columns.response]):
         remark(
             f"Warning: the column {column!r} holds long text that is not used in the prompt. If the model needs it, "
-            f"set `problem_column` to {'+'.join([column, *problem_columns])!r}."
+            f"set `problem_column` to {'+'.join([column, *columns.problem])!r}."
         )
 
 
@@ -146,82 +262,6 @@ def _with_letters(
             yield row, entry
         else:
             left_out.add("whose gold is none of the choices", row)
-
-
-def read_rows(source: object, options: ReadOptions, remark: Remark) -> list[Entry]:
-    """Every row that has a problem, repeats too. Its gold is given where one can be told, and is never asked for."""
-    entries, left_out = [], _LeftOut()
-    for layout, rows in _laid_out(source, options, remark):
-        columns = layout.problem_columns(prefers_prompt=True)
-        choice_columns = layout.choice_columns() if options.choices_column else []
-        try:
-            gold_column, is_solution = layout.gold_column()
-        except UserError:
-            if options.answer_column:
-                raise
-            gold_column, is_solution = "", False
-        _remark_on_unused_text(layout, columns, [*choice_columns, gold_column], remark)
-        for row in rows:
-            if options.difficulty and not _is_within(row, options.difficulty):
-                left_out.add("outside the difficulty range", row)
-            elif messages := conversation(row, columns, choices_in(row, choice_columns, columns)):
-                entries.append(_entry(row, columns, messages, _golds(row, gold_column, is_solution)))
-            else:
-                left_out.add(_NO_PROBLEM, row)
-    left_out.report(
-        remark,
-        None if entries else f"There are no usable problems in {source if isinstance(source, str) else 'the data'}.",
-    )
-    return entries
-
-
-def read_demonstrations(source: object, remark: Remark, **settings: Any) -> list[tuple[Messages, str]]:
-    """Prompts, each with a response to imitate. No gold is needed."""
-    options = ReadOptions(**settings)
-    demonstrations = []
-    left_out = _LeftOut()
-    for layout, rows in _laid_out(source, options, remark):
-        column = layout.response_column(for_training=True)
-        columns = layout.problem_columns() if column or options.problem_column else None
-        choice_columns = layout.choice_columns() if column else []
-        if columns:
-            _remark_on_unused_text(layout, columns, [*choice_columns, column], remark)
-        for row in rows:
-            chat = columns or ["messages" if field(row.fields, "messages") else "conversations"]
-            completion = _completion_messages(row, column) if column else None
-            is_dialogue = completion is not None or not column
-            messages = conversation(row, chat, choices_in(row, choice_columns, chat), for_training=is_dialogue)
-            if not messages:
-                left_out.add(_NO_PROBLEM, row)
-                continue
-            if column and not is_dialogue:
-                responses = _responses(row, column)
-            else:
-                messages, responses = split_last_turn(messages + (completion or []))
-                if messages and not responses:
-                    demonstrations.append((messages, ""))
-                    continue
-            responses = [response for response in responses if response.strip()]
-            if not responses or not messages:
-                left_out.add("with no response", row)
-            demonstrations += [(messages, response) for response in responses if messages]
-    left_out.report(remark, None if demonstrations else f"There are no responses to learn from in {source}.")
-    return demonstrations
-
-
-def read_statements(source: object, remark: Remark) -> Iterator[str]:
-    """Each row's problem without its instruction, to find overlap by. No gold is needed."""
-    for layout, rows in _laid_out(source, ReadOptions(), remark):
-        columns, choice_columns = layout.problem_columns(), layout.choice_columns()
-        chats = (conversation(row, columns, choices_in(row, choice_columns, columns)) for row in rows)
-        yield from (without_instruction(split_at_problem(chat)[1].strip()) for chat in chats if chat)
-
-
-def _laid_out(source: object, options: ReadOptions, remark: Remark) -> Iterator[tuple[Layout, Iterator[Row]]]:
-    for table in tables(source, options, remark):
-        rows = (row for row in map(checked, table) if any(map(is_filled, row.fields.values())))
-        if sample := list(islice(rows, _ROWS_THAT_DECIDE_THE_LAYOUT)):
-            yield Layout(sample, options), chain(sample, rows)
 
 
 def _completion_messages(row: Row, column: str) -> Messages | None:
