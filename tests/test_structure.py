@@ -14,23 +14,22 @@ from lmrl.env_api.info import declared_keys
 from tests.conftest import ROOT
 
 ROWS = [
-    "_secrets _user_frames",
     "errors types",
-    "compat _progress",
-    "decoding hub_access jsonl plugins",
-    "paths patches concurrency",
+    "patches",
+    "concurrency files plugins",
     "env_api models",
     "config",
     "rewards logprobs",
     "sampling learning",
     "cluster storage",
-    "evaluation",
+    "evaluation planning",
     "training",
     "audit probe report",
+    "runs",
     "cli",
 ]
 HEIGHT = {part: height for height, row in enumerate(ROWS) for part in row.split()}
-FRAMEWORK = [file for file in ROOT.glob("lmrl/**/*.py") if file.parent.name != "lmrl" or file.stem[0] != "_"]
+FRAMEWORK = [file for file in ROOT.glob("lmrl/**/*.py") if file.parent.name not in ("lmrl", "compat")]
 SOURCES = [file for top in ("lmrl", "envs", "learners") for file in ROOT.glob(f"{top}/**/*.py")]
 
 
@@ -54,8 +53,19 @@ def test_a_part_imports_only_from_rows_below_it():
     for file in FRAMEWORK:
         own = file.relative_to(ROOT / "lmrl").parts[0].removesuffix(".py")
         used = {name.split(".")[1] for name in imports_of(file) if name.startswith("lmrl.")} - {own}
-        if file.name != "retired.py":  # It builds old names from new ones, and nothing imports it.
-            assert [part for part in used if HEIGHT[part] >= HEIGHT[own]] == [], file
+        assert [part for part in used if part not in HEIGHT or HEIGHT[part] >= HEIGHT[own]] == [], file
+
+
+def test_environments_and_algorithms_import_only_what_the_api_reference_has():
+    documented = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    for file in (file for file in SOURCES if file.relative_to(ROOT).parts[0] != "lmrl"):
+        used = [name for name in imports_of(file) if re.match(r"lmrl\.(?!envs|learners)", name)]
+        assert [name for name in used if not {name, name.rpartition(".")[0]} & documented] == [], file
+
+
+def test_no_file_name_begins_with_an_underscore_and_no_file_imports_such_a_name():
+    assert [file.name for file in SOURCES if re.match("_[a-z]", file.name)] == []
+    assert [name for file in SOURCES for name in imports_of(file) if re.match(r"lmrl\b.*\._[a-zA-Z]", name)] == []
 
 
 def test_there_is_no_import_cycle():

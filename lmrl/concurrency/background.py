@@ -18,6 +18,8 @@ def _loop() -> asyncio.AbstractEventLoop:
 
 
 def start(awaitable: Awaitable[Any]) -> Future:
+    """Runs the awaitable on the loop, and returns a future of its result."""
+
     async def run() -> Any:
         return await awaitable
 
@@ -30,12 +32,14 @@ def settled(value: object) -> Any:
 
 
 def finished(value: object) -> Future:
+    """A future that has this result already."""
     future: Future = Future()
     future.set_result(value)
     return future
 
 
 def combined(futures: Sequence[Future], combine: Callable[[list[Any]], Any]) -> Future:
+    """A future of what `combine` makes of these futures' results."""
     if all(future.done() for future in futures):
         return finished(combine([future.result() for future in futures]))
 

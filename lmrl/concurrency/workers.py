@@ -20,6 +20,7 @@ import psutil
 from lmrl.errors import RunError
 
 DEFAULT_COUNT = min(8, max(2, (os.cpu_count() or 1) // 2))
+"""Half of the cores, and from 2 to 8."""
 _START_SECONDS = 120
 _WATCH_SECONDS = 0.05
 

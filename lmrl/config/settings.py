@@ -60,11 +60,13 @@ def _is_number(value: object) -> bool:
 
 
 def whole(minimum: int, maximum: int | None = None) -> Rule:
+    """The rule for a whole number in this range."""
     expected = f"a whole number from {minimum}" + (f" to {maximum}" if maximum else " up")
     return Rule(expected, lambda v: _is_number(v) and isinstance(v, int) and minimum <= v <= (maximum or v))
 
 
 def one_of(*choices: str) -> Rule:
+    """The rule for one of these texts."""
     return Rule(" or ".join(map(repr, choices)), lambda value: isinstance(value, str) and value in choices)
 
 

@@ -81,6 +81,7 @@ def is_wrapped(env: gymnasium.Env) -> bool:
 
 
 def remarks(env: gymnasium.Env) -> list[str]:
+    """What the environment wants the user to know about its data."""
     return env.unwrapped.remarks if isinstance(env.unwrapped, TextEnv) else []
 
 

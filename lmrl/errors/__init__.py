@@ -62,6 +62,7 @@ def printable(text: str) -> str:
 
 
 def first_line(error: BaseException) -> str:
+    """The beginning of an error's message, or its class if it has none."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)
 
 

@@ -66,7 +66,7 @@ def uninterrupted(tmp_path_factory, model):
     folder = tmp_path_factory.mktemp("uninterrupted")
     output = finish(start(folder, *prepare(folder, model)))
     lines = [line for line in output.splitlines() if not line.startswith(("Loading", "Warning: ", "  "))]
-    assert "transformers engine" in output and len(lines) == ITERATIONS + 2, output
+    assert "transformers engine" in output and len(lines) == ITERATIONS + 4, output
     return folder / "run"
 
 

@@ -10,6 +10,7 @@ import ray
 
 from lmrl import Response
 from lmrl.envs.grading import Grader, GradingOptions
+from lmrl.evaluation.records import info_means
 from tests.processes import all_end
 
 TOWER = r"\boxed{9^{9^{9^{9^9}}}}"
@@ -152,3 +153,22 @@ def test_a_busy_worker_does_not_outlive_a_killed_parent():
         (worker,) = psutil.Process(parent.pid).children()
         parent.kill()
     assert all_end([worker])
+
+
+@pytest.mark.parametrize(
+    ("gold", "response", "rule"),
+    [
+        ("18", "<think>18", "unfinished_thinking"),
+        ("18", "I give up.", "no_answer"),
+        ("18", "It is not 18.", "denied"),
+        ("18", r"\boxed{19}", "value"),
+        ("east", r"\boxed{seat}", "words"),
+        ("4:30", r"\boxed{2:15}", "clock_time"),
+        ("18", r"\boxed{15 + 3}", "further_operations"),
+    ],
+)
+def test_a_refusal_names_its_rule_and_is_counted_among_all_responses(grader, gold, response, rule):
+    (reward, info), (_, of_right) = grader.grade([gold], response), grader.grade([gold], rf"\boxed{{{gold}}}")
+    assert (reward, info["rule"]) == (0, rule) and of_right["rule"]
+    refusals = {name: share for name, share in info_means([info, of_right]).items() if "refused" in name}
+    assert refusals == {f"refused/{rule}": 0.5}

@@ -14,7 +14,7 @@ from lmrl.files import jsonl
 from lmrl.learners import DistillConfig, DistillLearner, OPOConfig
 from lmrl.learning.frozen import UNKNOWN_TOKEN_LOGPROB
 from lmrl.planning import fit, placement
-from lmrl.training.preflight import preflight
+from lmrl.training.preflight import examine
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, random_groups, relative_error
 from tests.support.algorithms import ENGINES
@@ -171,10 +171,10 @@ class Prompts(lmrl.TextEnv):
 @pytest.mark.parametrize("env", ["lmrl/Math-v0", "lmrl/Dataset-v0", Prompts])
 def test_only_an_algorithm_that_learns_from_rewards_needs_them(model, teacher, env):
     data = {"data": [{"problem": "say one"}]}
-    assert preflight(distilling(model, teacher).environment(env, env_config=data), print, True) == {"": 1}
+    assert examine(distilling(model, teacher).environment(env, env_config=data), print, True).set_sizes == {"": 1}
     for config in (distilling(model, teacher, reward_weight=1), tiny.config(model, OPOConfig)):
         with pytest.raises(UserError, match="reward|gold"):
-            preflight(config.environment(env, env_config=data), print, True)
+            examine(config.environment(env, env_config=data), print, True)
 
 
 def test_an_unfit_teacher_is_refused_before_start_up(model, teacher, tmp_path):

@@ -105,6 +105,20 @@ def test_a_runner_asks_for_work_as_responses_end(model):
     assert (report.outcomes, report.held) == ([], 2) and 16 <= report.room < 30
 
 
+@pytest.mark.parametrize("changed", ["prompt", "sampler's log-probabilities"])
+def test_an_early_gradient_is_not_kept_for_a_group_that_has_changed(model, changed):
+    config = tiny.config(model).training(importance_cap=2.0)
+    early, plain, groups = learner_for(config), learner_for(config), random_groups()
+    early.accumulate(groups[1:3], is_first=True)
+    groups = random_groups()
+    if changed == "prompt":
+        groups[1].prompt_ids = groups[1].prompt_ids[::-1] // 2
+    else:
+        groups[1].episodes[1].logprobs += 1
+    assert early.update(groups)["overlapped_share"] == plain.update(groups)["overlapped_share"] == 0
+    assert relative_error(gradient_in(early), gradient_in(plain)) < 1e-5
+
+
 class Flaky(tiny.Vowels):
     def reward(self, problem, response):
         return super().reward(problem, response) if problem.text[-1] not in "135" else 1 / 0
@@ -148,7 +162,7 @@ def test_overlap_skips_groups_as_ever_and_is_the_same_bit_for_bit_every_time(mod
         second.train()
     torch.testing.assert_close(weights(first), weights(second), rtol=0, atol=0)
     batchwise = build(flaky(model).training(overlap=True).learners(learner_class=OverTheBatch)).train()
-    assert batchwise["overlapped_share"] == 0 and "needs_only_the_group" in batchwise["notices"]
+    assert batchwise["overlapped_share"] == 0 and "OverTheBatch overrides `advantages`" in batchwise["notices"]
 
 
 @pytest.mark.slow
