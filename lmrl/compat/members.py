@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+from lmrl.compat.moved import GONE_METHODS
+
 _STATE_IN_THE_CONFIG = {
     "run_folder": ("run", "folder"),
     "keep_checkpoints": ("run", "keep_checkpoints"),
@@ -18,10 +20,6 @@ _STATE_IN_THE_CONFIG = {
     "user_folders": ("user", "folders"),
     "gymnasium_specs": ("user", "gymnasium_specs"),
 }
-_FORMER_PRIVATE_METHODS = (
-    *("_as_config", "_call_back", "_count_skipped", "_describe_evaluation", "_log_batch", "_model_sizes"),
-    *("_on_runner_restart", "_restore_from", "_stores_locally", "_timed"),
-)
 
 
 def _adapter(env: object) -> Any:
@@ -113,10 +111,8 @@ def _update(module: Any) -> None:
 
 
 def _algorithm(module: Any) -> None:
-    """A checkpoint of the first release may hold Ray's subclass of the algorithm, which names every method."""
-    for name in _FORMER_PRIVATE_METHODS:
-        if not hasattr(module.LMAlgorithm, name):
-            setattr(module.LMAlgorithm, name, None)
+    for name in GONE_METHODS:
+        setattr(module.LMAlgorithm, name, None)
 
 
 RESTORERS: dict[str, Callable[[Any], None]] = {

@@ -211,3 +211,18 @@ RENAMED_ARGUMENTS = {
     "lmrl.storage.snapshots:write": _BUCKETS,
 }
 """For each function, from the released name of an argument to the present one."""
+
+GONE_METHODS = (
+    *("_as_config", "_count_skipped", "_describe_evaluation", "_model_sizes"),
+    *("_restore_from", "_stores_locally", "_timed"),
+)
+"""Former methods of `LMAlgorithm`. A version 1 checkpoint may hold Ray's subclass of it, which names every method."""
+
+
+def present_name(stored: object) -> object:
+    """What a `module:name` of an earlier release is called today. Any other value is returned as it is."""
+    if not isinstance(stored, str) or ":" not in stored:
+        return stored
+    module, _, name = stored.partition(":")
+    reference = f"{MOVED_MODULES.get(module, module)}:{name}"
+    return MOVED_NAMES.get(reference, reference)

@@ -147,9 +147,9 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         revealed = {name: secrets.revealed(config_dict[name]) for name in self._mappings() if name in config_dict}
         return super().update_from_dict({**config_dict, **revealed})
 
-    def get_state(self) -> dict[str, Any]:
+    def stored_state(self) -> dict[str, Any]:
         """What a checkpoint stores: the settings, and where the user's code is. The rest belongs to one run."""
-        state, user = super().get_state(), self.run_context.user
+        state, user = self.get_state(), self.run_context.user
         del state["run_context"]
         return state | {"user_folders": list(user.folders), "gymnasium_specs": dict(user.gymnasium_specs)}
 
@@ -159,7 +159,10 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         # What an earlier release stored and this one derives is left out.
         stored = {key: value for key, value in state.items() if not isinstance(getattr(LMConfig, key, None), property)}
         config = super().from_state(stored)
-        config.remember_user(folders=state.get("user_folders", ()), gymnasium_specs=state.get("gymnasium_specs", {}))
+        if "run_context" not in state:
+            config.remember_user(
+                folders=state.get("user_folders", ()), gymnasium_specs=state.get("gymnasium_specs", {})
+            )
         if not config.lora_rank:
             config.lora_alpha = config.lora_modules = None
         return config

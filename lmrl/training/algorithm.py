@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, ClassVar
@@ -99,8 +99,8 @@ class LMAlgorithm(Algorithm):
         with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
                 if name != TRAIN:
-                    problems = self.set_sizes[name] or 0
-                    records = sample_set(task, problems, self.runners, self.learners, self.journal, self.store.showing)
+                    problems, showing = self.set_sizes[name] or 0, self.run_store.showing
+                    records = sample_set(task, problems, self.runners, self.learners, self.journal, showing)
                     results[name] = summarise(records)
                     self.log.evaluation(self.runners.version, name, records, results[name])
         if was_asleep:  # A batch is waiting for its update, which needs the engines' memory.
@@ -110,7 +110,7 @@ class LMAlgorithm(Algorithm):
 
     def step(self) -> dict[str, Any]:
         """One iteration, with any evaluation that is due. `train()` calls this."""
-        with self.store.iteration(), self._supervisor.explaining_out_of_memory():
+        with self.run_store.iteration(), self._supervisor.explaining_out_of_memory():
             initial_evaluation = self._before_iteration()
             self.journal.begin(self.iteration + 1)
             results = super().step()  # RLlib calls `training_step`, and then `evaluate` if that is due.
@@ -119,7 +119,7 @@ class LMAlgorithm(Algorithm):
         self.log.metrics(row)
         fill_rllib_keys(results, row)
         results |= {key.replace("eval/", "eval_start/", 1): value for key, value in initial_evaluation.items()}
-        return results | self.store.further_results() | row | {"notices": self.take_notices()}
+        return results | self.run_store.further_results() | row | {"notices": self.take_notices()}
 
     def _before_iteration(self) -> dict[str, float]:
         """Makes any evaluation that is owed, and returns the metrics of the one at the start of the run."""
@@ -132,7 +132,7 @@ class LMAlgorithm(Algorithm):
         metrics = self.journal.evaluated(evaluation, self.runners.version)
         if evaluation:
             self._supervisor.evaluated(evaluation, self.runners.version)
-            self.store.evaluated()
+            self.run_store.evaluated()
         return metrics
 
     def _log_batch(self, groups: list[Group], results: dict[str, Any]) -> None:
@@ -182,10 +182,7 @@ class LMAlgorithm(Algorithm):
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> LanguagePolicy | None:
         """A copy of the present policy, on the CPU and in float32. Its `model` is the transformers model.
 
-        Changing the copy does not change the algorithm; `set_weights` does.
-
-        Returns:
-            The module, or None for another id than "default_policy".
+        Changing the copy does not change the algorithm; `set_weights` does. Any other id gives None.
         """
         if module_id != DEFAULT_MODULE_ID:
             return None
@@ -210,14 +207,7 @@ class LMAlgorithm(Algorithm):
         Returns:
             For each format, its folder inside `export_dir`. That is the log folder by default.
         """
-        writers: dict[str, Callable[[Path], str]] = {"model": self.export, "checkpoint": self.save_to_path}
-        formats = [export_formats] if isinstance(export_formats, str) else list(export_formats)
-        if not set(formats) <= writers.keys():
-            raise UnsupportedError(
-                f"export_model writes the formats 'model' and 'checkpoint', not {formats}. "
-                "`export(path)` writes a Hugging Face folder."
-            )
-        return {name: writers[name](Path(export_dir or self.logdir, name)) for name in formats}
+        return self.checkpointer.export_formats(export_formats, Path(export_dir or self.logdir))
 
     # Starting and stopping
 
@@ -261,8 +251,8 @@ class LMAlgorithm(Algorithm):
         for remark in self.learners.call(lambda learner: learner.remarks):
             self.notify(remark)
         self.overlaps = overlaps(self.config, self.learners, self.notify)
-        self.store = store_for(self)
-        self.log = self.store.log
+        self.run_store = store_for(self)
+        self.log = self.run_store.log
         in_float32 = self.learners.call(lambda learner: learner.policy.scorer.compute_dtype.itemsize == 4)
         self._supervisor = Supervisor(self.config, self.journal, self.log, in_float32)
 
@@ -290,7 +280,7 @@ class LMAlgorithm(Algorithm):
 
     def save(self, checkpoint_dir: str | None = None) -> Any:
         """Tune's way to save. With no folder given, a trial writes straight into its own folder or the run's."""
-        path = None if checkpoint_dir else self.store.save_in_place()
+        path = None if checkpoint_dir else self.run_store.save_in_place()
         saved = ray_private.saved_at(self, path) if path else super().save(checkpoint_dir)
         if self.journal.evaluated_at != self.iteration:
             # Results repeat the latest evaluation for Tune's schedulers. These weights have not earned that score.
@@ -300,7 +290,7 @@ class LMAlgorithm(Algorithm):
 
     def restore(self, checkpoint_path: Any) -> None:
         """Tune's way to restore, from a path or from what `save` returned."""
-        self.store.restore(checkpoint_path, super().restore)
+        self.run_store.restore(checkpoint_path, super().restore)
 
     def save_to_path(
         self, path: str | Path | None = None, *, filesystem: FileSystem | None = None, **options: object
@@ -342,7 +332,7 @@ class LMAlgorithm(Algorithm):
         return algorithm_from(path, filesystem, config)
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple, dict[str, Any]]:
-        return (self.given_config.with_context(user=self.config.run_context.user).get_state(),), {}
+        return (self.given_config.with_context(user=self.config.run_context.user).stored_state(),), {}
 
     def get_state(self, *args: object, **kwargs: object) -> dict[str, Any]:
         """The weights, optimizer state and counters. What a subclass adds to the dict goes into every checkpoint."""

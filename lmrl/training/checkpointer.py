@@ -5,7 +5,7 @@ restoring ends in `Checkpointer.restore`, which hands that to `LMAlgorithm.set_s
 """
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from ray.tune import Checkpoint
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import plain
 from lmrl.config.settings import one_of
-from lmrl.errors import UserError
+from lmrl.errors import UnsupportedError, UserError
 from lmrl.learning.optimizers import check_state_layout, state_layout
 from lmrl.learning.state import MODEL
 from lmrl.patches import ray_private
@@ -104,6 +104,16 @@ class Checkpointer:
         out.parent.mkdir(parents=True, exist_ok=True)
         self.write_model(out, {}, precision, adapter)
         return out
+
+    def export_formats(self, export_formats: str | Sequence[str], folder: Path) -> dict[str, str]:
+        writers = {"model": self._algorithm.export, "checkpoint": self._algorithm.save_to_path}
+        formats = [export_formats] if isinstance(export_formats, str) else list(export_formats)
+        if not set(formats) <= writers.keys():
+            raise UnsupportedError(
+                f"export_model writes the formats 'model' and 'checkpoint', not {formats}. "
+                "`export(path)` writes a Hugging Face folder."
+            )
+        return {name: writers[name](folder / name) for name in formats}
 
     def write_model(self, out: Path, extra_files: dict[str, str], precision: str, adapter: bool = False) -> None:
         algorithm = self._algorithm

@@ -48,6 +48,7 @@ def resource_request(config: LMConfig) -> PlacementGroupFactory:
 
 def examined(config: LMConfig, notify: Callable[[str], None], is_new: bool) -> LMConfig:
     """Checks the config and its inputs, and returns a copy that knows what was found."""
+    config = config.with_changes()
     config.import_user_code()
     config.validate()
     if config.run_context.run.folder:  # `lmrl.train` has made these checks, and shown their remarks.

@@ -58,7 +58,9 @@ def release(request, tmp_path_factory):
 def assert_takes_the_same_arguments(function, node, where):
     old = [argument.arg for argument in node.args.args if argument.arg not in ("self", "cls")]
     now = [p for p in inspect.signature(function).parameters.values() if p.name not in ("self", "cls")]
-    assert [parameter.name for parameter in now[: len(old)]] == old, where
+    # A function whose arguments were renamed takes both names, and shows the earlier ones.
+    renamed = [name for name in inspect.signature(inspect.unwrap(function)).parameters if name not in ("self", "cls")]
+    assert old in ([parameter.name for parameter in now[: len(old)]], renamed[: len(old)]), where
     by_keyword = {argument.arg for argument in node.args.kwonlyargs}
     added = [p for p in now[len(old) :] if p.name not in by_keyword and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     assert all(parameter.default is not parameter.empty for parameter in added), where
