@@ -110,6 +110,8 @@ class DatasetEnv(TextEnv):
             if function.applies(value):
                 info[f"reward/{name}"] = finite_reward(value, f"The reward {name}")
                 terms.append(weight * info[f"reward/{name}"])
+                if weight != 1:
+                    info[f"weight/{name}"] = weight
         return sum(terms), info | {"unscored": int(not terms)} | self._verdict(info)
 
     def _verdict(self, info: dict[str, Any]) -> dict[str, Any]:

@@ -26,7 +26,11 @@ class GRPOLearner(LMLearner):
     def token_loss(self, tokens: Tokens) -> Tensor:
         ratio = (tokens.logprobs - tokens.old_logprobs).exp()
         clipped = ratio.clamp(1 - self.config.clip_param, 1 + (self.config.clip_param_high or self.config.clip_param))
-        loss = -torch.minimum(ratio * tokens.advantages, clipped * tokens.advantages)
+        tokens.metrics["clip_fraction"] = clipped * tokens.advantages < ratio * tokens.advantages
+        return self.regularised(-torch.minimum(ratio * tokens.advantages, clipped * tokens.advantages), tokens)
+
+    def regularised(self, loss: Tensor, tokens: Tokens) -> Tensor:
+        """The loss with the entropy bonus and the KL term, where the config has them."""
         if self.config.entropy_coeff:
             loss = loss - self.config.entropy_coeff * tokens.entropy
         if self.config.kl_coeff:

@@ -22,7 +22,7 @@ class OTBLearner(LMLearner):
     @property
     def skips_zero_advantages(self) -> bool:
         """A group whose rewards are all 0 has no gradient. One whose rewards are all 1 has, in its longest tail."""
-        return self.has_hooks_of(OTBLearner, "advantages", "token_advantages", "token_loss")
+        return self.has_hooks_of(OTBLearner, "advantages", "batch_advantages", "token_advantages", "token_loss")
 
 
 class OTBConfig(LMConfig):

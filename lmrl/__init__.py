@@ -23,17 +23,21 @@ if TYPE_CHECKING:
     from lmrl.cluster.start import init
     from lmrl.config.base import LMConfig
     from lmrl.env_api.tools import ToolEnv
+    from lmrl.learning.batch import Batch
     from lmrl.learning.learner import LMLearner, Tokens
     from lmrl.learning.token_advantages import GroupTokens
     from lmrl.runs.launch import train
     from lmrl.training.algorithm import LMAlgorithm
+    from lmrl.training.problem_sampler import ProblemSampler
 
 __all__ = [
+    "Batch",
     "GroupTokens",
     "LMAlgorithm",
     "LMConfig",
     "LMLearner",
     "Problem",
+    "ProblemSampler",
     "Response",
     "TextEnv",
     "Tokens",
@@ -46,6 +50,8 @@ __all__ = [
 
 # These import torch, Ray or pydantic, which is slow; most environments and `lmrl --help` need none.
 _LAZY = {
+    "Batch": "lmrl.learning.batch",
+    "ProblemSampler": "lmrl.training.problem_sampler",
     "GroupTokens": "lmrl.learning.token_advantages",
     "LMAlgorithm": "lmrl.training.algorithm",
     "LMConfig": "lmrl.config.base",

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn, TypeVar
 
 import ray
+from ray import cloudpickle
 from ray.actor import ActorHandle
 from ray.exceptions import RayActorError, RayTaskError
 from ray.rllib.core.learner.learner_group import LearnerGroup
@@ -61,15 +62,19 @@ class LearnerPool:
 
     def call(self, function: Callable[[LMLearner], T]) -> T:
         """Runs on every learner, and returns the first one's result."""
+        return self.call_all(function)[0]
+
+    def call_all(self, function: Callable[[LMLearner], T]) -> list[T]:
+        """Runs on every learner, and returns their results."""
         ahead, self._ahead = self._ahead, []
         if self._group.is_local:
             futures.wait(ahead)
             for future in ahead:
                 future.result()
-            return self._on_local(function)
+            return [self._on_local(function)]
         calls = [actor.apply.remote(function) for actor in self._actors]
         self._settle(ahead + calls, timeout=None)
-        return ray.get(calls[0])
+        return ray.get(calls)
 
     def accumulate(self, groups: Sequence[Group], is_first: bool) -> None:
         """Returns at once, so that the caller can keep the runners busy."""
@@ -112,6 +117,17 @@ class LearnerPool:
 
     def counters(self) -> dict[str, int]:
         return self.call(lambda learner: learner.state.counters())
+
+    def own_states(self) -> list[bytes]:
+        """What each learner's `get_state` returns. It is pickled there, since it may hold tensors on a GPU."""
+        return self.call_all(lambda learner: cloudpickle.dumps(learner.get_state()))
+
+    def set_own_states(self, states: list[bytes]) -> None:
+        def set_state(learner: LMLearner) -> None:
+            own = states[learner.rank if len(states) == learner.learners else 0]
+            learner.set_state(ray_private.unpickled(own))
+
+        self.call(set_state)
 
     def model_sizes(self) -> dict[str, int]:
         """The bytes of each of the model's tensors in a checkpoint."""

@@ -10,6 +10,7 @@ New weights reach a sampler like this:
 4. The engine loads them; see `VLLMEngine.load_weights`, and `weight_relay.py` for tensor-parallel workers.
 """
 
+import contextlib
 import math
 import time
 from collections import Counter, deque
@@ -33,16 +34,42 @@ _BUCKETS_UNDER_WAY = 2
 POLL_SECONDS = 0.1
 
 
-class LocalRunner:
+class _Runners:
+    """Knows which weights the runners have."""
+
+    def __init__(self, learners: LearnerPool) -> None:
+        self._learners = learners
+        self.version = self.restarts = 0
+        self.asleep = False
+        self._sent_at: dict[str, int] | None = dict.fromkeys(["version", "optimizer_steps"], 0)
+        """The learners' counters when the last transfer ended. It is None during one."""
+
+    def send_weights(self, version: int) -> None:
+        raise NotImplementedError
+
+    def catch_up(self) -> None:
+        """Sends the weights again if an interrupt or an error has come between an optimizer step and their arrival."""
+        now = self._learners.counters()
+        if self._sent_at is None or any(now[name] != value for name, value in self._sent_at.items()):
+            self._learners.call(lambda learner: learner.weights.refresh())
+            self.send_weights(now["version"])
+
+    @contextlib.contextmanager
+    def _sending(self) -> Iterator[None]:
+        self._sent_at = None
+        yield
+        self._sent_at = self._learners.counters()
+
+
+class LocalRunner(_Runners):
     """The runner in the trial's own process, with the interface of `RemoteRunners`."""
 
     def __init__(self, runner: LMEnvRunner, learners: LearnerPool) -> None:
-        self._runner, self._learners = runner, learners
+        super().__init__(learners)
+        self._runner = runner
         if sampler := getattr(runner, "sampler", None):
             # The engine may drop its weights while it sleeps. If no new ones come, it fetches them here.
             sampler.engine.weights_source = learners.engine_buckets
-        self.version = self.restarts = 0
-        self.asleep = False
 
     def sample(
         self, requests: Sequence[Request], samples: int, meanwhile: Callable[[], None] = lambda: None
@@ -67,10 +94,11 @@ class LocalRunner:
         """Loads the learner's present weights into the engine, as this version."""
         self.version, self.asleep = version, False
         has_frozen = self._runner.has_frozen_weights() if self._runner.config.lora_rank else None
-        self._runner.load_weights(self._learners.engine_buckets(has_frozen), version)
+        with self._sending():
+            self._runner.load_weights(self._learners.engine_buckets(has_frozen), version)
 
 
-class RemoteRunners:
+class RemoteRunners(_Runners):
     """The algorithm's handle on its runner actors. It gives out requests, sends weights and replaces dead runners."""
 
     def __init__(
@@ -78,12 +106,11 @@ class RemoteRunners:
     ) -> None:
         self._manager = ray_private.actor_manager(group)
         self._actors: dict[int, Any] = dict(self._manager.actors())
-        self._learners, self._config, self._on_restart = learners, config, on_restart
+        super().__init__(learners)
+        self._config, self._on_restart = config, on_restart
         self._down: dict[int, ray.ObjectRef] = {}
         """Runners that Ray is restarting, each with the call that tells when it is back."""
         self._failed_pings: Counter[int] = Counter()
-        self.version = self.restarts = 0
-        self.asleep = False
         if len(self.call("check_started")) < len(self._actors):
             raise RunError("An env runner died while starting; it may have run out of memory.")
 
@@ -148,6 +175,10 @@ class RemoteRunners:
         self.version = version
         if numbers is None:
             self.asleep = False
+        with self._sending():
+            self._stream_weights(version, numbers)
+
+    def _stream_weights(self, version: int, numbers: Sequence[int] | None) -> None:
         has_frozen = all(self.call("has_frozen_weights", numbers=numbers)) if self._config.lora_rank else None
         pushes = deque([self._call_async("begin_weights", version, numbers=numbers)])
         for packed in self._learners.packed_engine_buckets(has_frozen):

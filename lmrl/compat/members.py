@@ -103,7 +103,7 @@ def _update(module: Any) -> None:
     def gradients(self: Any) -> Iterator[float]:
         """For each optimizer step, leaves its gradient on the master weights and yields the gradient's norm."""
         steps = self.plan_steps()
-        self.measure(steps[0])
+        self.measure(steps)
         self.assign_token_advantages(steps[0])
         return (self.backward(step, is_first=number == 0) for number, step in enumerate(steps))
 

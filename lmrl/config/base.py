@@ -23,6 +23,7 @@ from lmrl.config.builders import Builders
 from lmrl.config.context import RunContext, UserProcess
 from lmrl.config.fields import Fields
 from lmrl.config.other_names import hint_for
+from lmrl.config.pickling import check_picklable
 from lmrl.config.settings import declared
 from lmrl.config.tasks import tasks_of
 from lmrl.env_api.spaces import UnicodeText
@@ -140,6 +141,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
 
     def to_dict(self) -> dict[str, Any]:
         """What Tune is given and logs. A literal secret is wrapped, so that only Tune's pickles hold it."""
+        if not ray_private.is_frozen(self):
+            check_picklable(self.as_sections())
         settings = super().to_dict()
         return settings | {name: secrets.hidden(settings[name]) for name in self._mappings()}
 
@@ -311,6 +314,11 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
                     f"{name.strip('_')} is an RLlib setting that {type(self).__name__.removesuffix('Config')} "
                     f"would ignore, so it cannot be changed. {hint}"
                 )
+
+    def build_algo(self, *arguments: Any, **options: Any) -> Any:
+        """Builds the algorithm, with a copy of this config."""
+        check_picklable(self.as_sections())
+        return super().build_algo(*arguments, **options)
 
     def build_learner(self, *, env: gymnasium.Env | None = None, spaces: dict | None = None) -> Learner:
         """A learner on its own, in this process. It needs neither `env` nor `spaces`."""

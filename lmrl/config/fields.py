@@ -129,6 +129,9 @@ class Fields:
     loss_scaling: str = setting("training", "sequence_sum", LOSS_SCALINGS)
     """What a response's summed token losses are divided by: 1 for `sequence_sum`, the batch's mean length for
     `token_mean`, the response's own length for `sequence_mean`, and `max_response_tokens` for `constant`."""
+    problem_sampler: str | type | None = setting("training", None, TEXT | CLASS | NULL)
+    """A subclass of `lmrl.ProblemSampler`, which chooses each batch's problems from a finite set. In YAML, write
+    `module:Class`. Null goes through shuffled epochs."""
     refill_limit: float = setting("training", 0, NON_NEGATIVE)
     """Replaces groups whose rewards are all equal with new problems. An iteration replaces at most this number times
     `prompts_per_batch` groups, so 0 turns refilling off."""

@@ -152,6 +152,7 @@ def recipe_of(config: "LMConfig", run: Mapping[str, Any]) -> Recipe:
             f"The config must be that of an algorithm, such as OPOConfig(), a YAML file or a recipe's name, not "
             f"{excerpt(config)}. A config class of your own needs an lmrl.LMAlgorithm whose `config_class` it is."
         )
+    config.to_dict()  # Raises, and names the object, if Tune could not be given it.
     names = [entry.name for entry in entry_points(group="lmrl.algorithms") if entry.load() is config.algo_class]
     algorithm = names[0] if names else plain(config.algo_class, abridged=False)
     return _completed(Recipe(algorithm, config.with_changes(), _run_settings(run, type(config)), abridged=True))

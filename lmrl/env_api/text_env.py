@@ -207,7 +207,7 @@ class TextEnv(gymnasium.Env[str, str]):
         if index is None:
             stream, position = divmod(seed, STREAM_LENGTH)
             epoch, offset = divmod(position, len(problems))
-            index = int(_epoch_order(len(problems), stream, epoch)[offset])
+            index = int(epoch_order(len(problems), stream, epoch)[offset])
         return problems[index]
 
 
@@ -226,5 +226,5 @@ class _MethodInWorker:
 
 
 @lru_cache(maxsize=4)
-def _epoch_order(size: int, stream: int, epoch: int) -> np.ndarray:
+def epoch_order(size: int, stream: int, epoch: int) -> np.ndarray:
     return np.random.default_rng([stream, epoch]).permutation(size)

@@ -1,5 +1,7 @@
 """The learner that every algorithm extends. A subclass says what the advantages are, and perhaps the loss."""
 
+import functools
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +15,7 @@ from lmrl.config.base import LMConfig
 from lmrl.errors import RunError, with_variables
 from lmrl.learning.batch import Batch
 from lmrl.learning.frozen import REFERENCE, TEACHER, load_frozen
-from lmrl.learning.loss import Objective, Tokens
+from lmrl.learning.loss import Losses, Objective, Tokens
 from lmrl.learning.optimizers import ADAMW, create_optimizer, set_learning_rate, state_layout
 from lmrl.learning.overlap import reuse_partial_updates
 from lmrl.learning.passes import ForwardPasses
@@ -31,15 +33,22 @@ from lmrl.types import Group
 __all__ = ["LMLearner", "Tokens"]
 
 _MAX_NONFINITE_IN_A_ROW = 5
-_HOOKS_THAT_AFFECT_OVERLAP = ("advantages", "token_advantages", "token_loss", "minibatches", "update")
+_HOOKS_THAT_AFFECT_OVERLAP = (
+    "advantages",
+    "batch_advantages",
+    "token_advantages",
+    "token_loss",
+    "minibatches",
+    "update",
+)
 
 
 @ray_private.learner_hooks
 class LMLearner(TorchLearner):
     """The RLlib learner of all lmrl algorithms: it turns a batch of rewarded groups into new weights.
 
-    A subclass defines `advantages`, which is where the baseline is. It may also replace `token_loss`,
-    `token_advantages` and `minibatches`. Micro-batching, sharding, LoRA and checkpoints are inherited.
+    A subclass defines `advantages`, which is where the baseline is. It may also replace `batch_advantages`,
+    `token_advantages`, `token_loss` and `minibatches`. Micro-batching, sharding, LoRA and checkpoints are inherited.
 
     Example:
         class MedianLearner(lmrl.LMLearner):
@@ -75,6 +84,16 @@ class LMLearner(TorchLearner):
         """
         raise NotImplementedError
 
+    def batch_advantages(self, batch: Batch) -> torch.Tensor:
+        """Define this in place of `advantages` if the baseline needs the problems, or the parts of a reward.
+
+        Unless the learner sets `needs_only_the_group`, it is called exactly once for each batch, on every learner.
+
+        Returns:
+            The advantages, as [prompts, group].
+        """
+        return self.advantages(batch.rewards, batch.lengths)
+
     def token_advantages(self, group: GroupTokens) -> torch.Tensor:
         """Gives each token an advantage of its own. By default, every token has its response's advantage.
 
@@ -86,14 +105,18 @@ class LMLearner(TorchLearner):
         """
         return group.advantages[:, None].expand_as(group.logprobs)
 
-    def token_loss(self, tokens: Tokens) -> torch.Tensor:
+    def token_loss(self, tokens: Tokens) -> Losses:
         """The loss to minimise. By default, it is that of REINFORCE.
+
+        A response is never split, but which responses come together depends on `training.micro_batch_tokens` and on
+        the number of learners. So does any statistic over all of `tokens`, such as a quantile of the entropy.
 
         Args:
             tokens: The log-probabilities, advantages and more of one micro-batch's sampled tokens.
 
         Returns:
             One loss for each token. `training.loss_scaling` decides how they are averaged; see `loss.py`.
+            With `(losses, {name: values})`, the mean of each [tokens] tensor becomes the metric `loss/<name>`.
         """
         return -tokens.advantages * tokens.logprobs
 
@@ -161,7 +184,7 @@ class LMLearner(TorchLearner):
         reuse_partial_updates(update, partial_updates)
         lr = learning_rate(self.config, self.state.version, self.state.responses_seen)
         steps, norms = update.plan_steps(), []
-        update.measure(steps[0])
+        update.measure(steps)
         update.assign_token_advantages(steps[0])
         for number, step in enumerate(steps):
             norms.append(update.backward(step, is_first=number == 0))
@@ -185,7 +208,7 @@ class LMLearner(TorchLearner):
     def _update_for(self, groups: Sequence[Group]) -> BatchUpdate:
         self.weights.return_to_device()
         batch = Batch(groups, self.state.version)
-        advantages = torch.as_tensor(self.advantages(batch.rewards, batch.lengths), dtype=torch.float64)
+        advantages = torch.as_tensor(self.batch_advantages(batch), dtype=torch.float64)
         if advantages.shape != batch.rewards.shape:
             raise RunError(f"`advantages` must return the shape {tuple(batch.rewards.shape)}: [prompts, group].")
         # A mean of equal rewards can miss them by a rounding error, which Adam would scale up to a full step.
@@ -299,8 +322,22 @@ class LMLearner(TorchLearner):
         self._make_room_for_engine()
 
     def get_state(self, *args: object, inference_only: bool = False, **kwargs: object) -> dict[str, Any]:
-        """The counters alone. Tensors leave a bucket at a time, through `weights` and `state`."""
+        """The counters. What a subclass adds to this dict goes into every checkpoint, and comes back in `set_state`.
+
+        The weights and the optimizer are not in it, since they leave a bucket at a time.
+        """
         return self.state.counters()
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Takes what `get_state` returned. With another number of learners than before, all get the first one's."""
+        vars(self.state).update({name: state[name] for name in self.state.counters() if name in state})
+
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        own = vars(cls).get("get_state")
+        if own and len(inspect.signature(own).parameters) == 1:  # RLlib passes arguments that mean nothing here.
+            cls.get_state = functools.wraps(own)(lambda self, *_, **__: own(self))  # type: ignore[method-assign]
+            vars(cls.get_state).pop("__wrapped__")
 
     def compute_loss_for_module(self, **kwargs: object) -> NoReturn:
         raise NotImplementedError("An lmrl learner defines `token_loss`.")

@@ -3,8 +3,8 @@
 The loss itself is `LMLearner.token_loss`. One optimizer step minimises Σ `loss_weights` × `token_loss` over its tokens.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import torch
 
@@ -28,13 +28,28 @@ class Tokens:
     """An estimate of the divergence from the initial model. It is given where `config.loss_uses_kl` is true."""
     teacher_logprobs: torch.Tensor | None = None
     """The teacher's log-probability of each token, at the sampling temperature, if the config names one."""
+    response: torch.Tensor | None = None
+    """Integers that are equal for the tokens of one response, and differ from those of any other in the micro-batch."""
+    metrics: dict[str, torch.Tensor] = field(default_factory=dict)
+    """A loss may put [tokens] tensors here in place of returning them, so that it can still return a plain tensor."""
+
+    def response_mean(self, values: torch.Tensor) -> torch.Tensor:
+        """[tokens]: for each token, the mean of `values` over its response, with a gradient."""
+        assert self.response is not None
+        _, places, lengths = self.response.unique(return_inverse=True, return_counts=True)
+        values = values if values.is_floating_point() else values.float()
+        return (values.new_zeros(len(lengths)).index_add(0, places, values) / lengths)[places]
+
+
+Losses = torch.Tensor | tuple[torch.Tensor, Mapping[str, torch.Tensor]]
+"""A loss for each token, perhaps with named values for each token, which become the metrics `loss/<name>`."""
 
 
 @dataclass(frozen=True)
 class Objective:
     """An algorithm's hooks, and the shortcuts that they allow. `LMLearner.build_objective` works those out."""
 
-    token_loss: Callable[[Tokens], torch.Tensor]
+    token_loss: Callable[[Tokens], Losses]
     minibatches: Callable[[int], list[Sequence[int]]]
     token_advantages: Callable[[GroupTokens], torch.Tensor] | None
     """None if all tokens of a response have that response's advantage."""

@@ -1,8 +1,9 @@
 """The learner's metrics: means over the batch's tokens, under the weights that sampled them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
+import torch.distributed as dist
 
 from lmrl.logprobs.types import Item, Scores
 
@@ -16,6 +17,30 @@ class MetricSums:
     def __init__(self, device: torch.device) -> None:
         self.sums = torch.zeros(6, dtype=torch.float64, device=device)
         """The number of tokens, and the sums of their log-probability, entropy, `logprob_gap`, KL and teacher KL."""
+        self.of_loss: dict[str, torch.Tensor] = {}
+        """For each metric that the loss reports, the number of tokens and their sum."""
+
+    def add(self, other: "MetricSums") -> None:
+        self.sums += other.sums
+        for name, sums in other.of_loss.items():
+            self.of_loss[name] = self.of_loss.get(name, 0) + sums
+
+    @torch.no_grad()
+    def record_loss(self, metrics: Mapping[str, torch.Tensor], counts: torch.Tensor) -> None:
+        for name, values in metrics.items():
+            self.of_loss[name] = self.of_loss.get(name, 0) + torch.stack([counts, values * counts]).double().sum(1)
+
+    def loss_means(self, learners: int) -> dict[str, float]:
+        """Over all learners, which must all make this call. One that had no micro-batch knows no names."""
+        of_learners = [{name: sums.cpu() for name, sums in self.of_loss.items()}] * learners
+        if learners > 1:
+            with torch.cuda.device(self.sums.device if self.sums.is_cuda else -1):
+                dist.all_gather_object(of_learners, of_learners[0])
+        means = {}
+        for name in sorted({name for each in of_learners for name in each}):
+            tokens, total = torch.stack([each[name] for each in of_learners if name in each]).sum(0)
+            means[f"loss/{name}"] = float(total / tokens)
+        return means
 
     @torch.no_grad()
     def record(

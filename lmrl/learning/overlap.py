@@ -19,7 +19,7 @@ def reuse_partial_updates(update: BatchUpdate, partial_updates: Sequence[BatchUp
     except KeyError:
         return
     for partial, groups in zip(partial_updates, numbers, strict=True):
-        update.metric_sums.sums += partial.metric_sums.sums
+        update.metric_sums.add(partial.metric_sums)
         update.logged_advantages[groups] = partial.logged_advantages
         update.groups_done.update(groups)
 

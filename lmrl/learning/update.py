@@ -57,15 +57,18 @@ class BatchUpdate:
             self._old_logprobs = by_item(self.batch.items, self._all_old_logprobs)
         return [[item for item in self.batch.items if item.group in groups] for groups in steps]
 
-    def measure(self, first_step: list[Item]) -> None:
+    def measure(self, steps: list[list[Item]]) -> None:
         """Scores the responses that the first step does not train on, so that the metrics cover the whole batch."""
-        trained = set(self._to_train(first_step))
+        trained, visits = set(self._to_train(steps[0])), Counter(item for step in steps for item in step)
         untrained = [item for item in self.batch.items if item not in trained and item.group not in self.groups_done]
         skipped = [item for item in untrained if self._is_skipped[item.number]]
         counts = sample_of_skipped(skipped, self._config.skipped_stride, self._passes.policy.scorer.size)
         measured = [item for item in untrained if item in counts or not self._is_skipped[item.number]]
         for micro_batch, scored in self._passes.measure(measured, self._objective.measures_kl):
             self._record(micro_batch, scored, counts)
+            if any(item in counts for item in micro_batch):  # The loss's own metrics cover skipped responses too.
+                stands_for = {item.number: counts.get(item, 0) * visits[item] for item in micro_batch}
+                self._losses(micro_batch, scored, torch.zeros_like(scored.policy.logprobs), True, stands_for)
 
     def assign_token_advantages(self, first_step: list[Item]) -> None:
         """If each token has an advantage, gives a forward pass to each group that no backward pass will hold whole."""
@@ -98,12 +101,12 @@ class BatchUpdate:
         self._passes.sum_over_learners(self.metric_sums.sums)
         metrics = self.metric_sums.means(self._objective.measures_kl, self._passes.teacher is not None)
         metrics["skipped_share"] = float(np.mean(self._is_skipped))
-        return metrics
+        return metrics | self.metric_sums.loss_means(self._passes.learners)
 
     def accumulate(self) -> None:
         """For overlap: the same stages for some early groups. Their gradient lacks the whole batch's divisor."""
         items = self.batch.items
-        self.measure(items)
+        self.measure([items])
         self.assign_token_advantages(items)
         self._add_gradient(self._to_train(items), undivided_weights(items, self._config.loss_scaling), is_first=True)
         self._passes.finish()
@@ -128,27 +131,34 @@ class BatchUpdate:
                     mean_advantages[item.number] = own.mean()
             else:
                 advantages = self._for_each_token(micro_batch, self.advantages.flatten().tolist())
-            losses = self._losses(micro_batch, scored, advantages, is_first)
+            losses = self._losses(micro_batch, scored, advantages, is_first, {item.number: 1 for item in micro_batch})
             self._weights.backward((losses * self._for_each_token(micro_batch, token_scales)).sum())
         if self._token_advantages and items:
             numbers = [item.number for item in items]
             self.logged_advantages.view(-1)[numbers] = self._passes.sum_over_learners(mean_advantages).cpu()[numbers]
 
-    def _losses(self, items: MicroBatch, scored: Scored, advantages: torch.Tensor, is_first: bool) -> torch.Tensor:
-        """[tokens]: what the learner's `token_loss` makes of one micro-batch."""
+    def _losses(
+        self, items: MicroBatch, scored: Scored, advantages: torch.Tensor, is_first: bool, counts: Mapping[int, float]
+    ) -> torch.Tensor:
+        """[tokens]: what `token_loss` makes of one micro-batch. Its metrics count each response so many times."""
         logprobs, entropy, _ = scored.policy
         old_logprobs = logprobs.detach() if is_first else torch.cat([self._old_logprobs[item] for item in items])
         if self._config.importance_cap:
             importance = (old_logprobs - self._sampler_logprobs(items)).exp()
             advantages = advantages * importance.clamp(max=self._config.importance_cap)
-        losses = self._objective.token_loss(
-            Tokens(logprobs, entropy, advantages, old_logprobs, scored.kl, scored.teacher_logprobs)
-        )
-        if losses.shape != logprobs.shape:
-            raise RunError(
-                f"`token_loss` must return one loss for each token, of the shape {tuple(logprobs.shape)}, "
-                f"not {tuple(losses.shape)}. lmrl averages them, as training.loss_scaling says."
-            )
+        response = self._on_device([np.full(len(item.scored), number) for number, item in enumerate(items)])
+        tokens = Tokens(logprobs, entropy, advantages, old_logprobs, scored.kl, scored.teacher_logprobs, response)
+        result = self._objective.token_loss(tokens)
+        losses, metrics = result if isinstance(result, tuple) else (result, {})
+        metrics = {**tokens.metrics, **metrics}
+        for name, values in [("loss", losses), *((f"value of {name!r}", each) for name, each in metrics.items())]:
+            if (shape := tuple(getattr(values, "shape", ()))) != logprobs.shape:
+                raise RunError(
+                    f"`token_loss` must return one {name} for each token, of the shape {tuple(logprobs.shape)}, "
+                    f"not {shape}. lmrl averages them."
+                )
+        if metrics:
+            self.metric_sums.record_loss(metrics, self._for_each_token(items, counts))
         return losses
 
     def _record(self, items: MicroBatch, scored: Scored, counts: Mapping[Item, float]) -> None:

@@ -1,6 +1,9 @@
 """What lmrl takes from the private API of RLlib and Tune, each with its reason. A test fails when one changes."""
 
 import contextlib
+import importlib
+import io
+import pickle
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,6 +23,7 @@ from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 Class = TypeVar("Class", bound=type)
+pickling = importlib.import_module("ray.cloudpickle.cloudpickle")
 
 CONFIG_BOOKKEEPING = ("algo_class", "_is_frozen", "_is_atari", "policies", "simple_optimizer", "_per_module_overrides")
 """What RLlib keeps or derives for itself in a config, and so is no setting that a user changed."""
@@ -124,6 +128,11 @@ def config_hooks(cls: type) -> dict[str, Any]:
     }
 
 
+def is_frozen(config: AlgorithmConfig) -> bool:
+    """Whether it is the config of an algorithm that has been built."""
+    return config._is_frozen
+
+
 def leave_runners_unsynced(config: AlgorithmConfig) -> None:
     """lmrl's runners have no connector state, and asking them for it would wait for any that is restarting."""
     config._dont_auto_sync_env_runner_states = True
@@ -137,6 +146,24 @@ def learner_hooks(cls: type) -> dict[str, Any]:
         # DDP would average, and would need the same number of passes on every learner.
         "_make_modules_ddp_if_necessary": lambda learner: None,
     }
+
+
+def unpickled(data: bytes) -> Any:
+    """As `pickle.loads`, but a class of a script or notebook that is still alive stays as it is now.
+
+    cloudpickle would give that class the pickled methods, and so silently undo the user's edits.
+    """
+    alive = set(pickling._DYNAMIC_CLASS_TRACKER_BY_ID.values())
+
+    def fill_class(cls: type, state: Any) -> type:
+        return cls if cls in alive else pickling._class_setstate(cls, state)
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            found = super().find_class(module, name)
+            return fill_class if found is pickling._class_setstate else found
+
+    return Unpickler(io.BytesIO(data)).load()
 
 
 def spare_tune_its_logger_imports() -> None:

@@ -32,7 +32,7 @@ from lmrl.errors import InvalidReward, RunError, UserError, excerpt, first_line
 from lmrl.errors.user_frames import failed_response, with_frames_of
 from lmrl.rewards.adapters import HeldModel, adapter_of
 from lmrl.rewards.contract import ResetResult, StepResult, read_opening, read_step
-from lmrl.types import Messages, Response
+from lmrl.types import ChosenPosition, Messages, Response
 
 _SHOWN_CHARACTERS = 4000
 
@@ -235,6 +235,8 @@ class RewardRunner:
         self.rewards_of(position, prompt, responses)
 
     def _reset_arguments(self, position: int) -> dict[str, Any]:
+        if isinstance(position, ChosenPosition):
+            return {"seed": self.task.seeds(position)[0], "options": {"index": position.index}}
         if self._adapter.counts_positions and self.task.name == TRAIN:
             return {"seed": self.task.seed * STREAM_LENGTH + position}
         index = {} if problem_set(self.env) is None else {"options": {"index": position}}

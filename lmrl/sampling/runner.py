@@ -1,5 +1,6 @@
 """The RLlib actor around a `Sampler`."""
 
+import contextlib
 import itertools
 import logging
 import math
@@ -194,6 +195,8 @@ class LMEnvRunner(EnvRunner, Checkpointable):
             while (bucket := incoming.get()) is not None:
                 yield bucket
 
+        with contextlib.suppress(Exception):  # An interrupted transfer is ended, and lacks weights.
+            self.push_weights(None)
         self._incoming = incoming = queue.Queue[WeightBucket | None](maxsize=1)
         thread = ThreadPoolExecutor(1)
         self._loading = thread.submit(self.load_weights, received(), version)

@@ -23,7 +23,7 @@ from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job
 from lmrl.sampling.engines.start import start_engine
 from lmrl.sampling.transcript import Transcript
-from lmrl.types import Episode, Group, Request, Response, Skipped, WeightBucket
+from lmrl.types import Episode, Group, Request, Response, Skipped, WeightBucket, problem_id
 
 _OPEN_GROUPS = 1024
 _SLACK_SECONDS = 5
@@ -173,6 +173,7 @@ class Sampler:
         group = Group(request, prompt, np.array(ids, np.int32), [], room < task.max_response_tokens)
         group.answer, group.starts_in_thinking = reward_runner.posed_answer(), in_thinking
         group.replaced_characters = count_lone_surrogates(messages or prompt)
+        group.problem_id = problem_id(messages or prompt, reward_runner.posed_gold())
         episodes = (MultiTurnEpisodes if reward_runner.posed_a_dialogue else SingleStepEpisodes)(
             reward_runner, request.position, prompt
         )

@@ -13,6 +13,7 @@ from pyarrow.fs import FileSystem
 from ray import cloudpickle, tune
 
 from lmrl import plugins
+from lmrl.patches.ray_private import unpickled
 from lmrl.storage import checkpoints
 from lmrl.types import WeightBucket
 
@@ -61,17 +62,17 @@ def constructor_in(folder: Path, manifest: dict[str, Any]) -> tuple[type, dict[s
     """The algorithm's class and its config's state."""
     for source in manifest["import_from"]:
         plugins.search_also(source)
-    constructor = cloudpickle.loads((folder / _CONSTRUCTOR_FILE).read_bytes())
+    constructor = unpickled((folder / _CONSTRUCTOR_FILE).read_bytes())
     return constructor["class"], constructor["ctor_args_and_kwargs"][0][0]
 
 
 def metrics_in(folder: Path) -> Any:
-    return cloudpickle.loads((folder / _METRICS_FILE).read_bytes())
+    return unpickled((folder / _METRICS_FILE).read_bytes())
 
 
 def state_in(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
     """In a checkpoint of an earlier release, the manifest has the whole state."""
-    return cloudpickle.loads((folder / _STATE_FILE).read_bytes()) if _STATE_FILE in manifest["files"] else manifest
+    return unpickled((folder / _STATE_FILE).read_bytes()) if _STATE_FILE in manifest["files"] else manifest
 
 
 def unused_name(folder: Path, iteration: int) -> Path:

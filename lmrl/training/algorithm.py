@@ -33,6 +33,7 @@ from lmrl.training.checkpointer import Checkpointer, algorithm_from
 from lmrl.training.evaluating import sample_set
 from lmrl.training.journal import Journal, logger
 from lmrl.training.metrics import batch_metrics, fill_rllib_keys
+from lmrl.training.problem_sampler import ProblemOrder
 from lmrl.training.run_store import store_for
 from lmrl.training.supervisor import Supervisor
 from lmrl.training.unsupported import refusing_unsupported_methods
@@ -82,7 +83,7 @@ class LMAlgorithm(Algorithm):
     def sample_batch(self) -> list[Group]:
         """`prompts_per_batch` rewarded groups. With `overlap`, the learners begin on those that end first."""
         groups, self.position = gather(
-            self.config, self.runners, self.learners, self.journal, self.position, self.overlaps
+            self.config, self.runners, self.learners, self.journal, self.position, self.overlaps, self.problem_order
         )
         self.runners.sleep()
         return groups
@@ -95,6 +96,7 @@ class LMAlgorithm(Algorithm):
         """
         self.log.rewind(self.iteration)
         self._call_back("on_evaluate_start")
+        self.runners.catch_up()
         results, was_asleep = {}, self.runners.asleep
         with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
@@ -218,6 +220,7 @@ class LMAlgorithm(Algorithm):
         examined = startup.examined(self.given_config, self.notify, is_new=not startup.is_stored(config))
         findings = examined.run_context.findings
         self.set_sizes, self.fingerprints = findings.set_sizes, findings.fingerprints
+        self.problem_order = ProblemOrder(examined, self.notify)
         with startup.placed(examined, self._devices) as placed:
             super().__init__(placed, **kwargs)
         ray_private.set_trial_info(self, config.get(TRIAL_INFO) if isinstance(config, dict) else None)

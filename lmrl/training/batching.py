@@ -8,11 +8,11 @@ import numpy as np
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
 from lmrl.config.base import LMConfig
-from lmrl.config.tasks import TRAIN
 from lmrl.errors import UserError
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.training.journal import Journal
-from lmrl.types import Group, Request, Skipped
+from lmrl.training.problem_sampler import ProblemOrder
+from lmrl.types import Group, Skipped
 
 _MAX_SKIPPED_IN_A_ROW = 200
 
@@ -36,22 +36,27 @@ def gather(
     journal: Journal,
     position: int,
     overlaps: bool,
+    order: ProblemOrder | None = None,
 ) -> tuple[list[Group], int]:
     """Samples one batch, from the problem at `position` on. Returns its groups in order, and the next position."""
+    order = order or ProblemOrder(config, journal.notify)
+    runners.catch_up()
     groups: list[Group] = []
     replaced: list[Group] = []
     scheduler = OverlapScheduler(config, learners) if overlaps else None
     allowed, skipped_in_a_row = int(config.refill_limit * config.prompts_per_batch), 0
     while missing := config.prompts_per_batch - len(groups):
-        requests = [Request(TRAIN, position + n) for n in range(missing)]
+        requests = order.requests(position, missing)
         if scheduler:
             outcomes = runners.sample(requests, config.group_size, scheduler.keep_learners_busy)
         else:
             outcomes = runners.sample(requests, config.group_size)
         equal: list[Group] = []
+        sampled = []
         if scheduler and scheduler.is_repeatable:
             outcomes = _in_order(outcomes, position)
         for outcome in outcomes:
+            sampled.append(outcome)
             skipped_in_a_row = skipped_in_a_row + 1 if isinstance(outcome, Skipped) else 0
             if isinstance(outcome, Skipped):
                 journal.skipped(outcome)
@@ -63,6 +68,7 @@ def gather(
                 groups.append(outcome)
                 if scheduler:
                     scheduler.offer(outcome)
+        order.observe(sampled)
         # Which of them stay at the limit must not depend on which ended first.
         equal, room = _sorted(equal), allowed - len(replaced)
         replaced += equal[:room]

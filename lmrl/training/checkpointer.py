@@ -5,6 +5,8 @@ restoring ends in `Checkpointer.restore`, which hands that to `LMAlgorithm.set_s
 """
 
 import contextlib
+import copy
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -37,13 +39,20 @@ class Checkpointer:
     def __init__(self, algorithm: Algorithm) -> None:
         self._algorithm = algorithm
         self._is_saving = False
+        self.earlier_state: dict[str, Any] = {}
+        """After a failed iteration, what `without_tensors` had returned before it. That is then saved instead."""
 
     def state(self) -> dict[str, Any]:
         """lmrl's own part of `get_state`. While saving, the tensors come a bucket at a time and are not copied."""
         buckets: Iterable[WeightBucket] = self._algorithm.learners.state_buckets()
         if not self._is_saving:
             buckets = [{name: tensor.cpu().clone() for name, tensor in bucket.items()} for bucket in buckets]
-        return self._counters() | {_BUCKETS: buckets, COMPONENT_METRICS_LOGGER: self._algorithm.metrics.get_state()}
+        return self._counters() | {
+            _BUCKETS: buckets,
+            COMPONENT_METRICS_LOGGER: self._algorithm.metrics.get_state(),
+            "learners": self._algorithm.learners.own_states(),
+            "problem_sampler": self._algorithm.problem_order.get_state(),
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         """lmrl's own part of `set_state`."""
@@ -54,6 +63,9 @@ class Checkpointer:
             )
         check_state_layout(state, algorithm.config)
         algorithm.learners.restore(state[_BUCKETS], state["learner"])
+        if "learners" in state:  # Earlier releases stored no state of a learner's own.
+            algorithm.learners.set_own_states(state["learners"])
+        algorithm.problem_order.set_state(state.get("problem_sampler"))
         ray_private.set_iteration(algorithm, state["iteration"])
         algorithm.position = state["position"]
         algorithm.journal.latest_evaluation = dict(state.get("evaluation", {}))
@@ -62,13 +74,20 @@ class Checkpointer:
             algorithm.metrics.set_state(state[COMPONENT_METRICS_LOGGER])
         algorithm.runners.send_weights(state["learner"]["version"])
 
-    def save(self, path: str | Path, filesystem: FileSystem | None = None) -> None:
-        algorithm = self._algorithm
+    def without_tensors(self) -> dict[str, Any]:
+        """A copy of the state that an iteration can change even if it fails before its optimizer step."""
+        state = self._streamed_state()
+        return copy.deepcopy({key: state[key] for key in state if key not in (_BUCKETS, COMPONENT_METRICS_LOGGER)})
+
+    def _streamed_state(self) -> dict[str, Any]:
         self._is_saving = True
         try:
-            state = dict(algorithm.get_state())
+            return dict(self._algorithm.get_state())
         finally:
             self._is_saving = False
+
+    def save(self, path: str | Path, filesystem: FileSystem | None = None) -> None:
+        algorithm, state = self._algorithm, self._streamed_state() | self.earlier_state
         facts = self._facts() | {
             "import_from": list(algorithm.config.run_context.user.folders),
             "tensor_bytes": algorithm.learners.model_sizes(),
@@ -150,6 +169,8 @@ def algorithm_from(path: str | Path | Checkpoint, filesystem: FileSystem | None,
     with snapshots.opened(path, filesystem, logger.warning) as (folder, manifest), contextlib.ExitStack() as on_failure:
         algorithm_class, stored = snapshots.constructor_in(folder, manifest)
         changes = []
+        if config is None:
+            _warn_of_replaced_classes([algorithm_class, *stored.values()])
         if config is not None:
             now = startup.as_config(algorithm_class, config, logger.warning)
             changes = resuming.changes_between(LMConfig.from_state(stored), now, folder)
@@ -159,3 +180,13 @@ def algorithm_from(path: str | Path | Checkpoint, filesystem: FileSystem | None,
         resuming.record(algorithm.folder, changes, algorithm.iteration + 1, algorithm.notify)
         on_failure.pop_all()
     return algorithm
+
+
+def _warn_of_replaced_classes(stored: list[Any]) -> None:
+    """In a notebook, running a cell again makes a new class, while the checkpoint keeps a copy of the old one."""
+    for cls in (each for each in stored if isinstance(each, type) and each.__module__ == "__main__"):
+        if getattr(sys.modules["__main__"], cls.__name__, cls) is not cls:
+            logger.warning(
+                f"The checkpoint has its own copy of the class {cls.__name__}, and goes on with that. To use the "
+                "present one, pass `config=` to `from_checkpoint`."
+            )

@@ -27,6 +27,7 @@ from lmrl.sampling.engines.base import choose_engine
 from lmrl.storage import checkpoints
 from lmrl.storage.export import export
 from lmrl.storage.fingerprints import of_inputs
+from lmrl.training.problem_sampler import sampler_class
 from lmrl.types import Messages, Problem, Response
 
 _TEST_STEP_SECONDS = 10
@@ -72,6 +73,7 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
     if not codec.end_tokens:
         remark("The model has no end token (EOS), so every response will run to max_response_tokens.")
     set_sizes = {TRAIN: None if training is None else len(training), **sizes}
+    sampler_class(config, set_sizes[TRAIN])
     teacher = config.run_context.findings.exported_teacher
     return Findings(set_sizes, fingerprints, _shared_opening(training or []), teacher, model_sizes)
 

@@ -101,19 +101,19 @@ class ManagedStore(RunStore):
         if self._must_resume:  # Not earlier, since a subclass's constructor would overwrite what it had saved.
             algorithm.load_checkpoint(self.log.folder)
             self._must_resume = False
-        position, counters = algorithm.position, algorithm.learners.counters()
+        before = algorithm.checkpointer.without_tensors()
         try:
             yield
         except Exception:
             with contextlib.suppress(Exception):  # A dead learner or a full disk must not hide the first failure.
-                self._save_finished_iterations(position, counters)
+                self._save_finished_iterations(before)
             raise
 
-    def _save_finished_iterations(self, position: int, counters: dict[str, int]) -> None:
-        """`position` and `counters` are from before the iteration that failed."""
+    def _save_finished_iterations(self, before: dict[str, Any]) -> None:
+        """`before` is the state from before the iteration that failed."""
         algorithm, row = self._algorithm, self._algorithm.journal.row
-        if algorithm.learners.counters() == counters:
-            algorithm.position = position  # The failed batch is drawn again after resuming.
+        if algorithm.learners.counters() == before["learner"]:  # The failed batch is drawn again after resuming.
+            algorithm.position, algorithm.checkpointer.earlier_state = before["position"], before
         elif row.get("iteration", 0) > algorithm.iteration and "grad_norm" in row:
             # The update is whole, and only its evaluation failed.
             self.log.metrics(algorithm.journal.finish() | {"evaluation_failed": 1})

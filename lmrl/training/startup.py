@@ -12,6 +12,7 @@ from lmrl.cluster import start
 from lmrl.concurrency import progress
 from lmrl.config.base import LMConfig
 from lmrl.config.param_space import unknown_keys
+from lmrl.config.pickling import check_picklable
 from lmrl.models import hub_access
 from lmrl.planning import placement
 from lmrl.sampling.engines.base import choose_engine
@@ -22,6 +23,7 @@ from lmrl.training.preflight import check_lora_modules, examine, with_teacher_ex
 def as_config(algorithm_class: Any, given: LMConfig | dict[str, Any] | None, warn: Callable[[str], None]) -> LMConfig:
     """A config of the algorithm's own, from a user's, from a stored one, or from the dict that Tune makes of one."""
     if isinstance(given, LMConfig):
+        check_picklable(given.as_sections())
         config = given.with_changes()
     elif is_stored(given):
         config = LMConfig.from_state(given or {})

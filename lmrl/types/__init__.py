@@ -4,6 +4,8 @@ An environment poses a `Problem`. A `Request` asks a sampler for one `Group`, wh
 `Response`.
 """
 
+import hashlib
+import json
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -112,6 +114,12 @@ class Response(str):
         return response
 
 
+class ChosenPosition(int):
+    """A position in the stream of training problems, for which a `ProblemSampler` has chosen the problem."""
+
+    index: int
+
+
 class Request(NamedTuple):
     """Asks for one group. The problem and the sampling seed depend on this alone, never on who samples it."""
 
@@ -177,6 +185,13 @@ class Group:
     starts_in_thinking: bool = False
     replaced_characters: int = 0
     """The lone surrogates in the prompt and the observations, which the model saw as U+FFFD."""
+    problem_id: str = ""
+    """A digest of the problem's messages and gold."""
+
+
+def problem_id(*parts: object) -> str:
+    """A short text that is equal for equal plain values, in any process."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 @dataclass
