@@ -44,6 +44,7 @@ nav:
       - distillation.md
       - runs.md
       - evaluation.md
+      - experiments.md
       - tune.md
       - rllib.md
       - cluster.md

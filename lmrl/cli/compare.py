@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lmrl.cli import options
-from lmrl.cli.console import table
-from lmrl.errors import excerpt, printable
+from lmrl.cli.console import display_names, remark, table
+from lmrl.errors import UserError, excerpt, printable
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 
@@ -16,11 +16,11 @@ _SHOWN_CHARACTERS = 300
 def add_commands(commands: "argparse._SubParsersAction") -> None:
     compare = commands.add_parser(
         "compare",
-        help="show what changed between two evaluations of the same problems",
+        help="compare two evaluations, or the arms of a sweep over their seeds",
         **options.described(
             "Compare two saved evaluations of the same problems. The output shows how the metrics changed, with "
             "examples of problems that got better or worse. Give a single run folder to compare that run's first "
-            "and last evaluations.",
+            "and last evaluations. Give a sweep, or folders of runs, to compare their arms over seeds.",
             example="lmrl compare runs/eval/before runs/eval/after",
         ),
     )
@@ -34,21 +34,78 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         "(default: compare the first and last evaluations in BEFORE)"
     )
     compare.add_argument("after", type=Path, nargs="?", metavar="AFTER", help=text)
-    compare.add_argument("--json", action="store_true", help=options.JSON_HELP)
+    text = "further evaluations or runs, each of which gets a row of the table (default: none)"
+    compare.add_argument("more", type=Path, nargs="*", metavar="MORE", help=text)
+    options.add_output_options(compare)
     compare.set_defaults(run=_compare)
 
 
 def _compare(arguments: argparse.Namespace) -> None:
     from lmrl.evaluation.comparison import compare_paths
+    from lmrl.report.runs import holds_seeds
 
-    sets = compare_paths(arguments.before, arguments.after)
-    if arguments.json:
-        # With several sets, the figures at the top are those of the first.
-        name, first = next(iter(sets.items()))
-        text = jsonl.line(first | {"set": name, "sets": sets}).rstrip()
+    paths = [path for path in (arguments.before, arguments.after, *arguments.more) if path]
+    if holds_seeds(paths):
+        text = _over_seeds(paths, arguments)
+    elif arguments.format or arguments.more:
+        text = _row_for_each(paths, arguments)
+    elif arguments.json:
+        text = _as_json(compare_paths(*paths))
     else:
-        text = "\n\n".join(describe(name, comparison) for name, comparison in sets.items())
+        text = "\n\n".join(describe(name, comparison) for name, comparison in compare_paths(*paths).items())
     print(text, file=arguments.stdout)
+
+
+def _as_json(sets: dict[str, Record]) -> str:
+    """With several sets, the figures at the top are those of the first."""
+    name, first = next(iter(sets.items()))
+    return jsonl.line(first | {"set": name, "sets": sets}).rstrip()
+
+
+def _over_seeds(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
+    from lmrl.report.paper import arms_paper_table, formatted
+    from lmrl.report.runs import find_runs
+    from lmrl.report.seeds import compare_arms
+
+    sets = compare_arms(find_runs(paths))
+    if not sets:
+        raise UserError(f"No run in {paths[0]} has been evaluated. Train with evaluation.sets and evaluation_interval.")
+    if arguments.format:
+        for note in dict.fromkeys(note for comparison in sets.values() for note in comparison["notes"]):
+            remark(note)
+        return formatted(arms_paper_table(sets), arguments.format)
+    return _as_json(sets) if arguments.json else describe_arms(sets)
+
+
+def describe_arms(sets: dict[str, Record]) -> str:
+    """For the terminal: each set's arms, and what their differences mean."""
+    from lmrl.report.seeds import arms_sentences, arms_table
+
+    lines = [
+        line for name, each in sets.items() for line in [f"{name}:", table(arms_table(each)), *arms_sentences(each)]
+    ]
+    return printable("\n".join(lines))
+
+
+def _row_for_each(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
+    from lmrl.evaluation.saved import evaluations_in
+    from lmrl.report.paper import formatted, paper_table
+
+    found = [evaluations_in(path) for path in paths]
+    if all(len(sets) == 1 for sets in found):  # Then their names do not matter.
+        found = [dict(zip(found[-1], sets.values(), strict=True)) for sets in found]
+    models: dict[str, Record] = {}
+    for label, sets in zip(display_names([str(path.resolve()) for path in paths]), found, strict=True):
+        for name, saved in sets.items():
+            if len(paths) == 1 and len(saved) > 1:
+                rows = {each.label: each for each in (saved[0], saved[-1])}
+            else:
+                rows = {label: saved[-1]}
+            for row, evaluation in rows.items():
+                models.setdefault(row, {})[name] = evaluation.pass_at_k()
+    if arguments.json:
+        return jsonl.line({"models": models}).rstrip()
+    return formatted(paper_table(models), arguments.format or "markdown")
 
 
 def describe(name: str, comparison: Record, examples: int = 3, kinds: Sequence[str] = ("gained", "lost")) -> str:

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from lmrl.cli import options
-from lmrl.cli.console import remark, table
+from lmrl.cli.console import display_names, remark, table
 from lmrl.errors import UserError
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
@@ -57,7 +57,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
             "(default: 1, 2, 4 and so on, and the number of responses to each problem)"
         )
         parser.add_argument("--k", nargs="+", type=options.count, help=text)
-        parser.add_argument("--json", action="store_true", help=options.JSON_HELP)
+        options.add_output_options(parser)
         options.add_reader_options(parser)
 
 
@@ -78,7 +78,10 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     tasks = [options.task(arguments, n, arguments.env, c, s) for n, c, s in zip(names, configs, samples, strict=True)]
     settings = options.engine_settings(arguments, "")
     summary = evaluate(arguments.model, arguments.last, tasks, settings, arguments.k, arguments.out, remark)
-    _show(arguments, summary["sets"], (summary["sets"][names[0]] if len(names) == 1 else {}) | summary)
+    models = dict(zip(display_names(list(summary["models"])), summary["models"].values(), strict=True))
+    if len(models) > 1:
+        models[f"mean of {len(models)}"] = summary["sets"]
+    _show(arguments, summary["sets"], (summary["sets"][names[0]] if len(names) == 1 else {}) | summary, models)
 
 
 def _score(arguments: argparse.Namespace) -> None:
@@ -86,13 +89,20 @@ def _score(arguments: argparse.Namespace) -> None:
     from lmrl.evaluation.records import summarise
 
     figures = summarise(score(options.MATH_ENV, options.env_config(arguments), arguments.file, remark), arguments.k)
-    _show(arguments, {Path(arguments.file).name: figures}, figures)
+    file = Path(arguments.file)
+    _show(arguments, {file.name: figures}, figures, {file.name: {file.stem: figures}})
 
 
-def _show(arguments: argparse.Namespace, by_set: dict[str, Record], as_json: Record) -> None:
+def _show(arguments: argparse.Namespace, by_set: dict[str, Record], as_json: Record, models: dict[str, Record]) -> None:
+    from lmrl.report.paper import formatted, paper_table
     from lmrl.report.tables import evaluation_table
 
     for reason in {figures["why_no_accuracy"] for figures in by_set.values() if "why_no_accuracy" in figures}:
         remark(reason)
-    columns = list(zip(*evaluation_table(by_set), strict=True))
-    print(jsonl.line(as_json).rstrip() if arguments.json else table(columns), file=arguments.stdout)
+    if arguments.json:
+        text = jsonl.line(as_json).rstrip()
+    elif arguments.format:
+        text = formatted(paper_table(models), arguments.format)
+    else:
+        text = table(list(zip(*evaluation_table(by_set), strict=True)))
+    print(text, file=arguments.stdout)

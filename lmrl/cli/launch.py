@@ -7,7 +7,8 @@ from lmrl.cli.compare import describe
 from lmrl.config.recipe import Recipe
 from lmrl.evaluation.comparison import compare_run
 from lmrl.runs.head_start import HeadStart
-from lmrl.runs.launch import Say, run_recipe
+from lmrl.runs.launch import run_recipe
+from lmrl.runs.run import Say
 from lmrl.runs.stopping import Interrupted
 from lmrl.storage.run_folder import REPORT
 from lmrl.training import best_model

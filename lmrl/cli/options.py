@@ -73,6 +73,13 @@ def add_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", default=[], metavar="section.key=value", help=text)
 
 
+def add_output_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--json", action="store_true", help=JSON_HELP)
+    text = "print only a table for a paper, with a row for each model and pass@k in percent (default: print text)"
+    add("--format", choices=["markdown", "latex", "csv"], help=text)
+
+
 def add_reader_options(parser: argparse.ArgumentParser, with_env_settings: bool = True) -> None:
     group = parser.add_argument_group("reading the data")
     for name, description in _READER_OPTIONS.items():

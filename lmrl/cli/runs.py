@@ -1,11 +1,12 @@
-"""`lmrl train`, `lmrl probe` and `lmrl report`."""
+"""`lmrl train`, `lmrl sweep`, `lmrl probe` and `lmrl report`."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
-from lmrl.cli import options
+from lmrl.cli import console, options
 from lmrl.cli.console import remark, table
-from lmrl.errors import UserError
+from lmrl.errors import RunError, UserError
 from lmrl.files import jsonl
 
 
@@ -22,11 +23,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     options.add_config(train)
     add = train.add_argument
     add("--out", type=Path, metavar="DIR", help="the folder to save the run in (required, except with --dry-run)")
-    used = train.add_mutually_exclusive_group()
-    text = "continue the run in DIR from its newest intact checkpoint (default: stop with an error if DIR holds a run)"
-    used.add_argument("--resume", action="store_true", help=text)
-    text = "delete the run in DIR and start again (default: stop with an error if DIR holds a run)"
-    used.add_argument("--overwrite", action="store_true", help=text)
+    _add_reuse_options(train, "run")
     text = (
         "do not train or load the model's weights; check the config and the data, and show where each process would "
         "run and how much memory it would need (default: off)"
@@ -42,6 +39,24 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     text = "with --dry-run: print only the memory estimates, as JSON (default: print the whole plan as text)"
     add("--json", action="store_true", help=text)
     train.set_defaults(run=_train)
+
+    sweep = commands.add_parser(
+        "sweep",
+        help="train several settings with several seeds, and compare them",
+        **options.described(
+            "Train every combination of the varied settings (an arm) with each seed, as many at once as the machine "
+            "holds. Each is an ordinary run in a folder below DIR. `lmrl compare DIR` gives the table.",
+            example="lmrl sweep word_problems --vary algorithm=OPO,GRPO --seeds 5 --out runs/sweep",
+        ),
+    )
+    options.add_config(sweep)
+    add = sweep.add_argument
+    text = "a setting and its values, such as training.lr=1e-6,3e-6; may be repeated (default: there is one arm)"
+    add("--vary", action="append", default=[], metavar="KEY=A,B", help=text)
+    add("--seeds", type=options.count, default=3, metavar="N", help="uses the seeds 0 to N - 1 (default: %(default)s)")
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder to save the runs in (required)")
+    _add_reuse_options(sweep, "sweep")
+    sweep.set_defaults(run=_sweep)
 
     probe = commands.add_parser(
         "probe",
@@ -82,6 +97,13 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     report.set_defaults(run=_report)
 
 
+def _add_reuse_options(parser: argparse.ArgumentParser, what: str) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    default = f"(default: stop with an error if DIR holds a {what})"
+    add("--resume", action="store_true", help=f"continue the {what} in DIR from the newest intact checkpoint {default}")
+    add("--overwrite", action="store_true", help=f"delete the {what} in DIR and start again {default}")
+
+
 def _train(arguments: argparse.Namespace) -> int:
     if not arguments.out and not arguments.dry_run:
         raise UserError("Name a folder for the run with --out DIR, or use --dry-run to only check the config.")
@@ -101,14 +123,31 @@ def _train(arguments: argparse.Namespace) -> int:
         return 0
     from lmrl.runs.head_start import head_start_for
 
-    def show(line: str) -> None:
-        print(line, file=arguments.stdout, flush=True)
-
+    show = partial(console.show, arguments.stdout)
     with head_start_for(arguments.config, arguments.overrides) as head_start:
         recipe = load_recipe(arguments.config, arguments.overrides, remark)
         from lmrl.cli.launch import launch
 
         return launch(recipe, arguments.out.absolute(), arguments.resume, arguments.overwrite, show, remark, head_start)
+
+
+def _sweep(arguments: argparse.Namespace) -> int:
+    from lmrl.cli.compare import describe_arms
+    from lmrl.report.runs import find_runs
+    from lmrl.report.seeds import compare_arms
+    from lmrl.runs.stopping import Interrupted
+    from lmrl.runs.sweep import sweep
+
+    show, folder, a = partial(console.show, arguments.stdout), arguments.out.absolute(), arguments
+    try:
+        failed = sweep(a.config, a.overrides, a.vary, a.seeds, folder, a.resume, a.overwrite, show, remark)
+    except Interrupted as stop:
+        remark("Stopped. To continue, run the same command with --resume (and without --overwrite).")
+        return 128 + stop.signal
+    show(f"\n{describe_arms(compare_arms(find_runs([folder])))}\nReport: {folder / 'report.html'}")
+    if failed:
+        raise RunError(f"{len(failed)} of the runs have failed. Mend the cause, and run again with --resume.")
+    return 0
 
 
 def _probe(arguments: argparse.Namespace) -> None:

@@ -136,6 +136,7 @@ class Builders:
         weight_decay: _Tunable[float] = ...,
         adam_betas: _Tunable[list[float]] = ...,
         loss_scaling: _Tunable[str] = ...,
+        problem_sampler: _Tunable[str | type | None] = ...,
         refill_limit: _Tunable[float] = ...,
         length_penalty_share: _Tunable[float] = ...,
         overlap: _Tunable[bool | Literal["auto"]] = ...,
@@ -167,6 +168,8 @@ class Builders:
             loss_scaling: What a response's summed token losses are divided by: 1 for `sequence_sum`, the batch's mean
                 length for `token_mean`, the response's own length for `sequence_mean`, and `max_response_tokens` for
                 `constant`. Default: 'sequence_sum'.
+            problem_sampler: A subclass of `lmrl.ProblemSampler`, which chooses each batch's problems from a finite set.
+                In YAML, write `module:Class`. Null goes through shuffled epochs. Default: None.
             refill_limit: Replaces groups whose rewards are all equal with new problems. An iteration replaces at most
                 this number times `prompts_per_batch` groups, so 0 turns refilling off. Default: 0.
             length_penalty_share: Penalises responses that come close to `max_response_tokens`. With 0.2, the penalty

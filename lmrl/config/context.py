@@ -32,6 +32,8 @@ class ManagedRun:
     keep_best: tuple[str, str] | None = None
     """The metric by which `best/` is chosen, and "max" or "min"."""
     export_precision: str = "float32"
+    cores: int | None = None
+    """This run's share of the machine, on a cluster that lmrl has started."""
 
 
 @dataclass(frozen=True)

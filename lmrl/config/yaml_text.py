@@ -62,6 +62,13 @@ def parse(text: str, source: str) -> Any:
     raise UserError(f"{source} has more than {_MAX_VALUES:,} values, or refers to itself.")
 
 
+def items_as_written(text: str, source: str) -> list[str]:
+    """The values in `a,b,[c, d]`, each as its own text."""
+    listed = f"[{text}]"
+    parse(listed, source)
+    return [listed[node.start_mark.index : node.end_mark.index] for node in yaml.compose(listed, _Loader).value]
+
+
 def read(path: Path, remark: Callable[[str], None]) -> Any:
     lines, size = [], 0
     for line in read_lines(path, _MAX_CHARACTERS, remark):

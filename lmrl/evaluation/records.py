@@ -58,7 +58,7 @@ def summarise(records: Sequence[Record], ks: Sequence[int] | None = None) -> Rec
         return figures | {"pass@1": None}
     infos = [info for record in records for info in record["infos"]]
     return figures | {
-        **_accuracy(records, ks or default_ks(samples)),
+        **accuracy_figures(records, ks or default_ks(samples)),
         "reward_mean": fmean(fmean(record["rewards"]) for record in records),
         "rep_5": _mean(_mean(map(rep_5, record["responses"])) for record in records),
         "self_bleu": _mean(self_bleu(record["responses"]) for record in records),
@@ -90,7 +90,7 @@ def _declared_figures(infos: Sequence[Record]) -> Record:
     return figures
 
 
-def _accuracy(records: Sequence[Record], ks: Sequence[int]) -> Record:
+def accuracy_figures(records: Sequence[Record], ks: Sequence[int]) -> Record:
     right = [oks for oks in map(right_in, records) if oks is not None]
     if len(right) < len(records):
         undefined = dict.fromkeys([*(f"pass@{k}" for k in ks), "majority"])

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from lmrl.errors import UserError
+from lmrl.evaluation.records import accuracy_figures, default_ks
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 
@@ -32,6 +34,17 @@ class SavedEvaluation:
                 for key in _WITH_A_TEACHER if "teacher_log_ratios" in record else ():
                     joined[key] = joined.get(key, []) + record[key]
         return merged
+
+    def pass_at_k(self) -> Record:
+        """pass@k for each usual k, as the mean over its files, and the number of skipped problems."""
+        each = []
+        for file in self.files:
+            records = _read(file)
+            samples = min((len(record["rewards"]) for record in records), default=0)
+            each.append(accuracy_figures(records, default_ks(samples)) if records else {})
+        keys = [key for key in each[0] if key.startswith("pass@") and all(one.get(key) is not None for one in each)]
+        skipped = sum("skipped" in record for file in self.files for record in jsonl.read(file))
+        return {key: fmean(one[key] for one in each) for key in keys} | {"skipped_problems": skipped}
 
 
 def evaluations_in(path: Path) -> dict[str, list[SavedEvaluation]]:

@@ -50,9 +50,13 @@ def resolved(config: LMConfig, nodes: Sequence[Resources], under_tune: bool) -> 
     if config.cpu_threads == "auto":
         context = config.run_context
         config.run_context = replace(context, placement=Placement(threads_per_process=context.user.omp_threads))
-        has_the_machine = not under_tune or (is_own_cluster and context.run.folder)
         reserved = round(sum(actor.resources.get("CPU", 0) for actor in actors_of(config)))
-        config.cpu_threads = core_count() if has_the_machine else max(1, reserved)
+        if not under_tune:
+            config.cpu_threads = core_count()
+        elif is_own_cluster and context.run.cores:
+            config.cpu_threads = context.run.cores
+        else:
+            config.cpu_threads = max(1, reserved)
         if config.overlap is True and not (learner_gpus or runner_gpus):
             config.cpu_threads = max(1, config.cpu_threads // 2)  # Runners and learners compute at the same time.
     if config.overlap == "auto":

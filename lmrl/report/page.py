@@ -19,6 +19,7 @@ from lmrl.files.jsonl import Record
 from lmrl.report import settings
 from lmrl.report.plots import probe_plots, training_plots
 from lmrl.report.runs import Run, arms_of, find_runs, sampled_tokens
+from lmrl.report.seeds import arms_sentences, arms_table, band, compare_arms
 from lmrl.report.tables import comparison_summary, comparison_table, evaluation_table, probe_tables
 from lmrl.training.health import HealthMonitor
 
@@ -33,6 +34,7 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
     arms = arms_of([run for run in runs if run.metrics or run.evaluations])
     groups, thinned = _groups(runs)
     evaluations = _evaluations(arms, runs)
+    over_seeds = compare_arms(runs) if any(len(seeds) > 1 for seeds in arms.values()) else {}
     assets = {
         name: (resources.files("lmrl.report") / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")
     }
@@ -48,6 +50,7 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
             differing_settings=settings.differing(runs),
             shared_settings=settings.shared(runs),
             changes=settings.changes(runs),
+            arms=[(name, arms_table(each), arms_sentences(each)) for name, each in over_seeds.items()],
             plots=training_plots(arms),
             evaluation=evaluation_table(evaluations) if evaluations else None,
             comparisons=[comparison for run in runs for comparison in _comparisons(run)],
@@ -97,7 +100,7 @@ def _comparisons(run: Run) -> list[Record]:
 def _over_seeds(figures: list[Record]) -> Record:
     values = {key: [f[key] for f in figures if isinstance(f.get(key), int | float)] for key in figures[0]}
     values = {key: numbers for key, numbers in values.items() if numbers}
-    ranges = {key: [min(numbers), max(numbers)] for key, numbers in values.items() if min(numbers) < max(numbers)}
+    ranges = {key: band(numbers) for key, numbers in values.items() if min(numbers) < max(numbers)}
     return {key: fmean(numbers) for key, numbers in values.items()} | {"intervals": ranges}
 
 

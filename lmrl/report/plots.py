@@ -14,6 +14,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 from lmrl.errors import printable
 from lmrl.files.jsonl import Record
 from lmrl.report.runs import Run, sampled_tokens
+from lmrl.report.seeds import band
 from lmrl.report.tables import BASELINE_NAMES
 
 Arms = Mapping[str, Sequence[Run]]
@@ -101,14 +102,14 @@ def _pass_at_1(name: str, run: Run) -> Series:
 
 
 def draw_bands(axes: Axes, arms: Arms, values: Callable[[Run], Series]) -> None:
-    """The mean over an arm's seeds, in a band from the lowest to the highest."""
+    """The mean over an arm's seeds, in a band: its 95% interval from three seeds on, and else their range."""
     for number, (label, seeds) in enumerate(arms.items()):
         each = [values(run) for run in seeds]
         if steps := sorted({step for one in each for step in one}):
             table = np.array([[one.get(step, np.nan) for step in steps] for one in each], float)
             style = {"color": f"C{number % 10}", "marker": "." if len(steps) < 30 else "", "linewidth": 1.2}
             axes.plot(steps, np.nanmean(table, 0), label=_literal(label), **style)  # type: ignore[arg-type]
-            low, high = np.nanmin(table, 0), np.nanmax(table, 0)
+            low, high = np.array([band(column[~np.isnan(column)].tolist()) for column in table.T]).T
             axes.fill_between(steps, low, high, color=f"C{number % 10}", alpha=0.15, linewidth=0)
     axes.set_xlabel("iteration")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -12,6 +12,8 @@ from lmrl.errors import UserError, secrets
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 
+SWEEP = "sweep.json"
+"""In a sweep's folder. Its `arms` has the folder of each arm by name, in the order given."""
 _MARKERS = ("metrics.jsonl", "probe.jsonl", "summary.json", "config.yaml")
 _NOT_THE_EXPERIMENT = ("debugging.", "run.", "import_from", "format_version")
 
@@ -28,6 +30,8 @@ class Run:
     evaluations: list[Record]
     config: dict[str, Any] = field(default_factory=dict)
     """The whole config, flat."""
+    arm: str | None = None
+    """Its arm's name, if it is part of a sweep."""
 
 
 def find_runs(folders: Sequence[Path]) -> list[Run]:
@@ -44,14 +48,33 @@ def find_runs(folders: Sequence[Path]) -> list[Run]:
     return [_read(path, os.path.relpath(path, common)) for path in found]
 
 
+def holds_seeds(paths: Sequence[Path]) -> bool:
+    """Whether these are to be compared as arms: they include a folder of runs, or are three runs or more."""
+    below = [
+        [run for run in _runs_below(path.resolve()) if (run / "config.yaml").exists()] if path.is_dir() else []
+        for path in paths
+    ]
+    return all(below) and (
+        len(paths) > 2 or any(runs != [path.resolve()] for path, runs in zip(paths, below, strict=True))
+    )
+
+
 def arms_of(runs: Sequence[Run]) -> dict[str, list[Run]]:
+    """As `named_arms`, with the number of seeds in the label."""
+    arms = named_arms(runs).items()
+    return {f"{name} ({len(seeds)} seeds)" if len(seeds) > 1 else name: seeds for name, seeds in arms}
+
+
+def named_arms(runs: Sequence[Run]) -> dict[str, list[Run]]:
+    """Groups the runs that differ only in their seed."""
     grouped: dict[str, list[Run]] = {}
     for run in runs:
-        grouped.setdefault(json.dumps(run.settings or run.name, sort_keys=True, default=str), []).append(run)
+        key = str(run.folder.parent) if run.arm else json.dumps(run.settings or run.name, sort_keys=True, default=str)
+        grouped.setdefault(key, []).append(run)
     arms: dict[str, list[Run]] = {}
     for seeds in grouped.values():
-        label = seeds[0].name if len(seeds) == 1 else f"{_arm_name(seeds, runs)} ({len(seeds)} seeds)"
-        arms[f"{label}, {seeds[0].name}" if label in arms else label] = seeds
+        name = seeds[0].arm or (seeds[0].name if len(seeds) == 1 else _arm_name(seeds, runs))
+        arms[f"{name}, {seeds[0].name}" if name in arms else name] = seeds
     return arms
 
 
@@ -73,7 +96,14 @@ def _runs_below(folder: Path) -> list[Path]:
     if any((folder / marker).is_file() for marker in _MARKERS):
         return [folder]
     children = sorted(child for child in folder.iterdir() if child.is_dir() and not child.is_symlink())
+    order = list(_arms_in(folder))
+    children.sort(key=lambda child: order.index(child.name) if child.name in order else len(order))
     return [run for child in children if not child.name.startswith(".") for run in _runs_below(child)]
+
+
+def _arms_in(folder: Path) -> dict[str, str]:
+    """If this is a sweep's folder, each arm's name by the name of its own folder."""
+    return {own: name for name, own in next(jsonl.read(folder / SWEEP), {}).get("arms", {}).items()}
 
 
 def _read(folder: Path, name: str) -> Run:
@@ -81,7 +111,9 @@ def _read(folder: Path, name: str) -> Run:
     flat = yaml_text.flattened(secrets.masked(config)) if isinstance(config, dict) else {}
     settings = {key: value for key, value in flat.items() if not key.startswith(_NOT_THE_EXPERIMENT)}
     metrics, evaluations = (_by_iteration(folder / file) for file in ("metrics.jsonl", "evaluation.jsonl"))
-    return Run(folder, name, settings, metrics, evaluations, flat)
+    return Run(
+        folder, name, settings, metrics, evaluations, flat, _arms_in(folder.parent.parent).get(folder.parent.name)
+    )
 
 
 def _by_iteration(path: Path) -> list[Record]:

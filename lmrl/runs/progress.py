@@ -30,13 +30,16 @@ class Progress(tune.Callback):
         remark: Callable[[str], None],
         folder: Path | None = None,
         show_every: int = 0,
+        number: int | None = None,
     ) -> None:
+        """`number` tells the trials of a sweep apart. Tune shows each callback the events of all trials."""
+        self.trial_name, self._is_alone = "trial" if number is None else f"trial_{number}", number is None
         self._folder, self._show_every = folder, show_every
         self._relay = progress.Relay(folder) if folder else None
         self._iterations, self._show, self._remark = iterations, show, remark
         self._seconds: deque[float] = deque(maxlen=20)
         self.iteration = 0
-        self.stopping = False
+        self.stopping = self.has_ended = False
         self.failure: Exception | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,6 +63,8 @@ class Progress(tune.Callback):
     def on_trial_result(
         self, iteration: int, trials: list[Any], trial: Trial, result: dict[str, Any], **_: object
     ) -> None:
+        if not self._is_own(trial):
+            return
         self.close()
         is_first, self.iteration = not self.iteration, result["iteration"]
         self._seconds.append(result["seconds"])
@@ -78,14 +83,26 @@ class Progress(tune.Callback):
                 self._remark(_sample_of(rollouts))
 
     def on_trial_recover(self, iteration: int, trials: list[Any], trial: Trial, **_: object) -> None:
+        if not self._is_own(trial):
+            return
         failure = failure_of(trial)
-        if isinstance(failure, UserError) or self.stopping:
-            self.failure = failure
-            raise failure  # Starting again would not mend it.
+        if isinstance(failure, UserError) or self.stopping:  # Starting again would not mend it.
+            if self._is_alone:
+                self.failure = failure
+                raise failure
+            # Raising would end the other trials too. Tune has already queued this one, so it gets one more start.
+            trial.max_failures, self.has_ended = 0, self.stopping
         self._remark(f"{failure} Restarting from the last checkpoint.")
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Trial, **_: object) -> None:
-        self.failure = failure_of(trial)
+        if self._is_own(trial):
+            self.failure, self.has_ended = failure_of(trial), True
+
+    def on_trial_complete(self, iteration: int, trials: list[Any], trial: Trial, **_: object) -> None:
+        self.has_ended |= self._is_own(trial)
+
+    def _is_own(self, trial: Trial) -> bool:
+        return self._is_alone or str(trial) == self.trial_name
 
 
 def _sample_of(rollouts: list[jsonl.Record]) -> str:

@@ -7,16 +7,13 @@ trial. A second signal, or one before the first iteration has ended, stops the r
 import contextlib
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from types import FrameType
 from typing import Any
 
 from ray import tune
 
-from lmrl.config.recipe import Recipe
-from lmrl.runs.progress import Progress
-from lmrl.training import best_model
+from lmrl.runs.run import Run, Say
 
 
 class Interrupted(KeyboardInterrupt):
@@ -28,32 +25,22 @@ class Interrupted(KeyboardInterrupt):
 
 
 class Stopper(tune.Stopper):
-    """Ends the trial at the last iteration, when `run.patience` runs out, or after Ctrl-C or SIGTERM."""
+    """Tells Tune when each of these runs is over."""
 
-    def __init__(self, recipe: Recipe, folder: Path, progress: Progress, remark: Callable[[str], None]) -> None:
-        self._iterations, self._patience = recipe.run.iterations, recipe.run.patience
-        self._criterion = best_model.criterion_of(recipe.run, recipe.config)
-        self._folder, self._remark, self.progress = folder, remark, progress
+    def __init__(self, runs: Sequence[Run], remark: Say) -> None:
+        self._runs, self._remark = {str(run.folder): run for run in runs}, remark
         self.signal: int | None = None
-        self.stopped_early = False
 
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
-        iteration = result["training_iteration"]
-        return bool(self.signal) or iteration >= self._iterations or self.is_out_of_patience(iteration)
-
-    def is_out_of_patience(self, iteration: int) -> bool:
-        if self.stopped_early or not self._patience or not self._criterion:
-            return self.stopped_early
-        if self._criterion.evaluations_without_gain(self._folder, iteration) >= self._patience:
-            self.stopped_early = True
-            self._remark(
-                f"Stopping at iteration {iteration}: {self._criterion.metric} has not improved in "
-                f"{self._patience} evaluations (run.patience)."
-            )
-        return self.stopped_early
+        run = self._runs[result["config"]["run_context"].run.folder]
+        return bool(self.signal) or run.is_over(result["training_iteration"])
 
     def stop_all(self) -> bool:
-        return False
+        """After a signal, trials that have nothing to save yet are not waited for."""
+        return bool(self.signal) and not self._has_work_to_save()
+
+    def _has_work_to_save(self) -> bool:
+        return any(run.progress.iteration and not run.progress.has_ended for run in self._runs.values())
 
     def __getstate__(self) -> dict[str, Any]:
         return {}  # Tune stores the stopper with its own files, but `lmrl train` never reads those.
@@ -70,9 +57,10 @@ class Stopper(tune.Stopper):
                 signal.signal(number, handler)
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        at_once = self.signal or not self.progress.iteration
+        at_once = self.signal or not self._has_work_to_save()
         self.signal = number
-        self.progress.stopping = True
+        for run in self._runs.values():
+            run.progress.stopping = True
         if at_once:
             raise KeyboardInterrupt
         self._remark("Stopping after this iteration, with a checkpoint. Interrupt again to stop at once.")

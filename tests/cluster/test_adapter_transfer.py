@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from lmrl.learning.weights import in_buckets, unmerged_bucket, unmerged_sizes
+from lmrl.learning.weights import in_buckets
 from lmrl.models.transport import AdapterMerger, pack, unpack
 from tests import families, tiny
 from tests.reference import learner_for, random_groups
@@ -17,8 +17,8 @@ def test_the_receiver_makes_the_learners_merged_weights(tmp_path, kind, precisio
     merger, weights, sent = AdapterMerger("cpu"), learner.weights, []
     for version in range(2):
         learner.update(random_groups(version, version=version))
-        sizes = unmerged_sizes(weights, with_frozen=not merger.has_frozen_weights)
-        buckets = [unpack(pack(unmerged_bucket(weights, names))) for names in in_buckets(sizes, 0.01)]
+        sizes = weights.unmerged_sizes(with_frozen=not merger.has_frozen_weights)
+        buckets = [unpack(pack(weights.unmerged_bucket(names))) for names in in_buckets(sizes, 0.01)]
         sent.append(sum(tensor.nbytes for bucket in buckets for tensor in bucket.values()))
         received = {name: tensor for bucket in merger.merged(buckets) for name, tensor in bucket.items()}
         expected = weights.for_engine([name for name, _ in weights.engine_sizes()])

@@ -1,0 +1,127 @@
+"""Compares arms over their seeds: each arm's mean with a t interval, and differences that are paired by seed."""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import fmean, stdev
+
+from scipy import stats
+
+from lmrl.files.jsonl import Record
+from lmrl.report.runs import Run, named_arms
+from lmrl.report.tables import Table, cell
+
+_POWER = 0.8
+
+
+def t_interval(values: Sequence[float]) -> list[float] | None:
+    """95% for the mean. One value gives none."""
+    if len(values) < 2:
+        return None
+    half = float(stats.t.ppf(0.975, len(values) - 1)) * stdev(values) / math.sqrt(len(values))
+    return [fmean(values) - half, fmean(values) + half]
+
+
+def band(values: Sequence[float]) -> list[float]:
+    """What a report draws around a mean. The interval of two seeds would be too wide to read, so they give a range."""
+    return (t_interval(values) if len(values) > 2 else None) or [min(values), max(values)]
+
+
+def compare_arms(runs: Sequence[Run]) -> dict[str, Record]:
+    """For each evaluation set, the `arms` at their last evaluation, their `differences` from the first, and `notes`."""
+    arms = named_arms([run for run in runs if run.config or run.evaluations])
+    sets = dict.fromkeys(row["set"] for run in runs for row in run.evaluations)
+    return {name: _compare(arms, name) for name in sets}
+
+
+def _compare(arms: Mapping[str, Sequence[Run]], of_set: str) -> Record:
+    notes: list[str] = []
+    last = {name: _last_evaluations(runs, of_set, notes) for name, runs in arms.items()}
+    rows = [row for by_seed in last.values() for row in by_seed.values()]
+    metric = "pass@1" if all(row.get("pass@1") is not None for row in rows) else "reward_mean"
+    if len({row["iteration"] for row in rows}) > 1:
+        notes.append("The last evaluations are not all of the same iteration.")
+    if skipped := sum(row.get("skipped_problems", 0) for row in rows):
+        notes.append(f"These evaluations skipped {skipped} problems in all, so they rest on fewer than were asked for.")
+    values = {name: {seed: row[metric] for seed, row in by_seed.items()} for name, by_seed in last.items()}
+    first, *later = values
+    return {
+        "metric": metric,
+        "arms": [_arm(name, list(by_seed.values()), metric) for name, by_seed in last.items()],
+        "differences": [{"name": name} | _difference(values[first], values[name]) for name in later],
+        "notes": notes,
+    }
+
+
+def _last_evaluations(runs: Sequence[Run], of_set: str, notes: list[str]) -> dict[object, Record]:
+    """By seed. A run that has failed or is still going counts only if it has got as far as the others."""
+    last = {run.name: row for run in runs for row in run.evaluations if row["set"] == of_set and row.get("problems")}
+    furthest = max((row["iteration"] for row in last.values()), default=0)
+    by_seed: dict[object, Record] = {}
+    for run in runs:
+        row, seed = last.get(run.name), run.config.get("debugging.seed", run.name)
+        is_finished = (run.folder / "model").is_dir()
+        if not row or not (is_finished or row["iteration"] == furthest > 0):
+            notes.append(f"{run.name} is left out, since it has not reached the last evaluation.")
+        elif by_seed.setdefault(seed, row) is not row:
+            notes.append(f"{run.name} is left out, since it repeats the seed {seed}.")
+    return by_seed
+
+
+def _arm(name: str, rows: Sequence[Record], metric: str) -> Record:
+    keys = dict.fromkeys(["pass@1", "reward_mean", *(key for row in rows for key in row if key.startswith("pass@"))])
+    known = [key for key in keys if rows and all(row.get(key) is not None for row in rows)]
+    means = keys | {key: fmean(row[key] for row in rows) for key in known}
+    return {"name": name, "seeds": len(rows), **means, "interval": t_interval([row[metric] for row in rows])}
+
+
+def _difference(first: Mapping[object, float], second: Mapping[object, float]) -> Record:
+    """`detectable` is the smallest true difference that so many seeds would show four times in five."""
+    paired = [second[seed] - first[seed] for seed in first if seed in second]
+    found: Record = {"seeds": len(paired), "paired": True, "difference": None, "interval": None, "detectable": None}
+    if len(paired) > 1:
+        difference, error, degrees = fmean(paired), stdev(paired) / math.sqrt(len(paired)), len(paired) - 1.0
+    elif min(len(first), len(second)) > 1:  # Arms with other seeds get Welch's interval.
+        variances = [(stdev(arm.values()) ** 2 / len(arm), len(arm) - 1) for arm in (first, second)]
+        difference, error = fmean(second.values()) - fmean(first.values()), math.sqrt(sum(v for v, _ in variances))
+        degrees = error**4 / sum(v**2 / n for v, n in variances) if error else 1.0
+        found |= {"seeds": min(len(first), len(second)), "paired": False}
+    else:
+        return found | {"difference": paired[0] if paired else None}
+    half = float(stats.t.ppf(0.975, degrees)) * error
+    detectable = half + float(stats.t.ppf(_POWER, degrees)) * error
+    return found | {
+        "difference": difference,
+        "interval": [difference - half, difference + half],
+        "detectable": detectable,
+    }
+
+
+def arms_table(comparison: Record) -> Table:
+    metric = comparison["metric"]
+    form = ".1%" if metric == "pass@1" else ".3f"
+    rows = [[arm["name"], str(arm["seeds"]), cell(arm[metric], form, arm["interval"])] for arm in comparison["arms"]]
+    return [["arm", "seeds", f"{metric} [95% interval over seeds]"], *rows]
+
+
+def arms_sentences(comparison: Record) -> list[str]:
+    """What each difference means, and then the notes."""
+    scale, form, unit = (100, ".1f", " points") if comparison["metric"] == "pass@1" else (1, ".3f", "")
+    sentences = []
+    for each in comparison["differences"]:
+        pair = f"{each['name']} against {comparison['arms'][0]['name']}"
+        if each["difference"] is None:
+            sentences.append(f"{pair}: too few of their seeds were evaluated.")
+            continue
+        text = f"{pair}: {scale * each['difference']:+{form}}{unit}"
+        if not each["interval"]:
+            sentences.append(f"{text}. One seed cannot tell a difference from chance.")
+            continue
+        low, high = (scale * end for end in each["interval"])
+        how = "paired by seed" if each["paired"] else "not paired, since the seeds differ"
+        verdict = "within chance" if low <= 0 <= high else "beyond chance"
+        sentences.append(
+            f"{text} (95% interval {low:+{form}} to {high:+{form}}, {how}). That is {verdict}. With {each['seeds']} "
+            f"seeds, a true difference of {scale * each['detectable']:{form}}{unit} would show {_POWER:.0%} of the "
+            "time, and a smaller one is easily missed."
+        )
+    return sentences + comparison["notes"]

@@ -1,0 +1,127 @@
+"""`lmrl sweep`, the comparison of arms over seeds, and tables for a paper."""
+
+import csv
+import io
+import signal
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from lmrl.config import yaml_text
+from lmrl.files import jsonl
+from lmrl.report.paper import formatted
+from tests.processes import finish, start, wait_until, write_recipe
+
+SCORES = {"OPO": [0.50, 0.56, 0.47, 0.61], "GRPO": [0.52, 0.59, 0.50, 0.63], "RLOO": [0.58, 0.50, 0.49, 0.55]}
+
+
+def write_run(folder, algorithm, seed, score, iteration=10):
+    folder.mkdir(parents=True)
+    config = {"format_version": 1, "algorithm": algorithm, "debugging": {"seed": seed}}
+    (folder / "config.yaml").write_text(yaml_text.dump(config))
+    jsonl.replace(folder / "metrics.jsonl", [{"iteration": 1, "reward_mean": score}])
+    figures = {"set": "held_out", "problems": 9, "pass@1": score, "pass@2": 0.9, "reward_mean": score}
+    jsonl.replace(folder / "evaluation.jsonl", [figures | {"iteration": iteration}])
+
+
+def test_runs_that_were_started_one_by_one_are_compared_over_seeds(cli, tmp_path):
+    for number, (algorithm, scores) in enumerate(SCORES.items()):
+        for seed, score in enumerate(scores):
+            write_run(tmp_path / f"runs/{number}_{3 - seed}", algorithm, seed, score)
+    write_run(tmp_path / "runs/2_failed", "RLOO", 4, 0.0, iteration=0)
+    result = cli("compare", "runs", "--json").json()
+    for arm, (name, scores) in zip(result["arms"], SCORES.items(), strict=True):
+        assert (arm["name"], arm["seeds"], arm["pass@1"]) == (name, 4, pytest.approx(np.mean(scores)))
+        assert arm["interval"] == pytest.approx(stats.ttest_1samp(scores, 0).confidence_interval())
+    for difference in result["differences"]:
+        expected = stats.ttest_rel(SCORES[difference["name"]], SCORES["OPO"]).confidence_interval()
+        assert difference["interval"] == pytest.approx(expected)
+    text = cli("compare", "runs").out
+    assert text.index("beyond chance") < text.index("RLOO against OPO") < text.index("within chance")
+    assert "a true difference of" in text and "2_failed is left out" in text
+    header, first, *_ = csv.reader(io.StringIO(cli("compare", "runs", "--format", "csv").out))
+    assert dict(zip(header, first, strict=True)).items() >= {"arm": "OPO", "held_out pass@1": "53.50"}.items()
+    cli("report", "runs", "--out", "report.html")
+    assert "paired by seed" in (tmp_path / "report.html").read_text()
+
+
+def test_arms_with_other_seeds_get_welchs_interval(cli, tmp_path):
+    for number, algorithm in enumerate(["OPO", "RLOO"]):
+        for seed, score in enumerate(SCORES[algorithm], 10 * number):
+            write_run(tmp_path / algorithm / str(seed), algorithm, seed, score)
+    (difference,) = cli("compare", "OPO", "RLOO", "--json").json()["differences"]
+    expected = stats.ttest_ind(SCORES["RLOO"], SCORES["OPO"], equal_var=False).confidence_interval()
+    assert difference["interval"] == pytest.approx(expected) and not difference["paired"]
+
+
+def test_names_stay_text_in_every_format():
+    rows = [["model", "a|b pass@1"], ["=1+1", -2.0], ["[x]_1 & 50%\n\\", None]]
+    assert formatted(rows, "csv").splitlines()[1] == "'=1+1,-2.00"
+    assert formatted(rows, "markdown").splitlines()[::3] == [r"| model | a\|b pass@1 |", r"| \[x\]\_1 \& 50% \\ | – |"]
+    assert r"{[}x{]}\_1 \& 50\% \textbackslash{} & -- \\" in formatted(rows, "latex")
+
+
+def test_tables_have_a_row_for_each_model_and_the_mean_over_benchmarks(cli, tmp_path):
+    for model, right in {"a": (1, 2), "b": (0, 1)}.items():
+        for name, count in zip(("math", "aime"), right, strict=True):
+            record = {"problem": "?", "responses": ["x", "y"], "rewards": [1] * count + [0] * (2 - count)}
+            jsonl.replace(tmp_path / model / "evaluation" / name / "000001.jsonl", [record])
+    assert cli("compare", "a", "b", "--format", "csv").out.splitlines() == [
+        "model,aime pass@1,aime pass@2,math pass@1,math pass@2,mean pass@1,mean pass@2",
+        "a,100.00,100.00,50.00,100.00,75.00,100.00",
+        "b,50.00,100.00,0.00,0.00,25.00,50.00",
+    ]
+    jsonl.replace(tmp_path / "my_file.jsonl", [{"problem": "1 + 1?", "answer": 2, "responses": ["2", "3"]}])
+    assert (
+        cli("score", "my_file.jsonl", "--format", "markdown").out.splitlines()[2]
+        == r"| my\_file.jsonl | 50.00 | 100.00 |"
+    )
+
+
+@pytest.mark.parametrize(
+    ("vary", "message"),
+    [("training.lr", "--vary takes"), ("debugging.seed=1,2", "--seeds"), ("training.lr=1e-3,-1", "training.lr must")],
+)
+def test_a_bad_arm_is_refused_before_anything_is_written(cli, tmp_path, model, vary, message):
+    assert message in cli("sweep", write_recipe(tmp_path, model), "--vary", vary, "--out", "sweep", status=2).err
+    assert not (tmp_path / "sweep").exists()
+
+
+FRAGILE = """
+import os, time
+from lmrl.learners import GRPO
+
+class Fragile(GRPO):
+    def training_step(self):
+        while self.iteration == 1 and os.path.exists("stall"):
+            time.sleep(0.1)
+        if self.config.seed == 1 and os.path.exists("broken"):
+            raise OSError("on purpose")
+        super().training_step()
+"""
+
+
+@pytest.mark.slow
+def test_a_sweep_outlives_a_failed_trial_and_resumes_after_an_interrupt(tmp_path, model, cli):
+    (tmp_path / "mine.py").write_text(FRAGILE)
+    evaluation = {"evaluation_interval": 3, "sets": {"held_out": {"samples": 2}}}
+    write_recipe(tmp_path, model, evaluation=evaluation, run={"max_failures": 0})
+    command = ["sweep", "recipe.yaml", "--vary", "algorithm=mine:Fragile,OPO", "--seeds", 2, "--out", "sweep"]
+    for cue in ("stall", "broken"):
+        (tmp_path / cue).touch()
+    process, first = start(tmp_path, *command), tmp_path / "sweep/algorithm=mine_Fragile/seed_0"
+    for line in process.stdout:
+        if line.startswith("algorithm=mine:Fragile, seed 0") and " 1/3 " in line:
+            process.send_signal(signal.SIGINT)
+        if "Stopping" in line:
+            break
+    (tmp_path / "stall").unlink()
+    finish(process, 130)
+    assert wait_until((first / "checkpoint_000002").exists, 1)
+    output = finish(start(tmp_path, *command, "--resume"), 1)
+    assert "iterations 3 to 3" in output and "on purpose" in output and "1 of the runs" in output
+    assert "on purpose" in (first.with_name("seed_1") / "error.txt").read_text()
+    assert [row["iteration"] for row in jsonl.read(first / "metrics.jsonl")] == [1, 2, 3]
+    arms = cli("compare", "sweep", "--json").json()["arms"]
+    assert [(arm["name"], arm["seeds"]) for arm in arms] == [("algorithm=mine:Fragile", 1), ("algorithm=OPO", 2)]
