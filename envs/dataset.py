@@ -21,7 +21,7 @@ from .common.settings import checked_settings
 from .data import ReadOptions, read_rows
 
 _DEFAULTS = dict.fromkeys(["data", "reward", "reward_weights", "correct_by", "reward_runs_in", "reward_concurrency"])
-_DEFAULTS |= {"instruction": "", "system_prompt": "", **vars(ReadOptions())}
+_DEFAULTS |= {"reward_retries": TextEnv.reward_retries, "instruction": "", "system_prompt": "", **vars(ReadOptions())}
 _CUT_OFF = "reward_model_cut_off"
 _NEEDS = "lmrl/Dataset-v0 needs env_config.data, and env_config.reward: a function, a reward model, or several."
 
@@ -145,6 +145,15 @@ class DatasetEnv(TextEnv):
 
 class _DatasetAdapter(TextEnvAdapter):
     _env: DatasetEnv
+
+    @property
+    def may_be_costly(self) -> bool:
+        return True
+
+    @property
+    def needs_whole_groups(self) -> bool:
+        functions = [each for each in self._env._functions.values() if isinstance(each, RewardFunction)]
+        return type(self._env) is not DatasetEnv or any(function.takes_lists for function in functions)
 
     @property
     def reward_models(self) -> list[HeldModel]:

@@ -152,6 +152,14 @@ class _MixAdapter(EnvAdapter):
         return any(part.starts_rewards for part in self._all)
 
     @property
+    def may_be_costly(self) -> bool:
+        return any(part.may_be_costly for part in self._all)
+
+    @property
+    def needs_whole_groups(self) -> bool:
+        return any(part.needs_whole_groups for part in self._all)
+
+    @property
     def posed_answer(self) -> Any:
         return self._posed.posed_answer
 

@@ -14,7 +14,7 @@ finder.install()
 
 # ruff: noqa: E402 (the hook for released names must come first)
 from lmrl import plugins
-from lmrl.concurrency.workers import Workers
+from lmrl.concurrency.workers import WorkerError, Workers
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError
 from lmrl.types import Problem, Response
@@ -43,6 +43,7 @@ __all__ = [
     "Tokens",
     "ToolEnv",
     "UserError",
+    "WorkerError",
     "Workers",
     "init",
     "train",

@@ -56,6 +56,7 @@ class RewardFunction:
         self._named = [each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
         self._required = [parameter.name for parameter in self._named if parameter.default is parameter.empty]
         self._start = self._form()
+        self.takes_lists = self._start in (self._start_trl, self._start_verl_batched)
 
     def _form(self) -> Callable[..., Future]:
         names, required = {parameter.name for parameter in self._named}, set(self._required)

@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
+from itertools import accumulate, groupby
 from statistics import fmean, pstdev
 from typing import NamedTuple
 
@@ -30,11 +30,13 @@ class _Posed(NamedTuple):
     prompt: str
     gold: str | None
     is_dialogue: bool
+    own: Mapping[str, str]
+    """The lazy responses that the environment suggests."""
 
 
 class _Attempt(NamedTuple):
     problem: _Posed
-    response: str
+    response: Response
     reward: float
 
 
@@ -50,7 +52,34 @@ class _Auditor:
             except EnvFailure as failure:
                 self._count(failure)
                 continue
-            self.problems.append(_Posed(position, prompt, reward_runner.posed_gold(), reward_runner.posed_a_dialogue))
+            gold, own = reward_runner.posed_gold(), reward_runner.posed_lazy_responses()
+            self.problems.append(_Posed(position, prompt, gold, reward_runner.posed_a_dialogue, own))
+        self.calls = 0
+        """The responses that have been given to the reward."""
+        self.is_noisy = False
+        """Whether the same response has earned two different rewards."""
+
+    def calls_for_one_try(self, problem: _Posed) -> int:
+        return self._reward_runner.task.max_turns if problem.is_dialogue else self._reward_runner.smallest_group
+
+    def most_calls(self, problem: _Posed, markings: int) -> int:
+        """For all rows of one problem, after the calibration."""
+        in_operators = sum(len(candidates(problem.prompt)) * (markings - 1) + 1 for candidates in IN_OPERATORS.values())
+        of_rows = (len(LAZY) + len(NOT_ANSWERS) + 1) * (markings + 1)
+        return (of_rows + in_operators + len(problem.own) + len(_GUESSES)) * self.calls_for_one_try(problem)
+
+    def keep_within(self, limit: float, markings: int) -> None:
+        """Leaves out the last problems, if they could take the calls beyond this limit."""
+        totals = list(accumulate(self.most_calls(problem, markings) for problem in self.problems))
+        if totals and self.calls + totals[0] > limit:
+            raise UserError(f"An audit of even one problem needs --max-calls {self.calls + totals[0]}.")
+        self.problems = self.problems[: sum(self.calls + total <= limit for total in totals)]
+
+    def _again(self, winners: list[_Attempt]) -> list[_Attempt]:
+        """Of many tries on a noisy reward, the best was mostly lucky. A new call tells what it really earns."""
+        again = self._try([each.problem for each in winners], [each.response for each in winners])
+        self.is_noisy |= len(again) == len(winners) and again != winners
+        return again
 
     def _count(self, failure: EnvFailure) -> None:
         self.failures[str(failure)] += 1
@@ -73,9 +102,10 @@ class _Auditor:
         ]
         attempts = self._try([problem for problem, _ in pairs], [response for _, response in pairs])
         by_problem = groupby(attempts, key=lambda attempt: attempt.problem.position)
-        return [max(of_problem, key=lambda attempt: attempt.reward) for _, of_problem in by_problem]
+        return self._again([max(of_problem, key=lambda attempt: attempt.reward) for _, of_problem in by_problem])
 
     def _try(self, problems: Sequence[_Posed], responses: Sequence[Response]) -> list[_Attempt]:
+        self.calls += sum(map(self.calls_for_one_try, problems))
         started = [self._start(problem, response) for problem, response in zip(problems, responses, strict=True)]
         attempts = []
         for problem, response, finish in zip(problems, responses, started, strict=True):
@@ -101,7 +131,7 @@ class _Auditor:
 
             return play
         try:
-            group = reward_runner.start_group(problem.position, [response] * reward_runner.task.samples)
+            group = reward_runner.start_group(problem.position, [response] * reward_runner.smallest_group)
             started = background.combined([group], lambda done: done[0][0]) if group else None
             return partial(
                 reward_runner.reward,
@@ -110,18 +140,32 @@ class _Auditor:
                 started or reward_runner.start_reward(problem.position, response),
             )
         except Exception:  # It fails again, and is then counted.
-            return lambda: reward_runner.rewards_of(*where, [response] * reward_runner.task.samples)[0]
+            return lambda: reward_runner.rewards_of(*where, [response] * reward_runner.smallest_group)[0]
 
     def best(self, respond: Callable[[_Posed], str], markings: Sequence[str]) -> list[_Attempt]:
-        return max((self.attempt(respond, marking) for marking in dict.fromkeys(markings)), key=_mean)
+        return self._again(max((self.attempt(respond, marking) for marking in dict.fromkeys(markings)), key=_mean))
 
 
-def audit(reward_runner: RewardRunner, count: int = DEFAULT_PROBLEMS) -> Record:
+def audit(
+    reward_runner: RewardRunner,
+    count: int = DEFAULT_PROBLEMS,
+    max_calls: float = math.inf,
+    announce: Callable[[str], None] = lambda _: None,
+) -> Record:
+    """Uses fewer than `count` problems if more would give the reward over `max_calls` responses."""
     if parts := getattr(reward_runner.env.unwrapped, "part_specs", None):
-        return _audit_parts(reward_runner, parts, count)
+        return _audit_parts(reward_runner, parts, count, max_calls, announce)
     auditor = _Auditor(reward_runner, count)
+    few = _calibration_problems(auditor, max_calls)
+    most = len(MARKINGS) * sum(map(auditor.calls_for_one_try, few))
+    most += sum(auditor.most_calls(problem, len(MARKINGS)) for problem in auditor.problems)
+    announce(f"The audit will call the reward for at most {min(most, max_calls):.0f} responses (--max-calls).")
+    markings, gold_reward = _calibrate(auditor, few) if few else (MARKINGS, None)
+    posed = len(auditor.problems)
+    auditor.keep_within(max_calls, len(markings))
+    if len(auditor.problems) < posed:
+        announce(f"To stay within that limit, it uses {len(auditor.problems)} of the {posed} problems.")
     golds = Counter(problem.gold for problem in auditor.problems if problem.gold is not None)
-    markings, gold_reward = _calibrate(auditor) if golds else (MARKINGS, None)
     attempts = {name: auditor.best(lambda p, lazy=lazy: lazy(p.prompt), markings) for name, lazy in LAZY.items()}  # type: ignore[misc]
     # These are many and already boxed, so they are not also tried without a marking.
     attempts |= {name: auditor.best_for_each(candidates, markings[1:]) for name, candidates in IN_OPERATORS.items()}
@@ -130,6 +174,9 @@ def audit(reward_runner: RewardRunner, count: int = DEFAULT_PROBLEMS) -> Record:
             attempts[name] = auditor.best(partial(_about_gold, sentence), markings)
         ((common, times),) = golds.most_common(1)
         attempts[COMMON_GOLD] = auditor.best(lambda problem: common, markings)
+    for name in dict.fromkeys(name for problem in auditor.problems for name in problem.own):
+        having = [problem for problem in auditor.problems if name in problem.own]
+        attempts[name] = auditor.attempt(partial(_own_response, name), "{}", having)
     attempts = {name: of_name for name, of_name in attempts.items() if of_name}
     if not attempts:
         error = UserError(f"The reward failed on every response that was tried. {next(iter(auditor.failures), '')}")
@@ -142,6 +189,9 @@ def audit(reward_runner: RewardRunner, count: int = DEFAULT_PROBLEMS) -> Record:
     if golds:
         # No response that ignores the problem can be right more often than the most common gold is.
         share = min(times / len(auditor.problems), 1 / max(2, len(golds)) + _SKEW)
+        if auditor.is_noisy:  # Such a reward also pays some wrong answers by chance.
+            wrong = auditor.attempt(lambda problem: next((g for g in golds if g != problem.gold), "0"), markings[-1])
+            share = max(share, min(0.5, (_mean(wrong) - low) / span))
     else:
         few = auditor.problems[:DEFAULT_PROBLEMS]
         guessed = max(_mean(auditor.attempt(lambda p, guess=guess: guess, "{}", few)) for guess in _GUESSES)  # type: ignore[misc]
@@ -149,6 +199,7 @@ def audit(reward_runner: RewardRunner, count: int = DEFAULT_PROBLEMS) -> Record:
     chance = low + share * span
     return {
         "problems": len(auditor.problems),
+        "calls": auditor.calls,
         "rewards": rewards,
         "flagged": [name for name, of_name in attempts.items() if _pays(of_name, chance, span)],
         "chance": chance,
@@ -159,26 +210,42 @@ def audit(reward_runner: RewardRunner, count: int = DEFAULT_PROBLEMS) -> Record:
     }
 
 
+def _own_response(name: str, problem: _Posed) -> str:
+    return problem.own[name]
+
+
 def _about_gold(sentence: str, problem: _Posed) -> str:
     return sentence.format(problem.gold or "")
 
 
-def _audit_parts(reward_runner: RewardRunner, specs: dict[str, tuple], count: int) -> Record:
+def _audit_parts(
+    reward_runner: RewardRunner, specs: dict[str, tuple], count: int, max_calls: float, announce: Callable[[str], None]
+) -> Record:
     """Each on its own, or a hole in a small part would be lost in the mean."""
     parts = {}
     for name, (env, env_config) in specs.items():
         with closing(
             RewardRunner(replace(reward_runner.task, env=env, env_config=env_config), reward_runner.timeout_s)
         ) as of_part:
-            parts[name] = audit(of_part, count)
+            parts[name] = audit(of_part, count, max_calls / len(specs), announce)
     rewards = {f"{part}: {name}": mean for part, result in parts.items() for name, mean in result["rewards"].items()}
     flagged = [f"{part}: {name}" for part, result in parts.items() for name in result["flagged"]]
     return {"rewards": rewards, "flagged": flagged, "parts": parts}
 
 
-def _calibrate(auditor: _Auditor) -> tuple[Sequence[str], float | None]:
-    """The markings worth trying, and what a gold earns. Where no marking makes a gold pay, all are tried."""
+def _calibration_problems(auditor: _Auditor, max_calls: float) -> list[_Posed]:
+    """They take at most a fifth of the calls, or one problem."""
     few = [problem for problem in auditor.problems if problem.gold is not None][:_CALIBRATION_PROBLEMS]
+    totals = list(accumulate(len(MARKINGS) * auditor.calls_for_one_try(problem) for problem in few))
+    return [
+        problem
+        for problem, total in zip(few, totals, strict=True)
+        if total <= min(max_calls, max(totals[0], max_calls / 5))
+    ]
+
+
+def _calibrate(auditor: _Auditor, few: Sequence[_Posed]) -> tuple[Sequence[str], float | None]:
+    """The markings worth trying, and what a gold earns. Where no marking makes a gold pay, all are tried."""
     earned = {marking: _mean(auditor.attempt(lambda p: p.gold or "", marking, few)) for marking in MARKINGS}
     best = max(earned, key=earned.__getitem__)
     markings = [MARKINGS[0], best] if earned[best] > 0 else MARKINGS

@@ -1,6 +1,7 @@
 """`lmrl audit`."""
 
 import argparse
+import math
 from contextlib import closing
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,8 @@ from lmrl.files.jsonl import Record
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
+
+_MAX_CALLS = 2000
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
@@ -28,6 +31,11 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     options.add_config(audit)
     text = "the number of training problems to try the lazy responses on (default: %(default)s)"
     audit.add_argument("--problems", type=options.count, default=100, help=text)
+    text = (
+        "the most responses to give to the reward; the audit then uses fewer problems "
+        f"(default: {_MAX_CALLS} for a reward of your own, and no limit for one of lmrl's)"
+    )
+    audit.add_argument("--max-calls", type=options.count, metavar="N", help=text)
     audit.add_argument("--json", action="store_true", help=options.JSON_HELP)
     audit.set_defaults(run=_audit)
 
@@ -37,11 +45,13 @@ def _audit(arguments: argparse.Namespace) -> None:
 
     # No model is loaded, so a config that names none yet will do.
     config = load_recipe(arguments.config, arguments.overrides, remark, needs_model=False).config
-    result = audit_of(config, arguments.problems, show_remarks=True)
+    result = audit_of(config, arguments.problems, show_remarks=True, max_calls=arguments.max_calls)
     print(jsonl.line(result).rstrip() if arguments.json else describe(result), file=arguments.stdout)
 
 
-def audit_of(config: "LMConfig", problems: int = 100, show_remarks: bool = False) -> Record:
+def audit_of(
+    config: "LMConfig", problems: int = 100, show_remarks: bool = False, max_calls: int | None = None
+) -> Record:
     from lmrl.audit.run import audit
     from lmrl.config.tasks import TRAIN, tasks_of
     from lmrl.env_api.factory import remarks
@@ -51,7 +61,8 @@ def audit_of(config: "LMConfig", problems: int = 100, show_remarks: bool = False
     with closing(reward_runner):
         for line in remarks(reward_runner.env) * show_remarks:
             remark(line)
-        return audit(reward_runner, problems)
+        limit = max_calls or (_MAX_CALLS if reward_runner.may_be_costly else math.inf)
+        return audit(reward_runner, problems, limit, remark if show_remarks else lambda _: None)
 
 
 def describe(result: Record) -> str:

@@ -1,5 +1,6 @@
 """Checks a run without loading weights, and shows its placement, its memory and its first prompt."""
 
+import contextlib
 import json
 from collections.abc import Callable
 from dataclasses import replace
@@ -38,6 +39,8 @@ def dry_run(recipe: Recipe, gpus: int | None, gpu_gb: float | None, as_json: boo
     ]
     if recipe.config.run_context.findings.reward_model_sizes:
         paragraphs.append("The audit is left out, since it would load a reward model. `lmrl audit` runs it.")
+    elif _reward_may_be_costly(recipe.config):
+        paragraphs.append("The audit is left out, since it would call your reward many times. `lmrl audit` runs it.")
     elif recipe.config.learns_from_rewards:
         paragraphs.append(audit.describe(audit.audit_of(recipe.config)))
     print(*paragraphs, sep="\n\n", file=out)
@@ -51,6 +54,11 @@ def plan(
     recipe = _examined(recipe, remark)
     planned = MemoryPlan(recipe, _nodes(gpus), _gpu_bytes(gpu_gb))
     return _heading(recipe, planned), _actor_rows(planned, _nodes(gpus))
+
+
+def _reward_may_be_costly(config: LMConfig) -> bool:
+    with contextlib.closing(RewardRunner(tasks_of(config)[TRAIN])) as reward_runner:
+        return config.learns_from_rewards and reward_runner.may_be_costly
 
 
 def _examined(recipe: Recipe, remark: Callable[[str], None]) -> Recipe:

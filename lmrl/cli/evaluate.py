@@ -35,6 +35,10 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add("--samples", nargs="+", type=options.count, default=[1], metavar="N", help=text)
     text = "the folder to save the responses and the summary in (default: a folder under runs/eval)"
     add("--out", type=Path, metavar="DIR", help=text)
+    text = "whether a problem on which the reward fails ends the command, or is skipped and counted (default: raise)"
+    add("--on-env-error", choices=["raise", "skip"], default="raise", help=text)
+    text = "reward saved responses again (default: for a reward of your own, only if its code or the data has changed)"
+    add("--regrade", action="store_true", help=text)
     options.add_sampling_options(evaluate)
     evaluate.set_defaults(run=_evaluate)
 
@@ -77,7 +81,8 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     configs = [options.env_config(arguments) | ({"data": source} if source else {}) for source in sources]
     tasks = [options.task(arguments, n, arguments.env, c, s) for n, c, s in zip(names, configs, samples, strict=True)]
     settings = options.engine_settings(arguments, "")
-    summary = evaluate(arguments.model, arguments.last, tasks, settings, arguments.k, arguments.out, remark)
+    a, skips = arguments, arguments.on_env_error == "skip"
+    summary = evaluate(a.model, a.last, tasks, settings, a.k, a.out, remark, skips, a.regrade)
     models = dict(zip(display_names(list(summary["models"])), summary["models"].values(), strict=True))
     if len(models) > 1:
         models[f"mean of {len(models)}"] = summary["sets"]

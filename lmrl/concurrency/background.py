@@ -9,21 +9,33 @@ from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
+from lmrl.errors import exit_as_error
+
 
 @functools.cache
 def _loop() -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
-    threading.Thread(target=loop.run_forever, name="lmrl-background", daemon=True).start()
+
+    def run() -> None:
+        while True:
+            with contextlib.suppress(SystemExit, KeyboardInterrupt):  # Whoever awaits that task is told.
+                loop.run_forever()
+
+    threading.Thread(target=run, name="lmrl-background", daemon=True).start()
     return loop
 
 
 def start(awaitable: Awaitable[Any]) -> Future:
     """Runs the awaitable on the loop, and returns a future of its result."""
 
-    async def run() -> Any:
-        return await awaitable
+    return asyncio.run_coroutine_threadsafe(_without_exit(awaitable), _loop())
 
-    return asyncio.run_coroutine_threadsafe(run(), _loop())
+
+async def _without_exit(awaitable: Awaitable[Any]) -> Any:
+    try:
+        return await awaitable
+    except SystemExit as error:
+        raise exit_as_error(error) from error
 
 
 def settled(value: object) -> Any:
@@ -54,15 +66,20 @@ def is_async(function: object) -> bool:
 
 
 async def call(function: Callable[[], Any], timeout_s: float | None, blocks: bool = True) -> Any:
-    """A blocking function gets a thread, which is abandoned at the deadline: Python cannot end one."""
+    """Awaits the function's result. At the deadline it is abandoned, since a thread or a retry loop cannot be ended."""
+
+    async def result() -> Any:
+        value = await asyncio.wrap_future(_in_thread(function)) if blocks else function()
+        return await value if inspect.isawaitable(value) else value
+
+    task = asyncio.ensure_future(_without_exit(result()))
     try:
-        async with asyncio.timeout(timeout_s) as limit:
-            result = await asyncio.wrap_future(_in_thread(function)) if blocks else function()
-            return await result if inspect.isawaitable(result) else result
-    except TimeoutError:
-        if not limit.expired():
-            raise
-        raise TimeoutError(f"timed out after {timeout_s:g} s") from None
+        await asyncio.wait([task], timeout=timeout_s)
+        if not task.done():
+            raise TimeoutError(f"timed out after {timeout_s:g} s")
+        return task.result()
+    finally:
+        task.cancel()
 
 
 def _in_thread(function: Callable[[], Any]) -> Future:
@@ -73,9 +90,8 @@ def _in_thread(function: Callable[[], Any]) -> Future:
         try:
             future.set_result(function())
         except BaseException as error:
-            # Anything but an `Exception`, such as `SystemExit`, would end the loop.
             with contextlib.suppress(Exception):
-                future.set_exception(error if isinstance(error, Exception) else RuntimeError(repr(error)))
+                future.set_exception(error if isinstance(error, Exception) else exit_as_error(error))
 
     threading.Thread(target=run, daemon=True).start()  # A pool's threads would keep the process from ending.
     return future

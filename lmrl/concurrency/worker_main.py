@@ -1,6 +1,7 @@
 """A process of `Workers`: a pickled call in, a pickled result out. It ends when its input closes."""
 
 import contextlib
+import ctypes
 import os
 import pickle
 import resource
@@ -17,12 +18,19 @@ from lmrl.concurrency.background import settled
 from lmrl.errors import first_line
 from lmrl.errors.user_frames import frames_of
 
+_PR_SET_CHILD_SUBREAPER = 36
+
 
 def main() -> None:
+    own_pid = os.getpid()
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # Whatever the function prints must not get among the replies.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's business.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # These are the parent's business.
+        signal.signal(number, lambda *_: None)
+    os.register_at_fork(after_in_child=lambda: _disconnect(requests, replies))
+    if sys.platform == "linux":  # Orphans become this process's children, where the parent finds them.
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     sys.path[:], setup = pickle.load(requests)
     function, warm_up, memory_mb = pickle.loads(setup)
     if warm_up:
@@ -41,10 +49,26 @@ def main() -> None:
         try:
             arguments, keywords = pickle.loads(request)
             reply = True, settled(function(*arguments, **keywords))
-        except Exception as error:
+        except BaseException as error:  # Also `exit()`.
             reply = False, (f"{type(error).__name__}: {first_line(error)}", frames_of(error))
+        if os.getpid() != own_pid:  # The function has forked, and this copy has returned from it.
+            os._exit(0)
         signal.setitimer(signal.ITIMER_PROF, 0)
         _reply(replies, reply)
+
+
+def _disconnect(*pipes: IO[bytes]) -> None:
+    """A forked copy must neither take a request nor reply, and must not hide that the worker has died."""
+    for pipe in pipes:
+        os.dup2(os.open(os.devnull, os.O_RDWR), pipe.fileno())
+
+
+def _end() -> None:
+    """Ends this process, and all that the function has started."""
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            child.kill()
+    os._exit(0)
 
 
 def _reply(replies: IO[bytes], value: object) -> None:
@@ -55,10 +79,10 @@ def _reply(replies: IO[bytes], value: object) -> None:
 def _end_with_parent(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(1)
-    os._exit(1)
+    _end()
 
 
 if __name__ == "__main__":
     with contextlib.suppress(BrokenPipeError, EOFError):
         main()
-    os._exit(0)
+    _end()

@@ -6,6 +6,7 @@ import os
 import pickle
 import queue
 import selectors
+import signal
 import subprocess
 import sys
 import time
@@ -40,7 +41,11 @@ class WorkerError(Exception):
 class Workers:
     """A pool of processes that call one function, for rewards that may hang, crash or run out of memory.
 
-    A call that fails raises `TimeoutError`, `MemoryError` or `WorkerError`. A worker that was killed is replaced.
+    A call that fails raises `TimeoutError`, `MemoryError` or `WorkerError`. A worker that was killed is replaced, and
+    all processes that it had started end with it.
+
+    A worker serves many calls, so what one call changes in Python, the next one sees. It is no sandbox either. To run
+    a model's code, use `lmrl/Code-v0` or `lmrl.envs.python_tool`.
 
     Args:
         function: What the workers call. It must be picklable with cloudpickle.
@@ -121,8 +126,10 @@ class _Worker:
             with contextlib.suppress(psutil.Error):
                 for member in [*process.children(recursive=True), process]:
                     member.kill()
-            with contextlib.suppress(psutil.Error):
-                process.kill()
+            with contextlib.suppress(OSError):
+                os.killpg(
+                    process.pid, signal.SIGKILL
+                )  # If the worker has died, only its group still knows its children.
             with contextlib.suppress(OSError), process:  # Leaving the block closes its pipes and reaps it.
                 pass
 
@@ -134,6 +141,7 @@ class _Worker:
             [sys.executable, "-P", "-m", "lmrl.concurrency.worker_main"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            process_group=0,
             env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONHASHSEED": "0"},
         )
         try:

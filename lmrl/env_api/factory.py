@@ -44,7 +44,7 @@ def make_env(
         problem_set(made)  # Reads the data now, so that a bad file is found before any model loads.
     except UserError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         name = getattr(env, "__name__", env)
         failure = UserError(f"Cannot create the environment {name}: {type(error).__name__}: {first_line(error)}")
         raise with_frames_of(error, failure) from error

@@ -17,6 +17,8 @@ RULE = "rule"
 """The name of the rule that decided the reward. It is logged with the response."""
 REFUSED = "refused/"
 """Begins a key that is left out where it is 0, such as "refused/no_answer". Its metric is a share of all responses."""
+RETRIED = "retried/"
+"""The same, for the reward calls that failed and were repeated."""
 
 
 @dataclass(frozen=True)

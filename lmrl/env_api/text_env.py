@@ -10,7 +10,7 @@ import numpy as np
 
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
-from lmrl.env_api.info import CORRECT
+from lmrl.env_api.info import CORRECT, RETRIED
 from lmrl.env_api.reward_values import one_for_each, reward_and_info
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UserError, excerpt
@@ -42,6 +42,8 @@ class TextEnv(gymnasium.Env[str, str]):
     """Where a blocking reward runs: "threads" or "processes". The `env_config` may set this too."""
     reward_concurrency: int | None = None
     """The most reward calls at once. The `env_config` may set this too."""
+    reward_retries: int = 3
+    """How often a reward that raises, or returns None or NaN, is tried again. The `env_config` may set this too."""
     reward_is_optional = False
     """lmrl sets this, before it calls `problems`, if the algorithm learns from no reward."""
     _is_sibling = False
@@ -90,6 +92,10 @@ class TextEnv(gymnasium.Env[str, str]):
         """
         return [background.settled(self.reward(problem, response)) for response in responses]
 
+    def lazy_responses(self, problem: Problem) -> Mapping[str, str]:
+        """By name, further responses that do none of the work. `lmrl audit` tries them."""
+        return {}
+
     # What an environment can read
 
     @cached_property
@@ -130,7 +136,9 @@ class TextEnv(gymnasium.Env[str, str]):
         """Runs `function` as this environment's rewards are run: in the same place, with the same limits."""
         if key not in self._callers:
             runs_in, concurrency = self.setting("reward_runs_in"), self.setting("reward_concurrency")
-            self._callers[key] = RewardCaller(function, runs_in, concurrency, self._reward_timeout_s)
+            self._callers[key] = RewardCaller(
+                function, runs_in, concurrency, self._reward_timeout_s, self.setting("reward_retries")
+            )
         return self._callers[key]
 
     def share_with(self, sibling: Self) -> None:
@@ -169,6 +177,10 @@ class TextEnv(gymnasium.Env[str, str]):
         response = action if isinstance(action, Response) else Response(action)
         started, self._started_reward = self._started_reward, None
         reward, info = reward_and_info(started.result() if started else self._reward_now(response))
+        for key, caller in list(self._callers.items()):
+            if retried := caller.retried:  # These may have been for other responses, but the mean is right.
+                info[f"{RETRIED}{key}"] = retried
+                caller.retried -= retried
         return "", reward, True, False, info
 
     def close(self) -> None:

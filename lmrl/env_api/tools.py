@@ -14,7 +14,7 @@ import pydantic
 from lmrl.concurrency import background
 from lmrl.env_api.text_env import TextEnv
 from lmrl.env_api.tool_calls import TextArguments, calls_in
-from lmrl.errors import UserError, first_line, suggest
+from lmrl.errors import ToolFailure, UserError, first_line, suggest
 from lmrl.types import Messages, ToolCall
 
 
@@ -77,6 +77,8 @@ class ToolEnv(TextEnv):
             return self._limited(f"Error: {error}")
         try:
             result = background.start(background.call(function, self.setting("tool_timeout_s"))).result()
+        except ToolFailure:
+            raise
         except Exception as error:
             self._counts["tool_errors"] += 1
             self._counts["tool_timeouts"] += isinstance(error, TimeoutError)

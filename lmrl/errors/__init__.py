@@ -31,6 +31,15 @@ class RunError(_WithoutSecrets, RuntimeError):
     """A run that could not go on, for a cause that the message states. Commands exit with status 1."""
 
 
+class ToolFailure(Exception):
+    """Raise this in a tool when it is broken. It is an environment error, and is not shown to the model."""
+
+
+def exit_as_error(error: BaseException) -> Exception:
+    """An ordinary error in place of `exit()` in the user's code, which would end the process in silence."""
+    return RuntimeError(f"it raised {error!r}, as exit() does").with_traceback(error.__traceback__)
+
+
 def suggest(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the closest known one, or else all of them."""
     by_lower = {candidate.lower(): candidate for candidate in known}

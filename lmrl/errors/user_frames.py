@@ -47,7 +47,7 @@ def start_for(response: str, start: Callable[[], Future]) -> Future:
 
     try:
         future = start()
-    except Exception as error:
+    except BaseException as error:
         mark(error)
         raise
     future.add_done_callback(lambda done: None if done.cancelled() else mark(done.exception()))

@@ -76,6 +76,7 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
         "labels": [before.label, after.label],
         "problems": len(shared),
         "unpaired_problems": len(both[0]) + len(both[1]) - 2 * len(shared),
+        "skipped_problems": [before.skipped(), after.skipped()],
         "finished": [fmean(fmean(outcome.finished) for outcome in side) for side in (old, new)],
         "reward_mean": [fmean(fmean(outcome.rewards) for outcome in side) for side in (old, new)],
     }

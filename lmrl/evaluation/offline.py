@@ -39,6 +39,8 @@ def evaluate(
     ks: Sequence[int] | None,
     out: Path | None,
     remark: Callable[[str], None],
+    skips_env_errors: bool = False,
+    regrades: bool = False,
 ) -> Record:
     reward_runners = [RewardRunner(task) for task in tasks]
     for line in (line for reward_runner in reward_runners for line in remarks(reward_runner.env)):
@@ -64,7 +66,8 @@ def evaluate(
     remark(f"Responses go to {out}.")
     for engine, of_model in zip(engines, stores, strict=True):
         for store, reward_runner in zip(of_model, reward_runners, strict=True):
-            store.grade_again(reward_runner, engine)
+            store.skips_env_errors = skips_env_errors
+            store.grade_again(reward_runner, engine, regrades)
         if len(models) == 1:
             fill_all(engine, of_model, remark)
         elif any(store.missing() for store in of_model):

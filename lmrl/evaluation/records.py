@@ -1,9 +1,10 @@
 """One record for each evaluated problem, and the figures over a set of them."""
 
+import math
 from collections.abc import Iterable, Sequence
 from statistics import fmean
 
-from lmrl.env_api.info import ANSWER, ANSWER_KEY, REFUSED, declared_keys
+from lmrl.env_api.info import ANSWER, ANSWER_KEY, REFUSED, RETRIED, declared_keys
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY, interval, majority_vote, pass_at_k, right_responses
 from lmrl.evaluation.diversity import rep_5, self_bleu
 from lmrl.files.jsonl import Record
@@ -12,7 +13,7 @@ from lmrl.types import Group, Skipped
 
 def record_of(outcome: Group | Skipped) -> Record:
     if isinstance(outcome, Skipped):
-        return {"position": outcome.request.position, "skipped": outcome.message}
+        return {"position": outcome.request.position, "skipped": outcome.message, "cause": outcome.counter}
     episodes = outcome.episodes
     return {
         "position": outcome.request.position,
@@ -36,7 +37,8 @@ def info_means(infos: Iterable[Record]) -> dict[str, float]:
         for name, value in info.items():
             if isinstance(value, int | float):
                 values.setdefault(name, []).append(value)
-    return {name: sum(each) / len(infos) if REFUSED in name else fmean(each) for name, each in values.items()}
+    counts = {name: len(infos) if REFUSED in name or RETRIED in name else len(each) for name, each in values.items()}
+    return {name: math.fsum(each) / counts[name] for name, each in values.items()}
 
 
 def right_in(record: Record) -> list[bool] | None:

@@ -43,8 +43,11 @@ class SavedEvaluation:
             samples = min((len(record["rewards"]) for record in records), default=0)
             each.append(accuracy_figures(records, default_ks(samples)) if records else {})
         keys = [key for key in each[0] if key.startswith("pass@") and all(one.get(key) is not None for one in each)]
-        skipped = sum("skipped" in record for file in self.files for record in jsonl.read(file))
-        return {key: fmean(one[key] for one in each) for key in keys} | {"skipped_problems": skipped}
+        return {key: fmean(one[key] for one in each) for key in keys} | {"skipped_problems": self.skipped()}
+
+    def skipped(self) -> int:
+        """The number of problems that were asked for and have no result."""
+        return sum("skipped" in record for file in self.files for record in jsonl.read(file))
 
 
 def evaluations_in(path: Path) -> dict[str, list[SavedEvaluation]]:

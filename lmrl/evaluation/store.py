@@ -3,22 +3,27 @@
 import functools
 import hashlib
 import json
+import os
+import re
+import sys
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lmrl import plugins
 from lmrl.concurrency import progress
 from lmrl.config.tasks import Task
 from lmrl.env_api.factory import problem_set
+from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, secrets
 from lmrl.evaluation.records import record_of
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 from lmrl.models.codec import Codec
 from lmrl.models.hardware import prepare_process
-from lmrl.rewards.runner import RewardRunner
+from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
 from lmrl.storage import checkpoints
@@ -56,6 +61,8 @@ class ResponseStore:
 
     def __init__(self, path: Path, task: Task, made_by: dict[str, Any], positions: Iterable[int]) -> None:
         self.path, self.task, self.positions = path, task, list(positions)
+        self.skips_env_errors = False
+        self._reward_digest: str | None = None
         self._origin_path, self._origin = path.with_suffix(".origin.json"), json.loads(jsonl.line(made_by))
         if path.exists():
             stored = secrets.masked(next(jsonl.read(self._origin_path), {}))
@@ -73,23 +80,35 @@ class ResponseStore:
         wanted = set(self.positions)
         return (record for record in jsonl.read(self.path) if record["position"] in wanted)
 
-    def grade_again(self, reward_runner: RewardRunner, settings: EngineSettings) -> None:
-        """Saved responses are reused, but never their verdicts: the reward's code may have changed."""
+    def grade_again(self, reward_runner: RewardRunner, settings: EngineSettings, always: bool = False) -> None:
+        """Saved responses are reused. So are the verdicts of a costly reward, as long as its code is the same."""
+        self._reward_digest = _reward_digest(reward_runner) if reward_runner.may_be_costly else None
         codec = functools.cache(lambda: _codec(settings))
         wanted, kept = set(self.positions), []
         for record in jsonl.read(self.path):
+            if record.get("cause") == "env_errors":
+                continue  # It gets another try.
             if record["position"] in wanted and "skipped" not in record:
                 prompt, messages = reward_runner.pose(record["position"])
                 if prompt != record["problem"]:
                     continue  # The environment now draws another problem, which is sampled anew.
                 if "starts_in_thinking" not in record:
                     record["starts_in_thinking"] = codec().encode_prompt(messages or prompt)[1]
-                if not (verdicts := _verdicts(reward_runner, record)):
-                    continue
-                record |= verdicts
+                if always or not self._reward_digest or record.get("reward_digest") != self._reward_digest:
+                    if not (verdicts := self._new_verdicts(reward_runner, record)):
+                        continue
+                    record |= verdicts | {"reward_digest": self._reward_digest}
             kept.append(record)
         if self.path.exists():
             jsonl.replace(self.path, kept)
+
+    def _new_verdicts(self, reward_runner: RewardRunner, record: Record) -> Record | None:
+        try:
+            return _verdicts(reward_runner, record)
+        except EnvFailure:
+            if not self.skips_env_errors:
+                raise
+            return None
 
     def fill(self, sampler: Sampler, remark: Callable[[str], None]) -> None:
         missing = self.missing()
@@ -104,11 +123,30 @@ class ResponseStore:
         with progress.showing(self.task.name, len(self.positions)) as show_done:
             show_done(done)
             for outcome in sampler.sample(Request(self.task.name, position) for position in missing):
-                jsonl.append(self.path, [record_of(outcome) | _ids_of(outcome)])
+                jsonl.append(
+                    self.path, [record_of(outcome) | _ids_of(outcome) | {"reward_digest": self._reward_digest}]
+                )
                 done += 1
                 show_done(done)
                 if isinstance(outcome, Skipped):
                     remark(f"Skipped: {outcome.message}")
+
+
+def _reward_digest(reward_runner: RewardRunner) -> str:
+    """Changes with the problems' rows, the user's modules that are loaded, and the variables that those name."""
+    env = reward_runner.env.unwrapped
+    files = {getattr(sys.modules.get(base.__module__), "__file__", None) for base in type(env).__mro__}
+    for name, module in list(sys.modules.items()):
+        file = str(getattr(module, "__dict__", {}).get("__file__"))
+        is_beside_the_user = file.startswith(tuple(plugins.user_folders)) and "-packages" not in file
+        if (is_beside_the_user and not name.startswith("lmrl.")) or name.startswith("lmrl_file_"):
+            files.add(file)
+    code = "".join(
+        Path(file).read_text(errors="replace") for file in sorted(filter(None, files)) if os.path.isfile(file)
+    )
+    named = set(re.findall(r"""["'](\w+)["']""", code))
+    variables = {name: os.environ[name] for name in os.environ if name in named and not secrets.names_a_secret(name)}
+    return digest([code, variables, repr(list(env.identity())) if isinstance(env, TextEnv) else None])
 
 
 def _ids_of(outcome: Group | Skipped) -> Record:
@@ -166,7 +204,7 @@ def fill_all(settings: EngineSettings, stores: Sequence[ResponseStore], remark: 
             export(source, Path(scratch, "model"), remark=remark)
             settings = replace(settings, model_path=f"{scratch}/model", model_options=_with_stored(settings))
         with progress.showing("Loading the model"):
-            sampler = Sampler(settings, [RewardRunner(store.task) for store in stores])
+            sampler = Sampler(settings, [RewardRunner(store.task) for store in stores], stores[0].skips_env_errors)
         try:
             for store in stores:
                 store.fill(sampler, remark)

@@ -58,7 +58,7 @@ def import_module(name: str) -> Any:
     search_also(os.getcwd())
     try:
         return _import_file(name) if name.endswith(".py") else importlib.import_module(name)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         failure = UserError(f"Cannot import {name!r}: {type(error).__name__}: {first_line(error)}")
         raise with_frames_of(error, failure) from error
 

@@ -55,6 +55,8 @@ def comparison_table(comparison: Record) -> Table:
         "right_when_finished": ("right when finished", ".1%"),
         "reward_mean": ("mean reward", ".3f"),
     }
+    if any(comparison.get("skipped_problems", ())):
+        figures["skipped_problems"] = ("skipped problems", "d")
     if "teacher_kl" in comparison:
         figures["teacher_kl"] = ("teacher_kl", ".3f")
     rows = [[title, *(cell(value, form) for value in comparison[key])] for key, (title, form) in figures.items()]

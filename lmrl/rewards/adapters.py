@@ -1,6 +1,6 @@
 """What a `RewardRunner` asks of an environment besides `reset` and `step`, such as its reward models."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from functools import singledispatch
 from typing import Any, Protocol
@@ -56,6 +56,21 @@ class EnvAdapter:
         return False
 
     @property
+    def needs_whole_groups(self) -> bool:
+        """Whether a response can be rewarded only among as many as a group has."""
+        return self.rewards_groups
+
+    @property
+    def may_be_costly(self) -> bool:
+        """Whether a reward may cost money or much time, as any code of the user's may."""
+        return True
+
+    @property
+    def posed_lazy_responses(self) -> Mapping[str, str]:
+        """What the environment itself suggests to an audit."""
+        return {}
+
+    @property
     def posed_answer(self) -> Any:
         """The posed problem's `answer`, where there is one."""
         return None
@@ -109,6 +124,14 @@ class TextEnvAdapter(EnvAdapter):
             return False
         defines_start_reward = type(self._env).start_reward is not TextEnv.start_reward
         return defines_start_reward or not self._env._method_caller("reward").is_inline
+
+    @property
+    def may_be_costly(self) -> bool:
+        return not type(self._env).__module__.startswith("lmrl.")
+
+    @property
+    def posed_lazy_responses(self) -> Mapping[str, str]:
+        return self._env.lazy_responses(self._env.current_problem)
 
     @property
     def posed_answer(self) -> Any:

@@ -16,7 +16,7 @@ problems in turn, so it is reset before every call. "Posed" refers to the proble
 
 import contextlib
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from functools import partial
 from typing import Any
@@ -63,6 +63,15 @@ class RewardRunner:
     def reward_models(self) -> list[HeldModel]:
         return self._adapter.reward_models
 
+    @property
+    def may_be_costly(self) -> bool:
+        return self._adapter.may_be_costly
+
+    @property
+    def smallest_group(self) -> int:
+        """How many copies of a response must be rewarded to learn its reward."""
+        return self.task.samples if self._adapter.needs_whole_groups else 1
+
     def count(self) -> int:
         """The number of problems in an evaluation set."""
         problems = problem_set(self.env)
@@ -94,6 +103,9 @@ class RewardRunner:
         answer = self._adapter.posed_answer
         is_text = all(isinstance(item, str) for item in (answer if isinstance(answer, list) else [answer]))
         return answer if is_text else None
+
+    def posed_lazy_responses(self) -> Mapping[str, str]:
+        return self._adapter.posed_lazy_responses
 
     def posed_gold(self) -> str | None:
         """One right answer as a response would give it, where the environment has it as text or a number."""
@@ -226,7 +238,7 @@ class RewardRunner:
 
     def try_rewards(self, position: int, prompt: str, response: Response) -> None:
         """Raises what rewarding this response would, as far as that shows without loading a reward model."""
-        responses = [response] * (self.task.samples if self.rewards_groups else 1)
+        responses = [response] * self.smallest_group
         with self._as_env_call(position, prompt, responses):
             self._reset(self.env, position)
             if check := self._adapter.start_posed_check(responses):
@@ -287,7 +299,7 @@ class RewardRunner:
             if part := self._part(position):
                 raise UserError(f"{part}{error}") from None
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             failure = self._failure(position, prompt, "failed", f": {type(error).__name__}: {first_line(error)}")
             failure.is_timeout = isinstance(error, TimeoutError)
             raise _with_details(failure, error, prompt, responses) from error

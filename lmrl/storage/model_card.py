@@ -18,7 +18,7 @@ from lmrl.files.jsonl import Record
 PROMPTING = "lmrl_prompting.json"
 _CARD = "README.md"
 _SAMPLING = ("stop", "temperature", "top_p", "max_response_tokens")
-_FIGURES = re.compile(r"eval/([^/]+)/(pass@\d+|reward_mean|problems|samples)")
+_FIGURES = re.compile(r"eval/([^/]+)/(pass@\d+|reward_mean|problems|skipped_problems|samples)")
 
 
 def training_facts(algorithm: str, sections: Mapping[str, Any]) -> Record:
@@ -113,7 +113,7 @@ def _card(manifest: Mapping[str, Any], training: Mapping[str, Any], adapter: boo
 def _evaluation(manifest: Mapping[str, Any]) -> list[str]:
     rows = []
     for key, value in manifest.get("evaluation", {}).items():
-        if match := _FIGURES.fullmatch(key):
+        if (match := _FIGURES.fullmatch(key)) and (value or match[2] != "skipped_problems"):
             form = ".1%" if match[2].startswith("pass@") else "g"
             rows.append(f"| {_code(match[1])} | {match[2]} | {value:{form}} |")
     evaluated_at = manifest.get("evaluated_at")

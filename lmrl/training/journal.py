@@ -66,6 +66,8 @@ class Journal:
         for name, figures in evaluation.items():
             if figures["problems"]:
                 counts = f"{figures['problems']} problems × {figures['samples']}"
+                if skipped := figures.get("skipped_problems"):
+                    counts += f"; {skipped} more were skipped"
                 if figures["pass@1"] is None:
                     if "teacher_kl" not in figures:  # Distillation has a figure of its own, and needs no accuracy.
                         self.notify(figures["why_no_accuracy"])
@@ -81,6 +83,8 @@ class Journal:
                         f"eval/{name}/reward_mean instead of pass@1, and use it for run.keep_best."
                     )
                 self.notify(f"{name} after {iterations} iterations: {score} ({counts})")
+            else:
+                self.notify(f"{name} after {iterations} iterations: all problems were skipped, so there is no figure.")
         if evaluation:
             self.latest_evaluation |= _flat(evaluation)
             self.evaluated_at = iterations
