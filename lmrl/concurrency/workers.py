@@ -126,10 +126,8 @@ class _Worker:
             with contextlib.suppress(psutil.Error):
                 for member in [*process.children(recursive=True), process]:
                     member.kill()
-            with contextlib.suppress(OSError):
-                os.killpg(
-                    process.pid, signal.SIGKILL
-                )  # If the worker has died, only its group still knows its children.
+            with contextlib.suppress(OSError):  # If the worker has died, only its group still knows its children.
+                os.killpg(process.pid, signal.SIGKILL)
             with contextlib.suppress(OSError), process:  # Leaving the block closes its pipes and reaps it.
                 pass
 
