@@ -7,6 +7,9 @@ There are four stages, and the verdict names the rule that decided it:
 3. Compare them as text (`literals.py`: `choice_letter`, `words`, `clock_time`, `number_base`), or else by `value`
    (`values.py`).
 4. Check that the answer is finished (`answer_form.py`): `unsolved`, `further_operations`, `not_rewritten`.
+
+`grader_error` means that a comparison raised, and `math_verify` that its own verdict was asked for. `grader.py` has the
+rules that need no worker: `unfinished_thinking`, `truncated` and `grader_timeout`.
 """
 
 from itertools import product
