@@ -35,6 +35,7 @@ nav:
       - environments.md
       - data.md
       - from_trl_or_verl.md
+      - code_and_judges.md
       - reward_models.md
       - turns.md
   - Training:

@@ -15,15 +15,18 @@ from lmrl.errors import excerpt, suggest
 from lmrl.rewards.adapters import HeldModel, TextEnvAdapter, adapter_by_class
 from lmrl.types import Reward
 
+from .common.judge import Judge
 from .common.prompts import identifying_text, problem_for
 from .common.reward_forms import RewardFunction, reward_functions
 from .common.settings import checked_settings
 from .data import ReadOptions, read_rows
 
-_DEFAULTS = dict.fromkeys(["data", "reward", "reward_weights", "correct_by", "reward_runs_in", "reward_concurrency"])
+_DEFAULTS = dict.fromkeys(
+    ["data", "reward", "judge", "reward_weights", "correct_by", "reward_runs_in", "reward_concurrency"]
+)
 _DEFAULTS |= {"reward_retries": TextEnv.reward_retries, "instruction": "", "system_prompt": "", **vars(ReadOptions())}
 _CUT_OFF = "reward_model_cut_off"
-_NEEDS = "lmrl/Dataset-v0 needs env_config.data, and env_config.reward: a function, a reward model, or several."
+_NEEDS = "lmrl/Dataset-v0 needs env_config.data, and a `judge` or a `reward`: a function, a reward model, or several."
 
 
 class DatasetEnv(TextEnv):
@@ -34,7 +37,11 @@ class DatasetEnv(TextEnv):
         self.config = checked_settings(self.config, _DEFAULTS)
         if self.config["data"] is None:
             raise UserError(_NEEDS)
-        self._functions = reward_functions(self.config["reward"] or [])
+        given = self.config["reward"] or []
+        self._given = list(given) if isinstance(given, list | tuple) else [given]
+        if self.config["judge"] is not None:
+            self._given.append(Judge(self.config["judge"]))
+        self._functions = reward_functions(self._given)
         weights = self.config["reward_weights"]
         self._weights = [1.0] * len(self._functions) if weights is None else weights
         is_list = isinstance(self._weights, list | tuple) and len(self._weights) == len(self._functions)
@@ -49,9 +56,7 @@ class DatasetEnv(TextEnv):
         """The function that `correct_by` means: by its name in the metrics, or as it stands in `reward`."""
         if wanted is None:
             return None
-        given = self.config["reward"]
-        listed = given if isinstance(given, list | tuple) else [given]
-        for name, as_given in zip(self._functions, listed, strict=True):
+        for name, as_given in zip(self._functions, self._given, strict=True):
             if wanted in (name, as_given):
                 return name
         raise UserError(

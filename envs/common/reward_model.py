@@ -13,6 +13,8 @@ from lmrl.errors import excerpt, suggest
 from lmrl.models.classifier import shared_classifier
 from lmrl.types import ModelSource, Reward
 
+from .settings import ruled_settings
+
 _DEVICE = Rule("auto, cpu, cuda or cuda:N", lambda value: bool(re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(value))))
 _SETTINGS = {
     "path": (None, TEXT),
@@ -30,7 +32,8 @@ class RewardModel:
     """Rewards a response with a classifier's only output, or with the probability of one of its labels."""
 
     def __init__(self, given: Mapping[str, Any] | str | os.PathLike) -> None:
-        self._settings = settings = _checked(given if isinstance(given, Mapping) else {"path": given})
+        given = given if isinstance(given, Mapping) else {"path": given}
+        self._settings = settings = ruled_settings(given, _SETTINGS, "A reward model")
         self.name: str = settings["name"] or Path(settings["path"]).name
         try:
             self.classifier = shared_classifier(ModelSource.of(settings), settings["device"])
@@ -97,15 +100,3 @@ class RewardModel:
             for response, score, cut in zip(distinct, scores.tolist(), excess, strict=True)
         }
         return [rewards[response] for response in responses]
-
-
-def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
-    for key in given:
-        if key not in _SETTINGS:
-            raise UserError(f"A reward model has no setting {key!r}. {suggest(key, _SETTINGS)}")
-    settings = {key: given.get(key, default) for key, (default, _) in _SETTINGS.items()}
-    if isinstance(settings["path"], os.PathLike):
-        settings["path"] = os.fspath(settings["path"])
-    for key, (_, rule) in _SETTINGS.items():
-        rule.check(f"A reward model's {key}", settings[key])
-    return settings

@@ -1,9 +1,11 @@
 """Checks a shipped environment's `env_config` against its defaults."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
 from lmrl import UserError
+from lmrl.config.settings import Rule
 from lmrl.errors import excerpt, suggest
 
 
@@ -20,3 +22,15 @@ def _same_kind(value: object, default: object) -> bool:
     if default is None or (value is None and isinstance(default, str)):
         return True
     return type(value) in ((int, float) if isinstance(default, float) else (type(default),))
+
+
+def ruled_settings(given: Mapping[str, Any], declared: Mapping[str, tuple[Any, Rule]], name: str) -> dict[str, Any]:
+    """For a mapping inside an `env_config`, whose keys each have a default and a rule."""
+    for key in given:
+        if key not in declared:
+            raise UserError(f"{name} has no setting {key!r}. {suggest(key, declared)}")
+    settings = {key: given.get(key, default) for key, (default, _) in declared.items()}
+    for key, (_, rule) in declared.items():
+        settings[key] = os.fspath(settings[key]) if isinstance(settings[key], os.PathLike) else settings[key]
+        rule.check(f"{name}: {key}", settings[key])
+    return settings

@@ -93,6 +93,14 @@ def resolved(settings: object) -> Any:
     return _each_text(settings, resolve)
 
 
+def from_environment(name: str) -> str | None:
+    """The secret in this environment variable. From now on it is masked in messages, and is handed to the actors."""
+    referenced.add(name)
+    if secret := os.environ.get(name):
+        _remember(secret)
+    return secret
+
+
 def _each_text(value: object, change: Callable[[str, str], object], key: str = "") -> object:
     """Changes each text, given the key that it stands under. Rows of inline data stay as they are."""
     if isinstance(value, str | Hidden):

@@ -1,12 +1,9 @@
 """Reward functions as people bring them: TRL's, verl's, async, blocking, and over a whole group."""
 
 import asyncio
-import json
 import os
-import re
 import threading
 import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import gymnasium
 import pyarrow
@@ -17,7 +14,6 @@ import lmrl
 from lmrl.files import jsonl
 from lmrl.rewards.runner import EnvFailure
 from tests import tiny
-from tests.conftest import ROOT
 from tests.processes import finish, start, write_recipe
 from tests.support.environments import Ranked, rewards_of
 
@@ -194,47 +190,3 @@ def test_a_reward_that_ranks_its_group(model, build):
         sum(other["response"] < row["response"] for other in rows if other["group"] == row["group"]) for row in rows
     ]
     assert [row["reward"] for row in rows] == ranks and max(ranks) == 3
-
-
-class StandIn(BaseHTTPRequestHandler):
-    """Answers 429 to the first request about a response that says `busy`, and never to one that says `slow`."""
-
-    seen = set()
-
-    def do_POST(self):
-        text = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["messages"][-1]["content"]
-        if "slow" in text:
-            return time.sleep(1)
-        is_refused = "busy" in text and text not in self.seen
-        self.seen.add(text)
-        verdict = "maybe" if "vague" in text else "YES" if "good" in text else "NO"
-        body = json.dumps({"choices": [{"message": {"role": "assistant", "content": verdict}}]}).encode()
-        self.send_response(429 if is_refused else 200)
-        for name, value in {
-            "Content-Type": "application/json",
-            "Content-Length": len(body),
-            "retry-after-ms": 10,
-        }.items():
-            self.send_header(name, str(value))
-        self.end_headers()
-        self.wfile.write(body)
-
-    def log_message(self, *arguments):
-        pass
-
-
-def test_the_judge_in_the_docs(monkeypatch):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/from_trl_or_verl.md").read_text(), re.DOTALL)
-    with ThreadingHTTPServer(("127.0.0.1", 0), StandIn) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        monkeypatch.setenv("OPENAI_BASE_URL", f"http://127.0.0.1:{server.server_port}/v1")
-        monkeypatch.setenv("OPENAI_API_KEY", "none")
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        exec(next(code for code in blocks if "AsyncOpenAI" in code), scope := {})
-        scope["client"] = scope["client"].with_options(timeout=0.5, max_retries=1)
-        config = {"data": ROWS, "reward": scope["judge"]}
-        assert [r for r, _ in rewards_of("lmrl/Dataset-v0", ["good", "poor", "busy but good"], **config)] == [1, 0, 1]
-        for response, message in (("slow", "Timeout"), ("vague", "MAYBE")):
-            with pytest.raises(EnvFailure, match=message):
-                rewards_of("lmrl/Dataset-v0", [response], **config)
-        server.shutdown()
