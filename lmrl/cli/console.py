@@ -1,19 +1,12 @@
 """What the commands print."""
 
-import sys
 from collections.abc import Sequence
 from pathlib import PurePath
-from typing import TextIO
 
 from lmrl.errors import printable
+from lmrl.files.terminal import remark, show
 
-
-def show(stdout: TextIO, line: str) -> None:
-    print(printable(line), file=stdout, flush=True)
-
-
-def remark(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+__all__ = ["display_names", "remark", "show", "table"]
 
 
 def table(rows: Sequence[Sequence[object]]) -> str:

@@ -25,9 +25,9 @@ def launch(
 ) -> int:
     """Trains, shows what the run has gained and where its files are, and returns the exit status."""
     try:
-        run_recipe(recipe, folder, resume, overwrite, show, remark, head_start)
+        folder = run_recipe(recipe, folder, resume, overwrite, show, remark, head_start)
     except Interrupted as stop:
-        remark("Stopped. To continue, run the same command with --resume (and without --overwrite).")
+        remark(f"{stop} To continue, run the same command with --resume (and without --overwrite).")
         return 128 + stop.signal
     for name, comparison in compare_run(folder).items():
         show(f"\n{describe(name, comparison, kinds=['gained'])}\n")

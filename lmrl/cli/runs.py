@@ -142,7 +142,7 @@ def _sweep(arguments: argparse.Namespace) -> int:
     try:
         failed = sweep(a.config, a.overrides, a.vary, a.seeds, folder, a.resume, a.overwrite, show, remark)
     except Interrupted as stop:
-        remark("Stopped. To continue, run the same command with --resume (and without --overwrite).")
+        remark(f"{stop} To continue, run the same command with --resume (and without --overwrite).")
         return 128 + stop.signal
     show(f"\n{describe_arms(compare_arms(find_runs([folder])))}\nReport: {folder / 'report.html'}")
     if failed:

@@ -18,7 +18,7 @@ from lmrl import plugins
 from lmrl.concurrency.workers import core_count
 from lmrl.errors import UserError, first_line
 from lmrl.models import hub_access
-from lmrl.patches.ray_nodes import quiet_local_nodes
+from lmrl.patches.ray_nodes import end_local_node_without_sigterm, quiet_local_nodes
 
 Resources = dict[str, float]
 
@@ -87,12 +87,12 @@ def this_machine() -> Resources:
 
 
 def shut_down(spared: Collection[psutil.Process] = ()) -> None:
-    """Returns only when the processes that this one has started have ended, apart from those that are `spared`."""
+    """Ends Ray and the other processes that this one has started, apart from those that are `spared`."""
     children = [child for child in psutil.Process().children() if child not in spared]
     started = [process for process in psutil.Process().children(recursive=True) if _descends(process, children)]
+    end_local_node_without_sigterm()
     ray.shutdown()
-    _, lingering = psutil.wait_procs(started, timeout=1)
-    for process in lingering:
+    for process in started:
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
 

@@ -18,6 +18,7 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 
 from lmrl import plugins
+from lmrl.concurrency import signals
 from lmrl.config import yaml_text
 from lmrl.config.builders import Builders
 from lmrl.config.context import RunContext, UserProcess
@@ -240,6 +241,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     def import_user_code(self) -> None:
         """Makes known in this process what the user's own process knew."""
         hub_access.adopt()
+        if hub_access.in_worker():
+            signals.handle_instead()
         for folder in self.run_context.user.folders:
             plugins.search_also(folder)
         for spec in self.run_context.user.gymnasium_specs.values():

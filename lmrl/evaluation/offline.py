@@ -1,5 +1,6 @@
 """Evaluates models and checkpoints outside a training run."""
 
+import contextlib
 import multiprocessing
 import re
 from collections.abc import Callable, Sequence
@@ -48,6 +49,9 @@ def evaluate(
     models = [
         model for source in sources for model in _models_in(replace(settings, model_path=absolute(source)).source, last)
     ]
+    holding = contextlib.ExitStack()
+    for model in models:
+        holding.enter_context(checkpoints.held(Path(model)))
     engines = [replace(settings, model_path=model) for model in models]
     origins = [[origin(engine, reward_runner) for reward_runner in reward_runners] for engine in engines]
     out = out or Path("runs", "eval", digest(origins))
@@ -64,16 +68,17 @@ def evaluate(
         for label, of_model in zip(short_names(models), origins, strict=True)
     ]
     remark(f"Responses go to {out}.")
-    for engine, of_model in zip(engines, stores, strict=True):
-        for store, reward_runner in zip(of_model, reward_runners, strict=True):
-            store.skips_env_errors = skips_env_errors
-            store.grade_again(reward_runner, engine, regrades)
-        if len(models) == 1:
-            fill_all(engine, of_model, remark)
-        elif any(store.missing() for store in of_model):
-            # Only the end of its process is sure to free an engine's device memory.
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                process.submit(fill_all, engine, of_model, remark).result()
+    with holding:
+        for engine, of_model in zip(engines, stores, strict=True):
+            for store, reward_runner in zip(of_model, reward_runners, strict=True):
+                store.skips_env_errors = skips_env_errors
+                store.grade_again(reward_runner, engine, regrades)
+            if len(models) == 1:
+                fill_all(engine, of_model, remark)
+            elif any(store.missing() for store in of_model):
+                # Only the end of its process is sure to free an engine's device memory.
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                    process.submit(fill_all, engine, of_model, remark).result()
     summary: Record = {"sets": {}, "models": {model: {} for model in models}}
     for task, of_task in zip(tasks, zip(*stores, strict=True), strict=True):
         runs = [list(store.records()) for store in of_task]

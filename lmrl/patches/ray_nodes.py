@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from ray._private import ray_constants, services
+from ray._private import ray_constants, services, worker
 from ray._private.accelerators import AMDGPUAcceleratorManager, NvidiaGPUAcceleratorManager
 from ray._private.node import Node
 from ray._raylet import Config  # type: ignore[attr-defined]
@@ -51,3 +51,11 @@ def preloaded_worker(module: str) -> Iterator[None]:
         yield
     finally:
         services.ConsolePopen = popen
+
+
+def end_local_node_without_sigterm() -> None:
+    """Otherwise `ray.shutdown` waits a second for each process that has that signal blocked."""
+    if node := worker._global_node:
+        node.kill_all_processes = lambda **settings: Node.kill_all_processes(
+            node, **settings | {"allow_graceful": False}
+        )

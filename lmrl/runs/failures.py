@@ -1,6 +1,8 @@
 """Finds the cause of a trial's failure, and writes it to the run's `error.txt`."""
 
 import contextlib
+import errno
+import os
 import re
 import traceback
 from collections.abc import Iterator
@@ -10,6 +12,7 @@ from ray import cloudpickle
 from ray.tune.experiment import Trial
 
 from lmrl.errors import RunError, UserError, causes, first_line, notes_of, secrets
+from lmrl.files.paths import HeldFolder
 from lmrl.storage import checkpoints
 
 _RAISED = re.compile(r"^  .*\n(?:\w+\.)*(\w+): (?=((?s:.*)))", re.MULTILINE)
@@ -19,19 +22,28 @@ _RAISED = re.compile(r"^  .*\n(?:\w+\.)*(\w+): (?=((?s:.*)))", re.MULTILINE)
 @contextlib.contextmanager
 def reported_in(folder: Path) -> Iterator[None]:
     """If the block fails, writes the details to `error.txt`, and adds to the error how the user can go on."""
-    file = folder / "error.txt"
-    file.unlink(missing_ok=True)
+    held = HeldFolder(folder)
+    (folder / "error.txt").unlink(missing_ok=True)
     try:
         yield
     except (UserError, RunError) as error:
         full = "".join(traceback.format_exception(error.__cause__ or error))
-        with contextlib.suppress(OSError):
-            text = secrets.masked_text(f"{error}\n{notes_of(error)}\n\n{full}")
+        file, text = held.path / "error.txt", secrets.masked_text(f"{error}\n{notes_of(error)}\n\n{full}")
+        try:
             file.write_text(text, encoding="utf-8", errors="backslashreplace")
             error.add_note(f"The full error is in {file}.")
-        if saved := checkpoints.listed(folder):
+        except OSError:
+            with contextlib.suppress(OSError):
+                file.unlink()  # On a full disk it is empty.
+        if saved := checkpoints.listed(held.path):
             error.add_note(f"Training is saved in {saved[-1].name}. Mend the cause, and run again with --resume.")
         raise
+
+
+def would_recur(failure: Exception) -> bool:
+    """Whether a restart would only fail in the same way: on bad input, or on a full disk."""
+    is_full = any(os.strerror(number) in str(failure) for number in (errno.ENOSPC, errno.EDQUOT))
+    return is_full or isinstance(failure, UserError)
 
 
 def failure_of(trial: Trial) -> Exception:

@@ -7,10 +7,12 @@ import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import ray
 
 from lmrl import plugins
 from lmrl.cluster import start
+from lmrl.concurrency import signals
 from lmrl.config.recipe import read_document
 from lmrl.models import hub_access
 from lmrl.patches.ray_nodes import preloaded_worker
@@ -36,7 +38,9 @@ class HeadStart:
         # Ray's processes die with the thread that started them, so the import gets the other thread.
         with ThreadPoolExecutor(1) as thread, preloaded_worker("lmrl.learners"):
             thread.submit(_import, "transformers.modeling_utils")
-            start.connect(verbose)
+            with signals.blocked():
+                start.connect(verbose)
+        self._processes = psutil.Process().children()
         _import("lmrl.training.algorithm")  # The variables that libraries set here, they set in the actors too.
         self._started_with = _inherited(verbose)
 
@@ -48,7 +52,7 @@ class HeadStart:
             hub_access.inherited = hub_access.variables()
             ray_private.let_trials_take_idle_workers()
         else:
-            ray.shutdown()
+            start.shut_down(spared=[child for child in psutil.Process().children() if child not in self._processes])
 
 
 @contextlib.contextmanager

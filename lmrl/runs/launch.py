@@ -16,17 +16,19 @@ from ray import tune
 
 from lmrl.cluster import start
 from lmrl.cluster.shipping import modules_to_ship
+from lmrl.concurrency import signals
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe, load_recipe, recipe_of
-from lmrl.errors import UserError, printable
-from lmrl.files.paths import refuse_remote
+from lmrl.errors import UserError, first_line
+from lmrl.files import terminal
+from lmrl.files.paths import HeldFolder, refuse_remote
 from lmrl.runs import failures
 from lmrl.runs.head_start import TUNE_VARIABLES, VERBOSE_LEVELS, HeadStart
 from lmrl.runs.loggers import make_loggers
 from lmrl.runs.progress import Progress
 from lmrl.runs.run import Run, Say
 from lmrl.runs.stopping import Interrupted, Stopper
-from lmrl.storage import run_folder
+from lmrl.storage import checkpoints, run_folder
 
 
 def train(
@@ -58,16 +60,11 @@ def train(
     if resume and overwrite:
         raise UserError("Choose between resume and overwrite.")
     if isinstance(config, str | os.PathLike):
-        recipe = load_recipe(os.fspath(config), remark=_print_remark, run=run)
+        recipe = load_recipe(os.fspath(config), remark=terminal.remark, run=run)
     else:
         recipe = recipe_of(config, run)
     folder = Path(out).expanduser().absolute()
-    run_recipe(recipe, folder, resume, overwrite, partial(print, file=sys.stdout, flush=True), _print_remark)
-    return folder
-
-
-def _print_remark(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    return run_recipe(recipe, folder, resume, overwrite, partial(terminal.show, sys.stdout), terminal.remark)
 
 
 def run_recipe(
@@ -78,8 +75,8 @@ def run_recipe(
     show: Say,
     remark: Say,
     head_start: HeadStart | None = None,
-) -> None:
-    """Checks all that can be checked, locks the folder, trains, and writes the model and the report."""
+) -> Path:
+    """Checks all that can be checked, trains, and writes the model and the report. Returns where the folder is then."""
     run = Run(recipe, folder, Progress(recipe.run.iterations, show, remark, folder, recipe.run.show_every), remark)
     run.check(resume, overwrite)
     with run_folder.locked(folder):
@@ -88,6 +85,7 @@ def run_recipe(
                 fit([run], folder, remark, head_start)
                 run.raise_if_unfinished()
         run.finish()
+    return run.folder
 
 
 def fit(runs: Sequence[Run], folder: Path, remark: Say, head_start: HeadStart | None = None, at_once: int = 1) -> None:
@@ -100,21 +98,35 @@ def fit(runs: Sequence[Run], folder: Path, remark: Say, head_start: HeadStart | 
         tune.logger.JsonLoggerCallback(),
         *make_loggers(first.run.loggers, folder),
     ]
+    held = HeldFolder(folder)
     try:
         # Twice, because connecting to Ray replaces the handler for SIGTERM.
         with stopper.catching_signals(), _connected(runs, verbose, remark, head_start), stopper.catching_signals():
             experiments = [run.experiment(attempt, stopper, at_once) for run in runs]
-            tune.run(
-                experiments, callbacks=callbacks, max_concurrent_trials=at_once, raise_on_failed_trial=False, verbose=0
-            )
+            queue = _TrialQueue(max_concurrent=at_once)
+            tune.run(experiments, search_alg=queue, callbacks=callbacks, raise_on_failed_trial=False, verbose=0)
     except BaseException:
         if not stopper.signal and not (len(runs) == 1 and runs[0].progress.failure):
             raise
     finally:
         for run in runs:
             run.progress.close()
+        if held.path != folder:
+            remark(f"The folder was renamed to {held.path} during the run, and the run has followed it.")
+            run_folder.rejoin(attempt, folder, held.path)
     if stopper.signal:
-        raise Interrupted(stopper.signal)
+        raise Interrupted(stopper.signal, "".join(_what_is_saved(run) for run in runs if len(runs) == 1))
+
+
+class _TrialQueue(tune.search.BasicVariantGenerator):
+    def save_to_dir(self, dirpath: str, session_str: str) -> None:
+        """Tune would pickle the configs, with any secret in them, into a file whose name ends in `.json`."""
+
+
+def _what_is_saved(run: Run) -> str:
+    saved = checkpoints.listed(run.folder)
+    failure = f"{first_line(run.progress.failure)} " if run.progress.failure else ""
+    return failure + (f"Training is saved in {saved[-1].name}." if saved else "No checkpoint has been saved.")
 
 
 @contextlib.contextmanager
@@ -127,6 +139,8 @@ def _connected(runs: Sequence[Run], verbose: bool, remark: Say, head_start: Head
             else:
                 stack.callback(os.environ.pop, name, None)
             os.environ[name] = value
+        stack.enter_context(contextlib.redirect_stdout(terminal.Forgiving(sys.stdout)))
+        stack.enter_context(contextlib.redirect_stderr(terminal.Forgiving(sys.stderr)))
         runtime_env = None
         if start.joins_existing():
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -137,7 +151,8 @@ def _connected(runs: Sequence[Run], verbose: bool, remark: Say, head_start: Head
             stack.callback(start.shut_down)
         elif not ray.is_initialized():
             stack.callback(start.shut_down, spared=psutil.Process().children(recursive=True))
-        start.connect(verbose, runtime_env=runtime_env)
+        with signals.blocked():
+            start.connect(verbose, runtime_env=runtime_env)
         if not verbose:
             for logger in map(logging.getLogger, ("ray", "ray.tune", "ray.rllib", "ray.train")):
                 stack.callback(logger.setLevel, logger.level)

@@ -13,9 +13,8 @@ from ray import tune
 from ray.tune.experiment import Trial
 
 from lmrl.concurrency import progress
-from lmrl.errors import UserError
 from lmrl.files import jsonl
-from lmrl.runs.failures import failure_of
+from lmrl.runs.failures import failure_of, would_recur
 
 _SHOWN_CHARACTERS = 600
 
@@ -86,7 +85,7 @@ class Progress(tune.Callback):
         if not self._is_own(trial):
             return
         failure = failure_of(trial)
-        if isinstance(failure, UserError) or self.stopping:  # Starting again would not mend it.
+        if would_recur(failure) or self.stopping:
             if self._is_alone:
                 self.failure = failure
                 raise failure

@@ -10,6 +10,7 @@ from lmrl.concurrency.workers import core_count
 from lmrl.config.context import ManagedRun
 from lmrl.config.recipe import Recipe
 from lmrl.errors import RunError, UserError, first_line
+from lmrl.files.paths import HeldFolder
 from lmrl.learning.optimizers import check_state_layout
 from lmrl.models.source import check_has_weights
 from lmrl.planning import placement
@@ -19,7 +20,7 @@ from lmrl.runs.loggers import make_loggers
 from lmrl.runs.progress import Progress
 from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.engines.compiling import repays_compiling
-from lmrl.storage import checkpoints, fingerprints, resuming, run_folder
+from lmrl.storage import checkpoints, fingerprints, model_folder, resuming, run_folder
 from lmrl.storage.export import export
 from lmrl.training import best_model
 from lmrl.training.preflight import check_lora_modules, examine
@@ -31,11 +32,18 @@ class Run:
     """A recipe, and the folder in which it is trained as one Tune trial."""
 
     def __init__(self, recipe: Recipe, folder: Path, progress: Progress, remark: Say) -> None:
-        self.recipe, self.folder, self.progress, self._remark = recipe, folder, progress, remark
+        self.recipe, self.progress, self._remark = recipe, progress, remark
+        self._given_folder = folder
+        self._held: HeldFolder | None = None
         self.config = recipe.config
         """After `check`, a copy that knows what was found."""
         self._criterion = best_model.criterion_of(recipe.run, recipe.config)
         self._is_out_of_patience = False
+
+    @property
+    def folder(self) -> Path:
+        """Where the folder is now. The user may rename it during the run."""
+        return self._held.path if self._held else self._given_folder
 
     def check(self, resume: bool, overwrite: bool) -> None:
         """Raises for anything that is wrong with the folder or the inputs. It writes nothing."""
@@ -54,10 +62,13 @@ class Run:
     def open(self, overwrite: bool) -> bool:
         """Prepares the folder, which must be locked. Returns whether there are iterations left to train."""
         recipe, folder, iterations = self.recipe, self.folder, self.recipe.run.iterations
+        self._held = HeldFolder(folder)
         if overwrite:
             run_folder.clear(folder)
+        for name in ("model", best_model.FOLDER):
+            model_folder.remove_scratch(folder / name)
         manifest = run_folder.newest_manifest(folder, self._remark)
-        fingerprints.check(manifest, self.config.run_context.findings.fingerprints, self.config)
+        fingerprints.check(manifest, self.config.run_context.findings.fingerprints, self.config, same_settings=True)
         saved = manifest.get("iteration", 0)
         if saved > iterations:
             raise UserError(

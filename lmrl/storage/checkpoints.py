@@ -18,6 +18,7 @@ folder appears whole or not at all. Elsewhere, the checksums show whether it is 
 """
 
 import contextlib
+import fcntl
 import json
 import os
 import re
@@ -166,11 +167,28 @@ def newest_whole(path: Path, remark: Callable[[str], None]) -> tuple[Path, dict[
     return oldest, verified(oldest)
 
 
+@contextlib.contextmanager
+def held(checkpoint: Path, lock: int = fcntl.LOCK_SH) -> Iterator[None]:
+    """Keeps a live run from pruning this checkpoint, where the file system has locks."""
+    with contextlib.ExitStack() as stack:
+        try:
+            fcntl.flock(
+                stack.enter_context(open(checkpoint / MANIFEST, "rb" if lock == fcntl.LOCK_SH else "r+b")), lock
+            )
+        except BlockingIOError:
+            raise
+        except OSError:
+            pass
+        yield
+
+
 def prune(newest: Path, keep: int | None) -> None:
     siblings = listed(newest.parent)
     for old in siblings[: siblings.index(newest) + 1][:-keep] if keep else ():
-        # Renamed first, so that a kill leaves no half of a checkpoint under a checkpoint's name.
-        old.rename(old.with_name(f".{old.name}.pruned"))
+        # One that is being read goes at the next save.
+        with contextlib.suppress(BlockingIOError), held(old, fcntl.LOCK_EX | fcntl.LOCK_NB):
+            # Renamed first, so that a kill leaves no half of a checkpoint under a checkpoint's name.
+            old.rename(old.with_name(f".{old.name}.pruned"))
     for leftover in newest.parent.glob(".checkpoint_*"):
         shutil.rmtree(leftover, ignore_errors=True)
 

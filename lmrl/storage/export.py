@@ -3,7 +3,6 @@
 import contextlib
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +19,7 @@ from lmrl.learning import lora
 from lmrl.learning.state import MODEL
 from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
 from lmrl.storage import checkpoints, fingerprints, model_card
-from lmrl.storage.model_folder import replacing_model
+from lmrl.storage.model_folder import replacing_model, scratch_for
 from lmrl.types import ModelSource, WeightBucket
 
 _TENSORS_CHECKED = 8
@@ -36,7 +35,21 @@ def export(
     extra_files: dict[str, str] | None = None,
 ) -> Path:
     """Replaces the model in `out`, and returns the checkpoint that was used. LoRA is merged in, unless `adapter`."""
-    folder, manifest = checkpoints.newest_whole(source, remark)
+    with checkpoints.held([source, *checkpoints.listed(source)][-1]):
+        folder, manifest = checkpoints.newest_whole(source, remark)
+        _export(folder, manifest, out, precision, adapter, remark, extra_files or {})
+    return folder
+
+
+def _export(
+    folder: Path,
+    manifest: dict[str, Any],
+    out: Path,
+    precision: str,
+    adapter: bool,
+    remark: Callable[[str], None],
+    extra_files: dict[str, str],
+) -> None:
     settings, dtype = manifest["language_model"], getattr(torch, precision)
     if adapter and not settings["lora_rank"]:
         raise UserError(f"{folder} was not trained with LoRA, so it has no adapter.")
@@ -71,12 +84,11 @@ def export(
         if adapter and has_tower(config):
             _name_for_text_model(partial / "adapter_model.safetensors", base)
         (partial / "README.md").unlink(missing_ok=True)  # peft's empty model card.
-        for name, content in (model_card.files_for(manifest, folder, out, adapter) | (extra_files or {})).items():
+        for name, content in (model_card.files_for(manifest, folder, out, adapter) | extra_files).items():
             (partial / name).write_text(content, encoding="utf-8")
         shutil.copytree(
             folder / checkpoints.BASE, partial, ignore=shutil.ignore_patterns("config.json"), dirs_exist_ok=True
         )
-    return folder
 
 
 def export_buckets(
@@ -89,9 +101,9 @@ def export_buckets(
     extra_files: dict[str, str] | None = None,
 ) -> None:
     """As `export`, for weights that are in no checkpoint yet. `facts` are those of `checkpoints.write`."""
-    with tempfile.TemporaryDirectory(dir=out if out.is_dir() else out.parent, prefix=".export-") as scratch:
-        checkpoints.write(Path(scratch, "weights"), buckets, facts, {})
-        export(Path(scratch, "weights"), out, precision, adapter, remark, extra_files)
+    with scratch_for(out, "_weights") as scratch:
+        checkpoints.write(scratch / "weights", buckets, facts, {})
+        export(scratch / "weights", out, precision, adapter, remark, extra_files)
 
 
 def _name_for_text_model(file: Path, model: PreTrainedModel) -> None:

@@ -30,6 +30,8 @@ def of_inputs(config: LMConfig, training: RewardRunner) -> Fingerprints:
     found["problems"] = _digest(_problems(training))
     if config.lora_rank:
         found["base_model"] = of_model(config.source)
+    elif Path(config.model_path).exists():
+        found["initial_model"] = of_model(config.source)
     if config.teacher_source:
         found["teacher"] = of_model(config.teacher_source)
     return found
@@ -58,15 +60,21 @@ def recorded_base(manifest: Mapping[str, Any]) -> str | None:
     return recorded if re.fullmatch("[0-9a-f]{16,}", recorded) else None
 
 
-def check(manifest: Mapping[str, Any], now: Mapping[str, str], config: LMConfig) -> None:
-    """A checkpoint with no fingerprints passes. So do other problems that come from other settings, as under PBT."""
+def check(manifest: Mapping[str, Any], now: Mapping[str, str], config: LMConfig, same_settings: bool = False) -> None:
+    """A checkpoint with no fingerprints passes. So do other problems that come from other settings, as under PBT.
+
+    `same_settings` says that the settings differ at most in where their files are.
+    """
     before = {**now, **manifest.get("fingerprints", {})}
     changed = []
-    if before["environment"] == now["environment"] and before["problems"] != now["problems"]:
+    if (same_settings or before["environment"] == now["environment"]) and before["problems"] != now["problems"]:
         source = config.env_config.get("data") or plain(config.env, abridged=True)
         changed.append(f"the training data ({excerpt(source, 300)})")
     if "base_model" in now and recorded_base(manifest) not in (None, now["base_model"]):
         changed.append(f"the base model under the adapters ({config.model_path})")
+    has_moved = same_settings and manifest.get("language_model", {}).get("path") != config.model_path
+    if has_moved and before.get("initial_model") != now.get("initial_model"):
+        changed.append(f"the initial model ({config.model_path})")
     if "teacher" in now and before["teacher"] != now["teacher"]:
         changed.append(f"the teacher ({config.teacher_to_load})")
     if changed and not config.allow_changed_inputs:

@@ -1,6 +1,7 @@
 """Writes a model into a folder that may hold an earlier one, and other files of the user's beside it."""
 
 import contextlib
+import glob
 import json
 import re
 import shutil
@@ -33,7 +34,7 @@ def files_of_model(folder: Path) -> list[Path]:
 
 
 def check(folder: Path, overwrite: bool) -> None:
-    if folder.is_dir() and all(path.name in (_SCRATCH, "lost+found") for path in folder.iterdir()):
+    if folder.is_dir() and all(path.name.startswith((_SCRATCH, "lost+found")) for path in folder.iterdir()):
         return
     if folder.exists() and not (folder.is_dir() and files_of_model(folder)):
         raise UserError(f"{folder} holds something other than a model that lmrl wrote. Choose another folder.")
@@ -42,17 +43,20 @@ def check(folder: Path, overwrite: bool) -> None:
 
 
 @contextlib.contextmanager
-def replacing_model(folder: Path) -> Iterator[Path]:
-    """A scratch folder, whose files take the old model's place once the block has written all of them.
+def scratch_for(folder: Path, purpose: str = "") -> Iterator[Path]:
+    """A scratch folder from which files can be renamed into `folder`, which may be a mount point or a link.
 
-    It lies inside `folder`, which is never renamed: that may be a mount point, a link or the working directory.
+    Where possible it lies beside `folder`, so that a kill leaves no hidden weights in what users upload.
     """
-    scratch, existed = folder / _SCRATCH, folder.exists()
-    shutil.rmtree(scratch, ignore_errors=True)
+    existed, scratch = folder.exists(), folder / f"{_SCRATCH}{purpose}"
+    beside = folder.resolve().with_name(f".{folder.resolve().name}{scratch.name}")
+    for leftover in (scratch, beside):
+        shutil.rmtree(leftover, ignore_errors=True)
     try:
         scratch.mkdir(parents=True)
+        with contextlib.suppress(OSError):
+            scratch = scratch.rename(beside)
         yield scratch
-        _move_in(scratch, folder)
     except (OSError, safetensors.SafetensorError) as error:
         cause = getattr(error, "strerror", None) or error
         raise RunError(f"Cannot write {folder}: {cause}. What was saved before is intact.") from None
@@ -61,6 +65,21 @@ def replacing_model(folder: Path) -> Iterator[Path]:
         if not existed:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # Only if nothing arrived.
+
+
+def remove_scratch(folder: Path) -> None:
+    """Removes what a killed export has left, also one of an earlier release."""
+    beside = folder.parent.glob(f".{glob.escape(folder.name)}{_SCRATCH}*")
+    for leftover in [*beside, *folder.glob(f"{_SCRATCH}*"), *folder.glob(".export-*")]:
+        shutil.rmtree(leftover, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def replacing_model(folder: Path) -> Iterator[Path]:
+    """A scratch folder, whose files take the old model's place once the block has written all of them."""
+    with scratch_for(folder) as scratch:
+        yield scratch
+        _move_in(scratch, folder)
 
 
 def _move_in(scratch: Path, folder: Path) -> None:

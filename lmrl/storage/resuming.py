@@ -1,6 +1,7 @@
 """Which settings may differ when a run goes on from a checkpoint, and the record of those that affect training."""
 
 import contextlib
+import os
 import pkgutil
 import re
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 
 CHANGES = "changes.jsonl"
+_DATA = "environment.env_config.data"
 _SCHEDULE = tuple(
     f"training.{key}" for key in ("lr", "warmup_iterations", "lr_decay", "decay_iterations", "final_lr_share")
 )
@@ -56,8 +58,9 @@ _MAY_CHANGE = (
 
 def schedule_changes(before: dict[str, Any], now: dict[str, Any], where: object) -> list[Record]:
     """Compares two flat configs. Returns the changes to the learning rate, and raises for any that is not allowed."""
-    before, now = _comparable(before), _comparable(now)
-    differing = [key for key in before | now if before.get(key) != now.get(key) and not key.startswith(_MAY_CHANGE)]
+    old, new = _comparable(before), _comparable(now)
+    differing = [key for key in old | new if old.get(key) != new.get(key) and not key.startswith(_MAY_CHANGE)]
+    before, now = secrets.masked(before), secrets.masked(now)
     if refused := [key for key in differing if key not in _SCHEDULE]:
         changes = "; ".join(f"{key} was {excerpt(before.get(key))}, is {excerpt(now.get(key))}" for key in refused)
         raise UserError(
@@ -88,7 +91,9 @@ def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
     settings = secrets.masked(settings)  # Those in lists.
     if not settings.get("language_model.lora_rank"):
         settings["language_model.lora_alpha"] = settings["language_model.lora_modules"] = None
-    return {key: _without_addresses(value) for key, value in settings.items()}
+    if os.path.isabs(str(settings.get(_DATA))):
+        settings[_DATA] = "a path"
+    return {key: _without_places(value) for key, value in settings.items()}
 
 
 def _present_name(value: object) -> object:
@@ -99,8 +104,13 @@ def _present_name(value: object) -> object:
     return value
 
 
-def _without_addresses(value: object) -> object:
-    """An object in a config is described by its `repr`, whose address differs from one process to the next."""
+def _without_places(value: object) -> object:
+    """Of a path, only its last name: a project may have moved, and `fingerprints.py` compares the contents.
+
+    An object in a config is described by its `repr`, whose address differs from one process to the next.
+    """
     if isinstance(value, list):
-        return [_without_addresses(item) for item in value]
-    return re.sub(r" at 0x[0-9a-f]+", "", value) if isinstance(value, str) else value
+        return [_without_places(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _without_places(item) for key, item in value.items()}
+    return re.sub(r" at 0x[0-9a-f]+|^/.*(?=/.+$)", "", value) if isinstance(value, str) else value

@@ -113,6 +113,15 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
+def rejoin(stray: Path, before: Path, now: Path) -> None:
+    """After a run's folder has been renamed, moves what Tune has gone on writing under the old name."""
+    with contextlib.suppress(OSError):
+        shutil.copytree(stray, now / stray.relative_to(before), dirs_exist_ok=True)
+        shutil.rmtree(stray)
+        stray.parent.rmdir()
+        before.rmdir()
+
+
 def clear(folder: Path) -> None:
     """Removes what a run wrote, and nothing else."""
     for path in _written(folder):

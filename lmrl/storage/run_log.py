@@ -11,6 +11,7 @@ from tensorboardX import SummaryWriter
 from lmrl.env_api.info import ANSWER, CORRECT, RULE
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.files.paths import HeldFolder
 from lmrl.storage.mirror import Mirror
 from lmrl.types import Episode, Group
 
@@ -57,10 +58,15 @@ class RunLog:
     ) -> None:
         """`tensorboard` is off under a Tuner, which writes events itself. `mirror` is a file system and a path."""
         self._mirror = Mirror(folder, *mirror) if mirror else None
-        self.folder, self._tensorboard = folder, tensorboard
+        self._held, self._tensorboard = HeldFolder(folder), tensorboard
         self._warn = warn
         self._events: SummaryWriter | None = None
         self._last: int | None = None
+
+    @property
+    def folder(self) -> Path:
+        """Where the folder is now. The user may rename it during a run."""
+        return self._held.path
 
     def rewind(self, iteration: int) -> None:
         """Forgets what was logged after `iteration`, since those iterations are about to be run again."""

@@ -176,6 +176,8 @@ def algorithm_from(path: str | Path | Checkpoint, filesystem: FileSystem | None,
             changes = resuming.changes_between(LMConfig.from_state(stored), now, folder)
         algorithm = algorithm_class(config or stored)
         on_failure.callback(algorithm.stop)
+        if config is not None:
+            fingerprints.check(manifest, algorithm.fingerprints, algorithm.config, same_settings=True)
         algorithm.checkpointer.restore(folder, manifest)
         resuming.record(algorithm.folder, changes, algorithm.iteration + 1, algorithm.notify)
         on_failure.pop_all()

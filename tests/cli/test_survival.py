@@ -1,9 +1,11 @@
 """`lmrl train` when things die. The user's algorithm stalls on cue, so that each kill lands where it is meant to."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import signal
+import time
 
 import psutil
 import pytest
@@ -47,7 +49,19 @@ class Stalling(OPO):
         super().save_to_path(path)
         safetensors.torch.save_file = save
 """
-ITERATIONS = 12
+STOPS = [
+    # The signal, who gets it, whether the output's reader has gone, the cue, and the iteration that is then saved.
+    (signal.SIGKILL, "group", False, "step-4", 2),  # Resumes mid-epoch.
+    (signal.SIGKILL, "group", False, "save-8", 6),  # Resumes at an epoch's edge.
+    (signal.SIGINT, "group", True, "step-8", 8),
+    (signal.SIGHUP, "job", True, "step-10", 10),
+    (signal.SIGTERM, "job", False, "step-12", 12),
+    (signal.SIGTERM, "command", True, "step-14", 14),
+]
+if os.environ.get("LMRL_EVERY_SIGNAL"):  # Each takes a start of the command.
+    cases = itertools.product([signal.SIGINT, signal.SIGTERM, signal.SIGHUP], ["command", "group"], [False, True])
+    STOPS += [(*case, f"step-{16 + 2 * number}", 16 + 2 * number) for number, case in enumerate(cases)]
+ITERATIONS = STOPS[-1][-1] + 1
 
 pytestmark = pytest.mark.slow
 
@@ -81,37 +95,44 @@ def assert_same_run(run, expected):
     assert [event.step for event in events.Scalars("reward_mean")] == list(range(1, ITERATIONS + 1))
 
 
-def test_killed_and_resumed_ends_bit_identical(tmp_path, model, uninterrupted):
+def test_stopped_moved_and_resumed_ends_bit_identical(tmp_path, model, uninterrupted):
     command, code = prepare(tmp_path, model), tmp_path / "code"
-    stops = [
-        ("step-4", signal.SIGKILL, 2),  # Resumes mid-epoch.
-        ("step-7", signal.SIGKILL, 6),  # Resumes at an epoch's edge.
-        ("save-8", signal.SIGKILL, 6),
-        ("step-9", signal.SIGTERM, 9),
-        ("step-11", signal.SIGINT, 11),
-    ]
-    for cue, number, saved in stops:
+    for number, receiver, is_unread, cue, saved in STOPS:
         (code / cue).touch()
         process = start(tmp_path, *command, "--resume")
         assert wait_until(lambda process=process: (code / "stalled").exists() or process.poll() is not None)
         assert process.poll() is None, finish(process)
+        iteration = int(cue.partition("-")[2])
+        assert wait_until(lambda n=iteration: f'"iteration": {n - 1},' in (tmp_path / "run/metrics.jsonl").read_text())
+        time.sleep(1)  # Until the command has heard of that iteration.
         family = process.children(recursive=True)
+        if is_unread:
+            process.stdout.close()
         # After a SIGKILL, Ray's agents try for a minute to report it before they end.
         agents = [child for child in family if number == signal.SIGKILL and "Agent" in child.name()]
-        os.killpg(process.pid, number)  # As a terminal and `timeout` do.
-        for agent in agents:
+        os.killpg(process.pid, number) if receiver == "group" else process.send_signal(number)
+        for member in family if receiver == "job" else agents:  # SLURM signals each process, whatever its group.
             with contextlib.suppress(psutil.NoSuchProcess):
-                agent.kill()
+                member.send_signal(number)
         if number != signal.SIGKILL:
             (code / cue).unlink()
-        assert "Traceback" not in finish(process, -number if number == signal.SIGKILL else 128 + number)
-        assert all_end(family)
+        output = "" if is_unread else process.communicate(timeout=200)[0]
+        assert process.wait(200) == (-number if number == signal.SIGKILL else 128 + number), output
+        assert "Traceback" not in output and all_end(family)
+        assert is_unread or number == signal.SIGKILL or f"saved in {checkpoints.name_for(saved)}" in output
         (code / cue).unlink(missing_ok=True)
         (code / "stalled").unlink()
         assert checkpoints.verified(checkpoints.listed(tmp_path / "run")[-1])["iteration"] == saved
-    (tmp_path / "run" / checkpoints.name_for(11) / "state-00002.safetensors").write_bytes(b"")
-    assert "checkpoint_000011 is damaged" in finish(start(tmp_path, *command, "--resume"))
-    assert_same_run(tmp_path / "run", uninterrupted)
+
+    (checkpoints.listed(tmp_path / "run")[-1] / "state-00002.safetensors").write_bytes(b"")
+    (code / f"step-{saved}").touch()
+    process = start(tmp_path, *command, "--resume")
+    assert wait_until((code / "stalled").exists)
+    (tmp_path / "run").rename(tmp_path / "renamed")
+    (code / f"step-{saved}").unlink()
+    output = finish(process)
+    assert "is damaged" in output and f"Model: {tmp_path}/renamed/model" in output and not (tmp_path / "run").exists()
+    assert_same_run(tmp_path / "renamed", uninterrupted)
 
 
 def test_a_dead_learner_restarts_the_trial(tmp_path, model, uninterrupted):

@@ -4,16 +4,20 @@ import json
 import os
 import shutil
 import time
+from pathlib import Path
 
 import pytest
 import torch
 
+import lmrl
 from lmrl import UserError
 from lmrl.config.recipe import load_recipe
 from lmrl.errors import RunError
 from lmrl.files import jsonl
 from lmrl.learners import OPOLearner
-from lmrl.storage import checkpoints, model_folder, run_folder
+from lmrl.runs import failures
+from lmrl.storage import checkpoints, fingerprints, model_folder, resuming, run_folder
+from lmrl.training.preflight import examine
 from tests import reference, tiny
 from tests.processes import write_recipe
 
@@ -157,3 +161,52 @@ def test_one_learners_error_ends_the_wait_of_the_other(model, cluster):
         algorithm.train()
     algorithm.stop()
     assert time.monotonic() - started < 60
+
+
+def test_a_moved_project_is_compared_by_its_contents(tmp_path, model):
+    def checked(project, **changes):
+        config = tiny.config(str(project / "model"), env="lmrl/Math-v0")
+        config.environment(env_config={"data": str(project / "train.jsonl")} | changes)
+        return config, examine(config, print, try_a_step=False).fingerprints
+
+    shutil.copytree(model, tmp_path / "old/model")
+    jsonl.replace(tmp_path / "old/train.jsonl", [{"problem": "1+1?", "answer": 2}])
+    before, stored = checked(tmp_path / "old")
+    manifest, new = {"fingerprints": stored}, (tmp_path / "old").rename(tmp_path / "new")
+    config, found = checked(new)
+    assert resuming.changes_between(before, config, "it") == []
+    fingerprints.check(manifest, found, config, same_settings=True)
+    jsonl.replace(new / "train.jsonl", [{"problem": "1+2?", "answer": 3}])
+    tiny.save(new / "model", seed=1)
+    with pytest.raises(lmrl.UserError, match="training data.*initial model"):
+        fingerprints.check(manifest, checked(new)[1], config, same_settings=True)
+
+
+def test_no_weights_are_written_inside_a_models_folder_before_they_are_whole(tmp_path):
+    with model_folder.replacing_model(tmp_path / "best") as scratch:
+        (scratch / "model.safetensors").touch()
+        assert not list((tmp_path / "best").iterdir())
+        shutil.copytree(tmp_path, tmp_path / "killed", ignore=lambda *_: ["killed"])
+    model_folder.remove_scratch(tmp_path / "killed/best")
+    assert [path.name for path in (tmp_path / "killed").rglob("*")] == ["best"]
+
+
+def test_a_checkpoint_that_is_being_read_is_pruned_later(tmp_path):
+    saved = [tmp_path / checkpoints.name_for(number) for number in range(3)]
+    for folder in saved:
+        jsonl.replace(folder / checkpoints.MANIFEST, [])
+    with checkpoints.held(saved[0]):
+        checkpoints.prune(saved[2], 1)
+    assert checkpoints.listed(tmp_path) == saved[::2]
+    checkpoints.prune(saved[2], 1)
+    assert checkpoints.listed(tmp_path) == saved[2:]
+
+
+def test_a_full_disk_is_not_tried_again(tmp_path):
+    with pytest.raises(RunError) as failure, checkpoints.appearing_whole(tmp_path / "checkpoint"):
+        Path("/dev/full").write_text("x")
+    assert failures.would_recur(failure.value) and not failures.would_recur(RunError("A learner has died."))
+    with pytest.raises(RunError), failures.reported_in(tmp_path):
+        (tmp_path / "error.txt").symlink_to("/dev/full")
+        raise failure.value
+    assert not list(tmp_path.iterdir())
