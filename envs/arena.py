@@ -13,6 +13,7 @@ import gymnasium
 from lmrl import UserError
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import first_line, suggest
+from lmrl.types.thinking import after_thinking
 
 _NEED_ANOTHER_MODEL = ("TwentyQuestions", "GuessWho")
 
@@ -54,7 +55,7 @@ class TextArenaEnv(gymnasium.Env[str, str]):
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         with self._own_random():
-            done, _ = self._game.step(str(action).rpartition("</think>")[2])
+            done, _ = self._game.step(after_thinking(action) or "")
             if not done:
                 return self._news(), 0.0, False, False, {}
             rewards, about = self._game.close()

@@ -11,11 +11,11 @@ from lmrl import Problem, Response, TextEnv, UserError
 from lmrl.config.settings import NAMES, POSITIVE, whole
 from lmrl.env_api.info import REFUSED, RULE
 from lmrl.types import Reward
+from lmrl.types.thinking import after_thinking
 
 from ..common.prompts import problem_for
 from ..common.settings import checked_settings
 from ..data import Entry, ReadOptions, read_rows
-from ..grading.grader import after_thinking
 from .sandbox import Sandbox
 from .tasks import Tests, tests_in
 

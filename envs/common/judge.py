@@ -13,9 +13,9 @@ from lmrl.config.settings import MAPPING, NULL, POSITIVE, TEXT, Rule, whole
 from lmrl.errors import excerpt, first_line, suggest
 from lmrl.errors.secrets import from_environment
 from lmrl.types import Reward
+from lmrl.types.thinking import after_thinking
 
 from ..data.layouts import field
-from ..grading.grader import after_thinking
 from .settings import ruled_settings
 
 

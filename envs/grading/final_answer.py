@@ -25,10 +25,12 @@ _FILLERS = _HEDGES | frozenset(["it", "is", "be", "could", "might", "may", "can"
 _OPENING = r"(?:[\s$*:(]|\\[(\[]|\\boxed\{)*$"
 _CLOSING = r"(?:[\s$*})]|\\[)\]])*(?:[a-z]+ )??"
 _EXCLUDED_BEFORE = re.compile(
-    r"(?:(?:\b(?:not|never|cannot|neither|nor)|n['’]t)"
-    r"(?: (?:be|equal|to|just|exactly|really|actually|simply|quite|get|think|believe|it|it['’]s|is|the|answer))*"
-    r"|\b(?:anything|everything) but|\bexcept|\bdifferent from|\binstead of|\bbetween \S+ and"
-    r"|(?<!no )(?<!not )\b(?:other|rather|more|less|greater|fewer|smaller|larger|bigger|higher|lower) than"
+    r"(?:(?:\b(?:not|never|cannot|neither|nor)|n['’]t)(?!\W*:)"  # "Those who don't: 12" denies nothing.
+    r"(?: (?:be|equal|to|just|exactly|really|actually|simply|quite|get|think|believe|the)"
+    r"| (?:it['’]s|(?:it|answer)(?: is)?))*"
+    r"|\b(?:answer|result|it) is(?: not|n['’]t)|\b(?:anything|everything) (?:but|except)|\binstead of|\bbetween \S+ and"
+    r"|\b(?:answer\b[^.\n]*|is |anything )(?:except|different from|other than)"
+    r"|(?<!no )(?<!not )\b(?:rather|more|less|greater|fewer|smaller|larger|bigger|higher|lower) than"
     r"|\b(?:is|are|be) (?:over|under|above|below)|\bexceeds|≠|\s!=|\\neq?|(?:^|\S )[<>])" + _OPENING,
     re.IGNORECASE,
 )

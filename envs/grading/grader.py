@@ -11,6 +11,7 @@ from lmrl import UserError, Workers
 from lmrl.concurrency.workers import DEFAULT_COUNT, WorkerError
 from lmrl.env_api.info import REFUSED, RULE
 from lmrl.types import Reward
+from lmrl.types.thinking import after_thinking
 
 
 @dataclass(frozen=True)
@@ -76,13 +77,6 @@ class Grader:
             return {RULE: "grader_timeout", "grader_timeout": 1}
         except (WorkerError, MemoryError):
             return {RULE: "grader_error", "grader_error": 1}
-
-
-def after_thinking(response: str) -> str | None:
-    """The text that counts; None if thinking was opened and never closed."""
-    _, closed, after = response.rpartition("</think>")
-    still_open = "<think>" in after or (not closed and getattr(response, "starts_in_thinking", False))
-    return None if still_open else after.strip()
 
 
 def _judge(golds: list[str], text: str, problem: str, **switches: bool) -> dict[str, Any]:

@@ -28,8 +28,9 @@ _AFTER_A_VALUE = re.compile(
     r"(?=[\s\x00]*(?:$|[,;=)\]]|\\right|(?:and|or)\b))"
 )
 _CHANGES_THE_VALUE = re.compile(
-    r"^(?:squared|cubed|pi|[ap]\.?m|[abc]+|[xyz]+|(?:sin|cos|tan|log|ln)[a-z]?|halves|thirds|\w{3,}(?<!mon)(?<!leng)ths)\b"
-    r"|\b(?:not|never|wrong|incorrect|most|least|factorial|plus|minus|hundred|thousand|\w+illion)\b"
+    r"^(?:squared|cubed|pi|[ap]\.?m|[abc]+|[xyz]+|(?:sin|cos|tan|log|ln)[abnxyz]?|halves|thirds"
+    r"|(?:four|fif|six|seven|eigh|nin|ten|eleven|twelf|\w+teen|\w+tie|hundred|thousand|\w+illion)ths)\b"
+    r"|\b(?:wrong|incorrect)\.?$|\b(?:not|never|most|least|factorial|plus|minus|hundred|thousand|\w+illion)\b"
 )
 _SIGN = r"(?:[-+*=^<>]|/(?![A-Za-z])|\\(?:cdot|times|div))"
 _USED_AS_UNIT = re.compile(

@@ -4,14 +4,16 @@ There are four stages, and the verdict names the rule that decided it:
 
 1. Extract the final answer (`final_answer.py`): `no_answer`, `denied`, `too_many_parts`.
 2. Normalise the gold and the answer (`notation.py`, `units.py`). This refuses nothing.
-3. Compare them as text (`literals.py`: `choice_letter`, `words`, `clock_time`, `number_base`), or else by `value`
-   (`values.py`).
-4. Check that the answer is finished (`answer_form.py`): `unsolved`, `further_operations`, `not_rewritten`.
+3. Compare them as text (`literals.py`: `brackets`, `choice_letter`, `words`, `clock_time`, `number_base`,
+   `number_list`), or else by `value` (`values.py`).
+4. Check that the answer is finished (`answer_form.py`): `unsolved`, `further_operations`, `not_rewritten`,
+   `contradiction`.
 
 `grader_error` means that a comparison raised, and `math_verify` that its own verdict was asked for. `grader.py` has the
 rules that need no worker: `unfinished_thinking`, `truncated` and `grader_timeout`.
 """
 
+import re
 from itertools import product
 from typing import Any
 
@@ -105,6 +107,9 @@ def _why_unfinished(gold: str, answer: str, problem: str) -> str | None:
     def equals_gold(formula: str) -> bool:
         return formula == answer or could_equal(gold, formula, problem)
 
+    sides = [side.strip() for side in answer.split("=")]
+    if len({float(side) for side in sides if re.fullmatch(r"-?\d+(?:\.\d+)?", side)}) > 1:
+        return "contradiction"  # `x = 7 = 12` would have the value of its last side.
     reason = None
     for reading, of_gold in product(readings(answer, problem), readings(gold, problem)):
         if not (reason := why_unfinished(reading, of_gold, problem, equals_gold)):

@@ -14,10 +14,10 @@ from lmrl import Problem, Response, TextEnv, UserError, Workers
 from lmrl.concurrency import background
 from lmrl.concurrency.workers import WorkerError
 from lmrl.types import Reward
+from lmrl.types.thinking import after_thinking
 
 from ..common.settings import checked_settings
 from ..grading.final_answer import final_answer
-from ..grading.grader import after_thinking
 from ..text.boxes import marks_in
 
 _DEFAULTS = {"task": "", "split": "train", "size": None, "seed": 0, "held_out_share": 0.2, "partial_credit": False}

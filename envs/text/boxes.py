@@ -1,4 +1,4 @@
-"""Finds the ways in which text marks an answer: `\\boxed{…}`, `\\fbox{…}`, `<answer>` tags and `####`."""
+"""Finds an answer's marks: `\\boxed{…}`, `\\fbox{…}`, GLM's box, `<answer>` tags, JSON and `####`."""
 
 import re
 from collections.abc import Iterator
@@ -8,6 +8,10 @@ _BOX = re.compile(r"\\(?:boxed|fbox)(?![a-zA-Z])\s*")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
 _UNBRACED = re.compile(r"[^\s$]*[^\s$.,]")
 _TAGS = re.compile(r"<answer>((?:(?!</?answer>).)*+)</answer>", re.DOTALL | re.IGNORECASE)
+_BOX_TOKENS = re.compile(r"<\|begin_of_box\|>((?:(?!<\|\w+_of_box).)*+)<\|end_of_box\|>", re.DOTALL)
+_IN_JSON = re.compile(
+    r"""[{,]\s*+"(?:final[_ ]?)?answer"\s*+:\s*+(?:"((?:[^"\\]|\\.)*+)"|(\[[^][]*+\]|[\w./+-]++))(?=\s*+[,}])""", re.I
+)
 _HASHES = re.compile(r"(?<!#)####(?!#)\s*+([^\n]*)")
 _HEADING = re.compile(r"[*\s]*(?:\d+[.):]\s+[*\s]*)?[^\W\d_]{2}")
 _PLACEHOLDER = re.compile(r"[\s.…{}]*|and|[<\[(]?(?:(?:your|the|final) )*answer(?: here)?[>\])]?", re.IGNORECASE)
@@ -31,8 +35,10 @@ def last_box(text: str) -> str | None:
 
 def marks_in(text: str, only_boxes: bool = False) -> list[Mark]:
     """In order. A mark that is empty or never closed is none, and of nested marks the inner one counts."""
-    marks = list(_boxes(text))
+    marks = [*_boxes(text), *(Mark(box[1].strip(), *box.span(), False) for box in _BOX_TOKENS.finditer(text))]
     if not only_boxes:
+        for field in _IN_JSON.finditer(text):
+            marks.append(Mark((field[1] or field[2] or "").replace("\\\\", "\\"), *field.span(), False))
         marks += [Mark(tags[1].strip(), *tags.span(), False) for tags in _TAGS.finditer(text)]
         marks += _hash_lines(text, first_mark=min((mark.start for mark in marks), default=len(text)))
     marks = sorted((mark for mark in marks if not _is_placeholder(mark.content)), key=lambda mark: mark.start)

@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 from lmrl.types import ToolCall
+from lmrl.types.thinking import after_thinking
 
 _TAGGED = re.compile(r"<tool_call>(.*?)(?:</tool_call>|(?=<tool_call>)|$)", re.DOTALL)
 _FUNCTION = re.compile(r"\s*<function=([^>\n]+)>|\s*([\w.-]+)\s*(?=<arg_key>)")
@@ -47,10 +48,8 @@ class TextArguments(dict):
 
 def calls_in(response: str) -> list[ToolCall]:
     """The calls in the formats of Hermes and Qwen, GLM, Mistral, Llama 3, OLMo 3, LFM2, gpt-oss and Gemma 4."""
-    _, closed, text = response.rpartition("</think>")
-    if "<think>" in text or (not closed and getattr(response, "starts_in_thinking", False)):
-        return []
-    text = text.rpartition("<channel|>")[2]  # This ends Gemma 4's thinking.
+    # gpt-oss calls tools before its final channel begins.
+    text = response if "<|channel|>" in response else after_thinking(response) or ""
     if bodies := _PYTHON_CALLS.findall(text):
         return [call for body in bodies for call in _python_calls(body)]
     if described := _described_calls(text):

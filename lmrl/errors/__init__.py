@@ -1,10 +1,14 @@
 """Errors that the user can mend, and the wording they share."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from typing import Any
 
 from lmrl.errors import secrets
+
+_CONTROL = re.compile("[\x00-\t\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+"""What could move the cursor or reorder a line, and lone surrogates. Joiners and other spaces are ordinary text."""
 
 
 class _WithoutSecrets(Exception):
@@ -67,7 +71,7 @@ def with_variables(settings: object) -> Any:
 def printable(text: str) -> str:
     """For a terminal: with control characters escaped, and secrets masked."""
     text = secrets.masked_text(text)
-    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
 
 
 def first_line(error: BaseException) -> str:

@@ -44,7 +44,7 @@ class Conversation:
     def reply(self, message: str, show: Callable[[str], None]) -> bool:
         """Gives `show` the reply piece by piece, and returns whether it was cut off."""
         asked = [*self.messages, {"role": "user", "content": message}]
-        prompt_ids, _ = self._codec.encode_prompt(asked)
+        prompt_ids, in_thinking = self._codec.encode_prompt(asked)
         limit = min(self._settings["max_response_tokens"], self._codec.context_length - len(prompt_ids))
         if limit < 1:
             raise UserError(
@@ -55,20 +55,22 @@ class Conversation:
 
         def show_new_text(ids: Sequence[int]) -> None:
             nonlocal shown
-            text = self._codec.response_text(ids, self._stop)[0].rstrip("\ufffd")  # A character may be incomplete.
+            text = self._codec.response_text(ids, self._stop, in_thinking)[0].rstrip(
+                "\ufffd"
+            )  # A character may be incomplete.
             show(text[len(shown) :])
             shown = max(shown, text, key=len)
 
         def stops(ids: Sequence[int]) -> bool:
             show_new_text(ids)
-            return bool(self._stop) and self._codec.completes_stop(self._stop, ids)
+            return bool(self._stop) and self._codec.completes_stop(self._stop, ids, in_thinking)
 
         temperature, top_p = self._settings["temperature"], self._settings["top_p"]
         self._engine.add(Job(0, prompt_ids, 1, temperature, top_p, limit, self._seed + len(asked), stops))
         completions = []
         while self._engine.busy:
             completions += self._engine.step()
-        text, is_cut_off = self._codec.response_text(completions[0].token_ids, self._stop)
+        text, is_cut_off = self._codec.response_text(completions[0].token_ids, self._stop, in_thinking)
         show(text[len(shown) :])
         self.messages[:] = [*asked, {"role": "assistant", "content": text}]
         return is_cut_off

@@ -1,6 +1,7 @@
 """Text to token ids and back. A prompt is tokenized once, and a response never."""
 
 import contextlib
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import islice
@@ -12,7 +13,8 @@ from lmrl.files.decoding import without_surrogates
 from lmrl.models.source import Source, loadable, model_config
 from lmrl.models.template import MARK, Template, calling_message, message
 from lmrl.models.tokenizer import load_tokenizer
-from lmrl.types import Messages, ModelSource
+from lmrl.types import Messages, ModelSource, Response
+from lmrl.types.thinking import ALL_TAGS, after_thinking, opens_thinking
 
 _NO_STATED_CONTEXT = 2**20
 
@@ -78,9 +80,7 @@ class Codec:
             framing |= set(self.encode(text)) - {self.tokenizer.unk_token_id}
         added = self.tokenizer.added_tokens_decoder
         # Thinking tags decide the reward, so they are shown even where the template writes them.
-        return {
-            t for t in framing & added.keys() if added[t].special and added[t].content not in ("<think>", "</think>")
-        }
+        return {t for t in framing & added.keys() if added[t].special and added[t].content not in ALL_TAGS}
 
     def encode(self, text: str) -> list[int]:
         return self.tokenizer(without_surrogates(text), add_special_tokens=False, verbose=False).input_ids
@@ -96,8 +96,7 @@ class Codec:
             ids.pop()
         begun = messages[-1]["content"] if messages[-1]["role"] == "assistant" else ""
         own_words = text[max(0, len(text.rstrip()) - len(begun.strip()) - len("<think>\n")) :]
-        is_open = own_words.rfind("<think>") > own_words.rfind("</think>")
-        return ids, is_open if begun else text.rstrip().endswith("<think>")
+        return ids, after_thinking(own_words) is None if begun else opens_thinking(text)
 
     @cached_property
     def end_of_turn(self) -> int:
@@ -117,27 +116,42 @@ class Codec:
         known = [token for token in ids if token < self._known]
         return self.tokenizer.decode(known, clean_up_tokenization_spaces=False)
 
-    def completes_stop(self, stops: Sequence[str], ids: Sequence[int]) -> bool:
-        """Whether a stop string stands in the text of the last few tokens. Each token holds at least one byte."""
+    def completes_stop(self, stops: Sequence[str], ids: Sequence[int], in_thinking: bool | None = None) -> bool:
+        """Whether a stop string stands in the text of the last few tokens. Each token holds at least one byte.
+
+        `in_thinking` says whether the prompt has opened thinking. If it is given, stop strings count only outside it.
+        """
         reach = max(len(stop.encode()) for stop in stops) + 2
         tail = self.decode(list(islice(filter(self._is_shown, reversed(ids)), reach))[::-1])
-        return any(stop in tail for stop in stops) or self._ends_on_hidden_stop(stops, ids)
+        if any(stop in tail for stop in stops) and _end_of_stop(self.decode(ids), stops, in_thinking):
+            return True
+        return self._ends_on_hidden_stop(stops, ids)
 
     def _ends_on_hidden_stop(self, stops: Sequence[str], ids: Sequence[int]) -> bool:
         """A stop string may name a special token that a reward is not shown, such as `<|im_start|>`."""
         tail = ids[-max((len(stop.encode()) for stop in stops), default=0) - 2 :]
         if not stops or self._hidden.isdisjoint(tail):
             return False
-        return any(stop in self.decode_verbatim(tail) for stop in stops)
+        return any(stop in self.decode_verbatim(tail) and stop not in self.decode(tail) for stop in stops)
 
-    def response_text(self, ids: Sequence[int], stops: Sequence[str] = ()) -> tuple[str, bool]:
+    def response_text(
+        self, ids: Sequence[int], stops: Sequence[str] = (), in_thinking: bool | None = None
+    ) -> tuple[str, bool]:
         """What a reward sees, and whether the response was cut off."""
         ended = ids[-1] in self.end_tokens
         text = self.decode(ids[:-1] if ended else ids)
-        stop_ends = [text.index(stop) + len(stop) for stop in stops if stop in text]
-        was_stopped = bool(stop_ends) or self._ends_on_hidden_stop(stops, ids)
-        return text[: min(stop_ends, default=len(text))], not ended and not was_stopped
+        end = _end_of_stop(text, stops, in_thinking)
+        return text[:end], not ended and not end and not self._ends_on_hidden_stop(stops, ids)
 
     def _is_shown(self, token: int) -> bool:
         # A model's vocabulary is often padded beyond its tokenizer, and those rows can be sampled.
         return token < self._known and token not in self._hidden
+
+
+def _end_of_stop(text: str, stops: Sequence[str], in_thinking: bool | None) -> int | None:
+    """Where the first stop string ends that does not lie wholly inside thinking."""
+    for end, start in sorted(found.span()[::-1] for stop in stops for found in re.finditer(re.escape(stop), text)):
+        texts = (Response(text[:place], starts_in_thinking=bool(in_thinking)) for place in (start, end))
+        if in_thinking is None or any(after_thinking(each) is not None for each in texts):
+            return end
+    return None

@@ -190,7 +190,11 @@ class Sampler:
         ids = pending.group.prompt_ids.tolist() + transcript.ids
         limit = min(pending.room - len(transcript.ids), task.max_turn_tokens or pending.room)
         seed = task.seeds(pending.group.request.position, turn=len(transcript.turns))[1]
-        stops = partial(self.codec.completes_stop, task.stop) if task.stop else None
+        stops = (
+            partial(self.codec.completes_stop, task.stop, in_thinking=_for_stops(task, transcript))
+            if task.stop
+            else None
+        )
         job = Job(
             pending.key,
             ids,
@@ -207,7 +211,7 @@ class Sampler:
 
     def _respond(self, pending: _OpenGroup, completion: Completion) -> None:
         transcript, ids = pending.transcripts[completion.sample], completion.token_ids
-        text, truncated = self.codec.response_text(ids, pending.task.stop)
+        text, truncated = self.codec.response_text(ids, pending.task.stop, _for_stops(pending.task, transcript))
         response = Response(text, truncated, transcript.in_thinking, ids)
         response.iterations_done, response.planned_iterations = self.weights_version, pending.task.planned_iterations
         if pending.tools:
@@ -269,3 +273,8 @@ class Sampler:
             if not self._skip_env_errors:
                 raise
             self._close(key, Skipped(request, "env_errors", str(failure), failure.is_timeout, notes_of(failure)))
+
+
+def _for_stops(task: Task, transcript: Transcript) -> bool | None:
+    """In a dialogue, a stop string counts inside thinking too, since an environment may be asked something there."""
+    return transcript.in_thinking if task.max_turns == 1 else None

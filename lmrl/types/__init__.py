@@ -96,7 +96,7 @@ class Response(str):
     truncated: bool
     """It reached the token limit before an end token."""
     starts_in_thinking: bool
-    """The chat template opened `<think>` in the prompt."""
+    """The chat template opened `<think>`, or its like, in the prompt."""
     token_ids: Sequence[int]
     """As sampled; empty for a response that was not."""
     tool_calls: Sequence[ToolCall] = ()

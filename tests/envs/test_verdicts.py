@@ -45,6 +45,11 @@ BOXED = [
     (ANY, r"x\le 2", [r"(-\infty,2]", "x≤2", "(−∞, 2]"], [r"(-\infty,2)"]),
     (CHOICES, "C", ["c", "(C)", "C) 42", r"\text{Option C}", r"\mathbf{C}", "C: 42", "42", "42.0"], ["35", "6\\cdot7", "(C) 35", "B or C", "ABCD", "(A) 13 (C) 42"]),
     (CHOICES, "D", ["(D) Vitamin A", "Vitamin A"], ["A"]),
+    (ANY, "[1, 2, 3]", ["[1,2,3]", "(1, 2.0, 3)", "1, 2, 3"], ["[3,2,1]", "1", "[1,2]"]),
+    (ANY, "[7, 3]", ["[7,3]"], ["[3,7]", "3", "7"]),
+    (ANY, ") ]", [")]", r"\text{) ]}"], ["] )", ")"]),
+    (ANY, "12", [r"12\text{ logs}", r"12\text{ wrong answers}", r"12\text{ paths}", "12.0=12"], [r"12\text{ twentieths}", "7=12"]),
+    (ANY, "False", ["no"], ["yes"]),
     (ANY, "listen", ["Listen", r"\textbf{listen}."], ["silent", "listen or silent"]),
     (ANY, r"\text{no}", ["No"], ["on", "yes, no"]),
     (ANY, "New York", [r"\text{new york}"], ["York New"]),
@@ -127,7 +132,11 @@ def earns(problem, gold, response):
 
 @pytest.mark.parametrize(
     ("file", "undone"),
-    [("verdicts.jsonl", ["restated problem"] * 11), ("more_verdicts.jsonl", ["operator left standing"] * 6)],
+    [
+        ("verdicts.jsonl", ["restated problem"] * 11),
+        ("more_verdicts.jsonl", ["operator left standing"] * 6),
+        ("wording_verdicts.jsonl", [None]),
+    ],
 )
 def test_the_labelled_cases_through_the_environment(file, undone):
     cases, counted = list(jsonl.read(CASES / file)), []
@@ -136,7 +145,7 @@ def test_the_labelled_cases_through_the_environment(file, undone):
             (problem,) = MathEnv(data=[{"problem": case["problem"], "answer": case["answer"]}]).problem_set
             reward, info = grading.reward(problem, case["response"])
             assert reward == case["reward"], case
-            counted += [case["kind"]] * info["work_undone"]
+            counted += [case.get("kind")] * info["work_undone"]
     assert counted == undone
 
 
@@ -172,3 +181,27 @@ def test_a_letter_in_running_text_is_a_unit_unless_the_problem_has_that_variable
     assert earns("How far did he walk?", "7", "The answer is 7 m.")
     assert not earns("Simplify $2m + 7 - 2m$.", "7", "The answer is 7 m.")
     assert earns("Simplify $3m + 4m$.", "7m", "The answer is 7 m.")
+
+
+@pytest.mark.parametrize(
+    "tags", [("<seed:think>", "</seed:think>"), ("<|channel>thought", "<channel|>"), ("◁think▷", "◁/think▷")]
+)
+def test_thinking_in_any_models_tags_is_not_paid(tags):
+    with MathEnv(data=[{"problem": ANY, "answer": 1}]) as env:
+        texts = ["{}\\boxed{{1}}", "{}\\boxed{{1}}{} 2", "{}\\boxed{{2}}{} 1"]
+        assert [env.reward(env.problem_set[0], text.format(*tags))[0] for text in texts] == [0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("file", "right", "wrong"),
+    [
+        ("many_choices", ["B", "(K) peach", "N"], ["A", "K or L", "M"]),
+        ("list_as_one_answer", ["[7, 3]", "[11, 13]"], ["3", "11"]),
+        ("brackets_as_gold", [") }", "> ]", "))"], ["} )", ">", ")"]),
+    ],
+)
+def test_late_choices_lists_and_brackets(file, right, wrong):
+    with MathEnv(data=str(CASES / f"{file}.jsonl")) as env:
+        for problem, *answers in zip(env.problem_set, right, wrong, strict=True):
+            assert [env.reward(problem, f"The answer is {answer}")[0] for answer in answers] == [1, 0]
+        assert ("list_golds" in " ".join(env.remarks)) == (file == "list_as_one_answer")

@@ -158,3 +158,24 @@ def test_actors_get_the_hub_token_and_no_file_does(cluster, monkeypatch, tmp_pat
     assert ray.get(seen.remote())[0] != token
     session = Path(ray._private.worker._global_node.get_session_dir_path())
     assert not [file for file in session.rglob("*") if file.is_file() and token.encode() in file.read_bytes()]
+
+
+@pytest.mark.parametrize(
+    ("text", "opened", "kept"),
+    [
+        ("ab</think>cbd", True, "ab</think>cb"),
+        ("<think>b</think>d", False, None),
+        ("abc", False, "ab"),
+        ("abc", None, "ab"),
+    ],
+)
+def test_a_stop_string_counts_only_outside_thinking(tmp_path, text, opened, kept):
+    tokenizer = tiny.tokenizer()
+    tokenizer.add_tokens(["<think>", "</think>"])
+    tiny.save(tmp_path, vocab_size=72)
+    tokenizer.save_pretrained(tmp_path)
+    codec = Codec(str(tmp_path))
+    ids = codec.encode(text)
+    assert codec.response_text(ids, ["b"], opened) == (kept or text, not kept)
+    ends = [count for count in range(1, len(ids) + 1) if codec.completes_stop(["b"], ids[:count], opened)]
+    assert ends[:1] == ([len(codec.encode(kept))] if kept else [])

@@ -1,0 +1,33 @@
+"""The tags between which reasoning models think, and what of a text lies outside them."""
+
+import re
+
+_TAGS = {
+    **{f"<{name}>": f"</{name}>" for name in ("think", "thinking", "thought", "seed:think", "longcat_think")},
+    "[THINK]": "[/THINK]",  # Mistral
+    "◁think▷": "◁/think▷",  # Kimi
+    "<|START_THINKING|>": "<|END_THINKING|>",  # Cohere
+    "<|begin_of_thought|>": "<|end_of_thought|>",
+    "<|inner_prefix|>": "<|inner_suffix|>",  # Apertus
+    "<|channel>thought": "<channel|>",  # Gemma 4
+    "<|channel|>analysis<|message|>": "<|channel|>final<|message|>",  # gpt-oss
+}
+ALL_TAGS = frozenset([*_TAGS, *_TAGS.values()])
+_TAG = re.compile("|".join(map(re.escape, ALL_TAGS)))
+
+
+def after_thinking(response: str) -> str | None:
+    """The text that counts; None if thinking was opened and never closed."""
+    first = _TAG.search(response)
+    is_open = getattr(response, "starts_in_thinking", False)
+    if not first:
+        return None if is_open else response.strip()
+    own = "</think>" if "</think>" in response else first[0]  # A model may mention tags that are not its own.
+    opener, closer = next(pair for pair in _TAGS.items() if own in pair)
+    _, closed, after = response.rpartition(closer)
+    return None if opener in after or (is_open and not closed) else after.strip()
+
+
+def opens_thinking(prompt: str) -> bool:
+    """Whether a rendered prompt ends on an opening tag, so that the response begins as thinking."""
+    return prompt.rstrip().endswith(tuple(_TAGS))
