@@ -21,6 +21,10 @@ _ROLES = {
 _CALLING_ROLES = ("function_call", "tool_call")
 """ShareGPT gives a call a message of its own, whose content is the call as JSON."""
 _REASONING_FIELDS = ("reasoning_content", "thinking", "reasoning")
+_WEIGHT_FIELDS = ("weight", "train", "training", "loss")
+"""With 0 or false in one of these, a turn is not learned."""
+_BEFORE_A_TURN = re.compile(r"\A(?:\s*\n)?(?: (?=\S)|\s+\Z)?")
+"""White space that is not the indentation of code."""
 _ENCODED = re.compile(r"""\s*\[\s*\{\s*["'](?:role|content|from)["']""")
 
 
@@ -45,6 +49,22 @@ def as_messages(value: object, place: str, is_padded: bool = False) -> Messages 
         else:
             messages.append(message)
     return messages
+
+
+def as_history(value: object, place: str) -> Messages:
+    """Earlier turns, as messages or as Alpaca's pairs of a question and its answer. Any other cell has none."""
+    if isinstance(value, str) and re.match(r"\s*\[\s*[\[(]", value):
+        value = _decoded(value, place)
+    if isinstance(value, list) and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in value):
+        value = [
+            {"role": role, "content": text}
+            for pair in value
+            for role, text in zip(("user", "assistant"), pair, strict=True)
+        ]
+    is_chat = isinstance(value, str) or (
+        isinstance(value, list) and all(field(item, "role") or field(item, "from") for item in value)
+    )
+    return (as_messages(value, place) or []) if is_chat else []
 
 
 def as_tools(value: object, place: str) -> list[dict[str, Any]]:
@@ -91,9 +111,12 @@ def _message(item: object, place: str, is_padded: bool) -> dict[str, Any]:
         content = f"<think>\n{reasoning}\n</think>\n\n{content}"
     role = _ROLES.get(role, role)
     # Where the model is to go on, the white space at the end matters.
-    message: dict[str, Any] = {"role": role, "content": content.lstrip() if role == "assistant" else trimmed(content)}
+    content = _BEFORE_A_TURN.sub("", content) if role == "assistant" else trimmed(content)
+    message: dict[str, Any] = {"role": role, "content": content}
     if calls:
         message["tool_calls"] = _tool_calls(calls, place, is_padded)
+    if role == "assistant" and any(field(item, name) == 0 for name in _WEIGHT_FIELDS):
+        message["weight"] = 0
     if role == "tool":
         message.update({key: field(item, key) for key in ("name", "tool_call_id") if field(item, key)})
     return message

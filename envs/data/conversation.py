@@ -10,7 +10,7 @@ from lmrl.types import Messages
 
 from ..text.choices import shown_choices, with_choices
 from ..text.instructions import looks_templated
-from .chat import as_messages, as_tools, trimmed
+from .chat import as_history, as_messages, as_tools, trimmed
 from .layouts import SYSTEM_COLUMNS, field
 from .multiple_choice import Choices
 from .options import Row
@@ -33,7 +33,10 @@ def messages_in(row: Row, value: object) -> Messages | None:
 def conversation(row: Row, columns: Sequence[str], choices: Choices | None, for_training: bool = False) -> Messages:
     """The prompt, which ends with the user's or a tool's message, or for training all messages. Empty if it is."""
     messages: list[Any] = _given_messages(row, columns)
+    if len(messages) == 1 and "history" not in columns:
+        messages = as_history(field(row.fields, "history"), row.place) + messages
     if not for_training:
+        messages = [{key: value for key, value in each.items() if key != "weight"} for each in messages]
         # A whole dialogue that ends with the assistant's answer shows a solution, of which its tool calls are a part.
         is_solved = columns[0] in _WHOLE_DIALOGUES and messages and messages[-1]["role"] == "assistant"
         last_roles = ("user",) if is_solved else ("user", "tool")
@@ -84,8 +87,8 @@ def prefill(row: Row, columns: Sequence[str]) -> str:
 
 
 def split_last_turn(messages: Messages) -> tuple[Messages, list[str]]:
-    """All before the assistant's last turn, and that turn's text. A last turn with tool calls stays a message."""
-    while messages and messages[-1]["role"] != "assistant":
+    """All before the last turn to be learned, and that turn's text. A last turn with tool calls stays a message."""
+    while messages and (messages[-1]["role"] != "assistant" or "weight" in messages[-1]):
         messages.pop()
     if not messages or "tool_calls" in messages[-1]:
         return messages, []

@@ -86,11 +86,17 @@ def _records(source: str, lines: Iterator[str], delimiter: str, first: int) -> I
                 if delimiter != "\t" or len(consumed) > 1:
                     raise csv.Error("a double quote is not closed, or text follows a closing quote")
                 cells = consumed[0].split("\t")
-            yield number, [cell.strip() for cell in cells]
+            written = "".join(consumed)
+            yield number, [cell if _is_quoted_text(cell, written) else cell.strip() for cell in cells]
             number += len(consumed)
             consumed.clear()
     except csv.Error as error:
         raise UserError(f"{source}, line {number}: {error}.") from None
+
+
+def _is_quoted_text(cell: str, written: str) -> bool:
+    """Inside quotes, white space is meant, as the indentation of code is."""
+    return bool(cell.strip()) and '"' + cell.replace('"', '""') + '"' in written
 
 
 def _well_quoted(lines: list[str], delimiter: str) -> bool:

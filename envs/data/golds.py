@@ -22,10 +22,10 @@ _PLACEHOLDER = re.compile(
     r"|missing|tbd|todo|n ?a|",
     re.IGNORECASE,
 )
-_STATED = re.compile(
-    r"(?:\b(?:the|final|correct) answer is\b[ *]*:?|^[ *]*(?:final )?answer[ *]*:)[\s*]*+(.+)",
-    re.IGNORECASE | re.MULTILINE,
+_STATING = re.compile(
+    r"(?:\b(?:the|final|correct) answer is\b[ *]*:?|^[ *]*(?:final )?answer[ *]*:)[\s*]*+", re.IGNORECASE | re.MULTILINE
 )
+_STATED = re.compile(f"{_STATING.pattern}(.+)", _STATING.flags)
 _END_OF_STATEMENT = re.compile(r"(?<![ap]\.m)\.(?:\s|\**$)|(?<=\.\$)\s|,? (?:because|since|which)\b")
 
 
@@ -57,6 +57,12 @@ def golds_in_answer(value: object) -> list[str]:
     return _bare(text if marked is None else marked)
 
 
+def as_one_list(items: list[Any]) -> str:
+    """A gold that is itself a list."""
+    texts = (as_one_list(item) if isinstance(item, list) else "".join(golds_in_answer(item)) for item in items)
+    return f"[{', '.join(texts)}]"
+
+
 def golds_in_solution(value: object) -> list[str]:
     return _bare(marked_gold(value) or "") if isinstance(value, str) else golds_in_answer(value)
 
@@ -64,7 +70,7 @@ def golds_in_solution(value: object) -> list[str]:
 def is_placeholder(gold: str) -> bool:
     """Whether the cell only says that there is no answer to check, as `proof`, `notfound` and `?` do."""
     words = re.sub(r"\\text|[\s{}()\[\]_.?–—-]+", " ", gold).strip()
-    return _PLACEHOLDER.fullmatch(words) is not None and gold not in ("Na", "{}", "[]", "()")
+    return _PLACEHOLDER.fullmatch(words) is not None and not re.fullmatch(r"Na|[\s(){}\[\]]+", gold)
 
 
 def marked_gold(text: str) -> str | None:
@@ -86,7 +92,7 @@ def _stated(text: str) -> str | None:
     if not statements:
         return None
     statement = _END_OF_STATEMENT.split(statements[-1])[0]
-    return _stated(statement) or statement.strip("* \r")
+    return next((rest for part in reversed(_STATING.split(statement)) if (rest := part.strip("* \r"))), "")
 
 
 def _golds_in_mapping(mapping: dict[Any, Any]) -> list[str]:

@@ -126,7 +126,7 @@ class Layout:
     def _golds_are_letters(self) -> bool:
         columns = [name for tier in _ANSWER_TIERS + _CHOICE_GOLDS for name in tier if self._has(name)]
         values = [value for column in columns[:1] for value in self._values(column) if value]
-        return bool(values) and all(re.fullmatch(r"\(?[A-Ja-j][).]?", str(value)) for value in values)
+        return bool(values) and all(re.fullmatch(r"\(?[A-Pa-p][).]?", str(value)) for value in values)
 
     def gold_column(self) -> tuple[str, bool]:
         """The column, and whether it holds worked solutions that the gold must be marked in."""

@@ -36,12 +36,16 @@ class ReadOptions:
     """What a multiple-choice file's golds are. Asked for only where it cannot be told."""
     revision: str | None = None
     """A branch, tag or commit of a data set on the hub."""
+    list_golds: str | None = None
+    """Whether a gold that is a list is "one" answer, or "alternatives". By default, a list of numbers is one."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise UserError(f"`decimal` must be '.' or ',', not {excerpt(self.decimal)}.")
         if self.choice_golds not in (None, "letter", "text", "index0", "index1"):
             raise UserError(f"`choice_golds` must be letter, text, index0 or index1, not {excerpt(self.choice_golds)}.")
+        if self.list_golds not in (None, "one", "alternatives"):
+            raise UserError(f"`list_golds` must be one or alternatives, not {excerpt(self.list_golds)}.")
         wanted = self.difficulty
         if wanted is not None and not (
             isinstance(wanted, dict)

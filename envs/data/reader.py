@@ -19,13 +19,14 @@ from lmrl.types import Messages
 
 from ..text.instructions import without_instruction
 from .conversation import conversation, is_filled, messages_in, prefill, split_at_problem, split_last_turn
-from .golds import golds_in_answer, golds_in_solution, is_placeholder
+from .golds import as_one_list, golds_in_answer, golds_in_solution, is_placeholder
 from .layouts import Layout, field
 from .multiple_choice import Choices, choices_in, gold_letters
 from .options import ReadOptions, Remark, Row, checked
 from .sources import tables
 
 _ROWS_THAT_DECIDE_THE_LAYOUT = 200
+_ROLES = {"system", "developer", "user", "assistant", "tool"}
 _DECIMAL_COMMA = re.compile(r"-?(?:\d+|\d{1,3}(?:\.\d{3})+),\d+")
 _THOUSANDS_COMMA = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 
@@ -97,6 +98,11 @@ def _prompts(
             problem = columns.problem or ["messages" if field(row.fields, "messages") else "conversations"]
             choices = choices_in(row, columns.choices, problem)
             if messages := conversation(row, problem, choices, for_training=_is_dialogue(row, columns)):
+                for role in {message["role"] for message in messages} - _ROLES:
+                    hint = (
+                        "It goes to the chat template as it is, and is never learned. Rename it if it is a known one."
+                    )
+                    left_out.note(f"The role {excerpt(role)} is unknown", row, hint)
                 yield _Prompt(row, columns, messages, choices)
             else:
                 left_out.add("with an empty problem", row)
@@ -137,7 +143,10 @@ def read_rows(source: object, options: ReadOptions, remark: Remark) -> list[Entr
             return _Columns(problem, choices)
 
     left_out = _LeftOut()
-    entries = [prompt.entry(_golds(prompt)) for prompt in _prompts(source, options, columns_of, left_out, remark)]
+    entries = [
+        prompt.entry(_golds(prompt, options, left_out))
+        for prompt in _prompts(source, options, columns_of, left_out, remark)
+    ]
     left_out.report(remark, None if entries else _no_problems(source))
     return entries
 
@@ -178,7 +187,7 @@ def _no_problems(source: object) -> str:
 def _with_golds(
     prompt: _Prompt, options: ReadOptions, left_out: "_LeftOut"
 ) -> tuple[Row, Entry, Choices | None] | None:
-    row, choices, golds = prompt.row, prompt.choices, _golds(prompt)
+    row, choices, golds = prompt.row, prompt.choices, _golds(prompt, options, left_out)
     if not golds:
         left_out.add("with no usable gold", row)
         return None
@@ -213,6 +222,8 @@ def _is_dialogue(row: Row, columns: _Columns) -> bool:
 
 def _demonstrations(prompt: _Prompt) -> list[tuple[Messages, str]]:
     row, column, messages = prompt.row, prompt.columns.response, prompt.messages
+    if column:  # Only that column is to be learned.
+        messages = [each | {"weight": 0} if each["role"] == "assistant" else each for each in messages]
     if column and not _is_dialogue(row, prompt.columns):
         responses = _responses(row, column)
     else:
@@ -223,15 +234,30 @@ def _demonstrations(prompt: _Prompt) -> list[tuple[Messages, str]]:
     return [(messages, response) for response in responses if messages and response.strip()]
 
 
-def _golds(prompt: _Prompt) -> list[str]:
+def _golds(prompt: _Prompt, options: ReadOptions, left_out: "_LeftOut") -> list[str]:
     """In a conversation, the solution is the assistant's last message."""
     value = field(prompt.row.fields, prompt.columns.gold)
     if not prompt.columns.gold_is_solution:
+        if isinstance(value, list) and len(value) > 1 and not prompt.choices:
+            is_one = _is_one_list(value, prompt) if options.list_golds is None else options.list_golds == "one"
+            if options.list_golds is None:
+                read_as, other = ("one answer", "alternatives") if is_one else ("alternatives", "one")
+                hint = f"To change that, set `list_golds` to {other}."
+                left_out.note(f"A gold that is a list was read as {read_as}", prompt.row, hint)
+            if is_one:
+                return [as_one_list(value)]
         return golds_in_answer(value)
     is_chat = isinstance(value, str) or (isinstance(value, list) and all(isinstance(item, dict) for item in value))
     if is_chat and (messages := messages_in(prompt.row, value)):
         value = messages[-1]["content"] if messages[-1]["role"] == "assistant" else ""
     return golds_in_solution(value)
+
+
+def _is_one_list(value: list[Any], prompt: _Prompt) -> bool:
+    """Alternatives are different ways to write an answer, so they are texts, or stand in a column such as `answers`."""
+    if kind := field(prompt.row.fields, "answer_type"):
+        return "list" in str(kind).lower() or not any(isinstance(item, str) for item in value)
+    return not any(isinstance(item, str | dict) for item in value) and not prompt.columns.gold.lower().endswith("s")
 
 
 def _remark_on_unused_text(layout: Layout, columns: _Columns, remark: Remark) -> None:
@@ -312,10 +338,15 @@ class _LeftOut:
     def __init__(self) -> None:
         self._counts: dict[str, int] = defaultdict(int)
         self._first: dict[str, str] = {}
+        self._notes: dict[str, str] = {}
 
     def add(self, reason: str, row: Row) -> None:
         self._counts[reason] += 1
         self._first.setdefault(reason, row.place)
+
+    def note(self, what: str, row: Row, hint: str) -> None:
+        """For a row that is kept, but may have been misread."""
+        self._notes.setdefault(what, f"{what} (first: {row.place}). {hint}")
 
     def report(self, remark: Remark, failure: str | None) -> None:
         if failure:
@@ -327,4 +358,4 @@ class _LeftOut:
         return [
             f"Left out {count} row{'s' * (count > 1)} {reason} (first: {self._first[reason]})."
             for reason, count in self._counts.items()
-        ]
+        ] + list(self._notes.values())

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from openpyxl import Workbook
     from openpyxl.cell import Cell
 
+_MAX_BYTES, _MAX_CELLS, _MAX_COLUMNS = 2**28, 10_000_000, 1000
+
 
 def is_workbook(path: Path) -> bool:
     try:
@@ -35,9 +37,11 @@ def spreadsheet_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterat
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions that it passes over.
+            if sum(member.file_size for member in zipfile.ZipFile(file).infolist()) > _MAX_BYTES:
+                raise _beyond_limit(path, f"{_MAX_BYTES // 2**20} MiB when unpacked")
             with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
                 sheet = _chosen_sheet(path, book, options)
-                records = [[_shown(cell) for cell in cells] for cells in sheet.iter_rows()]
+                records = list(_rows_of(path, sheet))
     except UserError:
         raise
     except Exception as error:  # A damaged workbook fails with errors of the zip, XML and cell parsers.
@@ -45,11 +49,27 @@ def spreadsheet_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterat
     return table_rows(str(path), "row", enumerate(records, 1), options, remark)
 
 
+def _rows_of(path: Path, sheet: Any) -> Iterator[list[Any]]:
+    """Without the empty cells at their ends. One formatted cell can make a row 16,384 cells long."""
+    spanned = 0
+    for cells in sheet.iter_rows():
+        if (spanned := spanned + len(cells) + 1) > _MAX_CELLS:
+            raise _beyond_limit(path, f"{_MAX_CELLS:,} cells, with the empty ones before a row's last")
+        width = max((cell.column for cell in cells if cell.value is not None), default=0)
+        if width > _MAX_COLUMNS:
+            raise _beyond_limit(path, f"{_MAX_COLUMNS:,} columns")
+        yield [_shown(cell) for cell in cells[:width]]
+
+
+def _beyond_limit(path: Path, limit: str) -> UserError:
+    return UserError(f"{path} is beyond a workbook's limit of {limit}. Delete unused columns, or save it as CSV.")
+
+
 def _chosen_sheet(path: Path, book: "Workbook", options: ReadOptions) -> Any:
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the rows short.
     visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    filled = [sheet for sheet in visible if any(map(any, sheet.iter_rows(values_only=True)))] or visible[:1]
+    filled = [sheet for sheet in visible if any(map(any, _rows_of(path, sheet)))] or visible[:1]
     wanted = {name.casefold() for name in (options.subset, options.split) if name}
     chosen = [sheet for sheet in book.worksheets if sheet.title.casefold() in wanted] or filled
     if len(chosen) > 1:
@@ -66,7 +86,8 @@ def _shown(cell: "Cell") -> Any:
     if isinstance(value, datetime.time):
         return f"{value.hour}:{value:%M:%S}".removesuffix(":00")
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return value if isinstance(value, datetime.date) else str(value).strip()
+        is_code = isinstance(value, str) and "\n" in value.strip()
+        return value if is_code or isinstance(value, datetime.date) else str(value).strip()
     number = Decimal(f"{value:.15g}" if isinstance(value, float) else value)  # Excel itself keeps 15 digits.
     if "%" in cell.number_format:
         return f"{(number * 100).normalize():f}%"

@@ -19,7 +19,7 @@ _NAME = re.compile(r"(?:[^\W\d]|#)[\w#/()%.:-]*(?: [\w#/()%:-]+){0,3}")
 _SENTENCE = re.compile(r".+ .+[?.]", re.DOTALL)
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?", re.IGNORECASE)
 _NUMBER = re.compile(r"-?[\d.,]+")
-_LETTER = re.compile(r"\(?[A-Ja-j][).]?")
+_LETTER = re.compile(r"\(?[A-Pa-p][).]?")
 
 
 def table_rows(
@@ -35,7 +35,7 @@ def table_rows(
     head = list(islice(records, HEADER_WITHIN_ROWS))
     if not head:
         return
-    rows = [[str(cell) for cell in cells] for _, cells in head]
+    rows = [[str(cell).strip() for cell in cells] for _, cells in head]
     start = header_position(rows, options)
     has_header = start is not None
     if start is None:
@@ -52,7 +52,7 @@ def table_rows(
     if len(set(named)) < len(named):
         raise UserError(f"{source}, {unit} {head[start][0]}: two columns have the same name: {excerpt(named, 300)}.")
     for number, cells in chain(head[start:], records):
-        if has_header and [str(cell) for cell in cells] == header:
+        if has_header and [str(cell).strip() for cell in cells] == header:
             continue
         if delimiter and any(cells[len(header) :]):
             raise UserError(

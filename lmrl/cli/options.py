@@ -27,6 +27,7 @@ _READER_OPTIONS = {
     "choices_column": "the column that holds the choices of a multiple-choice problem, or false (default: detected)",
     "choice_golds": "how a multiple-choice file gives its gold answers: letter, text, index0 (counted from 0) or "
     "index1 (counted from 1) (default: detected)",
+    "list_golds": "whether a gold that is a list is one answer or alternatives (default: a list of numbers is one)",
     "encoding": "the encoding of a text file, such as cp1251 (default: Unicode and Windows-1252 are detected)",
     "decimal": "the decimal mark in the gold answers, '.' or ','; with ',' the answer 1,5 is read as 1.5 "
     "(default: answers are kept as written)",
@@ -135,7 +136,7 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--max-turns", type=count, default=1, help=text)
     text = "cut a single turn off after this many tokens; the episode continues (default: no limit per turn)"
     add("--max-turn-tokens", type=count, help=text)
-    text = "end a response as soon as it contains TEXT; may be repeated (default: none)"
+    text = "end a response as soon as it contains TEXT; may be repeated (default: for eval, those used in training)"
     add("--stop", action="append", default=[], metavar="TEXT", help=text)
     add_model_options(parser)
 

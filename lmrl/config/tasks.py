@@ -37,6 +37,7 @@ _ABOUT_THE_DATA = (
     "decimal",
     "choices_column",
     "choice_golds",
+    "list_golds",
 )
 
 

@@ -11,6 +11,7 @@ from lmrl.errors import UserError
 from lmrl.models.codec import Codec
 from lmrl.models.template import MARK, calling_message, message, without_second_think
 from lmrl.types import Messages
+from lmrl.types.thinking import opens_thinking
 
 Tools = Sequence[dict[str, Any]]
 
@@ -57,7 +58,7 @@ class DialogueEncoder:
         closing = next((place for place, token in enumerate(ids[:4]) if token in self._codec.end_tokens), None)
         if closing is not None and ids[closing] == last_token:
             ids = ids[closing + 1 :]
-        return ids, text.rstrip().endswith("<think>")
+        return ids, opens_thinking(text)
 
     def _after_turn(self, history: Messages, observation: Messages) -> str:
         if not self._template.exists:
@@ -119,7 +120,7 @@ class DialogueEncoder:
         return []
 
     def demonstration(self, messages: Messages, tools: Tools = ()) -> tuple[list[int], list[int], list[bool]]:
-        """A dialogue as it would have been sampled: the prompt, the rest, and which of that is the assistant's."""
+        """A dialogue as it would have been sampled: the prompt, the rest, and which of that is to be learned."""
         roles = [each["role"] for each in messages]
         first = roles.index("assistant", roles.index("user") if "user" in roles else 0)
         prompt_ids, in_thinking = self.opening(messages[:first], tools)
@@ -129,15 +130,19 @@ class DialogueEncoder:
             places = list(members)
             if is_own:
                 text = "\n\n".join(self._own_words(messages[place]) for place in places)
-                if in_thinking:
+                if in_thinking and "<think>" in self._codec.decode_verbatim((ids or prompt_ids)[-16:]):
                     text = self._closing_thinking(text)
                 new = [*self._codec.encode(text), self._codec.end_of_turn]
+                # A prompt may end with the beginning of the turn that is to be learned.
+                given = [self._own_words(messages[place]) for place in places if messages[place].get("weight") == 0]
+                unlearned = len(new) if len(given) == len(places) else len(self._codec.encode("\n\n".join(given)))
             else:
                 new, in_thinking = self.joining(
                     messages[: places[0] - 1], [messages[place] for place in places], ids[-1]
                 )
+                unlearned = len(new)
             ids += new
-            mask += [is_own] * len(new)
+            mask += [False] * unlearned + [True] * (len(new) - unlearned)
         return prompt_ids, ids, mask
 
     def _closing_thinking(self, text: str) -> str:

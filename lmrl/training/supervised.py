@@ -53,7 +53,7 @@ def encode_demonstration(dialogues: DialogueEncoder, prompt: str | Messages, res
     """The prompt as the sampler would see it, the response word for word with an end token, and the loss mask.
 
     The response never goes through the chat template, since those of R1-style models delete the reasoning. Earlier
-    turns of the assistant's are trained on too.
+    turns of the assistant's are trained on too, unless their `weight` is 0.
     """
     messages: list[Any] = [message("user", prompt)] if isinstance(prompt, str) else prompt
     last = [message("assistant", response)] if response or messages[-1]["role"] != "assistant" else []

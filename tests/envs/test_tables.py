@@ -193,3 +193,23 @@ def test_a_tsv_file_without_tabs_is_split_only_if_its_rows_end_with_golds(tmp_pa
     prompts = [f"If so{delimiter} say why.", f"Who is it{delimiter} then?"]
     rows = read_rows(text_file(tmp_path, "b.tsv", "\n".join(prompts)), ReadOptions(), print)
     assert [entry.text for entry in rows] == prompts
+
+
+@pytest.mark.parametrize("rows", [3, 1000])
+def test_an_empty_cell_in_a_workbooks_last_column(tmp_path, rows):
+    book = openpyxl.Workbook()
+    for number, cells in enumerate([("problem", "answer"), *((f"Say {n}.", n) for n in range(rows))], 1):
+        book.active.append(cells)
+        book.active.cell(number, 16384).number_format = "0"
+    book.save(tmp_path / "wide.xlsx")
+    if rows == 3:
+        assert len(read(str(tmp_path / "wide.xlsx"))[0]) == 3
+    else:
+        with pytest.raises(UserError, match="limit of 10,000,000 cells"):
+            read(str(tmp_path / "wide.xlsx"))
+
+
+def test_a_solution_that_repeats_itself_and_lists_of_alternatives():
+    assert read([{"problem": "?", "solution": "The answer is " * 20_000 + "7."}])[0] == [("?", "7")]
+    (entry,) = read_entries([{"problem": "?", "answer": [7, 3]}], ReadOptions(list_golds="alternatives"), print)
+    assert entry.answers == ["7", "3"]

@@ -5,11 +5,14 @@ import json
 import pyarrow
 import pyarrow.parquet
 import pytest
+import transformers
 
 from lmrl.envs.data import read_demonstrations
 from lmrl.files import jsonl
 from lmrl.models.codec import Codec
-from lmrl.training.supervised import encode_example
+from lmrl.models.dialogue import DialogueEncoder
+from lmrl.training.supervised import encode_demonstration, encode_example
+from tests.conftest import CASES
 from tests.support.templates import save_with_real_template
 
 USER = {"role": "user", "content": "Q"}
@@ -74,3 +77,26 @@ def test_the_nulls_that_parquet_pads_into_arguments_are_not_taught(qwen, tmp_pat
     pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), tmp_path / "rows.parquet")
     expected = [f"<tool_call>\n{json.dumps(call)}\n</tool_call><|im_end|>" for call in calls]
     assert [response for _, response in taught(qwen, str(tmp_path / "rows.parquet"))] == expected
+
+
+@pytest.mark.parametrize("name", ["turn_with_weight_0", "turn_in_the_prompt", "history_column"])
+def test_the_whole_dialogue_is_seen_and_only_the_wanted_turn_is_learned(qwen, name):
+    (demonstration,) = read_demonstrations(str(CASES / f"sft_{name}.jsonl"), print)
+    prompt, ids, mask = encode_demonstration(DialogueEncoder(qwen), *demonstration)
+    assert qwen.tokenizer.decode(ids[mask]) == "It is 11.<|im_end|>"
+    assert "6 + 5" in qwen.tokenizer.decode(prompt) and "It is 12." in qwen.tokenizer.decode(ids)
+
+
+def test_code_keeps_its_indentation_and_an_unknown_role_is_named():
+    ((prompt, response),) = read_demonstrations(str(CASES / "sft_indented_code.csv"), print)
+    assert (prompt[0]["content"], response) == ("def double(x):\n", "    y = 2 * x\n    return y\n")
+    remarks, turns = [], [USER, {"role": "critic", "content": "?"}, {"role": "assistant", "content": "\n    pass"}]
+    assert read_demonstrations([{"messages": turns}], remarks.append)[0][1] == "    pass" and "'critic'" in remarks[0]
+
+
+def test_the_export_of_a_base_model_ends_its_turn_in_transformers(cli, tmp_path):
+    model = save_with_real_template(tmp_path / "base", "qwen2_5", "<|endoftext|>")
+    jsonl.replace(tmp_path / "rows.jsonl", [{"problem": "1+1", "response": "2"}])
+    cli("sft", "--model", model, "--data", "rows.jsonl", "--out", "sft", "--epochs", 1)
+    ends = transformers.GenerationConfig.from_pretrained(tmp_path / "sft").eos_token_id
+    assert Codec(model).tokenizer.convert_tokens_to_ids("<|im_end|>") in ends
