@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lmrl import GroupTokens, LMAlgorithm, LMConfig, UserError
-from lmrl.config.settings import NON_NEGATIVE, TEXT, setting
+from lmrl.config.settings import NON_NEGATIVE, NULL, TEXT, setting
 
 from .opo import OPOLearner
 
@@ -30,6 +30,8 @@ class DistillConfig(LMConfig):
 
     teacher: str = setting("training", None, TEXT)
     """The model to learn from: a hub id, a model folder, a checkpoint or a run. It needs the student's tokenizer."""
+    teacher_revision: str | None = setting("training", None, TEXT | NULL)
+    """A branch, tag or commit of a teacher on the hub."""
     reward_weight: float = setting("training", 0.0, NON_NEGATIVE)
     """This multiple of OPO's advantage is added to each token's advantage. With 0, the environment needs no reward and
     the data no gold answers."""

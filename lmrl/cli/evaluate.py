@@ -82,7 +82,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     tasks = [options.task(arguments, n, arguments.env, c, s) for n, c, s in zip(names, configs, samples, strict=True)]
     settings = options.engine_settings(arguments, "")
     a, skips = arguments, arguments.on_env_error == "skip"
-    summary = evaluate(a.model, a.last, tasks, settings, a.k, a.out, remark, skips, a.regrade)
+    summary = evaluate(a.model, a.last, tasks, settings, a.k, a.out, remark, skips, a.regrade, not a.stop)
     models = dict(zip(display_names(list(summary["models"])), summary["models"].values(), strict=True))
     if len(models) > 1:
         models[f"mean of {len(models)}"] = summary["sets"]

@@ -202,7 +202,7 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     def teacher_source(self) -> ModelSource | None:
         """Where the learners load the teacher from."""
         path = self.teacher_to_load and (self.run_context.findings.exported_teacher or self.teacher_to_load)
-        return ModelSource(path, trust_remote_code=self.trust_remote_code) if path else None
+        return ModelSource(path, getattr(self, "teacher_revision", None), self.trust_remote_code) if path else None
 
     @property
     def source(self) -> ModelSource:

@@ -100,7 +100,8 @@ class Builders:
                 and `max_response_tokens` then limits the whole episode. Default: 1.
             max_turn_tokens: One turn of an episode is cut off after this many tokens, and the episode goes on. Default:
                 None.
-            stop: Stop strings. A response ends as soon as it contains one of them. Default: [].
+            stop: Stop strings. A response ends as soon as it contains one of them. With one turn, thinking does not
+                count. Default: [].
             max_prompt_tokens: The longest allowed prompt. A longer one is reported, and the next problem takes its
                 place. Default: 4096.
             max_concurrent_responses: The most responses that one runner generates at once. Default: 256.

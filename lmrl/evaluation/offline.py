@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from lmrl.config.tasks import Task
@@ -20,6 +21,7 @@ from lmrl.models.source import model_config
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.storage import checkpoints
+from lmrl.storage.model_card import stop_strings
 from lmrl.types import ModelSource
 
 SUMMARY = "summary.json"
@@ -42,9 +44,13 @@ def evaluate(
     remark: Callable[[str], None],
     skips_env_errors: bool = False,
     regrades: bool = False,
+    stops_as_trained: bool = True,
 ) -> Record:
-    reward_runners = [RewardRunner(task) for task in tasks]
-    for line in (line for reward_runner in reward_runners for line in remarks(reward_runner.env)):
+    @cache
+    def runners_with(stop: tuple[str, ...]) -> list[RewardRunner]:
+        return [RewardRunner(replace(task, stop=task.stop or stop)) for task in tasks]
+
+    for line in (line for reward_runner in runners_with(()) for line in remarks(reward_runner.env)):
         remark(line)
     models = [
         model for source in sources for model in _models_in(replace(settings, model_path=absolute(source)).source, last)
@@ -53,7 +59,8 @@ def evaluate(
     for model in models:
         holding.enter_context(checkpoints.held(Path(model)))
     engines = [replace(settings, model_path=model) for model in models]
-    origins = [[origin(engine, reward_runner) for reward_runner in reward_runners] for engine in engines]
+    runners = [runners_with(stop_strings(Path(model)) if stops_as_trained else ()) for model in models]
+    origins = [[origin(engine, each) for each in of_model] for engine, of_model in zip(engines, runners, strict=True)]
     out = out or Path("runs", "eval", digest(origins))
     stores = [
         [
@@ -65,11 +72,11 @@ def evaluate(
             )
             for reward_runner, made_by in zip(reward_runners, of_model, strict=True)
         ]
-        for label, of_model in zip(short_names(models), origins, strict=True)
+        for label, reward_runners, of_model in zip(short_names(models), runners, origins, strict=True)
     ]
     remark(f"Responses go to {out}.")
     with holding:
-        for engine, of_model in zip(engines, stores, strict=True):
+        for engine, reward_runners, of_model in zip(engines, runners, stores, strict=True):
             for store, reward_runner in zip(of_model, reward_runners, strict=True):
                 store.skips_env_errors = skips_env_errors
                 store.grade_again(reward_runner, engine, regrades)

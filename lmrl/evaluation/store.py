@@ -23,6 +23,7 @@ from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 from lmrl.models.codec import Codec
 from lmrl.models.hardware import prepare_process
+from lmrl.models.source import check_has_weights
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
@@ -203,6 +204,7 @@ def fill_all(settings: EngineSettings, stores: Sequence[ResponseStore], remark: 
             checkpoints.verified(source)  # No other checkpoint may stand in for it.
             export(source, Path(scratch, "model"), remark=remark)
             settings = replace(settings, model_path=f"{scratch}/model", model_options=_with_stored(settings))
+        check_has_weights(settings.source)
         with progress.showing("Loading the model"):
             sampler = Sampler(settings, [RewardRunner(store.task) for store in stores], stores[0].skips_env_errors)
         try:

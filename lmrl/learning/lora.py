@@ -47,6 +47,7 @@ def continues_adapter(source: ModelSource, settings: Mapping[str, Any]) -> bool:
         and stored.get("bias", "none") == "none"
         and not any(stored.get(variant) for variant in _VARIANTS)
         and not layers & {"embed_tokens", "wte", "lm_head"}
+        and all("lora_" in name for name in adapters.shapes_in(source.path))  # Added tokens come as whole layers.
         and stored.get("r") == settings["lora_rank"]
         and settings["lora_alpha"] in (None, stored.get("lora_alpha"))
         and {name.rpartition(".")[2] for name in settings["lora_modules"] or layers} == layers

@@ -1,5 +1,6 @@
 """Reads a peft adapter folder, and merges it into its base, once, as a model folder in the cache."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -18,6 +19,7 @@ from lmrl.models.model_files import cached_folder
 from lmrl.types import ModelSource
 
 CONFIG = "adapter_config.json"
+_HEADS = ("score.", "classifier.", "pre_classifier.")
 _WEIGHTS = ("model*.safetensors", "pytorch_model*.bin")
 
 
@@ -67,21 +69,22 @@ def attached(base: PreTrainedModel, folder: str, trainable: bool = False) -> Any
 def merged(
     adapter: ModelSource,
     loadable: Callable[[ModelSource], str],
-    load_model: Callable[[ModelSource, torch.dtype], PreTrainedModel],
+    load_model: Callable[..., PreTrainedModel],
 ) -> Path:
     """The folder with the merged model. It is in float32, since bfloat16 would round a small update away."""
     base = base_of(adapter)
 
     def write(folder: Path) -> None:
-        wrapper = attached(load_model(base, torch.float32), adapter.path)
+        wrapper = attached(_fitted_base(base, adapter.path, load_model), adapter.path)
         if wrapper.active_peft_config.is_prompt_learning:
             raise UserError(f"The adapter {adapter.path} is a learned prompt, which cannot be merged into a model.")
-        model = wrapper.merge_and_unload()
-        generation_config = model.generation_config
-        # transformers refuses to save many a published generation config, unless it is written as plain JSON.
-        model.generation_config = type(generation_config).from_model_config(model.config)
+        model = _merged_model(wrapper)
+        if generation_config := getattr(model, "generation_config", None):
+            # transformers refuses to save many a published generation config, unless it is written as plain JSON.
+            model.generation_config = type(generation_config).from_model_config(model.config)
         model.save_pretrained(folder)
-        generation_config.to_json_file(folder / "generation_config.json")
+        if generation_config:
+            generation_config.to_json_file(folder / "generation_config.json")
         own_tokenizer = Path(adapter.path, "tokenizer_config.json").exists()
         source = ModelSource(adapter.path, None, adapter.trust_remote_code) if own_tokenizer else base
         location = adapter.path if own_tokenizer else loadable(base)
@@ -91,7 +94,51 @@ def merged(
 
     stamps = [_stamps(adapter.path), _stamps(loadable(base)), base.revision]
     digest = hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]
-    return cached_folder(f"adapter-{digest}", write)
+    return cached_folder(f"merged-{digest}", write)
+
+
+def shapes_in(folder: str) -> dict[str, torch.Size]:
+    """Of the adapter's tensors, by their names in the base model. There are none if its weights cannot be read."""
+    import peft
+
+    with contextlib.suppress(Exception):  # `attached` names the cause.
+        if any(Path(folder).glob("adapter_model.*")):
+            tensors = peft.load_peft_weights(folder, device="cpu")
+            return {name.removeprefix("base_model.model."): tensor.shape for name, tensor in tensors.items()}
+    return {}
+
+
+def _fitted_base(base: ModelSource, folder: str, load_model: Callable[..., PreTrainedModel]) -> PreTrainedModel:
+    """The base model as it was when the adapter was trained: with a classifier's head, or with added tokens."""
+    shapes, options = shapes_in(folder), {}
+    if settings_of(folder).get("task_type") == "SEQ_CLS":
+        heads = [name for name in shapes if name.startswith(_HEADS) and name.endswith("weight") and "lora_" not in name]
+        options = {"as_classifier": True, "replaced": tuple(name.partition(".")[0] for name in heads)}
+        options |= {"num_labels": min(shapes[name][0] for name in heads)} if heads else {}
+    model = load_model(base, torch.float32, **options)
+    embeddings = model.get_input_embeddings()
+    path = next(name for name, module in model.named_modules() if module is embeddings)
+    for name in (f"{path}.weight", f"{path}.base_layer.weight", "lm_head.weight", "lm_head.base_layer.weight"):
+        if name in shapes and shapes[name][0] != model.get_input_embeddings().num_embeddings:
+            model.resize_token_embeddings(shapes[name][0], mean_resizing=False)  # The adapter has all rows.
+    return model
+
+
+def _merged_model(wrapper: Any) -> Any:
+    """An adapter may change only one of two tied layers, so each gets a weight of its own first."""
+    shared = set()
+    for module in wrapper.modules():
+        if (weight := module._parameters.get("weight")) is not None:
+            module.weight = torch.nn.Parameter(weight.detach().clone()) if id(weight) in shared else weight
+            shared.add(id(weight))
+    model = wrapper.merge_and_unload()
+    head, embeddings = model.get_output_embeddings(), model.get_input_embeddings()
+    if head is not None and getattr(model.config, "tie_word_embeddings", False):
+        if torch.equal(head.weight, embeddings.weight):
+            head.weight = embeddings.weight
+        else:
+            model.config.tie_word_embeddings = model.config.get_text_config().tie_word_embeddings = False
+    return model
 
 
 def _stamps(model: str) -> list[Any]:

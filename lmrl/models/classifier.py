@@ -10,7 +10,7 @@ import transformers
 from lmrl.errors import UserError, first_line
 from lmrl.files.decoding import without_surrogates
 from lmrl.models.hardware import compute_dtype, default_device
-from lmrl.models.source import check_has_weights, model_config
+from lmrl.models.source import check_has_weights, is_classifier, load_model, model_config
 from lmrl.models.template import MARK, Template, message
 from lmrl.models.tokenizer import load_tokenizer
 from lmrl.types import Messages, ModelSource
@@ -35,7 +35,7 @@ class Classifier:
         self._source, self.device = source, device
         self.config = model_config(source)
         kinds = self.config.architectures or []
-        if not any(kind.endswith("ForSequenceClassification") for kind in kinds) and not source.trust_remote_code:
+        if not is_classifier(self.config) and not source.trust_remote_code:
             raise UserError(
                 f"{source.path} is a {', '.join(kinds) or 'bare model'}, but a reward model must be a sequence "
                 "classifier (an architecture whose name ends in ForSequenceClassification)."
@@ -67,20 +67,13 @@ class Classifier:
             return
         device = torch.device((default or default_device()) if self.device == "auto" else self.device)
         dtype = torch.float32 if device.type == "cpu" else compute_dtype("auto", device)
+        model = load_model(self._source, dtype, as_classifier=True)
         try:
-            model, report = transformers.AutoModelForSequenceClassification.from_pretrained(
-                self._source.path, dtype=dtype, output_loading_info=True, **self._source.hub_arguments
-            )
-            model.to(device).eval()
+            self._model = model.to(device)
         except Exception as error:
             raise UserError(
-                f"Cannot load the reward model {self._source.path} on {device}: {first_line(error)}"
+                f"Cannot put the reward model {self._source.path} on {device}: {first_line(error)}"
             ) from error
-        if missing := report["missing_keys"]:
-            raise UserError(
-                f"The reward model {self._source.path} lacks the weight {min(missing)}, so it would score at random."
-            )
-        self._model = model
 
     def encoded(self, prompt: str | Messages, response: str, with_prompt: bool) -> Encoding:
         """A special token that is spelled out in the response stays text, so that a model cannot write its own turn."""

@@ -1,6 +1,7 @@
 """Turns a hub id, a folder, an adapter or a GGUF file into something that transformers and vLLM both load."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,10 @@ from lmrl.models.positions import pin_position_scale
 from lmrl.types import ModelSource
 
 Source = str | ModelSource
+
+
+class MissingWeights(UserError):
+    """A model's files lack a tensor that its config asks for."""
 
 
 def loadable(path: Source) -> str:
@@ -56,9 +61,22 @@ def hub_commit(path: Source) -> str | None:
 
 
 def check_has_weights(path: Source) -> None:
+    """Raises if a folder's weights are absent or do not fit its config. It keeps none of them in memory."""
     folder = Path(loadable(path))
-    if folder.is_dir() and not any(file.suffix in (".safetensors", ".bin") for file in folder.iterdir()):
+    if not folder.is_dir():
+        return
+    if not any(file.suffix in (".safetensors", ".bin") for file in folder.iterdir()):
         raise UserError(f"The model folder {path} has no weights: no .safetensors or .bin file.")
+    try:
+        load_model(path, "auto", as_classifier=is_classifier(model_config(path)), device_map="meta")
+    except MissingWeights:
+        raise
+    except UserError:  # Not every model can be loaded without memory. The real load will tell.
+        pass
+
+
+def is_classifier(config: PreTrainedConfig) -> bool:
+    return any(name.endswith("ForSequenceClassification") for name in config.architectures or ())
 
 
 def has_tower(config: PreTrainedConfig) -> bool:
@@ -68,20 +86,45 @@ def has_tower(config: PreTrainedConfig) -> bool:
     return wrapped and config.get_text_config() is not config and not is_text_only
 
 
-def load_model(path: Source, dtype: torch.dtype, longest_sequence: int | None = None) -> Any:
-    """The model as it was published. Of one with a tower, only the text model is trainable."""
+def load_model(
+    path: Source,
+    dtype: torch.dtype | str,
+    longest_sequence: int | None = None,
+    as_classifier: bool = False,
+    replaced: tuple[str, ...] = (),
+    **options: Any,
+) -> Any:
+    """The model as it was published. Of one with a tower, only the text model is trainable.
+
+    It raises where transformers would make up a weight, unless the weight's name begins with one of `replaced`.
+    `options` are for `from_pretrained`.
+    """
     source, config = ModelSource.of(path), model_config(path)
     # transformers' default attention kernel leaves the soft cap out, without a word.
-    kernel = {"attn_implementation": "eager"} if getattr(config.get_text_config(), "attn_logit_softcapping", 0) else {}
+    if getattr(config.get_text_config(), "attn_logit_softcapping", 0):
+        options["attn_implementation"] = "eager"
+    auto_class = transformers.AutoModelForSequenceClassification if as_classifier else _auto_class(config)
     try:
-        model = _auto_class(config).from_pretrained(loadable(source), dtype=dtype, **source.hub_arguments, **kernel)
+        model, report = auto_class.from_pretrained(
+            loadable(source), dtype=dtype, output_loading_info=True, **source.hub_arguments, **options
+        )
     except Exception as error:
         raise UserError(f"Cannot load the weights of {source.path}: {first_line(error)}") from error
-    for name in tower_tensors(model) & dict(model.named_parameters()).keys():
+    missing = set(report["missing_keys"]) - (set() if as_classifier else tower_tensors(model))
+    if names := sorted(name for name in missing if not name.startswith(replaced)):
+        raise _missing_weights(source, names, report["unexpected_keys"])
+    for name in set() if as_classifier else tower_tensors(model) & dict(model.named_parameters()).keys():
         model.get_parameter(name).requires_grad_(False)
     pin_position_scale(model, longest_sequence)
     # Evaluation mode throughout: with dropout, the policy that learns would not be the one that sampled.
     return model.eval()
+
+
+def _missing_weights(source: ModelSource, names: list[str], unexpected: Iterable[str]) -> MissingWeights:
+    prefixes = (other.removesuffix(name) for name in names[:3] for other in unexpected if other.endswith(f".{name}"))
+    hint = f" Its names have the prefix {prefix!r}. Save it again without." if (prefix := next(prefixes, "")) else ""
+    others = f" and {len(names) - 1} more" if len(names) > 1 else ""
+    return MissingWeights(f"The model {source.path} lacks the weight {names[0]}{others}, which would be random.{hint}")
 
 
 def empty_model(config: PreTrainedConfig, trust_remote_code: bool = False) -> Any:

@@ -1,6 +1,7 @@
 """A checkpoint as a Hugging Face folder."""
 
 import contextlib
+import json
 import os
 import shutil
 from collections.abc import Callable, Iterable
@@ -17,6 +18,7 @@ from transformers import PreTrainedModel
 from lmrl.errors import UserError
 from lmrl.learning import lora
 from lmrl.learning.state import MODEL
+from lmrl.models.codec import Codec
 from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
 from lmrl.storage import checkpoints, fingerprints, model_card
 from lmrl.storage.model_folder import replacing_model, scratch_for
@@ -89,6 +91,8 @@ def _export(
         shutil.copytree(
             folder / checkpoints.BASE, partial, ignore=shutil.ignore_patterns("config.json"), dirs_exist_ok=True
         )
+        trained_as = replace(ModelSource.of(settings), path=str(folder / checkpoints.BASE), revision=None)
+        _state_end_tokens(partial / "generation_config.json", Codec(trained_as).end_tokens)
 
 
 def export_buckets(
@@ -104,6 +108,15 @@ def export_buckets(
     with scratch_for(out, "_weights") as scratch:
         checkpoints.write(scratch / "weights", buckets, facts, {})
         export(scratch / "weights", out, precision, adapter, remark, extra_files)
+
+
+def _state_end_tokens(file: Path, end_tokens: list[int]) -> None:
+    """transformers stops only at the tokens in this file, and a base model's lacks the one that ends a turn."""
+    settings = json.loads(file.read_bytes()) if file.exists() else {}
+    stated = settings.get("eos_token_id")
+    if not set(end_tokens) <= set(stated if isinstance(stated, list) else [stated]):
+        settings.pop("_from_model_config", None)  # With that, transformers may go back to config.json.
+        file.write_text(json.dumps(settings | {"eos_token_id": end_tokens}, indent=2))
 
 
 def _name_for_text_model(file: Path, model: PreTrainedModel) -> None:

@@ -14,6 +14,7 @@ from lmrl.config.recipe import plain
 from lmrl.errors import printable, secrets
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.storage import checkpoints
 
 PROMPTING = "lmrl_prompting.json"
 _CARD = "README.md"
@@ -57,6 +58,15 @@ def prompting(language_model: Mapping[str, Any], training: Mapping[str, Any]) ->
         del settings["chat_template"]
     settings |= {key: training.get(key) for key in (*_SAMPLING, "opening")}
     return {key: value for key, value in settings.items() if value not in (None, {}, [])}
+
+
+def stop_strings(model: Path) -> tuple[str, ...]:
+    """Those with which a checkpoint or an exported model was trained."""
+    stored = next(jsonl.read(model / PROMPTING), {}) if model.is_dir() else {}
+    if (model / checkpoints.MANIFEST).is_file():
+        stored = stored_training_facts(json.loads((model / checkpoints.MANIFEST).read_bytes()), model)
+    stop = stored.get("stop") or ()
+    return (stop,) if isinstance(stop, str) else tuple(stop)
 
 
 def files_for(manifest: Mapping[str, Any], checkpoint: Path, out: Path, adapter: bool) -> dict[str, str]:

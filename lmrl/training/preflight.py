@@ -167,7 +167,7 @@ def with_teacher_exported(config: LMConfig, remark: Callable[[str], None]) -> LM
 
 
 def _check_teacher(config: LMConfig, student: Codec) -> None:
-    """The teacher reads the student's token ids, so each id must mean the same to both. Padding may differ."""
+    """The teacher reads the student's token ids, so each id must mean the same to both. The teacher may have more."""
     if not (source := config.teacher_source):
         return
     try:
@@ -191,7 +191,7 @@ def _check_teacher(config: LMConfig, student: Codec) -> None:
 
 def _difference(student: Codec, teacher: Codec) -> str | None:
     ours, theirs = student.tokenizer.get_vocab(), teacher.tokenizer.get_vocab()
-    if differing := sorted(token for token in ours | theirs if ours.get(token) != theirs.get(token)):
+    if differing := sorted(token for token in ours if ours[token] != theirs.get(token)):
         return f"{len(differing)} tokens are missing or have other ids, such as {excerpt(differing[0])}"
     if student.encode(_SAMPLE_TEXT) != teacher.encode(_SAMPLE_TEXT):
         return "it splits the same text into other tokens"

@@ -1,6 +1,7 @@
 """`lmrl chat`, model cards, `--version` and progress."""
 
 import io
+import shutil
 import time
 from importlib.metadata import version
 
@@ -10,6 +11,9 @@ import transformers
 import yaml
 
 from lmrl.concurrency import progress
+from lmrl.errors import printable
+from lmrl.files import jsonl
+from lmrl.storage.model_card import PROMPTING
 from tests import tiny
 
 TEMPLATE = "<s>{% for m in messages %}{{ mark }}{{ m.content }}{% endfor %}?"
@@ -107,3 +111,15 @@ def test_progress_is_a_bar_in_a_terminal(monkeypatch):
     with progress.showing("[bold]set", 8) as show_done:
         show_done(3)
     assert "[bold]set" in terminal.getvalue() and "3/8" in terminal.getvalue()
+
+
+def test_ordinary_text_is_shown_as_it_is():
+    text = "10\u00a0km \u0645\u06cc\u200c\u0631\u0648\u0645 \U0001f469\u200d\U0001f4bb\n"
+    assert printable(text + "\x1b[2J\u202e") == text + "\\x1b[2J\\u202e"
+
+
+def test_eval_stops_where_the_model_was_trained_to(cli, tmp_path, model):
+    jsonl.replace(shutil.copytree(model, tmp_path / "trained") / PROMPTING, [{"stop": list("abcdefgh")}])
+    command = ["eval", "--model", "trained", "--env", "lmrl/Reverse-v0", "--engine", "transformers", "--limit", 4]
+    command += ["--max-tokens", 60, "--temperature", 1, "--json"]
+    assert cli(*command).json()["truncated_share"] == 0 < cli(*command, "--stop", "").json()["truncated_share"]

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 import torch
 
@@ -13,6 +14,7 @@ from lmrl.evaluation.comparison import compare_run
 from lmrl.files import jsonl
 from lmrl.learners import DistillConfig, DistillLearner, OPOConfig
 from lmrl.learning.frozen import UNKNOWN_TOKEN_LOGPROB
+from lmrl.logprobs.types import Distribution
 from lmrl.planning import fit, placement
 from lmrl.training.preflight import examine
 from tests import reference, tiny
@@ -179,11 +181,10 @@ def test_only_an_algorithm_that_learns_from_rewards_needs_them(model, teacher, e
 
 def test_an_unfit_teacher_is_refused_before_start_up(model, teacher, tmp_path):
     shutil.copytree(teacher, tmp_path / "other")
-    tokenizer = tiny.tokenizer()
-    tokenizer.add_tokens(["<new>"])
-    tokenizer.save_pretrained(tmp_path / "other")
+    file = tmp_path / "other/tokenizer.json"
+    file.write_text(file.read_text().replace('"a":', '"<new>":'))
     faults = {
-        str(tmp_path / "other"): "another tokenizer.*'<new>'",
+        str(tmp_path / "other"): "another tokenizer.*'a'",
         tiny.save(tmp_path / "short", max_position_embeddings=32): "context holds 32 tokens",
         str(tmp_path / "missing"): "training.teacher: .*does not exist",
     }
@@ -194,3 +195,22 @@ def test_an_unfit_teacher_is_refused_before_start_up(model, teacher, tmp_path):
         tiny.config(model, DistillConfig).validate()
     with pytest.raises(UserError, match="group_size must be 2 or more"):
         distilling(model, teacher, reward_weight=1).env_runners(group_size=1).validate()
+
+
+def test_a_teacher_with_more_tokens_and_another_end_token_scores_the_decision_to_stop(model, tmp_path):
+    tokenizer = tiny.tokenizer()
+    tokenizer.add_special_tokens({"eos_token": "<stop>"})
+    teacher = tiny.save(tmp_path, seed=1, vocab_size=72, eos_token_id=tokenizer.eos_token_id)
+    tokenizer.save_pretrained(teacher)
+    config = distilling(model, teacher)
+    examine(config, print, try_a_step=False)
+    (group,) = random_groups(prompts=1)
+    for episode in group.episodes:
+        episode.response_ids[episode.response_ids == tiny.END] = 7
+        episode.response_ids[-1] = tiny.END
+    student, scorer, wanted = reference.load(model), reference.load(teacher), []
+    for ids in (episode.response_ids for episode in group.episodes):
+        own = reference.logprobs(student, group.prompt_ids, ids, 1.0)
+        translated = np.append(ids[:-1], tokenizer.eos_token_id)
+        wanted.append((own - reference.logprobs(scorer, group.prompt_ids, translated, 1.0)).sum().item())
+    assert learner_for(config).teacher_log_ratios([group], Distribution(1.0)) == pytest.approx(wanted, abs=1e-3)

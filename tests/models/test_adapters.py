@@ -11,8 +11,10 @@ import transformers
 
 from lmrl import UserError
 from lmrl.files import jsonl
+from lmrl.models.classifier import Classifier
 from lmrl.models.source import load_model
 from lmrl.storage import fingerprints
+from lmrl.types import ModelSource
 from tests import tiny
 
 IDS = torch.tensor([[0, 7, 9, 11, 30]])
@@ -98,3 +100,37 @@ def test_other_weight_files_in_a_models_folder_leave_its_fingerprint_as_it_is(mo
     copy = shutil.copytree(model, tmp_path / "copy")
     (copy / "openvino_model.bin").write_bytes(b"other")
     assert fingerprints.of_model(str(copy)) == fingerprints.of_model(model)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"target_modules": ["lm_head"]}, {"target_modules": ["embed_tokens"]}, {"modules_to_save": ["lm_head"]}, {}],
+)
+def test_an_adapter_on_one_of_two_tied_layers(tmp_path, settings):
+    model = tiny.save(tmp_path / "tied", tie_word_embeddings=True)
+    adapter = save_adapter(model, tmp_path / "adapter", **settings)
+    assert_same_logits(adapter, by_peft(model, adapter))
+
+
+@pytest.mark.parametrize("task", ["CAUSAL_LM", "SEQ_CLS"])
+def test_an_adapter_with_added_tokens_and_a_classifier(model, tmp_path, task):
+    auto = transformers.AutoModelForSequenceClassification if task == "SEQ_CLS" else transformers.AutoModelForCausalLM
+    base = auto.from_pretrained(model, num_labels=3)
+    base.resize_token_embeddings(tiny.VOCABULARY + 3)
+    config = peft.LoraConfig(task_type=task, target_modules=["q_proj"], init_lora_weights=False)
+    wrapper, ids = peft.get_peft_model(base, config).eval(), torch.tensor([[0, tiny.VOCABULARY + 2, 7]])
+    wrapper.save_pretrained(tmp_path / "adapter", save_embedding_layers=True)
+    loaded = load_model(str(tmp_path / "adapter"), torch.float32, as_classifier=task == "SEQ_CLS")
+    torch.testing.assert_close(loaded(ids).logits, wrapper(ids).logits, atol=1e-4, rtol=1e-4)
+    assert task != "SEQ_CLS" or Classifier(ModelSource(str(tmp_path / "adapter")), "cpu").config.num_labels == 3
+
+
+@pytest.mark.parametrize(("prefix", "message"), [("_orig_mod.", "prefix '_orig_mod.'"), ("", "model.norm.weight")])
+def test_no_command_makes_up_weights(cli, model, tmp_path, prefix, message):
+    file = shutil.copytree(model, tmp_path / "odd") / "model.safetensors"
+    tensors = safetensors.torch.load_file(file)
+    kept = {prefix + name: tensor for name, tensor in tensors.items() if prefix or name != "model.norm.weight"}
+    safetensors.torch.save_file(kept, file, metadata={"format": "pt"})
+    jsonl.replace(tmp_path / "rows.jsonl", [{"problem": "1+1", "response": "2", "answer": 2}])
+    for command in (["eval"], ["sft", "--out", "sft"]):
+        assert message in cli(*command, "--model", "odd", "--data", "rows.jsonl", status=2).err

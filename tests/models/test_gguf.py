@@ -19,7 +19,7 @@ def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
-def write(file, model, kind=KINDS.F32):
+def write(file, model, kind=KINDS.F32, rope_freqs=None):
     config, writer = model.config, gguf.GGUFWriter(file, "llama")
     writer.add_name("tiny")
     writer.add_file_type(gguf.LlamaFileType.ALL_F32 if kind == KINDS.F32 else gguf.LlamaFileType[f"MOSTLY_{kind.name}"])
@@ -46,6 +46,8 @@ def write(file, model, kind=KINDS.F32):
             values = values.reshape(-1, 2, config.head_dim // 2, config.hidden_size).swapaxes(1, 2)
         data = gguf.quantize(values.reshape(parameter.shape), stored)
         writer.add_tensor(names.get_name(name, try_suffixes=[".weight"]), data, raw_dtype=stored)
+    if rope_freqs is not None:
+        writer.add_tensor("rope_freqs.weight", rope_freqs.numpy())
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
@@ -79,3 +81,15 @@ def test_a_broken_file_is_named(tmp_path, content, message):
     with pytest.raises(UserError, match=message) as caught:
         loadable(str(file))
     assert str(file) in str(caught.value)
+
+
+def test_position_scaling_is_honoured_or_refused(tmp_path):
+    rope = {"rope_type": "llama3", "rope_theta": 1e4, "factor": 32.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
+    rope["original_max_position_embeddings"] = 8192
+    original = tiny.model(vocab_size=len(TOKENS), rope_parameters=rope, max_position_embeddings=2**17)
+    wanted = original.model.rotary_emb.inv_freq
+    divisors = tiny.model().model.rotary_emb.inv_freq / wanted
+    loaded = load_model(write(tmp_path / "llama3.gguf", original, rope_freqs=divisors), torch.float32)
+    torch.testing.assert_close(loaded.model.rotary_emb.inv_freq, wanted, rtol=1e-4, atol=0)
+    with pytest.raises(UserError, match="scales its positions"):
+        loadable(write(tmp_path / "other.gguf", original, rope_freqs=divisors.flip(0).contiguous()))
