@@ -12,9 +12,11 @@ from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.self_check import GradientCheck
 from lmrl.models.hardware import compute_dtype
 
+EXAMPLES = 5
+
 
 def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remark: Callable[[str], None]) -> Weights:
-    """Moves the float32 model to its device and precision, and returns its master weights."""
+    """Moves the model to its device and precision, and returns its master weights."""
     if config.fast_paths:
         for message in scorer.choose_paths(device):
             remark(message)
@@ -23,7 +25,7 @@ def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remar
     kind = OffloadedWeights if config.offload else Weights
     weights = kind(scorer, device, compute_dtype(config.precision, device), learners, config.sharded)
     if config.fast_paths:
-        check_gradient(scorer, weights.accumulators, weights.backward, remark, learners)
+        check_gradient(scorer, weights.accumulators, weights.backward, remark, learners, config.top_p)
     return weights
 
 
@@ -33,18 +35,25 @@ def check_gradient(
     backward: Callable[[torch.Tensor], None],
     remark: Callable[[str], None],
     learners: int = 1,
+    top_p: float = 1.0,
 ) -> None:
-    """Compares the gradient with the plain path's. If they differ on any learner, all turn their fast paths off."""
+    """Compares the gradient with the plain path's. If they differ on any learner, all turn their fast paths off.
+
+    In bfloat16, rounding alone can change the gradient of an unlucky example. A fault changes that of every example.
+    """
     paths, plain = scorer.paths, dict.fromkeys(scorer.paths, False)
-    scorer.set_paths(**plain)
-    check = GradientCheck(scorer, masters, backward)
-    scorer.set_paths(**paths)
-    failures = torch.tensor(int(not check.passes()), device=next(scorer.parameters()).device)
-    if learners > 1:
-        dist.all_reduce(failures)
-    if failures:
+    for seed in range(1 if scorer.compute_dtype == torch.float32 else EXAMPLES):
         scorer.set_paths(**plain)
-        remark(
-            "The fast paths are off for this model, because their gradient differed from the plain implementation's in "
-            "a self-check. Training continues with the plain implementation, which may be slower."
-        )
+        check = GradientCheck(scorer, masters, backward, seed, top_p)
+        scorer.set_paths(**paths)
+        failures = torch.tensor(int(not check.passes()), device=next(scorer.parameters()).device)
+        if learners > 1:
+            dist.all_reduce(failures)
+        if not failures:
+            return
+    scorer.set_paths(**plain)
+    scorer.failed_paths.update(paths)
+    remark(
+        f"The fast paths are off for this model, because in a self-check {check.reason}. Training continues with the "
+        "plain implementation, which is slower and needs more memory."
+    )

@@ -11,7 +11,7 @@ import transformers
 from torch.utils.checkpoint import checkpoint
 from transformers.masking_utils import causal_mask_function, sdpa_mask
 
-from lmrl.logprobs.kernels import attend, for_each_head
+from lmrl.logprobs.kernels import attend, block_size, for_each_head
 
 IMPLEMENTATION = "lmrl_blockwise"
 _BLOCK_TOKENS = 512
@@ -49,9 +49,10 @@ def _attend(
             return attend(queries, key, value, mask, scaling)
         return _by_hand(queries * (scaling or queries.shape[3] ** -0.5), key, value, mask, softcap, s_aux)
 
-    blocks = query.split(_BLOCK_TOKENS, dim=2)
+    size = block_size(_BLOCK_TOKENS)
+    blocks = query.split(size, dim=2)
     run = partial(checkpoint, block, use_reentrant=False) if len(blocks) > 1 else block
-    outputs = [run(queries, number * _BLOCK_TOKENS, key, value) for number, queries in enumerate(blocks)]
+    outputs = [run(queries, number * size, key, value) for number, queries in enumerate(blocks)]
     return torch.cat(outputs, dim=2).transpose(1, 2).contiguous(), None
 
 

@@ -7,7 +7,7 @@ import torch
 from torch.nn.functional import linear
 
 from lmrl.logprobs.gradient_sums import add_product, gradient_sum
-from lmrl.logprobs.kernels import device_kind
+from lmrl.logprobs.kernels import block_size, device_kind
 from lmrl.logprobs.plain import EXCLUDED
 from lmrl.logprobs.types import Distribution, Scores
 from lmrl.models.nucleus import nucleus_floor
@@ -23,7 +23,7 @@ def scores_from_hidden(
     hidden: torch.Tensor, weight: torch.Tensor, targets: torch.Tensor, distribution: Distribution
 ) -> Scores:
     """What `plain.scores_from_logits` gives for the logits `hidden @ weight.T`."""
-    keeps = torch.is_grad_enabled() and len(hidden) * len(weight) * weight.itemsize <= _KEPT_BYTES
+    keeps = torch.is_grad_enabled() and len(hidden) * len(weight) * weight.itemsize <= block_size(_KEPT_BYTES, 0)
     return Scores(*_ChunkedHead.apply(hidden, weight, targets, distribution, keeps))
 
 
@@ -97,7 +97,7 @@ class _ChunkedHead(torch.autograd.Function):
 
 def _products(hidden: torch.Tensor, weight: torch.Tensor) -> Iterator[torch.Tensor]:
     width = max(256, _chunk_elements(hidden) // len(hidden) // 256 * 256)
-    return (linear(hidden, rows) for rows in weight.split(width))
+    return (linear(hidden, rows) for rows in weight.split(block_size(width, min(width, len(weight) // 2))))
 
 
 def _slices(

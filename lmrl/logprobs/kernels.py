@@ -10,6 +10,9 @@ import torch
 from torch.nn.functional import scaled_dot_product_attention
 
 _pretended: ContextVar[str | None] = ContextVar("pretended_device", default=None)
+_is_checking = False
+"""No context variable, since CUDA's backward pass has a thread of its own."""
+_STAIRS = 128
 Kernel = Callable[..., torch.Tensor]
 
 
@@ -31,6 +34,48 @@ def attend(
     return scaled_dot_product_attention(
         query, key, value, mask, is_causal=mask is None, scale=scale, enable_gqa=grouped
     )
+
+
+def attend_to_prefix(
+    query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, stairs: torch.Tensor | None, scale: float | None
+) -> torch.Tensor:
+    """Causal attention whose queries are those of the last keys. `stairs` is what `stairs_for` has returned."""
+    if stairs is None:
+        from torch.nn.attention.bias import causal_lower_right
+
+        grouped = takes_grouped_heads("cuda", query.dtype, False, (key.shape[3], value.shape[3]))
+        key, value = (tensor if grouped else for_each_head(tensor, query) for tensor in (key, value))
+        bias = causal_lower_right(query.shape[2], key.shape[2])
+        return scaled_dot_product_attention(query, key, value, bias, scale=scale, enable_gqa=grouped)
+    outputs, end = [], key.shape[2] - query.shape[2]
+    for block in query.split(len(stairs), dim=2):
+        end += block.shape[2]
+        mask = stairs[-block.shape[2] :, -end:].to(query.dtype)
+        outputs.append(attend(block, key[:, :, :end], value[:, :, :end], mask, scale))
+    return torch.cat(outputs, dim=2)
+
+
+def stairs_for(keys: int, device: torch.device, dtype: torch.dtype) -> torch.Tensor | None:
+    """One mask, of which every block of queries takes a corner. It is None for CUDA, whose kernels need none."""
+    if device.type == "cuda" and torch.backends.cuda.is_built():
+        return None
+    rows = min(keys, block_size(_STAIRS))
+    return torch.full((rows, keys), -torch.inf, dtype=dtype, device=device).triu(keys - rows + 1)
+
+
+def block_size(usual: int, in_self_check: int = 4) -> int:
+    return in_self_check if _is_checking else usual
+
+
+@contextlib.contextmanager
+def small_blocks() -> Iterator[None]:
+    """In this block, a few tokens take all the routes that long sequences take."""
+    global _is_checking
+    _is_checking = True
+    try:
+        yield
+    finally:
+        _is_checking = False
 
 
 def for_each_head(tensor: torch.Tensor, query: torch.Tensor) -> torch.Tensor:

@@ -1,7 +1,8 @@
 """Many sequences in one row of tokens, in which each token attends only to those before it in its own sequence.
 
-The row holds the nodes of a `PrefixTree`. A long branch is one call of plain causal attention. The short ones are cut
-into equal blocks, which go through a few masked calls. So the cost is linear in the number of sequences.
+The row holds the nodes of a `PrefixTree`. A long branch is one call of causal attention, in which it also sees what
+it shares with other branches. The short ones are cut into equal blocks, which go through a few masked calls. So the
+cost is linear in the number of sequences.
 """
 
 from collections import defaultdict
@@ -12,7 +13,7 @@ import torch
 import transformers
 from torch.nn.functional import pad
 
-from lmrl.logprobs.kernels import attend, device_kind
+from lmrl.logprobs.kernels import attend, attend_to_prefix, block_size, device_kind, stairs_for
 from lmrl.logprobs.prefix_tree import PrefixTree
 from lmrl.logprobs.types import MicroBatch
 
@@ -34,6 +35,10 @@ class _Call(NamedTuple):
     padding: tuple[int, int]
     """Empty queries before and after the real ones."""
     mask: torch.Tensor | None
+
+    @property
+    def follows_a_prefix(self) -> bool:
+        return self.mask is None and self.keys.size > len(self.queries) + self.padding[0]
 
 
 def _masked_calls(tree: PrefixTree, nodes: np.ndarray, size: int) -> list[_Call]:
@@ -58,7 +63,11 @@ def _masked_calls(tree: PrefixTree, nodes: np.ndarray, size: int) -> list[_Call]
 
 def _calls(tree: PrefixTree, largest: int) -> list[_Call]:
     long = [(shared, own) for shared, own in tree.branches if len(own) > largest]
-    calls = [_Call(own, np.append(shared, own)[None], (len(shared), 0), None) for shared, own in long]
+    # Plain causal attention is the fastest, but needs a query for each shared key. That may waste at most a tenth.
+    calls = [
+        _Call(own, np.append(shared, own)[None], (len(shared) if len(shared) <= 0.4 * len(own) else 0, 0), None)
+        for shared, own in long
+    ]
     if short := [own for _, own in tree.branches if len(own) <= largest]:
         nodes = np.concatenate(short)
         # Each block has a copy of its keys, so blocks grow with the context.
@@ -72,7 +81,7 @@ class PackedRow:
 
     def __init__(self, items: MicroBatch, device: torch.device, dtype: torch.dtype) -> None:
         tree = PrefixTree(items)
-        self.calls = _calls(tree, _BLOCK_TOKENS.get(device_kind(device), _BLOCK_TOKENS["cuda"]))
+        self.calls = _calls(tree, block_size(_BLOCK_TOKENS.get(device_kind(device), _BLOCK_TOKENS["cuda"])))
         nodes = np.concatenate([call.queries for call in self.calls])
         places = nodes.argsort()
         self.filler = filler_for(tree.size, dtype)
@@ -90,6 +99,8 @@ class PackedRow:
             None if call.mask is None else torch.where(call.mask.to(device), 0.0, -torch.inf).to(precision)
             for call in self.calls
         ]
+        after_a_prefix = [call.keys.size for call in self.calls if call.follows_a_prefix]
+        self.stairs = stairs_for(max(after_a_prefix), device, dtype) if after_a_prefix else None
 
 
 def _attend(
@@ -117,8 +128,11 @@ def _attend(
         padded = pad(own, (0, 0, 0, 0, *call.padding)) if any(call.padding) else own
         dtype = query.dtype if mask is None else mask.dtype
         q, k, v = (each.unflatten(0, (len(call.keys), -1)).transpose(1, 2).to(dtype) for each in (padded, *context))
-        output = attend(q, k, v, mask, scaling).transpose(1, 2).flatten(0, 1)
-        outputs.append(output.narrow(0, call.padding[0], len(own)).to(query.dtype))
+        if call.follows_a_prefix:
+            output = attend_to_prefix(q, k, v, packed_row.stairs, scaling)
+        else:
+            output = attend(q, k, v, mask, scaling)
+        outputs.append(output.transpose(1, 2).flatten(0, 1).narrow(0, call.padding[0], len(own)).to(query.dtype))
     outputs.append(query.new_zeros(packed_row.filler, query.shape[1], value.shape[3]))
     return torch.cat(outputs)[None], None
 

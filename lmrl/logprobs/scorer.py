@@ -1,6 +1,6 @@
 """A language model as a function from responses to their tokens' log-probabilities."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 
 import torch
@@ -16,7 +16,12 @@ from lmrl.models.source import has_tower
 _CPU_ACTIVATION_BYTES = {torch.float32: 700_000_000, torch.bfloat16: 550_000_000}
 _KEPT_WIDTHS = 20
 """A layer keeps at most about this many hidden states for its backward pass."""
-_OTHER_NUMBERS = "a trial run gave other numbers than the plain path"
+_WITHOUT = {
+    "chunks_logits": "Logits are not chunked",
+    "packs": "Responses are not packed",
+    "blockwise": "Attention is not computed in blocks",
+    "fuses_norms": "Norms are not fused",
+}
 
 
 class Scorer(torch.nn.Module):
@@ -34,6 +39,8 @@ class Scorer(torch.nn.Module):
         """Whether padded rows attend a block of queries at a time."""
         self.fuses_norms = False
         """Whether RMSNorm layers use PyTorch's own function."""
+        self.failed_paths: set[str] = set()
+        """Those that the self-check has turned off, although the memory plan counts on them."""
         self.compute_dtype: torch.dtype = model.dtype
         self._plain_attention = model.config._attn_implementation
 
@@ -83,25 +90,25 @@ class Scorer(torch.nn.Module):
         have kernels for CUDA alone.
         """
         device = device or self.model.device
-        against_chunking = self_check.why_logits_cannot_be_chunked(self.model)
-        against_packing = self_check.why_responses_cannot_be_packed(self.model)
+        reasons = {
+            "chunks_logits": self_check.why_logits_cannot_be_chunked(self.model),
+            "packs": self_check.why_responses_cannot_be_packed(self.model),
+        }
+        reported: list[str] = []
+        dtype, self.compute_dtype = self.compute_dtype, torch.float32
         with self_check.visiting(self.model, self.layers(), device):
-            reproduces = self_check.comparison(self, device)
-            if not against_chunking and not self._try("chunks_logits", reproduces):
-                against_chunking = _OTHER_NUMBERS
-            if not against_packing and not self._try("packs", reproduces):
-                against_packing = _OTHER_NUMBERS
-            if not self.packs and getattr(self.model, "_supports_attention_backend", False):
-                self._try("blockwise", reproduces)
-            self._try("fuses_norms", reproduces)
-        reasons = {"Logits are not chunked": against_chunking, "Responses are not packed": against_packing}
-        return [f"{what} for this model: {reason}." for what, reason in reasons.items() if reason]
-
-    def _try(self, path: str, reproduces: Callable[[], bool]) -> bool:
-        self.set_paths(**{path: True})
-        is_right = reproduces()
-        self.set_paths(**{path: is_right})
-        return is_right
+            reproduces = self_check.comparison(self, device, reported.append)
+            for path in _WITHOUT:
+                is_replaceable = getattr(self.model, "_supports_attention_backend", False)
+                if reasons.get(path) or (path == "blockwise" and (self.packs or not is_replaceable)):
+                    continue
+                self.set_paths(**{path: True})
+                if not reproduces():
+                    self.set_paths(**{path: False})
+                    self.failed_paths.add(path)
+                    reasons[path] = reported.pop()
+        self.compute_dtype = dtype
+        return [f"{_WITHOUT[path]} for this model: {reason}." for path, reason in reasons.items() if reason]
 
     @property
     def paths(self) -> dict[str, bool]:

@@ -16,61 +16,87 @@ import torch
 from torch.distributed.tensor import DTensor
 from transformers import PreTrainedModel
 
+from lmrl.errors import first_line
+from lmrl.logprobs.kernels import small_blocks
 from lmrl.logprobs.types import Distribution, Item, MicroBatch
 
-_FAILURES = (TypeError, ValueError, RuntimeError, AttributeError, KeyError, IndexError, AssertionError)
 _GRADIENT_TOLERANCE = {torch.float32: 0.01, torch.bfloat16: 0.45}
 """Relative. In bfloat16, rounding alone changes a deep model's gradient by a tenth, and can change a token's expert."""
 _PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "logits_scaling", "lm_head_multiplier")
 _PLAIN_ATTENTION = ("attn_logit_softcapping", "attention_chunk_size", "alibi")
 
 
-def _example(model: PreTrainedModel) -> MicroBatch:
-    """Two responses to one prompt and one to another, of random tokens."""
-    ids = np.random.default_rng(0).integers(model.get_input_embeddings().num_embeddings, size=(5, 5))
-    return [Item(0, 0, ids[0], ids[1]), Item(1, 0, ids[0], ids[2, :3]), Item(2, 1, ids[3, :3], ids[4])]
+def _example(model: PreTrainedModel, seed: int = 0) -> MicroBatch:
+    """Random tokens that take every route through attention, if blocks are small.
+
+    Long branches follow nothing, a short prompt and a long one. Three short branches fill two masked blocks.
+    """
+    rng, vocabulary = np.random.default_rng(seed), model.get_input_embeddings().num_embeddings
+    items: MicroBatch = []
+    for group, (prompt_length, lengths) in enumerate([(2, [7, 7]), (6, [7, 7, 3, 3, 3])]):
+        prompt = np.append(group, rng.integers(vocabulary, size=prompt_length - 1))
+        for first, length in enumerate(lengths):
+            response = np.append(first % vocabulary, rng.integers(vocabulary, size=length - 1))
+            items.append(Item(len(items), group, prompt, response))
+    return items
+
+
+def _failure(error: Exception) -> str:
+    """Without a fast path, a model needs more memory and not less, so running out of it is no reason to go on."""
+    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+        raise error
+    return f"a trial run raised {type(error).__name__}: {first_line(error)}"
 
 
 @contextlib.contextmanager
 def visiting(model: PreTrainedModel, layers: list[torch.nn.Module], device: torch.device) -> Iterator[None]:
-    """Brings one layer at a time to the device: a model that is to be sharded does not fit there whole."""
-    home = model.device
+    """Brings one layer at a time to the device, in float32: a model that is to be sharded does not fit there whole."""
     in_layers = {module for layer in layers for module in layer.modules()}
+    at_home = {tensor: tensor.data for tensor in [*model.parameters(), *model.buffers()]}
 
-    def move(modules: Iterable[torch.nn.Module], target: torch.device) -> None:
+    def move(modules: Iterable[torch.nn.Module], is_leaving: bool = False) -> None:
         for module in modules:
             for tensor in [*module.parameters(recurse=False), *module.buffers(recurse=False)]:
-                tensor.data = tensor.data.to(target)
+                data = at_home.setdefault(tensor, tensor.data)
+                dtype = torch.float32 if data.is_floating_point() else data.dtype
+                tensor.data = data if is_leaving else data.to(device, dtype)
 
     with contextlib.ExitStack() as stack:
-        stack.callback(move, list(model.modules()), home)
-        move([module for module in model.modules() if module not in in_layers], device)
+        stack.callback(move, list(model.modules()), True)
+        move([module for module in model.modules() if module not in in_layers])
         for layer in layers:
-            stack.enter_context(layer.register_forward_pre_hook(lambda layer, _: move(layer.modules(), device)))
-            stack.enter_context(layer.register_forward_hook(lambda layer, *_: move(layer.modules(), home)))
+            stack.enter_context(layer.register_forward_pre_hook(lambda layer, _: move(layer.modules())))
+            stack.enter_context(layer.register_forward_hook(lambda layer, *_: move(layer.modules(), True)))
         yield
 
 
-def comparison(scorer: torch.nn.Module, device: torch.device) -> Callable[[], bool]:
-    """Returns a function that tells whether the scorer still gives the log-probabilities that it gives now."""
+def comparison(
+    scorer: torch.nn.Module, device: torch.device, report: Callable[[str], None] = lambda _: None
+) -> Callable[[], bool]:
+    """Returns a function that tells whether the scorer still gives its present numbers. `report` is told why not."""
     items = _example(scorer.model)
 
     @torch.no_grad()
     def logprobs(in_bfloat16: bool) -> torch.Tensor:
-        with torch.autocast(device.type, torch.bfloat16, enabled=in_bfloat16):
+        with torch.autocast(device.type, torch.bfloat16, enabled=in_bfloat16), small_blocks():
             return scorer(items, Distribution()).logprobs
 
     try:
         in_bfloat16, expected = False, logprobs(False)
-    except _FAILURES:  # Some kernels take no float32.
+    except Exception as error:  # Some kernels take no float32.
+        _failure(error)
         in_bfloat16, expected = True, logprobs(True)
 
     def reproduces() -> bool:
         tolerance = 2e-2 if in_bfloat16 else 1e-4
         try:
-            return torch.allclose(logprobs(in_bfloat16), expected, rtol=tolerance, atol=tolerance)
-        except _FAILURES:
+            found = logprobs(in_bfloat16)
+        except Exception as error:
+            report(_failure(error))
             return False
+        if not (is_close := torch.allclose(found, expected, rtol=tolerance, atol=tolerance)):
+            report(f"a trial run gave other numbers than the plain path, by up to {(found - expected).abs().max():.2g}")
+        return is_close
 
     return reproduces
 
@@ -86,32 +112,42 @@ class GradientCheck:
         scorer: torch.nn.Module,
         masters: Mapping[str, torch.Tensor],
         backward: Callable[[torch.Tensor], None],
+        seed: int = 0,
+        top_p: float = 1.0,
     ) -> None:
         self._scorer, self._masters, self._backward = scorer, masters, backward
+        self._items, self._distribution = _example(scorer.model, seed), Distribution(1.0, top_p)
         self._expected_logprobs, self._expected_gradient = self._measure()
+        self.reason = "it failed on another learner"
+        """Why `passes` has returned false."""
 
     def passes(self) -> bool:
         """Whether the scorer, as it is set up now, gives what was recorded. Sharded learners must all call this."""
         try:
             logprobs, gradient = self._measure()
-        except _FAILURES:
+        except Exception as error:
             self._clear_gradients()
+            self.reason = _failure(error)
             return False
-        tolerance = _GRADIENT_TOLERANCE[cast(torch.dtype, self._scorer.compute_dtype)]
         # Some gradients are 0 but for rounding, such as that of a bias on the keys.
         negligible = 0.01 * torch.cat(list(self._expected_gradient.values())).norm()
-        return (logprobs - self._expected_logprobs).abs().mean().item() <= tolerance and all(
-            (gradient[kind] - expected).norm() <= tolerance * max(expected.norm(), negligible)
-            for kind, expected in self._expected_gradient.items()
-        )
+        errors = {"the log-probabilities": (logprobs - self._expected_logprobs).abs().mean().item()}
+        for kind, expected in self._expected_gradient.items():
+            scale = max(expected.norm(), negligible, 1e-30)
+            errors[f"the gradient of {kind}"] = float((gradient[kind] - expected).norm() / scale)
+        tolerance = _GRADIENT_TOLERANCE[cast(torch.dtype, self._scorer.compute_dtype)]
+        if wrong := [what for what, error in errors.items() if not error <= tolerance]:
+            self.reason = f"{wrong[0]} differed from the plain path's by {errors[wrong[0]]:.0%}"
+        return not wrong
 
     def _measure(self) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
         """The log-probabilities, and a sketch of the gradient of each kind of parameter, such as all `q_proj`."""
-        scores = self._scorer(_example(self._scorer.model), Distribution())
-        self._backward(scores.logprobs.sum() + scores.entropy.sum())
+        with small_blocks():
+            scores = self._scorer(self._items, self._distribution)
+            self._backward(scores.logprobs.sum() + scores.entropy.sum())
         by_kind = defaultdict(list)
         for name, master in self._masters.items():
-            by_kind[re.sub(r"\d+", "", name)].append(_sketch(master))
+            by_kind[re.sub(r"\d+", "*", name)].append(_sketch(master))
         self._clear_gradients()
         return scores.logprobs.detach(), {kind: torch.cat(sketches) for kind, sketches in by_kind.items()}
 

@@ -2,6 +2,7 @@
 
 import logging
 
+from lmrl.errors import first_line
 from lmrl.patches.switch import Patch
 from lmrl.sampling.engines.base import Completion, Engine, Job
 
@@ -15,6 +16,8 @@ class PatchCheck:
 
     def __init__(self, engine: Engine, max_length: int | None, precision: str) -> None:
         self._engine = engine
+        self.remarks: list[str] = []
+        """For the user, why a patch has failed."""
         self._tolerance = 0.2 if "16" in precision else 1e-3
         self._fits = max_length is None or max_length >= len(_PROMPTS[0]) + _NEW_TOKENS
         self._expected = self._sample() if self._fits else []
@@ -24,13 +27,15 @@ class PatchCheck:
         if not self._fits:
             return False
         try:
-            is_right = all(self._agree(*pair) for pair in zip(self._expected, self._sample(), strict=True))
-        except Exception:  # Whatever the patched library raises, its own code is still there.
+            if all(self._agree(*pair) for pair in zip(self._expected, self._sample(), strict=True)):
+                return True
+            reason = "it gave other log-probabilities"
+        except Exception as error:  # Whatever the patched library raises, its own code is still there.
             self._engine.abort()
-            is_right = False
-        if not is_right:
-            logging.getLogger("lmrl").warning(f"The patch {patch.name} is off: it failed its self-check.")
-        return is_right
+            reason = f"it raised {type(error).__name__}: {first_line(error)}"
+        self.remarks.append(f"The patch {patch.name} is off: it failed its self-check, since {reason}.")
+        logging.getLogger("lmrl").warning(self.remarks[-1])
+        return False
 
     def _sample(self) -> list[Completion]:
         for key, prompt in enumerate(_PROMPTS):
