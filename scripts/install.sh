@@ -3,6 +3,15 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
+driver=$(nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null | head -n 1) || driver=
+[ "${CUDA_VISIBLE_DEVICES-}" != -1 ] || driver=
+if [[ $driver =~ ^([0-9]+)\. && ${BASH_REMATCH[1]} -lt 580 && -z ${LMRL_ANY_DRIVER-} ]]; then
+    echo "This machine's NVIDIA driver is $driver, and lmrl's PyTorch needs one for CUDA 13: 580 or later." >&2
+    echo "Update the driver, or choose a machine that has such a one. With NVIDIA's forward-compatibility package, set" >&2
+    echo "LMRL_ANY_DRIVER=1. To install for the CPU, set CUDA_VISIBLE_DEVICES=-1." >&2
+    exit 1
+fi
+
 [ -x .venv/bin/pip ] || "${PYTHON:-python3}" -m venv .venv
 install() { .venv/bin/pip install --quiet --constraint constraints.txt "$@"; }
 log=.venv/vllm-install.log
@@ -11,7 +20,7 @@ echo "Installing into .venv; the first time takes a few minutes."
 install --upgrade pip
 done_with() { echo "lmrl is installed, and samples with $1. To use it, run: source .venv/bin/activate"; }
 
-if nvidia-smi >/dev/null 2>&1; then
+if [ -n "$driver" ]; then
     install --editable ".[dev,vllm]"
     .venv/bin/python -c "from lmrl.models.hardware import default_device; print('lmrl computes on:', default_device())"
     done_with vLLM

@@ -1,13 +1,13 @@
 """`lmrl/Code-v0`: rewards a Python program by its tests."""
 
 import dataclasses
-import os
 import re
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lmrl import Problem, Response, TextEnv, UserError
+from lmrl.concurrency.workers import core_count
 from lmrl.config.settings import NAMES, POSITIVE, whole
 from lmrl.env_api.info import REFUSED, RULE
 from lmrl.types import Reward
@@ -48,8 +48,7 @@ class CodeEnv(TextEnv):
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
-        self.config = checked_settings(self.config, _DEFAULTS | {"reward_concurrency": min(cores, 16)})
+        self.config = checked_settings(self.config, _DEFAULTS | {"reward_concurrency": min(core_count(), 16)})
         for name, rule in {"timeout_s": POSITIVE, "memory_mb": whole(64), "packages": NAMES}.items():
             rule.check(f"env_config.{name}", self.config[name])
         if self.config["data"] is None:

@@ -18,7 +18,7 @@ from lmrl.models.hardware import gpu_bytes
 from lmrl.planning import placement
 from lmrl.planning.plan import LEGEND, MemoryPlan, compare_layouts
 from lmrl.rewards.runner import RewardRunner
-from lmrl.sampling.engines.base import choose_engine
+from lmrl.sampling.engines.base import engine_of
 from lmrl.training.preflight import check_lora_modules, examine
 
 
@@ -71,7 +71,7 @@ def _heading(recipe: Recipe, planned: MemoryPlan) -> str:
     sets = "".join(f"; {name}: {size}" for name, size in sizes.items() if name != TRAIN)
     lines = [
         f"{recipe.algorithm} on {config.model_path} ({planned.parameters / 1e9:.2f}B parameters), with the "
-        f"{choose_engine(config.engine)} engine.",
+        f"{engine_of(config)} engine.",
         f"{recipe.run.iterations} iterations of {config.prompts_per_batch} × {config.group_size} responses. "
         f"Problems: {sizes[TRAIN] or 'generated'}{sets}.",
     ]
@@ -86,7 +86,7 @@ def _actor_rows(planned: MemoryPlan, nodes: list[start.Resources]) -> list[list[
     rows = [["actor", "node", "resources", "memory per device, in GB"]]
     for name, resources in actors:
         roles = [needs[role] for role in needs if role in name]
-        if len(roles) > 1 and config.offload and config.engine_shares_device and choose_engine(config.engine) == "vllm":
+        if len(roles) > 1 and config.offload and config.engine_shares_device and engine_of(config) == "vllm":
             estimate = f"sampling {_total_of(roles[0])}; learning {_total_of(roles[1])}"  # Each frees the GPU in turn.
         else:
             estimate = _total_of({part: size for role in roles for part, size in role.items()})

@@ -179,7 +179,7 @@ def engine_settings(arguments: argparse.Namespace, model: str) -> "EngineSetting
     a = arguments
     sizes = a.max_prompt_tokens, a.max_concurrent_responses, a.tensor_parallel_size
     return EngineSettings(
-        choose_engine(a.engine),
+        choose_engine(a.engine, default_device().type != "cpu"),
         model,
         a.precision,
         default_device().type,

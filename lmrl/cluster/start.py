@@ -7,6 +7,7 @@ import contextlib
 import logging
 import os
 import secrets
+import sys
 from collections.abc import Collection, Iterator
 from importlib.metadata import entry_points
 from typing import Any
@@ -18,7 +19,7 @@ from lmrl import plugins
 from lmrl.concurrency.workers import core_count
 from lmrl.errors import UserError, first_line
 from lmrl.models import hub_access
-from lmrl.patches.ray_nodes import end_local_node_without_sigterm, quiet_local_nodes
+from lmrl.patches.ray_nodes import end_local_node_without_sigterm, quiet_local_nodes, sees_gpus
 
 Resources = dict[str, float]
 
@@ -63,6 +64,8 @@ def connect(verbose: bool = True, **ray_arguments: object) -> None:
             ) from None
         return
     arguments |= {"num_cpus": core_count(), "include_dashboard": False, "resources": {OWN_CLUSTER: 1}}
+    if "num_gpus" not in ray_arguments:
+        arguments["num_gpus"] = this_machine()["GPU"] if "torch" in sys.modules or sees_gpus() else 0
     with private_cluster(), _searching_user_folders():
         ray.init(address="local", **arguments | ray_arguments)
     hub_access.inherited = hub_access.variables()
@@ -78,12 +81,9 @@ def nodes() -> list[Resources]:
 
 def this_machine() -> Resources:
     """What a cluster that `init` starts will have."""
-    import torch
+    from lmrl.models.hardware import usable_gpus
 
-    from lmrl.models.hardware import warn_of_unusable_gpu
-
-    warn_of_unusable_gpu()
-    return {"CPU": core_count(), "GPU": torch.cuda.device_count(), OWN_CLUSTER: 1}
+    return {"CPU": core_count(), "GPU": usable_gpus(), OWN_CLUSTER: 1}
 
 
 def shut_down(spared: Collection[psutil.Process] = ()) -> None:

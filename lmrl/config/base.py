@@ -6,6 +6,7 @@
 import copy
 import inspect
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -162,8 +163,10 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         """A stored config. Earlier releases ignored LoRA's other settings where there was no rank, so this does too."""
         # What an earlier release stored and this one derives is left out.
         stored = {key: value for key, value in state.items() if not isinstance(getattr(LMConfig, key, None), property)}
+        commits = stored.pop("hub_commits", {})
         config = super().from_state(stored)
         if "run_context" not in state:
+            config.run_context = replace(config.run_context, commits=commits)
             config.remember_user(
                 folders=state.get("user_folders", ()), gymnasium_specs=state.get("gymnasium_specs", {})
             )
@@ -202,11 +205,31 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     def teacher_source(self) -> ModelSource | None:
         """Where the learners load the teacher from."""
         path = self.teacher_to_load and (self.run_context.findings.exported_teacher or self.teacher_to_load)
-        return ModelSource(path, getattr(self, "teacher_revision", None), self.trust_remote_code) if path else None
+        revision = self._pinned(path, getattr(self, "teacher_revision", None))
+        return ModelSource(path, revision, self.trust_remote_code) if path else None
+
+    def _pinned(self, path: str | None, revision: str | None) -> str | None:
+        return self.run_context.commits.get(f"{path}@{revision}", revision)
+
+    def with_commits(self, commit_of: Callable[[ModelSource], str | None]) -> Self:
+        """A copy whose hub models stay at their present commits, in every process, whatever happens to a branch."""
+        names = (
+            f"{self.model_path}@{self.revision}",
+            f"{self.teacher_to_load}@{getattr(self, 'teacher_revision', None)}",
+        )
+        sources = zip(names, (self.source, self.teacher_source), strict=True)
+        found = {name: commit_of(source) for name, source in sources if source and name not in self.run_context.commits}
+        return self.with_context(
+            commits={**self.run_context.commits, **{name: each for name, each in found.items() if each}}
+        )
+
+    def model_settings(self) -> dict[str, Any]:
+        """The `language_model` section, with a hub model's commit as its revision."""
+        return self.as_sections()["language_model"] | {"revision": self._pinned(self.model_path, self.revision)}
 
     @property
     def source(self) -> ModelSource:
-        return ModelSource.of(self.as_sections()["language_model"])
+        return ModelSource.of(self.model_settings())
 
     @property
     def longest_sequence(self) -> int:
@@ -230,7 +253,12 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     def engine_shares_device(self) -> bool:
         """Whether the engine must give up its GPU memory while a learner computes. For a placed config."""
         gpus = 0 if self.num_gpus_per_env_runner == "auto" else self.num_gpus_per_env_runner
-        return gpus > 0 and (gpus < 1 or not self.num_env_runners and not self.num_learners)
+        return gpus > 0 and (gpus < 1 or self.is_one_process)
+
+    @property
+    def is_one_process(self) -> bool:
+        """Whether the algorithm's own process both samples and learns."""
+        return not self.num_env_runners and not self.num_learners
 
     @property
     def engines_on_device(self) -> int:
@@ -352,7 +380,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         return RLModuleSpec(module_class=self.learner_class.module_class)
 
     def module_settings(self) -> dict[str, Any]:
-        return self.as_sections()["language_model"] | {"seed": self.seed, "longest_sequence": self.longest_sequence}
+        placed = {"sharded": self.sharded, "on_gpu": bool(self.num_gpus_per_learner)}
+        return self.model_settings() | placed | {"seed": self.seed, "longest_sequence": self.longest_sequence}
 
     def get_evaluation_config_object(self) -> Self:
         return self  # Evaluation runs on the training runners.

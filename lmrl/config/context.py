@@ -57,6 +57,8 @@ class Placement:
 
     learner_bytes_beside_engine: float = 0.0
     """What a learner holds on a GPU while an engine samples there."""
+    failed_paths: frozenset[str] = frozenset()
+    """The fast paths that a learner's self-check has turned off."""
     threads_per_process: int | None = None
     """Set where the user's `OMP_NUM_THREADS` decides, and not `cpu_threads`."""
 
@@ -69,3 +71,5 @@ class RunContext:
     run: ManagedRun = ManagedRun()
     findings: Findings = Findings()
     placement: Placement = Placement()
+    commits: Mapping[str, str] = field(default_factory=dict)
+    """For each `name@revision` on the hub, the commit that it stood for when the run began."""

@@ -47,7 +47,8 @@ def exit_as_error(error: BaseException) -> Exception:
 def suggest(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the closest known one, or else all of them."""
     by_lower = {candidate.lower(): candidate for candidate in known}
-    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    close = difflib.get_close_matches(str(name).lower(), by_lower)
+    close.sort(key=lambda candidate: sorted(candidate) != sorted(str(name).lower()))  # Swapped letters come first.
     return f"Did you mean '{by_lower[close[0]]}'?" if close else f"Known: {', '.join(sorted(by_lower.values()))}."
 
 

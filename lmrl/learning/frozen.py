@@ -41,7 +41,9 @@ def load_frozen(
     """Loads them, and places them like the policy."""
     models = {}
     for role, source in frozen_sources(config).items():
-        models[role] = scorer = Frozen(load_model(source, torch.float32, config.longest_sequence).requires_grad_(False))
+        models[role] = scorer = Frozen(
+            load_model(source, policy.compute_dtype, config.longest_sequence).requires_grad_(False)
+        )
         if role == TEACHER:
             ours, theirs = Codec(config.source), Codec(source)
             if set(_usual_ends(ours)) != set(_usual_ends(theirs)):

@@ -20,15 +20,15 @@ _VARIANTS = ("use_dora", "modules_to_save", "rank_pattern", "lora_bias", "traina
 """Settings with which a peft adapter is more than two factors for each layer. Such an adapter is only merged."""
 
 
-def load_with_adapters(source: ModelSource, settings: Mapping[str, Any]) -> Any:
-    """The float32 model in peft's wrapper. Its adapters are new, unless `source` is one that can be trained further."""
+def load_with_adapters(source: ModelSource, settings: Mapping[str, Any], dtype: torch.dtype = torch.float32) -> Any:
+    """The model in peft's wrapper. Its float32 adapters are new, unless `source` is one that can be trained further."""
     longest = settings.get("longest_sequence")
     if continues_adapter(source, settings):
         base = adapters.base_of(source)
-        wrapper = adapters.attached(load_model(base, torch.float32, longest), source.path, trainable=True)
+        wrapper = adapters.attached(load_model(base, dtype, longest), source.path, trainable=True)
     else:
         base = source
-        wrapper = add_adapters(load_model(source, torch.float32, longest), settings)
+        wrapper = add_adapters(load_model(source, dtype, longest), settings)
     # An exported adapter names its base, which must not be a folder in this machine's cache.
     wrapper.peft_config["default"].base_model_name_or_path = base.path
     wrapper.peft_config["default"].revision = hub_commit(base)

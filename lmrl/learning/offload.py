@@ -5,6 +5,7 @@ from torch.distributed.tensor import DTensor
 
 from lmrl.learning.weights import Weights, local_part, release
 from lmrl.logprobs.scorer import Scorer
+from lmrl.patches.allocator import pinned
 
 
 class OffloadedWeights(Weights):
@@ -25,8 +26,8 @@ class OffloadedWeights(Weights):
         """For a parameter of the policy or a frozen model, its values."""
         for name, accumulator in self.accumulators.items():
             values = loaded.pop(name)
-            self.masters[name] = master = torch.nn.Parameter(_host_copy(accumulator if sharded else values))
-            master.grad = torch.zeros_like(master)
+            self.masters[name] = master = torch.nn.Parameter(self._host_copy(accumulator if sharded else values))
+            master.grad = self._host_copy(master).zero_()
             self._on_host[self._working[name]] = master
         self._known: list[Scorer] = []
         self._freed: list[tuple[torch.UntypedStorage, int]] = []
@@ -79,7 +80,7 @@ class OffloadedWeights(Weights):
         self._known.append(scorer)
         for parameter in scorer.parameters():
             if parameter not in self._on_host:
-                self._on_host[parameter] = _host_copy(parameter)
+                self._on_host[parameter] = self._host_copy(parameter)
             if not isinstance(parameter, DTensor):
                 parameter.data = parameter.data.clone()  # Memory that is shared or mapped from a file cannot be freed.
         for module in (scorer, scorer.model):  # For a user's own forward pass between updates.
@@ -90,6 +91,9 @@ class OffloadedWeights(Weights):
         # By way of the device, so that adapters are merged with the rounding of the learner's own passes.
         return values.detach().to(self._device).to(self._engine_dtype(tensor))
 
-
-def _host_copy(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor.detach().to("cpu", copy=True)
+    def _host_copy(self, tensor: torch.Tensor) -> torch.Tensor:
+        """Pinned, since a GPU reads and writes such memory several times as fast."""
+        copy = tensor.detach().to("cpu", copy=True)
+        if self._device.type == "cuda":
+            local_part(copy).data = pinned(local_part(copy))
+        return copy

@@ -9,6 +9,7 @@ from transformers import PreTrainedModel
 
 from lmrl.learning import lora
 from lmrl.logprobs.scorer import Scorer
+from lmrl.models.hardware import compute_dtype
 from lmrl.models.source import load_model
 from lmrl.types import ModelSource
 
@@ -22,10 +23,17 @@ class LanguagePolicy(TorchRLModule):
     def setup(self) -> None:
         source = ModelSource.of(self.model_config)
         if self.model_config["lora_rank"]:
-            model = lora.load_with_adapters(source, self.model_config).get_base_model()
+            model = lora.load_with_adapters(source, self.model_config, self._frozen_dtype()).get_base_model()
         else:
             model = load_model(source, torch.float32, self.model_config.get("longest_sequence"))
         self.scorer = Scorer(model)
+
+    def _frozen_dtype(self) -> torch.dtype:
+        """The precision in which weights under adapters are kept. FSDP needs one for all weights."""
+        if self.model_config.get("sharded", True):
+            return torch.float32
+        on_gpu = self.model_config["on_gpu"] and torch.cuda.is_available()
+        return compute_dtype(self.model_config["precision"], torch.device("cuda" if on_gpu else "cpu"))
 
     @property
     def model(self) -> PreTrainedModel:

@@ -23,7 +23,7 @@ _LAYERS_CHECKED = 5
 def place(
     scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int = 1, keeps_float32: bool = True
 ) -> dict[str, torch.nn.Parameter]:
-    """Moves a float32 model to where it computes, in `dtype`, and returns the masters of its trainable weights.
+    """Moves a model to where it computes, in `dtype`, and returns the float32 masters of its trainable weights.
 
     Without `keeps_float32`, a master beside a working copy holds no numbers, and serves only to sum the gradient.
     """

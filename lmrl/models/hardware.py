@@ -1,22 +1,31 @@
 """What the machine can do, and how a process on it should use threads and memory."""
 
+import contextlib
 import functools
 import gc
 import logging
 import os
 import subprocess
 
+import psutil
 import torch
 
-from lmrl.concurrency.workers import core_count
+from lmrl.concurrency.workers import CGROUP, core_count
 from lmrl.errors import UserError
 from lmrl.patches import allocator
 from lmrl.patches.switch import KEEP_FREED_MEMORY, Selection
 
 USABLE_SHARE = 0.85
+USABLE_SHARE_IN_ONE_PROCESS = 0.92
+"""vLLM's own default. Beside its learner it takes new weights while its cache is asleep, and needs no room for that."""
 CONTEXT_BYTES = 1.5e9
 """A process's CUDA context and working memory."""
 logger = logging.getLogger("lmrl")
+
+
+def usable_gpus() -> int:
+    """Ray and `torch.cuda.device_count` ask the driver, which also counts GPUs that this PyTorch cannot use."""
+    return torch.cuda.device_count() if default_device().type == "cuda" else 0
 
 
 def default_device() -> torch.device:
@@ -37,11 +46,30 @@ def compute_dtype(precision: str, device: torch.device) -> torch.dtype:
     return torch.bfloat16 if native else torch.float32
 
 
-def engine_memory_share(total: float, others: float, weights: float, cache: float, engines: int = 1) -> float:
+def gpu_has_bfloat16() -> bool:
+    """Also in a process to which Ray has given no GPU. A plan for another machine assumes that it has."""
+    if torch.cuda.is_available():
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    major = _of_first_gpu("compute_cap").partition(".")[0]
+    return not major.isdecimal() or int(major) >= 8
+
+
+def host_bytes() -> float:
+    """This machine's memory, or its container's limit."""
+    limits = [psutil.virtual_memory().total + psutil.swap_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int((CGROUP / name).read_text()))
+    return min(limits)
+
+
+def engine_memory_share(
+    total: float, others: float, weights: float, cache: float, engines: int = 1, in_one_process: bool = False
+) -> float:
     """What vLLM may take of a GPU: all that `others` leave. `cache` is that of one longest response."""
-    if others:
+    if others and not in_one_process:
         others += CONTEXT_BYTES
-    room = (USABLE_SHARE * total - others) / engines
+    room = ((USABLE_SHARE_IN_ONE_PROCESS if in_one_process else USABLE_SHARE) * total - others) / engines
     needed = weights + cache + CONTEXT_BYTES
     if room < needed:
         raise UserError(

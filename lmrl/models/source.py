@@ -1,10 +1,12 @@
 """Turns a hub id, a folder, an adapter or a GGUF file into something that transformers and vLLM both load."""
 
+import contextlib
 import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import huggingface_hub.constants
 import torch
 import transformers
 from transformers import PreTrainedConfig, PreTrainedModel
@@ -12,10 +14,12 @@ from transformers import PreTrainedConfig, PreTrainedModel
 from lmrl.errors import UserError, first_line
 from lmrl.models import adapters
 from lmrl.models.gguf import converted
+from lmrl.models.model_files import PROCESSOR_FILES
 from lmrl.models.positions import pin_position_scale
 from lmrl.types import ModelSource
 
 Source = str | ModelSource
+_snapshots: dict[tuple, Path] = {}
 
 
 class MissingWeights(UserError):
@@ -48,7 +52,7 @@ def model_config(path: Source) -> Any:
                 f"The model {source.path} comes with code of its own. If you trust it, set `trust_remote_code`."
             ) from None
         cause = "cannot be read" if os.path.isdir(folder) else "is no folder here, and the hub does not give it"
-        raise UserError(f"The model {source.path} {cause}: {first_line(error)}") from None
+        raise UserError(f"The model {source.path} {cause}: {_hub_failure(error)}") from None
 
 
 def hub_commit(path: Source) -> str | None:
@@ -58,6 +62,31 @@ def hub_commit(path: Source) -> str | None:
         return None
     model_config(path)  # For its message, if there is no such model.
     return Path(transformers.utils.cached_file(name, "config.json", revision=ModelSource.of(path).revision)).parent.name
+
+
+def local_folder(path: Source) -> Path:
+    """A folder with the model's config and tokenizer. For a commit, the hub is asked only once in a process."""
+    source, name = ModelSource.of(path), loadable(path)
+    if os.path.isdir(name):
+        return Path(name)
+    key = (name, source.revision, huggingface_hub.constants.HF_HUB_CACHE)
+    if key in _snapshots and _snapshots[key].is_dir():
+        return _snapshots[key]
+    commit = hub_commit(source)
+    with contextlib.suppress(Exception):  # `load_tokenizer` names the cause.
+        transformers.AutoTokenizer.from_pretrained(name, revision=commit, trust_remote_code=source.trust_remote_code)
+    for file in ["generation_config.json", *(PROCESSOR_FILES if has_tower(model_config(source)) else ())]:
+        with contextlib.suppress(OSError):
+            transformers.utils.cached_file(name, file, revision=commit)
+    folder = Path(transformers.utils.cached_file(name, "config.json", revision=commit)).parent
+    return _snapshots.setdefault((name, commit, key[2]), folder)
+
+
+def _hub_failure(error: Exception) -> str:
+    """The hub's advice to log in comes after its first line."""
+    needs_login = any(word in str(error) for word in ("gated", "private", "401", "403"))
+    hint = " If it is gated or private, ask for access on its page, and run `hf auth login` or set HF_TOKEN."
+    return first_line(error) + hint * needs_login
 
 
 def check_has_weights(path: Source) -> None:
@@ -109,7 +138,7 @@ def load_model(
             loadable(source), dtype=dtype, output_loading_info=True, **source.hub_arguments, **options
         )
     except Exception as error:
-        raise UserError(f"Cannot load the weights of {source.path}: {first_line(error)}") from error
+        raise UserError(f"Cannot load the weights of {source.path}: {_hub_failure(error)}") from error
     missing = set(report["missing_keys"]) - (set() if as_classifier else tower_tensors(model))
     if names := sorted(name for name in missing if not name.startswith(replaced)):
         raise _missing_weights(source, names, report["unexpected_keys"])

@@ -8,10 +8,14 @@ import ctypes
 import functools
 import math
 import mmap
+import os
 import platform
+import warnings
 
 import psutil
 import torch
+
+from lmrl.errors import first_line
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _MADV_DONTNEED, _MADV_HUGEPAGE, _MADV_NOHUGEPAGE = -1, -4, 4, 14, 15
 
@@ -48,3 +52,15 @@ def keep_freed_memory() -> None:
     if start := ctypes.c_void_p(libc.valloc(ctypes.c_size_t(size))):
         libc.madvise(start, ctypes.c_size_t(size), _MADV_HUGEPAGE)
         libc.free(start)
+
+
+def pinned(tensor: torch.Tensor) -> torch.Tensor:
+    """A copy in page-locked memory, or the tensor itself where the system refuses that."""
+    # PyTorch would round each size up to a power of two, which nearly doubles a 7B model's host memory.
+    of_user = os.environ.get("PYTORCH_ALLOC_CONF") or os.environ.get("PYTORCH_CUDA_ALLOC_CONF")
+    try:
+        torch._C._accelerator_setAllocatorSettings(",".join(filter(None, ["pinned_max_round_threshold_mb:1", of_user])))
+        return tensor.pin_memory()
+    except (RuntimeError, ValueError, AttributeError) as error:
+        warnings.warn(f"Host memory cannot be pinned, so offload is slower: {first_line(error)}", stacklevel=1)
+        return tensor

@@ -31,6 +31,12 @@ def quiet_local_nodes(reread_settings: bool) -> Iterator[None]:
         Node.start_api_server, Node.start_monitor, services.ConsolePopen = originals
 
 
+def sees_gpus() -> bool:
+    """Whether this machine has any, usable or not."""
+    makes = NvidiaGPUAcceleratorManager, AMDGPUAcceleratorManager
+    return any(make.get_current_node_num_accelerators() for make in makes)
+
+
 @contextlib.contextmanager
 def preloaded_worker(module: str) -> Iterator[None]:
     """A node that is started in this block has one idle worker, in place of one per core, and its workers import this.
@@ -44,8 +50,7 @@ def preloaded_worker(module: str) -> Iterator[None]:
         settings["env"] = settings["env"] | {"RAY_preload_python_modules": module}
         return popen(command, **settings)
 
-    makes = NvidiaGPUAcceleratorManager, AMDGPUAcceleratorManager
-    if not any(make.get_current_node_num_accelerators() for make in makes):
+    if not sees_gpus():
         services.ConsolePopen = with_one_worker
     try:
         yield

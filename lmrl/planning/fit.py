@@ -6,12 +6,12 @@ from typing import NamedTuple
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
 from lmrl.logprobs.scorer import Scorer
-from lmrl.models.hardware import CONTEXT_BYTES, USABLE_SHARE
+from lmrl.models.hardware import CONTEXT_BYTES, USABLE_SHARE, USABLE_SHARE_IN_ONE_PROCESS, host_bytes
 from lmrl.models.source import structure_of
 from lmrl.planning import memory
 from lmrl.planning.savings import savings
 from lmrl.planning.trace import TraceFailed, trace
-from lmrl.sampling.engines.base import choose_engine
+from lmrl.sampling.engines.base import engine_of
 
 _FILLED_BY_AUTO = 0.9
 """The rest is left for the holes between tensors."""
@@ -32,9 +32,11 @@ class Footprint(NamedTuple):
     """The peak on the fullest device, in each phase."""
     untraced: str | None
     """Why the learner's figures come from a formula, if they do."""
+    usable_share: float = USABLE_SHARE
+    """The most of a device that may be filled while vLLM samples."""
 
     def fits(self, device_bytes: float) -> bool:
-        return max(self.phases["sampling"] / USABLE_SHARE, *self.phases.values()) <= device_bytes
+        return max(self.phases["sampling"] / self.usable_share, *self.phases.values()) <= device_bytes
 
 
 def footprint(config: LMConfig) -> Footprint:
@@ -53,7 +55,7 @@ def footprint(config: LMConfig) -> Footprint:
     resting = bucket if config.offload and shared and on_gpu else memory.resident(learner)
     # A tensor is gathered whole before it is sent, and may be cast or merged on the way.
     in_transit = 2 * min(weights, max(bucket, *(each.numel() * dtype.itemsize for each in model.parameters())))
-    asleep = weights if choose_engine(config.engine) == "transformers" else 0
+    asleep = weights if engine_of(config) == "transformers" else 0
     of_engine = {"sampling": weights + cache, "weight transfer": weights, "learning": asleep}
     reward_models = memory.reward_model_bytes(config)["cuda" if on_gpu else "cpu"]
     of_engine = {phase: size + reward_models * engines for phase, size in of_engine.items()}
@@ -63,6 +65,11 @@ def footprint(config: LMConfig) -> Footprint:
     else:
         phases = {phase: max(of_engine[phase], of_learner[phase]) + context for phase in of_engine}
         phases["sampling"] = of_engine["sampling"] + context
+    if (
+        shared and on_gpu and config.is_one_process
+    ):  # While it learns, the sleeping engine keeps its own working memory.
+        phases["sampling"] -= context
+        return Footprint(learner, engine, reward_models, resting, phases, untraced, USABLE_SHARE_IN_ONE_PROCESS)
     return Footprint(learner, engine, reward_models, resting, phases, untraced)
 
 
@@ -105,11 +112,21 @@ def check_fits(config: LMConfig, gpu_bytes: float) -> None:
         raise UserError(f"{advice} To start anyway, set resources.check_memory=false.")
 
 
+def why_the_host_is_too_small(config: LMConfig) -> str | None:
+    """For a placed config whose learners are all on this machine."""
+    needed = max(memory.loading_bytes(config), memory.offloaded_bytes(config) * config.offload)
+    needed *= max(1, config.num_learners)
+    if needed <= host_bytes():
+        return None
+    return f"The learners need {needed / 1e9:.1f} GB of host memory, and this machine has {host_bytes() / 1e9:.1f} GB."
+
+
 def why_it_does_not_fit(config: LMConfig, gpu_bytes: float) -> str:
     """For a config that does not fit: its fullest phase, and the settings with which it would."""
-    phase, peak = max(footprint(config).phases.items(), key=lambda item: item[1])
+    found = footprint(config)
+    phase, peak = max(found.phases.items(), key=lambda item: item[1])
     problem = f"The run does not fit on a GPU of {gpu_bytes / 1e9:.0f} GB: {phase} needs {peak / 1e9:.1f} GB"
-    problem += "." if peak > gpu_bytes else f", and vLLM is given at most {USABLE_SHARE:.0%}."
+    problem += "." if peak > gpu_bytes else f", and vLLM is given at most {found.usable_share:.0%}."
     if settings := settings_that_fit(config, gpu_bytes):
         return f"{problem} It would fit with {' '.join(settings)}."
     return f"{problem} Use a smaller model, lower env_runners.max_response_tokens, or shard over more GPUs."

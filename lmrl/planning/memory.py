@@ -10,20 +10,20 @@ from lmrl.learning import lora
 from lmrl.learning.frozen import REFERENCE, TEACHER, frozen_sources
 from lmrl.learning.optimizers import ADAMW_8BIT
 from lmrl.logprobs.scorer import Scorer
-from lmrl.models.hardware import compute_dtype
+from lmrl.models.hardware import compute_dtype, gpu_has_bfloat16
 from lmrl.models.source import cache_bytes_per_token, structure_of
 from lmrl.rewards.adapters import bytes_by_device
 
 
 def gpu_width(config: LMConfig) -> int:
     """The bytes of one number on a GPU."""
-    return 4 if config.precision == "float32" else 2
+    return 2 if config.precision == "bfloat16" or (config.precision == "auto" and gpu_has_bfloat16()) else 4
 
 
 def learner_dtype(config: LMConfig) -> torch.dtype:
     """What a placed config computes in: on its GPUs, which this machine need not have, or else on this CPU."""
     if config.num_gpus_per_learner:
-        return torch.float32 if config.precision == "float32" else torch.bfloat16
+        return torch.float32 if gpu_width(config) == 4 else torch.bfloat16
     return compute_dtype(config.precision, torch.device("cpu"))
 
 
@@ -57,6 +57,13 @@ def resident_learner_bytes(config: LMConfig) -> float:
     if config.offload:
         return config.weight_piece_mb * 2**20  # The bucket that is being sent.
     return resident(learner_bytes(config, structure_of(config.source), gpu_width(config)))
+
+
+def loading_bytes(config: LMConfig) -> float:
+    """The host memory of the largest model that a learner loads. It moves each to its device before the next."""
+    width = learner_dtype(config).itemsize
+    of_policy = structure_of(config.source).num_parameters() * (width if config.lora_rank and not config.sharded else 4)
+    return max([of_policy, *(count * width for count in frozen_parameters(config).values())])
 
 
 def offloaded_bytes(config: LMConfig) -> float:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -68,7 +68,7 @@ def _automatic_gpus(config: LMConfig, nodes: Sequence[Resources]) -> dict[str, f
     in_cluster = sum(node.get("GPU", 0) for node in nodes)
     # With no actors at all, one process both samples and learns.
     processes = max(1, config.num_env_runners) + max(1, config.num_learners)
-    if not config.num_env_runners and not config.num_learners:
+    if config.is_one_process:
         processes = 1
     runner: float
     learner: float
@@ -97,7 +97,7 @@ def _automatic_cpus(
 
 
 def _has_separate_devices(config: LMConfig) -> bool:
-    if config.colocated or not (config.num_env_runners or config.num_learners):
+    if config.colocated or config.is_one_process:
         return False
     if config.num_gpus_per_learner or config.num_gpus_per_env_runner:
         return not (config.engine_shares_device and config.num_gpus_per_learner)
@@ -165,7 +165,10 @@ def placed(
         here = main if under_tune else Actor(main.name, {k: v for k, v in main.resources.items() if k != "CPU"})
         assign([here, *others], nodes)
     if config.num_gpus_per_learner:
-        return _fitted(config, planned_gpu_bytes or gpu_bytes(), config.check_memory and not planned_gpu_bytes)
+        checks = config.check_memory and not planned_gpu_bytes
+        if checks and any(OWN_CLUSTER in node for node in nodes) and (problem := fit.why_the_host_is_too_small(config)):
+            raise UserError(f"{problem} To start anyway, set resources.check_memory=false.")
+        return _fitted(config, planned_gpu_bytes or gpu_bytes(), checks)
     if config.activation_checkpointing == "auto":
         config.activation_checkpointing = False  # A CPU's passes are small.
     return config
@@ -181,6 +184,13 @@ def _fitted(config: LMConfig, size: float | None, checks: bool) -> LMConfig:
         held = fit.footprint(config).beside_engine if size else memory.resident_learner_bytes(config)
         config = config.with_context(placement=replace(config.run_context.placement, learner_bytes_beside_engine=held))
     return config
+
+
+def check_after_fallback(config: LMConfig, failed_paths: Collection[str]) -> None:
+    """Raises if the run no longer fits without the fast paths that a self-check has turned off."""
+    if failed_paths and config.num_gpus_per_learner and config.check_memory and (size := gpu_bytes()):
+        without = replace(config.run_context.placement, failed_paths=frozenset(failed_paths))
+        fit.check_fits(config.with_context(placement=without), size)
 
 
 def placement_group(config: LMConfig) -> PlacementGroupFactory:

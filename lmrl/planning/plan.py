@@ -13,7 +13,7 @@ from lmrl.models.hardware import engine_memory_share
 from lmrl.models.source import structure_of
 from lmrl.planning import fit, memory, placement
 from lmrl.planning.disk import disk_needs
-from lmrl.sampling.engines.base import choose_engine
+from lmrl.sampling.engines.base import engine_of
 
 LEGEND = "S and L are the times that one GPU would take to sample a batch and to learn from it."
 
@@ -30,7 +30,7 @@ class MemoryPlan:
         self._gpu_bytes, self._on_gpu = gpu_bytes, bool(self.config.num_gpus_per_learner)
         self._device_bytes = gpu_bytes if self._on_gpu else psutil.virtual_memory().total
         self._fits = self.footprint.fits(self._device_bytes)
-        self._while_loading = 4 * max([self.parameters, *memory.frozen_parameters(self.config).values()])
+        self._while_loading = memory.loading_bytes(self.config)
         self._offloaded = memory.offloaded_bytes(self.config) if self.config.offload else 0
 
     def sentences(self) -> list[str]:
@@ -41,6 +41,8 @@ class MemoryPlan:
         ]
         if config.offload:
             lines.append(f"With offload, each learner keeps up to {self._offloaded / 1e9:.1f} GB in host memory.")
+        if problem := fit.why_the_host_is_too_small(config):
+            lines.append(f"Warning: {problem}")
         for kind, size in memory.reward_model_bytes(config).items():
             if size:
                 where = "GPU" if kind == "cuda" else "host"
@@ -53,7 +55,7 @@ class MemoryPlan:
         for name in ("activation_checkpointing", "micro_batch_tokens"):
             if getattr(self._given, name) == "auto" and getattr(config, name) != "auto":
                 lines.append(f"training.{name}: auto comes to {str(getattr(config, name)).lower()}.")
-        if config.num_gpus_per_env_runner and choose_engine(config.engine) == "vllm" and self._fits:
+        if config.num_gpus_per_env_runner and engine_of(config) == "vllm" and self._fits:
             lines.append(self._engine_share())
         return lines
 
@@ -62,7 +64,7 @@ class MemoryPlan:
         weights, cache = self.footprint.engine.values()
         others = held + self.footprint.reward_models * config.engines_on_device
         share = config.engine_options.get("gpu_memory_utilization") or engine_memory_share(
-            self._gpu_bytes, others, weights, cache, config.engines_on_device
+            self._gpu_bytes, others, weights, cache, config.engines_on_device, config.is_one_process
         )
         text = f"vLLM takes {share:.0%} of a GPU of {self._gpu_bytes / 1e9:.0f} GB"
         if config.engine_shares_device:

@@ -59,7 +59,7 @@ class _Job:
     offload: bool
     optimizer_width: int
     fast_paths: bool
-    fuses_norms: bool
+    failed_paths: frozenset[str]
     recomputed_layers: int | None
     top_p: float
     tokens: int
@@ -86,7 +86,7 @@ def trace(
         offload=config.offload,
         optimizer_width=optimizer_width(config),
         fast_paths=config.fast_paths,
-        fuses_norms=fuses_norms,
+        failed_paths=config.run_context.placement.failed_paths | (set() if fuses_norms else {"fuses_norms"}),
         recomputed_layers=config.recomputed_layers,
         top_p=config.top_p,
         tokens=max(config.tokens_per_pass, longest),
@@ -152,9 +152,10 @@ def _scorer(job: _Job, settings_as_json: str, is_trained: bool) -> Scorer:
         lora.add_adapters(model, settings)
     scorer = Scorer(model)
     if job.fast_paths:
-        packs = not self_check.why_responses_cannot_be_packed(model)
+        packs = not self_check.why_responses_cannot_be_packed(model) and "packs" not in job.failed_paths
         blockwise = not packs and getattr(model, "_supports_attention_backend", False)
-        scorer.set_paths(packs, not self_check.why_logits_cannot_be_chunked(model), blockwise, job.fuses_norms)
+        scorer.set_paths(packs, not self_check.why_logits_cannot_be_chunked(model), blockwise, True)
+        scorer.set_paths(**dict.fromkeys(job.failed_paths, False))
     if scorer.fuses_norms and job.device == "cuda":
         # Fake tensors are the CPU's, where `rms_norm` is not fused. On CUDA, it is a variant of LayerNorm's kernel.
         kernels.set_norm_kernel(model, torch.nn.functional.layer_norm)

@@ -21,7 +21,7 @@ from lmrl.models.hardware import default_device, prepare_process
 from lmrl.probe.gradients import Measurement, gram_matrix, measure, measure_weighted
 from lmrl.probe.variance import compare, predictiveness, prompt_moments
 from lmrl.rewards.runner import RewardRunner
-from lmrl.sampling.engines.base import choose_engine
+from lmrl.sampling.engines.base import engine_of
 from lmrl.sampling.runner import engine_settings
 from lmrl.sampling.sampler import Sampler
 from lmrl.storage.run_log import rollout_rows
@@ -41,7 +41,7 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
         ),
         config.env_timeout_s,
     )
-    for line in [*remarks(reward_runner.env), f"Sampling with the {choose_engine(config.engine)} engine."]:
+    for line in [*remarks(reward_runner.env), f"Sampling with the {engine_of(config)} engine."]:
         remark(line)
     out.mkdir(parents=True, exist_ok=True)
     prepare_process(config.cpu_threads, patches=config.patches)

@@ -18,12 +18,12 @@ from lmrl.planning.disk import check_disk
 from lmrl.report.page import write_report
 from lmrl.runs.loggers import make_loggers
 from lmrl.runs.progress import Progress
-from lmrl.sampling.engines.base import choose_engine
+from lmrl.sampling.engines.base import engine_of
 from lmrl.sampling.engines.compiling import repays_compiling
 from lmrl.storage import checkpoints, fingerprints, model_folder, resuming, run_folder
 from lmrl.storage.export import export
 from lmrl.training import best_model
-from lmrl.training.preflight import check_lora_modules, examine
+from lmrl.training.preflight import check_lora_modules, examine, pinned
 
 Say = Callable[[str], None]
 
@@ -51,8 +51,11 @@ class Run:
         run_folder.check(self.folder, recipe, resume, overwrite)
         _check_decay(recipe)
         make_loggers(recipe.run.loggers, self.folder)
-        if not (resume and checkpoints.listed(self.folder)):  # A run that has begun can no longer change them.
-            check_lora_modules(config)
+        if resume and checkpoints.listed(self.folder):
+            config = pinned(config.with_context(commits=checkpoints.hub_commits(self.folder)))
+        else:
+            config = pinned(config)
+            check_lora_modules(config)  # A run that has begun can no longer change them.
         self.config = config.with_context(findings=examine(config, self._remark, try_a_step=True))
         check_has_weights(config.model_path)
         check_disk(recipe, self.folder, self._remark)
@@ -81,7 +84,7 @@ class Run:
         run_folder.write_config(folder, recipe)
         if self.is_over(saved):
             return False
-        engine = choose_engine(self.config.engine)
+        engine = engine_of(self.config)
         self._remark(f"{recipe.algorithm}, iterations {saved + 1} to {iterations}, sampling with the {engine} engine.")
         return True
 

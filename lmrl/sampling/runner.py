@@ -52,6 +52,7 @@ def engine_settings(config: LMConfig, device: str, shares_device: bool = False) 
         engines_on_device=config.engines_on_device,
         compiles=None if config.engine_compiles == "auto" else config.engine_compiles,
         patches=config.patches,
+        shares_process=shares_device and config.is_one_process,
     )
 
 
@@ -227,6 +228,10 @@ class LMEnvRunner(EnvRunner, Checkpointable):
 
     def assert_healthy(self) -> None:
         assert self._start_failure or self.sampler.engine
+
+    def engine_remarks(self) -> list[str]:
+        """For the user, such as why a patch is off."""
+        return list(getattr(self.sampler and self.sampler.engine, "remarks", ()))
 
     def stop(self) -> None:
         if not self._start_failure:

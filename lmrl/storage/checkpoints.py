@@ -31,11 +31,10 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
-import transformers
 
 from lmrl.errors import RunError, UserError
 from lmrl.models import model_files
-from lmrl.models.source import has_tower, loadable, model_config
+from lmrl.models.source import has_tower, local_folder, model_config
 from lmrl.models.tokenizer import load_tokenizer
 from lmrl.types import ModelSource, WeightBucket
 
@@ -150,6 +149,14 @@ def listed(folder: Path) -> list[Path]:
     return [path for _, path in sorted(numbered)]
 
 
+def hub_commits(run: Path) -> dict[str, str]:
+    """Those that the run's checkpoints were trained with. Earlier releases stored none."""
+    for checkpoint in reversed(listed(run)):
+        with contextlib.suppress(OSError, ValueError, AttributeError):
+            return json.loads((checkpoint / MANIFEST).read_bytes()).get("hub_commits", {})
+    return {}
+
+
 def newest_whole(path: Path, remark: Callable[[str], None]) -> tuple[Path, dict[str, Any]]:
     """`path` is a run's folder or a checkpoint. A damaged checkpoint is named, and the one before it is used."""
     candidates = listed(path)
@@ -194,16 +201,15 @@ def prune(newest: Path, keep: int | None) -> None:
 
 
 def _write_base(source: ModelSource, folder: Path) -> None:
+    location = local_folder(source)
+    source = replace(source, path=str(location), revision=None)
     model_config(source).save_pretrained(folder)
     # A template of the user's goes with the model; with none, the model's own is kept for those who want it.
     user_gave_jinja = "{" in str(source.chat_template)
     load_tokenizer(source if user_gave_jinja else replace(source, chat_template=None)).save_pretrained(folder)
-    location = loadable(source)
-    if not os.path.isdir(location):
-        location = os.path.dirname(transformers.utils.cached_file(location, "config.json", revision=source.revision))
     processor_files = model_files.PROCESSOR_FILES if has_tower(model_config(source)) else []
-    model_files.copy_files(["generation_config.json", *processor_files], loadable(source), source.revision, folder)
-    for code in Path(location).glob("*.py") if source.trust_remote_code else ():
+    model_files.copy_files(["generation_config.json", *processor_files], str(location), None, folder)
+    for code in location.glob("*.py") if source.trust_remote_code else ():
         shutil.copyfile(code, folder / code.name)
 
 

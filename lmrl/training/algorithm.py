@@ -251,8 +251,7 @@ class LMAlgorithm(Algorithm):
         )
         if self.config.offload and self.config.engine_shares_device:
             self.runners.send_weights(self.runners.version)  # The engines slept while the learners started.
-        for remark in self.learners.call(lambda learner: learner.remarks):
-            self.notify(remark)
+        startup.review_self_checks(self)
         self.overlaps = overlaps(self.config, self.learners, self.notify)
         self.run_store = store_for(self)
         self.log = self.run_store.log

@@ -9,7 +9,7 @@ from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
-from lmrl.sampling.engines.base import choose_engine
+from lmrl.sampling.engines.base import engine_of
 from lmrl.training.journal import Journal
 from lmrl.training.problem_sampler import ProblemOrder
 from lmrl.types import Group, Skipped
@@ -85,7 +85,7 @@ class OverlapScheduler:
     def __init__(self, config: LMConfig, learners: LearnerPool) -> None:
         self._learners, self._enough = learners, config.tokens_per_pass * max(1, config.num_learners)
         on_cpu = not config.num_gpus_per_env_runner
-        self.is_repeatable = on_cpu and config.num_env_runners <= 1 and choose_engine(config.engine) == "transformers"
+        self.is_repeatable = on_cpu and config.num_env_runners <= 1 and engine_of(config) == "transformers"
         """Such a run is the same bit for bit every time, so the order of the gradient's sum must be too."""
         # Sharded learners wait for each other in every pass, and more groups at a time divide more evenly.
         self._merges = config.sharded and not self.is_repeatable

@@ -158,7 +158,8 @@ class Checkpointer:
         sections, findings = config.as_sections(), config.run_context.findings
         training = model_card.training_facts(ray_private.class_of(self._algorithm).__name__, sections)
         return self._counters() | {
-            "language_model": sections["language_model"],
+            "language_model": config.model_settings(),
+            "hub_commits": dict(config.run_context.commits),
             "training": training | {"opening": plain(findings.opening, abridged=False)},
             "fingerprints": findings.fingerprints,
         }
@@ -174,7 +175,9 @@ def algorithm_from(path: str | Path | Checkpoint, filesystem: FileSystem | None,
         if config is not None:
             now = startup.as_config(algorithm_class, config, logger.warning)
             changes = resuming.changes_between(LMConfig.from_state(stored), now, folder)
-        algorithm = algorithm_class(config or stored)
+        commits = manifest.get("hub_commits", {})
+        given = config.with_context(commits=commits) if isinstance(config, LMConfig) else config
+        algorithm = algorithm_class(given or stored | {"hub_commits": commits})
         on_failure.callback(algorithm.stop)
         if config is not None:
             fingerprints.check(manifest, algorithm.fingerprints, algorithm.config, same_settings=True)

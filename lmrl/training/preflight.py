@@ -18,20 +18,31 @@ from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.model_files import cached_folder
-from lmrl.models.source import check_has_weights, structure_of
+from lmrl.models.source import check_has_weights, hub_commit, local_folder, structure_of
 from lmrl.models.support import check_trainable
 from lmrl.rewards.adapters import sizes_of
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.sampling.call_parser import CallParser
-from lmrl.sampling.engines.base import choose_engine
+from lmrl.sampling.engines.base import engine_of
 from lmrl.storage import checkpoints
 from lmrl.storage.export import export
 from lmrl.storage.fingerprints import of_inputs
 from lmrl.training.problem_sampler import sampler_class
-from lmrl.types import Messages, Problem, Response
+from lmrl.types import Messages, ModelSource, Problem, Response
 
 _TEST_STEP_SECONDS = 10
 _SAMPLE_TEXT = "The teacher's answer is 1,234.5 (naïvely):\n\n  so  x² = −7."
+
+
+def pinned(config: LMConfig) -> LMConfig:
+    """A copy that knows the commits of its hub models. What is wrong with a model is left for `examine` to say."""
+
+    def commit_of(source: ModelSource) -> str | None:
+        with contextlib.suppress(UserError):
+            return None if Path(source.path).exists() else hub_commit(source)
+        return None
+
+    return config.with_commits(commit_of)
 
 
 def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> Findings:
@@ -40,7 +51,7 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
         remark(warning)
     describe_adapter(config, remark)
     check_optimizer(config, remark)
-    if choose_engine(config.engine) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
+    if engine_of(config) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
         remark("tensor_parallel_size and engine_options apply to vLLM only, so this run's engine ignores them.")
     with contextlib.ExitStack() as stack:
         reward_runners = {}
@@ -60,8 +71,9 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
         sizes = {name: reward_runner.count() for name, reward_runner in reward_runners.items() if name != TRAIN}
         dtype = compute_dtype(config.precision, default_device())
         model = structure_of(config.source).config
-        check_trainable(model, choose_engine(config.engine), dtype, config.longest_sequence, remark)
+        check_trainable(model, engine_of(config), dtype, config.longest_sequence, remark)
         codec = Codec(config.source)
+        local_folder(config.source)  # Fetches all that a checkpoint will copy.
         config = with_teacher_exported(config, remark)
         _check_teacher(config, codec)
         with contextlib.suppress(EnvFailure):

@@ -1,6 +1,7 @@
 """From what an algorithm is given to the config that its actors start with."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,11 +14,12 @@ from lmrl.concurrency import progress
 from lmrl.config.base import LMConfig
 from lmrl.config.param_space import unknown_keys
 from lmrl.config.pickling import check_picklable
+from lmrl.errors import UserError
 from lmrl.models import hub_access
 from lmrl.planning import placement
-from lmrl.sampling.engines.base import choose_engine
+from lmrl.sampling.engines.base import engine_of
 from lmrl.training.journal import logger
-from lmrl.training.preflight import check_lora_modules, examine, with_teacher_exported
+from lmrl.training.preflight import check_lora_modules, examine, pinned, with_teacher_exported
 
 
 def as_config(algorithm_class: Any, given: LMConfig | dict[str, Any] | None, warn: Callable[[str], None]) -> LMConfig:
@@ -53,13 +55,14 @@ def examined(config: LMConfig, notify: Callable[[str], None], is_new: bool) -> L
     config = config.with_changes()
     config.import_user_code()
     config.validate()
+    config = pinned(config)
     if config.run_context.run.folder:  # `lmrl.train` has made these checks, and shown their remarks.
         findings = examine(config, lambda _: None, try_a_step=False)
     else:
         if is_new:
             check_lora_modules(config)
         findings = examine(config, notify, try_a_step=False)
-        notify(f"Sampling with the {choose_engine(config.engine)} engine.")
+        notify(f"Sampling with the {engine_of(config)} engine.")
     config = config.with_context(findings=findings)
     config.remember_user(folders=list(plugins.user_folders))
     return config
@@ -77,3 +80,15 @@ def placed(config: LMConfig, until_stopped: contextlib.ExitStack) -> Iterator[LM
     else:
         with placement.reserving(config, until_stopped), progress.showing("Loading the model"):
             yield config
+
+
+def review_self_checks(algorithm: Any) -> None:
+    """Tells the user what the actors' self-checks have turned off, and raises if the run then no longer fits."""
+    remarks, failed = algorithm.learners.call(lambda learner: (learner.remarks, learner.policy.scorer.failed_paths))
+    of_engines = algorithm.env_runner_group.foreach_env_runner(lambda runner: runner.engine_remarks())
+    for remark in dict.fromkeys(itertools.chain(remarks, *of_engines)):
+        algorithm.notify(remark)
+    try:
+        placement.check_after_fallback(algorithm.config, failed)
+    except UserError as error:
+        raise UserError(" ".join([*remarks, str(error)])) from None

@@ -23,7 +23,7 @@ from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
 from lmrl.planning import placement
 from lmrl.storage.export import export_buckets
-from lmrl.training.preflight import check_lora_modules, describe_adapter
+from lmrl.training.preflight import check_lora_modules, describe_adapter, pinned
 from lmrl.types import Episode, Group, Messages, Request
 
 _Masked = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -73,6 +73,7 @@ def fine_tune(
     """Trains on the demonstrations, and writes the model to `out`. `data_name` is for its model card."""
     config = config.with_changes()
     config.validate()
+    config = pinned(config)
     describe_adapter(config, remark)
     check_optimizer(config, remark)
     check_lora_modules(config)
@@ -97,7 +98,7 @@ def fine_tune(
         learners = LearnerPool(group)
         rows = _train(learners, ([examples[number] for number in batch] for batch in batches), len(batches), remark)
         training = {"algorithm": "supervised fine-tuning", "data": data_name}
-        facts = {"language_model": config.as_sections()["language_model"], "training": training}
+        facts = {"language_model": config.model_settings(), "training": training}
         log = {"sft_metrics.jsonl": "".join(map(jsonl.line, rows))}
         export_buckets(learners.state_buckets(MODEL), facts, out, remark=remark, extra_files=log)
     finally:

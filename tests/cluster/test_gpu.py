@@ -5,6 +5,9 @@ import pytest
 import torch
 
 from lmrl.files import jsonl
+from lmrl.models.hardware import free_device_memory
+from lmrl.planning.memory import learner_dtype
+from lmrl.planning.trace import trace
 from tests import families, reference, tiny
 from tests.processes import finish, start, write_recipe
 
@@ -35,7 +38,8 @@ PLACEMENTS = {
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-3), ("bfloat16", 5e-2)])
 def test_the_gradient(model, precision, tolerance):
-    groups = reference.random_groups(longest=400)
+    groups = reference.random_groups(longest=600)
+    groups[1].prompt_ids = np.arange(400) % tiny.VOCABULARY
     learner = reference.learner_for(
         tiny.config(model).language_model(precision=precision).learners(num_gpus_per_learner=1)
     )
@@ -126,3 +130,23 @@ def test_lmrl_train(model, tmp_path):
     finish(start(tmp_path, "train", recipe, "language_model.precision=auto", "--out", "run"))
     gaps = [row["logprob_gap"] for row in jsonl.read(tmp_path / "run/metrics.jsonl")]
     assert len(gaps) == 3 and max(gaps) < 0.05 and (tmp_path / "run/model/config.json").exists()
+
+
+@pytest.mark.parametrize("lora_rank", [None, 8])
+def test_memory_is_as_planned(tmp_path, record_property, lora_rank):
+    sizes = {"hidden_size": 1024, "intermediate_size": 4096, "num_hidden_layers": 8, "max_position_embeddings": 4096}
+    config = tiny.config(tiny.save(tmp_path, vocab_size=32768, **sizes)).learners(num_gpus_per_learner=1)
+    config.language_model(precision="auto", lora_rank=lora_rank).env_runners(max_response_tokens=4096)
+    config.training(micro_batch_tokens=4096, activation_checkpointing=True)
+    groups = reference.random_groups(prompts=2, size=2)
+    episode = groups[1].episodes[0]
+    episode.response_ids, episode.logprobs = np.arange(4080, dtype=np.int32), np.zeros(4080, np.float32)
+    free_device_memory()
+    before, learner = torch.cuda.memory_allocated(), reference.learner_for(config)
+    torch.cuda.reset_peak_memory_stats()
+    learner.update(groups)
+    measured, planned = torch.cuda.max_memory_allocated() - before, trace(config, "cuda", learner_dtype(config)).peak
+    record_property(
+        "memory", f"lora_rank={lora_rank}: measured {measured / 1e9:.2f} GB, planned {planned / 1e9:.2f} GB"
+    )
+    assert measured < 1.2 * planned

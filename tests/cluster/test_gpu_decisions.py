@@ -1,6 +1,8 @@
 """What lmrl decides for a GPU, tested without one."""
 
+import contextlib
 import os
+import shutil
 import sys
 
 import numpy as np
@@ -8,19 +10,24 @@ import pytest
 import torch
 
 from lmrl import UserError
+from lmrl.cluster.start import OWN_CLUSTER, connect
+from lmrl.concurrency import workers
 from lmrl.learning import lora
 from lmrl.learning.batch import Batch
 from lmrl.logprobs import blockwise_attention as blockwise
 from lmrl.logprobs import kernels
 from lmrl.logprobs import packed_attention as attention
 from lmrl.logprobs.scorer import Scorer
+from lmrl.logprobs.types import Distribution, Item
 from lmrl.models.hardware import engine_memory_share, prepare_process, unusable_gpu
+from lmrl.models.source import load_model
 from lmrl.patches.vllm_isolation import process_state_kept
-from lmrl.planning import placement
-from lmrl.sampling.engines.base import EngineSettings
+from lmrl.planning import memory, placement
+from lmrl.sampling.engines.base import EngineSettings, engine_of
 from lmrl.sampling.engines.vllm_setup import _gpu_arguments
 from lmrl.training.metrics import LogprobGapMonitor
 from tests import families, reference, tiny
+from tests.conftest import ROOT
 from tests.processes import finish, start, write_recipe
 from tests.reference import gradient_in, learner_for, opo_gradient, random_groups, relative_error
 from tests.support.algorithms import automatic
@@ -55,7 +62,7 @@ def test_the_engines_share_follows_from_the_sizes(cli, tmp_path, model):
     gpus = ["env_runners.num_gpus_per_env_runner=1", "learners.num_gpus_per_learner=1", "env_runners.engine=auto"]
     pytest.importorskip("vllm")
     assert (
-        "vLLM takes 79% of a GPU of 24 GB"
+        "vLLM takes 92% of a GPU of 24 GB"
         in cli("train", write_recipe(tmp_path, model), *gpus, "--dry-run", "--gpus", 1, "--gpu-gb", 24).out
     )
 
@@ -183,3 +190,103 @@ def test_the_warning_about_the_gap_suits_the_precision_and_names_a_cause():
     assert "rounding" in halved.likely_cause({"iteration": 1, "logprob_gap": 0.17})
     exact.likely_cause({"iteration": 1, "logprob_gap": 1e-6})
     assert "new weights" in exact.likely_cause({"iteration": 2, "logprob_gap": 0.02})
+
+
+def test_long_responses_after_a_long_prompt_waste_little_attention(monkeypatch):
+    rng, pairs, right = np.random.default_rng(0), [], kernels.scaled_dot_product_attention
+    prompt = rng.integers(60, size=1024)
+    items = [Item(n, 0, prompt, np.append(n, rng.integers(60, size=199))) for n in range(4)]
+
+    def counted(query, key, value, mask, **options):
+        pairs.append(query.shape[2] * key.shape[2] / (2 if mask is None else 1))
+        assert mask is None or mask.untyped_storage().nbytes() <= 4 * 128 * 1224
+        return right(query, key, value, mask, **options)
+
+    def gradient(packs):
+        scorer = Scorer(tiny.model(num_hidden_layers=1, max_position_embeddings=2048))
+        scorer.set_paths(packs=packs)
+        return reference.gradient_of(scorer.model, scorer(items, Distribution()).logprobs.sum())
+
+    monkeypatch.setattr(kernels, "scaled_dot_product_attention", counted)
+    assert relative_error(gradient(True), gradient(False)) < 1e-4
+    assert sum(pairs) < 1.1 * (1024**2 / 2 + 4 * 199 * (1024 + 100))
+
+
+def test_ray_and_the_engine_are_told_that_a_gpu_is_unusable(model, monkeypatch):
+    told = {}
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr("ray.is_initialized", lambda: False)
+    monkeypatch.setattr("ray.init", told.update)
+    monkeypatch.setattr("lmrl.cluster.start.private_cluster", contextlib.nullcontext)
+    monkeypatch.setattr("lmrl.models.hub_access.inherited", None)
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+    monkeypatch.setattr("lmrl.sampling.engines.base._vllm_needs_a_gpu", lambda: True)
+    connect()
+    assert told["num_gpus"] == 0 and engine_of(automatic(model).env_runners(engine="auto")) == "transformers"
+    with pytest.raises(UserError, match="needs a GPU|not installed"):
+        engine_of(tiny.config(model).env_runners(engine="vllm"))
+
+
+@pytest.mark.parametrize(("quota", "cores"), [("800000 100000", 8), ("50000 100000", 1), ("max 100000", 128)])
+def test_cores_are_counted_by_the_containers_quota(tmp_path, monkeypatch, quota, cores):
+    (tmp_path / "cpu.max").write_text(quota)
+    monkeypatch.setattr(workers, "CGROUP", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(128), raising=False)
+    assert workers.core_count() == cores
+
+
+def nvidia_smi(folder, monkeypatch, reply):
+    (folder / "nvidia-smi").write_text(f"#!/bin/sh\necho {reply}\n")
+    (folder / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+
+
+def test_the_install_script_refuses_an_old_driver_at_once(tmp_path, monkeypatch):
+    nvidia_smi(tmp_path, monkeypatch, "535.183.01")
+    (tmp_path / "scripts").mkdir()
+    script = shutil.copy(ROOT / "scripts/install.sh", tmp_path / "scripts")
+    assert "580 or later" in finish(start(tmp_path, script, command=["bash"], PYTHON="false"), status=1)
+
+
+@pytest.mark.parametrize(("capability", "dtype"), [("7.5", torch.float32), ("8.9", torch.bfloat16)])
+def test_the_plan_is_for_the_precision_that_the_card_has(model, tmp_path, monkeypatch, capability, dtype):
+    nvidia_smi(tmp_path, monkeypatch, capability)
+    config = tiny.config(model).language_model(precision="auto").learners(num_gpus_per_learner=1)
+    assert memory.learner_dtype(config) == dtype
+
+
+def test_one_process_has_one_context():
+    settings = EngineSettings(
+        "vllm", "", "auto", "cuda", shares_device=True, shares_process=True, bytes_of_others=0.3e9
+    )
+    cache = _gpu_arguments(settings, 25.3e9, 15.2e9, 0.3e9)["kv_cache_memory_bytes"]
+    assert cache == pytest.approx(0.92 * 25.3e9 - 0.3e9 - 15.2e9 - 1.5e9)
+
+
+def test_a_frozen_base_is_loaded_in_its_own_precision_and_the_host_is_checked(model, monkeypatch):
+    config, loaded = tiny.config(model).language_model(precision="bfloat16", lora_rank=2), []
+    monkeypatch.setattr(lora, "load_model", lambda *arguments: loaded.append(arguments[1]) or load_model(*arguments))
+    masters = learner_for(config).weights.masters.values()
+    assert loaded == [torch.bfloat16] and {master.dtype for master in masters} == {torch.float32}
+    assert memory.loading_bytes(config) == 2 * tiny.model().num_parameters()
+    monkeypatch.setattr("lmrl.planning.fit.host_bytes", lambda: 1000)
+    with pytest.raises(UserError, match="host memory"):
+        placement.placed(automatic(model), False, [{"CPU": 8, "GPU": 1, OWN_CLUSTER: 1}])
+
+
+def test_memory_is_checked_again_after_a_fallback(tmp_path, monkeypatch):
+    config = automatic(tiny.save(tmp_path, vocab_size=50_000, max_position_embeddings=16384))
+    config = placement.placed(config.env_runners(max_response_tokens=16000), False, [{"CPU": 8, "GPU": 1}], 6e9)
+    monkeypatch.setattr(placement, "gpu_bytes", lambda: 6e9)
+    placement.check_after_fallback(config, {"fuses_norms"})
+    with pytest.raises(UserError, match="does not fit"):
+        placement.check_after_fallback(config, {"chunks_logits"})
+
+
+def test_the_call_that_cuda_gets_after_a_prefix_means_the_same():
+    query, key, value = (torch.randn(1, heads, tokens, 8) for heads, tokens in [(4, 150), (2, 400), (2, 400)])
+    stairs = kernels.stairs_for(500, query.device, query.dtype)
+    torch.testing.assert_close(*(kernels.attend_to_prefix(query, key, value, each, None) for each in (None, stairs)))

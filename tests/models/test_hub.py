@@ -59,3 +59,26 @@ def test_vllm_is_told_the_commit(publish):
     settings = EngineSettings("vllm", NAME, "float32", "cpu", model_options={"revision": "v2"})
     arguments = llm_arguments(settings, structure_of(settings.source), 32, on_cpu=True)
     assert (arguments["model"], arguments["revision"]) == (NAME, FIRST)
+
+
+def test_a_run_keeps_its_commit_and_saves_without_the_hub(tmp_path, build, publish, monkeypatch):
+    algorithm = build(tiny.config(NAME).language_model(revision="v2"))
+    publish(SECOND)
+    tiny.save(tmp_path / "models--someone--tiny/snapshots" / SECOND, rms_norm_eps=0.5)
+    with monkeypatch.context() as patch:
+        for name in ("hf_hub_download", "snapshot_download"):
+            patch.setattr(f"transformers.utils.hub.{name}", lambda *_, **__: pytest.fail("The hub was asked."))
+        saved = algorithm.save_to_path(tmp_path / "saved")
+    assert json.loads((tmp_path / "saved/base/config.json").read_text())["rms_norm_eps"] == 1e-6
+    restored = type(algorithm).from_checkpoint(saved)
+    restored.stop()
+    assert restored.config.source.revision == FIRST
+
+
+def test_a_gated_model_says_how_to_log_in(monkeypatch):
+    def refuses(*_, **__):
+        raise OSError("You are trying to access a gated repo.\nMake sure to have access to it.")
+
+    monkeypatch.setattr("transformers.AutoConfig.from_pretrained", refuses)
+    with pytest.raises(UserError, match="hf auth login"):
+        structure_of(NAME)

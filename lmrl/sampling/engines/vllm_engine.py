@@ -1,6 +1,6 @@
 """Generates with vLLM, in this process, through its public interface."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -25,6 +25,7 @@ class VLLMEngine:
     """The `Engine` that samples with vLLM, and reloads its weights after every update."""
 
     weights_source: WeightsSource | None = None
+    remarks: Sequence[str] = ()
     _has_weights = True
 
     def __init__(self, settings: EngineSettings, end_tokens: list[int], max_length: int) -> None:
@@ -57,6 +58,7 @@ class VLLMEngine:
                 check = PatchCheck(self, max_length, arguments["dtype"])
                 if all(self._llm.collective_rpc("speed_up_cpu")) and not check.passes(SHARED_ROWS):
                     self._llm.collective_rpc("undo_speed_up")
+                self.remarks = check.remarks
         except Exception as error:
             cause = f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
             raise UserError(f"vLLM cannot start: {cause} (the engine 'transformers' needs no vLLM).") from error

@@ -57,7 +57,7 @@ def llm_arguments(
 def _gpu_arguments(settings: EngineSettings, total: int, all_weights: int, one_response: int) -> dict[str, Any]:
     weights, least_cache = (size / settings.tensor_parallel_size for size in (all_weights, one_response))
     share = settings.options.get("gpu_memory_utilization") or engine_memory_share(
-        total, settings.bytes_of_others, weights, least_cache, settings.engines_on_device
+        total, settings.bytes_of_others, weights, least_cache, settings.engines_on_device, settings.shares_process
     )
     arguments = {"enable_sleep_mode": settings.shares_device, "gpu_memory_utilization": share}
     cache = float(with_variables(share)) * total - weights - CONTEXT_BYTES
