@@ -20,10 +20,10 @@ test: $(INSTALLED)
 	$(BIN)/mypy lmrl envs learners
 	@# The tests start hundreds of processes. With PYTHONDONTWRITEBYTECODE set, each would compile lmrl again.
 	@$(BIN)/python -m compileall -q lmrl envs learners
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations=10 -m "not slow" $(ARGS)
 
 test-slow: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations=20 -m slow $(ARGS)
 
 test-gpu: $(INSTALLED)
 	LMRL_REQUIRE_GPU=1 $(BIN)/pytest -m gpu $(ARGS)

@@ -29,37 +29,22 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - install.md
   - tutorial.md
+  - configuration.md
+  - models.md
   - Problems and rewards:
       - environments.md
+      - rewards.md
       - data.md
       - from_trl_or_verl.md
-      - code_and_judges.md
-      - reward_models.md
-      - turns.md
   - Training:
-      - configuration.md
-      - models.md
       - learners.md
-      - distillation.md
-      - runs.md
-      - evaluation.md
       - experiments.md
-      - tune.md
-      - rllib.md
+      - runs.md
       - cluster.md
       - troubleshooting.md
-  - Results:
-      - words.md
-      - performance.md
-      - paper.md
-      - probe.md
-      - study.md
   - Reference:
       - settings.md
       - metrics.md
       - api.md
-      - glossary.md
-      - architecture.md
       - code.md

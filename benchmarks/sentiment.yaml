@@ -1,4 +1,4 @@
-# SmolLM2-135M-Instruct is rewarded by a sentiment classifier. docs/reward_models.md has the result.
+# SmolLM2-135M-Instruct is rewarded by a sentiment classifier.
 environment:
   env: lmrl/Dataset-v0
   env_config:

@@ -1,4 +1,4 @@
-# SmolLM2-135M-Instruct learns from SmolLM2-360M-Instruct, on the sums of the recipe `sums`. See docs/distillation.md.
+# SmolLM2-135M-Instruct learns from SmolLM2-360M-Instruct, on the sums of the recipe `sums`.
 algorithm: Distill
 environment: {env: lmrl/Arithmetic-v0}   # Its reward is only logged.
 language_model: {path: HuggingFaceTB/SmolLM2-135M-Instruct}

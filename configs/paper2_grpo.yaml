@@ -4,7 +4,7 @@ algorithm: GRPO
 environment:
   env: lmrl/Math-v0   # its instruction is unstated
   env_config:
-    data: data/filtered.jsonl   # from `lmrl data filter --exclude`; see docs/paper.md
+    data: data/filtered.jsonl   # from `lmrl data filter --exclude`; see docs/experiments.md
 language_model:
   path: models/sft   # from `lmrl sft`; the SFT data is unstated
 env_runners:

@@ -1,4 +1,4 @@
-# The OPO stage of `make demo-words`, which first makes the files that are named here. See docs/words.md.
+# The OPO stage of `make demo-words`, which first makes the files that are named here. See benchmarks/README.md.
 algorithm: OPO
 environment:
   env: lmrl/Math-v0

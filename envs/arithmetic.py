@@ -13,7 +13,11 @@ _MAX_OPERANDS = 1000
 
 
 class ArithmeticEnv(GradedEnv):
-    """Poses generated problems such as "What is 7 + 12?", with a held-out `split`, and rewards 1 or 0."""
+    """Poses generated problems such as "What is 7 + 12?", with a held-out `split`, and rewards 1 or 0.
+
+    `low` and `high` bound the operands, `operations` has any of `+-*`, and `held_out_share` of the problems are in the
+    split "test". `3 + 5` and `5 + 3` are in the same split.
+    """
 
     defaults = {"split": "train", "low": 2, "high": 20, "operations": "+", "held_out_share": 0.2}
 

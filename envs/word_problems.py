@@ -24,8 +24,10 @@ _TWO_STEP_EXAMPLES = [
 class WordProblemsEnv(MathEnv):
     """Poses generated word problems after a few worked examples, and rewards a right final answer with 1.
 
-    The fields of `StoryOptions` choose the problems, and `split` their wordings. With `data`, the problems of that file
-    are posed in the same way instead. All other settings are those of `MathEnv`.
+    `split` is train, validation or test, and the splits share no wording. `operations` has any of `+-*/`, `kinds` any
+    of plain, comparison, unknown_start and distractor, and `steps` is 1 or 2. `max_term` and `max_factor` bound the
+    numbers, and `size` is the number of problems. With `data`, that file's problems are posed in the same way instead.
+    All other settings are those of `MathEnv`.
 
     Example:
         config.environment("lmrl/WordProblems-v0", env_config={"kinds": ["plain", "comparison"], "max_term": 50})

@@ -18,7 +18,7 @@ To change a setting, give it to the builder method of its section, put it under 
 `section.key=value` to the command:
 
 ```sh
-lmrl train my.yaml training.lr=3e-6 --out runs/mine    # in Python: config.training(lr=3e-6)
+lmrl train my.yaml training.lr=3e-6 --dry-run    # in Python: config.training(lr=3e-6)
 ```
 
 [Configuration](configuration.md) explains YAML files, paths and secrets. Null is `None` in Python.
@@ -26,14 +26,14 @@ lmrl train my.yaml training.lr=3e-6 --out runs/mine    # in Python: config.train
 _FURTHER_READING = {
     "environment": "[Environments](environments.md)",
     "language_model": "[Models and prompts](models.md)",
-    "env_runners": "[Models and prompts](models.md), [Several turns](turns.md) and [GPUs and clusters](cluster.md)",
-    "training": "[Learners](learners.md) and [GPUs and clusters](cluster.md)",
+    "env_runners": "[Models and prompts](models.md), [Environments](environments.md) and [GPUs and clusters](cluster.md)",
+    "training": "[Algorithms](learners.md) and [GPUs and clusters](cluster.md)",
     "learners": "[GPUs and clusters](cluster.md)",
     "resources": "[CPU threads](configuration.md#cpu-threads)",
-    "evaluation": "[Evaluation](evaluation.md)",
+    "evaluation": "[Experiments](experiments.md#during-training)",
     "reporting": "[Metrics](metrics.md)",
-    "fault_tolerance": "[Runs and checkpoints](runs.md)",
-    "debugging": "[Patches](performance.md#patches)",
+    "fault_tolerance": "[Runs](runs.md)",
+    "debugging": "[Patches](code.md#patches)",
 }
 _TABLE_HEAD = ["| Key | Default | Takes | Meaning |", "|---|---|---|---|"]
 
@@ -75,7 +75,7 @@ def run_section() -> list[str]:
         row(field.name, getattr(defaults, field.name), field.metadata["rule"], meanings[field.name])
         for field in dataclasses.fields(RunSettings)
     ]
-    return ["", "## run", "", f"{text} See [Runs and checkpoints](runs.md).", "", *_TABLE_HEAD, *rows]
+    return ["", "## run", "", f"{text} See [Runs](runs.md).", "", *_TABLE_HEAD, *rows]
 
 
 def algorithm_sections() -> list[str]:

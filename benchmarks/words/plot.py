@@ -29,7 +29,7 @@ def draw(runs: list[Path], out: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("runs", nargs="+", type=Path, help="one run for each seed, from seed 0 on")
-    parser.add_argument("--out", type=Path, default=Path("docs/words.png"))
+    parser.add_argument("--out", type=Path, default=Path("runs/words.png"))
     arguments = parser.parse_args()
     draw(arguments.runs, arguments.out)
 

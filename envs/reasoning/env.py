@@ -27,7 +27,12 @@ _GENERATION_SECONDS = 300
 
 
 class ReasoningGymEnv(TextEnv):
-    """Poses the generated problems of one reasoning-gym `task`, and scores them with that task's own scorer."""
+    """Poses the generated problems of one reasoning-gym `task`, and scores them with that task's own scorer.
+
+    The task's own settings stand beside `task`. A question's text decides its `split`, so none is in both "train" and
+    "test". `size`, `seed` and `held_out_share` choose the problems. Only a full score earns 1, unless `partial_credit`
+    is set. The answer is in the last `<answer>` tags, or else the last box, the last number or the whole response.
+    """
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)

@@ -1,7 +1,7 @@
 """All that reaches into the internals of Ray, vLLM or torch.
 
 Optional patches, which only save time or memory on a CPU. `debugging.patches` turns them off, and so does a release of
-the library that `switch.py` does not list. docs/performance.md has what each saves.
+the library that `switch.py` does not list. benchmarks/README.md has what each saves.
 
 - `vllm_cpu.py` replaces the forward pass of vLLM's model, so that equal tokens are computed once. An engine checks it
   against vLLM's own at start-up, and takes it off if they differ.

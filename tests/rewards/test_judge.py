@@ -92,7 +92,7 @@ def test_the_response_stays_data(server):
 
 
 def test_the_judge_in_the_docs_and_its_key(server, monkeypatch):
-    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/code_and_judges.md").read_text(), re.DOTALL)
+    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/rewards.md").read_text(), re.DOTALL)
     judge = yaml.safe_load(next(text for text in blocks if "judge:" in text))["environment"]["env_config"]["judge"]
     with pytest.raises(lmrl.UserError, match="api_key_variable"):
         judged(server, ["YES"], **judge)
