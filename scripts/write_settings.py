@@ -26,7 +26,7 @@ lmrl train my.yaml training.lr=3e-6 --dry-run    # in Python: config.training(lr
 _FURTHER_READING = {
     "environment": "[Environments](environments.md)",
     "language_model": "[Models and prompts](models.md)",
-    "env_runners": "[Models and prompts](models.md), [Environments](environments.md) and [GPUs and clusters](cluster.md)",
+    "env_runners": "[Models](models.md), [Environments](environments.md) and [GPUs and clusters](cluster.md)",
     "training": "[Algorithms](learners.md) and [GPUs and clusters](cluster.md)",
     "learners": "[GPUs and clusters](cluster.md)",
     "resources": "[CPU threads](configuration.md#cpu-threads)",

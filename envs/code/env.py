@@ -19,7 +19,7 @@ from ..data import Entry, ReadOptions, read_rows
 from .sandbox import Sandbox
 from .tasks import Tests, tests_in
 
-_DEFAULTS = {"data": None, "timeout_s": 10.0, "memory_mb": 1024, "packages": ["numpy"], "sandbox": True}
+_DEFAULTS: dict[str, Any] = {"data": None, "timeout_s": 10.0, "memory_mb": 1024, "packages": ["numpy"], "sandbox": True}
 _DEFAULTS |= {"instruction": "Give your answer as one Python code block.", "system_prompt": "", **vars(ReadOptions())}
 _OTHER_PROBLEM_COLUMNS = ("text", "description", "question_content", "problem_statement")
 _FENCED = re.compile(r"^([ \t]*)[^\n`]*(`{3,})[ \t]*([\w+#-]*)[^\n`]*\n(.*?)^[ \t]*\2", re.MULTILINE | re.DOTALL)

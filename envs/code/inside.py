@@ -11,14 +11,15 @@ import os
 import resource
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, KeysView, ValuesView
+from typing import Any
 
 MAX_BYTES = 2**24
 """Of one message, one output or one file."""
-_SEQUENCES = {kind.__name__: kind for kind in (list, tuple, set, frozenset, bytes)}
+_SEQUENCES: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, set, frozenset, bytes)}
 
 
-def encoded(value: object) -> object:
+def encoded(value: Any) -> Any:
     """As JSON. An instance of a subclass becomes one of its plain type, and any other object only true or false."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -30,13 +31,13 @@ def encoded(value: object) -> object:
         return ["dict", [encoded(pair) for pair in value.items()]]
     if isinstance(value, Iterator):
         return ["iterator", [encoded(item) for item in value]]
-    for name, kind in [*_SEQUENCES.items(), ("list", range), ("list", type({}.keys())), ("list", type({}.values()))]:
+    for name, kind in [*_SEQUENCES.items(), ("list", range | KeysView | ValuesView)]:
         if isinstance(value, kind):
-            return [name, [encoded(item) for item in value]]  # type: ignore[attr-defined]
+            return [name, [encoded(item) for item in value]]
     return ["object", []] if value else None
 
 
-def decoded(value: object) -> object:
+def decoded(value: object) -> Any:
     if not isinstance(value, list):
         return value
     makers: dict = {
@@ -56,10 +57,11 @@ def serve() -> None:
     print('["value", null]', file=replies, flush=True)
     space = _namespace("solution")
     for line in requests:
-        action, name, arguments, keywords = decoded(json.loads(line))  # type: ignore[misc]
+        action, name, arguments, keywords = decoded(json.loads(line))
         try:
             if action == "load":
-                result = exec(name, space)
+                exec(name, space)
+                result: Any = None
             elif action == "run":
                 result = _output_of(name, arguments)
             else:
@@ -123,7 +125,7 @@ class Program:
         if not self._replies.readline():
             _verdict("failure", "The program's sandbox did not start.")
 
-    def ask(self, action: str, name: str, arguments: object = (), keywords: object = None) -> object:
+    def ask(self, action: str, name: str, arguments: object = (), keywords: object = None) -> Any:
         self.calls += action != "load"
         try:
             print(json.dumps(encoded([action, name, arguments, keywords])), file=self._requests, flush=True)
@@ -143,7 +145,7 @@ class Program:
 
     def function(self, name: str) -> Callable[..., object]:
         def call(*arguments: object, **keywords: object) -> object:
-            result, changed = self.ask("call", name, arguments, keywords)  # type: ignore[misc]
+            result, changed = self.ask("call", name, arguments, keywords)
             for given, now in zip(arguments, changed, strict=True):  # The function may work in place.
                 if isinstance(given, list) and given != now:
                     given[:] = now

@@ -79,7 +79,8 @@ def _of_code(code: str, head: str, entry: str | None, solution: str) -> Tests | 
 
 def _unknown_names(tree: ast.AST) -> set[str]:
     """The names that the code reads and does not itself bind."""
-    read, bound = set(), set()
+    read: set[str] = set()
+    bound: set[str] = set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             (read if isinstance(node.ctx, ast.Load) else bound).add(node.id)

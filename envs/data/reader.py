@@ -223,7 +223,8 @@ def _is_dialogue(row: Row, columns: _Columns) -> bool:
 def _demonstrations(prompt: _Prompt) -> list[tuple[Messages, str]]:
     row, column, messages = prompt.row, prompt.columns.response, prompt.messages
     if column:  # Only that column is to be learned.
-        messages = [each | {"weight": 0} if each["role"] == "assistant" else each for each in messages]
+        unlearned: dict[str, Any] = {"weight": 0}
+        messages = [each | unlearned if each["role"] == "assistant" else each for each in messages]
     if column and not _is_dialogue(row, prompt.columns):
         responses = _responses(row, column)
     else:

@@ -17,7 +17,8 @@ def check_picklable(sections: Mapping[str, Mapping[str, Any]]) -> None:
     if not _failure(sections):
         return
     settings = {f"{section}.{key}": value for section, keys in sections.items() for key, value in keys.items()}
-    path, parts, culprit = [], settings, None
+    path: list[str] = []
+    parts, culprit = settings, None
     while len(path) < _MAX_DEPTH and (name := next((name for name in parts if _failure(parts[name])), None)):
         path.append(name)
         culprit = parts[name]

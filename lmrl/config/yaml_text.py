@@ -66,7 +66,8 @@ def items_as_written(text: str, source: str) -> list[str]:
     """The values in `a,b,[c, d]`, each as its own text."""
     listed = f"[{text}]"
     parse(listed, source)
-    return [listed[node.start_mark.index : node.end_mark.index] for node in yaml.compose(listed, _Loader).value]
+    sequence: Any = yaml.compose(listed, _Loader)
+    return [listed[node.start_mark.index : node.end_mark.index] for node in sequence.value]
 
 
 def read(path: Path, remark: Callable[[str], None]) -> Any:

@@ -145,7 +145,7 @@ def test_a_dead_learner_restarts_the_trial(tmp_path, model, uninterrupted):
 
 def test_a_used_folder_is_protected(cli, tmp_path, uninterrupted):
     run = shutil.copytree(uninterrupted, tmp_path / "run")
-    assert [path.name for path in checkpoints.listed(run)] == ["checkpoint_000010", "checkpoint_000012"]
+    assert [path.name for path in checkpoints.listed(run)] == [checkpoints.name_for(ITERATIONS - n) for n in (1, 0)]
     again = ["train", run / "config.yaml", "--out", run]
     assert "already holds a run" in cli(*again, status=2).err
     conflict = cli(*again, "--resume", "env_runners.group_size=6", "debugging.seed=3", status=2).err
