@@ -12,7 +12,8 @@ from lmrl.planning import placement
 from lmrl.storage import checkpoints
 from lmrl.training.preflight import examine
 from tests import tiny
-from tests.processes import write_recipe
+from tests.conftest import ROOT
+from tests.processes import finish, start, wait_until, write_recipe
 
 
 class Counting(OPO):
@@ -124,3 +125,18 @@ def test_no_call_changes_a_config_and_the_released_attributes_are_readable(model
     assert config.to_dict() == before == algorithm.given_config.to_dict()
     assert placed.learner_bytes_beside_engine > config.learner_bytes_beside_engine == 0
     assert (config.run_folder, config.user_folders, config.export_precision) == (None, [], "float32")
+
+
+def test_the_slurm_script_waits_for_the_save_and_queues_the_job_again(tmp_path):
+    programs = {
+        "lmrl": "trap 'sleep 0.3; echo saved $*; exit 143' TERM; touch started; while true; do sleep 0.05; done",
+        "scontrol": "echo $*",
+    }
+    for name, code in programs.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{code}\n")
+        (tmp_path / name).chmod(0o755)
+    variables = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+    job = start(tmp_path, ROOT / "examples/slurm.sh", "my.yaml", "run", command=["bash"], **variables)
+    assert wait_until((tmp_path / "started").exists)
+    job.terminate()
+    assert finish(job, 143).splitlines() == ["saved train my.yaml --out run --resume", "requeue 7"]
