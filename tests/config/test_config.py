@@ -100,14 +100,16 @@ def test_every_recipe_is_valid_and_runs_a_step(name, model, build, tmp_path):
     (tmp_path / "resolved.yaml").write_text(yaml_text.dump(recipe.as_document()))
     assert load_recipe(str(tmp_path / "resolved.yaml")).config.as_sections() == recipe.config.as_sections()
     levels = {"model_difficulty": {f"DeepSeek-R1-Distill-Qwen-{size}": 3 for size in ("1.5B", "7B")}}
-    jsonl.replace(tmp_path / "a.jsonl", [{"problem": f"{n}?", "answer": n, "extra_info": levels} for n in range(2)])
+    rest = {"extra_info": levels, "test_list": ["assert f()"]}
+    jsonl.replace(tmp_path / "a.jsonl", [{"problem": f"{n}?", "answer": n} | rest for n in range(2)])
     data = [f"evaluation.sets.{each}.env_config.data" for each in recipe.config.eval_sets] + [
         "environment.env_config.data"
     ]
     overrides = [f"{key}={tmp_path}/a.jsonl" for key in data if "data" in recipe.config.env_config]
     overrides += [f"evaluation.sets.{each}.problems=1" for each in recipe.config.eval_sets]
     overrides += ["training.prompts_per_minibatch=1"] * bool(getattr(recipe.config, "prompts_per_minibatch", None))
-    overrides += ["environment.env_config.grader_workers=1"] * ("data" in recipe.config.env_config)
+    of_reward = "sandbox=false" if name == "code" else "grader_workers=1"  # Four tokens hold no program.
+    overrides += [f"environment.env_config.{of_reward}"] * ("data" in recipe.config.env_config)
     overrides += [f"training.teacher={model}"] * bool(recipe.config.teacher_to_load)
     config = load_recipe(name, overrides).config.language_model(model).training(prompts_per_batch=2)
     config.env_runners(num_env_runners=0, engine="transformers", max_response_tokens=4)
