@@ -65,7 +65,8 @@ def unavailable(what, switch):
 
 
 def pytest_runtest_setup(item):
-    if absl := sys.modules.get("absl.logging"):
+    if importlib.util.find_spec("absl"):
+        absl = importlib.import_module("absl.logging")
         # Importing vLLM closes all log handlers, and this one would close the stream that pytest captures with.
         absl.get_absl_handler().python_handler.stream = sys.__stderr__
     if item.get_closest_marker("vllm") and not importlib.util.find_spec("vllm"):
