@@ -10,7 +10,7 @@ import numpy as np
 import yaml
 
 import lmrl
-from lmrl.envs import ArithmeticEnv, MathEnv, WordProblemsEnv
+from lmrl.envs import ArithmeticEnv, MathEnv
 
 PROMPTS, GROUP, TEMPERATURE, LEARNING_RATE = 8, 8, 0.6, 1e-12
 
@@ -54,12 +54,15 @@ class Job:
     stop: tuple[str, ...] = ()
 
 
+_DEMO_RECIPE = Path(__file__).parents[1] / "configs" / "word_problems.yaml"
+
+
 def _word_problems() -> Job:
     """The recipe is read as plain YAML, since TRL's process should not pay for importing RLlib."""
-    recipe = yaml.safe_load((Path(__file__).parents[1] / "configs" / "word_problems.yaml").read_text())
+    recipe = yaml.safe_load(_DEMO_RECIPE.read_text())
     sampling = recipe["env_runners"]
     return Job(
-        WordProblemsEnv,
+        lmrl.envs.WordProblemsEnv,
         recipe["environment"]["env_config"],
         sampling["max_response_tokens"],
         recipe["training"]["prompts_per_batch"],
@@ -78,7 +81,8 @@ def jobs() -> dict[str, Job]:
         "short": Job(HashedArithmetic, {}, 48),
         "products": Job(ProductsByParity, {}, 48),
         "gsm8k": Job(HashedMath, gsm8k, 128),
-        "word_problems": _word_problems(),
+        # Earlier releases run these jobs too, and lack this one.
+        **({"word_problems": _word_problems()} if _DEMO_RECIPE.exists() else {}),
     }
 
 
