@@ -14,15 +14,14 @@ class CISPOLearner(GRPOLearner):
     needs_only_the_group = True
 
     def token_loss(self, tokens: Tokens) -> Tensor:
-        ratio = (tokens.logprobs.detach() - tokens.old_logprobs).exp()
+        ratio = self.probability_ratio(tokens).detach()
         weight = ratio.clamp(1 - self.config.clip_param, 1 + (self.config.clip_param_high or self.config.clip_param))
         tokens.metrics["clip_fraction"] = (weight != ratio) & (tokens.advantages != 0)
         return self.regularised(-weight * tokens.advantages * tokens.logprobs, tokens)
 
     @property
     def skips_zero_advantages(self) -> bool:
-        is_our_loss = self.has_hooks_of(CISPOLearner, "token_loss", "token_advantages")
-        return is_our_loss and not self.config.entropy_coeff and not self.config.kl_coeff
+        return self.has_bare_loss_of(CISPOLearner)
 
 
 class CISPOConfig(GRPOConfig):

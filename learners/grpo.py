@@ -23,8 +23,12 @@ class GRPOLearner(LMLearner):
         size = self.config.prompts_per_minibatch or prompts
         return [range(start, start + size) for start in range(0, prompts, size)] * self.config.num_epochs
 
+    def probability_ratio(self, tokens: Tokens) -> Tensor:
+        """How much more likely each token is now than when it was sampled."""
+        return (tokens.logprobs - tokens.old_logprobs).exp()
+
     def token_loss(self, tokens: Tokens) -> Tensor:
-        ratio = (tokens.logprobs - tokens.old_logprobs).exp()
+        ratio = self.probability_ratio(tokens)
         clipped = ratio.clamp(1 - self.config.clip_param, 1 + (self.config.clip_param_high or self.config.clip_param))
         tokens.metrics["clip_fraction"] = clipped * tokens.advantages < ratio * tokens.advantages
         return self.regularised(-torch.minimum(ratio * tokens.advantages, clipped * tokens.advantages), tokens)
@@ -39,8 +43,12 @@ class GRPOLearner(LMLearner):
 
     @property
     def skips_zero_advantages(self) -> bool:
-        is_our_loss = self.has_hooks_of(GRPOLearner, "token_loss", "token_advantages")
-        return is_our_loss and not self.config.entropy_coeff and not self.config.kl_coeff
+        return self.has_bare_loss_of(GRPOLearner)
+
+    def has_bare_loss_of(self, base: type) -> bool:
+        """Whether the loss is still that of `base`, with no term that acts where the advantage is 0."""
+        is_unchanged = self.has_hooks_of(base, "token_loss", "token_advantages", "regularised")
+        return is_unchanged and not self.config.entropy_coeff and not self.config.kl_coeff
 
 
 class GRPOConfig(LMConfig):

@@ -115,7 +115,7 @@ class LMLearner(TorchLearner):
             tokens: The log-probabilities, advantages and more of one micro-batch's sampled tokens.
 
         Returns:
-            One loss for each token. `training.loss_scaling` decides how they are averaged; see `loss.py`.
+            One loss for each token. `training.loss_scaling` decides how they are averaged.
             With `(losses, {name: values})`, the mean of each [tokens] tensor becomes the metric `loss/<name>`.
         """
         return -tokens.advantages * tokens.logprobs
@@ -142,7 +142,7 @@ class LMLearner(TorchLearner):
     def has_hooks_of(self, base: type, *hooks: str) -> bool:
         """Whether these methods are still those of `base`. `type(self)` cannot tell in a Ray actor."""
         own = ray_private.class_of(self)
-        return all(getattr(own, hook) is getattr(base, hook, getattr(LMLearner, hook)) for hook in hooks)
+        return all(getattr(own, hook) is getattr(base if hasattr(base, hook) else LMLearner, hook) for hook in hooks)
 
     @property
     def has_token_advantages(self) -> bool:

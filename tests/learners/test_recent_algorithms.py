@@ -148,3 +148,16 @@ def test_the_gradient_is_that_of_trls_loss_on_the_same_batch(model, tmp_path, ki
     loss = trainer._compute_loss(trainer.model, batch | {"old_per_token_logps": old})
     assert relative_error(gradient, reference.gradient_of(trainer.model, loss)) < 2e-3
     assert metrics["loss/clip_fraction"] > 0
+
+
+@pytest.mark.parametrize("kind", [GRPOConfig, GSPOConfig, CISPOConfig])
+def test_a_term_that_a_subclass_adds_also_reaches_responses_with_no_advantage(model, kind):
+    class Penalised(kind.default_learner):
+        def regularised(self, loss, tokens):
+            return loss + tokens.logprobs.square()
+
+    groups = random_groups()
+    for group in groups:
+        group.episodes = [replace(episode, reward=1.0) for episode in group.episodes]
+    assert learner_for(tiny.config(model, kind)).update(groups)["skipped_share"] == 1
+    assert learner_for(tiny.config(model, kind).learners(learner_class=Penalised)).update(groups)["grad_norm"] > 0
