@@ -19,7 +19,7 @@ from lmrl import plugins
 from lmrl.concurrency.workers import core_count
 from lmrl.errors import UserError, first_line
 from lmrl.models import hub_access
-from lmrl.patches.ray_nodes import end_local_node_without_sigterm, quiet_local_nodes, sees_gpus
+from lmrl.patches.ray_nodes import end_local_node_without_sigterm, joins_existing, quiet_local_nodes, sees_gpus
 
 Resources = dict[str, float]
 
@@ -65,42 +65,41 @@ def connect(verbose: bool = True, **ray_arguments: object) -> None:
         return
     arguments |= {"num_cpus": core_count(), "include_dashboard": False, "resources": {OWN_CLUSTER: 1}}
     if "num_gpus" not in ray_arguments:
-        arguments["num_gpus"] = this_machine()["GPU"] if "torch" in sys.modules or sees_gpus() else 0
+        arguments["num_gpus"] = gpu_count()
     with private_cluster(), _searching_user_folders():
         ray.init(address="local", **arguments | ray_arguments)
     hub_access.inherited = hub_access.variables()
-
-
-def joins_existing() -> bool:
-    return os.environ.get("RAY_ADDRESS", "local") not in ("", "local")
 
 
 def nodes() -> list[Resources]:
     return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
-def this_machine() -> Resources:
-    """What a cluster that `init` starts will have."""
+def gpu_count() -> int:
+    """The GPUs that PyTorch can use. On a machine that has none, PyTorch is not imported to find that out."""
+    if "torch" not in sys.modules and not sees_gpus():
+        return 0
     from lmrl.models.hardware import usable_gpus
 
-    return {"CPU": core_count(), "GPU": usable_gpus(), OWN_CLUSTER: 1}
+    return usable_gpus()
+
+
+def this_machine() -> Resources:
+    """What a cluster that `init` starts will have."""
+    return {"CPU": core_count(), "GPU": gpu_count(), OWN_CLUSTER: 1}
 
 
 def shut_down(spared: Collection[psutil.Process] = ()) -> None:
     """Ends Ray and the other processes that this one has started, apart from those that are `spared`."""
-    children = [child for child in psutil.Process().children() if child not in spared]
-    started = [process for process in psutil.Process().children(recursive=True) if _descends(process, children)]
+    started = []
+    for child in set(psutil.Process().children()).difference(spared):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            started += [child, *child.children(recursive=True)]
     end_local_node_without_sigterm()
     ray.shutdown()
     for process in started:
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
-
-
-def _descends(process: psutil.Process, ancestors: Collection[psutil.Process]) -> bool:
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return any(each in ancestors for each in [process, *process.parents()])
-    return False
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """What lmrl takes from Ray's private API to start a local cluster. It imports neither RLlib nor torch."""
 
 import contextlib
+import os
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -29,6 +30,11 @@ def quiet_local_nodes(reread_settings: bool) -> Iterator[None]:
         yield
     finally:
         Node.start_api_server, Node.start_monitor, services.ConsolePopen = originals
+
+
+def joins_existing() -> bool:
+    """Whether `ray.init` would connect to the user's cluster, and not start a local one."""
+    return os.environ.get("RAY_ADDRESS", "local") not in ("", "local")
 
 
 def sees_gpus() -> bool:

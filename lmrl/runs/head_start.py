@@ -15,7 +15,7 @@ from lmrl.cluster import start
 from lmrl.concurrency import signals
 from lmrl.config.recipe import read_document
 from lmrl.models import hub_access
-from lmrl.patches.ray_nodes import preloaded_worker, sees_gpus
+from lmrl.patches.ray_nodes import preloaded_worker
 
 VERBOSE_LEVELS = ("DEBUG", "INFO")
 TUNE_VARIABLES = {
@@ -35,7 +35,7 @@ class HeadStart:
 
     def __init__(self, verbose: bool) -> None:
         os.environ.update(TUNE_VARIABLES)
-        gpus = start.this_machine()["GPU"] if sees_gpus() else 0  # First, since it imports torch.
+        gpus = start.gpu_count()  # First, since it may import torch.
         # Ray's processes die with the thread that started them, so the import gets the other thread.
         with ThreadPoolExecutor(1) as thread, preloaded_worker("lmrl.learners"):
             thread.submit(_import, "transformers.modeling_utils")

@@ -3,7 +3,6 @@
 import contextlib
 import importlib.metadata
 import importlib.util
-import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ from lmrl.config.base import LMConfig
 from lmrl.errors import RunError, UserError
 from lmrl.models.hardware import usable_gpus
 from lmrl.models.source import tower_tensors
+from lmrl.patches.ray_nodes import joins_existing
 from lmrl.patches.switch import Selection
 from lmrl.types import ModelSource, WeightBucket
 
@@ -132,7 +132,7 @@ def engine_of(config: LMConfig) -> str:
     if ray.is_initialized():
         may_have_gpu = bool(ray.cluster_resources().get("GPU"))
     else:
-        may_have_gpu = os.environ.get("RAY_ADDRESS", "local") not in ("", "local") or bool(usable_gpus())
+        may_have_gpu = joins_existing() or bool(usable_gpus())
     return choose_engine(config.engine, may_have_gpu or config.engine == "vllm")
 
 
