@@ -162,17 +162,24 @@ def _completed(recipe: Recipe) -> Recipe:
     config = recipe.config
     config.remember_user(folders=list(dict.fromkeys([*config.run_context.user.folders, *plugins.user_folders])))
     if config.lr_decay and config.decay_iterations is None:
-        config.decay_iterations = recipe.run.iterations
+        config.decay_iterations = _implied_decay(recipe.run.iterations, config.warmup_iterations)
     config.validate()
     return recipe
+
+
+def _implied_decay(iterations: Any, warmup: Any) -> Any:
+    """The decay ends with the run, or just after the warm-up if the run is shorter. Bad values are refused later."""
+    return max(iterations, warmup + 1) if isinstance(iterations, int) and isinstance(warmup, int) else iterations
 
 
 def _forget_implied_decay(document: dict[str, Any]) -> None:
     """A run's config.yaml spells out a decay that only followed `run.iterations`. It must go on following that."""
     training, run = document.get("training"), document.get("run")
     is_stored = "format_version" in document and isinstance(training, dict) and isinstance(run, dict)
-    if is_stored and training and run and training.get("decay_iterations") == run.get("iterations"):
-        training["decay_iterations"] = None
+    if is_stored and training and run:
+        implied = _implied_decay(run.get("iterations"), training.get("warmup_iterations"))
+        if training.get("decay_iterations") == implied:
+            training["decay_iterations"] = None
 
 
 def apply_overrides(config: "LMConfig", overrides: Sequence[str]) -> None:

@@ -64,6 +64,15 @@ def test_a_longer_run_may_stretch_its_decay(tmp_path, model, recipe):
     assert longer.config.decay_iterations == 6
 
 
+@pytest.mark.parametrize("iterations", [1, 3])
+def test_a_run_may_end_within_its_warm_up(tmp_path, model, iterations):
+    path = write_recipe(tmp_path, model, training={"lr": 1e-3, "lr_decay": "cosine", "warmup_iterations": 3})
+    short = load_recipe(str(path), [f"run.iterations={iterations}"])
+    assert short.config.decay_iterations == 4
+    run_folder.write_config(tmp_path / "run", short)
+    assert load_recipe(str(tmp_path / "run/config.yaml"), ["run.iterations=9"]).config.decay_iterations == 9
+
+
 @pytest.mark.slow
 def test_a_finished_cosine_run_goes_on_learning_and_offline_wandb_stays_in_its_folder(tmp_path, model):
     run = {"iterations": 2, "loggers": {"wandb": {"mode": "offline"}}}
