@@ -1,7 +1,6 @@
 """A conversation with a model, which is prompted and sampled as it was in training."""
 
 import contextlib
-import json
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import Any
 
 from lmrl.concurrency import progress
 from lmrl.errors import UserError
-from lmrl.files import jsonl
 from lmrl.files.paths import absolute
 from lmrl.models.codec import Codec
 from lmrl.models.hardware import default_device, prepare_process
@@ -55,9 +53,8 @@ class Conversation:
 
         def show_new_text(ids: Sequence[int]) -> None:
             nonlocal shown
-            text = self._codec.response_text(ids, self._stop, in_thinking)[0].rstrip(
-                "\ufffd"
-            )  # A character may be incomplete.
+            text, _ = self._codec.response_text(ids, self._stop, in_thinking)
+            text = text.rstrip("\ufffd")  # The last character may be incomplete.
             show(text[len(shown) :])
             shown = max(shown, text, key=len)
 
@@ -96,20 +93,14 @@ def _model_and_settings(model: str, scratch: Path, remark: Callable[[str], None]
         remark(f"Using the run's newest model. For its best model, use --model {folder / 'best'}.")
     if checkpoints.listed(folder) or (folder / checkpoints.MANIFEST).exists():
         used = export(folder, scratch, remark=remark)
-        stored = next(jsonl.read(scratch / model_card.PROMPTING))
-        manifest = json.loads((used / checkpoints.MANIFEST).read_bytes())  # `export` has verified it.
-        trusted = manifest["language_model"].get("trust_remote_code", False)
-        return str(scratch), stored | {"trust_remote_code": trusted}
+        trusted = checkpoints.manifest_in(used)["language_model"].get("trust_remote_code", False)
+        return str(scratch), model_card.stored_prompting(used) | {"trust_remote_code": trusted}
     if (folder / "config.yaml").exists() and not (folder / "config.json").exists():
         folder = folder / "model"
         if not folder.exists():
             raise UserError(f"The run {model} has not saved a model yet.")
     if not folder.is_dir():
         return model, {}
-    if (folder / model_card.PROMPTING).exists():
-        stored = next(jsonl.read(folder / model_card.PROMPTING), {})
-    else:
-        run = model_card.run_config_around(folder)
-        stored = model_card.prompting(run.get("language_model", {}), run.get("env_runners", {}))
+    stored = model_card.stored_prompting(folder)
     # A folder may come from anyone, so it cannot ask for its own code to be trusted.
     return str(folder), {key: value for key, value in stored.items() if key != "trust_remote_code"}

@@ -157,7 +157,7 @@ def _ids_of(outcome: Group | Skipped) -> Record:
 
 def _with_stored(settings: EngineSettings) -> dict[str, Any]:
     """A checkpoint is prompted as it was trained, unless the user says otherwise."""
-    stored = json.loads(Path(settings.model_path, checkpoints.MANIFEST).read_bytes())["language_model"]
+    stored = checkpoints.manifest_in(Path(settings.model_path))["language_model"]
     return stored | {"revision": None} | settings.model_options
 
 

@@ -121,16 +121,22 @@ def _holds_a_checkpoint(folder: Path) -> bool:
     return (folder / MANIFEST).exists() or any(folder.glob(_TENSOR_FILES))
 
 
-def verified(folder: Path) -> dict[str, Any]:
-    """The manifest, once every file has been found as it was written."""
+def manifest_in(folder: Path) -> dict[str, Any]:
+    """The checkpoint's manifest. Unlike `verified`, this reads no other file."""
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
-        version, files = manifest["format_version"], dict(manifest["files"])
+        version, manifest["files"] = manifest["format_version"], dict(manifest["files"])
     except (OSError, ValueError, KeyError, TypeError):
         raise DamagedCheckpoint(f"The checkpoint {folder} is damaged: {MANIFEST} is missing or unreadable.") from None
     if version != FORMAT_VERSION:
         raise UserError(f"{folder} has format version {version}; this lmrl reads {FORMAT_VERSION}. Upgrade lmrl.")
-    for name, checksum in files.items():
+    return manifest
+
+
+def verified(folder: Path) -> dict[str, Any]:
+    """The manifest, once every file has been found as it was written."""
+    manifest = manifest_in(folder)
+    for name, checksum in manifest["files"].items():
         if not (folder / name).is_file() or _checksum(folder / name) != checksum:
             raise DamagedCheckpoint(f"The checkpoint {folder} is damaged: {name} is missing or has changed.")
     return manifest
@@ -138,7 +144,7 @@ def verified(folder: Path) -> dict[str, Any]:
 
 def read_buckets(folder: Path) -> Iterator[WeightBucket]:
     """The tensors of the files that the manifest lists. On remote storage, an earlier save may have left others."""
-    listed_files = json.loads((folder / MANIFEST).read_bytes())["files"]
+    listed_files = manifest_in(folder)["files"]
     files = sorted(file for file in folder.glob(_TENSOR_FILES) if file.name in listed_files)
     return (safetensors.torch.load_file(file) for file in files)
 
@@ -152,8 +158,8 @@ def listed(folder: Path) -> list[Path]:
 def hub_commits(run: Path) -> dict[str, str]:
     """Those that the run's checkpoints were trained with. Earlier releases stored none."""
     for checkpoint in reversed(listed(run)):
-        with contextlib.suppress(OSError, ValueError, AttributeError):
-            return json.loads((checkpoint / MANIFEST).read_bytes()).get("hub_commits", {})
+        with contextlib.suppress(UserError):
+            return manifest_in(checkpoint).get("hub_commits", {})
     return {}
 
 

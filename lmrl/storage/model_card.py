@@ -60,12 +60,22 @@ def prompting(language_model: Mapping[str, Any], training: Mapping[str, Any]) ->
     return {key: value for key, value in settings.items() if value not in (None, {}, [])}
 
 
+def stored_prompting(model: Path) -> Record:
+    """What `prompting` gave for a checkpoint or an exported model. Earlier releases have it in the run's config."""
+    if not model.is_dir():
+        return {}
+    if (model / checkpoints.MANIFEST).is_file():
+        manifest = checkpoints.manifest_in(model)
+        return prompting(manifest["language_model"], stored_training_facts(manifest, model))
+    if (model / PROMPTING).exists():
+        return next(jsonl.read(model / PROMPTING), {})
+    run = run_config_around(model)
+    return prompting(run.get("language_model", {}), run.get("env_runners", {}))
+
+
 def stop_strings(model: Path) -> tuple[str, ...]:
     """Those with which a checkpoint or an exported model was trained."""
-    stored = next(jsonl.read(model / PROMPTING), {}) if model.is_dir() else {}
-    if (model / checkpoints.MANIFEST).is_file():
-        stored = stored_training_facts(json.loads((model / checkpoints.MANIFEST).read_bytes()), model)
-    stop = stored.get("stop") or ()
+    stop = stored_prompting(model).get("stop") or ()
     return (stop,) if isinstance(stop, str) else tuple(stop)
 
 

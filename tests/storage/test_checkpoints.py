@@ -32,3 +32,10 @@ def test_a_checkpoint_survives_a_kill_between_the_renames_and_then_a_failed_save
     with pytest.raises(ZeroDivisionError), checkpoints.appearing_whole(tmp_path / "saved"):
         raise ZeroDivisionError
     assert list(checkpoints.read_buckets(tmp_path / "saved")) == [{"weight": 1.0}]
+
+
+@pytest.mark.parametrize("text", ["", "{", "[]", "{}"])
+def test_eval_names_a_checkpoint_whose_manifest_is_damaged(cli, tmp_path, text):
+    (tmp_path / "checkpoint_000001").mkdir()
+    (tmp_path / "checkpoint_000001" / checkpoints.MANIFEST).write_text(text)
+    assert "is damaged" in cli("eval", "--model", "checkpoint_000001", "--env", "lmrl/Reverse-v0", status=2).err
