@@ -140,6 +140,10 @@ class _MixAdapter(EnvAdapter):
         return True
 
     @property
+    def has_weighted_parts(self) -> bool:
+        return len(set(self._mix._weights)) > 1 or any(part.has_weighted_parts for part in self._all)
+
+    @property
     def has_one_step(self) -> bool:
         return self._posed.has_one_step and not is_wrapped(self._mix._part(self._mix._name))
 

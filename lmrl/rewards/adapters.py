@@ -41,6 +41,11 @@ class EnvAdapter:
         return False
 
     @property
+    def has_weighted_parts(self) -> bool:
+        """Whether the user has asked for some of its problems to come more often than others."""
+        return False
+
+    @property
     def has_one_step(self) -> bool:
         """Whether the posed episode is known to end with its first response."""
         return False

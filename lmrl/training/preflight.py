@@ -20,7 +20,7 @@ from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.models.model_files import cached_folder
 from lmrl.models.source import check_has_weights, hub_commit, local_folder, structure_of
 from lmrl.models.support import check_trainable
-from lmrl.rewards.adapters import sizes_of
+from lmrl.rewards.adapters import adapter_of, sizes_of
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import engine_of
@@ -68,6 +68,11 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
         model_sizes = sizes_of(reward_models, config.longest_sequence)
         _report_overlap(reward_runners, remark)
         training = problem_set(reward_runners[TRAIN].env)
+        if config.problem_sampler and adapter_of(reward_runners[TRAIN].env).has_weighted_parts:
+            raise UserError(
+                "training.problem_sampler chooses the problems itself, so the weights of the environment's parts would "
+                "have no effect. Leave the weights out, or set training.problem_sampler=null."
+            )
         sizes = {name: reward_runner.count() for name, reward_runner in reward_runners.items() if name != TRAIN}
         dtype = compute_dtype(config.precision, default_device())
         model = structure_of(config.source).config

@@ -36,7 +36,7 @@ class ProblemSampler:
     """
 
     size: int
-    """The number of problems. With `lmrl/Mix-v0`, all parts form one set, and their weights are not used."""
+    """The number of problems. With `lmrl/Mix-v0`, all parts form one set, and unequal weights are refused."""
     config: Any = None
     """The algorithm's config."""
     _drawn = 0

@@ -179,3 +179,10 @@ def test_what_cannot_be_pickled_is_named(model, monkeypatch, tmp_path):
             start()
     with pytest.raises(lmrl.UserError, match="environment.env_config → judge is"):
         tiny.config(model).environment(env_config={"judge": threading.Lock()}).build_algo()
+
+
+def test_a_sampler_is_refused_where_it_would_undo_the_weights_of_a_mix(model):
+    parts = {"few": {"env": tiny.Vowels}, "many": {"env": tiny.Vowels, "weight": 3}}
+    config = tiny.config(model).environment("lmrl/Mix-v0", env_config={"envs": parts})
+    with pytest.raises(lmrl.UserError, match="weights of the environment's parts"):
+        config.training(problem_sampler=Hardest).build_algo()
