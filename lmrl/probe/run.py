@@ -14,6 +14,7 @@ from lmrl.env_api.factory import remarks
 from lmrl.errors import UserError
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.learning.batch import Batch
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.token_advantages import GroupTokens
 from lmrl.logprobs.types import Distribution, Item
@@ -133,11 +134,12 @@ def _sample(sampler: Sampler, prompts: int, at_once: int, remark: Callable[[str]
 
 
 def _rows(config: LMConfig, number: int, sampled: Group, measurements: list[Measurement]) -> list[Record]:
-    table = [[episode.reward, episode.length] for episode in sampled.episodes]
-    rewards, lengths = torch.tensor(table, dtype=torch.float64).view(-1, config.group_size, 2).unbind(2)
-    advantages = config.learner_class(config=config).advantages(rewards, lengths).flatten().tolist()
+    size = config.group_size
+    starts = range(0, len(sampled.episodes), size)
+    batch = Batch([replace(sampled, episodes=sampled.episodes[start : start + size]) for start in starts], 0)
+    advantages = config.learner_class(config=config).batch_advantages(batch).flatten().tolist()
     rows = rollout_rows(number, sampled, advantages)
     for place, (row, measurement) in enumerate(zip(rows, measurements, strict=True)):
-        row["group"] = number * len(rewards) + place // config.group_size
+        row["group"] = number * len(starts) + place // size
         row |= {"problem": number, "grad_norm_sq": measurement.grad_norm_sq, "logit_norm_sq": measurement.logit_norm_sq}
     return rows

@@ -162,3 +162,9 @@ def test_the_command_writes_exact_norms(cli, tmp_path, model):
     assert "already holds a probe" in cli(*command, status=2).err
     cli("report", "probe", "--out", "probe.html")
     assert (tmp_path / "probe.html").read_text().count("<img") == 3
+
+
+def test_an_algorithm_whose_baseline_needs_the_batch_can_be_probed(cli, tmp_path, model):
+    cli("probe", write_recipe(tmp_path, model), "algorithm=SPO", "--prompts", 1, "--groups", 2, "--out", "probe")
+    advantages = [row["advantage"] for row in jsonl.read(tmp_path / "probe/probe.jsonl")]
+    assert np.mean(advantages) == pytest.approx(0, abs=1e-6) and np.std(advantages, ddof=1) == pytest.approx(1, 1e-3)
