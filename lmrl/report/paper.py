@@ -39,7 +39,7 @@ def _mean_percent(by_benchmark: Mapping[str, Record], benchmarks: Sequence[str],
 
 
 def arms_paper_table(sets: Mapping[str, Record]) -> list[list[Cell]]:
-    """For `seeds.compare_arms`: a row for each arm, with its seeds and the ends of its 95% intervals too."""
+    """For `seeds.compare_arms`: a row for each arm, with its difference from the first and 95% intervals too."""
     first = next(iter(sets.values()))["arms"]
     rows = paper_table(
         {arm["name"]: {name: each["arms"][n] for name, each in sets.items()} for n, arm in enumerate(first)}
@@ -48,10 +48,18 @@ def arms_paper_table(sets: Mapping[str, Record]) -> list[list[Cell]]:
     for name, comparison in sets.items():
         metric = comparison["metric"]
         scale = 100 if metric == "pass@1" else 1
-        rows[0] += [f"{name} seeds", f"{name} {metric} low", f"{name} {metric} high"]
-        for row, arm in zip(rows[1:], comparison["arms"], strict=True):
-            row += [arm["seeds"], *([scale * end for end in arm["interval"]] if arm["interval"] else [None, None])]
+        rows[0] += [f"{name} {metric} low", f"{name} {metric} high", f"{name} seeds"]
+        rows[0] += [f"{name} difference", f"{name} difference low", f"{name} difference high"]
+        differences: list[Record] = [{}, *comparison["differences"]]
+        for row, arm, against in zip(rows[1:], comparison["arms"], differences, strict=True):
+            row += _scaled(arm["interval"] or [None, None], scale)
+            row.append(arm["seeds"])
+            row += _scaled([against.get("difference"), *(against.get("interval") or [None, None])], scale)
     return rows
+
+
+def _scaled(values: Sequence[float | None], scale: int) -> list[Cell]:
+    return [None if value is None else scale * value for value in values]
 
 
 def formatted(rows: Sequence[Sequence[Cell]], form: str) -> str:

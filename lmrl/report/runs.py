@@ -96,14 +96,18 @@ def _runs_below(folder: Path) -> list[Path]:
     if any((folder / marker).is_file() for marker in _MARKERS):
         return [folder]
     children = sorted(child for child in folder.iterdir() if child.is_dir() and not child.is_symlink())
-    order = list(_arms_in(folder))
+    order = list(arm_folders(folder).values())
     children.sort(key=lambda child: order.index(child.name) if child.name in order else len(order))
     return [run for child in children if not child.name.startswith(".") for run in _runs_below(child)]
 
 
-def _arms_in(folder: Path) -> dict[str, str]:
-    """If this is a sweep's folder, each arm's name by the name of its own folder."""
-    return {own: name for name, own in next(jsonl.read(folder / SWEEP), {}).get("arms", {}).items()}
+def arm_folders(folder: Path) -> dict[str, str]:
+    """If this is a sweep's folder, the name of each arm's own folder. Another program's `sweep.json` gives none."""
+    try:
+        stored = json.loads((folder / SWEEP).read_bytes())
+        return dict(stored["arms"]) if "format_version" in stored else {}
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
 
 
 def _read(folder: Path, name: str) -> Run:
@@ -111,9 +115,8 @@ def _read(folder: Path, name: str) -> Run:
     flat = yaml_text.flattened(secrets.masked(config)) if isinstance(config, dict) else {}
     settings = {key: value for key, value in flat.items() if not key.startswith(_NOT_THE_EXPERIMENT)}
     metrics, evaluations = (_by_iteration(folder / file) for file in ("metrics.jsonl", "evaluation.jsonl"))
-    return Run(
-        folder, name, settings, metrics, evaluations, flat, _arms_in(folder.parent.parent).get(folder.parent.name)
-    )
+    arms = {own: arm for arm, own in arm_folders(folder.parent.parent).items()}
+    return Run(folder, name, settings, metrics, evaluations, flat, arms.get(folder.parent.name))
 
 
 def _by_iteration(path: Path) -> list[Record]:

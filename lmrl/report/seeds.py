@@ -57,13 +57,16 @@ def _last_evaluations(runs: Sequence[Run], of_set: str, notes: list[str]) -> dic
     last = {run.name: row for run in runs for row in run.evaluations if row["set"] == of_set and row.get("problems")}
     furthest = max((row["iteration"] for row in last.values()), default=0)
     by_seed: dict[object, Record] = {}
+    behind = []
     for run in runs:
         row, seed = last.get(run.name), run.config.get("debugging.seed", run.name)
         is_finished = (run.folder / "model").is_dir()
         if not row or not (is_finished or row["iteration"] == furthest > 0):
-            notes.append(f"{run.name} is left out, since it has not reached the last evaluation.")
+            behind.append(run.name)
         elif by_seed.setdefault(seed, row) is not row:
             notes.append(f"{run.name} is left out, since it repeats the seed {seed}.")
+    if behind:
+        notes.append(f"Runs that have not reached the last evaluation are left out: {', '.join(behind)}.")
     return by_seed
 
 
@@ -71,7 +74,10 @@ def _arm(name: str, rows: Sequence[Record], metric: str) -> Record:
     keys = dict.fromkeys(["pass@1", "reward_mean", *(key for row in rows for key in row if key.startswith("pass@"))])
     known = [key for key in keys if rows and all(row.get(key) is not None for row in rows)]
     means = keys | {key: fmean(row[key] for row in rows) for key in known}
-    return {"name": name, "seeds": len(rows), **means, "interval": t_interval([row[metric] for row in rows])}
+    interval = t_interval([row[metric] for row in rows])
+    if interval and metric == "pass@1":  # With few seeds, it reaches beyond what an accuracy can be.
+        interval = [max(interval[0], 0.0), min(interval[1], 1.0)]
+    return {"name": name, "seeds": len(rows), **means, "interval": interval}
 
 
 def _difference(first: Mapping[object, float], second: Mapping[object, float]) -> Record:

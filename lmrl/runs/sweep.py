@@ -16,7 +16,7 @@ from lmrl.errors import RunError, UserError, secrets
 from lmrl.files import jsonl
 from lmrl.planning import placement
 from lmrl.planning.fit import footprint
-from lmrl.report.runs import SWEEP
+from lmrl.report.runs import SWEEP, arm_folders
 from lmrl.runs import failures
 from lmrl.runs.launch import fit
 from lmrl.runs.progress import Progress
@@ -58,7 +58,7 @@ def sweep(
         for each in [folder, *(run.folder for run in runs)]:
             locks.enter_context(run_folder.locked(each))
         unfinished = [run for run in runs if run.open(overwrite)]
-        jsonl.replace(folder / SWEEP, [{"format_version": FORMAT_VERSION, "arms": folders | _stored_arms(folder)}])
+        jsonl.replace(folder / SWEEP, [{"format_version": FORMAT_VERSION, "arms": folders | arm_folders(folder)}])
         if unfinished:
             fit(unfinished, folder, remark, at_once=_trials_at_once(unfinished))
         failed = [run for run in runs if not _finish(run, run in unfinished, remark)]
@@ -89,19 +89,15 @@ def _arms(varied: Sequence[str]) -> dict[str, list[str]]:
 
 def _folders(names: list[str], folder: Path) -> dict[str, str]:
     """A folder's name for each arm. An arm that the sweep has had before keeps its own."""
+    known = arm_folders(folder)
     has_files = folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir())
-    if folder.is_file() or (has_files and not (folder / SWEEP).exists() and not any(folder.glob("*/seed_*"))):
+    if folder.is_file() or (has_files and not known and not any(folder.glob("*/seed_*"))):
         raise UserError(f"{folder} is not empty and is not an lmrl sweep. Choose another folder.")
-    known = _stored_arms(folder)
     for name in (name for name in names if name not in known):
         safe = re.sub(r"[^\w=.+-]+", "_", name)[:100].lstrip(".")
         is_taken = safe.casefold() in (each.casefold() for each in known.values())
         known[name] = f"{safe}_{len(known) + 1}" if is_taken else safe
     return {name: known[name] for name in names}
-
-
-def _stored_arms(folder: Path) -> dict[str, str]:
-    return next(jsonl.read(folder / SWEEP), {}).get("arms", {})
 
 
 def _trials_at_once(runs: Sequence[Run]) -> int:

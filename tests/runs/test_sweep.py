@@ -39,11 +39,24 @@ def test_runs_that_were_started_one_by_one_are_compared_over_seeds(cli, tmp_path
         assert difference["interval"] == pytest.approx(expected)
     text = cli("compare", "runs").out
     assert text.index("beyond chance") < text.index("RLOO against OPO") < text.index("within chance")
-    assert "a true difference of" in text and "2_failed is left out" in text
-    header, first, *_ = csv.reader(io.StringIO(cli("compare", "runs", "--format", "csv").out))
+    assert "a true difference of" in text and "are left out: 2_failed." in text
+    header, first, second, _ = csv.reader(io.StringIO(cli("compare", "runs", "--format", "csv").out))
     assert dict(zip(header, first, strict=True)).items() >= {"arm": "OPO", "held_out pass@1": "53.50"}.items()
+    paired = stats.ttest_rel(SCORES[second[0]], SCORES["OPO"]).confidence_interval()
+    assert header[-3:] == ["held_out difference", "held_out difference low", "held_out difference high"]
+    expected = 100 * np.array([np.mean(paired), *paired])
+    assert first[-3:] == ["", "", ""] and [float(cell) for cell in second[-3:]] == pytest.approx(expected, abs=0.01)
     cli("report", "runs", "--out", "report.html")
     assert "paired by seed" in (tmp_path / "report.html").read_text()
+
+
+def test_the_interval_of_an_accuracy_stays_between_0_and_1(cli, tmp_path):
+    for algorithm, scores in {"OPO": [0.28, 0.36], "RLOO": [0.9, 0.98]}.items():
+        for seed, score in enumerate(scores):
+            write_run(tmp_path / f"runs/{algorithm}_{seed}", algorithm, seed, score)
+    low, high = (arm["interval"] for arm in cli("compare", "runs", "--json").json()["arms"])
+    assert low == pytest.approx([0, 0.32 + 12.706 * 0.04], abs=1e-4)
+    assert high == pytest.approx([0.94 - 12.706 * 0.04, 1], abs=1e-4)
 
 
 def test_arms_with_other_seeds_get_welchs_interval(cli, tmp_path):
@@ -53,6 +66,14 @@ def test_arms_with_other_seeds_get_welchs_interval(cli, tmp_path):
     (difference,) = cli("compare", "OPO", "RLOO", "--json").json()["differences"]
     expected = stats.ttest_ind(SCORES["RLOO"], SCORES["OPO"], equal_var=False).confidence_interval()
     assert difference["interval"] == pytest.approx(expected) and not difference["paired"]
+
+
+@pytest.mark.parametrize("text", ['{\n  "method": "bayes"\n}\n', '{"arms": 3}\n', "[1, 2]\n"])
+def test_another_programs_sweep_file_is_neither_read_nor_replaced(cli, tmp_path, model, text):
+    write_run(tmp_path / "project/runs/mine", "OPO", 0, 0.5)
+    (tmp_path / "project/sweep.json").write_text(text)
+    cli("report", "project/runs/mine", "--out", "report.html")
+    assert "not an lmrl sweep" in cli("sweep", write_recipe(tmp_path, model), "--out", "project", status=2).err
 
 
 def test_names_stay_text_in_every_format():
