@@ -65,10 +65,8 @@ def footprint(config: LMConfig) -> Footprint:
     else:
         phases = {phase: max(of_engine[phase], of_learner[phase]) + context for phase in of_engine}
         phases["sampling"] = of_engine["sampling"] + context
-    if (
-        shared and on_gpu and config.is_one_process
-    ):  # While it learns, the sleeping engine keeps its own working memory.
-        phases["sampling"] -= context
+    if shared and on_gpu and config.is_one_process:
+        phases["sampling"] -= context  # Only then: while it learns, the sleeping engine keeps its own working memory.
         return Footprint(learner, engine, reward_models, resting, phases, untraced, USABLE_SHARE_IN_ONE_PROCESS)
     return Footprint(learner, engine, reward_models, resting, phases, untraced)
 

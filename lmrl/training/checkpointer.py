@@ -172,7 +172,7 @@ def algorithm_from(path: str | Path | Checkpoint, filesystem: FileSystem | None,
         changes = []
         if config is None:
             _warn_of_replaced_classes([algorithm_class, *stored.values()])
-        if config is not None:
+        else:
             now = startup.as_config(algorithm_class, config, logger.warning)
             changes = resuming.changes_between(LMConfig.from_state(stored), now, folder)
         commits = manifest.get("hub_commits", {})
