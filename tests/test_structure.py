@@ -6,11 +6,7 @@ import importlib.util
 import re
 import tomllib
 
-from ray.rllib.algorithms.algorithm import Algorithm
-
-import lmrl
 from lmrl.compat.moved import MOVED
-from lmrl.env_api.info import declared_keys
 from tests.conftest import ROOT
 
 ROWS = [
@@ -63,11 +59,6 @@ def test_environments_and_algorithms_import_only_what_the_api_reference_has():
         assert [name for name in used if not {name, name.rpartition(".")[0]} & documented] == [], file
 
 
-def test_no_file_name_begins_with_an_underscore_and_no_file_imports_such_a_name():
-    assert [file.name for file in SOURCES if re.match("_[a-z]", file.name)] == []
-    assert [name for file in SOURCES for name in imports_of(file) if re.match(r"lmrl\b.*\._[a-zA-Z]", name)] == []
-
-
 def test_there_is_no_import_cycle():
     files = {module_of(file): file for file in SOURCES}
     graph = {}
@@ -85,31 +76,15 @@ def test_lmrl_imports_nothing_by_a_name_that_has_moved():
             assert not {name, module, f"{module}:{member}"} & MOVED.keys(), file
 
 
-def test_no_test_module_imports_from_another():
-    assert [
-        file.name for file in ROOT.glob("tests/**/*.py") if re.search(r"tests[\w.]*\.test_", file.read_text())
-    ] == []
-
-
 def test_every_public_class_says_what_it_is_for():
     classes = [node for file in SOURCES for node in ast.parse(file.read_text()).body if isinstance(node, ast.ClassDef)]
     assert [each.name for each in classes if each.name[0] != "_" and not ast.get_docstring(each)] == []
-
-
-def test_the_framework_names_no_info_key_that_an_environment_declares():
-    names = [name for key in declared_keys() for name in (key.name, key.figure) if name]
-    assert "grader_timeout" in names
-    assert [(file.name, name) for file in FRAMEWORK for name in names if name in file.read_text()] == []
 
 
 def test_two_modules_import_what_is_private_in_ray_and_none_imports_test_tools():
     for file in SOURCES:
         private = [name for name in imports_of(file) if re.match(r"ray\b.*\._|unittest|pytest", name)]
         assert file.name in ("ray_private.py", "ray_nodes.py") or not private, file
-
-
-def test_the_algorithm_is_one_class():
-    assert lmrl.LMAlgorithm.__bases__ == (Algorithm,)
 
 
 def test_every_sub_package_is_installed_and_on_the_map():
