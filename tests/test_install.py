@@ -21,7 +21,7 @@ def run(*command, cwd=None):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_train_runs_from_an_installed_copy(tmp_path, model, origin):
+def test_an_installed_copy_is_whole_and_trains(tmp_path, model, origin):
     source, venv = tmp_path / "source", tmp_path / "venv"
     source.mkdir()
     for name in SOURCES:
@@ -41,6 +41,9 @@ def test_train_runs_from_an_installed_copy(tmp_path, model, origin):
     shutil.rmtree(source)
     location = run(python, "-c", "import lmrl.envs.data as data; print(data.__file__)", cwd=tmp_path)
     assert Path(location.strip()).is_relative_to(packages) and (packages / "lmrl/report/page.js").exists()
+    if origin == "git":  # It holds the same files, so one run is enough.
+        assert all((packages / f"lmrl/configs/{name}.yaml").exists() for name in ("word_problems", "demo"))
+        return
     small = [f"language_model.path={model}", "env_runners.engine=transformers", "run.iterations=1", "evaluation={}"]
-    finish(start(tmp_path, "train", "demo", *small, "--out", "run", command=[venv / "bin/lmrl"]))
-    assert [row["responses"] for row in jsonl.read(tmp_path / "run/metrics.jsonl")] == [64]
+    finish(start(tmp_path, "train", "word_problems", *small, "--out", "run", command=[venv / "bin/lmrl"]))
+    assert [row["responses"] for row in jsonl.read(tmp_path / "run/metrics.jsonl")] == [192]

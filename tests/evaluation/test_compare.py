@@ -1,4 +1,4 @@
-"""`lmrl compare`, and the same summary at the end of `lmrl train`."""
+"""`lmrl compare`."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ from scipy.stats import ttest_rel
 
 from lmrl.evaluation.comparison import paired_interval
 from lmrl.files import jsonl
-from tests.processes import finish, start, write_recipe
 
 # What a response is like: its reward, whether it was cut off, and the answer that the grader found.
 KINDS = {"R": (1, False, "7"), "W": (0, False, "8"), "C": (0, True, "8"), "N": (0, False, None), "L": (1, True, "7")}
@@ -97,40 +96,3 @@ def test_the_folders_of_lmrl_eval(cli, tmp_path, model):
     result = cli("compare", "seed0", "seed1", "--json").json()
     assert result["pass@1"] == pytest.approx([figures["pass@1"] for figures in each]) and result["problems"] == 12
     assert all(share <= 1 - f["truncated_share"] for share, f in zip(result["finished"], each, strict=True))
-
-
-REWARDS = """
-def has_text(problem, response):
-    return 0.5
-
-def is_polite(problem, response):
-    return 0.5
-
-def has_a_vowel(problem, response):
-    return float("e" in response)
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("correct_by", [None, "has_a_vowel"])
-def test_training_ends_with_the_comparison_and_the_report_has_it(cli, tmp_path, model, correct_by):
-    (tmp_path / "mine.py").write_text(REWARDS)
-    jsonl.replace(tmp_path / "rows.jsonl", [{"problem": f"say {n}"} for n in range(8)])
-    functions = ["mine:has_text", "mine:is_polite", "mine:has_a_vowel"]
-    environment = {"env_config": {"data": "rows.jsonl", "reward": functions, "correct_by": correct_by}}
-    sets = {"at_start": True, "evaluation_interval": 3, "sets": {"held_out": {"samples": 4}}}
-    write_recipe(tmp_path, model, "lmrl/Dataset-v0", environment=environment, evaluation=sets)
-    output = finish(start(tmp_path, "train", "recipe.yaml", "--out", "run"))
-    result = cli("compare", "run", "--json").json()
-    cli("report", "run", "--out", "report.html")
-    if correct_by:
-        files = sorted(tmp_path.glob("run/evaluation/held_out/*"))
-        shares = [np.mean([["e" in text for text in row["responses"]] for row in jsonl.read(file)]) for file in files]
-        assert result["pass@1"] == pytest.approx(shares) and 0 < shares[0] < 1
-        expected = f"Accuracy changed by {100 * result['difference']:+.1f} points"
-    else:
-        assert result["pass@1"] == [None, None]
-        expected = "There is no pass@k"
-    assert (
-        expected in output.partition("held_out: 8 problems")[2] and expected in (tmp_path / "report.html").read_text()
-    )

@@ -6,16 +6,14 @@ import threading
 import time
 
 import gymnasium
-import pyarrow
-import pyarrow.parquet
 import pytest
 
 import lmrl
 from lmrl.files import jsonl
 from lmrl.rewards.runner import EnvFailure
 from tests import tiny
-from tests.processes import finish, start, write_recipe
 from tests.support.environments import Ranked, rewards_of
+from tests.support.projects import verl_job
 
 ROWS = [{"problem": f"say {n}", "level": {"deep": [n, None]}} for n in range(6)]
 
@@ -67,45 +65,6 @@ def test_each_form_gets_the_rows_own_values_and_none_is_counted():
 def test_a_function_that_cannot_be_used_is_named(reward, message):
     with pytest.raises(lmrl.UserError, match=message):
         rewards_of("lmrl/Dataset-v0", ["a", "b"], data=ROWS, reward=reward)
-
-
-VERL = """
-def compute_score(data_source, solution_str, ground_truth, extra_info=None):
-    assert data_source == "letters" and extra_info["index"] >= 0
-    hits = sum(map(solution_str.count, ground_truth["letters"]))
-    return {"score": hits / 8, "hits": hits}
-"""
-
-
-def verl_job(folder, model, **sections):
-    truth = {"style": "rule", "ground_truth": {"letters": list("aeiou"), "target": 3}}
-    rows = [
-        {
-            "data_source": "letters",
-            "prompt": [{"role": "user", "content": f"say {n}"}],
-            "reward_model": truth,
-            "extra_info": {"index": n},
-        }
-        for n in range(8)
-    ]
-    pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), folder / "train.parquet")
-    (folder / "verl_reward.py").write_text(VERL)
-    environment = {"env_config": {"data": "train.parquet", "reward": "verl_reward:compute_score"}}
-    return write_recipe(folder, model, "lmrl/Dataset-v0", environment=environment, **sections)
-
-
-@pytest.mark.slow
-def test_a_verl_reward_trains_from_yaml_in_a_remote_runner(tmp_path, model):
-    sections = {
-        "env_runners": {"num_env_runners": 1},
-        "training": {"lr": 3e-3, "prompts_per_batch": 8},
-        "run": {"iterations": 12},
-    }
-    finish(start(tmp_path, "train", verl_job(tmp_path, model, **sections), "--out", "run"))
-    first, *_, last = jsonl.read(tmp_path / "run/metrics.jsonl")
-    assert (
-        last["reward_mean"] > first["reward_mean"] + 0.3 and last["env/compute_score/hits"] == 8 * last["reward_mean"]
-    )
 
 
 def test_the_other_commands_take_such_a_reward(cli, tmp_path, model):

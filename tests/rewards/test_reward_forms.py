@@ -8,11 +8,11 @@ import pytest
 import torch
 
 import lmrl
-from lmrl.files import jsonl
 from lmrl.rewards.runner import EnvFailure
 from tests import tiny
-from tests.processes import finish, start, write_recipe
+from tests.processes import write_recipe
 from tests.support.environments import rewards_of
+from tests.support.projects import write_schedule
 
 ROW = {"question": "2 + 2?", "answer": "4", "info": {"bonus": 1}, "data_source": "sums", "extra_info": {"level": 3}}
 
@@ -116,33 +116,12 @@ def test_a_reward_that_returns_nothing_is_found_before_the_run(cli, tmp_path, mo
     assert "is None" in cli("train", recipe, "--out", "run", status=2).err and not (tmp_path / "run").exists()
 
 
-SCHEDULE = """
-from helper_beside import HUNDRED
-def schedule(completions, trainer_state, **kwargs):
-    return [HUNDRED * trainer_state.max_steps + trainer_state.global_step] * len(completions)
-"""
-
-
-def write_schedule(folder):
-    (folder / "my rewards").mkdir()
-    (folder / "my rewards/math.py").write_text(SCHEDULE)
-    (folder / "my rewards/helper_beside.py").write_text("HUNDRED = 100")
-    return {"data": [ROW], "reward": "my rewards/math.py:schedule"}
-
-
 def test_a_reward_in_a_file_follows_a_schedule(build, model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    config = tiny.config(model, env="lmrl/Dataset-v0").environment(env_config=write_schedule(tmp_path))
+    settings = {"data": [ROW], "reward": write_schedule(tmp_path)}
+    config = tiny.config(model, env="lmrl/Dataset-v0").environment(env_config=settings)
     monkeypatch.chdir("/")
     with pytest.raises(lmrl.UserError, match="training.planned_iterations"):
         build(config).train()
     algorithm = build(config.training(planned_iterations=7).environment(env_config={"reward_runs_in": "processes"}))
     assert [algorithm.train()["reward_mean"] for _ in range(2)] == [700, 701]
-
-
-@pytest.mark.slow
-def test_the_same_under_lmrl_train_in_a_remote_runner(tmp_path, model):
-    environment = {"env_config": write_schedule(tmp_path)}
-    write_recipe(tmp_path, model, "lmrl/Dataset-v0", environment=environment, env_runners={"num_env_runners": 1})
-    finish(start(tmp_path, "train", "recipe.yaml", "--out", "run"))
-    assert [row["reward_mean"] for row in jsonl.read(tmp_path / "run/metrics.jsonl")] == [300, 301, 302]

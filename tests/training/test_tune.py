@@ -19,7 +19,6 @@ from lmrl.learners import OPO, OPOConfig
 from lmrl.learning.schedule import learning_rate
 from lmrl.storage import checkpoints, snapshots
 from tests import tiny
-from tests.processes import finish, start, write_recipe
 
 METRIC = "eval/held_out/pass@1"
 
@@ -117,21 +116,6 @@ def test_logs_reach_other_storage_and_inline_rows_stay_out_of_results(model, clu
     folder = tmp_path / trial.path
     assert len(list(jsonl.read(folder / "metrics.jsonl"))) == 2 and (folder / "rollouts/000002.jsonl").exists()
     assert "needle" not in (folder / "result.json").read_text() and trial.config["env_config"]["data"] == rows
-
-
-@pytest.mark.slow
-def test_mlflow_from_yaml(model, tmp_path):
-    store = f"sqlite:///{tmp_path}/mlflow.db"
-    run = {"iterations": 2, "loggers": {"mlflow": {"tracking_uri": store, "experiment_name": "mine"}}}
-    write_recipe(tmp_path, model, run=run, evaluation={"evaluation_interval": 2, "sets": {"held_out": {}}})
-    finish(start(tmp_path, "train", "recipe.yaml", "--out", "run"))
-    import mlflow
-
-    client = mlflow.MlflowClient(store)
-    (logged,) = client.search_runs([client.get_experiment_by_name("mine").experiment_id])
-    rewards = [metric.value for metric in client.get_metric_history(logged.info.run_id, "reward_mean")]
-    assert rewards == [row["reward_mean"] for row in jsonl.read(tmp_path / "run/metrics.jsonl")]
-    assert "eval/held_out/pass_at_1" in logged.data.metrics
 
 
 @pytest.mark.parametrize(
