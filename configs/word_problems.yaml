@@ -18,4 +18,6 @@ evaluation:
   temperature: 0 # Greedy, so that a policy that only becomes more certain gains nothing.
   sets:
     held_out: {env_config: {split: test, size: 320}, samples: 1}
+# The engine keeps its memory while the learner works, which is faster and takes about 1.5 GB more.
+debugging: {patches: [vllm_shared_rows, keep_freed_memory]}
 run: {iterations: 40, checkpoint_every: 0}
