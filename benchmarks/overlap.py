@@ -14,6 +14,7 @@ def main(model: str, prompts: str = "24", rounds: str = "1") -> None:
     config.env_runners(num_env_runners=1, max_concurrent_responses=16)
     config.training(prompts_per_batch=int(prompts))
     algorithm = config.learners(num_learners=1).resources(cpu_threads=1).training(overlap=True).build_algo()
+    algorithm.train()  # Not timed, since the first step also allocates memory and prepares kernels.
     rows: dict[bool, list[dict]] = {True: [], False: []}
     for algorithm.overlaps in [True, False] * int(rounds):
         rows[algorithm.overlaps].append(result := algorithm.train())

@@ -1,4 +1,4 @@
-"""`make bench-race`: how soon lmrl and TRL reach an accuracy, when both train GRPO with the demo's recipe."""
+"""`make bench-race`: how soon lmrl and TRL reach an accuracy, when both train GRPO on the demo's task."""
 
 import argparse
 import json
@@ -94,7 +94,7 @@ def plot(start: float, curves: dict[str, Curve], batch: int, out: Path) -> None:
         by_time.plot(minutes, accuracies, marker=".", label=name)
         by_responses.plot(responses, accuracies, marker=".")
     by_time.set(xlabel="Minutes, start-up included", ylabel="Held-out accuracy (greedy)")
-    by_time.legend(frameon=False, loc="lower right")
+    figure.legend(frameon=False, loc="outside upper center", ncols=len(curves))
     by_responses.set(xlabel="Responses")
     for axes in (by_time, by_responses):
         axes.axhline(start + GAIN, color="gray", linestyle=":")
@@ -107,8 +107,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="a folder for the curves and the picture")
     parser.add_argument("overrides", nargs="*", help="for the model or the evaluation, as in `lmrl train`")
-    parser.add_argument("--steps", type=int, default=20, help="the first so many of the recipe's schedule")
-    parser.add_argument("--every", type=int, default=2, help="the steps between evaluations")
+    parser.add_argument("--steps", type=int, default=5, help="the first so many of the recipe's schedule")
+    parser.add_argument("--every", type=int, default=1, help="the steps between evaluations")
     parser.add_argument("--seeds", type=int, default=3, help="of lmrl; TRL has the problems of seed 0")
     parser.add_argument("--trl", help="WEIGHTS-MICROBATCH-MODE, in place of the search; see time_trl.py")
     arguments = parser.parse_args()
@@ -116,6 +116,9 @@ def main() -> None:
         parser.error("--steps must be a multiple of --every.")
     overrides = [
         "algorithm=GRPO",
+        # Chosen on the validation split. The recipe's rate needs over twice the steps, and TRL then an hour.
+        "training.lr=5e-5",
+        "training.warmup_iterations=0",
         "evaluation.at_start=false",
         f"evaluation.evaluation_interval={arguments.every}",
         f"training.decay_iterations={load_recipe(RECIPE).run.iterations}",
@@ -124,7 +127,8 @@ def main() -> None:
     ]
     config, setting = load_recipe(RECIPE, overrides).config, arguments.trl
     if not setting:
-        weights = "bfloat16" if compute_dtype("auto", default_device()) == torch.bfloat16 else "float32"
+        # Weights that are kept in bfloat16 would round most of each update away, so TRL gets float32 masters too.
+        weights = "autocast" if compute_dtype("auto", default_device()) == torch.bfloat16 else "float32"
         found = run_apart("benchmarks.time_trl", "search", loadable(config.model_path), RECIPE, weights)
         print(f"TRL's search, in seconds: {found}", flush=True)
         setting = found["best"]

@@ -1,4 +1,4 @@
-"""Runs `make demo`'s recipe with several seeds, checks what each run has learned, and draws the README's picture."""
+"""Runs `make demo`'s recipe with several seeds, checks what each run has learned, and draws their curves."""
 
 import argparse
 import random
