@@ -25,14 +25,12 @@ SET_RULES = {
     "max_response_tokens": whole(1),
     "max_turns": whole(1),
 }
-# These describe the training file, so a set with its own data does not inherit them.
-_ABOUT_THE_DATA = (
-    "subset",
-    "split",
-    "revision",
+# These describe the training file, so a set with its own data does not inherit them. In another file, a column of the
+# same name, such as `solution`, may hold something else.
+_WHICH_ROWS = ("subset", "split", "revision", "difficulty")
+READING_SETTINGS = (
     "problem_column",
     "answer_column",
-    "difficulty",
     "encoding",
     "decimal",
     "choices_column",
@@ -121,5 +119,5 @@ def _evaluation_task(template: Task, name: str, spec: dict[str, Any]) -> Task:
         own["data"] = spec.pop("data")
     inherited = {} if "env" in spec else template.env_config
     if "data" in own:
-        inherited = {key: value for key, value in inherited.items() if key not in _ABOUT_THE_DATA}
+        inherited = {key: value for key, value in inherited.items() if key not in _WHICH_ROWS + READING_SETTINGS}
     return replace(template, name=name, env_config=inherited | own, **spec)

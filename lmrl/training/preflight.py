@@ -8,8 +8,8 @@ from pathlib import Path
 
 from lmrl.config.base import LMConfig
 from lmrl.config.context import Findings
-from lmrl.config.tasks import TRAIN, tasks_of
-from lmrl.env_api.factory import problem_set, remarks
+from lmrl.config.tasks import READING_SETTINGS, TRAIN, Task, tasks_of
+from lmrl.env_api.factory import make_env, problem_set, remarks
 from lmrl.errors import InvalidReward, UserError, excerpt, suggest
 from lmrl.learning import lora
 from lmrl.learning.optimizers import check_optimizer
@@ -56,12 +56,11 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
     with contextlib.ExitStack() as stack:
         reward_runners = {}
         for name, task in tasks_of(config).items():
-            reward_runners[name] = reward_runner = RewardRunner(
-                task, min(config.env_timeout_s or 1e9, _TEST_STEP_SECONDS)
-            )
+            reward_runners[name] = reward_runner = _opened(task, config)
             stack.callback(reward_runner.close)
             for line in remarks(reward_runner.env):
                 remark(line)
+            _report_other_reading(reward_runner, config, remark)
             if try_a_step:
                 _try_a_step(reward_runner, skips_errors=config.on_env_error == "skip")
         reward_models = [model for each in reward_runners.values() for model in each.reward_models]
@@ -93,6 +92,50 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
     sampler_class(config, set_sizes[TRAIN])
     teacher = config.run_context.findings.exported_teacher
     return Findings(set_sizes, fingerprints, _shared_opening(training or []), teacher, model_sizes)
+
+
+def _opened(task: Task, config: LMConfig) -> RewardRunner:
+    try:
+        return RewardRunner(task, min(config.env_timeout_s or 1e9, _TEST_STEP_SECONDS))
+    except UserError as error:
+        if (settings := _not_inherited(task, config)) and _problems_with(task, settings):
+            raise UserError(f"{error} {_advice_to_repeat(task, settings)}") from None
+        raise
+
+
+def _report_other_reading(reward_runner: RewardRunner, config: LMConfig, remark: Callable[[str], None]) -> None:
+    """Warns if an evaluation set would have other prompts or golds with a setting by which training reads its file."""
+    task = reward_runner.task
+    for key, value in _not_inherited(task, config).items():
+        problems = _problems_with(task, {key: value})
+        if problems and problems != _prompts_and_golds(problem_set(reward_runner.env)):
+            remark(
+                f"Warning: the evaluation set {task.name!r} is read differently from the training data. "
+                f"{_advice_to_repeat(task, {key: value})} If it is meant to differ, set {key} to null there."
+            )
+
+
+def _not_inherited(task: Task, config: LMConfig) -> dict[str, object]:
+    missing = [key for key in READING_SETTINGS if "data" in task.env_config and key not in task.env_config]
+    return {key: config.env_config[key] for key in missing if config.env_config.get(key) is not None}
+
+
+def _problems_with(task: Task, settings: dict[str, object]) -> list[tuple]:
+    """The task's prompts and golds with these further settings, or none if its data cannot be read with them."""
+    try:
+        with make_env(task.env, task.env_config | settings, needs_reward=task.needs_reward) as env:
+            return _prompts_and_golds(problem_set(env))
+    except UserError:
+        return []
+
+
+def _prompts_and_golds(problems: Sequence[Problem] | None) -> list[tuple]:
+    return [(problem.prompt, problem.answer) for problem in problems or ()]
+
+
+def _advice_to_repeat(task: Task, settings: dict[str, object]) -> str:
+    listed = " and ".join(f"{key}={value!r}" for key, value in settings.items())
+    return f"A set with its own data does not inherit {listed}. Repeat that in evaluation.sets.{task.name}.env_config."
 
 
 def _shared_opening(problems: Sequence[Problem]) -> Messages:

@@ -14,12 +14,13 @@ from fsspec.implementations.memory import MemoryFileSystem
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+import lmrl
 from lmrl.config.recipe import load_recipe
 from lmrl.files import jsonl
 from lmrl.learners import OPOConfig
 from lmrl.storage import run_folder
 from lmrl.storage.run_log import RunLog
-from lmrl.training.preflight import check_lora_modules
+from lmrl.training.preflight import check_lora_modules, examine
 from tests import families, tiny
 from tests.conftest import ROOT
 from tests.processes import finish, start, write_recipe
@@ -157,3 +158,31 @@ def test_every_library_that_lmrl_imports_is_declared():
     providers = packages_distributions()
     others = imported - sys.stdlib_module_names - {"lmrl"}
     assert [name for name in others if declared.isdisjoint(map(canonicalize_name, providers.get(name, [name])))] == []
+
+
+CAPITALS = [{"question": "The capital of Peru?", "answer": "B", "city": "Lima", "options": ["Quito", "Lima"]}]
+
+
+def remarks_on_a_set(model, training, evaluation):
+    settings = {"data": CAPITALS, "reward": lambda problem, response: 0.0} | training
+    config = tiny.config(model, env="lmrl/Dataset-v0").environment(env_config=settings)
+    examine(config.evaluation(sets={"test": {"env_config": evaluation}}), (remarks := []).append, try_a_step=False)
+    return [line for line in remarks if "does not inherit" in line]
+
+
+@pytest.mark.parametrize(
+    ("key", "column"), [("answer_column", "city"), ("problem_column", "city"), ("choices_column", "options")]
+)
+def test_a_set_that_is_read_unlike_the_training_file_gets_a_warning(model, key, column):
+    (warning,) = remarks_on_a_set(model, {key: column}, {"data": CAPITALS})
+    assert f"{key}={column!r}" in warning and "evaluation.sets.test.env_config" in warning
+    for own in ({}, {"data": CAPITALS, key: column}, {"data": CAPITALS, key: None}):
+        assert not remarks_on_a_set(model, {key: column}, own)
+    assert not remarks_on_a_set(model, {key: column}, {"data": [{"question": "2 + 2?", "answer": "4"}]})
+    assert not remarks_on_a_set(model, {"answer_column": "answer"}, {"data": CAPITALS})
+
+
+def test_a_set_that_needs_the_training_files_settings_is_told_where_to_repeat_them(model):
+    rows = [{"ask": "The capital of Peru?"}]
+    with pytest.raises(lmrl.UserError, match="not inherit problem_column='ask'. Repeat that in evaluation.sets.test"):
+        remarks_on_a_set(model, {"data": rows, "problem_column": "ask"}, {"data": rows})
