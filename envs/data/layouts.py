@@ -82,7 +82,7 @@ class Layout:
     def problem_columns(self, prefers_prompt: bool = False) -> Sequence[str]:
         """One column, or several whose texts are joined."""
         if named := self._options.problem_column:
-            return [named] if isinstance(named, str) and self._has(named) else list(map(self._named, _listed(named)))
+            return list(map(self._named, self._meant_by(named)))
         if prefers_prompt and self._has("prompt"):  # As TRL and verl do.
             return ["prompt"]
         for pair in _PAIRS:
@@ -99,6 +99,14 @@ class Layout:
             if not self._contains(other, found[0]) and not self._is_constant(other):
                 raise self._unclear(f"both {found[0]!r} and {other!r} could be the problem", "problem_column")
         return found[:1]
+
+    def present(self, named: str | list[str] | None) -> Sequence[str]:
+        """The columns that a value of `problem_column` names, or none if the table lacks one of them."""
+        columns = self._meant_by(named) if named else []
+        return columns if all(map(self._has, columns)) else []
+
+    def _meant_by(self, named: str | list[str]) -> list[str]:
+        return [named] if isinstance(named, str) and self._has(named) else _listed(named)
 
     def _adds_text(self, passage: str, question: str) -> bool:
         is_text = all(isinstance(value, str) for value in self._values(passage) if value is not None and value == value)

@@ -170,11 +170,11 @@ def read_demonstrations(source: object, remark: Remark, **settings: Any) -> list
     return demonstrations
 
 
-def read_statements(source: object, remark: Remark) -> Iterator[str]:
-    """Each row's problem without its instruction, to find overlap by. No gold is needed."""
+def read_statements(source: object, remark: Remark, problem_column: str | list[str] | None = None) -> Iterator[str]:
+    """Each row's problem without its instruction, to find overlap by. `problem_column` counts where a table has it."""
 
     def columns_of(layout: Layout) -> _Columns:
-        return _Columns(layout.problem_columns(), layout.choice_columns())
+        return _Columns(layout.present(problem_column) or layout.problem_columns(), layout.choice_columns())
 
     for prompt in _prompts(source, ReadOptions(), columns_of, _LeftOut(), remark, shows_prompts=False):
         yield without_instruction(split_at_problem(prompt.messages)[1].strip())

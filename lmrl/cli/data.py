@@ -67,12 +67,13 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
 
 
 def _show(arguments: argparse.Namespace) -> None:
-    with make_env(options.MATH_ENV, options.env_config(arguments) | {"data": arguments.file}) as env:
+    config = options.env_config(arguments) | {"data": arguments.file}
+    with make_env(options.MATH_ENV, config) as env:
         problems = problem_set(env) or ()
         for line in [*remarks(env), f"{len(problems)} problem{'s' * (len(problems) != 1)}."]:
             remark(line)
     for other in arguments.against:
-        keys = keys_in([other], remark)
+        keys = keys_in([other], remark, config.get("problem_column"))
         remark(f"Overlap: {sum(problem.key in keys for problem in problems)} of them also occur in {other}.")
     for problem in islice(problems, arguments.limit):
         arguments.stdout.write(jsonl.line(problem_row(problem) | {"prompt": problem.prompt}))

@@ -33,7 +33,7 @@ def filter_by_difficulty(
     if posed is None:
         raise UserError("Only a finite set of problems can be filtered. Give the environment its `data` or a `size`.")
     problems = [posed[position] for position in range(reward_runner.count())]
-    excluded = keys_in(exclude, remark)
+    excluded = keys_in(exclude, remark, task.env_config.get("problem_column"))
     positions = [position for position, problem in enumerate(problems) if problem.key not in excluded]
     store = ResponseStore(responses, task, origin(settings, reward_runner), positions)
     store.grade_again(reward_runner, settings)

@@ -23,9 +23,10 @@ def score(env_id: str, env_config: dict[str, Any], source: str, remark: Callable
     return records
 
 
-def keys_in(sources: Sequence[str], remark: Callable[[str], None]) -> set[str]:
+def keys_in(sources: Sequence[str], remark: Callable[[str], None], problem_column: str | None = None) -> set[str]:
+    """The keys of these files' problems. Each is read from `problem_column` if its file has that."""
     read = plugins.load("readers", "statements")
-    return {Problem(text).key for source in sources for text in read(source, remark)}
+    return {Problem(text).key for source in sources for text in read(source, remark, problem_column)}
 
 
 def problem_row(problem: Problem) -> Record:

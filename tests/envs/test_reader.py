@@ -197,3 +197,10 @@ def test_data_show_reports_overlap_across_instructions(cli, tmp_path):
     assert [(row["problem"], row["answers"]) for row in map(json.loads, shown.out.splitlines())] == EXPECTED
     assert "Overlap: 1 " in shown.err
     assert "does not exist" in cli("data", "show", "c.jsonl", status=2).err
+
+
+@pytest.mark.parametrize("other", [{"ask": "Why?"}, {"ask": "Why?", "question": "q1"}, {"question": "Why?"}])
+def test_overlap_is_found_in_the_named_column_where_a_file_has_it(cli, tmp_path, other):
+    saved(tmp_path, "a.jsonl", json.dumps({"ask": "Why?", "answer": 1}))
+    saved(tmp_path, "b.jsonl", json.dumps(other))
+    assert "Overlap: 1 " in cli("data", "show", "a.jsonl", "--problem-column", "ask", "--against", "b.jsonl").err
