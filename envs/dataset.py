@@ -30,7 +30,16 @@ _NEEDS = "lmrl/Dataset-v0 needs env_config.data, and a `judge` or a `reward`: a 
 
 
 class DatasetEnv(TextEnv):
-    """Poses the rows of `data`, and rewards a response with the weighted sum of `reward`: functions and models."""
+    """Poses the rows of `data`, and rewards a response with the weighted sum of `reward`: functions and models.
+
+    `judge` adds a language model's verdict, `reward_weights` has a weight for each reward, and `correct_by` names the
+    one that says whether a response is right. `instruction` follows each problem, and `system_prompt` precedes it.
+    `reward_runs_in`, `reward_concurrency` and `reward_retries` are those of `TextEnv`. The settings for reading `data`,
+    such as `problem_column`, are on the manual's page "Data and grading".
+
+    Example:
+        config.environment("lmrl/Dataset-v0", env_config={"data": "train.jsonl", "reward": "my_reward.py:exact"})
+    """
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)

@@ -17,6 +17,9 @@ from .text.instructions import DEFAULT_INSTRUCTION
 class MathEnv(GradedEnv):
     """Poses the problems of `env_config["data"]`, and rewards a right final answer with 1 and all else with 0.
 
+    `instruction` follows each problem, and `system_prompt` and `worked_examples` precede it. The manual's page "Data
+    and grading" has these, and the settings for reading `data` and for grading.
+
     Example:
         config.environment("lmrl/Math-v0", env_config={"data": "train.jsonl"})
     """

@@ -6,7 +6,7 @@ import lmrl
 
 
 class ReverseEnv(lmrl.TextEnv):
-    """Asks for a word spelled backwards. It is the shortest example of an environment."""
+    """Asks for each of `words` spelled backwards. It is the shortest example of an environment."""
 
     def problems(self) -> list[lmrl.Problem]:
         words = self.config.get("words", ["stone", "river", "cloud", "apple", "tiger", "lemon"])

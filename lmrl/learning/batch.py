@@ -15,6 +15,10 @@ class Batch:
     """The argument of `LMLearner.batch_advantages`: a batch's groups, with their rewards and lengths as tensors.
 
     It refuses responses that were sampled with other weights than the learner's.
+
+    Attributes:
+        rewards: [prompts, group], in float64.
+        lengths: [prompts, group], the number of sampled tokens.
     """
 
     def __init__(self, groups: Sequence[Group], weights_version: int) -> None:
@@ -27,9 +31,7 @@ class Batch:
             )
         shape = (len(groups), -1)
         self.rewards = torch.tensor([e.reward for e in self.episodes], dtype=torch.float64).view(shape)
-        """[prompts, group], in float64."""
         self.lengths = torch.tensor([e.length for e in self.episodes], dtype=torch.float64).view(shape)
-        """[prompts, group]: the number of sampled tokens."""
         self.items: list[Item] = []
         for group_number, group in enumerate(groups):
             for episode in group.episodes:

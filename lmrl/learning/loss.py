@@ -14,24 +14,27 @@ from lmrl.logprobs.types import Item
 
 @dataclass
 class Tokens:
-    """The argument of `LMLearner.token_loss`. Each field has the shape [tokens], over one micro-batch."""
+    """The argument of `LMLearner.token_loss`. Each field has the shape [tokens], over one micro-batch.
+
+    Attributes:
+        logprobs: Of each sampled token under the present weights, with a gradient.
+        entropy: Of the distribution at each position, with a gradient.
+        advantages: With `training.importance_cap`, these are already multiplied by the truncated importance weight.
+        old_logprobs: The learner's log-probabilities under the weights that sampled the batch.
+        kl: An estimate of the divergence from the initial model. It is given where `config.loss_uses_kl` is true.
+        teacher_logprobs: Of each token under the teacher, at the sampling temperature, if the config names one.
+        response: Integers that are equal for the tokens of one response, and differ from those of any other.
+        metrics: A loss may put [tokens] tensors here in place of returning them, and still return a plain tensor.
+    """
 
     logprobs: torch.Tensor
-    """Of each sampled token under the present weights, with a gradient."""
     entropy: torch.Tensor
-    """Of the distribution at each position, with a gradient."""
     advantages: torch.Tensor
-    """With `training.importance_cap`, these are already multiplied by the truncated importance weight."""
     old_logprobs: torch.Tensor
-    """The learner's log-probabilities under the weights that sampled the batch."""
     kl: torch.Tensor | None
-    """An estimate of the divergence from the initial model. It is given where `config.loss_uses_kl` is true."""
     teacher_logprobs: torch.Tensor | None = None
-    """The teacher's log-probability of each token, at the sampling temperature, if the config names one."""
     response: torch.Tensor | None = None
-    """Integers that are equal for the tokens of one response, and differ from those of any other in the micro-batch."""
     metrics: dict[str, torch.Tensor] = field(default_factory=dict)
-    """A loss may put [tokens] tensors here in place of returning them, so that it can still return a plain tensor."""
 
     def response_mean(self, values: torch.Tensor) -> torch.Tensor:
         """[tokens]: for each token, the mean of `values` over its response, with a gradient."""

@@ -18,20 +18,25 @@ class GroupTokens:
     """The argument of `LMLearner.token_advantages`: one group under the weights that sampled it.
 
     All tensors but the mask are float64, and have no gradient.
+
+    Attributes:
+        rewards: [group]
+        advantages: [group], as the learner's `advantages` gave them.
+        mask: [group, longest], like all that follow. Column t is each response's t-th sampled token, and 0 after its
+            end.
+        logprobs: Of each sampled token.
+        entropy: Of the distribution at each position.
+        collision: Σ π² over the vocabulary.
+        teacher_logprobs: Of each token under the teacher, at the sampling temperature, if the config names one.
     """
 
     rewards: torch.Tensor
-    """[group]"""
     advantages: torch.Tensor
-    """[group], as the learner's `advantages` gave them."""
     mask: torch.Tensor
-    """[group, longest], like all that follow. Column t is each response's t-th sampled token, and 0 after its end."""
     logprobs: torch.Tensor
     entropy: torch.Tensor
     collision: torch.Tensor
-    """Σ π² over the vocabulary."""
     teacher_logprobs: torch.Tensor | None = None
-    """The teacher's log-probability of each token, at the sampling temperature, if the config names one."""
 
     @property
     def logit_norms(self) -> torch.Tensor:
