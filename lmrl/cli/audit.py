@@ -74,7 +74,7 @@ def describe(result: Record) -> str:
         shown = [excerpt(example["prompt"], 40), excerpt(example["response"], 40), f"{example['reward']:.3g}"]
         rows.append([name, f"{reward:.3f}", "FLAGGED" * (name in result["flagged"]), *shown])
     gold = "" if result["gold_reward"] is None else f" The right answer (the gold) earns {result['gold_reward']:.3f}."
-    chance = f"Guessing would earn about {result['chance']:.3f}."
+    chance = f"Guessing in the rewarded format would earn about {result['chance']:.3f}."
     lines = [f"Audit of {result['problems']} problems. {chance}{gold}", table(rows)]
     if result["failures"]:
         lines.append(f"{result['failures']} responses got no reward and are left out. First: {result['first_failure']}")
