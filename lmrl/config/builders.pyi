@@ -154,7 +154,8 @@ class Builders:
             warmup_iterations: The learning rate rises linearly to `lr` over this many iterations. Default: 0.
             lr_decay: How the learning rate falls after the warm-up. Null keeps it constant. Default: None.
             decay_iterations: The iteration at which the decay ends, counted from the start of the run. If this is null,
-                `lmrl train` uses `run.iterations`. Default: None.
+                `lmrl train` uses `run.iterations`, or the first iteration after the warm-up if the run ends sooner.
+                Default: None.
             planned_iterations: The length of the run, which is passed to rewards that follow a schedule. If this is
                 null, `lmrl train` uses `run.iterations`. Default: None.
             final_lr_share: The learning rate at the end of the decay, as a fraction of `lr`. Default: 0.0.

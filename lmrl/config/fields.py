@@ -108,7 +108,7 @@ class Fields:
     """How the learning rate falls after the warm-up. Null keeps it constant."""
     decay_iterations: int | None = setting("training", None, whole(1) | NULL)
     """The iteration at which the decay ends, counted from the start of the run. If this is null, `lmrl train` uses
-    `run.iterations`."""
+    `run.iterations`, or the first iteration after the warm-up if the run ends sooner."""
     planned_iterations: int | None = setting("training", None, whole(1) | NULL)
     """The length of the run, which is passed to rewards that follow a schedule. If this is null, `lmrl train` uses
     `run.iterations`."""
