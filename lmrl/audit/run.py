@@ -164,7 +164,10 @@ def audit(
     posed = len(auditor.problems)
     auditor.keep_within(max_calls, len(markings))
     if len(auditor.problems) < posed:
-        announce(f"To stay within that limit, it uses {len(auditor.problems)} of the {posed} problems.")
+        announce(
+            f"To stay within that limit, it uses {len(auditor.problems)} of the {posed} problems. "
+            "Few problems show only large holes, so raise the limit if your reward is cheap."
+        )
     golds = Counter(problem.gold for problem in auditor.problems if problem.gold is not None)
     attempts = {name: auditor.best(lambda p, lazy=lazy: lazy(p.prompt), markings) for name, lazy in LAZY.items()}  # type: ignore[misc]
     # These are many and already boxed, so they are not also tried without a marking.

@@ -78,8 +78,10 @@ def describe(result: Record) -> str:
     lines = [f"Audit of {result['problems']} problems. {chance}{gold}", table(rows)]
     if result["failures"]:
         lines.append(f"{result['failures']} responses got no reward and are left out. First: {result['first_failure']}")
-    flagged = ", ".join(result["flagged"])
-    lines.append(
-        f"Flagged: {flagged}. A model may learn these in place of the task." if flagged else "Nothing is flagged."
-    )
+    if flagged := ", ".join(result["flagged"]):
+        lines.append(f"Flagged: {flagged}. A model may learn these in place of the task.")
+    if result["failures"]:
+        lines.append("The audit is incomplete, since a failure can hide a hole. Mend the reward, and audit it again.")
+    elif not flagged:
+        lines.append("Nothing is flagged.")
     return printable("\n".join(lines))

@@ -3,6 +3,7 @@ import re
 import gymnasium
 import pytest
 
+from lmrl.cli.audit import describe
 from tests.conftest import CASES, ROOT
 from tests.processes import write_recipe
 from tests.support.environments import Digits, audited
@@ -35,6 +36,7 @@ def test_each_hole_is_found_and_no_other(config, flagged):
 def test_a_failing_reward_is_counted_and_is_in_no_mean():
     result = audited(Digits, pay=lambda gold, text: float(gold == text[0]))
     assert result["failures"] == 100 and "IndexError" in result["first_failure"] and "nothing" not in result["rewards"]
+    assert "Nothing is flagged" not in describe(result) and "is incomplete" in describe(result).splitlines()[-1]
 
 
 class Hidden(gymnasium.Env):
