@@ -19,7 +19,7 @@ from lmrl.files.jsonl import Record
 from lmrl.report import settings
 from lmrl.report.plots import probe_plots, training_plots
 from lmrl.report.runs import Run, arms_of, find_runs, sampled_tokens
-from lmrl.report.seeds import arms_sentences, arms_table, band, compare_arms
+from lmrl.report.seeds import arms_sentences, arms_table, band, bounded, compare_arms
 from lmrl.report.tables import comparison_summary, comparison_table, evaluation_table, probe_tables
 from lmrl.training.health import HealthMonitor
 
@@ -100,7 +100,7 @@ def _comparisons(run: Run) -> list[Record]:
 def _over_seeds(figures: list[Record]) -> Record:
     values = {key: [f[key] for f in figures if isinstance(f.get(key), int | float)] for key in figures[0]}
     values = {key: numbers for key, numbers in values.items() if numbers}
-    ranges = {key: band(numbers) for key, numbers in values.items() if min(numbers) < max(numbers)}
+    ranges = {key: bounded(band(numbers), key) for key, numbers in values.items() if min(numbers) < max(numbers)}
     return {key: fmean(numbers) for key, numbers in values.items()} | {"intervals": ranges}
 
 

@@ -26,6 +26,19 @@ def band(values: Sequence[float]) -> list[float]:
     return (t_interval(values) if len(values) > 2 else None) or [min(values), max(values)]
 
 
+def is_share(key: str) -> bool:
+    """Whether this figure of an evaluation lies between 0 and 1, and is shown in percent."""
+    return key.startswith("pass@") or key.endswith("_share") or key == "majority"
+
+
+def bounded(interval: list[float], key: str) -> list[float]:
+    """With few seeds, an interval reaches beyond the values that this figure of an evaluation can have."""
+    if key.startswith(("reward", "env/", "teacher_kl")):
+        return interval
+    low, high = interval
+    return [max(low, 0.0), min(high, 1.0) if is_share(key) else high]
+
+
 def compare_arms(runs: Sequence[Run]) -> dict[str, Record]:
     """For each evaluation set, the `arms` at their last evaluation, their `differences` from the first, and `notes`."""
     arms = named_arms([run for run in runs if run.config or run.evaluations])
@@ -75,9 +88,7 @@ def _arm(name: str, rows: Sequence[Record], metric: str) -> Record:
     known = [key for key in keys if rows and all(row.get(key) is not None for row in rows)]
     means = keys | {key: fmean(row[key] for row in rows) for key in known}
     interval = t_interval([row[metric] for row in rows])
-    if interval and metric == "pass@1":  # With few seeds, it reaches beyond what an accuracy can be.
-        interval = [max(interval[0], 0.0), min(interval[1], 1.0)]
-    return {"name": name, "seeds": len(rows), **means, "interval": interval}
+    return {"name": name, "seeds": len(rows), **means, "interval": interval and bounded(interval, metric)}
 
 
 def _difference(first: Mapping[object, float], second: Mapping[object, float]) -> Record:

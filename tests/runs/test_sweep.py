@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import signal
 
 import numpy as np
@@ -57,6 +58,13 @@ def test_the_interval_of_an_accuracy_stays_between_0_and_1(cli, tmp_path):
     low, high = (arm["interval"] for arm in cli("compare", "runs", "--json").json()["arms"])
     assert low == pytest.approx([0, 0.32 + 12.706 * 0.04], abs=1e-4)
     assert high == pytest.approx([0.94 - 12.706 * 0.04, 1], abs=1e-4)
+
+
+def test_the_reports_table_of_evaluations_shows_no_impossible_accuracy(cli, tmp_path):
+    for seed, score in enumerate([0.1, 0.6, 0.9]):
+        write_run(tmp_path / f"runs/{seed}", "OPO", seed, score)
+    cli("report", "runs", "--out", "report.html")
+    assert re.findall(r"53\.3% \[.*?\]", (tmp_path / "report.html").read_text()) == ["53.3% [0.0%, 100.0%]"] * 2
 
 
 def test_arms_with_other_seeds_get_welchs_interval(cli, tmp_path):
