@@ -36,6 +36,11 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     compare.add_argument("after", type=Path, nargs="?", metavar="AFTER", help=text)
     text = "further evaluations or runs, each of which gets a row of the table (default: none)"
     compare.add_argument("more", type=Path, nargs="*", metavar="MORE", help=text)
+    text = (
+        "the figure by which to compare arms over their seeds, such as pass@4 or response_tokens_mean "
+        "(default: pass@1, or reward_mean where there is no accuracy)"
+    )
+    compare.add_argument("--metric", metavar="KEY", help=text)
     options.add_output_options(compare)
     compare.set_defaults(run=_compare)
 
@@ -47,6 +52,8 @@ def _compare(arguments: argparse.Namespace) -> None:
     paths = [path for path in (arguments.before, arguments.after, *arguments.more) if path]
     if holds_seeds(paths):
         text = _over_seeds(paths, arguments)
+    elif arguments.metric:
+        raise UserError("--metric compares arms over their seeds. Give a sweep, or folders that hold several runs.")
     elif arguments.format or arguments.more:
         text = _row_for_each(paths, arguments)
     elif arguments.json:
@@ -67,7 +74,7 @@ def _over_seeds(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
     from lmrl.report.runs import find_runs
     from lmrl.report.seeds import compare_arms
 
-    sets = compare_arms(find_runs(paths))
+    sets = compare_arms(find_runs(paths), arguments.metric)
     if not sets:
         raise UserError(f"No run in {paths[0]} has been evaluated. Train with evaluation.sets and evaluation_interval.")
     if arguments.format:

@@ -8,6 +8,7 @@ from statistics import fmean
 
 from lmrl.errors import printable
 from lmrl.files.jsonl import Record
+from lmrl.report.seeds import is_share
 
 Cell = str | int | float | None
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}
@@ -47,13 +48,16 @@ def arms_paper_table(sets: Mapping[str, Record]) -> list[list[Cell]]:
     rows[0][0] = "arm"
     for name, comparison in sets.items():
         metric = comparison["metric"]
-        scale = 100 if metric == "pass@1" else 1
-        rows[0] += [f"{name} {metric} low", f"{name} {metric} high", f"{name} seeds"]
-        rows[0] += [f"{name} difference", f"{name} difference low", f"{name} difference high"]
+        scale, title = 100 if is_share(metric) else 1, f"{name} {metric}"
+        has_column = title in rows[0]
+        rows[0] += [f"{name} seeds"] if has_column else [f"{name} seeds", title]
+        rows[0] += [f"{title} {part}" for part in ("low", "high", "difference", "difference low", "difference high")]
         differences: list[Record] = [{}, *comparison["differences"]]
         for row, arm, against in zip(rows[1:], comparison["arms"], differences, strict=True):
-            row += _scaled(arm["interval"] or [None, None], scale)
             row.append(arm["seeds"])
+            if not has_column:
+                row += _scaled([arm[metric]], scale)
+            row += _scaled(arm["interval"] or [None, None], scale)
             row += _scaled([against.get("difference"), *(against.get("interval") or [None, None])], scale)
     return rows
 

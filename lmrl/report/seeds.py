@@ -6,6 +6,7 @@ from statistics import fmean, stdev
 
 from scipy import stats
 
+from lmrl.errors import UserError
 from lmrl.files.jsonl import Record
 from lmrl.report.runs import Run, named_arms
 from lmrl.report.tables import Table, cell
@@ -39,18 +40,29 @@ def bounded(interval: list[float], key: str) -> list[float]:
     return [max(low, 0.0), min(high, 1.0) if is_share(key) else high]
 
 
-def compare_arms(runs: Sequence[Run]) -> dict[str, Record]:
+def compare_arms(runs: Sequence[Run], metric: str | None = None) -> dict[str, Record]:
     """For each evaluation set, the `arms` at their last evaluation, their `differences` from the first, and `notes`."""
     arms = named_arms([run for run in runs if run.config or run.evaluations])
     sets = dict.fromkeys(row["set"] for run in runs for row in run.evaluations)
-    return {name: _compare(arms, name) for name in sets}
+    comparisons = {name: _compare(arms, name, metric) for name in sets}
+    if metric and comparisons and all(each["metric"] != metric for each in comparisons.values()):
+        known = dict.fromkeys(key for run in runs for row in run.evaluations for key in _figures_in(row))
+        raise UserError(f"No evaluation set has {metric!r} in every run. The runs have {', '.join(known)}.")
+    return comparisons
 
 
-def _compare(arms: Mapping[str, Sequence[Run]], of_set: str) -> Record:
+def _figures_in(row: Record) -> list[str]:
+    return [key for key, value in row.items() if isinstance(value, int | float)]
+
+
+def _compare(arms: Mapping[str, Sequence[Run]], of_set: str, wanted: str | None) -> Record:
     notes: list[str] = []
     last = {name: _last_evaluations(runs, of_set, notes) for name, runs in arms.items()}
     rows = [row for by_seed in last.values() for row in by_seed.values()]
-    metric = "pass@1" if all(row.get("pass@1") is not None for row in rows) else "reward_mean"
+    in_all = (key for key in (wanted, "pass@1") if key and all(key in _figures_in(row) for row in rows))
+    metric = next(in_all, "reward_mean")
+    if wanted and metric != wanted:
+        notes.append(f"Not every run has {wanted} for {of_set}, so that set is compared by {metric}.")
     if len({row["iteration"] for row in rows}) > 1:
         notes.append("The last evaluations are not all of the same iteration.")
     if skipped := sum(row.get("skipped_problems", 0) for row in rows):
@@ -84,7 +96,8 @@ def _last_evaluations(runs: Sequence[Run], of_set: str, notes: list[str]) -> dic
 
 
 def _arm(name: str, rows: Sequence[Record], metric: str) -> Record:
-    keys = dict.fromkeys(["pass@1", "reward_mean", *(key for row in rows for key in row if key.startswith("pass@"))])
+    pass_at_k = [key for row in rows for key in row if key.startswith("pass@")]
+    keys = dict.fromkeys(["pass@1", "reward_mean", *pass_at_k, metric])
     known = [key for key in keys if rows and all(row.get(key) is not None for row in rows)]
     means = keys | {key: fmean(row[key] for row in rows) for key in known}
     interval = t_interval([row[metric] for row in rows])
@@ -115,14 +128,14 @@ def _difference(first: Mapping[object, float], second: Mapping[object, float]) -
 
 def arms_table(comparison: Record) -> Table:
     metric = comparison["metric"]
-    form = ".1%" if metric == "pass@1" else ".3f"
+    form = ".1%" if is_share(metric) else ".3f"
     rows = [[arm["name"], str(arm["seeds"]), cell(arm[metric], form, arm["interval"])] for arm in comparison["arms"]]
     return [["arm", "seeds", f"{metric} [95% interval over seeds]"], *rows]
 
 
 def arms_sentences(comparison: Record) -> list[str]:
     """What each difference means, and then the notes."""
-    scale, form, unit = (100, ".1f", " points") if comparison["metric"] == "pass@1" else (1, ".3f", "")
+    scale, form, unit = (100, ".1f", " points") if is_share(comparison["metric"]) else (1, ".3f", "")
     sentences = []
     for each in comparison["differences"]:
         pair = f"{each['name']} against {comparison['arms'][0]['name']}"

@@ -17,13 +17,13 @@ from tests.processes import finish, start, wait_until, write_recipe
 SCORES = {"OPO": [0.50, 0.56, 0.47, 0.61], "GRPO": [0.52, 0.59, 0.50, 0.63], "RLOO": [0.58, 0.50, 0.49, 0.55]}
 
 
-def write_run(folder, algorithm, seed, score, iteration=10):
+def write_run(folder, algorithm, seed, score, iteration=10, more=None):
     folder.mkdir(parents=True)
     config = {"format_version": 1, "algorithm": algorithm, "debugging": {"seed": seed}}
     (folder / "config.yaml").write_text(yaml_text.dump(config))
     jsonl.replace(folder / "metrics.jsonl", [{"iteration": 1, "reward_mean": score}])
     figures = {"set": "held_out", "problems": 9, "pass@1": score, "pass@2": 0.9, "reward_mean": score}
-    jsonl.replace(folder / "evaluation.jsonl", [figures | {"iteration": iteration}])
+    jsonl.replace(folder / "evaluation.jsonl", [figures | {"iteration": iteration} | (more or {})])
 
 
 def test_runs_that_were_started_one_by_one_are_compared_over_seeds(cli, tmp_path):
@@ -44,11 +44,25 @@ def test_runs_that_were_started_one_by_one_are_compared_over_seeds(cli, tmp_path
     header, first, second, _ = csv.reader(io.StringIO(cli("compare", "runs", "--format", "csv").out))
     assert dict(zip(header, first, strict=True)).items() >= {"arm": "OPO", "held_out pass@1": "53.50"}.items()
     paired = stats.ttest_rel(SCORES[second[0]], SCORES["OPO"]).confidence_interval()
-    assert header[-3:] == ["held_out difference", "held_out difference low", "held_out difference high"]
+    assert header[-3:] == [f"held_out pass@1 difference{end}" for end in ("", " low", " high")]
     expected = 100 * np.array([np.mean(paired), *paired])
     assert first[-3:] == ["", "", ""] and [float(cell) for cell in second[-3:]] == pytest.approx(expected, abs=0.01)
     cli("report", "runs", "--out", "report.html")
     assert "paired by seed" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("metric", "scale"), [("pass@4", 100), ("majority", 100), ("response_tokens_mean", 1)])
+def test_arms_are_compared_by_the_figure_that_the_user_names(cli, tmp_path, metric, scale):
+    for algorithm in ("GRPO", "OPO"):
+        for seed, value in enumerate(SCORES[algorithm]):
+            write_run(tmp_path / f"runs/{algorithm}/{seed}", algorithm, seed, 0.1, more={metric: value})
+    *_, second = csv.DictReader(io.StringIO(cli("compare", "runs", "--metric", metric, "--format", "csv").out))
+    low, high = stats.ttest_rel(SCORES["OPO"], SCORES["GRPO"]).confidence_interval()
+    for column, value in {"": np.mean(SCORES["OPO"]), " difference low": low, " difference high": high}.items():
+        assert float(second[f"held_out {metric}{column}"]) == pytest.approx(scale * value, abs=0.006)
+    assert f"{metric} [95% interval" in cli("compare", "runs", "--metric", metric).out
+    assert metric in cli("compare", "runs", "--metric", "pass@64", status=2).err
+    assert "Give a sweep" in cli("compare", "runs/OPO/0", "--metric", metric, status=2).err
 
 
 def test_the_interval_of_an_accuracy_stays_between_0_and_1(cli, tmp_path):
