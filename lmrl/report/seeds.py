@@ -149,9 +149,12 @@ def arms_sentences(comparison: Record) -> list[str]:
         low, high = (scale * end for end in each["interval"])
         how = "paired by seed" if each["paired"] else "not paired, since the seeds differ"
         verdict = "within chance" if low <= 0 <= high else "beyond chance"
+        text += f" (95% interval {low:+{form}} to {high:+{form}}, {how}). That is {verdict}."
+        if math.isclose(low, high, abs_tol=1e-9):
+            sentences.append(f"{text} But all seeds give the same difference, so the interval is too narrow to trust.")
+            continue
         sentences.append(
-            f"{text} (95% interval {low:+{form}} to {high:+{form}}, {how}). That is {verdict}. With {each['seeds']} "
-            f"seeds, a true difference of {scale * each['detectable']:{form}}{unit} would show {_POWER:.0%} of the "
-            "time, and a smaller one is easily missed."
+            f"{text} With {each['seeds']} seeds, a true difference of {scale * each['detectable']:{form}}{unit} would "
+            f"show {_POWER:.0%} of the time, and a smaller one is easily missed."
         )
     return sentences + comparison["notes"]

@@ -81,6 +81,14 @@ def test_the_reports_table_of_evaluations_shows_no_impossible_accuracy(cli, tmp_
     assert re.findall(r"53\.3% \[.*?\]", (tmp_path / "report.html").read_text()) == ["53.3% [0.0%, 100.0%]"] * 2
 
 
+def test_seeds_that_agree_exactly_promise_no_power(cli, tmp_path):
+    for algorithm in ("OPO", "RLOO"):
+        for seed, score in enumerate(SCORES["OPO"]):
+            write_run(tmp_path / f"runs/{algorithm}/{seed}", algorithm, seed, score)
+    text = cli("compare", "runs").out
+    assert "too narrow to trust" in text and "a true difference of" not in text
+
+
 def test_arms_with_other_seeds_get_welchs_interval(cli, tmp_path):
     for number, algorithm in enumerate(["OPO", "RLOO"]):
         for seed, score in enumerate(SCORES[algorithm], 10 * number):
