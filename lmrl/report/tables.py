@@ -76,7 +76,8 @@ def comparison_summary(comparison: Record) -> str:
         sentences.append("That is within chance.")
     if from_finishing := comparison["difference_from_finishing"]:
         sentences.append(f"Of that, {100 * from_finishing:+.1f} points come from how often responses finish.")
-        sentences.append("The rest comes from the finished responses, through their answers or just their format.")
+        rest = 100 * (comparison["difference"] - from_finishing)
+        sentences.append(f"The other {rest:+.1f} come from the finished responses' answers, or just from their format.")
     gained, lost = comparison["problems_gained"], comparison["problems_lost"]
     sentences.append(f"Problems that improved: {gained}. Problems that got worse: {lost}.")
     return " ".join(sentences)

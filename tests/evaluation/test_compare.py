@@ -57,6 +57,12 @@ def test_a_gain_from_finishing_is_told_from_a_gain_in_being_right(cli, tmp_path,
     assert (result["difference"], result["difference_from_finishing"]) == (0.25, from_finishing)
 
 
+def test_a_gain_from_finishing_can_hide_a_loss_in_being_right(cli, tmp_path):
+    files = [evaluation(tmp_path / f"{kinds}.jsonl", dict.fromkeys("abc", kinds)) for kinds in ("RCCC", "RRWW")]
+    text = cli("compare", *files).out
+    assert "changed by +25.0" in text and "Of that, +75.0" in text and "The other -50.0" in text
+
+
 def test_gained_and_lost_problems_are_shown_as_text(cli, tmp_path):
     evaluation(tmp_path / "a.jsonl", {"up \x1b[2J": "WR", "down": "RR", "same": "RW", "only here": "RR"})
     evaluation(tmp_path / "b.jsonl", {"up \x1b[2J": "RR", "down": "RC", "same": "WR"})
