@@ -77,7 +77,7 @@ def test_the_tutorial_runs_from_top_to_bottom(model, tmp_path):
     flawed, mended, _, _, compared, searched, _ = outputs
     assert re.search("Flagged: .*every number.*gold denied", flawed) and "Nothing is flagged." in mended
     assert len(list(jsonl.read(tmp_path / "runs/times/metrics.jsonl"))) == 12 and "right when finished" in compared
-    assert "lr 1e-06: accuracy" in searched and "lr 1e-05: accuracy" in searched
+    assert "lr 2e-06: accuracy" in searched and "lr 2e-05: accuracy" in searched
     assert (tmp_path / "report.html").exists() and (tmp_path / "times-model/model.safetensors").exists()
 
 
