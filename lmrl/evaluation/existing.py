@@ -26,7 +26,13 @@ def score(env_id: str, env_config: dict[str, Any], source: str, remark: Callable
 def keys_in(sources: Sequence[str], remark: Callable[[str], None], problem_column: str | None = None) -> set[str]:
     """The keys of these files' problems. Each is read from `problem_column` if its file has that."""
     read = plugins.load("readers", "statements")
-    return {Problem(text).key for source in sources for text in read(source, remark, problem_column)}
+    keys: set[str] = set()
+    for source in sources:
+        found = {Problem(text).key for text in read(source, remark, problem_column)}
+        if not found:
+            remark(f"Warning: {source} holds no problem, so none can overlap with it.")
+        keys |= found
+    return keys
 
 
 def problem_row(problem: Problem) -> Record:

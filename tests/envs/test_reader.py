@@ -195,7 +195,9 @@ def test_data_show_reports_overlap_across_instructions(cli, tmp_path):
     saved(tmp_path, "b.jsonl", json.dumps({"prompt": r"INTERVAL? Let's think step by step and answer in \boxed{}."}))
     shown = cli("data", "show", "a.jsonl", "--against", "b.jsonl")
     assert [(row["problem"], row["answers"]) for row in map(json.loads, shown.out.splitlines())] == EXPECTED
-    assert "Overlap: 1 " in shown.err
+    assert "Overlap: 1 " in shown.err and "holds no problem" not in shown.err
+    saved(tmp_path, "empty.csv", "problem,answer\n")
+    assert "empty.csv holds no problem" in cli("data", "show", "a.jsonl", "--against", "empty.csv").err
     assert "does not exist" in cli("data", "show", "c.jsonl", status=2).err
 
 
