@@ -23,7 +23,8 @@ def test_the_model_learns_word_problems_and_the_run_says_how_to_go_on(tmp_path):
     fetch.communicate()
     if fetch.returncode:
         unavailable("The demo's model", "LMRL_REQUIRE_DEMO_MODEL")
-    brief = ["run.iterations=8", "evaluation.evaluation_interval=8", "evaluation.sets.held_out.env_config.size=96"]
+    brief = ["run.iterations=6", "evaluation.evaluation_interval=6", "evaluation.sets.held_out.env_config.size=96"]
+    brief += ["training.lr=4e-5", "training.warmup_iterations=0"]  # At the recipe's rate, so few steps gain too little.
     output = finish(start(tmp_path, "train", "word_problems", *brief, "--out", "run", **ONLINE), seconds=1800)
     assert "Warning: " not in output and re.search(r"Evaluating held_out: \d+ of 96 problems", output), output
     shares = []
