@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import importlib.util
 import json
@@ -23,6 +24,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 SLOW_FILES = {
     "test_demo",
     "test_manual",
+    "test_families",
+    "test_promises",
     "test_tune",
     "test_survival",
     "test_distributed",
@@ -35,6 +38,10 @@ SLOW_FILES = {
 def pytest_collection_modifyitems(items):
     """Slow files go first, so that parallel workers end together."""
     items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
+
+
+def pytest_sessionfinish():
+    gc.unfreeze()  # Or extension modules report leaks at exit.
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -76,6 +83,15 @@ def pytest_runtest_setup(item):
 
         if not torch.cuda.is_available():
             unavailable("A GPU", "LMRL_REQUIRE_GPU")
+
+
+@pytest.fixture(autouse=True)
+def quick_garbage_collection(monkeypatch):
+    """vLLM collects garbage several times for each engine. That is quick if it visits only what this test has made."""
+    gc.collect()
+    gc.freeze()
+    monkeypatch.setattr(gc, "freeze", lambda: None)
+    monkeypatch.setattr(gc, "unfreeze", lambda: None)
 
 
 @pytest.fixture(scope="session")

@@ -22,6 +22,12 @@ pytestmark = [pytest.mark.slow, pytest.mark.vllm]
 WITH_LORA = ["qwen3_moe", "mixtral", "glm4_moe", "gemma2", "gemma3", "qwen3_5"]
 
 
+@pytest.fixture(autouse=True)
+def inspect_models_in_this_process(monkeypatch):
+    """vLLM would start a process and import itself again for each architecture, only to leave CUDA untouched."""
+    monkeypatch.setattr("vllm.model_executor.models.registry._run_in_subprocess", lambda inspect: inspect())
+
+
 def stored(folder):
     return safetensors.torch.load_file(Path(folder, "model.safetensors"))
 
