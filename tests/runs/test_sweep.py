@@ -7,6 +7,7 @@ import signal
 
 import numpy as np
 import pytest
+from matplotlib.axes import Axes
 from scipy import stats
 
 from lmrl.config import yaml_text
@@ -79,6 +80,15 @@ def test_the_reports_table_of_evaluations_shows_no_impossible_accuracy(cli, tmp_
         write_run(tmp_path / f"runs/{seed}", "OPO", seed, score)
     cli("report", "runs", "--out", "report.html")
     assert re.findall(r"53\.3% \[.*?\]", (tmp_path / "report.html").read_text()) == ["53.3% [0.0%, 100.0%]"] * 2
+
+
+def test_the_plotted_band_of_an_accuracy_stays_between_0_and_1_but_not_that_of_a_reward(cli, tmp_path, monkeypatch):
+    scores, bands = [0.1, 0.6, 0.9], []
+    for seed, score in enumerate(scores):
+        write_run(tmp_path / f"runs/{seed}", "OPO", seed, score)
+    monkeypatch.setattr(Axes, "fill_between", lambda axes, steps, low, high, **style: bands.append([*low, *high]))
+    cli("report", "runs", "--out", "report.html")
+    assert bands == [pytest.approx(stats.ttest_1samp(scores, 0).confidence_interval()), [0, 1]]
 
 
 def test_seeds_that_agree_exactly_promise_no_power(cli, tmp_path):
