@@ -14,7 +14,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 from lmrl.errors import printable
 from lmrl.files.jsonl import Record
 from lmrl.report.runs import Run, sampled_tokens
-from lmrl.report.seeds import band, is_share
+from lmrl.report.seeds import band, bounded, is_share
 from lmrl.report.tables import BASELINE_NAMES
 
 Arms = Mapping[str, Sequence[Run]]
@@ -42,7 +42,7 @@ def training_plots(arms: Arms) -> dict[str, str]:
     runs = [run for seeds in arms.values() for run in seeds]
     for key, title in CURVES.items():
         if any(series(run.metrics, key) for run in runs):
-            plots[title] = partial(draw_bands, arms=arms, values=partial(_metric, key), of_share=is_share(key))
+            plots[title] = partial(draw_bands, arms=arms, values=partial(_metric, key), key=key)
     for key in _env_keys(runs)[:_MOST_ENV_CURVES]:
         plots[key] = partial(draw_bands, arms=arms, values=partial(_metric, key))
     if any(series(run.metrics, "seconds") for run in runs):
@@ -51,7 +51,7 @@ def training_plots(arms: Arms) -> dict[str, str]:
     accuracies: dict[str, Callable[[Run], Series]] = {f"pass@1 on {name}": partial(_pass_at_1, name) for name in sets}
     accuracies = {title: accuracy for title, accuracy in accuracies.items() if any(map(accuracy, runs))}
     for title, accuracy in accuracies.items():
-        plots[title] = partial(draw_bands, arms=arms, values=accuracy, of_share=True)
+        plots[title] = partial(draw_bands, arms=arms, values=accuracy, key="pass@1")
     if any(series(run.metrics, "kl") for run in runs):
         for title, accuracy in (accuracies | {"Reward": partial(_metric, "reward_mean")}).items():
             plots[f"{title} against KL"] = partial(_against_kl, arms=arms, accuracy=accuracy)
@@ -101,10 +101,10 @@ def _pass_at_1(name: str, run: Run) -> Series:
     return series([row for row in run.evaluations if row["set"] == name], "pass@1")
 
 
-def draw_bands(axes: Axes, arms: Arms, values: Callable[[Run], Series], of_share: bool = False) -> None:
+def draw_bands(axes: Axes, arms: Arms, values: Callable[[Run], Series], key: str = "") -> None:
     """The mean over an arm's seeds, in a band: its 95% interval from three seeds on, and else their range.
 
-    The band of a share, such as an accuracy, stays between 0 and 1.
+    If `key` names a share, such as pass@1, the band stays between 0 and 1.
     """
     for number, (label, seeds) in enumerate(arms.items()):
         each = [values(run) for run in seeds]
@@ -112,9 +112,10 @@ def draw_bands(axes: Axes, arms: Arms, values: Callable[[Run], Series], of_share
             table = np.array([[one.get(step, np.nan) for step in steps] for one in each], float)
             style = {"color": f"C{number % 10}", "marker": "." if len(steps) < 30 else "", "linewidth": 1.2}
             axes.plot(steps, np.nanmean(table, 0), label=_literal(label), **style)  # type: ignore[arg-type]
-            low, high = np.array([band(column[~np.isnan(column)].tolist()) for column in table.T]).T
-            if of_share:
-                low, high = np.clip([low, high], 0.0, 1.0)
+            bands = [band(column[~np.isnan(column)].tolist()) for column in table.T]
+            if is_share(key):
+                bands = [bounded(interval, key) for interval in bands]
+            low, high = np.array(bands).T
             axes.fill_between(steps, low, high, color=f"C{number % 10}", alpha=0.15, linewidth=0)
     axes.set_xlabel("iteration")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
