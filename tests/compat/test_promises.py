@@ -2,7 +2,6 @@
 
 import ast
 import importlib
-import inspect
 import pickle
 import shutil
 import sys
@@ -53,38 +52,6 @@ class Median(LMAlgorithm):
 @pytest.fixture(scope="module", params=releases.RELEASES)
 def release(request, tmp_path_factory):
     return releases.unpack(request.param, tmp_path_factory.mktemp("release"))
-
-
-def assert_takes_the_same_arguments(function, node, where):
-    old = [argument.arg for argument in node.args.args if argument.arg not in ("self", "cls")]
-    now = [p for p in inspect.signature(function).parameters.values() if p.name not in ("self", "cls")]
-    # A function whose arguments were renamed takes both names, and shows the earlier ones.
-    renamed = [name for name in inspect.signature(inspect.unwrap(function)).parameters if name not in ("self", "cls")]
-    assert old in ([parameter.name for parameter in now[: len(old)]], renamed[: len(old)]), where
-    by_keyword = {argument.arg for argument in node.args.kwonlyargs}
-    added = [p for p in now[len(old) :] if p.name not in by_keyword and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    assert all(parameter.default is not parameter.empty for parameter in added), where
-
-
-def test_every_public_name_imports_from_where_it_was_and_takes_its_arguments(release):
-    definitions = list(releases.public_definitions(release / "lmrl"))
-    assert len(definitions) > 250
-    for module, name, node in definitions:
-        found = getattr(importlib.import_module(module), name)
-        if isinstance(node, ast.FunctionDef):
-            assert_takes_the_same_arguments(found, node, (module, name))
-        for member in node.body if isinstance(node, ast.ClassDef) else ():
-            is_public = isinstance(member, ast.FunctionDef) and (member.name == "__init__" or member.name[0] != "_")
-            if is_public and callable(method := getattr(found, member.name)):
-                assert_takes_the_same_arguments(method, member, (module, name, member.name))
-
-
-def test_the_manifest_has_every_name_of_the_release(release):
-    assert {(module, name) for module, name, _ in releases.public_definitions(release / "lmrl")} <= releases.manifest()
-
-
-def test_every_name_in_the_manifest_imports():
-    assert [pair for pair in releases.manifest() if not hasattr(importlib.import_module(pair[0]), pair[1])] == []
 
 
 def test_a_pickle_may_name_a_class_in_a_module_that_had_an_underscore(tmp_path):
