@@ -56,13 +56,13 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         help="convert a checkpoint to a Hugging Face model folder",
         **options.described(
             "Convert a training checkpoint to a Hugging Face model folder, which transformers and vLLM can load.",
-            example="lmrl export runs/mine --out exported --precision bfloat16",
+            example="lmrl export runs/mine --out exported",
         ),
     )
     text = "a checkpoint folder, or a run folder to export its newest intact checkpoint"
     export.add_argument("checkpoint", type=Path, help=text)
-    text = "the number format of the saved weights (default: %(default)s)"
-    export.add_argument("--precision", choices=["float32", "bfloat16", "float16"], default="float32", help=text)
+    text = "the number format of the saved weights (default: auto, the one in which the run has sampled)"
+    export.add_argument("--precision", choices=["auto", "float32", "bfloat16", "float16"], default="auto", help=text)
     text = "save only the LoRA adapter, in peft's format (default: save the whole model, with any adapter merged in)"
     export.add_argument("--adapter", action="store_true", help=text)
     export.set_defaults(run=_export)

@@ -16,6 +16,7 @@ from lmrl.errors import RunError, UserError, causes, first_line
 from lmrl.learning.learner import LMLearner
 from lmrl.learning.state import MODEL
 from lmrl.learning.weights import in_buckets
+from lmrl.models.rounding import Rounding
 from lmrl.models.transport import pack, unpack
 from lmrl.patches import ray_private
 from lmrl.types import Group, WeightBucket
@@ -118,6 +119,9 @@ class LearnerPool:
     def counters(self) -> dict[str, int]:
         return self.call(lambda learner: learner.state.counters())
 
+    def rounding(self) -> Rounding:
+        return self.call(lambda learner: learner.weights.rounding)
+
     def own_states(self) -> list[bytes]:
         """What each learner's `get_state` returns. It is pickled there, since it may hold tensors on a GPU."""
         return self.call_all(lambda learner: cloudpickle.dumps(learner.get_state()))
@@ -157,16 +161,17 @@ class LearnerPool:
         sizes = [size for size in self.call(lambda learner: learner.state.sizes()) if size[0].startswith(prefix)]
         return map(self._fetched, self._stream(sizes, lambda learner, names: learner.state.bucket(names)))
 
-    def restore(self, buckets: Iterable[WeightBucket], counters: dict[str, Any]) -> None:
+    def restore(self, buckets: Iterable[WeightBucket], counters: dict[str, Any], rounding: Rounding) -> None:
         for bucket in buckets:
             self._restore_bucket(bucket)
-        self.call(lambda learner: learner.state.finish_restore(counters))
+        self.call(lambda learner: learner.state.finish_restore(counters, rounding))
 
     def replace_weights(self, tensors: WeightBucket) -> None:
         """Overwrites some of the model's tensors, and leaves the optimizer and the counters as they are."""
         for names in in_buckets(((name, tensor.nbytes) for name, tensor in tensors.items()), self._bucket_mb):
             self._restore_bucket({name: tensors[name] for name in names})
-        self.call(lambda learner: learner.weights.refresh())
+        replaced = [name.removeprefix(MODEL) for name in tensors]
+        self.call(lambda learner: learner.weights.renew_offsets(replaced))
 
     def _restore_bucket(self, bucket: WeightBucket) -> None:
         if self._group.is_local:

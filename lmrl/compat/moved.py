@@ -189,7 +189,6 @@ _BUCKET, _BUCKETS, _PACKED = {"piece": "bucket"}, {"pieces": "buckets"}, {"parce
 _REWARD_RUNNER = {"referee": "reward_runner"}
 RENAMED_ARGUMENTS = {
     "lmrl.audit.run:audit": _REWARD_RUNNER,
-    "lmrl.cluster.learner_pool:LearnerPool.restore": _BUCKETS,
     "lmrl.evaluation.store:ResponseStore.grade_again": _REWARD_RUNNER,
     "lmrl.evaluation.store:origin": _REWARD_RUNNER,
     "lmrl.learning.overlap:reuse_partial_updates": {"whole": "update", "parts": "partial_updates"},

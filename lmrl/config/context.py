@@ -31,7 +31,7 @@ class ManagedRun:
     keep_checkpoints: int | None = None
     keep_best: tuple[str, str] | None = None
     """The metric by which `best/` is chosen, and "max" or "min"."""
-    export_precision: str = "float32"
+    export_precision: str = "auto"
     cores: int | None = None
     """This run's share of the machine, on a cluster that lmrl has started."""
 

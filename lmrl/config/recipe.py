@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from lmrl import plugins
 from lmrl.config import yaml_text
 from lmrl.config.other_names import hint_for, known_elsewhere
-from lmrl.config.settings import MAPPING, NULL, TEXT, one_of, whole
+from lmrl.config.settings import EXPORT_PRECISIONS, MAPPING, NULL, TEXT, one_of, whole
 from lmrl.errors import UserError, excerpt, secrets, suggest
 from lmrl.files.paths import absolute_paths, template_text
 
@@ -35,8 +35,8 @@ class RunSettings:
     """How many of the newest checkpoints are kept. Null keeps all."""
     max_failures: int = field(default=2, metadata={"rule": whole(0)})
     """How many times a run that has crashed is restarted from its last checkpoint."""
-    export_precision: str = field(default="float32", metadata={"rule": one_of("float32", "bfloat16", "float16")})
-    """The precision in which `model/` and `best/` are written."""
+    export_precision: str = field(default="auto", metadata={"rule": EXPORT_PRECISIONS})
+    """The precision in which `model/` and `best/` are written. `auto` is the one in which the run has sampled."""
     loggers: dict[str, Any] = field(default_factory=dict, metadata={"rule": MAPPING})
     """Tune's logger callbacks, by name or as `module:Class`, each with its arguments."""
     keep_best: str | None = field(default=None, metadata={"rule": TEXT | NULL})

@@ -93,6 +93,7 @@ FRACTION = Rule("a number above 0 and up to 1", lambda value: _is_number(value) 
 SHARE = Rule("a number from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1)
 SCHEDULE = Rule("a schedule [[0, value], [responses sampled, value], …]", _is_schedule)
 LOSS_SCALINGS = one_of("sequence_sum", "token_mean", "sequence_mean", "constant")
+EXPORT_PRECISIONS = one_of("auto", "float32", "bfloat16", "float16")
 BETAS = Rule(
     "two numbers from 0 to below 1",
     lambda v: isinstance(v, list | tuple) and len(v) == 2 and all(NON_NEGATIVE.holds(b) and b < 1 for b in v),

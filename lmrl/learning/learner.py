@@ -189,13 +189,11 @@ class LMLearner(TorchLearner):
         for number, step in enumerate(steps):
             norms.append(update.backward(step, is_first=number == 0))
             self._optimizer_step(norms[-1], lr)
-        kept_share = self.weights.lora_kept_share()
         self._make_room_for_engine()
         self.state.version += 1
         self.state.responses_seen += len(update.batch.items)
         return {
             **update.metrics(),
-            **({} if kept_share is None else {"lora_kept_share": kept_share}),
             "advantages": update.logged_advantages.numpy(),
             "overlapped_share": len(update.groups_done) / len(groups),
             "grad_norm": sum(norms) / len(norms),

@@ -1,7 +1,7 @@
 """LoRA through peft. Engines are sent merged weights, so they need no adapter support."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ import torch
 from transformers import PreTrainedModel
 
 from lmrl.errors import UserError, first_line
-from lmrl.models import adapters
+from lmrl.models import adapters, rounding
 from lmrl.models.source import hub_commit, load_model, tower_tensors
 from lmrl.types import ModelSource
 
@@ -86,23 +86,49 @@ def plain_name(name: str) -> str:
 def adapted_layers(model: PreTrainedModel) -> dict[str, Any]:
     """By the name that the layer's weight has in a model without adapters."""
     layers = ((name, layer) for name, layer in model.named_modules() if hasattr(layer, "lora_A"))
-    return {f"{plain_name(name)}.{getattr(layer, 'parameter_name', 'weight')}": layer for name, layer in layers}
+    return {f"{plain_name(name)}.{_weight_name(layer)}": layer for name, layer in layers}
 
 
-def merged(layer: "LoraLayer", base: torch.Tensor, down: torch.Tensor, up: torch.Tensor) -> torch.Tensor:
+def is_linear(layer: "LoraLayer") -> bool:
+    return type(layer).__name__ == "Linear"
+
+
+def weight_of(layer: "LoraLayer") -> torch.nn.Parameter:
+    """The frozen weight that the layer's adapter changes."""
+    return getattr(layer.get_base_layer(), _weight_name(layer))
+
+
+def _weight_name(layer: "LoraLayer") -> str:
+    return getattr(layer, "parameter_name", "weight")
+
+
+def factors_of(layer: "LoraLayer") -> tuple[torch.nn.Parameter, torch.nn.Parameter]:
+    """The adapter's two matrices: the one that projects down, and the one that projects up."""
+    return layer.lora_A["default"].weight, layer.lora_B["default"].weight
+
+
+def in_product_order(layer: "LoraLayer", down: torch.Tensor, up: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """A linear layer's factors as the left and the right one of a product that has the shape of its weight."""
+    if layer.fan_in_fan_out:
+        return down.T, up.T
+    return up, down
+
+
+def merge(
+    layer: "LoraLayer", base: torch.Tensor, down: torch.Tensor, up: torch.Tensor, name: str, seed: int | None
+) -> torch.Tensor:
+    """Returns `base` with the change that these float32 factors make. With a seed, it is rounded without bias."""
     if is_linear(layer):
-        factors = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
-        return torch.addmm(base, *factors, alpha=layer.scaling["default"])
+        left, right = in_product_order(layer, down, up)
+        return rounding.add_product(base, left, right, layer.scaling["default"], name, seed)
     # Only peft knows how the factors of a stack of experts are laid out.
-    factors_by_name = {"layer.lora_A.default.weight": down, "layer.lora_B.default.weight": up}
-    return base + torch.func.functional_call(_Change(layer), factors_by_name, ())
-
-
-def kept_share(layer: "LoraLayer", base: torch.Tensor, down: torch.Tensor, up: torch.Tensor) -> float:
-    """The projection of what merging changes in `base` on what it should change. It is NaN if that is nothing."""
-    exact = merged(layer, torch.zeros_like(base, dtype=torch.float32), down.float(), up.float())
-    rounded = merged(layer, base, down, up).float().sub_(base)
-    return float(torch.vdot(rounded.flatten(), exact.flatten()) / torch.vdot(exact.flatten(), exact.flatten()))
+    factors = {"layer.lora_A.default.weight": down, "layer.lora_B.default.weight": up}
+    change = torch.func.functional_call(_Change(layer), factors, ()).to(base.dtype)
+    if seed is None:
+        return base + change
+    exact = change.float().add_(base)
+    rounding.add_offsets(exact, name, seed)
+    return exact.to(base.dtype)
 
 
 class _Change(torch.nn.Module):
@@ -115,44 +141,52 @@ class _Change(torch.nn.Module):
 
 
 def compute_with_merged_weights(model: PreTrainedModel) -> None:
-    """Merging in bfloat16 rounds small updates away. The learner must compute with what the sampler is given."""
-    for layer in filter(is_linear, adapted_layers(model).values()):
-        layer.forward = partial(_merged_forward, layer)
+    """Has each adapted layer take its weight as already merged. Its factors then serve only to take the gradient."""
+    for layer in adapted_layers(model).values():
+        if is_linear(layer):
+            layer.forward = partial(_linear_forward, layer)
+        else:
+            layer.forward = partial(_other_forward, layer)
 
 
-def is_linear(layer: "LoraLayer") -> bool:
-    return type(layer).__name__ == "Linear"
+def _other_forward(layer: "LoraLayer", *arguments: object, **keywords: object) -> Any:
+    change = layer.get_delta_weight("default")
+    weight = weight_of(layer) + (change - change.detach())  # It has the merged value, and the change's gradient.
+    path = next(path for path, module in layer.base_layer.named_modules() if module is layer.get_base_layer())
+    name = f"{path}.{_weight_name(layer)}".removeprefix(".")
+    return torch.func.functional_call(layer.base_layer, {name: weight}, arguments, keywords, tie_weights=False)
 
 
-def _merged_forward(layer: "LoraLayer", hidden: torch.Tensor) -> torch.Tensor:
-    def matrix(*tensors: torch.Tensor) -> torch.Tensor:
-        return merged(layer, *tensors).T if layer.fan_in_fan_out else merged(layer, *tensors)
-
-    factors = layer.lora_A["default"].weight, layer.lora_B["default"].weight
-    base = layer.base_layer
-    return _MergedLinear.apply(matrix, layer.scaling["default"], hidden, base.bias, base.weight, *factors)
+def _linear_forward(layer: "LoraLayer", hidden: torch.Tensor) -> torch.Tensor:
+    weight = weight_of(layer)
+    if layer.fan_in_fan_out:
+        weight = weight.T
+    return _MergedLinear.apply(hidden, weight, *factors_of(layer), layer.base_layer.bias, layer.scaling["default"])
 
 
 class _MergedLinear(torch.autograd.Function):
-    """Merges again in the backward pass, so that no merged copy is kept, and takes only the factors' gradients."""
+    """Takes the factors' gradients without ever forming that of the whole weight."""
 
     @staticmethod
     def forward(
         ctx: Any,
-        matrix: Callable,
-        scale: float,
         hidden: torch.Tensor,
+        weight: torch.Tensor,
+        down: torch.Tensor,
+        up: torch.Tensor,
         bias: torch.Tensor | None,
-        *weights: torch.Tensor,
+        scale: float,
     ) -> Any:
-        ctx.save_for_backward(hidden, *weights)
-        ctx.matrix, ctx.scale = matrix, scale
-        return torch.nn.functional.linear(hidden, matrix(*weights), bias)
+        ctx.save_for_backward(hidden, weight, down, up)
+        ctx.scale = scale
+        return torch.nn.functional.linear(hidden, weight, bias)
 
     @staticmethod
     def backward(ctx: Any, *grads: torch.Tensor) -> tuple:
-        hidden, base, down, up = ctx.saved_tensors
-        inputs, by_output = hidden.flatten(0, -2), grads[0].flatten(0, -2)
-        hidden_grad = grads[0] @ ctx.matrix(base, down, up) if ctx.needs_input_grad[2] else None
-        down_grad, up_grad = (by_output @ up).T @ inputs, by_output.T @ (inputs @ down.T)
-        return None, None, hidden_grad, None, None, down_grad * ctx.scale, up_grad * ctx.scale
+        hidden, weight, down, up = ctx.saved_tensors
+        inputs = hidden.flatten(0, -2)
+        by_output = grads[0].flatten(0, -2)
+        hidden_grad = grads[0] @ weight if ctx.needs_input_grad[0] else None
+        down_grad = (by_output @ up).T @ inputs
+        up_grad = by_output.T @ (inputs @ down.T)
+        return hidden_grad, None, down_grad * ctx.scale, up_grad * ctx.scale, None, None

@@ -5,7 +5,6 @@ from torch.distributed.tensor import DTensor
 
 from lmrl.learning.weights import Weights, local_part, release
 from lmrl.logprobs.scorer import Scorer
-from lmrl.patches.allocator import pinned
 
 
 class OffloadedWeights(Weights):
@@ -21,9 +20,9 @@ class OffloadedWeights(Weights):
             name: parameter.data for name, parameter in scorer.model.named_parameters() if parameter.requires_grad
         }
         super().__init__(scorer, device, dtype, learners, sharded)
-        self._device, self.masters = device, {}
-        self._on_host: dict[torch.Tensor, torch.Tensor] = {}
-        """For a parameter of the policy or a frozen model, its values."""
+        self.masters = {}
+        self._on_host = {self._sent[name]: frozen for name, frozen in self.unmerged.items()}
+        """For a parameter of the policy or a frozen model, its values without any adapter's change."""
         for name, accumulator in self.accumulators.items():
             values = loaded.pop(name)
             self.masters[name] = master = torch.nn.Parameter(self._host_copy(accumulator if sharded else values))
@@ -49,6 +48,7 @@ class OffloadedWeights(Weights):
         if not self._freed:  # Otherwise `return_to_device` will.
             for name, master in self.masters.items():
                 local_part(self._working[name]).copy_(local_part(master))
+            self._merge_adapters()
 
     def leave_device(self, *frozen: Scorer | None) -> None:
         """Frees the model, its gradients and the frozen models. The tensors stay, so hooks and FSDP keep working."""
@@ -71,8 +71,11 @@ class OffloadedWeights(Weights):
         for storage, size in self._freed:
             storage.resize_(size)
         self._freed = []
+        merged = {self._sent[name] for name in self.unmerged}
         for parameter, values in self._on_host.items():
-            local_part(parameter).copy_(local_part(values))
+            if parameter not in merged:
+                local_part(parameter).copy_(local_part(values))
+        self._merge_adapters()
         self.clear_gradients()
 
     def _adopt(self, scorer: Scorer) -> None:
@@ -91,9 +94,7 @@ class OffloadedWeights(Weights):
         # By way of the device, so that adapters are merged with the rounding of the learner's own passes.
         return values.detach().to(self._device).to(self._engine_dtype(tensor))
 
-    def _host_copy(self, tensor: torch.Tensor) -> torch.Tensor:
-        """Pinned, since a GPU reads and writes such memory several times as fast."""
-        copy = tensor.detach().to("cpu", copy=True)
-        if self._device.type == "cuda":
-            local_part(copy).data = pinned(local_part(copy))
-        return copy
+    def _engine_tensor(self, name: str) -> torch.Tensor:
+        if self._freed and name in self.unmerged:
+            return self._merged(name)
+        return super()._engine_tensor(name)

@@ -24,6 +24,7 @@ def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remar
     learners = max(1, config.num_learners)
     kind = OffloadedWeights if config.offload else Weights
     weights = kind(scorer, device, compute_dtype(config.precision, device), learners, config.sharded)
+    weights.begin(config.seed)
     if config.fast_paths:
         check_gradient(scorer, weights.accumulators, weights.backward, remark, learners, config.top_p)
     return weights

@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 
 from lmrl.learning.weights import Weights, like, whole
+from lmrl.models.rounding import Rounding
 from lmrl.types import WeightBucket
 
 MODEL = "model/"
@@ -63,12 +64,12 @@ class TrainingState:
         for name, tensor in bucket.items():
             targets[name].copy_(like(tensor, targets[name]))
 
-    def finish_restore(self, counters: dict[str, Any]) -> None:
-        """Call this once all buckets are restored."""
+    def finish_restore(self, counters: dict[str, Any], rounding: Rounding) -> None:
+        """Call this once all buckets are restored, with the counters and the rounding of the run that saved them."""
         vars(self).update({name: counters[name] for name in self.counters()})
         for moments in self._optimizer.state.values() if self._moments else ():
             moments["step"].fill_(self.optimizer_steps)
-        self._weights.refresh()
+        self._weights.adopt_rounding(rounding)
 
     def _tensors(self) -> dict[str, torch.Tensor]:
         masters = self._weights.masters
@@ -107,7 +108,7 @@ class SerializedState(TrainingState):
             of_shards = _loaded(bucket[name].numpy().tobytes())
             self._restored[name] = _loaded(of_shards[dist.get_rank() if self._shards > 1 else 0])
 
-    def finish_restore(self, counters: dict[str, Any]) -> None:
+    def finish_restore(self, counters: dict[str, Any], rounding: Rounding) -> None:
         restored, self._restored = self._restored, {}
         groups = restored.pop(_PREFIX + _GROUPS)
         for saved, present in zip(groups, self._optimizer.state_dict()[_GROUPS], strict=True):
@@ -115,7 +116,7 @@ class SerializedState(TrainingState):
         keys = {name: name.removeprefix(_PREFIX) for name, entry in restored.items() if entry is not None}
         state = {int(key) if key.isdecimal() else key: restored[name] for name, key in keys.items()}
         self._optimizer.load_state_dict({"state": state, _GROUPS: groups})
-        super().finish_restore(counters)
+        super().finish_restore(counters, rounding)
 
     def _entries(self) -> dict[str, Any]:
         saved = self._optimizer.state_dict()

@@ -13,11 +13,11 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 from lmrl.learning import lora
 from lmrl.logprobs import gradient_sums
 from lmrl.logprobs.scorer import Scorer
+from lmrl.models.rounding import Rounding, add_offsets
 from lmrl.models.source import tower_tensors
-from lmrl.models.transport import FROZEN, LEFT, RIGHT, SCALE, UNMERGED
+from lmrl.models.transport import FROZEN, LEFT, NO_SEED, RIGHT, SCALE, UNMERGED
+from lmrl.patches.allocator import pinned
 from lmrl.types import WeightBucket
-
-_LAYERS_CHECKED = 5
 
 
 def place(
@@ -87,6 +87,14 @@ def like(tensor: torch.Tensor, model: torch.Tensor) -> torch.Tensor:
     return tensor
 
 
+def _first_index(tensor: torch.Tensor) -> int:
+    """Where this learner's part begins among the whole tensor's numbers. FSDP gives out equally many rows to each."""
+    if not isinstance(tensor, DTensor):
+        return 0
+    rows = math.ceil(len(tensor) / tensor.device_mesh.size())
+    return tensor.device_mesh.get_local_rank() * rows * math.prod(tensor.shape[1:])
+
+
 def in_buckets(sizes: Iterable[tuple[str, int]], megabytes: float) -> list[list[str]]:
     """Divides (name, bytes) pairs into buckets of at most this size. A larger tensor has a bucket to itself."""
     buckets: list[list[str]] = []
@@ -104,12 +112,17 @@ class Weights:
     """A learner's float32 master weights and their gradients, and the weights that it sends to the engines.
 
     The optimizer updates `masters`. In bfloat16, the model computes with a working copy, which `refresh` updates.
+    It is rounded with the offsets of `models/rounding.py`, which a whole model's masters hold from `begin` on. With
+    LoRA, the masters are the exact adapters, and the offsets are added each time that they are merged into the model.
     """
 
     _keeps_float32_on_device = True
+    _seed = 0
 
     def __init__(self, scorer: Scorer, device: torch.device, dtype: torch.dtype, learners: int, sharded: bool) -> None:
         self._scorer, self._dtype, self._learners, self._sharded = scorer, dtype, learners, sharded
+        self._device = device
+        self.rounding = Rounding(str(dtype).removeprefix("torch."))
         self.masters = place(scorer, device, dtype, learners if sharded else 1, self._keeps_float32_on_device)
         self.accumulators = self.masters
         """The parameters on the device in whose `grad` the backward passes add up."""
@@ -121,7 +134,14 @@ class Weights:
         self._sent = {
             lora.plain_name(name): tensor for name, tensor in named if name in stored and ".lora_" not in name
         }
-        if dtype != torch.float32:
+        names = {parameter: name for name, parameter in self._working.items()}
+        self._factor_names = {
+            name: [names[factor] for factor in lora.factors_of(layer)] for name, layer in self._adapted.items()
+        }
+        self.unmerged: dict[str, torch.Tensor] = {}
+        """In host memory, the frozen value of each weight whose place in the model a merged one has taken."""
+        if dtype != torch.float32:  # The learner must compute with the same rounded weights as the engine.
+            self.unmerged = {name: self._host_copy(self._sent[name].to(dtype)) for name in self._adapted}
             lora.compute_with_merged_weights(scorer.model)
         self._gradients = [torch.zeros_like(master) for master in self.masters.values()]
         for master, gradient in zip(self.masters.values(), self._gradients, strict=True):
@@ -158,6 +178,56 @@ class Weights:
         for name, master in self.masters.items():
             if master is not self._working[name]:
                 self._working[name].copy_(master)
+        self._merge_adapters()
+
+    @torch.no_grad()
+    def _merge_adapters(self) -> None:
+        for name in self.unmerged:
+            weight = self._sent[name]
+            local_part(weight).copy_(local_part(like(self._merged(name), weight)))
+
+    def begin(self, seed: int) -> None:
+        """Gives the weights their offsets. The model that computes stays the one that was loaded."""
+        self._seed = seed
+        if self._dtype != torch.float32:
+            self.rounding = self.rounding._replace(seed=seed)
+        self.renew_offsets(self.masters)
+
+    def renew_offsets(self, names: Iterable[str]) -> None:
+        """Call this when some masters have been given a model's values. The model computes with the nearest ones."""
+        names = self.names_with_offsets().intersection(names)
+        self._round_masters(names, self._dtype)
+        self._add_offsets(names)
+        self.refresh()
+
+    def adopt_rounding(self, saved: Rounding) -> None:
+        """Call this when all masters have been restored, from a run that rounded them as `saved` says."""
+        if self._dtype == torch.float32:
+            if saved.seed is not None and not self._adapted:
+                self._round_masters(self.masters, saved.dtype)
+        elif saved.dtype == torch.float32:
+            self.rounding = self.rounding._replace(seed=self._seed)
+            self._add_offsets(self.names_with_offsets())
+        else:
+            self.rounding = saved
+        self.refresh()
+
+    def names_with_offsets(self) -> set[str]:
+        """The masters that hold offsets, and so are the model's weights only once they are rounded."""
+        if self.rounding.seed is None or self._adapted:
+            return set()
+        return set(self.masters)
+
+    def _round_masters(self, names: Iterable[str], dtype: torch.dtype) -> None:
+        for name in names:
+            numbers = local_part(self.masters[name]).detach()
+            numbers.copy_(numbers.to(dtype))
+
+    def _add_offsets(self, names: Iterable[str]) -> None:
+        for name in names:
+            assert self.rounding.seed is not None
+            master = self.masters[name]
+            add_offsets(local_part(master).detach(), name, self.rounding.seed, _first_index(master))
 
     def leave_device(self, *frozen: Scorer | None) -> None:
         """Frees what it can of the device, for an engine that is about to wake there, perhaps in another process."""
@@ -165,18 +235,6 @@ class Weights:
 
     def return_to_device(self) -> None:
         """Brings back what `leave_device` has freed."""
-
-    def lora_kept_share(self) -> float | None:
-        """How much of the adapters' change survives merging in bfloat16, in a few layers. All learners must call it."""
-        linear = [layer for layer in self._adapted.values() if lora.is_linear(layer)]
-        if self._dtype == torch.float32 or not linear:
-            return None
-        shares = []
-        for layer in linear[:: max(1, len(linear) // _LAYERS_CHECKED)]:
-            tensors = layer.base_layer.weight, layer.lora_A["default"].weight, layer.lora_B["default"].weight
-            shares.append(lora.kept_share(layer, *(whole(self._in_engine_dtype(tensor)) for tensor in tensors)))
-        changed = [share for share in shares if not math.isnan(share)]
-        return sum(changed) / len(changed) if changed else None
 
     def engine_sizes(self) -> list[tuple[str, int]]:
         """The name and size in bytes of each tensor that an engine needs."""
@@ -197,8 +255,7 @@ class Weights:
             if with_frozen:
                 sizes.append((FROZEN + name, size))
             if layer:
-                numbers = layer.lora_A["default"].weight.numel() + layer.lora_B["default"].weight.numel()
-                sizes.append((LEFT + name, numbers * size // self._sent[name].numel()))
+                sizes.append((LEFT + name, sum(4 * factor.numel() for factor in lora.factors_of(layer))))
         return sizes
 
     def unmerged_bucket(self, names: list[str]) -> WeightBucket:
@@ -207,15 +264,12 @@ class Weights:
         for name in names:
             plain = name.partition("/")[2]
             if name == UNMERGED:
-                bucket[name] = torch.zeros(1)
+                bucket[name] = torch.tensor([NO_SEED if self.rounding.seed is None else self.rounding.seed])
             elif name.startswith(FROZEN):
-                bucket[name] = whole(self._in_engine_dtype(self._sent[plain]))
+                bucket[name] = self._frozen(plain)
             elif name.startswith(LEFT):
                 layer = self._adapted[plain]
-                down, up = (
-                    whole(self._in_engine_dtype(each["default"].weight)) for each in (layer.lora_A, layer.lora_B)
-                )
-                bucket[name], bucket[RIGHT + plain] = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
+                bucket[name], bucket[RIGHT + plain] = lora.in_product_order(layer, *self._factors(plain))
                 bucket[SCALE + plain] = torch.tensor([layer.scaling["default"]], dtype=torch.float64)
             else:
                 bucket |= self.for_engine([name])
@@ -228,11 +282,29 @@ class Weights:
         return tensor.detach().to(self._engine_dtype(tensor))
 
     def _engine_tensor(self, name: str) -> torch.Tensor:
-        tensors = [self._sent[name]]
-        if layer := self._adapted.get(name):
-            tensors += [layer.lora_A["default"].weight, layer.lora_B["default"].weight]
-        base, *factors = (whole(self._in_engine_dtype(tensor)) for tensor in tensors)
-        return lora.merged(layer, base, *factors) if factors else base
+        if name in self._adapted and name not in self.unmerged:
+            return self._merged(name)
+        return whole(self._in_engine_dtype(self._sent[name]))
+
+    def _frozen(self, name: str) -> torch.Tensor:
+        """A whole weight on the device, without its adapter's change."""
+        if name in self.unmerged:
+            return whole(self.unmerged[name].to(self._device))
+        return whole(self._in_engine_dtype(self._sent[name]))
+
+    def _factors(self, name: str) -> tuple[torch.Tensor, torch.Tensor]:
+        down, up = (whole(self.masters[factor].to(self._device)) for factor in self._factor_names[name])
+        return down, up
+
+    def _merged(self, name: str) -> torch.Tensor:
+        return lora.merge(self._adapted[name], self._frozen(name), *self._factors(name), name, self.rounding.seed)
+
+    def _host_copy(self, tensor: torch.Tensor) -> torch.Tensor:
+        """Pinned, since a GPU reads and writes such memory several times as fast."""
+        copy = tensor.detach().to("cpu", copy=True)
+        if self._device.type == "cuda":
+            local_part(copy).data = pinned(local_part(copy))
+        return copy
 
 
 def release(scorer: torch.nn.Module) -> None:

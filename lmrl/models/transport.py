@@ -10,11 +10,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import torch
 
+from lmrl.models.rounding import add_product
 from lmrl.types import WeightBucket
 
 PackedBucket = dict[str, tuple[np.ndarray, torch.dtype, torch.Size]]
 UNMERGED = "unmerged/"
-"""The name of a placeholder, which says that this transfer is to be completed with the frozen weights."""
+"""Says that this transfer is to be completed with the frozen weights. It holds the seed of their rounding."""
+NO_SEED = -1
 FROZEN, LEFT, RIGHT, SCALE = "frozen/", "left/", "right/", "scale/"
 """Prefixes for a weight's name. The engine gets frozen + scale · left @ right. Other tensors pass as they are."""
 
@@ -54,8 +56,10 @@ class AdapterMerger:
         if UNMERGED not in adapters:
             return
         self.has_frozen_weights = bool(self._frozen)
+        sent_seed = int(adapters[UNMERGED].item())
+        seed = None if sent_seed == NO_SEED else sent_seed
         for name, weight in self._frozen.items():
             if LEFT + name in adapters:
-                factors, scale = (adapters[LEFT + name], adapters[RIGHT + name]), adapters[SCALE + name].item()
-                weight = torch.addmm(weight.to(self._device), *factors, alpha=scale)
+                left, right, scale = (adapters[prefix + name] for prefix in (LEFT, RIGHT, SCALE))
+                weight = add_product(weight.to(self._device), left, right, scale.item(), name, seed)
             yield {name: weight}

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
-
 from lmrl.config.recipe import Recipe
 from lmrl.errors import UserError
+from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.planning.memory import optimizer_width, parameter_counts
 from lmrl.storage import checkpoints
 
@@ -25,7 +24,8 @@ def disk_needs(recipe: Recipe) -> DiskNeeds:
     """The size of one checkpoint, and the most that the run's folder holds at any time."""
     config, run = recipe.config, recipe.run
     total, trained = parameter_counts(config)
-    export = total * getattr(torch, run.export_precision).itemsize
+    precision = config.precision if run.export_precision == "auto" else run.export_precision
+    export = total * compute_dtype(precision, default_device()).itemsize
     checkpoint = trained * (4 + optimizer_width(config))
     written = math.ceil(run.iterations / (run.checkpoint_every or run.iterations))
     kept = min(written, run.keep_checkpoints or written)

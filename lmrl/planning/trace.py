@@ -125,7 +125,8 @@ def _run(job: _Job) -> Trace:
         kind = _DeviceSideOfOffload if job.offload else Weights
         weights = kind(policy, cpu, job.dtype, job.shards, job.shards > 1)
         masters = list(weights.masters.values())
-        count("weights", [*policy.parameters(), *policy.buffers(), *masters])
+        on_host = weights.unmerged.values() if job.device == "cpu" else ()
+        count("weights", [*policy.parameters(), *policy.buffers(), *masters, *on_host])
         width = 0 if job.offload else job.optimizer_width
         state = [part.new_empty(part.numel() * width, dtype=torch.uint8) for part in map(local_part, masters)]
         count("gradients" if job.offload else "gradients and Adam", [*(master.grad for master in masters), *state])

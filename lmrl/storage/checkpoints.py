@@ -3,12 +3,12 @@
 - `state-00001.safetensors` and so on: the float32 master weights and the model's buffers as `model/<name>`, and Adam's
   moments as `exp_avg/<name>` and `exp_avg_sq/<name>`. `TrainingState` in `learning/state.py` chooses them. Frozen
   weights are left out, so with LoRA only the adapters are here. Another optimizer than `adamw` has its pickled state
-  under `optimizer/` in place of the moments.
+  under `optimizer/` in place of the moments. The masters may hold the offsets of `models/rounding.py`.
 - `base/`: the model's config and tokenizer, with no weights.
 - `lmrl_checkpoint.json`, the manifest: the format version, a checksum of every other file, and the "facts" that
-  `Checkpointer.save` gives. Those are the iteration, the position in the data, the learner's counters, the
-  latest evaluation, the `language_model` settings, the tensors' sizes, the user's import folders and the inputs'
-  fingerprints.
+  `Checkpointer.save` gives. Those are the iteration, the position in the data, the learner's counters and
+  rounding, the latest evaluation, the `language_model` settings, the tensors' sizes, the user's import folders and the
+  inputs' fingerprints.
 - What RLlib and Tune look for, which `snapshots.py` adds: `class_and_ctor_args.pkl` with the algorithm's class and
   config, `algorithm_state.pkl` with RLlib's metrics, and `rllib_checkpoint.json`.
 - `lmrl_state.pkl`: the rest of what `get_state` returned, with all that a subclass has added.

@@ -1,15 +1,12 @@
 """A checkpoint as a Hugging Face folder."""
 
-import contextlib
 import json
-import os
 import shutil
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import safetensors
 import safetensors.torch
 import torch
 import transformers
@@ -19,19 +16,17 @@ from lmrl.errors import UserError
 from lmrl.learning import lora
 from lmrl.learning.state import MODEL
 from lmrl.models.codec import Codec
+from lmrl.models.rounding import Rounding, add_offsets
 from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
 from lmrl.storage import checkpoints, fingerprints, model_card
 from lmrl.storage.model_folder import replacing_model, scratch_for
 from lmrl.types import ModelSource, WeightBucket
 
-_TENSORS_CHECKED = 8
-_ENOUGH = 0.8
-
 
 def export(
     source: Path,
     out: Path,
-    precision: str = "float32",
+    precision: str = "auto",
     adapter: bool = False,
     remark: Callable[[str], None] = print,
     extra_files: dict[str, str] | None = None,
@@ -39,7 +34,7 @@ def export(
     """Replaces the model in `out`, and returns the checkpoint that was used. LoRA is merged in, unless `adapter`."""
     with checkpoints.held([source, *checkpoints.listed(source)][-1]):
         folder, manifest = checkpoints.newest_whole(source, remark)
-        _export(folder, manifest, out, precision, adapter, remark, extra_files or {})
+        _export(folder, manifest, out, precision, adapter, extra_files or {})
     return folder
 
 
@@ -49,10 +44,11 @@ def _export(
     out: Path,
     precision: str,
     adapter: bool,
-    remark: Callable[[str], None],
     extra_files: dict[str, str],
 ) -> None:
-    settings, dtype = manifest["language_model"], getattr(torch, precision)
+    settings = manifest["language_model"]
+    rounding = Rounding() if adapter else _rounding_for(manifest, precision)
+    dtype = rounding.dtype if precision == "auto" else getattr(torch, precision)
     if adapter and not settings["lora_rank"]:
         raise UserError(f"{folder} was not trained with LoRA, so it has no adapter.")
     tensors = {
@@ -71,15 +67,12 @@ def _export(
         else:
             model = base = load_model(origin, torch.float32)
         base.load_state_dict(tensors, strict=False)
-        model = model.merge_and_unload() if settings["lora_rank"] and not adapter else model
+        if settings["lora_rank"] and not adapter:
+            model = _merge_adapters(model, rounding)
     else:
         model = assembled(config, tensors, origin.trust_remote_code)
-    is_rounded = precision not in ("float32", settings.get("precision")) and not adapter
-    if is_rounded and (warning := _rounding_warning(model, origin, precision)):
-        remark(warning)
+    _round_parameters(model, rounding, dtype)
     with replacing_model(out) as partial:
-        for parameter in model.parameters():
-            parameter.data = parameter.data.to(dtype)
         # transformers refuses to save many a published generation config, so the original is copied instead.
         model.generation_config = type(model.generation_config).from_model_config(model.config)
         model.save_pretrained(partial)
@@ -95,11 +88,42 @@ def _export(
         _state_end_tokens(partial / "generation_config.json", Codec(trained_as).end_tokens)
 
 
+def _rounding_for(manifest: dict[str, Any], precision: str) -> Rounding:
+    """How a checkpoint's float32 weights become the model that is exported in this precision."""
+    if "rounding" in manifest:
+        rounding = Rounding(**manifest["rounding"])
+    elif manifest["language_model"].get("precision") == "bfloat16":  # Earlier releases stored only the setting.
+        rounding = Rounding("bfloat16")
+    else:
+        rounding = Rounding()
+    if rounding.seed is None and precision not in ("auto", rounding.precision):
+        return Rounding()  # These weights hold no offsets, and more of what was learned than those that sampled.
+    return rounding
+
+
+@torch.no_grad()
+def _merge_adapters(wrapper: Any, rounding: Rounding) -> PreTrainedModel:
+    """Returns the model without peft's layers, and with the weights that the learner sends to an engine."""
+    for name, layer in lora.adapted_layers(wrapper.get_base_model()).items():
+        weight = lora.weight_of(layer)
+        weight.data = lora.merge(layer, weight.to(rounding.dtype), *lora.factors_of(layer), name, rounding.seed)
+    return wrapper.unload()
+
+
+def _round_parameters(model: torch.nn.Module, rounding: Rounding, dtype: torch.dtype) -> None:
+    """Rounds the weights as the run did, and casts them to `dtype`. Those of a float32 run are rounded without bias."""
+    for name, parameter in model.named_parameters():
+        weight = parameter.data.to(rounding.dtype)
+        if weight.dtype == torch.float32 and dtype != torch.float32:
+            add_offsets(weight, name, seed=0, dtype=dtype)
+        parameter.data = weight.to(dtype)
+
+
 def export_buckets(
     buckets: Iterable[WeightBucket],
     facts: dict[str, Any],
     out: Path,
-    precision: str = "float32",
+    precision: str = "auto",
     adapter: bool = False,
     remark: Callable[[str], None] = print,
     extra_files: dict[str, str] | None = None,
@@ -143,41 +167,3 @@ def _base_as_trained(base: ModelSource, manifest: dict[str, Any], out: Path, ada
             f"The base model {base.path} has changed since these adapters were trained. Put back the original."
         )
     return base
-
-
-def _rounding_warning(model: torch.nn.Module, origin: ModelSource, precision: str) -> str | None:
-    """Warns if a lower precision would round away much of what `model`, which is in float32, has learned.
-
-    There is no warning if the initial weights are not on this machine.
-    """
-    dtype, kept, whole = getattr(torch, precision), 0.0, 0.0
-    for trained, initial in _some_matrices(dict(model.named_parameters()), origin):
-        change = trained - initial
-        kept += float(((trained.to(dtype).float() - initial.to(dtype).float()) * change).sum())
-        whole += float(change.square().sum())
-    if kept >= _ENOUGH * whole:
-        return None
-    return (
-        f"Warning: rounding to {precision} keeps only {kept / whole:.0%} of the change that training made to the "
-        f"weights. Unless the run itself computed in {precision}, this export will have lost some of what was learned. "
-        "Export in float32, or evaluate the export."
-    )
-
-
-def _some_matrices(trained: dict[str, torch.nn.Parameter], origin: ModelSource) -> list[tuple[torch.Tensor, ...]]:
-    """A few weights of the trained model, each with its initial value."""
-    with contextlib.suppress(OSError, ValueError, safetensors.SafetensorError):
-        folder = Path(origin.path)
-        if not os.path.exists(folder):
-            config = transformers.utils.cached_file(
-                origin.path, "config.json", revision=origin.revision, local_files_only=True
-            )
-            folder = Path(config).parent
-        for path in sorted(folder.glob("model*.safetensors"))[:1]:
-            with safetensors.safe_open(path, "pt") as file:
-                stored = {name: file.get_slice(name).get_shape() for name in list(file.keys())}
-                matrices = {name: list(each.shape) for name, each in trained.items() if each.dim() == 2}
-                names = [name for name, shape in matrices.items() if stored.get(name) == shape and "embed" not in name]
-                chosen = names[:: max(1, len(names) // _TENSORS_CHECKED)]
-                return [(trained[name].detach(), file.get_tensor(name).float()) for name in chosen]
-    return []

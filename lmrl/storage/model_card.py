@@ -127,10 +127,10 @@ def _card(manifest: Mapping[str, Any], training: Mapping[str, Any], adapter: boo
         "",
     ]
     lines += [f"- {name}: {_code(value)}" for name, value in facts.items() if value not in (None, [], "")]
-    return "\n".join([*lines, "", "## Evaluation", "", *_evaluation(manifest), "", ""])
+    return "\n".join([*lines, "", "## Evaluation", "", *_evaluation(manifest, adapter), "", ""])
 
 
-def _evaluation(manifest: Mapping[str, Any]) -> list[str]:
+def _evaluation(manifest: Mapping[str, Any], adapter: bool) -> list[str]:
     rows = []
     for key, value in manifest.get("evaluation", {}).items():
         if (match := _FIGURES.fullmatch(key)) and (value or match[2] != "skipped_problems"):
@@ -145,6 +145,11 @@ def _evaluation(manifest: Mapping[str, Any]) -> list[str]:
         origin = "These figures are from the run's latest evaluation, which may have been of earlier weights."
     else:
         origin = f"These weights were not evaluated. The figures are from iteration {evaluated_at}."
+    if adapter:
+        origin += (
+            " The measured model had the adapter merged in, as `lmrl export` writes it without `--adapter`. A server "
+            "that applies or merges the adapter in bfloat16 can lose much of a small change."
+        )
     return [origin, "", "| Set | Figure | Value |", "|---|---|---|", *rows]
 
 

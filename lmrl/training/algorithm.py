@@ -23,6 +23,7 @@ from lmrl.config.recipe import without_rows
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UnsupportedError
 from lmrl.evaluation.records import summarise
+from lmrl.learning import lora
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.patches import ray_private
 from lmrl.sampling.runner import LMEnvRunner
@@ -160,7 +161,7 @@ class LMAlgorithm(Algorithm):
     # The model
 
     def get_weights(self, policies: Sequence[str] | None = None) -> dict[str, model_weights.Arrays]:
-        """A copy of the trained weights in float32. With LoRA, those are the adapters.
+        """A copy of the weights that sample, as float32 numbers. With LoRA, it holds only the adapters.
 
         Args:
             policies: RLlib's module ids. The only one is "default_policy".
@@ -190,12 +191,12 @@ class LMAlgorithm(Algorithm):
             return None
         return model_weights.module(self.learners, self.config.get_rl_module_spec(spaces=self.spaces))
 
-    def export(self, path: str | Path, precision: str = "float32", adapter: bool = False) -> str:
+    def export(self, path: str | Path, precision: str = "auto", adapter: bool = False) -> str:
         """Writes the present policy and its tokenizer as a Hugging Face folder, which transformers and vLLM load.
 
         Args:
             path: A new folder, or one that holds an earlier export, which is replaced.
-            precision: "float32", "bfloat16" or "float16".
+            precision: "float32", "bfloat16" or "float16". By default, the export has exactly the weights that sample.
             adapter: Writes the LoRA adapter alone, for peft. By default it is merged into the model.
 
         Returns:
@@ -249,8 +250,10 @@ class LMAlgorithm(Algorithm):
             if self.config.num_env_runners
             else LocalRunner(self.env_runner, self.learners)
         )
-        if self.config.offload and self.config.engine_shares_device:
-            self.runners.send_weights(self.runners.version)  # The engines slept while the learners started.
+        have_slept = self.config.offload and self.config.engine_shares_device  # While the learners started.
+        # The engines have loaded a given adapter merged, but not with the learners' rounding.
+        if have_slept or lora.continues_adapter(self.config.source, self.config.module_settings()):
+            self.runners.send_weights(self.runners.version)
         startup.review_self_checks(self)
         self.overlaps = overlaps(self.config, self.learners, self.notify)
         self.run_store = store_for(self)

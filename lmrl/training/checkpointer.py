@@ -18,10 +18,11 @@ from ray.tune import Checkpoint
 
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import plain
-from lmrl.config.settings import one_of
+from lmrl.config.settings import EXPORT_PRECISIONS
 from lmrl.errors import UnsupportedError, UserError
 from lmrl.learning.optimizers import check_state_layout, state_layout
 from lmrl.learning.state import MODEL
+from lmrl.models.rounding import Rounding
 from lmrl.patches import ray_private
 from lmrl.storage import checkpoints, fingerprints, model_card, model_folder, resuming, snapshots
 from lmrl.storage.export import export_buckets
@@ -62,7 +63,9 @@ class Checkpointer:
                 "set_state needs the whole dict that `get_state` returns. To set only the weights, use `set_weights`."
             )
         check_state_layout(state, algorithm.config)
-        algorithm.learners.restore(state[_BUCKETS], state["learner"])
+        # A run of an earlier release began without offsets, and goes on without them.
+        rounding = Rounding(**state.get("rounding", {"precision": "bfloat16"}))
+        algorithm.learners.restore(state[_BUCKETS], state["learner"], rounding)
         if "learners" in state:  # Earlier releases stored no state of a learner's own.
             algorithm.learners.set_own_states(state["learners"])
         algorithm.problem_order.set_state(state.get("problem_sampler"))
@@ -112,7 +115,7 @@ class Checkpointer:
     def export(self, path: str | Path, precision: str, adapter: bool) -> Path:
         """Checks a user's request, and then writes the model. Returns the absolute path."""
         config, out = self._algorithm.config, Path(path).expanduser().absolute()
-        one_of("float32", "bfloat16", "float16").check("precision", precision)
+        EXPORT_PRECISIONS.check("precision", precision)
         if "://" in str(path):
             raise UserError(f"export can write only to a local folder, not to {path}.")
         if adapter and not config.lora_rank:
@@ -147,6 +150,7 @@ class Checkpointer:
             "iteration": algorithm.iteration,
             "position": algorithm.position,
             "learner": algorithm.learners.counters(),
+            "rounding": algorithm.learners.rounding()._asdict(),
             "optimizer": state_layout(algorithm.config),
             "evaluation": dict(algorithm.journal.latest_evaluation),
             "evaluated_at": algorithm.journal.evaluated_at,

@@ -21,9 +21,6 @@ _EXPLORING_ENTROPY = 0.04
 """A model that has only settled on a format loses most of its entropy too, but keeps more than this."""
 _IDENTICAL_GROUPS = 0.75
 _FREQUENT_TIMEOUTS = 0.1
-_LEAST_KEPT = 1 / 3
-_TIME_TO_GROW = 20
-"""New adapters change nothing, so at any learning rate their first steps are rounded away."""
 
 
 class HealthMonitor:
@@ -51,7 +48,7 @@ class HealthMonitor:
     def observe(self, row: Record) -> list[str]:
         """Takes a line of `metrics.jsonl`, and returns the messages for faults that are new."""
         self._rows.append(row)
-        checks = (_no_gradient, _cut_off, _entropy_collapse, _identical_responses, _lora_rounding)
+        checks = (_no_gradient, _cut_off, _entropy_collapse, _identical_responses)
         return self._new({check.__name__: check(self._rows) for check in checks} | _timeouts(self._rows))
 
     def observe_evaluation(self, figures: Record) -> list[str]:
@@ -127,16 +124,6 @@ def _identical_responses(rows: Sequence[Record]) -> str | None:
     return (
         f"In {fmean(shares):.0%} of the groups of {_span(rows)}, all responses are identical, and such a group teaches "
         "nothing. Raise env_runners.temperature or env_runners.top_p, or lower training.lr."
-    )
-
-
-def _lora_rounding(rows: Sequence[Record]) -> str | None:
-    shares = _latest(rows, "lora_kept_share")
-    if not shares or rows[-1]["iteration"] < _TIME_TO_GROW or max(shares) >= _LEAST_KEPT:
-        return None
-    return (
-        f"Rounding to bfloat16 keeps only {fmean(shares):.0%} of what the LoRA adapters had learned in {_span(rows)}. "
-        "Raise training.lr to about 1e-4, or set language_model.precision=float32."
     )
 
 

@@ -22,12 +22,17 @@ _IN_MODULE = "scorer.model."
 
 
 def read(learners: LearnerPool) -> Arrays:
-    """A copy of the float32 master weights and the model's buffers, under their names in the RLlib module."""
-    return {
-        _IN_MODULE + name.removeprefix(MODEL): tensor.cpu().numpy().copy()
-        for bucket in learners.state_buckets(MODEL)
-        for name, tensor in bucket.items()
-    }
+    """A copy of the trained weights and the model's buffers, under their names in the RLlib module."""
+    with_offsets = learners.call(lambda learner: learner.weights.names_with_offsets())
+    dtype = learners.rounding().dtype
+    arrays = {}
+    for bucket in learners.state_buckets(MODEL):
+        for stored_name, tensor in bucket.items():
+            name = stored_name.removeprefix(MODEL)
+            if name in with_offsets:
+                tensor = tensor.to(dtype).float()
+            arrays[_IN_MODULE + name] = tensor.cpu().numpy().copy()
+    return arrays
 
 
 def module(learners: LearnerPool, spec: RLModuleSpec) -> LanguagePolicy:

@@ -99,6 +99,7 @@ def fine_tune(
         rows = _train(learners, ([examples[number] for number in batch] for batch in batches), len(batches), remark)
         training = {"algorithm": "supervised fine-tuning", "data": data_name}
         facts = {"language_model": config.model_settings(), "training": training}
+        facts["rounding"] = learners.rounding()._asdict()
         log = {"sft_metrics.jsonl": "".join(map(jsonl.line, rows))}
         export_buckets(learners.state_buckets(MODEL), facts, out, remark=remark, extra_files=log)
     finally:

@@ -31,7 +31,7 @@ def trained(config, gpus):
     first.update(random_groups())
     saved = first.state.bucket([name for name, _ in first.state.sizes()])
     second.state.restore_bucket({name: tensor.cpu() for name, tensor in saved.items()})
-    second.state.finish_restore(first.state.counters())
+    second.state.finish_restore(first.state.counters(), first.weights.rounding)
     second.update(random_groups(seed=1, version=1))
     assert next(second.policy.parameters()).is_cuda == bool(gpus) and not second.remarks
     second.weights.for_engine([name for name, _ in second.weights.engine_sizes()])

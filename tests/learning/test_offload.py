@@ -30,7 +30,7 @@ def trained(config):
         pool.update(random_groups())
         saved, counters = state(), pool.call(lambda learner: learner.state.counters())
         pool.update(random_groups(5, version=1))
-        pool.restore([saved], counters)
+        pool.restore([saved], counters, pool.rounding())
         for version in (1, 2):
             assert pool.update(random_groups(version, version=version))["grad_norm"] > 0.01
         sent = {name: tensor.clone() for bucket in pool.engine_buckets() for name, tensor in bucket.items()}

@@ -124,7 +124,7 @@ def test_no_call_changes_a_config_and_the_released_attributes_are_readable(model
     algorithm = build(config)
     assert config.to_dict() == before == algorithm.given_config.to_dict()
     assert placed.learner_bytes_beside_engine > config.learner_bytes_beside_engine == 0
-    assert (config.run_folder, config.user_folders, config.export_precision) == (None, [], "float32")
+    assert (config.run_folder, config.user_folders, config.export_precision) == (None, [], "auto")
 
 
 def test_the_slurm_script_waits_for_the_save_and_queues_the_job_again(tmp_path):

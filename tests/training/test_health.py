@@ -9,7 +9,6 @@ from lmrl.files import jsonl
 from lmrl.report.page import write_report
 from lmrl.training.health import HealthMonitor
 from tests import tiny
-from tests.reference import learner_for, random_groups
 
 
 class Paying(tiny.Vowels):
@@ -126,14 +125,3 @@ def test_a_fall_within_chance_is_no_warning():
         return HealthMonitor.after(rows, evaluations).findings
 
     assert not findings(0.4) and findings(0.3)
-
-
-@pytest.mark.parametrize(("lr", "is_eaten"), [(1e-7, True), (1e-3, False)])
-def test_a_lora_update_that_is_rounded_away(model, lr, is_eaten):
-    learner = learner_for(tiny.config(model).language_model(precision="bfloat16", lora_rank=4).training(lr=lr))
-    monitor, warnings = HealthMonitor(), []
-    for version in range(20):
-        share = learner.update(random_groups(prompts=2, version=version))["lora_kept_share"]
-        warnings += monitor.observe({"iteration": version + 1, "lora_kept_share": share})
-    assert share < 0.1 if is_eaten else share == pytest.approx(1, abs=0.05)
-    assert ["Rounding to bfloat16" in warning for warning in warnings] == [True] * is_eaten
