@@ -94,7 +94,7 @@ def merged(
 
     stamps = [_stamps(adapter.path), _stamps(loadable(base)), base.revision]
     digest = hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]
-    return cached_folder(f"merged-{digest}", write)
+    return cached_folder(f"adapter-{digest}", write)
 
 
 def shapes_in(folder: str) -> dict[str, torch.Size]:
@@ -131,13 +131,15 @@ def _merged_model(wrapper: Any) -> Any:
         if (weight := module._parameters.get("weight")) is not None:
             module.weight = torch.nn.Parameter(weight.detach().clone()) if id(weight) in shared else weight
             shared.add(id(weight))
+    # This is read first, since peft turns it off when it finds two weights.
+    was_tied = getattr(wrapper.get_base_model().config, "tie_word_embeddings", False)
     model = wrapper.merge_and_unload()
     head, embeddings = model.get_output_embeddings(), model.get_input_embeddings()
-    if head is not None and getattr(model.config, "tie_word_embeddings", False):
-        if torch.equal(head.weight, embeddings.weight):
+    if head is not None and was_tied:
+        is_tied = torch.equal(head.weight, embeddings.weight)
+        model.config.tie_word_embeddings = model.config.get_text_config().tie_word_embeddings = is_tied
+        if is_tied:
             head.weight = embeddings.weight
-        else:
-            model.config.tie_word_embeddings = model.config.get_text_config().tie_word_embeddings = False
     return model
 
 

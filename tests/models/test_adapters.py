@@ -52,8 +52,10 @@ def test_the_merged_model_is_what_peft_computes(model, tmp_path, settings):
         assert_same_logits(adapter, by_peft(model, adapter))
 
 
+@pytest.mark.parametrize("is_tied", [False, True])
 @pytest.mark.parametrize(("rank", "words"), [(None, "is merged"), (2, "is merged"), (4, "is trained further")])
-def test_training_starts_from_the_adapter(model, build, tmp_path, rank, words):
+def test_training_starts_from_the_adapter(build, tmp_path, rank, words, is_tied):
+    model = tiny.save(tmp_path / "base", tie_word_embeddings=is_tied)
     adapter = save_adapter(model, tmp_path / "adapter")
     algorithm = build(tiny.config(adapter).language_model(lora_rank=rank))
     assert_same_logits(algorithm.export(tmp_path / "start"), by_peft(model, adapter))
