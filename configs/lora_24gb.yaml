@@ -8,7 +8,7 @@ environment:
     difficulty: {model: DeepSeek-R1-Distill-Qwen-7B, min: 1, max: 15}
 language_model: {path: deepseek-ai/DeepSeek-R1-Distill-Qwen-7B, lora_rank: 16}
 env_runners: {num_env_runners: 0, group_size: 8, max_response_tokens: 4096, max_prompt_tokens: 1024}
-training: {lr: 1e-4, prompts_per_batch: 16, micro_batch_tokens: 5120, activation_checkpointing: true}
+training: {prompts_per_batch: 16, micro_batch_tokens: 5120, activation_checkpointing: true}
 learners: {num_learners: 0, offload: true}
 evaluation:
   at_start: true

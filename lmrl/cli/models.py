@@ -31,9 +31,9 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add("--batch-size", type=options.count, default=32, help=text)
     text = (
         "the peak learning rate; the rate rises to it over the first 5%% of training, then falls to a tenth of it "
-        "(default: 1e-5)"
+        "(default: 1e-5, or 1e-4 with LoRA)"
     )
-    add("--lr", type=options.positive, default=1e-5, help=text)
+    add("--lr", type=options.positive, help=text)
     add("--limit", type=options.count, help="use only the first LIMIT examples (default: all)")
     text = (
         "leave out any example whose prompt and response together have more tokens than this "

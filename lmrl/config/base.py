@@ -146,6 +146,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         if not ray_private.is_frozen(self):
             check_picklable(self.as_sections())
         settings = super().to_dict()
+        if isinstance(self.lora_rank, int | None):  # Otherwise it is a search space, and each trial finds its own rate.
+            settings["lr"] = self.resolved_lr
         return settings | {name: secrets.hidden(settings[name]) for name in self._mappings()}
 
     def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
@@ -236,6 +238,11 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         """The most tokens that a prompt with its response can have, in training or evaluation."""
         response = max(task.max_response_tokens for task in tasks_of(self).values())
         return self.engine_options.get("max_model_len") or self.max_prompt_tokens + response
+
+    @property
+    def resolved_lr(self) -> float | list[list[float]]:
+        """`lr` as a number or a schedule."""
+        return self.default_lr if self.lr is None else self.lr
 
     @property
     def tokens_per_pass(self) -> int:

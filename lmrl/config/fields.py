@@ -100,8 +100,9 @@ class Fields:
     sample_timeout_s: float | None = setting("env_runners", None, POSITIVE | NULL)
     """A remote runner that finishes no group for this many seconds is restarted."""
 
-    lr: float | list[list[float]] = setting("training", 1e-6, NON_NEGATIVE | SCHEDULE)
-    """The learning rate: a number, or an RLlib schedule over the number of responses sampled."""
+    lr: float | list[list[float]] | None = setting("training", None, NON_NEGATIVE | SCHEDULE | NULL)
+    """The learning rate: a number, or an RLlib schedule over the number of responses sampled. Null is 1e-6, or 1e-4
+    with LoRA. When a run is resumed, null keeps that run's rate."""
     warmup_iterations: int = setting("training", 0, whole(0))
     """The learning rate rises linearly to `lr` over this many iterations."""
     lr_decay: str | None = setting("training", None, one_of("linear", "cosine") | NULL)
@@ -241,6 +242,11 @@ class Fields:
     names."""
 
     # What an algorithm's config may override
+
+    @property
+    def default_lr(self) -> float:
+        """The rate that a null `lr` stands for. A step moves the product of two adapters far less than a weight."""
+        return 1e-4 if self.lora_rank else 1e-6
 
     @property
     def learns_from_rewards(self) -> bool:

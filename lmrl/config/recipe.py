@@ -65,7 +65,9 @@ class Recipe:
         """Everything spelled out, so that it runs the same when defaults change. Literal secrets are masked."""
         folders = self.config.run_context.user.folders
         head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": folders}
-        return secrets.masked(plain({**head, **self.config.as_sections(), "run": vars(self.run)}, self.abridged))
+        sections = self.config.as_sections()
+        sections["training"]["lr"] = self.config.resolved_lr
+        return secrets.masked(plain({**head, **sections, "run": vars(self.run)}, self.abridged))
 
 
 def plain(value: object, abridged: bool) -> Any:

@@ -4,11 +4,11 @@ import math
 
 from ray.rllib.utils.schedules.scheduler import Scheduler
 
-from lmrl.config.fields import Fields
+from lmrl.config.base import LMConfig
 
 
-def learning_rate(config: Fields, iterations_done: int, responses_seen: int) -> float:
-    peak = float(Scheduler(config.lr, framework="torch").update(responses_seen))
+def learning_rate(config: LMConfig, iterations_done: int, responses_seen: int) -> float:
+    peak = float(Scheduler(config.resolved_lr, framework="torch").update(responses_seen))
     if iterations_done < config.warmup_iterations:
         return peak * (iterations_done + 1) / config.warmup_iterations
     if config.lr_decay is None or config.decay_iterations is None:

@@ -48,6 +48,8 @@ class Run:
     def check(self, resume: bool, overwrite: bool) -> None:
         """Raises for anything that is wrong with the folder or the inputs. It writes nothing."""
         recipe, config = self.recipe, self.config
+        if resume:
+            run_folder.keep_stored_settings(self.folder, recipe)
         run_folder.check(self.folder, recipe, resume, overwrite)
         _check_decay(recipe)
         make_loggers(recipe.run.loggers, self.folder)

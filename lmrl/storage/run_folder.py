@@ -48,12 +48,27 @@ def check(folder: Path, recipe: Recipe, resume: bool, overwrite: bool) -> None:
     has_checkpoint(folder)
 
 
+def keep_stored_settings(folder: Path, recipe: Recipe) -> None:
+    """For resuming: where the recipe leaves the choice to lmrl, it takes what the run in `folder` began with."""
+    stored = _stored_settings(folder)
+    if recipe.config.lr is None:
+        recipe.config.lr = stored.get("training.lr")
+    if recipe.run.export_precision == "auto":
+        recipe.run.export_precision = stored.get("run.export_precision", "auto")
+
+
+def _stored_settings(folder: Path) -> dict[str, Any]:
+    """The run's config by dotted key. It is empty if there is no run."""
+    path = folder / "config.yaml"
+    stored = yaml_text.read(path, lambda _: None) if path.is_file() else None
+    return yaml_text.flattened(stored) if isinstance(stored, dict) else {}
+
+
 def schedule_changes(folder: Path, recipe: Recipe) -> list[jsonl.Record]:
     """How the recipe's learning rate differs from that of the stored run. Raises if more than that differs."""
-    stored = yaml_text.read(folder / "config.yaml", lambda _: None)
     # A setting that the stored run does not know was added later, and stands at its default there.
     defaults = Recipe(recipe.algorithm, type(recipe.config)(), recipe.run).as_document()
-    before = yaml_text.flattened(defaults) | yaml_text.flattened(stored)
+    before = yaml_text.flattened(defaults) | _stored_settings(folder)
     return resuming.schedule_changes(before, yaml_text.flattened(recipe.as_document()), folder)
 
 
@@ -61,10 +76,9 @@ def has_checkpoint(folder: Path) -> bool:
     """Raises if the run had one: starting over would wipe its logs."""
     if checkpoints.listed(folder):
         return True
-    stored = yaml_text.read(folder / "config.yaml", lambda _: None) if (folder / "config.yaml").exists() else {}
     logged = max((row.get("iteration", 0) for row in jsonl.read(folder / "metrics.jsonl")), default=0)
     # Runs from before the marker are known by their model, or by having gone on after a checkpoint was due.
-    was_due = 0 < (stored.get("run") or {}).get("checkpoint_every", 0) < logged
+    was_due = 0 < _stored_settings(folder).get("run.checkpoint_every", 0) < logged
     if (folder / _SAVED).exists() or was_due or files_of_model(folder / "model"):
         raise UserError(
             f"Cannot resume {folder}: it had saved a checkpoint, and none is left. Starting over would erase the logs "

@@ -177,6 +177,8 @@ def algorithm_from(path: str | Path | Checkpoint, filesystem: FileSystem | None,
         if config is None:
             _warn_of_replaced_classes([algorithm_class, *stored.values()])
         else:
+            if isinstance(config, LMConfig) and config.lr is None:
+                config = config.with_changes(lr=stored["lr"])
             now = startup.as_config(algorithm_class, config, logger.warning)
             changes = resuming.changes_between(LMConfig.from_state(stored), now, folder)
         commits = manifest.get("hub_commits", {})

@@ -35,6 +35,7 @@ def as_config(algorithm_class: Any, given: LMConfig | dict[str, Any] | None, war
             warn(warning)
         config.update_from_dict(given or {}).language_model(config.model_path).evaluation(sets=config.eval_sets)
     config.env_runner_cls = config.env_runner_cls or algorithm_class.runner_class
+    config.lr = config.resolved_lr  # Checkpoints then store a number, whatever the default becomes.
     return config
 
 

@@ -48,6 +48,10 @@ class SupervisedConfig(LMConfig):
         self.num_gpus_per_env_runner = 0  # Nothing is sampled.
         self.env, self.group_size, self.temperature, self.loss_scaling = "none", 1, 1.0, "token_mean"
 
+    @property
+    def default_lr(self) -> float:
+        return 1e-4 if self.lora_rank else 1e-5
+
 
 def encode_demonstration(dialogues: DialogueEncoder, prompt: str | Messages, response: str) -> _Masked:
     """The prompt as the sampler would see it, the response word for word with an end token, and the loss mask.
@@ -84,9 +88,10 @@ def fine_tune(
     rng, size = np.random.default_rng(config.seed), config.prompts_per_batch
     orders = [rng.permutation(len(examples)) for _ in range(epochs)]
     batches = [order[first : first + size] for order in orders for first in range(0, len(order), size)]
-    if not isinstance(config.lr, list):
+    peak = config.resolved_lr
+    if not isinstance(peak, list):
         total = epochs * len(examples)
-        config.lr = [[0, config.lr / 10], [max(1, int(total * _WARM_UP_SHARE)), config.lr], [total + 1, config.lr / 10]]
+        config.lr = [[0, peak / 10], [max(1, int(total * _WARM_UP_SHARE)), peak], [total + 1, peak / 10]]
     if config.num_learners:
         start.connect(verbose=False)
         hub_access.offer()

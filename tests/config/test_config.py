@@ -5,12 +5,14 @@ import pytest
 
 from lmrl import UserError
 from lmrl.config import yaml_text
-from lmrl.config.recipe import load_recipe, shipped_recipes
+from lmrl.config.recipe import load_recipe, recipe_of, shipped_recipes
 from lmrl.files import jsonl
 from lmrl.learners import GRPOConfig, OPOConfig, ReinforcePPConfig
+from lmrl.storage import run_folder
 from tests import tiny
 from tests.conftest import ROOT
 from tests.processes import write_recipe
+from tests.reference import learner_for, random_groups
 
 
 @pytest.mark.parametrize(
@@ -156,3 +158,18 @@ def test_every_setting_is_in_the_docs():
         key for kind in (OPOConfig, GRPOConfig, ReinforcePPConfig) for keys in kind.sections().values() for key in keys
     }
     assert [key for key in keys if f"`{key}`" not in page] == []
+
+
+@pytest.mark.parametrize(("lora_rank", "lr", "expected"), [(None, None, 1e-6), (4, None, 1e-4), (4, 1e-6, 1e-6)])
+def test_the_default_rate_follows_from_lora(model, lora_rank, lr, expected):
+    config = tiny.config(model).training(lr=lr).language_model(lora_rank=lora_rank)
+    assert learner_for(config).update(random_groups())["lr"] == pytest.approx(expected)
+    assert recipe_of(config, {}).as_document()["training"]["lr"] == config.to_dict()["lr"] == expected
+
+
+def test_a_stored_run_keeps_the_defaults_that_it_began_with(model, tmp_path):
+    config = tiny.config(model).language_model(lora_rank=4)
+    run_folder.write_config(tmp_path, recipe_of(config.training(lr=1e-6), {"export_precision": "float32"}))
+    recipe = recipe_of(config.training(lr=None), {})
+    run_folder.keep_stored_settings(tmp_path, recipe)
+    assert (recipe.config.lr, recipe.run.export_precision) == (1e-6, "float32")
