@@ -19,6 +19,7 @@ from lmrl.planning import placement
 from lmrl.planning.plan import LEGEND, MemoryPlan, compare_layouts
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import engine_of
+from lmrl.storage.stages import find_start
 from lmrl.training.preflight import check_lora_modules, examine
 
 
@@ -63,6 +64,8 @@ def _reward_may_be_costly(config: LMConfig) -> bool:
 
 def _examined(recipe: Recipe, remark: Callable[[str], None]) -> Recipe:
     check_lora_modules(recipe.config)
+    if recipe.run.start_from:
+        find_start(recipe.run.start_from, recipe.config, remark)
     return replace(recipe, config=recipe.config.with_context(findings=examine(recipe.config, remark, try_a_step=True)))
 
 

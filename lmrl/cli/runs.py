@@ -25,6 +25,11 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add("--out", type=Path, metavar="DIR", help="the folder to save the run in (required, except with --dry-run)")
     _add_reuse_options(train, "run")
     text = (
+        "begin with the weights and the optimizer's state of this run or checkpoint "
+        "(default: begin with the config's model)"
+    )
+    add("--from", dest="start_from", metavar="RUN", help=text)
+    text = (
         "do not train or load the model's weights; check the config and the data, and show where each process would "
         "run and how much memory it would need (default: off)"
     )
@@ -115,8 +120,9 @@ def _train(arguments: argparse.Namespace) -> int:
         raise UserError("--json works only with --dry-run. A real run writes its metrics to metrics.jsonl.")
     from lmrl.config.recipe import load_recipe
 
+    run = {"start_from": arguments.start_from} if arguments.start_from is not None else {}
     if arguments.dry_run:
-        recipe = load_recipe(arguments.config, arguments.overrides, remark)
+        recipe = load_recipe(arguments.config, arguments.overrides, remark, run=run)
         from lmrl.cli.dry_run import dry_run
 
         dry_run(recipe, arguments.gpus, arguments.gpu_gb, arguments.json, arguments.stdout)
@@ -125,7 +131,7 @@ def _train(arguments: argparse.Namespace) -> int:
 
     show = partial(console.show, arguments.stdout)
     with head_start_for(arguments.config, arguments.overrides) as head_start:
-        recipe = load_recipe(arguments.config, arguments.overrides, remark)
+        recipe = load_recipe(arguments.config, arguments.overrides, remark, run=run)
         from lmrl.cli.launch import launch
 
         return launch(recipe, arguments.out.absolute(), arguments.resume, arguments.overwrite, show, remark, head_start)

@@ -34,6 +34,8 @@ class ManagedRun:
     export_precision: str = "auto"
     cores: int | None = None
     """This run's share of the machine, on a cluster that lmrl has started."""
+    start_from: str | None = None
+    """The checkpoint of another run with which this one has begun."""
 
 
 @dataclass(frozen=True)

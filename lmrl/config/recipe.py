@@ -14,7 +14,7 @@ from lmrl.config import yaml_text
 from lmrl.config.other_names import hint_for, known_elsewhere
 from lmrl.config.settings import EXPORT_PRECISIONS, MAPPING, NULL, TEXT, one_of, whole
 from lmrl.errors import UserError, excerpt, secrets, suggest
-from lmrl.files.paths import absolute_paths, template_text
+from lmrl.files.paths import absolute, absolute_paths, template_text
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
@@ -28,6 +28,8 @@ class RunSettings:
 
     iterations: int = field(default=100, metadata={"rule": whole(1)})
     """The number of iterations. Each samples one batch and learns from it."""
+    start_from: str | None = field(default=None, metadata={"rule": TEXT | NULL})
+    """Another run's folder or checkpoint, with whose weights and optimizer state this run begins. `--from` sets it."""
     checkpoint_every: int = field(default=20, metadata={"rule": whole(0)})
     """Saves a checkpoint after every n-th iteration. The last iteration is always saved, and with 0 it is the only
     one."""
@@ -138,6 +140,8 @@ def load_recipe(
     config = _default_config(algorithm)
     MAPPING.check("run", given_run)
     run_settings = _run_settings({**given_run, **(run or {})}, type(config))
+    if run_settings.start_from:
+        run_settings.start_from = absolute(run_settings.start_from, folders)
     model = document.get("language_model")
     if isinstance(model, dict) and "chat_template" in model:
         model["chat_template"] = template_text(model["chat_template"], folders)
@@ -258,6 +262,8 @@ def _override(document: dict[str, Any], override: str) -> None:
 
 def _run_settings(settings: Mapping[str, Any], config_class: type) -> RunSettings:
     fields = RunSettings.__dataclass_fields__
+    if isinstance(settings.get("start_from"), os.PathLike):
+        settings = {**settings, "start_from": os.fspath(settings["start_from"])}
     for key, value in settings.items():
         if key not in fields:
             raise UserError(f"run has no setting {key!r}. {hint_for(str(key), fields, config_class)}")

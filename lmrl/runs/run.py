@@ -20,7 +20,7 @@ from lmrl.runs.loggers import make_loggers
 from lmrl.runs.progress import Progress
 from lmrl.sampling.engines.base import engine_of
 from lmrl.sampling.engines.compiling import repays_compiling
-from lmrl.storage import checkpoints, fingerprints, model_folder, resuming, run_folder
+from lmrl.storage import checkpoints, fingerprints, model_folder, resuming, run_folder, stages
 from lmrl.storage.export import export
 from lmrl.training import best_model
 from lmrl.training.preflight import check_lora_modules, examine, pinned
@@ -58,6 +58,8 @@ class Run:
         else:
             config = pinned(config)
             check_lora_modules(config)  # A run that has begun can no longer change them.
+            if recipe.run.start_from:
+                recipe.run.start_from = str(stages.find_start(recipe.run.start_from, config, self._remark))
         self.config = config.with_context(findings=examine(config, self._remark, try_a_step=True))
         check_has_weights(config.model_path)
         check_disk(recipe, self.folder, self._remark)
@@ -86,6 +88,8 @@ class Run:
         run_folder.write_config(folder, recipe)
         if self.is_over(saved):
             return False
+        if recipe.run.start_from and not saved:
+            self._remark(f"Beginning with the weights and the optimizer's state of {recipe.run.start_from}.")
         engine = engine_of(self.config)
         self._remark(f"{recipe.algorithm}, iterations {saved + 1} to {iterations}, sampling with the {engine} engine.")
         return True
@@ -95,7 +99,9 @@ class Run:
         run, name = self.recipe.run, self.progress.trial_name
         keep_best = (run.keep_best, run.keep_best_mode) if run.keep_best else None
         cores = max(1, core_count() // at_once)
-        managed = ManagedRun(str(self.folder), run.keep_checkpoints, keep_best, run.export_precision, cores)
+        managed = ManagedRun(
+            str(self.folder), run.keep_checkpoints, keep_best, run.export_precision, cores, run.start_from
+        )
         config = self.config.with_context(run=managed)
         config.planned_iterations = config.planned_iterations or run.iterations
         placed = placement.placed(config, under_tune=True)

@@ -107,8 +107,10 @@ def _card(manifest: Mapping[str, Any], training: Mapping[str, Any], adapter: boo
     header = [f"library_name: {'peft' if adapter else 'transformers'}", "pipeline_tag: text-generation", "tags: [lmrl]"]
     if not os.path.isabs(base):
         header.append(f"base_model: {json.dumps(base)}")
+    earlier = manifest.get("started_from")
     facts = {
         "Base model": base,
+        "Continued from": earlier and "/".join(Path(earlier).parts[-2:]),
         "Algorithm": training.get("algorithm"),
         "Iterations": manifest.get("iteration"),
         "LoRA rank": settings.get("lora_rank"),

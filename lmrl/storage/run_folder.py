@@ -55,6 +55,21 @@ def keep_stored_settings(folder: Path, recipe: Recipe) -> None:
         recipe.config.lr = stored.get("training.lr")
     if recipe.run.export_precision == "auto":
         recipe.run.export_precision = stored.get("run.export_precision", "auto")
+    if stored:
+        recipe.run.start_from = _same_start(folder, stored.get("run.start_from"), recipe.run.start_from)
+
+
+def _same_start(folder: Path, stored: str | None, given: str | None) -> str | None:
+    """Returns the checkpoint that a run has begun with. `given` may name it or its run, also in a moved project."""
+    if given is None:
+        return stored
+    if stored is None:
+        raise UserError(f"Cannot resume {folder} with --from {given}, since it did not begin with another run.")
+    began, path = Path(stored), Path(given).expanduser().absolute()
+    for candidate in (path, path / began.name):
+        if candidate.parts[-2:] == began.parts[-2:]:
+            return str(candidate)
+    raise UserError(f"Cannot resume {folder} with --from {given}, since it began with {stored}.")
 
 
 def _stored_settings(folder: Path) -> dict[str, Any]:
@@ -94,6 +109,10 @@ def note_checkpoint(checkpoint: Path, keep: int | None) -> None:
 
 def _refuse_to_delete_inputs(folder: Path, recipe: Recipe) -> None:
     doomed = {path.resolve() for path in _written(folder)}
+    if recipe.run.start_from:
+        start = Path(recipe.run.start_from).expanduser().resolve()
+        if start == folder.resolve() or start in doomed:
+            raise UserError(f"--overwrite would delete {start}, which this run starts from. Choose another --out.")
     for key, path in _paths_in(recipe.config.as_sections()):
         # A model's folder may be elsewhere and hold links to the files here.
         files = [file.resolve() for file in [path, *(path.iterdir() if path.is_dir() else ())]]

@@ -103,14 +103,31 @@ class Checkpointer:
     def restore(self, folder: Path, manifest: dict[str, Any]) -> None:
         """Loads a checkpoint that `snapshots.opened` has verified."""
         algorithm = self._algorithm
-        if manifest["tensor_bytes"] != algorithm.learners.model_sizes():
+        self._check_tensors(folder, manifest)
+        fingerprints.check(manifest, algorithm.fingerprints, algorithm.config)
+        stored = {_BUCKETS: checkpoints.read_buckets(folder), COMPONENT_METRICS_LOGGER: snapshots.metrics_in(folder)}
+        algorithm.set_state(snapshots.state_in(folder, manifest) | stored)
+
+    def begin_with(self, checkpoint: Path) -> None:
+        """Takes the weights and the optimizer's state of another run's checkpoint, and nothing else."""
+        learners = self._algorithm.learners
+        with checkpoints.held(checkpoint):
+            manifest = checkpoints.verified(checkpoint)
+            self._check_tensors(checkpoint, manifest)
+            rounding = Rounding(**manifest.get("rounding", {}))
+            if rounding.seed is None:
+                rounding = Rounding()  # A new run gets offsets, also if the other had none.
+            # Adam's moments mean nothing without its count of steps.
+            counters = learners.counters() | {"optimizer_steps": manifest["learner"]["optimizer_steps"]}
+            learners.restore(checkpoints.read_buckets(checkpoint), counters, rounding)
+        self._algorithm.runners.send_weights(0)
+
+    def _check_tensors(self, folder: Path, manifest: dict[str, Any]) -> None:
+        if manifest["tensor_bytes"] != self._algorithm.learners.model_sizes():
             raise UserError(
                 f"The checkpoint {folder} was saved with another model or LoRA setting than this config has. Restore "
                 "it with the config that it was trained with."
             )
-        fingerprints.check(manifest, algorithm.fingerprints, algorithm.config)
-        stored = {_BUCKETS: checkpoints.read_buckets(folder), COMPONENT_METRICS_LOGGER: snapshots.metrics_in(folder)}
-        algorithm.set_state(snapshots.state_in(folder, manifest) | stored)
 
     def export(self, path: str | Path, precision: str, adapter: bool) -> Path:
         """Checks a user's request, and then writes the model. Returns the absolute path."""
@@ -166,6 +183,7 @@ class Checkpointer:
             "hub_commits": dict(config.run_context.commits),
             "training": training | {"opening": plain(findings.opening, abridged=False)},
             "fingerprints": findings.fingerprints,
+            "started_from": config.run_context.run.start_from,
         }
 
 

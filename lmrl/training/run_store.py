@@ -94,6 +94,7 @@ class ManagedStore(RunStore):
         self._run = algorithm.config.run_context.run
         self.showing = progress.Relay(log.folder).reporting
         self._must_resume = run_folder.has_checkpoint(log.folder)
+        self._must_begin_with = None if self._must_resume else self._run.start_from
 
     @contextlib.contextmanager
     def iteration(self) -> Iterator[None]:
@@ -101,6 +102,9 @@ class ManagedStore(RunStore):
         if self._must_resume:  # Not earlier, since a subclass's constructor would overwrite what it had saved.
             algorithm.load_checkpoint(self.log.folder)
             self._must_resume = False
+        if self._must_begin_with:
+            algorithm.checkpointer.begin_with(Path(self._must_begin_with))
+            self._must_begin_with = None
         before = algorithm.checkpointer.without_tensors()
         try:
             yield
