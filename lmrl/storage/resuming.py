@@ -4,6 +4,7 @@ import contextlib
 import os
 import pkgutil
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -32,8 +33,6 @@ _MAY_CHANGE = (
     "fault_tolerance.",
     "debugging.log_level",
     "debugging.patches",
-    "environment.env_config.grader_",
-    "environment.env_config.tool_timeout_s",
     "language_model.trust_remote_code",
     "env_runners.num_",
     "env_runners.engine",
@@ -54,20 +53,46 @@ _MAY_CHANGE = (
     "learners.weight_piece_mb",
 )
 """The beginnings of the settings that say where and how fast a run goes, or what it reports."""
+_HOW_REWARDS_RUN = re.compile(
+    r"environment\.(.+\.)?env_config\.(grader_\w+|tool_timeout_s|reward_(concurrency|retries|runs_in)"
+    r"|judge\.(base_url|api_key_variable|timeout_s|max_retries))"
+)
+"""The settings of an environment, or of a mix's part, that leave its task as it is."""
+_LONGEST_VALUE = 100
+_SHOWN_BEFORE_DIFFERENCE = 30
 
 
 def schedule_changes(before: dict[str, Any], now: dict[str, Any], where: object) -> list[Record]:
     """Compares two flat configs. Returns the changes to the learning rate, and raises for any that is not allowed."""
     old, new = _comparable(before), _comparable(now)
-    differing = [key for key in old | new if old.get(key) != new.get(key) and not key.startswith(_MAY_CHANGE)]
+    differing = [key for key in old | new if old.get(key) != new.get(key) and not _may_change(key)]
     before, now = secrets.masked(before), secrets.masked(now)
     if refused := [key for key in differing if key not in _SCHEDULE]:
-        changes = "; ".join(f"{key} was {excerpt(before.get(key))}, is {excerpt(now.get(key))}" for key in refused)
+        changes = "; ".join(_describe_change(key, before.get(key), now.get(key)) for key in refused)
         raise UserError(
-            f"Cannot resume {where} with another config: {changes}. To go on with other settings, start a new run "
-            "from the exported model."
+            f"Cannot resume {where} with another config: {changes}. To go on with other settings, begin a new run "
+            "with --from."
         )
     return [{"setting": key, "before": before.get(key), "after": now.get(key)} for key in differing]
+
+
+def _may_change(key: str) -> bool:
+    return key.startswith(_MAY_CHANGE) or bool(_HOW_REWARDS_RUN.fullmatch(key))
+
+
+def _describe_change(key: str, before: object, now: object) -> str:
+    """Says what a setting was and what it is. Of long values, it shows the part where they begin to differ."""
+    texts = [excerpt(value, limit=sys.maxsize) for value in (before, now)]
+    start = 0
+    if max(map(len, texts)) > _LONGEST_VALUE:
+        start = max(0, len(os.path.commonprefix(texts)) - _SHOWN_BEFORE_DIFFERENCE)
+    shown = []
+    for text in texts:
+        end = start + _LONGEST_VALUE
+        opening = "…" if start else ""
+        closing = "…" if end < len(text) else ""
+        shown.append(opening + text[start:end] + closing)
+    return f"{key} was {shown[0]}, is {shown[1]}"
 
 
 def changes_between(before: LMConfig, now: LMConfig, where: object) -> list[Record]:
