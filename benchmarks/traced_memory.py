@@ -25,6 +25,7 @@ def measured_peak(config: LMConfig) -> int:
     episodes = [Episode(ids, np.zeros(length, np.float32), False, 0, reward=n) for n, ids in enumerate(responses)]
     masters = list(learner.weights.masters.values())
     held = [*learner.policy.scorer.parameters(), *masters, *(master.grad for master in masters)]
+    held += learner.weights.unmerged.values()
     held += [tensor for state in learner.optimizer.state.values() for tensor in state.values()]
     resting = sum({tensor.data_ptr(): tensor.nbytes for tensor in held}.values())
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:

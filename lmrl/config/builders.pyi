@@ -125,7 +125,7 @@ class Builders:
     def training(
         self,
         *,
-        lr: _Tunable[float | list[list[float]]] = ...,
+        lr: _Tunable[float | list[list[float]] | None] = ...,
         warmup_iterations: _Tunable[int] = ...,
         lr_decay: _Tunable[str | None] = ...,
         decay_iterations: _Tunable[int | None] = ...,
@@ -150,7 +150,8 @@ class Builders:
         """Sets the batch, the optimizer and the loss.
 
         Args:
-            lr: The learning rate: a number, or an RLlib schedule over the number of responses sampled. Default: 1e-06.
+            lr: The learning rate: a number, or an RLlib schedule over the number of responses sampled. Null is 1e-6, or
+                1e-4 with LoRA. When a run is resumed, null keeps that run's rate. Default: None.
             warmup_iterations: The learning rate rises linearly to `lr` over this many iterations. Default: 0.
             lr_decay: How the learning rate falls after the warm-up. Null keeps it constant. Default: None.
             decay_iterations: The iteration at which the decay ends, counted from the start of the run. If this is null,

@@ -178,6 +178,9 @@ def test_merged_weights_give_pefts_gradient(kind):
         for layer in lora.adapted_layers(model).values():
             layer.lora_B["default"].weight.data.normal_(std=0.05)
         if merges:
+            for name, layer in lora.adapted_layers(model).items():
+                weight = lora.weight_of(layer)
+                weight.data = lora.merge(layer, weight, *lora.factors_of(layer), name, None).detach()
             lora.compute_with_merged_weights(model)
         gradients.append(opo_gradient(model, random_groups(), 0.8))
     assert relative_error(*gradients) < 1e-5
