@@ -300,7 +300,8 @@ class LMLearner(TorchLearner):
         self.distribution = Distribution(self.config.temperature, self.config.top_p)
         self.remarks: list[str] = []
         """Messages for the user, such as why a fast path is off."""
-        super().build()
+        with ray_private.finding_device_without_ray():
+            super().build()
 
     def configure_optimizers_for_module(self, module_id: str, config: LMConfig | None = None) -> None:
         """RLlib calls this once the policy is loaded."""

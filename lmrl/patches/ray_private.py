@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+import ray
+import torch
 from ray import tune
 from ray.air._internal import usage
 from ray.air._internal.mlflow import _MLflowLoggerUtil
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.learner.learner_group import LearnerGroup, RLlibBackendExecutor
+from ray.rllib.core.learner.torch import torch_learner
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.train._internal.checkpoint_manager import _TrainingResult
 from ray.tune.execution import class_cache
@@ -146,6 +149,23 @@ def learner_hooks(cls: type) -> dict[str, Any]:
         # DDP would average, and would need the same number of passes on every learner.
         "_make_modules_ddp_if_necessary": lambda learner: None,
     }
+
+
+@contextlib.contextmanager
+def finding_device_without_ray() -> Iterator[None]:
+    """For building a learner. RLlib asks Ray for its GPU, which would start a cluster with Ray's own defaults."""
+    ask_ray = torch_learner.get_device
+
+    def get_device(config: AlgorithmConfig, gpus: float) -> torch.device:
+        if gpus and not ray.is_initialized():
+            return torch.device("cuda", config.local_gpu_idx)
+        return ask_ray(config, gpus)
+
+    torch_learner.get_device = get_device
+    try:
+        yield
+    finally:
+        torch_learner.get_device = ask_ray
 
 
 def unpickled(data: bytes) -> Any:

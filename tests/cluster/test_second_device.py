@@ -47,6 +47,13 @@ def test_the_learner_computes_there_what_it_does_on_the_cpu(model, name):
     assert bool(pinned) == config.offload
 
 
+def test_a_learner_on_its_own_starts_no_cluster(model, monkeypatch):
+    monkeypatch.setattr("ray.is_initialized", lambda: False)
+    with second_device(), monkeypatch.context() as patch:
+        patch.setattr("ray.rllib.core.learner.torch.torch_learner.get_device", lambda *_: pytest.fail("Ray was asked."))
+        assert learner_for(tiny.config(model).learners(num_gpus_per_learner=1)).device == DEVICE
+
+
 def sampled(model, device):
     engine = TransformersEngine(EngineSettings("transformers", model, "float32", device), [tiny.END])
     engine.load_weights([tiny.model(seed=1).state_dict()])
