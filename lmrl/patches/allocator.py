@@ -4,6 +4,7 @@ The patch `keep_freed_memory` replaces glibc's policy of returning freed memory 
 in for vLLM's sleep mode, which a CPU lacks. On other systems, these functions do nothing.
 """
 
+import contextlib
 import ctypes
 import functools
 import math
@@ -56,11 +57,30 @@ def keep_freed_memory() -> None:
 
 def pinned(tensor: torch.Tensor) -> torch.Tensor:
     """A copy in page-locked memory, or the tensor itself where the system refuses that."""
-    # PyTorch would round each size up to a power of two, which nearly doubles a 7B model's host memory.
-    of_user = os.environ.get("PYTORCH_ALLOC_CONF") or os.environ.get("PYTORCH_CUDA_ALLOC_CONF")
+    _pin_exact_sizes()
     try:
-        torch._C._accelerator_setAllocatorSettings(",".join(filter(None, ["pinned_max_round_threshold_mb:1", of_user])))
         return tensor.pin_memory()
-    except (RuntimeError, ValueError, AttributeError) as error:
+    except RuntimeError as error:
         warnings.warn(f"Host memory cannot be pinned, so offload is slower: {first_line(error)}", stacklevel=1)
         return tensor
+
+
+def pinned_bytes(size: int) -> int:
+    """The host memory that `pinned` takes for a tensor of this many bytes."""
+    if _pin_exact_sizes():
+        return size
+    return 1 << (size - 1).bit_length()
+
+
+def _pin_exact_sizes() -> bool:
+    """Keeps PyTorch from rounding each size up to a power of two, and returns whether this release has that setting."""
+    of_user = os.environ.get("PYTORCH_ALLOC_CONF") or os.environ.get("PYTORCH_CUDA_ALLOC_CONF")
+    settings = ",".join(filter(None, ["pinned_max_round_threshold_mb:1", of_user]))
+    try:
+        torch._C._accelerator_setAllocatorSettings(settings)
+    except (RuntimeError, ValueError, AttributeError):
+        if of_user:  # The failed call may have reset them.
+            with contextlib.suppress(RuntimeError, ValueError, AttributeError):
+                torch._C._accelerator_setAllocatorSettings(of_user)
+        return False
+    return True

@@ -12,6 +12,7 @@ from lmrl.learning.optimizers import ADAMW_8BIT
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.hardware import compute_dtype, gpu_has_bfloat16
 from lmrl.models.source import cache_bytes_per_token, structure_of
+from lmrl.patches.allocator import pinned_bytes
 from lmrl.rewards.adapters import bytes_by_device
 
 
@@ -68,11 +69,21 @@ def loading_bytes(config: LMConfig) -> float:
 
 def offloaded_bytes(config: LMConfig) -> float:
     """What a learner with `offload` keeps on the host, if it shares its GPU."""
-    (total, trained), width = parameter_counts(config), learner_dtype(config).itemsize
-    under_adapters = total * (4 if config.sharded else width) if config.lora_rank else 0
-    held = trained * (8 + optimizer_width(config)) + under_adapters
-    held += sum(frozen_parameters(config).values()) * width
+    total, trained = parameter_counts(config)
+    width = learner_dtype(config).itemsize
+    pinned = 8 * trained + width * sum(frozen_parameters(config).values())
+    if config.lora_rank:
+        pinned += total * (4 if config.sharded else width)
+    held = pinned * _pinning_overhead(config) + trained * optimizer_width(config)
     return held / (config.num_learners if config.sharded else 1)
+
+
+def _pinning_overhead(config: LMConfig) -> float:
+    """How many times their size the model's tensors take in pinned memory. Older releases of PyTorch round up."""
+    if not config.num_gpus_per_learner:
+        return 1.0
+    sizes = [4 * parameter.numel() for parameter in structure_of(config.source).parameters()]
+    return sum(map(pinned_bytes, sizes)) / sum(sizes)
 
 
 def resident(learner: dict[str, float]) -> float:

@@ -1,5 +1,7 @@
 """The learner, the transformers engine and a reward model on a stand-in for a GPU."""
 
+import math
+
 import pytest
 import torch
 import transformers
@@ -7,6 +9,7 @@ import transformers
 from lmrl.learners import DistillConfig, GRPOConfig
 from lmrl.logprobs import packed_attention
 from lmrl.models.classifier import Classifier
+from lmrl.planning import memory
 from lmrl.sampling.engines.base import EngineSettings, Job
 from lmrl.sampling.engines.transformers_engine import TransformersEngine
 from lmrl.types import ModelSource
@@ -52,6 +55,21 @@ def test_a_learner_on_its_own_starts_no_cluster(model, monkeypatch):
     with second_device(), monkeypatch.context() as patch:
         patch.setattr("ray.rllib.core.learner.torch.torch_learner.get_device", lambda *_: pytest.fail("Ray was asked."))
         assert learner_for(tiny.config(model).learners(num_gpus_per_learner=1)).device == DEVICE
+
+
+def test_memory_is_pinned_and_planned_where_pytorch_rounds_its_size_up(model, monkeypatch):
+    config = CONFIGS["offload"](model).learners(num_gpus_per_learner=1)
+    monkeypatch.setattr(torch._C, "_accelerator_setAllocatorSettings", lambda settings: None)
+    assert memory.offloaded_bytes(config) == 16 * tiny.model().num_parameters()
+
+    def refuse(settings):
+        raise RuntimeError("Unrecognized key")
+
+    monkeypatch.setattr(torch._C, "_accelerator_setAllocatorSettings", refuse)
+    with second_device() as pinned:
+        learner_for(config)
+    rounded = sum(2 ** math.ceil(math.log2(tensor.nbytes)) for tensor in pinned)
+    assert memory.offloaded_bytes(config) == pytest.approx(rounded + 8 * tiny.model().num_parameters())
 
 
 def sampled(model, device):
