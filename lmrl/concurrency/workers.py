@@ -28,17 +28,36 @@ _WATCH_SECONDS = 0.05
 
 
 CGROUP = Path("/sys/fs/cgroup")
+OWN_CGROUPS = Path("/proc/self/cgroup")
+
+
+def cgroup_folders(controller: str) -> list[Path]:
+    """The folders whose limits bind this process: those of its control groups, and all above them.
+
+    A container's limit stands at the top, and that of a SLURM job further down.
+    """
+    folders = [CGROUP, CGROUP / controller]
+    with contextlib.suppress(OSError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            path = Path(group.lstrip("/"))
+            if not controllers:  # Version 2 has one tree for all controllers.
+                folders += [CGROUP / each for each in (path, *path.parents)]
+            elif controller in controllers.split(","):
+                folders += [CGROUP / controller / each for each in (path, *path.parents)]
+    return folders
 
 
 def core_count() -> int:
     """The cores that this process may use. A container may see many, and have a quota of a few."""
-    seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with contextlib.suppress(OSError, ValueError):  # Where there is no quota, it is "max" or -1.
-            quota, period = map(int, " ".join((CGROUP / name).read_text() for name in names).split())
-            if quota > 0:
-                return min(seen, max(1, quota // period))
-    return seen
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for folder in cgroup_folders("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with contextlib.suppress(OSError, ValueError):  # Where there is no quota, it is "max" or -1.
+                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                if quota > 0:
+                    cores = min(cores, max(1, quota // period))
+    return cores
 
 
 class WorkerError(Exception):

@@ -10,7 +10,7 @@ import subprocess
 import psutil
 import torch
 
-from lmrl.concurrency.workers import CGROUP, core_count
+from lmrl.concurrency.workers import cgroup_folders, core_count
 from lmrl.errors import UserError
 from lmrl.patches import allocator
 from lmrl.patches.switch import KEEP_FREED_MEMORY, Selection
@@ -20,6 +20,8 @@ USABLE_SHARE_IN_ONE_PROCESS = 0.92
 """vLLM's own default. Beside its learner it takes new weights while its cache is asleep, and needs no room for that."""
 CONTEXT_BYTES = 1.5e9
 """A process's CUDA context and working memory."""
+_USABLE_HOST_SHARE = 0.95
+"""Above this, Ray ends its workers."""
 logger = logging.getLogger("lmrl")
 
 
@@ -55,12 +57,13 @@ def gpu_has_bfloat16() -> bool:
 
 
 def host_bytes() -> float:
-    """This machine's memory, or its container's limit."""
-    limits = [psutil.virtual_memory().total + psutil.swap_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int((CGROUP / name).read_text()))
-    return min(limits)
+    """The host memory that a run may fill, on this machine or within the limit of its container or job."""
+    limits = [psutil.virtual_memory().total]
+    for folder in cgroup_folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):  # Where there is no limit, it is "max".
+                limits.append(int((folder / name).read_text()))
+    return _USABLE_HOST_SHARE * min(limits)
 
 
 def engine_memory_share(

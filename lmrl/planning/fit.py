@@ -110,13 +110,23 @@ def check_fits(config: LMConfig, gpu_bytes: float) -> None:
         raise UserError(f"{advice} To start anyway, set resources.check_memory=false.")
 
 
+def learners_host_bytes(config: LMConfig) -> float:
+    """The most host memory that a placed config's learners hold together, apart from what a CPU computes with."""
+    needed = memory.loading_bytes(config)
+    if config.offload:
+        needed = max(needed, memory.offloaded_bytes(config))
+    return needed * max(1, config.num_learners)
+
+
 def why_the_host_is_too_small(config: LMConfig) -> str | None:
     """For a placed config whose learners are all on this machine."""
-    needed = max(memory.loading_bytes(config), memory.offloaded_bytes(config) * config.offload)
-    needed *= max(1, config.num_learners)
+    needed = learners_host_bytes(config)
     if needed <= host_bytes():
         return None
-    return f"The learners need {needed / 1e9:.1f} GB of host memory, and this machine has {host_bytes() / 1e9:.1f} GB."
+    return (
+        f"The learners need {needed / 1e9:.1f} GB of host memory, and a run can use {host_bytes() / 1e9:.1f} GB on "
+        "this machine."
+    )
 
 
 def why_it_does_not_fit(config: LMConfig, gpu_bytes: float) -> str:

@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import psutil
-
 from lmrl.cluster.start import Resources
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe
 from lmrl.errors import UserError
-from lmrl.models.hardware import engine_memory_share
+from lmrl.models.hardware import engine_memory_share, host_bytes
 from lmrl.models.source import structure_of
 from lmrl.planning import fit, memory, placement
 from lmrl.planning.disk import disk_needs
@@ -28,7 +26,7 @@ class MemoryPlan:
         self.parameters: int = structure_of(self.config.source).num_parameters()
         self._disk = disk_needs(recipe)
         self._gpu_bytes, self._on_gpu = gpu_bytes, bool(self.config.num_gpus_per_learner)
-        self._device_bytes = gpu_bytes if self._on_gpu else psutil.virtual_memory().total
+        self._device_bytes = gpu_bytes if self._on_gpu else host_bytes()
         self._fits = self.footprint.fits(self._device_bytes)
         self._while_loading = memory.loading_bytes(self.config)
         self._offloaded = memory.offloaded_bytes(self.config) if self.config.offload else 0

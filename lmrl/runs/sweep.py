@@ -14,8 +14,9 @@ from lmrl.config import yaml_text
 from lmrl.config.recipe import load_recipe
 from lmrl.errors import RunError, UserError, secrets
 from lmrl.files import jsonl
+from lmrl.models.hardware import host_bytes
 from lmrl.planning import placement
-from lmrl.planning.fit import footprint
+from lmrl.planning.fit import footprint, learners_host_bytes
 from lmrl.report.runs import SWEEP, arm_folders
 from lmrl.runs import failures
 from lmrl.runs.launch import fit
@@ -101,22 +102,26 @@ def _folders(names: list[str], folder: Path) -> dict[str, str]:
 
 
 def _trials_at_once(runs: Sequence[Run]) -> int:
-    """Tune schedules by CPUs and GPUs. On this machine's CPU, its memory sets a limit too."""
-    machine = start.this_machine()
+    """Tune schedules by CPUs and GPUs. On this machine, its memory sets a limit too."""
     if start.joins_existing():
         return len(runs)
-    most, needs = len(runs), []
+    machine = start.this_machine()
+    free_bytes = min(psutil.virtual_memory().available, host_bytes())
+    most = len(runs)
     for run in runs:
         config = placement.placed(run.config, under_tune=True, nodes=[machine])
         actors = placement.actors_of(config)
-        if gpus := sum(actor.resources.get("GPU", 0) for actor in actors):
+        gpus = sum(actor.resources.get("GPU", 0) for actor in actors)
+        if gpus:
             most = min(most, int(machine["GPU"] / gpus))
         else:
-            copies = max(1, config.num_learners, config.num_env_runners)
-            needs.append(copies * max(footprint(config).phases.values()) + len(actors) * _PROCESS_BYTES)
             most = min(most, core_count() // len(actors))
-    if needs:
-        most = min(most, int(psutil.virtual_memory().available / max(needs)))
+        if config.num_gpus_per_learner:
+            model_bytes = learners_host_bytes(config)
+        else:
+            copies = max(1, config.num_learners, config.num_env_runners)
+            model_bytes = copies * max(footprint(config).phases.values())
+        most = min(most, int(free_bytes / (model_bytes + len(actors) * _PROCESS_BYTES)))
     return max(1, most)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,10 +20,11 @@ from lmrl.logprobs import kernels
 from lmrl.logprobs import packed_attention as attention
 from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.types import Distribution, Item
-from lmrl.models.hardware import engine_memory_share, prepare_process, unusable_gpu
+from lmrl.models.hardware import engine_memory_share, host_bytes, prepare_process, unusable_gpu
 from lmrl.models.source import load_model
 from lmrl.patches.vllm_isolation import process_state_kept
 from lmrl.planning import memory, placement
+from lmrl.runs import sweep
 from lmrl.sampling.engines.base import EngineSettings, engine_of
 from lmrl.sampling.engines.vllm_setup import _gpu_arguments
 from lmrl.training.metrics import LogprobGapMonitor
@@ -237,6 +239,38 @@ def test_cores_are_counted_by_the_containers_quota(tmp_path, monkeypatch, quota,
     monkeypatch.setattr(workers, "CGROUP", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(128), raising=False)
     assert workers.core_count() == cores
+
+
+@pytest.mark.parametrize(
+    ("groups", "file"),
+    [
+        ("0::/", "memory.max"),
+        ("0::/slurm/job_7/step_batch", "slurm/job_7/memory.max"),
+        ("5:cpu,cpuacct:/\n4:memory:/slurm/job_7/step_0", "memory/slurm/job_7/memory.limit_in_bytes"),
+    ],
+)
+def test_host_memory_is_what_ray_allows_of_the_lowest_limit(tmp_path, monkeypatch, groups, file):
+    monkeypatch.setattr(workers, "CGROUP", tmp_path)
+    monkeypatch.setattr(workers, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=100e9))
+    monkeypatch.setattr("psutil.swap_memory", lambda: SimpleNamespace(total=50e9))
+    (tmp_path / "own").write_text(groups)
+    (tmp_path / "memory.max").write_text("max")
+    assert host_bytes() == pytest.approx(95e9)
+    (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / file).write_text("20000000000\n")
+    assert host_bytes() == pytest.approx(19e9)
+
+
+def test_a_sweep_on_gpus_starts_only_the_trials_that_the_host_holds(model, monkeypatch):
+    runs = [SimpleNamespace(config=automatic(model).learners(offload=True))] * 8
+    monkeypatch.setattr(sweep.start, "this_machine", lambda: {"CPU": 64, "GPU": 4})
+    monkeypatch.setattr(sweep.start, "joins_existing", lambda: False)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1e12))
+    monkeypatch.setattr(sweep, "host_bytes", lambda: 300e9)
+    assert sweep._trials_at_once(runs) == 4
+    monkeypatch.setattr(memory, "offloaded_bytes", lambda config: 122e9)
+    assert sweep._trials_at_once(runs) == 2
 
 
 def nvidia_smi(folder, monkeypatch, reply):
