@@ -12,6 +12,23 @@ if [[ $driver =~ ^([0-9]+)\. && ${BASH_REMATCH[1]} -lt 580 && -z ${LMRL_ANY_DRIV
     exit 1
 fi
 
+# On a GPU, Triton compiles a small C module when it first runs a kernel.
+if [ -n "$driver" ]; then
+    if ! command -v "${CC:-gcc}" >/dev/null && { [ -n "${CC-}" ] || ! command -v clang >/dev/null; }; then
+        echo "On a GPU, vLLM needs a C compiler, and ${CC:-gcc} was not found. Install one, such as Debian's" >&2
+        echo "build-essential, or set CC." >&2
+        exit 1
+    fi
+    python=${PYTHON:-python3}
+    [ ! -x .venv/bin/python ] || python=.venv/bin/python
+    headers=$("$python" -c "import sysconfig; print(sysconfig.get_config_var('INCLUDEPY'))")
+    if [ ! -f "$headers/Python.h" ]; then
+        echo "On a GPU, vLLM needs Python's headers, and $headers has no Python.h. Install them, such as" >&2
+        echo "Debian's python3-dev." >&2
+        exit 1
+    fi
+fi
+
 [ -x .venv/bin/pip ] || "${PYTHON:-python3}" -m venv .venv
 install() { .venv/bin/pip install --quiet --constraint constraints.txt "$@"; }
 log=.venv/vllm-install.log

@@ -281,11 +281,17 @@ def nvidia_smi(folder, monkeypatch, reply):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
 
 
-def test_the_install_script_refuses_an_old_driver_at_once(tmp_path, monkeypatch):
-    nvidia_smi(tmp_path, monkeypatch, "535.183.01")
+@pytest.mark.parametrize(
+    ("driver", "compiler", "message"),
+    [("535.183.01", "true", "580 or later"), ("580.1", "no-such-cc", "C compiler"), ("580.1", "true", "no Python.h")],
+)
+def test_the_install_script_refuses_at_once_what_a_gpu_cannot_run(tmp_path, monkeypatch, driver, compiler, message):
+    nvidia_smi(tmp_path, monkeypatch, driver)
     (tmp_path / "scripts").mkdir()
     script = shutil.copy(ROOT / "scripts/install.sh", tmp_path / "scripts")
-    assert "580 or later" in finish(start(tmp_path, script, command=["bash"], PYTHON="false"), status=1)
+    (tmp_path / "bare-python").write_text(f"#!/bin/sh\necho {tmp_path}\n")
+    (tmp_path / "bare-python").chmod(0o755)
+    assert message in finish(start(tmp_path, script, command=["bash"], PYTHON="bare-python", CC=compiler), status=1)
 
 
 @pytest.mark.parametrize(("capability", "dtype"), [("7.5", torch.float32), ("8.9", torch.bfloat16)])
