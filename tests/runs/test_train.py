@@ -1,6 +1,7 @@
 """`lmrl.train`, what a subclass can add to a checkpoint, and that a config stays as the user gave it."""
 
 import os
+import signal
 
 import pytest
 from ray.rllib.algorithms.algorithm import Algorithm
@@ -127,7 +128,8 @@ def test_no_call_changes_a_config_and_the_released_attributes_are_readable(model
     assert (config.run_folder, config.user_folders, config.export_precision) == (None, [], "auto")
 
 
-def test_the_slurm_script_waits_for_the_save_and_queues_the_job_again(tmp_path):
+@pytest.mark.parametrize(("sent", "afterwards"), [(signal.SIGUSR1, ["requeue 7"]), (signal.SIGTERM, [])])
+def test_the_slurm_script_waits_for_the_save_and_queues_again_only_at_the_time_limit(tmp_path, sent, afterwards):
     programs = {
         "lmrl": "trap 'sleep 0.3; echo saved $*; exit 143' TERM; touch started; while true; do sleep 0.05; done",
         "scontrol": "echo $*",
@@ -138,5 +140,5 @@ def test_the_slurm_script_waits_for_the_save_and_queues_the_job_again(tmp_path):
     variables = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
     job = start(tmp_path, ROOT / "examples/slurm.sh", "my.yaml", "run", command=["bash"], **variables)
     assert wait_until((tmp_path / "started").exists)
-    job.terminate()
-    assert finish(job, 143).splitlines() == ["saved train my.yaml --out run --resume", "requeue 7"]
+    job.send_signal(sent)
+    assert finish(job, 143).splitlines() == ["saved train my.yaml --out run --resume", *afterwards]
