@@ -46,6 +46,7 @@ _INSTEAD = {
     "input_": "To train on existing responses, use `lmrl sft`.",
     "evaluation": "Evaluation runs on the training runners; describe it with `evaluation(sets=…)`.",
 }
+_SMALL_MICRO_BATCH = 1024
 _SEE_THE_BUILDERS = "`help(config.training)` and the other builders list the settings that apply."
 
 
@@ -246,15 +247,18 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
 
     @property
     def tokens_per_pass(self) -> int:
-        """`micro_batch_tokens` as a number. Where no GPU has settled `auto`, it is the default."""
-        tokens = self.micro_batch_tokens
-        return declared(Fields)["micro_batch_tokens"].default if tokens == "auto" else tokens
+        """`micro_batch_tokens` as a number. Where no GPU's size has settled `auto`, it is small."""
+        if self.micro_batch_tokens == "auto":
+            return _SMALL_MICRO_BATCH
+        return self.micro_batch_tokens
 
     @property
     def recomputed_layers(self) -> int | None:
-        """`activation_checkpointing` as a number, or None for all. Where no GPU has settled `auto`, it is all."""
+        """`activation_checkpointing` as a number, or None for all. `auto` is all on a GPU whose size is not known."""
         layers = self.activation_checkpointing
-        return None if layers is True or layers == "auto" else int(layers)
+        if layers == "auto":
+            layers = self.num_gpus_per_learner not in (0, "auto")
+        return None if layers is True else int(layers)
 
     @property
     def engine_shares_device(self) -> bool:

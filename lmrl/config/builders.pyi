@@ -182,10 +182,11 @@ class Builders:
             importance_cap: Corrects for small differences between sampler and learner. Each token is weighted by the
                 learner's probability divided by the sampler's, up to this cap. Null turns it off. Default: None.
             micro_batch_tokens: The most tokens in one forward pass. A longer response gets a pass to itself. This
-                changes memory use and speed, but not the gradient. `auto` is as many as fit on the GPU. Default: 1024.
+                changes memory use and speed, but not the gradient. `auto` is as many as fit on the GPU, and 1,024 on a
+                CPU. Default: 'auto'.
             activation_checkpointing: Saves memory by computing activations again in the backward pass. True applies to
-                all layers, and a number to that many. `auto` recomputes as few layers as the GPU's memory allows.
-                Default: False.
+                all layers, and a number to that many. `auto` recomputes as few layers as the GPU's memory allows, and
+                none on a CPU. Default: 'auto'.
             fast_paths: Uses packed sequences, chunked logits and fused norms where a check at start-up shows that they
                 are right for the model. False uses the model's own forward pass on padded rows. Default: True.
 

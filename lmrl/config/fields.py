@@ -145,12 +145,12 @@ class Fields:
     importance_cap: float | None = setting("training", None, POSITIVE | NULL)
     """Corrects for small differences between sampler and learner. Each token is weighted by the learner's probability
     divided by the sampler's, up to this cap. Null turns it off."""
-    micro_batch_tokens: int | Auto = setting("training", 1024, whole(1) | AUTO)
+    micro_batch_tokens: int | Auto = setting("training", "auto", whole(1) | AUTO)
     """The most tokens in one forward pass. A longer response gets a pass to itself. This changes memory use and speed,
-    but not the gradient. `auto` is as many as fit on the GPU."""
-    activation_checkpointing: bool | int | Auto = setting("training", False, BOOLEAN | whole(0) | AUTO)
+    but not the gradient. `auto` is as many as fit on the GPU, and 1,024 on a CPU."""
+    activation_checkpointing: bool | int | Auto = setting("training", "auto", BOOLEAN | whole(0) | AUTO)
     """Saves memory by computing activations again in the backward pass. True applies to all layers, and a number to
-    that many. `auto` recomputes as few layers as the GPU's memory allows."""
+    that many. `auto` recomputes as few layers as the GPU's memory allows, and none on a CPU."""
     fast_paths: bool = setting("training", True, BOOLEAN)
     """Uses packed sequences, chunked logits and fused norms where a check at start-up shows that they are right for the
     model. False uses the model's own forward pass on padded rows."""

@@ -74,17 +74,25 @@ def footprint(config: LMConfig) -> Footprint:
 def settled(config: LMConfig, gpu_bytes: float) -> LMConfig:
     """A copy with numbers for `auto`: first the fewest recomputed layers that fit, then the largest pass."""
     room = _FILLED_BY_AUTO * gpu_bytes
-    chooses_tokens = config.micro_batch_tokens == "auto"
-    tokens = max(config.tokens_per_pass, memory.longest_in_training(config, structure_of(config.source)))
-    config = config.with_changes(micro_batch_tokens=tokens if chooses_tokens else config.micro_batch_tokens)
+    config = config.with_changes()
     if config.activation_checkpointing == "auto":
         config.activation_checkpointing = _fewest_layers(config, room)
-    while chooses_tokens and tokens < _MOST_TOKENS:
-        tokens = min(2 * tokens, _MOST_TOKENS)
-        if _learning_peak(config, micro_batch_tokens=tokens) > room:
-            break
-        config.micro_batch_tokens = tokens
+    if config.micro_batch_tokens == "auto":
+        config.micro_batch_tokens = _most_tokens(config, room)
     return config
+
+
+def _most_tokens(config: LMConfig, room: float) -> int:
+    """Begins at the longest sequence, which gets a pass in any case, and doubles that for as long as it fits."""
+    if _learning_peak(config) > room:
+        return config.tokens_per_pass  # The run may still fit, since few prompts are as long as their limit.
+    tokens = max(config.tokens_per_pass, memory.longest_in_training(config, structure_of(config.source)))
+    while tokens < _MOST_TOKENS:
+        doubled = min(2 * tokens, _MOST_TOKENS)
+        if _learning_peak(config, micro_batch_tokens=doubled) > room:
+            break
+        tokens = doubled
+    return tokens
 
 
 def _fewest_layers(config: LMConfig, room: float) -> int:

@@ -177,7 +177,9 @@ def placed(
 def _fitted(config: LMConfig, size: float | None, checks: bool) -> LMConfig:
     """Settles what depends on the memory of a GPU. Its `size` is None where this machine has none to ask."""
     if size:
-        config = fit.settled(config, size)
+        # A run that reserves only a part of one GPU must leave the rest to others, such as the trials of a search.
+        share = min(1, sum(actor.resources.get("GPU", 0) for actor in actors_of(config)))
+        config = fit.settled(config, share * size)
     if size and checks:
         fit.check_fits(config, size)
     if config.engine_shares_device:

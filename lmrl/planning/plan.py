@@ -51,7 +51,7 @@ class MemoryPlan:
         if self.footprint.untraced:
             lines.append(f"The learner's figures come from a formula. {self.footprint.untraced}")
         for name in ("activation_checkpointing", "micro_batch_tokens"):
-            if getattr(self._given, name) == "auto" and getattr(config, name) != "auto":
+            if self._on_gpu and getattr(self._given, name) == "auto":
                 lines.append(f"training.{name}: auto comes to {str(getattr(config, name)).lower()}.")
         if config.num_gpus_per_env_runner and engine_of(config) == "vllm" and self._fits:
             lines.append(self._engine_share())

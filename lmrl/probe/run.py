@@ -58,7 +58,8 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
     scorer = LanguagePolicy(model_config=config.model_config).scorer
     if config.fast_paths:
         scorer.choose_paths(device)
-    scorer.checkpoint_activations(config.recomputed_layers)
+    on_device = config.with_changes(num_gpus_per_learner=int(device.type == "cuda"))
+    scorer.checkpoint_activations(on_device.recomputed_layers)
     scorer.to(device)
     distribution, rng = Distribution(config.temperature, config.top_p), np.random.default_rng(config.seed)
     moments, all_weights, varying = [], [], 0

@@ -51,15 +51,27 @@ def test_sharded_learners_hold_their_share(wide_model):
 
 @pytest.mark.slow
 def test_auto_recomputes_only_as_many_layers_as_it_must(wide_model, monkeypatch):
-    def placed(gb, **training):
+    def placed(gb, share=1):
         monkeypatch.setattr(placement, "gpu_bytes", lambda: gb * 1e9)
-        return placement.placed(on_a_gpu(wide_model, **training), False, ONE_GPU)
+        return placement.placed(
+            on_a_gpu(wide_model).learners(num_gpus_per_learner=share).env_runners(num_gpus_per_env_runner=share),
+            False,
+            ONE_GPU,
+        )
 
-    roomy = placed(80, activation_checkpointing="auto", micro_batch_tokens="auto")
+    roomy = placed(80)
     assert (roomy.activation_checkpointing, roomy.micro_batch_tokens) == (0, 16384)
     peaks = [fit._learning_peak(roomy, activation_checkpointing=n, micro_batch_tokens=8192) for n in (1, 2)]
-    tight = placed(sum(peaks) / 2 / 0.9e9, activation_checkpointing="auto", micro_batch_tokens="auto")
+    tight = placed(sum(peaks) / 2 / 0.9e9)
     assert (tight.activation_checkpointing, tight.micro_batch_tokens) == (2, 8192)
+    half = placed(sum(peaks) / 0.9e9, share=0.5)
+    assert (half.activation_checkpointing, half.micro_batch_tokens) == (2, 8192)
+
+
+def test_auto_recomputes_nothing_on_a_cpu(model):
+    config = tiny.config(model)
+    for each in (config, placement.placed(config, False, [{"CPU": 8}]), learner_for(config).config):
+        assert (each.recomputed_layers, each.tokens_per_pass) == (0, 1024)
 
 
 def test_recomputing_some_layers_leaves_the_gradient(model):
@@ -70,7 +82,7 @@ def test_recomputing_some_layers_leaves_the_gradient(model):
 
 def test_a_run_that_does_not_fit_is_refused_with_settings_that_do(wide_model, monkeypatch):
     monkeypatch.setattr(placement, "gpu_bytes", lambda: 12e9)
-    config = on_a_gpu(wide_model)
+    config = on_a_gpu(wide_model, activation_checkpointing=False, micro_batch_tokens=1024)
     with pytest.raises(UserError, match="12 GB: learning needs.*would fit with training.activation_check") as refusal:
         placement.placed(config, False, ONE_GPU)
     placement.placed(config.copy().resources(check_memory=False), False, ONE_GPU)
@@ -81,7 +93,8 @@ def test_a_run_that_does_not_fit_is_refused_with_settings_that_do(wide_model, mo
 def test_the_dry_run_as_json(cli, wide_model, tmp_path):
     runners = {"num_gpus_per_env_runner": "auto", "max_prompt_tokens": 1, "max_response_tokens": 8191}
     recipe = write_recipe(tmp_path, wide_model, env_runners=runners, learners={"num_gpus_per_learner": "auto"})
-    command = ["train", recipe, "language_model.precision=auto", "--dry-run", "--gpu-gb"]
+    fixed = ["training.activation_checkpointing=false", "training.micro_batch_tokens=1024"]
+    command = ["train", recipe, "language_model.precision=auto", *fixed, "--dry-run", "--gpu-gb"]
     large, small = (cli(*command, gb, "--json").json() for gb in (80, 12))
     assert large["fits"] and not small["fits"] and small["settings_that_fit"] and small["traced"]
     assert large["peak_gb"] == small["peak_gb"] == max(small["phases_gb"].values()) > 12
