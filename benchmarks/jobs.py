@@ -80,6 +80,7 @@ def jobs() -> dict[str, Job]:
         "arithmetic": Job(ArithmeticEnv, {}, 48),
         "short": Job(HashedArithmetic, {}, 48),
         "products": Job(ProductsByParity, {}, 48),
+        "many_products": Job(ProductsByParity, {}, 128, prompts=32),
         "gsm8k": Job(HashedMath, gsm8k, 128),
         # Earlier releases run these jobs too, and lack this one.
         **({"word_problems": _word_problems()} if _DEMO_RECIPE.exists() else {}),

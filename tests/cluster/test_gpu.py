@@ -1,21 +1,24 @@
-"""What only a GPU can run: `make test-gpu`. Tests that need more GPUs than there are skip."""
+"""What only a GPU can run: `make test-gpu`. Tests that need more GPUs than there are skip.
+
+What needs no vLLM is in `benchmarks/gpu`, which also runs without pytest.
+"""
+
+import sys
 
 import numpy as np
 import pytest
 import torch
 
+from benchmarks.gpu import PARTS
 from lmrl.files import jsonl
-from lmrl.models.hardware import free_device_memory
-from lmrl.planning.memory import learner_dtype
-from lmrl.planning.trace import trace
 from tests import families, reference, tiny
+from tests.conftest import ROOT
 from tests.processes import finish, start, write_recipe
 
 pytestmark = pytest.mark.gpu
 
 PLACEMENTS = {
     "one GPU, shared through sleep mode": (1, {}, {}),
-    "transformers engine": (1, {"engine": "transformers"}, {}),
     "a remote runner on the learner's GPU": (
         1,
         {"num_env_runners": 1, "num_gpus_per_env_runner": 0.5},
@@ -36,19 +39,13 @@ PLACEMENTS = {
 }
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-3), ("bfloat16", 5e-2)])
-def test_the_gradient(model, precision, tolerance):
-    groups = reference.random_groups(longest=600)
-    groups[1].prompt_ids = np.arange(400) % tiny.VOCABULARY
-    learner = reference.learner_for(
-        tiny.config(model).language_model(precision=precision).learners(num_gpus_per_learner=1)
-    )
-    learner.update(groups)
-    assert learner.device.type == "cuda"
-    expected = reference.opo_gradient(reference.load(model), groups, 0.8)
-    assert reference.relative_error(reference.gradient_in(learner), expected) < tolerance
+@pytest.mark.parametrize("part", [name for name in PARTS if name != "trl"])
+def test_a_part_of_the_benchmark(part, record_property):
+    output = finish(start(ROOT, part, command=[sys.executable, "-m", "benchmarks.gpu"]), seconds=600)
+    record_property("result", output)
 
 
+@pytest.mark.vllm
 @pytest.mark.parametrize("name", PLACEMENTS)
 def test_training_and_restoring(build, tmp_path, name):
     gpus, runners, learners = PLACEMENTS[name]
@@ -66,6 +63,7 @@ def test_training_and_restoring(build, tmp_path, name):
     assert algorithm.train()["reward_mean"] < 0.3
 
 
+@pytest.mark.vllm
 @pytest.mark.parametrize(
     "options",
     [{}, {"async_scheduling": False}, {"max_num_batched_tokens": 64, "max_num_seqs": 32}, {"enforce_eager": True}],
@@ -103,6 +101,7 @@ def on_one_gpu(path):
     return config.env_runners(engine="vllm", num_gpus_per_env_runner="auto", engine_options=options)
 
 
+@pytest.mark.vllm
 @pytest.mark.parametrize("offload", [False, True])
 @pytest.mark.parametrize(("lora_rank", "optimizer"), [(8, "adamw"), (None, "adamw_8bit")])
 def test_lora_and_8_bits(build, model, lora_rank, optimizer, offload):
@@ -113,6 +112,7 @@ def test_lora_and_8_bits(build, model, lora_rank, optimizer, offload):
     assert results[-1]["reward_mean"] > results[0]["reward_mean"]
 
 
+@pytest.mark.vllm
 def test_a_second_batch_before_the_update_and_a_second_run_in_the_process(cluster, model):
     for _ in range(2):
         free, total = torch.cuda.mem_get_info()
@@ -124,29 +124,10 @@ def test_a_second_batch_before_the_update_and_a_second_run_in_the_process(cluste
         assert free - torch.cuda.mem_get_info()[0] < 0.1 * total  # The engine had 0.2.
 
 
+@pytest.mark.vllm
 def test_lmrl_train(model, tmp_path):
     runners = {"engine": "vllm", "num_gpus_per_env_runner": "auto", "engine_options": {"gpu_memory_utilization": 0.2}}
     recipe = write_recipe(tmp_path, model, env_runners=runners, learners={"num_gpus_per_learner": "auto"})
     finish(start(tmp_path, "train", recipe, "language_model.precision=auto", "--out", "run"))
     gaps = [row["logprob_gap"] for row in jsonl.read(tmp_path / "run/metrics.jsonl")]
     assert len(gaps) == 3 and max(gaps) < 0.05 and (tmp_path / "run/model/config.json").exists()
-
-
-@pytest.mark.parametrize("lora_rank", [None, 8])
-def test_memory_is_as_planned(tmp_path, record_property, lora_rank):
-    sizes = {"hidden_size": 1024, "intermediate_size": 4096, "num_hidden_layers": 8, "max_position_embeddings": 4096}
-    config = tiny.config(tiny.save(tmp_path, vocab_size=32768, **sizes)).learners(num_gpus_per_learner=1)
-    config.language_model(precision="auto", lora_rank=lora_rank).env_runners(max_response_tokens=4096)
-    config.training(micro_batch_tokens=4096, activation_checkpointing=True)
-    groups = reference.random_groups(prompts=2, size=2)
-    episode = groups[1].episodes[0]
-    episode.response_ids, episode.logprobs = np.arange(4080, dtype=np.int32), np.zeros(4080, np.float32)
-    free_device_memory()
-    before, learner = torch.cuda.memory_allocated(), reference.learner_for(config)
-    torch.cuda.reset_peak_memory_stats()
-    learner.update(groups)
-    measured, planned = torch.cuda.max_memory_allocated() - before, trace(config, "cuda", learner_dtype(config)).peak
-    record_property(
-        "memory", f"lora_rank={lora_rank}: measured {measured / 1e9:.2f} GB, planned {planned / 1e9:.2f} GB"
-    )
-    assert measured < 1.2 * planned

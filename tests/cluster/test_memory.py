@@ -39,7 +39,7 @@ def test_the_traced_peak_is_that_of_a_real_update(tmp_path, precision, lora_rank
     config.language_model(precision=precision, lora_rank=lora_rank)
     config.env_runners(group_size=2, max_prompt_tokens=1, max_response_tokens=512)
     config.training(micro_batch_tokens=512, activation_checkpointing=recomputed)
-    assert traced_peak(config) == pytest.approx(measured_peak(config), rel=0.1)
+    assert traced_peak(config) == pytest.approx(measured_peak(config.build_learner()), rel=0.1)
 
 
 def test_sharded_learners_hold_their_share(wide_model):
