@@ -100,6 +100,7 @@ def second_device():
         for name in FACTORIES + LIKES:
             patch.setattr(torch, name, factory(getattr(torch, name), name in LIKES))
         patch.setattr("ray.rllib.core.learner.torch.torch_learner.get_device", lambda *_: DEVICE)
+        patch.setattr("torch.backends.cuda.is_built", lambda: False)  # The stand-in has none of CUDA's own kernels.
         patch.setattr("torch.cuda.is_bf16_supported", lambda **_: True)
         patch.setattr("torch.autocast", lambda *_, **__: contextlib.nullcontext())
         patch.setattr("torch.amp.autocast", lambda *_, **__: contextlib.nullcontext())
