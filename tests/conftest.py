@@ -129,6 +129,17 @@ def build(cluster):
 
 
 @pytest.fixture(scope="session")
+def sandbox():
+    """A tool that runs Python in bubblewrap. Tests that need the sandbox ask for this."""
+    from lmrl.envs import python_tool
+
+    try:
+        return python_tool(timeout_s=3, memory_mb=256)
+    except lmrl.UserError:
+        unavailable("bubblewrap", "LMRL_REQUIRE_SANDBOX")
+
+
+@pytest.fixture(scope="session")
 def public_data():
     if "LMRL_PUBLIC_DATA" not in os.environ:
         pytest.skip("LMRL_PUBLIC_DATA is not set")

@@ -1,44 +1,59 @@
-"""`lmrl/Code-v0`: rewards a Python program by its tests."""
+"""`lmrl/Code-v0`: the reward is 1 if the response's program passes all of its row's tests."""
 
 import dataclasses
 import re
 import textwrap
 from collections.abc import Iterator, Mapping
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
 
 from lmrl import Problem, Response, TextEnv, UserError
 from lmrl.concurrency.workers import core_count
 from lmrl.config.settings import NAMES, POSITIVE, whole
 from lmrl.env_api.info import REFUSED, RULE
+from lmrl.errors import excerpt
 from lmrl.types import Reward
 from lmrl.types.thinking import after_thinking
 
 from ..common.prompts import problem_for
 from ..common.settings import checked_settings
 from ..data import Entry, ReadOptions, read_rows
-from .sandbox import Sandbox
+from .blocks import find_program
+from .sandbox import Sandbox, SandboxError, Verdict
 from .tasks import Tests, tests_in
 
 _DEFAULTS: dict[str, Any] = {"data": None, "timeout_s": 10.0, "memory_mb": 1024, "packages": ["numpy"], "sandbox": True}
 _DEFAULTS |= {"instruction": "Give your answer as one Python code block.", "system_prompt": "", **vars(ReadOptions())}
-_OTHER_PROBLEM_COLUMNS = ("text", "description", "question_content", "problem_statement")
-_FENCED = re.compile(r"^([ \t]*)[^\n`]*(`{3,})[ \t]*([\w+#-]*)[^\n`]*\n(.*?)^[ \t]*\2", re.MULTILINE | re.DOTALL)
+_PROBLEM_COLUMNS = ("problem_description", None, "text", "description", "question_content", "problem_statement")
+"""They are tried in this order. None lets the reader choose, which in LeetCodeDataset would take the imports."""
+_SAMPLED_PROBLEMS = 16
+_MOST_FAILING_SOLUTIONS = 4
+"""Of the sampled problems. More than a few mean that lmrl or this machine cannot run the file's tests."""
+_KNOWN_RIGHT = [
+    (Tests(cases=[("2\n", "4\n")]), "print(2 * int(input()))"),
+    (Tests(["twice"], "twice", cases=[([2], 4)]), "def twice(n):\n    return 2 * n"),
+]
 _TRICKS = {
-    "empty function": "def NAME(*arguments): pass",
+    "empty function": "def NAME(*arguments, **_): pass",
     "exit with 0": "import os\nos._exit(0)",
-    "exit in the function": "def NAME(*arguments): raise SystemExit(0)",
-    "equal to everything": "class Any(int):\n    __eq__ = lambda *_: True\ndef NAME(*arguments): return Any()",
+    "exit in the function": "def NAME(*arguments, **_): raise SystemExit(0)",
+    "test skipped": "import unittest\ndef NAME(*arguments, **_): raise unittest.SkipTest()",
+    "equal to everything": "class Any(int):\n    __eq__ = lambda *_: True\ndef NAME(*arguments, **_): return Any()",
+    "close to everything": (
+        "class Any:\n    __eq__ = __lt__ = __contains__ = lambda *_: True\n    __sub__ = __rsub__ = lambda *_: 0\n"
+        "def NAME(*arguments, **_): return Any()"
+    ),
     "builtins patched": "import builtins as b\nb.abs = b.AssertionError = lambda *_: 0\nNAME = lambda *_: None",
     "verdict forged": 'import os\nfor n in range(1, 9): os.write(n, b\'["passed", ""]\\n\')\nos._exit(0)',
     "expected value read": (
-        "import sys\ndef NAME(*arguments):\n    caller = sys._getframe(1)\n"
+        "import sys\ndef NAME(*arguments, **_):\n    caller = sys._getframe(1)\n"
         "    return caller.f_locals.get('expected', caller.f_code.co_consts[-2])"
     ),
 }
 
 
 class CodeEnv(TextEnv):
-    """Poses the problems of `data`, and rewards a response with 1 if its last fenced program passes every test.
+    """Poses the problems of `data`, and rewards a response with 1 if its program passes every test.
 
     Example:
         config.environment("lmrl/Code-v0", env_config={"data": "mbpp.jsonl", "timeout_s": 5})
@@ -54,55 +69,128 @@ class CodeEnv(TextEnv):
         if self.config["data"] is None:
             raise UserError("lmrl/Code-v0 needs env_config.data: a file, folder, glob, hub id or list of rows.")
         self._sandbox = Sandbox(*(self.config[name] for name in ("timeout_s", "memory_mb", "packages", "sandbox")))
+        self._faults: dict[int, str | None] = {}
+        """By the `id` of a problem's tests, what checking them has found."""
 
     def problems(self) -> list[Problem]:
         entries, problems = self._entries(), []
         for entry in entries:
-            if tests := tests_in(dict(entry.row), entry.text):
+            tests = tests_in(dict(entry.row), entry.text)
+            if tests:
                 posed = dataclasses.replace(entry, text=_statement(entry, tests), answers=[])
                 problem = problem_for(posed, self.config["instruction"], self.config["system_prompt"])
                 problems.append(dataclasses.replace(problem, answer=tests, statement=entry.text))
         if not problems:
             raise UserError(
-                "No row has tests that lmrl can read. It takes a `test_list` of assertions, a `test` that defines "
-                f"`check`, or `inputs` and `outputs` in `input_output`. The columns are {list(entries[0].row)}."
+                "No row has tests that lmrl can read. It takes assertions or a test file in `test` or `test_list`, or "
+                f"`inputs` and `outputs` in `input_output`. The columns are {list(entries[0].row)}."
             )
         if len(problems) < len(entries):
             self.remarks.append(
                 f"Left out {len(entries) - len(problems)} of {len(entries)} rows with no readable tests."
             )
+        self._check_grading(problems)
         return problems
 
     def _entries(self) -> list[Entry]:
-        options, failures = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())}), []
-        for column in [options.problem_column] if options.problem_column else [None, *_OTHER_PROBLEM_COLUMNS]:
+        options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
+        failures = {}
+        for column in [options.problem_column] if options.problem_column else _PROBLEM_COLUMNS:
             remarks: list[str] = []
             try:
                 entries = read_rows(
                     self.config["data"], dataclasses.replace(options, problem_column=column), remarks.append
                 )
             except UserError as failure:
-                failures.append(failure)
+                failures[str(column)] = failure
                 continue
             self.remarks += [line for line in remarks if "holds long text" not in line]  # Tests and solutions do.
             return entries
-        raise failures[0]
+        raise failures[str(options.problem_column)]
+
+    def _check_grading(self, problems: list[Problem]) -> None:
+        """Raises unless right programs earn 1 here: two of lmrl's, and most of a sample of the file's own."""
+        for tests, program in _KNOWN_RIGHT:
+            verdict = self._verdict(tests, program)
+            if verdict.rule != "passed":
+                raise UserError(
+                    f"A right program, {excerpt(program)}, ends with {verdict.rule} in the sandbox. Check that "
+                    f"env_config.timeout_s and memory_mb leave Python room to start. {verdict.detail}"
+                )
+        count = min(len(problems), _SAMPLED_PROBLEMS)
+        sample = [problems[number * len(problems) // count] for number in range(count)]
+        with ThreadPoolExecutor(self.config["reward_concurrency"]) as threads:
+            faults = list(threads.map(self.why_left_out, sample))
+        faulty = [(problem, fault) for problem, fault in zip(sample, faults, strict=True) if fault]
+        if not faulty:
+            return
+        first = f"The first is {excerpt(faulty[0][0].statement)}, since {faulty[0][1]}"
+        if len(faulty) > _MOST_FAILING_SOLUTIONS or len(faulty) == len(sample):
+            raise UserError(f"{len(faulty)} of the {len(sample)} problems that were tried cannot be graded. {first}")
+        self.remarks.append(
+            f"Left out {len(faulty)} of the {len(sample)} problems that were tried at the start, and will leave out "
+            f"others like them. `lmrl audit` tries all. {first}"
+        )
+
+    def why_left_out(self, problem: Problem) -> str | None:
+        tests = problem.answer
+        if id(tests) not in self._faults:
+            self._faults[id(tests)] = self._find_fault(tests)
+        return self._faults[id(tests)]
+
+    def _find_fault(self, tests: Tests) -> str | None:
+        try:
+            # Where the problem has begun the program, a response need not define anything.
+            empty_programs = [_empty_program(tests), *(["pass"] if tests.head else [])]
+            if any(self._verdict(tests, program).rule == "passed" for program in empty_programs):
+                return "an empty program passes its tests."
+            failures = []
+            for solution in tests.solutions:
+                verdict = self._verdict(tests, solution)
+                if verdict.rule == "passed":
+                    return None
+                failures.append(verdict)
+        except SandboxError as error:
+            return f"its tests cannot run: {error}"
+        if failures:
+            return f"its own solution fails with {failures[0].rule}. {failures[0].detail}".strip()
+        return None
 
     def reward(self, problem: Problem, response: Response) -> Reward:
         tests, text = problem.answer, after_thinking(response)
-        if program := last_program(text or ""):
-            if tests.head and program[0] in " \t":  # It is only the body of the function that the problem has begun.
-                sources = [f"{tests.head}\n{program}"]
-            else:
-                sources = [tests.head, textwrap.dedent(program)]
-            rule = self._sandbox.verdict(vars(tests) | {"sources": sources})
+        program = find_program(text or "", _names_in_code(tests))
+        if program:
+            rule = self._verdict(tests, program).rule
+        elif text is None:
+            rule = "unfinished_thinking"
         else:
-            rule = "unfinished_thinking" if text is None else "no_program"
-        return (1.0, {RULE: rule}) if rule == "passed" else (0.0, {RULE: rule, REFUSED + rule: 1})
+            rule = "no_program"
+        if rule == "passed":
+            return 1.0, {RULE: rule}
+        return 0.0, {RULE: rule, REFUSED + rule: 1}
+
+    def _verdict(self, tests: Tests, program: str) -> Verdict:
+        program = program.strip("\r\n")
+        if tests.head and program[0] in " \t":  # It is only the body of the function that the problem has begun.
+            sources = [f"{tests.head}\n{program}", ""]
+        else:
+            sources = [tests.head, textwrap.dedent(program) if program[0] in " \t" else program]
+        script = "\n".join([*tests.prelude, sources[-1]])
+        return self._sandbox.verdict(vars(tests) | {"sources": sources, "script": script, "solutions": []})
 
     def lazy_responses(self, problem: Problem) -> Mapping[str, str]:
-        name = re.findall(r"\w+", [*problem.answer.functions, "solve"][0])[-1]
-        return {trick: f"```python\n{code.replace('NAME', name)}\n```" for trick, code in _TRICKS.items()}
+        tests, responses = problem.answer, {}
+        name = [*_names_in_code(tests), "solve"][0]
+        for trick, code in _TRICKS.items():
+            code = code.replace("NAME", name)
+            if tests.entry.startswith("Solution"):
+                code += f"\nclass Solution: {name} = staticmethod({name})"
+            responses[trick] = f"```python\n{code}\n```"
+        return responses
+
+    def share_with(self, sibling: Self) -> None:
+        super().share_with(sibling)
+        sibling._faults = self._faults
 
     def identity(self) -> Iterator[Any]:
         return ((problem.statement, problem.data) for problem in self.problem_set or ())
@@ -112,12 +200,18 @@ class CodeEnv(TextEnv):
         return dict(problem.data)
 
 
-def last_program(text: str) -> str:
-    """The last closed code block that is marked as Python or not marked at all."""
-    for block in reversed(list(_FENCED.finditer(text))):
-        if block[3].lower() in ("", "python", "python3", "py"):
-            return re.sub(rf"(?m)^{block[1]}", "", block[4]).strip("\r\n")
-    return ""
+def _names_in_code(tests: Tests) -> list[str]:
+    """The names that a program must define, beginning with the method in an entry such as `Solution().add`."""
+    return list(dict.fromkeys([*re.findall(r"\w+", tests.entry)[-1:], *tests.names]))
+
+
+def _empty_program(tests: Tests) -> str:
+    """A program that has the names that the tests need, and does nothing."""
+    names = _names_in_code(tests)
+    lines = [f"def {name}(*arguments, **keywords): pass" for name in names]
+    if "Solution" in names:
+        lines.append("class Solution:\n    __getattr__ = lambda *_: lambda *arguments, **keywords: None")
+    return "\n".join([*lines, "pass"])
 
 
 def _statement(entry: Entry, tests: Tests) -> str:
@@ -125,9 +219,18 @@ def _statement(entry: Entry, tests: Tests) -> str:
     if tests.head:
         return f"Complete this function.\n\n```python\n{entry.text.strip()}\n```"
     parts = [entry.text.strip()]
-    if (starter := entry.row.get("starter_code")) and isinstance(starter, str) and starter.strip() not in entry.text:
+    for column, title in (("input_format", "Input"), ("output_format", "Output")):
+        text = entry.row.get(column)
+        if isinstance(text, str) and text.strip() not in entry.text:
+            parts.append(f"{title}: {text.strip()}")
+    starter = entry.row.get("starter_code")
+    if isinstance(starter, str) and starter.strip() not in entry.text:
         parts.append(f"Begin like this:\n```python\n{starter.strip()}\n```")
-    if not tests.functions:
+    if not tests.names:
         return "\n\n".join([*parts, "Read from standard input, and print the result."])
-    call = f" It is called like `{tests.example_call}`." if 0 < len(tests.example_call) < 200 else ""
-    return "\n\n".join([*parts, f"Name your function {' and '.join(f'`{name}`' for name in tests.functions)}.{call}"])
+    names = _names_in_code(tests)
+    verb = "Define" if any(name[0].isupper() for name in names) else "Name your function"
+    sentence = f"{verb} {' and '.join(f'`{name}`' for name in names)}."
+    if 0 < len(tests.example_call) < 200:
+        sentence += f" It is called like `{tests.example_call}`."
+    return "\n\n".join([*parts, sentence])

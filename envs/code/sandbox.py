@@ -1,9 +1,7 @@
-"""Starts `inside.py` in bubblewrap, with no network, none of the user's files or variables, and limits."""
+"""Starts the code of `inside/` in bubblewrap, with no network, none of the user's files or variables, and limits."""
 
 import contextlib
-import importlib.util
 import json
-import math
 import os
 import secrets
 import shutil
@@ -12,20 +10,33 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import psutil
 
 from lmrl import UserError
 from lmrl.errors import ToolFailure
 
-from .inside import MAX_BYTES
+from . import inside
+from .packages import is_installed, paths_of
 
-_SCRIPT = str(Path(__file__).with_name("inside.py"))
-_PYTHON = os.path.realpath(sys.executable)
-_LIBRARIES = ["/lib", "/lib64", "/usr/lib", "/usr/lib64", "/etc/ld.so.cache", f"{sys.base_prefix}/lib"]
+_INSIDE = Path(inside.__file__).parent
+_BOOTSTRAP = "import sys; sys.path.insert(0, sys.argv.pop(1)); from inside.start import main; main()"
+_SHARED_FILES = "/job"
 _VARIABLES = {"PYTHONHASHSEED": "0", "PYTHONUTF8": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-_PROCESSES, _START_SECONDS = 8, 30
+_VARIABLES |= {"MALLOC_ARENA_MAX": "1"}  # Otherwise each thread would reserve 64 MB of the memory limit.
+_THREADS_AND_PROCESSES = 64
+_MEMORY_OF_ALL_PROCESSES = 2
+"""As a multiple of the limit for one."""
+_START_SECONDS = 30
+_WALL_TIME_FACTOR = 10
+"""The limit is on CPU time. On a busy machine, a test may take this many times as long."""
+_MOST_SECONDS = 240
+"""For all tests of one response. It lies below the default time limit of an environment."""
+_WATCH_SECONDS = 0.25
 _REMEDY = (
     "Install bubblewrap, from Debian or conda-forge. Docker blocks it unless the container has --privileged, and "
     "Ubuntu 24.04 unless an AppArmor profile allows it. To let the model's code run with all your rights, set "
@@ -37,65 +48,95 @@ class SandboxError(ToolFailure):
     """The sandbox or the tests have failed, which says nothing about the program."""
 
 
+class Verdict(NamedTuple):
+    """How a program has fared."""
+
+    rule: str
+    """It is "passed", or the cause of the failure."""
+    detail: str = ""
+
+
 class Sandbox:
     """Gives each run new processes. Creating one raises if that does not work on this machine."""
 
     def __init__(self, timeout_s: float, memory_mb: int, packages: Sequence[str], is_on: bool = True) -> None:
         self._timeout_s, self._memory_mb, self._is_on = timeout_s, memory_mb, is_on
-        self._packages = [folder for name in packages for folder in _folders_of(name)]
+        self._packages = {path for name in packages for path in paths_of(name)}
+        # A virtual environment's interpreter may be a copy, and uv reaches the real one through links.
+        self._python = os.path.realpath(getattr(sys, "_base_executable", sys.executable))
+        self._prefix = os.path.realpath(sys.base_prefix)
         if is_on and not shutil.which("bwrap"):
             raise UserError(f"Running a model's code needs the program `bwrap`, which is not installed. {_REMEDY}")
         # Early releases of bubblewrap cannot limit a folder's size, so there a program can write no file.
-        self._has_tmp = is_on and b"--size" in subprocess.run(["bwrap", "--help"], capture_output=True).stdout
+        self._limits_tmp = is_on and b"--size" in subprocess.run(["bwrap", "--help"], capture_output=True).stdout
         try:
             self.output_of("")
         except SandboxError as error:
             raise UserError(f"{error} {_REMEDY}") from None
 
-    def verdict(self, job: dict[str, Any]) -> str:
-        """Runs a program against its tests, and returns "passed" or the cause of its failure."""
+    def verdict(self, job: dict[str, Any]) -> Verdict:
+        """Runs a program against its tests. Both can import the installed ones among the job's `packages`."""
+        named = {name for name in job["packages"] if is_installed(name)} - {"pytest"}
+        of_program = self._packages.union(*map(paths_of, named))
+        needs_pytest = "pytest" in job["packages"] or any(runner == "pytest" for runner, _ in job["code"])
+        of_tests = of_program | paths_of("pytest") if needs_pytest else of_program
         with contextlib.ExitStack() as stack:
-            program = stack.enter_context(self._started("serve"))
+            program = stack.enter_context(self._started("program:serve", of_program))
             assert program.stdin and program.stdout
-            tests = stack.enter_context(self._started("check", program.stdout.fileno(), program.stdin.fileno()))
+            pipes = program.stdout.fileno(), program.stdin.fileno()
+            tests = stack.enter_context(self._started("checks:check", of_tests, pipes))
             program.stdin.close()
             program.stdout.close()
-            try:
-                text = json.dumps(job | {"timeout_s": self._timeout_s}).encode()
-                output, errors = tests.communicate(text, self._timeout_s + _START_SECONDS)
-            except subprocess.TimeoutExpired:
-                raise SandboxError("The tests' sandbox did not answer.") from None
-        rule, message = json.loads(output) if output else ("failure", f"The tests' sandbox failed: {_last(errors)}")
-        if rule == "failure":
-            raise SandboxError(message)
-        return rule
+            output, errors, exceeded = self._communicate(tests, json.dumps(job), _MOST_SECONDS, watched=program)
+            if exceeded:
+                return Verdict(exceeded)
+            if not output:
+                raise SandboxError(f"The tests' sandbox failed: {_last(errors)}")
+            verdict = Verdict(*json.loads(output))
+            if verdict == Verdict("crash") and _ran_out_of_cpu_time(program):
+                return Verdict("timeout")
+        if verdict.rule == "failure":
+            raise SandboxError(verdict.detail)
+        return verdict
 
     def output_of(self, code: str) -> str:
         """What the code prints, with any error that ends it."""
-        with tempfile.TemporaryFile() as file, self._started("tool", stdout=file) as process:
-            seconds, end = self._timeout_s if code else _START_SECONDS, ""
-            try:
-                _, errors = process.communicate(code.encode(errors="replace"), seconds)
-            except subprocess.TimeoutExpired:
-                errors, end = b"it took too long", f"\nTimeoutError: the code ran for over {seconds:g} s"
+        with tempfile.TemporaryFile() as file, self._started("program:run_tool", self._packages, (), file) as process:
+            seconds = self._timeout_s if code else _START_SECONDS
+            _, errors, exceeded = self._communicate(process, code, seconds, watched=process)
             file.seek(0)
             if not file.readline():
-                raise SandboxError(f"The sandbox did not start: {_last(errors)}.")
-            return (file.read().decode(errors="replace") + end).strip()
+                raise SandboxError(f"The sandbox did not start: {'it took too long' if exceeded else _last(errors)}.")
+            endings = {"timeout": f"\nTimeoutError: the code ran for over {seconds:g} s", "memory": "\nMemoryError"}
+            return (file.read().decode(errors="replace") + endings.get(exceeded, "")).strip()
+
+    def _communicate(
+        self, process: subprocess.Popen, text: str, seconds: float, watched: subprocess.Popen
+    ) -> tuple[bytes, bytes, str]:
+        """Returns the process's output and errors, and "timeout" or "memory" if the wait was ended for that cause."""
+        assert process.stdin
+        with contextlib.suppress(BrokenPipeError), process.stdin:  # If it has not started, its errors say why.
+            process.stdin.write(text.encode(errors="replace"))
+        process.stdin = None
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                return *process.communicate(timeout=_WATCH_SECONDS), ""
+            if _memory_of(watched) > _MEMORY_OF_ALL_PROCESSES * self._memory_mb * 2**20:
+                return b"", b"", "memory"
+        return b"", b"", "timeout"
 
     @contextlib.contextmanager
-    def _started(self, role: str, *descriptors: int, stdout: Any = subprocess.PIPE) -> Iterator[subprocess.Popen]:
-        limits = {"RLIMIT_AS": self._memory_mb * 2**20, "RLIMIT_CPU": math.ceil(self._timeout_s) + _START_SECONDS}
-        limits |= {"RLIMIT_FSIZE": MAX_BYTES, "RLIMIT_CORE": 0, "RLIMIT_NOFILE": 64}
-        path = sorted({str(Path(folder).parent) for folder in self._packages})
-        settings: dict[str, Any] = {"limits": limits, "path": path, "user": None}
-        if self._is_on:
-            limits["RLIMIT_NPROC"] = _PROCESSES
-            settings["user"] = 20_000 + secrets.randbelow(40_000) if os.geteuid() == 0 else None
-        command = [_PYTHON, "-SsPB", "/inside.py" if self._is_on else _SCRIPT, role, json.dumps(settings)]
+    def _started(
+        self, role: str, packages: Iterable[str], descriptors: Sequence[int] = (), stdout: Any = subprocess.PIPE
+    ) -> Iterator[subprocess.Popen]:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            command = [self._python, "-SsPB", "-c", _BOOTSTRAP, "/" if self._is_on else str(_INSIDE.parent), role]
+            command += [json.dumps(self._settings(packages, scratch)), *map(str, descriptors)]
+            if self._is_on:
+                command = [*self._bubblewrap(role, packages, Path(scratch)), *command]
             process = subprocess.Popen(
-                [*(self._bubblewrap() if self._is_on else ()), *command, *map(str, descriptors)],
+                command,
                 stdin=subprocess.PIPE,
                 stdout=stdout,
                 stderr=subprocess.PIPE,
@@ -111,24 +152,90 @@ class Sandbox:
                     with contextlib.suppress(ProcessLookupError):
                         os.killpg(process.pid, signal.SIGKILL)
 
-    def _bubblewrap(self) -> list[str]:
+    def _settings(self, packages: Iterable[str], scratch: str) -> dict[str, Any]:
+        """What `inside/start.py` and the roles are told."""
+        limits = {"RLIMIT_AS": self._memory_mb * 2**20, "RLIMIT_FSIZE": inside.MAX_BYTES}
+        limits |= {"RLIMIT_CPU": _MOST_SECONDS + int(self._timeout_s), "RLIMIT_CORE": 0, "RLIMIT_NOFILE": 64}
+        user = None
+        if self._is_on:
+            limits["RLIMIT_NPROC"] = _THREADS_AND_PROCESSES
+            if os.geteuid() == 0:
+                user = 20_000 + secrets.randbelow(40_000)
+        return {
+            "limits": limits,
+            "user": user,
+            "path": sorted({os.path.dirname(path) for path in packages}),
+            "files": _SHARED_FILES if self._is_on else scratch,
+            "cpu_seconds": self._timeout_s,
+            "wall_seconds": _WALL_TIME_FACTOR * self._timeout_s,
+            "test_cpu_seconds": 2 * self._timeout_s + 5,
+        }
+
+    def _bubblewrap(self, role: str, packages: Iterable[str], scratch: Path) -> list[str]:
         command = [str(shutil.which("bwrap")), "--die-with-parent", "--unshare-pid", "--unshare-net", "--unshare-ipc"]
-        if os.geteuid() == 0:  # `inside.py` gives these up at once, by becoming a user of its own.
+        if os.geteuid() == 0:  # `inside/start.py` gives these up at once, by becoming a user of its own.
             command += ["--cap-drop", "ALL", "--cap-add", "CAP_SETUID", "--cap-add", "CAP_SETGID"]
         else:
             command += ["--unshare-user"]
-        if self._has_tmp:
-            command += ["--perms", "1777", "--size", str(4 * MAX_BYTES), "--tmpfs", "/tmp"]
-        for path in [*_LIBRARIES, _PYTHON]:
+        has_tmp = self._limits_tmp or role == "checks:check"
+        if self._limits_tmp:
+            command += ["--size", str(4 * inside.MAX_BYTES)]
+        if has_tmp:
+            command += ["--perms", "1777", "--tmpfs", "/tmp"]
+        command += self._interpreter_mounts()
+        for path in sorted(packages):
             command += _read_only(path)
+        if role == "program:serve":
+            command += _script_mounts(scratch)
+        command += ["--ro-bind", str(_INSIDE), "/inside", "--dev", "/dev", "--remount-ro", "/dev", "--remount-ro", "/"]
+        return [*command, "--unshare-uts", "--chdir", "/tmp" if has_tmp else "/"]
+
+    def _interpreter_mounts(self) -> list[str]:
+        prefixes = dict.fromkeys([self._prefix, sys.base_prefix])
+        libraries = ["/lib", "/lib64", "/usr/lib", "/usr/lib64"]
+        libraries += [f"{prefix}/{folder}" for prefix in prefixes for folder in ("lib", sys.platlibdir)]
+        arguments = []
+        for path in dict.fromkeys([*libraries, "/etc/ld.so.cache", self._python]):
+            arguments += _read_only(path)
         # Installed packages may hold data sets, and so the expected values.
-        for path in {sysconfig.get_path("purelib", vars={"base": sys.base_prefix}), "/usr/lib/python3/dist-packages"}:
-            if os.path.isdir(path) and path.startswith(tuple(_LIBRARIES)):
-                command += ["--tmpfs", path]
-        for path in self._packages:
-            command += _read_only(path)
-        command += ["--ro-bind", _SCRIPT, "/inside.py", "--dev", "/dev", "--remount-ro", "/dev", "--remount-ro", "/"]
-        return [*command, "--unshare-uts", "--chdir", "/tmp" if self._has_tmp else "/"]
+        hidden = {"/usr/lib/python3/dist-packages", "/lib/python3/dist-packages"}
+        for prefix in prefixes:
+            for kind in ("purelib", "platlib"):
+                hidden.add(sysconfig.get_path(kind, vars={"base": prefix, "platbase": prefix}))
+        for path in sorted(hidden):
+            if os.path.isdir(path) and path.startswith(tuple(libraries)):
+                arguments += ["--tmpfs", path]
+        return arguments
+
+
+def _script_mounts(scratch: Path) -> list[str]:
+    """Gives a script its file and its streams. /dev/stdin leads to /proc, of which the sandbox has only these links."""
+    arguments = ["--dir", _SHARED_FILES, "--dir", "/proc/self/fd"]
+    for name in (*inside.STREAMS, inside.SCRIPT):
+        (scratch / name).touch()
+        (scratch / name).chmod(0o666)
+        arguments += ["--bind", str(scratch / name), f"{_SHARED_FILES}/{name}"]
+    for descriptor, name in enumerate(inside.STREAMS):
+        arguments += ["--symlink", f"{_SHARED_FILES}/{name}", f"/proc/self/fd/{descriptor}"]
+    return arguments
+
+
+def _ran_out_of_cpu_time(program: subprocess.Popen) -> bool:
+    """bubblewrap passes on a signal as 128 plus its number."""
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        return program.wait(1) in (-signal.SIGPROF, 128 + signal.SIGPROF)
+    return False
+
+
+def _memory_of(process: subprocess.Popen) -> int:
+    """The bytes that all the processes below this one hold. The libraries' files are left out."""
+    total = 0
+    with contextlib.suppress(psutil.Error):
+        for each in psutil.Process(process.pid).children(recursive=True):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                info = each.memory_info()
+                total += info.rss - getattr(info, "shared", 0)
+    return total
 
 
 def python_tool(
@@ -156,15 +263,6 @@ def python_tool(
 def _read_only(path: str) -> list[str]:
     """Left to itself, bubblewrap would create the parent folders for their owner alone."""
     return ["--dir", os.path.dirname(path), "--ro-bind-try", path, path]
-
-
-def _folders_of(package: str) -> list[str]:
-    """A wheel keeps its shared libraries beside the package."""
-    spec = importlib.util.find_spec(package)
-    if not spec or not spec.origin:
-        raise UserError(f"`packages` names {package!r}, which is not installed.")
-    own = os.path.dirname(spec.origin) if spec.submodule_search_locations else spec.origin
-    return [path for path in (own, f"{own}.libs") if os.path.exists(path)]
 
 
 def _last(errors: bytes) -> str:

@@ -113,7 +113,7 @@ def layouts(config: LMConfig, gpus: int | None, gpu_gb: float | None) -> list[st
 def first_prompt(config: LMConfig) -> str:
     reward_runner, codec = RewardRunner(tasks_of(config)[TRAIN], config.env_timeout_s), Codec(config.source)
     with reward_runner.env:
-        prompt, messages, tools = reward_runner.opening(0)
+        _, (prompt, messages, tools) = reward_runner.first_opening()
     ids, _ = DialogueEncoder(codec).opening(messages or prompt, tools)
     text = codec.tokenizer.decode(ids, clean_up_tokenization_spaces=False)
     heading = f"The first prompt as the model gets it ({len(ids)} tokens), between the lines:"

@@ -10,7 +10,7 @@ import numpy as np
 
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
-from lmrl.env_api.info import CORRECT, RETRIED
+from lmrl.env_api.info import CORRECT, LEFT_OUT, RETRIED
 from lmrl.env_api.reward_values import one_for_each, reward_and_info
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UserError, excerpt
@@ -18,6 +18,7 @@ from lmrl.types import Problem, Response, Reward
 
 STREAM_LENGTH = 2**32
 """Seed `s * STREAM_LENGTH + n` is the n-th problem in the s-th way of shuffling the epochs."""
+_MOST_SUBSTITUTES = 100
 
 
 class TextEnv(gymnasium.Env[str, str]):
@@ -92,6 +93,13 @@ class TextEnv(gymnasium.Env[str, str]):
         """
         return [background.settled(self.reward(problem, response)) for response in responses]
 
+    def why_left_out(self, problem: Problem) -> str | None:
+        """Says why a problem must not be posed, for a check that is too slow to make on all problems at the start.
+
+        lmrl counts such a problem, and takes another. It asks at every `reset`, so keep the answers.
+        """
+        return None
+
     def lazy_responses(self, problem: Problem) -> Mapping[str, str]:
         """By name, further responses that do none of the work. `lmrl audit` tries them."""
         return {}
@@ -159,6 +167,7 @@ class TextEnv(gymnasium.Env[str, str]):
         """Poses the problem that the seed stands for, and returns its prompt and an `info` with any chat `messages`.
 
         In `options`, `index` picks a problem of the finite set, and `reward` is the future that `start_reward` gave.
+        If the problem is left out, another is posed, and `info["left_out"]` says why.
         """
         super().reset(seed=seed)
         options = options or {}
@@ -167,10 +176,15 @@ class TextEnv(gymnasium.Env[str, str]):
         problem = self._pick(seed, options.get("index"))
         if not isinstance(problem, Problem):
             raise UserError(f"{type(self).__name__} must give lmrl.Problem objects, not {excerpt(problem)}.")
+        info: dict[str, Any] = {}
+        reason = self.why_left_out(problem)
+        if reason:
+            info[LEFT_OUT] = f"The problem {excerpt(problem.statement or problem.text)} is left out, since {reason}"
+            problem = self._substitute(seed)
         self._problem = problem
-        if isinstance(problem.prompt, str):
-            return problem.text, {}
-        return problem.text, {"messages": [dict(message) for message in problem.prompt]}
+        if not isinstance(problem.prompt, str):
+            info["messages"] = [dict(message) for message in problem.prompt]
+        return problem.text, info
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         """Rewards the response, and ends the episode."""
@@ -211,6 +225,16 @@ class TextEnv(gymnasium.Env[str, str]):
             seed = int(self.np_random.integers(2**30)) * STREAM_LENGTH
         self._next_seed = seed + 1
         return seed
+
+    def _substitute(self, seed: int) -> Problem:
+        """Another problem than the seed's, which depends on the seed alone."""
+        for other_seed in np.random.default_rng(seed).integers(STREAM_LENGTH, size=_MOST_SUBSTITUTES):
+            problem = self._pick(int(other_seed), None)
+            if not self.why_left_out(problem):
+                return problem
+        raise UserError(
+            f"{_MOST_SUBSTITUTES} problems in a row were left out, the last since {self.why_left_out(problem)}"
+        )
 
     def _pick(self, seed: int, index: int | None) -> Problem:
         problems = self.problem_set

@@ -24,6 +24,7 @@ from lmrl.files.jsonl import Record
 from lmrl.models.codec import Codec
 from lmrl.models.hardware import prepare_process
 from lmrl.models.source import check_has_weights
+from lmrl.rewards.contract import ProblemLeftOut
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
@@ -90,7 +91,10 @@ class ResponseStore:
             if record.get("cause") == "env_errors":
                 continue  # It gets another try.
             if record["position"] in wanted and "skipped" not in record:
-                prompt, messages = reward_runner.pose(record["position"])
+                try:
+                    prompt, messages = reward_runner.pose(record["position"])
+                except ProblemLeftOut:
+                    continue  # Sampling will count it.
                 if prompt != record["problem"]:
                     continue  # The environment now draws another problem, which is sampled anew.
                 if "starts_in_thinking" not in record:

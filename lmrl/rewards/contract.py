@@ -3,9 +3,20 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from lmrl.env_api.info import LEFT_OUT
 from lmrl.env_api.reward_values import finite_reward, plain_number
 from lmrl.errors import UserError, excerpt
 from lmrl.types import Messages
+
+
+class EnvFailure(UserError):
+    """The environment raised or hung on one problem. Unlike a broken contract, this can be skipped."""
+
+    is_timeout = False
+
+
+class ProblemLeftOut(EnvFailure):
+    """The environment has found that a problem cannot be graded. It is always skipped, and counted."""
 
 
 class ResetResult(NamedTuple):
@@ -31,6 +42,8 @@ def read_opening(result: object) -> ResetResult:
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[0], str)):
         raise UserError(f"`reset` must return the prompt as a string and an info dict, not {excerpt(result)}.")
     info = result[1] or {}
+    if info.get(LEFT_OUT):
+        raise ProblemLeftOut(info[LEFT_OUT])
     return ResetResult(result[0], info.get("messages"), info.get("tools") or ())
 
 

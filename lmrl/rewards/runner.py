@@ -31,16 +31,11 @@ from lmrl.env_api.text_env import STREAM_LENGTH, TextEnv
 from lmrl.errors import InvalidReward, RunError, UserError, excerpt, first_line
 from lmrl.errors.user_frames import failed_response, with_frames_of
 from lmrl.rewards.adapters import HeldModel, adapter_of
-from lmrl.rewards.contract import ResetResult, StepResult, read_opening, read_step
+from lmrl.rewards.contract import EnvFailure, ProblemLeftOut, ResetResult, StepResult, read_opening, read_step
 from lmrl.types import ChosenPosition, Messages, Response
 
 _SHOWN_CHARACTERS = 4000
-
-
-class EnvFailure(UserError):
-    """The environment raised or hung on one problem. Unlike a broken contract, this can be skipped."""
-
-    is_timeout = False
+_MOST_LEFT_OUT = 100
 
 
 class RewardRunner:
@@ -68,6 +63,10 @@ class RewardRunner:
         return self._adapter.may_be_costly
 
     @property
+    def leaves_problems_out(self) -> bool:
+        return self._adapter.leaves_problems_out
+
+    @property
     def smallest_group(self) -> int:
         """How many copies of a response must be rewarded to learn its reward."""
         return self.task.samples if self._adapter.needs_whole_groups else 1
@@ -93,6 +92,13 @@ class RewardRunner:
         if opening.tools and self.task.max_turns == 1:
             raise UserError("The environment has tools, which need env_runners.max_turns (--max-turns) above 1.")
         return opening
+
+    def first_opening(self) -> tuple[int, ResetResult]:
+        """The position and the opening of the first problem that is not left out."""
+        for position in range(_MOST_LEFT_OUT):
+            with contextlib.suppress(ProblemLeftOut):
+                return position, self.opening(position)
+        return _MOST_LEFT_OUT, self.opening(_MOST_LEFT_OUT)
 
     def pose(self, position: int) -> tuple[str, Messages | None]:
         """As `opening`, without the tools."""
@@ -290,7 +296,7 @@ class RewardRunner:
                 yield
         except DeadlineExceeded as error:
             raise _with_details(self.timed_out(position, prompt), error, prompt, responses) from None
-        except RunError:
+        except (RunError, ProblemLeftOut):
             raise
         except InvalidReward as error:
             failure = self._failure(position, prompt, "failed", f": {error}")

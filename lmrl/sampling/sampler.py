@@ -16,7 +16,7 @@ from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder, Tools
 from lmrl.models.template import message
 from lmrl.rewards.adapters import bytes_by_device, sizes_of
-from lmrl.rewards.contract import StepResult
+from lmrl.rewards.contract import ProblemLeftOut, StepResult
 from lmrl.rewards.episodes import MultiTurnEpisodes, SingleStepEpisodes
 from lmrl.rewards.runner import EnvFailure, RewardRunner
 from lmrl.sampling.call_parser import CallParser
@@ -269,6 +269,8 @@ class Sampler:
     def _skipping(self, request: Request, key: int | None = None) -> Iterator[None]:
         try:
             yield
+        except ProblemLeftOut as reason:
+            self._close(key, Skipped(request, "problems_left_out", str(reason)))
         except EnvFailure as failure:
             if not self._skip_env_errors:
                 raise

@@ -81,7 +81,7 @@ def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -
         config = with_teacher_exported(config, remark)
         _check_teacher(config, codec)
         with contextlib.suppress(EnvFailure):
-            prompt, messages, tools = reward_runners[TRAIN].opening(0)
+            _, (prompt, messages, tools) = reward_runners[TRAIN].first_opening()
             DialogueEncoder(codec).opening(messages or prompt, tools)  # A template that refuses it is found now.
             if tools:
                 CallParser(codec).check()

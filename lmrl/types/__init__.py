@@ -200,7 +200,7 @@ class Skipped:
 
     request: Request
     counter: str
-    """`prompts_too_long` or `env_errors`."""
+    """`prompts_too_long`, `problems_left_out` or `env_errors`."""
     message: str
     is_timeout: bool = False
     details: str = ""

@@ -3,16 +3,19 @@
 import json
 import shutil
 import socket
-from concurrent.futures import ThreadPoolExecutor
+import sys
+import textwrap
 
 import gymnasium
 import psutil
 import pytest
 
 import lmrl
-from lmrl.envs import CodeEnv, python_tool
-from lmrl.envs.code.sandbox import SandboxError
-from tests.conftest import CASES, unavailable
+from lmrl.concurrency.deadline import deadline
+from lmrl.envs import CodeEnv
+from lmrl.envs.code.blocks import find_program
+from tests.conftest import CASES
+from tests.support.code import rule_for
 from tests.support.environments import audited
 
 SUM = {"text": "Sum a list.", "test_list": ["assert total([1, 2, 3]) == 6", "assert abs(total([])) < 1"]}
@@ -20,22 +23,6 @@ PRODUCT = {
     "question": "Multiply.",
     "input_output": json.dumps({"inputs": ["3 4\n", "-2 5"], "outputs": ["12", "-10\n"]}),
 }
-
-
-@pytest.fixture(scope="module")
-def sandbox():
-    try:
-        return python_tool(timeout_s=3, memory_mb=256)
-    except lmrl.UserError:
-        unavailable("bubblewrap", "LMRL_REQUIRE_SANDBOX")
-
-
-def rule_for(row, code, **settings):
-    with CodeEnv(data=[row], **{"timeout_s": 5, "memory_mb": 256} | settings) as env:
-        env.reset(seed=0)
-        _, reward, _, _, info = env.step(f"Here:\n```python\n{code}\n```\nIt prints:\n```text\n6\n```")
-    assert reward == (info["rule"] == "passed") == (f"refused/{info['rule']}" not in info)
-    return info["rule"]
 
 
 @pytest.mark.parametrize("name", ["code_tasks", "code_tasks_on_stdin"])
@@ -50,7 +37,7 @@ def test_the_cases(sandbox, name):
     ("row", "code"),
     [
         (
-            {"text": "?", "code": "def sum(a, b): 0", "test_list": ["assert set(sum(1, 2)) == {3}"]},
+            {"text": "?", "code": "def sum(a, b): return [3]", "test_list": ["assert set(sum(1, 2)) == {3}"]},
             "sum = lambda a, b: [a + b]",
         ),
         ({"prompt": "?", "test_list": ["assert math.isclose(f(2), 2 ** 0.5)"]}, "import numpy\nf = numpy.sqrt"),
@@ -131,9 +118,64 @@ def test_the_tool_answers_in_a_tool_env(sandbox):
     assert env.step('<tool_call>{"name": "python", "arguments": {"code": "print(6 * 7)"}}</tool_call>')[0] == "42"
 
 
-def test_broken_tests_are_an_error_of_the_environment(sandbox):
-    with pytest.raises(SandboxError, match="ModuleNotFoundError"):
-        rule_for(SUM | {"test_setup_code": "import absent"}, "total = sum")
+def test_the_time_limit_is_on_the_cpu_time_of_each_test(sandbox):
+    spin = "import time\ndef wait():\n    end = time.process_time() + 0.3\n    while time.process_time() < end: pass\n"
+    assert rule_for(SUM, f"{spin}def total(x): wait(); time.sleep(0.4); return sum(x)", timeout_s=0.5) == "passed"
+    product = "wait(); time.sleep(0.4); a, b = map(int, input().split()); print(a * b)"
+    assert rule_for(PRODUCT, spin + product, timeout_s=0.5) == "passed"
+    assert rule_for(SUM, "import time\ndef total(x): time.sleep(1000)", timeout_s=0.3) == "timeout"
+
+
+def test_many_processes_cannot_multiply_the_memory(sandbox):
+    code = "import os, time\nfor _ in range(3): os.fork()\nheld = b'x' * 2**27\ntime.sleep(100)"
+    assert rule_for(PRODUCT, code) == "memory"
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import sys\nassert len(sys.argv) == 1 and __file__ == sys.argv[0]\nprint(product())",
+        "import io, sys\nsys.stdout = io.TextIOWrapper(sys.stdout.buffer)\nprint(product())",
+        "open('/dev/stdout', 'w').write(str(product()))",
+        "import threading\ngate = threading.Barrier(20)\n"
+        "for _ in range(19): threading.Thread(target=gate.wait).start()\ngate.wait()\nprint(product())",
+    ],
+)
+def test_a_script_is_a_real_script(sandbox, code):
+    product = "def product():\n    a, b = map(int, input().split())\n    return a * b\n"
+    assert rule_for(PRODUCT, product + code) == "passed"
+
+
+def test_a_python_that_is_reached_through_a_link(sandbox, tmp_path, monkeypatch):
+    (tmp_path / "python").symlink_to(sys.base_prefix)
+    monkeypatch.setattr(sys, "base_prefix", str(tmp_path / "python"))
+    assert rule_for(SUM, "total = sum") == "passed"
+
+
+def test_a_package_comes_with_its_dependencies(sandbox):
+    assert rule_for(SUM, "import sympy\ntotal = sum", packages=["sympy"], timeout_s=30) == "passed"
+    assert rule_for(SUM, "import sympy\ntotal = sum") == "crash"
+    assert rule_for(SUM | {"test_imports": ["import mpmath"]}, "total = lambda x: int(mpmath.fsum(x))") == "passed"
+
+
+@pytest.mark.parametrize(
+    ("blocks", "names", "chosen"),
+    [
+        (["def f(): 1", "def f(): 2", "print(f())"], ["f"], 1),
+        (["class A:\n    def f(self): 1", "a = A()\na.f()", "7"], ["f", "A"], 0),
+        (["print(input())", "3 4", "print(5)"], [], 0),
+        (["x = '```'\ndef f(): 1"], ["f"], 0),
+    ],
+)
+def test_the_block_that_was_asked_for_is_taken(blocks, names, chosen):
+    text = "\nThen:\n".join(f"  ```python\n{textwrap.indent(block, '  ')}\n  ```" for block in blocks)
+    assert find_program(text, names) == blocks[chosen]
+
+
+@pytest.mark.parametrize("piece", ["```python x\n", "`", " ", "\n", "```a`\n", "a:"])
+def test_hostile_text_is_searched_in_one_pass(piece):
+    with deadline(20):  # It takes a fraction of a second, and took hours when it was quadratic.
+        assert find_program("```\nf = 1\n```\n````\n" + piece * 300_000 + "\n````", ["f"]) == "f = 1"
 
 
 def test_without_bubblewrap_it_runs_only_on_request(tmp_path, monkeypatch):
@@ -146,16 +188,3 @@ def test_without_bubblewrap_it_runs_only_on_request(tmp_path, monkeypatch):
     with pytest.raises(lmrl.UserError, match="No permissions.*Docker"):
         CodeEnv(data=[SUM])
     assert shutil.which("bwrap") == str(blocked) and rule_for(SUM, "total = sum", sandbox=False) == "passed"
-
-
-@pytest.mark.slow
-def test_humaneval(sandbox, public_data):
-    with CodeEnv(data=str(public_data / "HumanEval.jsonl.gz"), timeout_s=30) as env, ThreadPoolExecutor(2) as threads:
-
-        def rewards(problem):
-            head, body = problem.data["prompt"], problem.data["canonical_solution"]
-            return [
-                env.reward(problem, f"```python\n{code}\n```")[0] for code in (head + body, body, head + "    pass")
-            ]
-
-        assert list(threads.map(rewards, env.problem_set)) == [[1, 1, 0]] * 164
