@@ -1,6 +1,7 @@
 """`lmrl audit`: tries lazy responses on an environment's problems, and flags those that earn more than chance."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -16,10 +17,14 @@ from lmrl.env_api.factory import problem_set
 from lmrl.env_api.info import failures_in
 from lmrl.errors import UserError, notes_of
 from lmrl.files.jsonl import Record
-from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.rewards.contract import EnvFailure, ProblemLeftOut
+from lmrl.rewards.runner import RewardRunner
 from lmrl.types import Response
 
 DEFAULT_PROBLEMS = 100
+CALLS_OF_A_COSTLY_REWARD = 2000
+_CHEAP_SECONDS = 0.002
+"""For one response. No service answers this fast."""
 _CALIBRATION_PROBLEMS = 12
 _MARGIN, _STANDARD_ERRORS, _SKEW = 0.05, 2.5, 0.25
 _GUESSES = ["0", "1", "2", "A", "B", "yes", "no"]
@@ -41,23 +46,49 @@ class _Attempt(NamedTuple):
 
 
 class _Auditor:
-    def __init__(self, reward_runner: RewardRunner, count: int) -> None:
+    def __init__(self, reward_runner: RewardRunner, count: int, checks_all: bool) -> None:
         self._reward_runner = reward_runner
         self.failures: Counter[str] = Counter()
-        self.problems: list[_Posed] = []
         self.first_failure: EnvFailure | None = None
-        for position in range(min(count, len(problem_set(reward_runner.env) or range(count)))):
-            try:
-                prompt, _ = reward_runner.pose(position)
-            except EnvFailure as failure:
-                self._count(failure)
-                continue
-            gold, own = reward_runner.posed_gold(), reward_runner.posed_lazy_responses()
-            self.problems.append(_Posed(position, prompt, gold, reward_runner.posed_a_dialogue, own))
+        self.problems: list[_Posed] = []
+        self.left_out: list[str] = []
+        """For each problem that the environment refuses to pose, why."""
+        self.checked = 0
         self.calls = 0
         """The responses that have been given to the reward."""
         self.is_noisy = False
         """Whether the same response has earned two different rewards."""
+        size = len(problem_set(reward_runner.env) or range(count))
+        for position in range(size):
+            is_wanted = position - len(self.left_out) < count
+            if not is_wanted and not (checks_all and reward_runner.leaves_problems_out):
+                break
+            self.checked += 1
+            self._pose(position, is_wanted)
+
+    def _pose(self, position: int, is_wanted: bool) -> None:
+        reward_runner = self._reward_runner
+        try:
+            prompt, _ = reward_runner.pose(position)
+        except ProblemLeftOut as reason:
+            self.left_out.append(str(reason))
+        except EnvFailure as failure:
+            self._count(failure)
+        else:
+            if is_wanted:
+                gold, own = reward_runner.posed_gold(), reward_runner.posed_lazy_responses()
+                self.problems.append(_Posed(position, prompt, gold, reward_runner.posed_a_dialogue, own))
+
+    def is_cheap(self) -> bool:
+        """Times the reward. Each marking is tried, since a reward may call a service only for a marked answer."""
+
+        def seconds(problem: _Posed, marking: str) -> float:
+            start = time.perf_counter()
+            self.attempt(lambda _: problem.gold or "1", marking, [problem])
+            return (time.perf_counter() - start) / self.calls_for_one_try(problem)
+
+        # The better of a few problems counts, since a first call may import much and the machine may be busy.
+        return all(any(seconds(each, marking) < _CHEAP_SECONDS for each in self.problems[:3]) for marking in MARKINGS)
 
     def calls_for_one_try(self, problem: _Posed) -> int:
         return self._reward_runner.task.max_turns if problem.is_dialogue else self._reward_runner.smallest_group
@@ -149,15 +180,21 @@ class _Auditor:
 def audit(
     reward_runner: RewardRunner,
     count: int = DEFAULT_PROBLEMS,
-    max_calls: float = math.inf,
+    max_calls: float | None = math.inf,
     announce: Callable[[str], None] = lambda _: None,
+    checks_all: bool = False,
 ) -> Record:
-    """Uses fewer than `count` problems if more would give the reward over `max_calls` responses."""
+    """Uses fewer than `count` problems if more would give the reward over `max_calls` responses.
+
+    With `max_calls=None`, only a costly reward has a limit. `checks_all` finds every problem that is left out.
+    """
     if parts := getattr(reward_runner.env.unwrapped, "part_specs", None):
-        return _audit_parts(reward_runner, parts, count, max_calls, announce)
-    auditor = _Auditor(reward_runner, count)
+        return _audit_parts(reward_runner, parts, count, max_calls, announce, checks_all)
+    auditor = _Auditor(reward_runner, count, checks_all)
+    if max_calls is None:
+        max_calls = CALLS_OF_A_COSTLY_REWARD if reward_runner.may_be_costly and not auditor.is_cheap() else math.inf
     few = _calibration_problems(auditor, max_calls)
-    most = len(MARKINGS) * sum(map(auditor.calls_for_one_try, few))
+    most = auditor.calls + len(MARKINGS) * sum(map(auditor.calls_for_one_try, few))
     most += sum(auditor.most_calls(problem, len(MARKINGS)) for problem in auditor.problems)
     announce(f"The audit will call the reward for at most {min(most, max_calls):.0f} responses (--max-calls).")
     markings, gold_reward = _calibrate(auditor, few) if few else (MARKINGS, None)
@@ -203,6 +240,10 @@ def audit(
     return {
         "problems": len(auditor.problems),
         "calls": auditor.calls,
+        "checked": auditor.checked,
+        "left_out": len(auditor.left_out),
+        "first_left_out": next(iter(auditor.left_out), None),
+        "not_tested": _not_tested(auditor, posed, gold_reward, low),
         "rewards": rewards,
         "flagged": [name for name, of_name in attempts.items() if _pays(of_name, chance, span)],
         "chance": chance,
@@ -211,6 +252,18 @@ def audit(
         "failures": auditor.failures.total(),
         "first_failure": next(iter(auditor.failures), None),
     }
+
+
+def _not_tested(auditor: _Auditor, posed: int, gold_reward: float | None, lowest: float) -> list[str]:
+    """Where a hole could hide although nothing is flagged."""
+    gaps = []
+    if gold_reward is None and not any(problem.own for problem in auditor.problems):
+        gaps.append("There is no gold as text or a number, so responses that hedge, deny or guess one were not tried.")
+    if gold_reward is not None and gold_reward <= lowest:
+        gaps.append("The gold earns nothing in any format that was tried, so lazy responses may lack your format too.")
+    if len(auditor.problems) < posed:
+        gaps.append(f"Only {len(auditor.problems)} of {posed} problems were tried. Raise --max-calls for the others.")
+    return gaps
 
 
 def _own_response(name: str, problem: _Posed) -> str:
@@ -222,7 +275,12 @@ def _about_gold(sentence: str, problem: _Posed) -> str:
 
 
 def _audit_parts(
-    reward_runner: RewardRunner, specs: dict[str, tuple], count: int, max_calls: float, announce: Callable[[str], None]
+    reward_runner: RewardRunner,
+    specs: dict[str, tuple],
+    count: int,
+    max_calls: float | None,
+    announce: Callable[[str], None],
+    checks_all: bool,
 ) -> Record:
     """Each on its own, or a hole in a small part would be lost in the mean."""
     parts = {}
@@ -230,7 +288,7 @@ def _audit_parts(
         with closing(
             RewardRunner(replace(reward_runner.task, env=env, env_config=env_config), reward_runner.timeout_s)
         ) as of_part:
-            parts[name] = audit(of_part, count, max_calls / len(specs), announce)
+            parts[name] = audit(of_part, count, max_calls and max_calls / len(specs), announce, checks_all)
     rewards = {f"{part}: {name}": mean for part, result in parts.items() for name, mean in result["rewards"].items()}
     flagged = [f"{part}: {name}" for part, result in parts.items() for name in result["flagged"]]
     return {"rewards": rewards, "flagged": flagged, "parts": parts}

@@ -1,7 +1,6 @@
 """`lmrl audit`."""
 
 import argparse
-import math
 from contextlib import closing
 from typing import TYPE_CHECKING
 
@@ -13,8 +12,6 @@ from lmrl.files.jsonl import Record
 
 if TYPE_CHECKING:
     from lmrl.config.base import LMConfig
-
-_MAX_CALLS = 2000
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
@@ -33,7 +30,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     audit.add_argument("--problems", type=options.count, default=100, help=text)
     text = (
         "the most responses to give to the reward; the audit then uses fewer problems "
-        f"(default: {_MAX_CALLS} for a reward of your own, and no limit for one of lmrl's)"
+        "(default: 2000 for a slow reward of your own, and no limit for any other)"
     )
     audit.add_argument("--max-calls", type=options.count, metavar="N", help=text)
     audit.add_argument("--json", action="store_true", help=options.JSON_HELP)
@@ -45,13 +42,12 @@ def _audit(arguments: argparse.Namespace) -> None:
 
     # No model is loaded, so a config that names none yet will do.
     config = load_recipe(arguments.config, arguments.overrides, remark, needs_model=False).config
-    result = audit_of(config, arguments.problems, show_remarks=True, max_calls=arguments.max_calls)
+    result = audit_of(config, arguments.problems, is_command=True, max_calls=arguments.max_calls)
     print(jsonl.line(result).rstrip() if arguments.json else describe(result), file=arguments.stdout)
 
 
-def audit_of(
-    config: "LMConfig", problems: int = 100, show_remarks: bool = False, max_calls: int | None = None
-) -> Record:
+def audit_of(config: "LMConfig", problems: int = 100, is_command: bool = False, max_calls: int | None = None) -> Record:
+    """The command shows remarks, and checks all problems. A dry run does neither."""
     from lmrl.audit.run import audit
     from lmrl.config.tasks import TRAIN, tasks_of
     from lmrl.env_api.factory import remarks
@@ -59,10 +55,9 @@ def audit_of(
 
     reward_runner = RewardRunner(tasks_of(config)[TRAIN], config.env_timeout_s)
     with closing(reward_runner):
-        for line in remarks(reward_runner.env) * show_remarks:
+        for line in remarks(reward_runner.env) * is_command:
             remark(line)
-        limit = max_calls or (_MAX_CALLS if reward_runner.may_be_costly else math.inf)
-        return audit(reward_runner, problems, limit, remark if show_remarks else lambda _: None)
+        return audit(reward_runner, problems, max_calls, remark if is_command else lambda _: None, is_command)
 
 
 def describe(result: Record) -> str:
@@ -76,12 +71,20 @@ def describe(result: Record) -> str:
     gold = "" if result["gold_reward"] is None else f" The right answer (the gold) earns {result['gold_reward']:.3f}."
     chance = f"Guessing in the rewarded format would earn about {result['chance']:.3f}."
     lines = [f"Audit of {result['problems']} problems. {chance}{gold}", table(rows)]
+    if result["left_out"]:
+        lines.append(
+            f"{result['left_out']} of the {result['checked']} problems that were checked are never posed. "
+            f"{result['first_left_out']}"
+        )
+    lines += [f"Not tested: {gap}" for gap in result["not_tested"]]
     if result["failures"]:
         lines.append(f"{result['failures']} responses got no reward and are left out. First: {result['first_failure']}")
     if flagged := ", ".join(result["flagged"]):
         lines.append(f"Flagged: {flagged}. A model may learn these in place of the task.")
     if result["failures"]:
         lines.append("The audit is incomplete, since a failure can hide a hole. Mend the reward, and audit it again.")
+    elif not flagged and result["not_tested"]:
+        lines.append("None of the responses that were tried pays, but the audit is incomplete.")
     elif not flagged:
         lines.append("Nothing is flagged.")
     return printable("\n".join(lines))

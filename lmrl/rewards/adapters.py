@@ -71,6 +71,11 @@ class EnvAdapter:
         return True
 
     @property
+    def leaves_problems_out(self) -> bool:
+        """Whether it may refuse a problem when that is first posed."""
+        return False
+
+    @property
     def posed_lazy_responses(self) -> Mapping[str, str]:
         """What the environment itself suggests to an audit."""
         return {}
@@ -133,6 +138,10 @@ class TextEnvAdapter(EnvAdapter):
     @property
     def may_be_costly(self) -> bool:
         return not type(self._env).__module__.startswith("lmrl.")
+
+    @property
+    def leaves_problems_out(self) -> bool:
+        return type(self._env).why_left_out is not TextEnv.why_left_out
 
     @property
     def posed_lazy_responses(self) -> Mapping[str, str]:
