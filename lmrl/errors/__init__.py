@@ -27,6 +27,10 @@ class InvalidReward(UserError):
     """A reward of None, NaN or infinity. It is a failure on one problem, which `on_env_error: skip` skips."""
 
 
+class RewardRefused(InvalidReward):
+    """A service has refused to reward one response, and would do so again. At the start of a run, it ends the run."""
+
+
 class UnsupportedError(UserError, NotImplementedError):
     """An RLlib method that has no meaning for a language model. The message names what to use instead."""
 

@@ -10,7 +10,7 @@ from lmrl.config.base import LMConfig
 from lmrl.config.context import Findings
 from lmrl.config.tasks import READING_SETTINGS, TRAIN, Task, tasks_of
 from lmrl.env_api.factory import make_env, problem_set, remarks
-from lmrl.errors import InvalidReward, UserError, excerpt, suggest
+from lmrl.errors import InvalidReward, RewardRefused, UserError, excerpt, suggest
 from lmrl.learning import lora
 from lmrl.learning.optimizers import check_optimizer
 from lmrl.models import adapters
@@ -196,6 +196,8 @@ def _try_a_step(reward_runner: RewardRunner, skips_errors: bool) -> None:
         else:
             reward_runner.try_rewards(0, prompt, response)
     except EnvFailure as failure:
+        if isinstance(failure.__cause__, RewardRefused):
+            raise
         if isinstance(failure.__cause__, InvalidReward) and not skips_errors:  # Most likely a missing `return`.
             raise
     except UserError as error:

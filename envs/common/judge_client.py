@@ -1,0 +1,97 @@
+"""Calls a judge's server, which speaks OpenAI's chat API, and tells permanent errors from passing ones."""
+
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from lmrl import UserError
+from lmrl.errors import RewardRefused, excerpt
+from lmrl.errors.secrets import from_environment
+from lmrl.types import Messages
+
+_STRUCTURE = "response_format"
+_ASKS_FOR_JSON = ' Reply in JSON, with your brief "reasoning" and then your "verdict".'
+_PASSING_STATUSES = (408, 409, 425, 429)
+_NO_QUOTA = re.compile(r"insufficient_quota|billing_hard_limit|insufficient (?:balance|credits?|funds)", re.IGNORECASE)
+
+
+class JudgeClient:
+    """Sends lmrl's default fields until the server refuses them. The user's `options` are always sent."""
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        self._settings = settings
+        defaults = {"temperature": 0, _STRUCTURE: _verdict_format(settings["scores"])}
+        self._defaults = {name: value for name, value in defaults.items() if name not in settings["options"]}
+        self._options = {name: value for name, value in settings["options"].items() if value is not None}
+        self._has_answered = False
+
+    @cached_property
+    def _client(self) -> Any:
+        import openai
+
+        return openai.AsyncOpenAI(
+            base_url=self._settings["base_url"],
+            api_key=from_environment(self._settings["api_key_variable"] or "OPENAI_API_KEY") or "none",
+            timeout=self._settings["timeout_s"],
+            max_retries=self._settings["max_retries"],
+            http_client=openai.DefaultAsyncHttpxClient(event_hooks={"response": [_stop_without_quota]}),
+        )
+
+    def give_up_structure(self) -> None:
+        self._defaults.pop(_STRUCTURE, None)
+
+    async def reply(self, system: str, prompt: str) -> Any:
+        import openai
+
+        defaults = dict(self._defaults)
+        while True:
+            messages: Messages = [
+                {"role": "system", "content": system + _ASKS_FOR_JSON * (_STRUCTURE in defaults)},
+                {"role": "user", "content": prompt},
+            ]
+            try:
+                reply = await self._client.chat.completions.create(
+                    model=self._settings["model"], messages=messages, extra_body=defaults | self._options
+                )
+            except openai.APIStatusError as error:
+                refused = self._refused_default(error.status_code, error.response.text, defaults)
+                if refused is None:
+                    self._raise_if_permanent(error.status_code, error.response.text)
+                    raise
+                del defaults[refused]
+            else:
+                self._defaults = {name: value for name, value in self._defaults.items() if name in defaults}
+                self._has_answered = True
+                return reply
+
+    def _refused_default(self, status: int, said: str, defaults: Mapping[str, Any]) -> str | None:
+        """The field that an error names. Servers that lack structured replies say so in many ways."""
+        if status < 400 or status in (401, 402, 403, *_PASSING_STATUSES):
+            return None
+        named = next((name for name in defaults if name in said.lower()), None)
+        if named is None and status in (400, 422) and _STRUCTURE in defaults and not self._has_answered:
+            return _STRUCTURE
+        return named
+
+    def _raise_if_permanent(self, status: int, said: str) -> None:
+        message = f"The judge at {self._settings['base_url']} refuses the call with {status}: {excerpt(said, 600)}"
+        if status in (401, 402, 403, 404) or _NO_QUOTA.search(said):
+            raise UserError(message) from None
+        if status < 500 and status not in _PASSING_STATUSES:
+            raise RewardRefused(message) from None
+
+
+def _verdict_format(scores: object) -> dict[str, Any]:
+    verdict = {"type": "string", "enum": list(scores)} if isinstance(scores, Mapping) else {"type": "number"}
+    properties = {"reasoning": {"type": "string"}, "verdict": verdict}
+    schema = {"type": "object", "properties": properties, "required": list(properties), "additionalProperties": False}
+    return {"type": "json_schema", "json_schema": {"name": "verdict", "strict": True, "schema": schema}}
+
+
+async def _stop_without_quota(response: Any) -> None:
+    """An exhausted quota has the status of a rate limit, after which the client would wait and try again."""
+    if response.status_code == 429:
+        await response.aread()
+        if _NO_QUOTA.search(response.text):
+            response.headers["x-should-retry"] = "false"
