@@ -13,6 +13,7 @@ from lmrl import Problem, Response, TextEnv, UserError
 from lmrl.concurrency import background
 from lmrl.config.settings import CLASS, MAPPING, NON_NEGATIVE, TEXT
 from lmrl.env_api.factory import is_wrapped, make_env, problem_set, remarks
+from lmrl.env_api.info import REWARDS_CUT_OFF
 from lmrl.env_api.text_env import STREAM_LENGTH
 from lmrl.rewards.adapters import EnvAdapter, HeldModel, adapter_by_class, adapter_of
 
@@ -97,6 +98,7 @@ class MixEnv(TextEnv):
         observation, reward, terminated, truncated, info = background.settled(self._part(self._name).step(action))
         self._total += reward if isinstance(reward, int | float | np.number) else 0
         own = {f"{self._name}/{key}": value for key, value in {**(info or {}), "reward": self._total}.items()}
+        own.pop(f"{self._name}/{REWARDS_CUT_OFF}", None)
         shares = {f"{name}/share": float(name == self._name) for name in self._names}
         return observation, reward, terminated, truncated, {**(info or {}), **own, **shares, "part": self._name}
 

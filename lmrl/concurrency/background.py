@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
+from lmrl.concurrency.own_thread import OwnThread
 from lmrl.errors import exit_as_error
 
 
@@ -65,11 +66,17 @@ def is_async(function: object) -> bool:
     return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
 
 
-async def call(function: Callable[[], Any], timeout_s: float | None, blocks: bool = True) -> Any:
-    """Awaits the function's result. At the deadline it is abandoned, since a thread or a retry loop cannot be ended."""
+async def call(
+    function: Callable[[], Any], timeout_s: float | None, blocks: bool = True, thread: OwnThread | None = None
+) -> Any:
+    """Awaits the function's result. At the deadline it is abandoned, since a thread or a retry loop cannot be ended.
+
+    A function that blocks runs in `thread`, or else in a new one.
+    """
+    in_thread = thread.submit if thread else _in_new_thread
 
     async def result() -> Any:
-        value = await asyncio.wrap_future(_in_thread(function)) if blocks else function()
+        value = await asyncio.wrap_future(in_thread(function)) if blocks else function()
         return await value if inspect.isawaitable(value) else value
 
     task = asyncio.ensure_future(_without_exit(result()))
@@ -82,16 +89,6 @@ async def call(function: Callable[[], Any], timeout_s: float | None, blocks: boo
         task.cancel()
 
 
-def _in_thread(function: Callable[[], Any]) -> Future:
-    future: Future = Future()
-    future.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            future.set_result(function())
-        except BaseException as error:
-            with contextlib.suppress(Exception):
-                future.set_exception(error if isinstance(error, Exception) else exit_as_error(error))
-
-    threading.Thread(target=run, daemon=True).start()  # A pool's threads would keep the process from ending.
-    return future
+def _in_new_thread(function: Callable[[], Any]) -> Future:
+    with contextlib.closing(OwnThread()) as thread:
+        return thread.submit(function)

@@ -19,6 +19,8 @@ REFUSED = "refused/"
 """Begins a key that is left out where it is 0, such as "refused/no_answer". Its metric is a share of all responses."""
 RETRIED = "retried/"
 """The same, for the reward calls that failed and were repeated."""
+REWARDS_CUT_OFF = "rewards_cut_off"
+"""In the `info` of `step`: if lmrl cuts the episode off here, it first steps with an empty, truncated response."""
 LEFT_OUT = "left_out"
 """In the `info` of `reset`: why the problem that was asked for has been replaced. lmrl counts it, and skips both."""
 

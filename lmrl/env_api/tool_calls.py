@@ -8,12 +8,16 @@ from typing import Any
 from lmrl.types import ToolCall
 from lmrl.types.thinking import after_thinking
 
-_TAGGED = re.compile(r"<tool_call>(.*?)(?:</tool_call>|(?=<tool_call>)|$)", re.DOTALL)
-_FUNCTION = re.compile(r"\s*<function=([^>\n]+)>|\s*([\w.-]+)\s*(?=<arg_key>)")
+_TAGGED = re.compile(r"<tool_call>(.*?)(</tool_call>|(?=<tool_call>)|$)", re.DOTALL)
+_UNTAGGED = re.compile(r"(<function=[^>\n]+>.*?)(</function>|$)", re.DOTALL)
+_FUNCTION = re.compile(r"\s*<function=([^>\n]+)>|\s*([A-Za-z_][\w.-]*+)\s*(?=<arg_key>|\Z)")
 # Templates put a value on lines of its own. All other white space belongs to it.
 _PARAMETER = re.compile(
-    r"<parameter=([^>\n]+)>\n?(.*?)\n?</parameter>|<arg_key>(.*?)</arg_key>\s*<arg_value>(.*?)</arg_value>", re.DOTALL
+    r"\s*+(?:<parameter=([^>\n]+)>\n?(.*?)\n?</parameter>|<arg_key>([^<]*)</arg_key>\s*<arg_value>(.*?)</arg_value>)",
+    re.DOTALL,
 )
+_OPENS_A_PARAMETER = re.compile("<parameter=|<arg_key>")
+_CALL_KEYS = {"name", "arguments", "parameters", "type", "id"}
 _PYTHON_CALLS = re.compile(
     r"(?:<function_calls>|<\|tool_call_start\|>)(.*?)(?:</function_calls>|<\|tool_call_end\|>|$)", re.DOTALL
 )
@@ -38,6 +42,15 @@ _FORMATS: dict[str, dict[str, Any]] = {
 }
 
 
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError("An argument is given twice.")
+    return dict(pairs)
+
+
+_JSON = json.JSONDecoder(strict=False, object_pairs_hook=_without_repeats)
+
+
 class TextArguments(dict):
     """Arguments from markup, which has no types. Lists and mappings are decoded, and `texts` has all as written."""
 
@@ -55,7 +68,9 @@ def calls_in(response: str) -> list[ToolCall]:
     if described := _described_calls(text):
         return described
     if "<tool_call>" in text:
-        return [call for body in _TAGGED.findall(text) for call in _from_markup(body) or _from_json(body)]
+        return [call for body, end in _TAGGED.findall(text) for call in _from_markup(body, end) or _from_json(body)]
+    if untagged := _UNTAGGED.findall(text):
+        return [call for body, end in untagged for call in _from_markup(body, end)]
     if "[TOOL_CALLS]" in text:
         return [call for body in text.split("[TOOL_CALLS]")[1:] for call in _from_mistral(body)]
     if (bare := _BARE.match(text)) and re.search(r'"(?:parameters|arguments)"', text):
@@ -68,6 +83,8 @@ def as_call(value: object) -> ToolCall:
         value = value["function"]
     if not isinstance(value, dict) or not isinstance(value.get("name"), str):
         return ToolCall("", {}, _EXPECTED)
+    if value.keys() - _CALL_KEYS:  # These may be arguments, which the call would then lack.
+        return ToolCall(value["name"], {}, _EXPECTED)
     arguments = value.get("arguments", value.get("parameters")) or {}
     arguments = _decoded(arguments) if isinstance(arguments, str) else arguments
     return ToolCall(value["name"], arguments) if isinstance(arguments, dict) else ToolCall(value["name"], {}, _EXPECTED)
@@ -78,7 +95,7 @@ def _from_json(text: str) -> list[ToolCall]:
     rest = text.strip()
     while rest or not calls:
         try:
-            value, end = json.JSONDecoder(strict=False).raw_decode(rest)
+            value, end = _JSON.raw_decode(rest)
         except (ValueError, RecursionError):
             return [*calls, ToolCall("", {}, f"this is not valid JSON; {_EXPECTED}")]
         calls += [as_call(item) for item in (value if isinstance(value, list) and value else [value])]
@@ -86,11 +103,21 @@ def _from_json(text: str) -> list[ToolCall]:
     return calls
 
 
-def _from_markup(text: str) -> list[ToolCall]:
-    if not (function := _FUNCTION.match(text)):
+def _from_markup(text: str, end: str) -> list[ToolCall]:
+    """All of the text must be read, or the call might be run without an argument or with a part of one."""
+    function = _FUNCTION.match(text)
+    if not function:
         return []
-    pairs = ((found[1] or found[3], found[2] or found[4] or "") for found in _PARAMETER.finditer(text))
-    return [ToolCall((function[1] or function[2]).strip(), TextArguments(dict(pairs)))]
+    name, position, texts = (function[1] or function[2]).strip(), function.end(), {}
+    while parameter := _PARAMETER.match(text, position):
+        key, value = parameter[1] or parameter[3], parameter[2] or parameter[4] or ""
+        if key in texts or _OPENS_A_PARAMETER.search(value):
+            break
+        texts[key], position = value, parameter.end()
+    rest = text[position:].strip()
+    if rest == "</function>" or (end and not rest):
+        return [ToolCall(name, TextArguments(texts))]
+    return [ToolCall(name, {}, "each argument must be given once, and each tag must be closed")]
 
 
 def _from_mistral(text: str) -> list[ToolCall]:
@@ -100,7 +127,7 @@ def _from_mistral(text: str) -> list[ToolCall]:
 
 def _decoded(text: str) -> Any:
     try:
-        return json.loads(text, strict=False)
+        return _JSON.decode(text)
     except (ValueError, RecursionError):
         return text
 
@@ -120,8 +147,8 @@ def _python_calls(text: str) -> list[ToolCall]:
 def _python_call(node: ast.AST) -> ToolCall:
     if not isinstance(node, ast.Call) or node.args or not all(keyword.arg for keyword in node.keywords):
         raise ValueError(_NOT_PYTHON)
-    arguments = {str(keyword.arg): ast.literal_eval(_Constants().visit(keyword.value)) for keyword in node.keywords}
-    return ToolCall(ast.unparse(node.func), arguments)
+    pairs = [(str(keyword.arg), ast.literal_eval(_Constants().visit(keyword.value))) for keyword in node.keywords]
+    return ToolCall(ast.unparse(node.func), _without_repeats(pairs))
 
 
 class _Constants(ast.NodeTransformer):

@@ -116,10 +116,10 @@ class Codec:
         known = [token for token in ids if token < self._known]
         return self.tokenizer.decode(known, clean_up_tokenization_spaces=False)
 
-    def completes_stop(self, stops: Sequence[str], ids: Sequence[int], in_thinking: bool | None = None) -> bool:
+    def completes_stop(self, stops: Sequence[str], ids: Sequence[int], in_thinking: bool = False) -> bool:
         """Whether a stop string stands in the text of the last few tokens. Each token holds at least one byte.
 
-        `in_thinking` says whether the prompt has opened thinking. If it is given, stop strings count only outside it.
+        `in_thinking` says whether the prompt has opened thinking. Stop strings count only outside it.
         """
         reach = max(len(stop.encode()) for stop in stops) + 2
         tail = self.decode(list(islice(filter(self._is_shown, reversed(ids)), reach))[::-1])
@@ -135,7 +135,7 @@ class Codec:
         return any(stop in self.decode_verbatim(tail) and stop not in self.decode(tail) for stop in stops)
 
     def response_text(
-        self, ids: Sequence[int], stops: Sequence[str] = (), in_thinking: bool | None = None
+        self, ids: Sequence[int], stops: Sequence[str] = (), in_thinking: bool = False
     ) -> tuple[str, bool]:
         """What a reward sees, and whether the response was cut off."""
         ended = ids[-1] in self.end_tokens
@@ -148,10 +148,10 @@ class Codec:
         return token < self._known and token not in self._hidden
 
 
-def _end_of_stop(text: str, stops: Sequence[str], in_thinking: bool | None) -> int | None:
+def _end_of_stop(text: str, stops: Sequence[str], in_thinking: bool) -> int | None:
     """Where the first stop string ends that does not lie wholly inside thinking."""
     for end, start in sorted(found.span()[::-1] for stop in stops for found in re.finditer(re.escape(stop), text)):
-        texts = (Response(text[:place], starts_in_thinking=bool(in_thinking)) for place in (start, end))
-        if in_thinking is None or any(after_thinking(each) is not None for each in texts):
+        texts = (Response(text[:place], starts_in_thinking=in_thinking) for place in (start, end))
+        if any(after_thinking(each) is not None for each in texts):
             return end
     return None

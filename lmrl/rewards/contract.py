@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from lmrl.env_api.info import LEFT_OUT
+from lmrl.env_api.info import LEFT_OUT, REWARDS_CUT_OFF
 from lmrl.env_api.reward_values import finite_reward, plain_number
 from lmrl.errors import UserError, excerpt
 from lmrl.types import Messages
@@ -36,6 +36,8 @@ class StepResult(NamedTuple):
     truncated: bool
     """The environment itself cut the episode off."""
     info: dict[str, Any]
+    rewards_cut_off: bool = False
+    """Should lmrl cut the episode off here, the environment wants one more step to reward it."""
 
 
 def read_opening(result: object) -> ResetResult:
@@ -58,7 +60,8 @@ def read_step(result: object, prompt: str) -> StepResult:
     messages = [] if ends else _as_messages((info or {}).get("messages") or observation)
     plain = {str(key): plain_number(value) for key, value in (info or {}).items()}
     kept = {key: value for key, value in plain.items() if isinstance(value, int | float | str | None)}
-    return StepResult(messages, reward, ends, bool(truncated and not terminated), kept)
+    rewards_cut_off = bool(kept.pop(REWARDS_CUT_OFF, False)) and not ends
+    return StepResult(messages, reward, ends, bool(truncated and not terminated), kept, rewards_cut_off)
 
 
 def _as_messages(observation: object) -> Messages:

@@ -8,11 +8,9 @@ group is dropped.
 from collections.abc import Iterator
 from concurrent.futures import Future
 
-import gymnasium
-
 from lmrl.concurrency import background
 from lmrl.rewards.contract import StepResult
-from lmrl.rewards.runner import RewardRunner
+from lmrl.rewards.runner import Instance, RewardRunner
 from lmrl.types import Response
 
 
@@ -68,7 +66,7 @@ class MultiTurnEpisodes:
 
     def __init__(self, reward_runner: RewardRunner, position: int, prompt: str) -> None:
         self._reward_runner, self._position, self._prompt = reward_runner, position, prompt
-        self._instances: dict[int, gymnasium.Env] = {}
+        self._instances: dict[int, Instance] = {}
         self._started: dict[int, Future] = {}
         self._latest: dict[int, Response] = {}
 

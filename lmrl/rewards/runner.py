@@ -16,15 +16,16 @@ problems in turn, so it is reset before every call. "Posed" refers to the proble
 
 import contextlib
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 
 from lmrl.concurrency import background
 from lmrl.concurrency.deadline import DeadlineExceeded, deadline
+from lmrl.concurrency.own_thread import OwnThread
 from lmrl.config.tasks import TRAIN, Task
 from lmrl.env_api.factory import is_wrapped, make_env, problem_set
 from lmrl.env_api.text_env import STREAM_LENGTH, TextEnv
@@ -38,6 +39,20 @@ _SHOWN_CHARACTERS = 4000
 _MOST_LEFT_OUT = 100
 
 
+class Instance(NamedTuple):
+    """An environment that serves one episode at a time, and the thread in which it is created, used and closed."""
+
+    env: gymnasium.Env
+    thread: OwnThread
+
+    def run(self, function: Callable[[], Any]) -> Any:
+        return self.thread.submit(function).result()
+
+    def close(self) -> None:
+        with contextlib.closing(self.thread):
+            self.run(self.env.close)
+
+
 class RewardRunner:
     """Owns one task's environment. A problem is named by its `position` in the task's stream of problems."""
 
@@ -46,13 +61,15 @@ class RewardRunner:
         self.env = make_env(task.env, task.env_config, needs_reward=task.needs_reward)
         self._adapter = adapter_of(self.env)
         self._adapter.limit_rewards(timeout_s)
-        self._spare: list[gymnasium.Env] = []
-        self._dropped: list[gymnasium.Env] = []
-        self._in_use: dict[int, tuple[gymnasium.Env, int]] = {}
+        self._spare: list[Instance] = []
+        self._dropped: list[Instance] = []
+        self._in_use: dict[OwnThread, tuple[Instance, int]] = {}
+        """Each with the position of its problem."""
 
     def close(self) -> None:
-        for env in [*self._spare, *self._dropped, *(env for env, _ in self._in_use.values()), self.env]:
-            env.close()
+        for instance in [*self._spare, *self._dropped, *(each for each, _ in self._in_use.values())]:
+            instance.close()
+        self.env.close()
 
     @property
     def reward_models(self) -> list[HeldModel]:
@@ -167,41 +184,52 @@ class RewardRunner:
 
     # Episodes of several turns
 
-    def take_instance(self, position: int, prompt: str) -> gymnasium.Env:
+    def take_instance(self, position: int, prompt: str) -> Instance:
         """An environment for one episode alone, reset to this problem. Return it with `give_back` or `discard`."""
-        task = self.task
-        env = self._spare.pop() if self._spare else make_env(task.env, task.env_config, self.env, task.needs_reward)
-        self._in_use[id(env)] = env, position
+        instance = self._spare.pop() if self._spare else self._new_instance()
+        self._in_use[instance.thread] = instance, position
         try:
             with self._as_env_call(position, prompt):
-                self._reset(env, position, prompt=prompt)
+                instance.run(partial(self._reset, instance.env, position, prompt=prompt))
         except BaseException:
-            self.discard(env)
+            self.discard(instance)
             raise
-        return env
+        return instance
 
-    def give_back(self, env: gymnasium.Env) -> None:
+    def _new_instance(self) -> Instance:
+        task, thread = self.task, OwnThread()
+        try:
+            env = thread.submit(partial(make_env, task.env, task.env_config, self.env, task.needs_reward)).result()
+        except BaseException:
+            thread.close()
+            raise
+        return Instance(env, thread)
+
+    def give_back(self, instance: Instance) -> None:
         """After an episode has ended. A `TextEnv` is closed, since its `reset` knows nothing of what its tools keep."""
-        _, position = self._in_use.pop(id(env))
-        if _is_for_one_episode(env):
+        _, position = self._in_use.pop(instance.thread)
+        if _is_for_one_episode(instance.env):
             with self._as_env_call(position):
-                env.close()
+                instance.close()
         else:
-            self._spare.append(env)
+            self._spare.append(instance)
 
-    def discard(self, env: gymnasium.Env) -> None:
+    def discard(self, instance: Instance) -> None:
         """Closes the environment of a dropped episode. If that fails too, only the first failure is reported."""
-        _, position = self._in_use.pop(id(env))
-        if _shares_in_its_own_way(env):
-            self._dropped.append(env)
+        _, position = self._in_use.pop(instance.thread)
+        if _shares_in_its_own_way(instance.env):
+            instance.thread.close()
+            self._dropped.append(instance)
             return
         with contextlib.suppress(UserError), self._as_env_call(position):
-            env.close()
+            instance.close()
 
-    def start_step(self, env: gymnasium.Env, response: Response) -> Future:
+    def start_step(self, instance: Instance, response: Response) -> Future:
         """Begins `env.step` in the background. `finish_step` reads the result."""
+        env, thread = instance
         blocks = not background.is_async(env.unwrapped.step)
-        return background.start(background.call(partial(env.step, response), self.timeout_s, blocks))
+        step = partial(env.step, response)
+        return background.start(background.call(step, self.timeout_s, blocks, None if thread.is_lent else thread))
 
     def finish_step(self, position: int, prompt: str, started: Future, response: str | None = None) -> StepResult:
         """Waits for a step that `start_step` began. `response` is for the message, should the step have failed."""
@@ -219,17 +247,24 @@ class RewardRunner:
         return step.reward, step.info
 
     def replay(self, position: int, prompt: str, responses: Iterable[Response]) -> list[StepResult]:
-        """One episode, until it ends or the responses do."""
-        env, steps = self.take_instance(position, prompt), []
+        """One episode, with a step for each response. It ends by itself, or is cut off when the responses do."""
+        instance, steps = self.take_instance(position, prompt), []
+
+        def step_with(response: Response) -> StepResult:
+            return self.finish_step(position, prompt, self.start_step(instance, response), response)
+
         try:
             for response in responses:
-                steps.append(self.finish_step(position, prompt, self.start_step(env, response), response))
+                steps.append(step_with(response))
                 if steps[-1].ends:
                     break
+            if steps and steps[-1].rewards_cut_off:
+                last, closing = steps[-1], step_with(Response("", truncated=True))
+                steps[-1] = last._replace(reward=last.reward + closing.reward, info=last.info | closing.info)
         except BaseException:
-            self.discard(env)
+            self.discard(instance)
             raise
-        self.give_back(env)
+        self.give_back(instance)
         return steps
 
     def rewards_of(self, position: int, prompt: str, responses: Sequence[Response]) -> list[tuple[float, dict]]:

@@ -32,8 +32,11 @@ class CallParser:
 
     def calls(self, before: Sequence[int], turn: Sequence[int], tools: Tools, in_thinking: bool) -> list[ToolCall]:
         """The calls in a sampled turn, which follows the tokens `before`."""
-        found = self._by_tokenizer(before, turn, tools) if self._uses_the_tokenizer else []
-        return found or self._by_lmrl(turn, in_thinking)
+        own = self._by_lmrl(turn, in_thinking)
+        # A tokenizer's parser passes over what it cannot match, so it may drop an argument of a malformed call.
+        if not self._uses_the_tokenizer or (any(call.error for call in own) and self._knows_the_format):
+            return own
+        return self._by_tokenizer(before, turn, tools) or own
 
     def _by_tokenizer(self, before: Sequence[int], turn: Sequence[int], tools: Tools) -> list[ToolCall]:
         return [as_call(call) for call in self._encoder.parsed_calls(before, turn, tools)]
@@ -44,6 +47,11 @@ class CallParser:
         return calls_in(Response(text, starts_in_thinking=in_thinking))
 
     @cached_property
+    def _knows_the_format(self) -> bool:
+        example = self._example()
+        return example is not None and _is_the_example(self._by_lmrl(example[1], in_thinking=False))
+
+    @cached_property
     def _uses_the_tokenizer(self) -> bool:
         example = self._example()
         if example is None:
@@ -51,7 +59,7 @@ class CallParser:
         before, turn = example
         if _is_the_example(self._by_tokenizer(before, turn, _TOOLS)):
             return True
-        if _is_the_example(self._by_lmrl(turn, in_thinking=False)):
+        if self._knows_the_format:
             return False
         raise UserError(
             f"The chat template writes a tool call as {excerpt(self._codec.decode_verbatim(turn), 200)}, which lmrl "

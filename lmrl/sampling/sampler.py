@@ -190,11 +190,7 @@ class Sampler:
         ids = pending.group.prompt_ids.tolist() + transcript.ids
         limit = min(pending.room - len(transcript.ids), task.max_turn_tokens or pending.room)
         seed = task.seeds(pending.group.request.position, turn=len(transcript.turns))[1]
-        stops = (
-            partial(self.codec.completes_stop, task.stop, in_thinking=_for_stops(task, transcript))
-            if task.stop
-            else None
-        )
+        stops = partial(self.codec.completes_stop, task.stop, in_thinking=transcript.in_thinking) if task.stop else None
         job = Job(
             pending.key,
             ids,
@@ -211,7 +207,7 @@ class Sampler:
 
     def _respond(self, pending: _OpenGroup, completion: Completion) -> None:
         transcript, ids = pending.transcripts[completion.sample], completion.token_ids
-        text, truncated = self.codec.response_text(ids, pending.task.stop, _for_stops(pending.task, transcript))
+        text, truncated = self.codec.response_text(ids, pending.task.stop, transcript.in_thinking)
         response = Response(text, truncated, transcript.in_thinking, ids)
         response.iterations_done, response.planned_iterations = self.weights_version, pending.task.planned_iterations
         if pending.tools:
@@ -226,20 +222,28 @@ class Sampler:
     def _take_step(self, pending: _OpenGroup, sample: int, step: StepResult) -> None:
         transcript, task = pending.transcripts[sample], pending.task
         transcript.add_step(step)
+        if transcript.cut_off:
+            return self._end(pending, sample, transcript.cut_off)
         out_of_room = "context" if pending.group.short_of_room else "tokens"
         if step.ends:
             cut_by_env = "environment" if step.truncated and task.max_turns > 1 else None
             cause = out_of_room if len(transcript.ids) == pending.room else "tokens"
             self._end(pending, sample, cause if transcript.turns[-1].truncated else cut_by_env)
         elif len(transcript.turns) == task.max_turns:
-            self._end(pending, sample, "turns")
+            self._cut_off(pending, sample, step, "turns")
         else:
             joining, in_thinking = self._dialogues.joining(transcript.history, step.observation, transcript.ids[-1])
             if len(transcript.ids) + len(joining) >= pending.room:
-                return self._end(pending, sample, out_of_room)
+                return self._cut_off(pending, sample, step, out_of_room)
             pending.group.replaced_characters += count_lone_surrogates(step.observation)
             transcript.add_joining(joining, in_thinking)
             self._generate(pending, first_sample=sample, samples=1)
+
+    def _cut_off(self, pending: _OpenGroup, sample: int, last_step: StepResult, cause: str) -> None:
+        if not last_step.rewards_cut_off:
+            return self._end(pending, sample, cause)
+        pending.transcripts[sample].cut_off = cause
+        pending.episodes.respond(sample, Response("", truncated=True))
 
     def _end(self, pending: _OpenGroup, sample: int, cut_off: str | None) -> None:
         pending.episodes.end(sample)
@@ -275,8 +279,3 @@ class Sampler:
             if not self._skip_env_errors:
                 raise
             self._close(key, Skipped(request, "env_errors", str(failure), failure.is_timeout, notes_of(failure)))
-
-
-def _for_stops(task: Task, transcript: Transcript) -> bool | None:
-    """In a dialogue, a stop string counts inside thinking too, since an environment may be asked something there."""
-    return transcript.in_thinking if task.max_turns == 1 else None

@@ -23,6 +23,8 @@ class Transcript:
     logprobs: list[float] = field(default_factory=list)
     turns: list[Turn] = field(default_factory=list)
     info: dict[str, Any] = field(default_factory=dict)
+    cut_off: str | None = None
+    """What ran out, while the episode waits for the step that rewards it."""
 
     def add_turn(self, completion: Completion, response: Response) -> None:
         self._extend(completion.token_ids, is_sampled=True)
@@ -30,7 +32,9 @@ class Transcript:
         self.turns.append(Turn(str(response), response.truncated, response.starts_in_thinking))
 
     def add_step(self, step: StepResult) -> None:
-        self.turns[-1].reward, self.turns[-1].observation = step.reward, step.observation
+        self.turns[-1].reward += step.reward
+        if not self.cut_off:
+            self.turns[-1].observation = step.observation
         self.info |= step.info
 
     def add_joining(self, ids: list[int], in_thinking: bool) -> None:

@@ -94,13 +94,15 @@ class Response(str):
     """The action that lmrl passes to `step`: a string that also knows how it was sampled."""
 
     truncated: bool
-    """It reached the token limit before an end token."""
+    """It reached the token limit before an end token, or its episode was cut off before an answer."""
     starts_in_thinking: bool
     """The chat template opened `<think>`, or its like, in the prompt."""
     token_ids: Sequence[int]
     """As sampled; empty for a response that was not."""
     tool_calls: Sequence[ToolCall] = ()
     """Where the model's tokenizer could parse them."""
+    dialogue: Sequence[dict[str, str]] = ()
+    """In a `ToolEnv`'s reward, all messages of the episode: the prompt, each turn, and each tool's result."""
     iterations_done: int = 0
     """The training iterations behind the weights that sampled it, for rewards that follow a schedule."""
     planned_iterations: int | None = 1
