@@ -21,7 +21,8 @@ class GradedEnv(TextEnv):
         super().__init__(config, **settings)
         grading = vars(GradingOptions())
         self.config = checked_settings(self.config, self.defaults | grading)
-        self.grader = Grader(GradingOptions(**{key: self.config[key] for key in grading}))
+        options = GradingOptions(**{key: self.config[key] for key in grading})
+        self.grader = Grader(options, golds_are_alternatives=self.config.get("list_golds") == "alternatives")
 
     def share_with(self, sibling: Self) -> None:
         super().share_with(sibling)

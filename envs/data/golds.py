@@ -5,6 +5,7 @@ import json
 import math
 import re
 from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 from ..text.boxes import last_box, marks_in
@@ -12,6 +13,7 @@ from ..text.boxes import last_box, marks_in
 _QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 # Only quoted items, or a single number, make a list: `[-9, 9]` is an interval.
 _ENCODED_LIST = re.compile(rf"\[\s*+(?:{_QUOTED}\s*+,?\s*+)*+\]", re.DOTALL)
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,99}(?:\.[0-9]{1,99}|/[1-9][0-9]{0,99})?")
 _ONE_NUMBER = re.compile(r"\[\s*(-?\d+\.?\d*)\s*\]")
 _DELIMITED = re.compile(r"\$\$([^$]+)\$\$\.?|\$((?:[^$\\]|\\.)+)\$\.?|\\\((.+)\\\)|\\\[(.+)\\\]", re.DOTALL)
 _ENCODED_MAPPING = re.compile(r"""\{\s*["'][\w ]+["']\s*:""")
@@ -65,6 +67,24 @@ def as_one_list(items: list[Any]) -> str:
 
 def golds_in_solution(value: object) -> list[str]:
     return _bare(marked_gold(value) or "") if isinstance(value, str) else golds_in_answer(value)
+
+
+def holds_an_object(value: object) -> bool:
+    """Whether a cell is a mapping, a list of them, or a mapping as text."""
+    if isinstance(value, str):
+        return _ENCODED_MAPPING.match(value.strip()) is not None
+    return isinstance(value, dict) or (isinstance(value, list) and any(isinstance(item, dict) for item in value))
+
+
+def same_golds(first: list[str], second: list[str]) -> bool:
+    """Whether two rows share a gold, apart from spacing and the way in which a plain number is written."""
+
+    def plain(gold: str) -> object:
+        text = re.sub(r"\s|\\left|\\right|(?<=\\)[dt](?=frac)", "", gold)
+        text = re.sub(r"\\frac\{(\d+)\}\{(\d+)\}", r"\1/\2", text)
+        return Fraction(text) if _PLAIN_NUMBER.fullmatch(text) else text
+
+    return not set(map(plain, first)).isdisjoint(map(plain, second))
 
 
 def is_placeholder(gold: str) -> bool:

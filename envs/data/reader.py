@@ -19,13 +19,14 @@ from lmrl.types import Messages
 
 from ..text.instructions import without_instruction
 from .conversation import conversation, is_filled, messages_in, prefill, split_at_problem, split_last_turn
-from .golds import as_one_list, golds_in_answer, golds_in_solution, is_placeholder
+from .golds import as_one_list, golds_in_answer, golds_in_solution, holds_an_object, is_placeholder, same_golds
 from .layouts import Layout, field
 from .multiple_choice import Choices, choices_in, gold_letters
 from .options import ReadOptions, Remark, Row, checked
 from .sources import tables
 
 _ROWS_THAT_DECIDE_THE_LAYOUT = 200
+_DISPUTED = "of problems that are repeated with different golds"
 _ROLES = {"system", "developer", "user", "assistant", "tool"}
 _DECIMAL_COMMA = re.compile(r"-?(?:\d+|\d{1,3}(?:\.\d{3})+),\d+")
 _THOUSANDS_COMMA = re.compile(r"-?[1-9]\d{0,2},\d{3}")
@@ -45,6 +46,8 @@ class Entry:
     row: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     tool_turns: Sequence[dict[str, str]] = ()
     """Tool calls and their results that follow the problem in the prompt."""
+    structured_gold: Any = None
+    """The gold's cell as it is, if it holds an object. Only a reward of the user's can know what that means."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,9 @@ class _Prompt(NamedTuple):
     def entry(self, golds: list[str]) -> Entry:
         context, text, tool_turns = split_at_problem(self.messages)
         start = prefill(self.row, self.columns.problem)
-        return Entry(text, golds, context or (), (), start, self.row.fields, tool_turns or ())
+        cell = field(self.row.fields, self.columns.gold)
+        structured = cell if holds_an_object(cell) else None
+        return Entry(text, golds, context or (), (), start, self.row.fields, tool_turns or (), structured)
 
 
 def _prompts(
@@ -116,12 +121,16 @@ def read_entries(source: object, options: ReadOptions, remark: Remark) -> list[E
         return dataclasses.replace(found, response=layout.response_column(False)) if options.with_responses else found
 
     entries: dict[str, Entry] = {}
+    disputed: dict[str, Row] = {}
     left_out = _LeftOut()
     prompts = _prompts(source, options, columns_of, left_out, remark, shows_prompts=not options.with_responses)
     for _, table in groupby(prompts, lambda prompt: prompt.columns):
         with_golds = filter(None, (_with_golds(prompt, options, left_out) for prompt in table))
         for row, entry in _with_letters(with_golds, options, left_out, remark):
-            _add_unless_repeated(entries, row, entry, left_out)
+            _add_unless_repeated(entries, disputed, row, entry, left_out)
+    for key, row in disputed.items():
+        del entries[key]
+        left_out.add(_DISPUTED, row)
     if not entries:
         left_out.report(remark, _no_problems(source))
     for line in left_out.summary():
@@ -202,13 +211,17 @@ def _with_golds(
     return row, entry, choices
 
 
-def _add_unless_repeated(entries: dict[str, Entry], row: Row, entry: Entry, left_out: "_LeftOut") -> None:
+def _add_unless_repeated(
+    entries: dict[str, Entry], disputed: dict[str, Row], row: Row, entry: Entry, left_out: "_LeftOut"
+) -> None:
+    """If a repeat has another gold, either may be wrong, so the problem is `disputed`."""
     others = [message["content"] for message in [*entry.context, *entry.tool_turns]]
     key = " ".join(" ".join([*others, entry.text, entry.prefill]).split())
     first = entries.setdefault(entry.text if key == entry.text else key, entry)  # One copy of equal text.
     if first is not entry:
-        same = first.answers == entry.answers
-        left_out.add("repeating an earlier problem" + ("" if same else " with another gold"), row)
+        if not same_golds(first.answers, entry.answers):
+            disputed.setdefault(key, row)
+        left_out.add(_DISPUTED if key in disputed else "repeating an earlier problem", row)
         # A row of one response is another sample; a row with the same list again is only a copy.
         is_copy = len(entry.responses) > 1 and first.responses[: len(entry.responses)] == entry.responses
         if isinstance(first.responses, list) and not is_copy:
@@ -244,6 +257,8 @@ def _golds(prompt: _Prompt, options: ReadOptions, left_out: "_LeftOut") -> list[
             if options.list_golds is None:
                 read_as, other = ("one answer", "alternatives") if is_one else ("alternatives", "one")
                 hint = f"To change that, set `list_golds` to {other}."
+                if not is_one:
+                    hint += " Where a problem asks for all solutions, different numbers are all needed."
                 left_out.note(f"A gold that is a list was read as {read_as}", prompt.row, hint)
             if is_one:
                 return [as_one_list(value)]

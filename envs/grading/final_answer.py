@@ -83,6 +83,17 @@ def final_answer(text: str, only_boxes: bool = False, problem: str = "") -> Fina
     return FinalAnswer(list(dict.fromkeys(parts)), ", ".join(dict.fromkeys(answer.words for answer in answers)))
 
 
+def has_marked_answer(text: str) -> bool:
+    """Whether the text has a mark, or a finished sentence that states a value as the answer."""
+    if marks_in(text):
+        return True
+    stated = [*_STATED.finditer(text[-_LAST_CHARACTERS:])][-1:]
+    if not stated:
+        return False
+    sentence, *later = re.split(r"[.?!]\s|\n", stated[0].string[stated[0].end() :], maxsplit=1)
+    return bool(later and formulas_in(sentence))
+
+
 def _inside(mark: Mark, problem: str) -> FinalAnswer:
     if not mark.is_box and (_WORD.search(re.sub(r"\\\w+\{[^{}]*\}", "", mark.content)) or "$" in mark.content):
         in_prose = _unmarked(mark.content[-_LAST_CHARACTERS:], problem, is_stated=True)

@@ -21,7 +21,7 @@ class GradingOptions:
     require_boxed: bool = False
     """Only the last `\\boxed{}` counts, and a response without one scores 0."""
     zero_if_truncated: bool = False
-    """A response that was cut off at the token limit scores 0."""
+    """A response that was cut off at the token limit scores 0, even if it has marked an answer."""
     unmodified_verdict: bool = False
     """Math-Verify's own verdict, on the whole response, with none of lmrl's rules."""
     grader_timeout_s: float = 5.0
@@ -38,14 +38,18 @@ class GradingOptions:
 class Grader:
     """Grades math responses against gold answers, in worker processes with a time and a memory limit."""
 
-    def __init__(self, options: GradingOptions | None = None) -> None:
+    def __init__(self, options: GradingOptions | None = None, golds_are_alternatives: bool = False) -> None:
+        """Unless `golds_are_alternatives`, a problem that asks for all solutions needs all of its different golds."""
         self.options = options or GradingOptions()
         judge = partial(
-            _judge, require_boxed=self.options.require_boxed, unmodified_verdict=self.options.unmodified_verdict
+            _judge,
+            require_boxed=self.options.require_boxed,
+            unmodified_verdict=self.options.unmodified_verdict,
+            are_alternatives=golds_are_alternatives,
         )
         limits = self.options.grader_workers, self.options.grader_timeout_s, self.options.grader_memory_mb
         # The first call builds the parser.
-        self._workers = Workers(judge, *limits, warm_up=partial(judge, ["\\frac{1}{2}"], "\\boxed{0.5}", ""))
+        self._workers = Workers(judge, *limits, warm_up=partial(judge, ["\\frac{1}{2}"], "\\boxed{0.5}", "", False))
         self._threads = ThreadPoolExecutor(self.options.grader_workers, thread_name_prefix="grader")
 
     def close(self) -> None:
@@ -69,18 +73,19 @@ class Grader:
     def _verdict(self, golds: list[str], response: str, text: str | None, problem: str) -> dict[str, Any]:
         if not text:
             return {RULE: "unfinished_thinking" if text is None else "no_answer"}
-        if self.options.zero_if_truncated and getattr(response, "truncated", False):
+        is_cut_off = getattr(response, "truncated", False)
+        if self.options.zero_if_truncated and is_cut_off:
             return {RULE: "truncated"}
         try:
-            return self._workers.call(golds, text, problem)
+            return self._workers.call(golds, text, problem, is_cut_off)
         except TimeoutError:
             return {RULE: "grader_timeout", "grader_timeout": 1}
         except (WorkerError, MemoryError):
             return {RULE: "grader_error", "grader_error": 1}
 
 
-def _judge(golds: list[str], text: str, problem: str, **switches: bool) -> dict[str, Any]:
+def _judge(golds: list[str], text: str, problem: str, is_cut_off: bool, **switches: bool) -> dict[str, Any]:
     from .verdict import judge  # SymPy is slow to import, and only the workers need it.
 
     logging.disable(logging.WARNING)
-    return judge(golds, text, problem=problem, **switches)
+    return judge(golds, text, problem=problem, is_cut_off=is_cut_off, **switches)

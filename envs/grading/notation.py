@@ -30,6 +30,11 @@ _SET_BUILDER = re.compile(
     r"(?P<condition>(?=[^{}]*(?:[<>]|\\(?:[lgn]eq?|[lg]t)(?![a-z])))(?:[^{}]|\{[^{}]*\})+?)\s*(?:\\right)?\\?\}"
 )
 _STYLE = re.compile(r"\\(?:mathbf|boldsymbol|bm|underline)\s*\{((?:[^{}]|\{[^{}]*\})*)\}")
+_COLOUR = re.compile(r"\\(?:text)?color(?:box)?(?:\[\w+\])?\{[^{}]*\}\s*")
+_GROUP = r"((?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*+\})*+)"
+_COLOURED = re.compile(rf"{_COLOUR.pattern}\{{{_GROUP}\}}|(?<![\w}}^])\{{\s*{_COLOUR.pattern}{_GROUP}\}}")
+_QUALIFIER = r"(?:any|some|all|every|an?|arbitrary|is|are|and|constants?|real|numbers?|integers?|[A-Za-z])\b"
+_FREE_PARAMETER = re.compile(rf"[\s,;(]+(?:for|where|with)(?:[\s,]++{_QUALIFIER}|\s*\\in\s*[RZ]\b)++[\s.)]*$")
 _SPACING = re.compile(r"(?<!\\)\\[ ,;:]|\\q?quad\b|~")
 _PERCENT = re.compile(r"\s*(?:\\text\w*\{\s*(?:\\?%|per ?cent)\s*\}|\\?%|\bper ?cent\b)")
 _PUNCTUATION = re.compile(r"(?:[\s,;]|(?<!\\right)\.|\\text\{[\s.]*\})+$")
@@ -49,6 +54,22 @@ def readings(text: str, problem: str = "") -> list[str]:
         values = [number, text] if re.search(r"\d,\d", text) else [number]  # `1,450` may also be two numbers.
     values = [re.sub(r"^(-?)0+(?=\d+\.?\d*$)", r"\1", value) for value in values]
     return [reading for value in values for reading in response_readings(value)]
+
+
+def without_colours(text: str) -> str:
+    return _COLOUR.sub("", _COLOURED.sub(lambda match: match[1] or match[2] or "", text))
+
+
+def split_off_parameter(text: str) -> tuple[str, str]:
+    """Splits `2x + c for any constant c` into the formula and the parameter's range: "integer", "real" or "any"."""
+    words = re.sub(r"\\(?:text\w*|mathbb)\s*\{([^{}]*)\}|\\[ ,;]|\\q?quad|\$", r" \1 ", text)
+    clause = _FREE_PARAMETER.search(words) if len(words) < 1000 else None
+    formula = words[: clause.start()].strip() if clause else ""
+    if not clause or not re.search(r"[\d=+]", formula):
+        return text, ""
+    if re.search(r"integer|\\in\s*Z", clause[0]):
+        return formula, "integer"
+    return formula, "real" if re.search(r"real|constant|\\in\s*R", clause[0]) else "any"
 
 
 def as_latex(text: str, in_prose: bool = False) -> str:

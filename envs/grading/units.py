@@ -1,6 +1,7 @@
-"""Removes units from a gold or an answer, and tells them from variables by how the problem uses their letters."""
+"""Removes and compares the units of a gold and an answer. How the problem uses a letter tells them from variables."""
 
 import re
+from collections.abc import Iterator
 from functools import lru_cache
 
 _SYMBOL = (
@@ -9,6 +10,7 @@ _SYMBOL = (
 )
 _SPELLED_OUT = {"m": "met(?:er|re)", "g": "gram", "s": "second", "h": "hour", "l": "lit(?:er|re)", "L": "lit(?:er|re)"}
 _SPELLED_OUT |= {"N": "newton", "J": "joule", "W": "watt", "V": "volt", "K": "kelvin", "A": "amp"}
+_PREFIXES = {"": "", "k": "kilo", "d": "deci", "c": "centi", "m": "milli", "μ": "micro", "n": "nano"}
 _POWER = r"(?:\^(?:\{-?[1-4]\}|[1-4]))"
 _WORD = r"(?!(?:and|or)\b)[^\W\d_]+"
 
@@ -38,14 +40,62 @@ _USED_AS_UNIT = re.compile(
 )
 _IS_ALGEBRA = re.compile(r"\b(?:simplify|expand|factor|in terms of|expression)", re.IGNORECASE)
 _LONE_LETTER = re.compile(r"(?<![\\A-Za-z'’])[A-Za-z](?![A-Za-z'’])")
+_MEASURES = {
+    **{f"{short}m": rf"{short}m|{long}met(?:er|re)s?" for short, long in _PREFIXES.items()},
+    **{f"{short}g": rf"{short}g|{long}gram(?:me)?s?" for short, long in _PREFIXES.items()},
+    **{f"{short}l": rf"{short}[lL]|{long}lit(?:er|re)s?" for short, long in _PREFIXES.items()},
+    **{prefix + unit: prefix + unit for prefix in ("", "k", "M") for unit in ("N", "J", "W", "V", "Pa", "Hz", "Wh")},
+    **{"in": "in|inch(?:es)?", "ft": "ft|f(?:oo|ee)t", "yd": "yds?|yards?", "mi": "mi|miles?"},
+    **{"lb": "lbs?|pounds?", "oz": "oz|ounces?", "ton": "ton(?:ne)?s?", "gal": "gal|gallons?"},
+    **{"ms": "ms|milliseconds?", "s": "s|secs?|seconds?", "min": "mins?|minutes?", "h": "h|hrs?|hours?"},
+    **{name: f"{name}s?" for name in ("day", "week", "month", "year", "dollar", "cent", "euro")},
+    **{"degree": "deg|degrees?", "radian": "rad|radians?", "C": "C|[cC]elsius", "F": "F|[fF]ahrenheit"},
+}
+"""By a unit of measurement, the ways to write it. Other words, such as "apples", are never compared."""
+_SPEEDS = {"mph": "mi/h", "kph": "km/h"}
+_SIGNS_OF_UNITS = {"$": "dollar", "€": "euro", "¢": "cent"}
 
 
-def without_units(text: str, problem: str) -> str:
-    """The value alone: without currency signs, degrees, and the symbols or words that follow it."""
+def units_conflict(gold: str, answer: str, problem: str) -> bool:
+    """Whether each names one unit of measurement, and these differ. Either may leave out its unit or a part of it."""
+    ours, theirs = (_units_in(text, problem) for text in (gold, answer))
+    if len(ours) != 1 or len(theirs) != 1:
+        return False
+    pairs = zip(_measures(ours[0]), _measures(theirs[0]), strict=False)
+    return any(a != b or len({power_a, power_b} - {1}) > 1 for (a, power_a), (b, power_b) in pairs)
+
+
+def _units_in(text: str, problem: str) -> list[str]:
+    removed: list[str] = []
+    without_units(text, problem, removed)
+    signs = [name for sign, name in _SIGNS_OF_UNITS.items() if sign in text.replace("$", "", text.count("$") // 2 * 2)]
+    return signs or removed
+
+
+def _measures(unit: str) -> Iterator[tuple[str, int]]:
+    """The units of measurement that the words begin with, each with its power."""
+    power = 1
+    unit = re.sub("|".join(_SPEEDS), lambda match: _SPEEDS[match[0]], unit.replace("\\cdot", " "))
+    unit = re.sub(r"\bdegrees? (?=[cCfF])", "", unit)
+    for word, exponent in re.findall(r"([^\W\d_]+)[\x00^{-]*(\d?)", unit):
+        if word in ("square", "sq", "cubic", "per"):
+            power = {"cubic": 3, "per": 1}.get(word, 2)
+            continue
+        name = next((name for name, pattern in _MEASURES.items() if re.fullmatch(pattern, word)), None)
+        if name is None:
+            return
+        yield name, int(exponent or power)
+        power = 1
+
+
+def without_units(text: str, problem: str, removed: list[str] | None = None) -> str:
+    """The value alone: without currency signs, degrees, and the symbols or words after it, which go to `removed`."""
 
     def kept(match: re.Match) -> str:
         has_number = re.search(r"\d|\\pi", match.string[: match.start()])
         if has_number and _is_unit(match["unit"], match["gap"], problem):
+            if removed is not None:
+                removed.append(match["unit"])
             return ""
         # In `3g\text{ grapes}`, the first letter is a variable and a unit may follow it.
         variable, mark, rest = match[0].partition(_TEXT_MARK)

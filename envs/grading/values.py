@@ -58,6 +58,19 @@ def could_equal(gold: str, formula: str, problem: str) -> bool:
         return False
 
 
+def clearly_differ(first: str, second: str) -> bool:
+    """Whether two formulas are numbers, and neither is the other one rounded."""
+    parsed = [parse_formula(text)[:1] for text in (first, second)]
+    values: list[Any] = [
+        _value(each[0]) if each and not getattr(each[0], "free_symbols", True) else None for each in parsed
+    ]
+    if None in values:
+        return False
+    decimals = [len(digits) for digits in re.findall(r"\.(\d+)", f"{first} {second}")]
+    tolerance = 10.0 ** -min(decimals) if decimals else _EXACT_TOLERANCE
+    return bool(abs(values[0] - values[1]) >= tolerance * max(1, abs(values[0]) * _ROUNDING))
+
+
 def _texts_to_compare(gold: str, answer: str, problem: str) -> Iterator[tuple[str, str]]:
     """A percent sign is a unit. On one side alone it may also mean hundredths, unless the gold counts percent."""
     for gold_text, answer_text in product(readings(gold, problem), readings(answer, problem)):

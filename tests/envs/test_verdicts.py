@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from lmrl import Response
 from lmrl.envs import MathEnv
 from lmrl.envs.grading.verdict import judge
 from lmrl.files import jsonl
@@ -85,7 +86,7 @@ BOXED = [
     ("Find the chance.", r"\frac{1}{1024}", ["2^{-10}", r"\frac{1}{2^{10}}"], []),
     # Units, and variables that look like them.
     ("A rope is 2 m long and grows by 3 m. How long is it?", "5", ["5m", "5 m", r"5\,\mathrm{m}", r"5\text{ metres}", r"\text{5 metres}", "5 metres long"], ["5x", r"5\text{ or more}", r"5\text{ at most}", r"\text{not }5", r"\le 5", "x>5", "5 squared"]),
-    ("How fast is it?", r"12\text{ m/s}", ["12", "12 m/s", r"12\,\text{m}/\text{s}", r"12\ \mathrm{m\,s^{-1}}", "12km/h"], ["13 m/s"]),
+    ("How fast is it?", r"12\text{ m/s}", ["12", "12 m/s", r"12\,\text{m}/\text{s}", r"12\ \mathrm{m\,s^{-1}}"], ["12km/h", "13 m/s"]),
     ("How warm is it?", "20", ["20°C", "20 ℃", r"20^{\circ}\text{C}", "20º", r"20\text{ degrees}", r"\$20", "€20", "20th", r"20^{\text{th}}"], []),
     ("Find the volume.", "8 cm³", ["8", r"8\text{ cm}^3", "8cm^3", "8 cubic centimetres"], ["512"]),
     ("Find the sides.", "3, 4", [r"3\text{ cm}, 4\text{ cm}", "3 cm and 4 cm"], []),
@@ -205,3 +206,45 @@ def test_late_choices_lists_and_brackets(file, right, wrong):
         for problem, *answers in zip(env.problem_set, right, wrong, strict=True):
             assert [env.reward(problem, f"The answer is {answer}")[0] for answer in answers] == [1, 0]
         assert ("list_golds" in " ".join(env.remarks)) == (file == "list_as_one_answer")
+
+
+BOTH = "Give both roots of x^2 - 8x + 15."
+FUNCTIONS = "Find all functions f with f(x + 1) = f(x) + 2."
+
+
+@pytest.mark.parametrize(
+    ("problem", "golds", "right", "wrong"),
+    [
+        ("How long?", ["6 m"], ["6", r"6\text{ meters}", "6 m"], ["6 cm", r"6\text{ km}", r"6\text{ feet}"]),
+        ("How large?", [r"6\text{ cm}^2"], [r"6\text{ square centimeters}", "6 cm"], [r"6\text{ cm}^3", "6 m^2"]),
+        ("How fast?", ["60 mph"], [r"60\text{ miles per hour}"], ["60 km/h", r"60\text{ miles per minute}"]),
+        ("How much?", [r"\$6"], [r"6\text{ dollars}", "6"], [r"6\text{ cents}"]),
+        ("How many?", ["6 apples"], [r"6\text{ fruits}"], ["7 apples"]),
+        (BOTH, ["3", "5"], ["3, 5", r"x=5\text{ or }x=3"], ["3", "5", "3, 5, 7"]),
+        ("Give one root of x^2 - 8x + 15.", ["3", "5"], ["3", "5"], ["4"]),
+        ("Solve 3x = 1.", [r"\frac13", "0.33"], ["1/3", "0.33"], ["3"]),
+        (ANY, ["9"], [r"\color{red}{9}", r"{\color{blue} 9}", r"\textcolor{red}{9}", "n=4+5=9"], [r"\color{red}{8}", "n=2+2=9", r"\frac{1}{2}=9"]),
+        (ANY, ["0.33"], [r"\frac13=0.33"], [r"\frac23=0.33"]),
+        (FUNCTIONS, ["f(x)=2x+c for any constant c"], ["f(x)=2x+c", r"f(x)=2x+c,\text{ where } c\in\mathbb{R}"], ["f(x)=2x", r"f(x)=2x+c\text{ for any integer }c"]),
+    ],
+)  # fmt: skip
+def test_units_lists_colours_chains_and_conditions(problem, golds, right, wrong):
+    earned = {each: judge(golds, f"\\boxed{{{each}}}", False, False, problem)["correct"] for each in right + wrong}
+    assert earned == {each: each in right for each in earned}
+
+
+def test_what_the_environment_passes_to_the_grader():
+    (case,) = jsonl.read(CASES / "gold_with_a_condition.jsonl")
+    rows = [{"problem": case["problem"], "answer": case["answer"]}, {"problem": BOTH, "answer": ["3", "5"]}]
+    with MathEnv(data=rows, list_golds="alternatives") as env:
+        conditional, roots = env.problem_set
+        assert env.reward(conditional, case["response"])[0] == case["reward"]
+        cut_off = {"2 + 1 = 3": 0, "The answer is 3": 0, "The answer is 3.\nCheck: 7": 1, r"\boxed{3} since 7": 1}
+        assert {text: env.reward(roots, Response(text, truncated=True))[0] for text in cut_off} == cut_off
+
+
+def test_a_problem_that_is_repeated_with_different_golds_is_left_out():
+    golds = [("a", "1"), ("a", "2"), ("a", "1"), ("b", "0.5"), ("b", r"\dfrac{1}{2}")]
+    with MathEnv(data=[{"problem": problem, "answer": gold} for problem, gold in golds]) as env:
+        assert [problem.answer for problem in env.problem_set] == [["0.5"]]
+        assert any("3 rows of problems that are repeated with different golds" in line for line in env.remarks)
