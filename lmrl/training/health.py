@@ -5,6 +5,7 @@ It reads nothing but the logged rows, so the report finds in a stored run what t
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from statistics import fmean
 
 from lmrl.env_api.info import declared_keys
@@ -19,6 +20,9 @@ _COLLAPSED_ENTROPY = 0.1
 """As a fraction of the entropy in the first iteration."""
 _EXPLORING_ENTROPY = 0.04
 """A model that has only settled on a format loses most of its entropy too, but keeps more than this."""
+_SUDDEN_SHARE = 0.4
+_SUDDEN_ENTROPY = 2.0
+"""One update that adds this much to the share of responses that are cut off, or to the entropy, has done damage."""
 _IDENTICAL_GROUPS = 0.75
 _FREQUENT_TIMEOUTS = 0.1
 
@@ -48,8 +52,11 @@ class HealthMonitor:
     def observe(self, row: Record) -> list[str]:
         """Takes a line of `metrics.jsonl`, and returns the messages for faults that are new."""
         self._rows.append(row)
-        checks = (_no_gradient, _cut_off, _entropy_collapse, _identical_responses)
-        return self._new({check.__name__: check(self._rows) for check in checks} | _timeouts(self._rows))
+        checks = [_wrecked, _entropy_collapse, _identical_responses]
+        if "_wrecked" not in self.findings and not _wrecked(self._rows):  # These would then name only its symptoms.
+            checks[1:1] = [_no_gradient, _cut_off]
+        found = {check.__name__: check(self._rows) for check in checks}
+        return self._new(found | _timeouts(self._rows) | _failing_tools(self._rows))
 
     def observe_evaluation(self, figures: Record) -> list[str]:
         """Takes a line of `evaluation.jsonl`, and returns the messages for faults that are new."""
@@ -75,6 +82,53 @@ def _latest(rows: Sequence[Record], key: str, count: int = _IN_A_ROW) -> list[fl
 def _span(rows: Sequence[Record], count: int = _IN_A_ROW) -> str:
     first, last = rows[-count:][0]["iteration"], rows[-1]["iteration"]
     return f"iteration {last}" if first == last else f"iterations {first} to {last}"
+
+
+def _total(rows: Sequence[Record], key: str) -> float:
+    """Of a number in `info`, also where the name of a mix's part stands before it."""
+    return sum(
+        max((mean or 0 for name, mean in row.items() if name.endswith(f"/{key}") and name[:4] == "env/"), default=0)
+        * (row.get("responses") or 0)
+        for row in rows
+    )
+
+
+def _wrecked(rows: Sequence[Record]) -> str | None:
+    """A sudden change that lasts, and that has earned nothing."""
+    count = _IN_A_ROW + 1
+    rewards = _latest(rows, "reward_mean", count)
+    if not rewards or fmean(rewards[1:]) > rewards[0]:
+        return None
+    for key, what, jump in [
+        ("truncated_share", "the share of responses that are cut off", _SUDDEN_SHARE),
+        ("entropy", "the entropy", _SUDDEN_ENTROPY),
+    ]:
+        before, *after = _latest(rows, key, count) or [math.nan]
+        if after and min(after) >= before + jump:
+            return (
+                f"The update of iteration {rows[-count]['iteration']} seems to have wrecked the model: {what} rose "
+                f"from {before:.2g} to {fmean(after):.2g} at once, and the reward went from {rewards[0]:.3g} to "
+                f"{fmean(rewards[1:]):.3g}. Start again with a tenth of training.lr."
+            )
+    return None
+
+
+def _failing_tools(rows: Sequence[Record]) -> dict[str, str | None]:
+    recent = rows[-_IN_A_ROW:]
+    calls, malformed = _total(recent, "tool_calls"), _total(recent, "malformed_calls")
+    errors = _total(recent, "tool_errors") - _total(recent, "tool_timeouts")
+
+    def message(count: float, of: float, what: str, advice: str) -> str | None:
+        if len(recent) < _IN_A_ROW or round(count) < _IN_A_ROW or count < _NEARLY_ALL * of:
+            return None
+        return f"{count:.0f} of {of:.0f} {what} in {_span(rows)}. The errors are in rollouts/. {advice}"
+
+    return {
+        "tool errors": message(errors, calls - malformed, "calls of a tool raised an error", "Mend the tool."),
+        "malformed calls": message(
+            malformed, calls, "tool calls were malformed", "Check the tools' names, annotations and descriptions."
+        ),
+    }
 
 
 def _no_gradient(rows: Sequence[Record]) -> str | None:
@@ -131,13 +185,7 @@ def _timeouts(rows: Sequence[Record]) -> dict[str, str | None]:
     recent = rows[-_IN_A_ROW:]
     responses = sum(row.get("responses") or 0 for row in recent)
 
-    def total(key: str) -> float:
-        """Of a number in `info`, also where the name of a mix's part stands before it."""
-        return sum(
-            max((mean or 0 for name, mean in row.items() if name.endswith(f"/{key}") and name[:4] == "env/"), default=0)
-            * (row.get("responses") or 0)
-            for row in recent
-        )
+    total = partial(_total, recent)
 
     def message(what: str, count: float, of: float, unit: str, setting: str) -> str | None:
         if round(count) < _IN_A_ROW or count < _FREQUENT_TIMEOUTS * of:

@@ -125,3 +125,24 @@ def test_a_fall_within_chance_is_no_warning():
         return HealthMonitor.after(rows, evaluations).findings
 
     assert not findings(0.4) and findings(0.3)
+
+
+def findings_in(rows):
+    return " ".join(
+        HealthMonitor.after([row | {"iteration": n} for n, row in enumerate(rows, 1)], []).findings.values()
+    )
+
+
+def test_a_sudden_lasting_change_is_blamed_on_the_learning_rate_and_not_on_the_token_limit():
+    wrecked = {"reward_mean": 0.0, "truncated_share": 1.0, "zero_advantage_share": 1.0}
+    found = findings_in([{"reward_mean": 0.4, "truncated_share": 0.1}, *[wrecked] * 10])
+    assert "iteration 1 seems to have wrecked" in found and "training.lr" in found and "max_response" not in found
+    found = findings_in([wrecked] * 10)
+    assert "max_response_tokens" in found and "wrecked" not in found
+
+
+@pytest.mark.parametrize(("key", "words"), [("tool_errors", "raised an error"), ("malformed_calls", "were malformed")])
+def test_tools_that_always_fail(key, words):
+    row = {"responses": 8, "env/tool_calls": 2.0}
+    assert "48 of 48 " in (found := findings_in([row | {f"env/{key}": 2.0}] * 3)) and words in found
+    assert not findings_in([row | {f"env/{key}": 1.0}] * 3)
