@@ -78,6 +78,9 @@ class DatasetEnv(TextEnv):
             raise UserError(_NEEDS)
         options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
         entries = read_rows(self.config["data"], options, self.remarks.append)
+        for entry in entries:
+            if not entry.answers and entry.structured_gold:
+                entry.answers = [entry.structured_gold]
         return [problem_for(entry, self.config["instruction"], self.config["system_prompt"]) for entry in entries]
 
     def reward(self, problem: Problem, response: Response) -> Reward:
@@ -94,7 +97,8 @@ class DatasetEnv(TextEnv):
     def _start(self, name: str, problem: Problem, responses: list[Response]) -> Future[list[Any]]:
         function = self._functions[name]
         if isinstance(function, RewardFunction):
-            return function.start(self.caller_of(function.function, name), problem, responses, self._columns)
+            caller = self.caller_of(function.function, name, function.may_abstain)
+            return function.start(caller, problem, responses, self._columns)
         return function.start(problem, responses)
 
     def _start_check(self, responses: list[Response]) -> Future:
@@ -116,7 +120,9 @@ class DatasetEnv(TextEnv):
         terms: list[float] = []
         info: dict[str, Any] = {}
         for (name, function), weight, result in zip(self._functions.items(), self._weights, results, strict=True):
-            value, further = reward_and_info(result)
+            value, further = reward_and_info(result, f"The reward {name}")
+            if isinstance(function, RewardFunction) and function.is_verls and "acc" in further:
+                further.setdefault("correct", finite_reward(further["acc"], f"The `acc` of {name}") >= RIGHT)
             info.update({f"{name}/{key}": item for key, item in further.items()})
             info.update({key: further[key] for key in (ANSWER, ANSWER_KEY) if key in further})
             if _CUT_OFF in further:

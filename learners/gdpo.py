@@ -16,6 +16,7 @@ class GDPOLearner(GRPOLearner):
     """
 
     needs_only_the_group = False
+    compares_each_reward = True
 
     def batch_advantages(self, batch: Batch) -> Tensor:
         total, rest = torch.zeros_like(batch.rewards), batch.rewards

@@ -52,7 +52,9 @@ def for_verl(problem: Problem, response: Response) -> dict[str, Any]:
     }
 
 
-def for_trl(problem: Problem, responses: list[Response], columns: list[str], wanted: Collection[str]) -> dict[str, Any]:
+def for_trl(
+    problem: Problem, responses: list[Response], columns: list[str], wanted: Collection[str], as_text: Collection[str]
+) -> dict[str, Any]:
     """A list for each name, with an entry for each response. The group rewards of verifiers take lists too."""
     is_text = _has_text_prompt(problem)
     values: dict[str, Any] = {}
@@ -62,8 +64,10 @@ def for_trl(problem: Problem, responses: list[Response], columns: list[str], wan
     for name in columns:
         if name not in ("prompt", "completion"):
             values[name] = [copied(problem.data.get(name)) for _ in responses]
-    values["prompts"] = [problem.text if is_text else _chat(problem) for _ in responses]
-    values["completions"] = [str(each) if is_text else _as_reply(each) for each in responses]
+    values["prompts"] = [problem.text if is_text or "prompts" in as_text else _chat(problem) for _ in responses]
+    values["completions"] = [
+        str(each) if is_text or "completions" in as_text else _as_reply(each) for each in responses
+    ]
     values["completion_ids"] = [list(each.token_ids) or _stand_in_ids(each) for each in responses]
     values["trainer_state"] = _TrainerState(responses[0])
     return values

@@ -5,7 +5,6 @@ The names of its arguments say which form that is. `reward_arguments.py` has wha
 
 import dataclasses
 import inspect
-import math
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -16,9 +15,10 @@ from typing import TYPE_CHECKING, Any
 from lmrl import Problem, Response, UserError, plugins
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
-from lmrl.env_api.reward_values import one_for_each
+from lmrl.env_api.reward_values import is_missing, one_for_each
 from lmrl.errors import excerpt
 from lmrl.errors.user_frames import start_for
+from lmrl.types.thinking import with_opening_tag
 
 from . import reward_arguments as arguments
 
@@ -31,6 +31,7 @@ _FORMS = """
   (data_source, solution_str, ground_truth, extra_info)       verl's: returns a number, or a dict with `score`
   (data_sources, solution_strs, ground_truths, extra_infos)   verl's batched form: returns a list of those
   (completion, answer, prompt, info, **kwargs)                that of verifiers: returns a number"""
+_LIST_OF_TEXTS = re.compile(r"[\w.]+\[str\]")
 _VERL = {"data_source", "solution_str", "ground_truth", "extra_info"}
 _VERL_BATCHED = {f"{name}s" for name in _VERL}
 _NOT_A_PROBLEM = {*arguments.RESPONSE_NAMES, *arguments.GOLD_NAMES, *arguments.PROMPT_NAMES, *arguments.VERIFIERS_NAMES}
@@ -56,6 +57,8 @@ class RewardFunction:
         self._named = [each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
         self._required = [parameter.name for parameter in self._named if parameter.default is parameter.empty]
         self._start = self._form()
+        self.may_abstain = self._start == self._start_trl
+        self.is_verls = self._start in (self._start_verl, self._start_verl_batched)
         self.takes_lists = self._start in (self._start_trl, self._start_verl_batched)
 
     def _form(self) -> Callable[..., Future]:
@@ -91,13 +94,14 @@ class RewardFunction:
 
     def applies(self, reward: object) -> bool:
         """In TRL's form, None and NaN say that the function does not apply to a response."""
-        is_missing = reward is None or (isinstance(reward, float) and math.isnan(reward))
-        return not (is_missing and self._start == self._start_trl)
+        return not (self.may_abstain and is_missing(reward))
 
     def start(
         self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
     ) -> Future[list[Any]]:
         """A future of what the function returns for each response. It is given copies, which it may change."""
+        if self._start != self._start_own:  # The other forms cannot ask whether a response `starts_in_thinking`.
+            responses = [with_opening_tag(response) for response in responses]
         return self._start(caller, problem, responses, columns)
 
     def _start_own(
@@ -143,7 +147,8 @@ class RewardFunction:
         self, caller: RewardCaller, problem: Problem, responses: list[Response], columns: list[str]
     ) -> Future:
         logged = _Logged()
-        values = arguments.for_trl(problem, responses, columns, list(self._signature.parameters))
+        as_text = {parameter.name for parameter in self._named if _LIST_OF_TEXTS.fullmatch(str(parameter.annotation))}
+        values = arguments.for_trl(problem, responses, columns, list(self._signature.parameters), as_text)
         values.update(log_metric=logged.metric, log_extra=logged.extra)
 
         def with_logged(done: list[Any]) -> list[Any]:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future
 from functools import partial
@@ -19,8 +18,8 @@ class RewardCaller:
     """Calls one reward function, and returns a future of its result.
 
     An async function runs concurrently on the background loop. Any other runs at once on the calling thread, unless
-    `runs_in` is "threads" or "processes". A call that raises, or returns None or NaN, is repeated up to `retries`
-    times. One that has run out of time or memory is not.
+    `runs_in` is "threads" or "processes". A call that raises, or whose result `is_missing`, is repeated up to
+    `retries` times. One that has run out of time or memory is not.
     """
 
     def __init__(
@@ -29,7 +28,8 @@ class RewardCaller:
         runs_in: str | None,
         concurrency: int | None,
         timeout_s: float | None,
-        retries: int = 0,
+        retries: int,
+        is_missing: Callable[[object], bool],
     ) -> None:
         if type(retries) is not int or retries < 0:
             raise UserError(f"reward_retries must be a whole number from 0 up, not {excerpt(retries)}.")
@@ -38,6 +38,7 @@ class RewardCaller:
         if concurrency is not None and not (type(concurrency) is int and concurrency > 0):
             raise UserError(f"reward_concurrency must be a whole number from 1 up, not {excerpt(concurrency)}.")
         self._function, self._timeout_s, self._retries = function, timeout_s, retries
+        self._is_missing = is_missing
         self.retried = 0
         """How many calls have been repeated."""
         self._is_async = background.is_async(function)
@@ -56,7 +57,7 @@ class RewardCaller:
         for tries_left in range(self._retries, -1, -1):
             with self._forgiving(tries_left):
                 result = call()
-                if not (tries_left and _is_missing(result)):
+                if not (tries_left and self._is_missing(result)):
                     break
             self.retried += 1
         if asyncio.iscoroutine(result):  # A plain wrapper may hand back an async function's coroutine.
@@ -70,7 +71,7 @@ class RewardCaller:
         for tries_left in range(self._retries, -1, -1):
             with self._forgiving(tries_left):
                 result = await attempt()
-                if not (tries_left and _is_missing(result)):
+                if not (tries_left and self._is_missing(result)):
                     return result
             self.retried += 1
 
@@ -90,7 +91,3 @@ class RewardCaller:
     def close(self) -> None:
         if self._workers:
             self._workers.close()
-
-
-def _is_missing(reward: object) -> bool:
-    return reward is None or (isinstance(reward, float) and math.isnan(reward))

@@ -25,16 +25,31 @@ def finite_reward(value: object, what: str) -> float:
     raise kind(f"{what} must be a finite number, but is {excerpt(number)}.")
 
 
-def reward_and_info(result: object) -> tuple[Any, dict[str, Any]]:
+def reward_and_info(result: object, what: str = "A reward") -> tuple[Any, dict[str, Any]]:
     """The reward and its `info`, from a number, a number and a dict, or a dict with `reward` or `score`."""
     if isinstance(result, Mapping):
         key = next((key for key in ("reward", "score") if key in result), None)
         if key is None:
-            raise UserError(f"A reward that is a dict needs the key 'reward' or 'score'. Got {excerpt(result)}.")
+            raise UserError(f"{what} is a dict, and so needs the key 'reward' or 'score'. Got {excerpt(result)}.")
         result = result[key], {name: value for name, value in result.items() if name != key}
     reward, info = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
+    if not isinstance(info, Mapping):
+        raise UserError(
+            f"{what} returns {excerpt(result)}. In a pair, the second must be a dict, such as {{'why': …}}."
+        )
     reward = plain_number(reward)
     return float(reward) if isinstance(reward, bool) else reward, dict(info)
+
+
+def is_missing(result: object) -> bool:
+    """Whether a reward is None or NaN, in any of its forms, or one of a group's rewards is."""
+    is_pair = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)
+    if (isinstance(result, list | tuple) and not is_pair) or getattr(result, "ndim", 0) > 0:
+        return any(map(is_missing, cast(Iterable, result)))
+    if isinstance(result, Mapping) and result.keys().isdisjoint(["reward", "score"]):
+        return False
+    reward, _ = reward_and_info(result)
+    return reward is None or (isinstance(reward, float) and math.isnan(reward))
 
 
 def one_for_each(results: object, count: int, name: str) -> list[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
 from lmrl.env_api.info import CORRECT, LEFT_OUT, RETRIED
-from lmrl.env_api.reward_values import one_for_each, reward_and_info
+from lmrl.env_api.reward_values import is_missing, one_for_each, reward_and_info
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UserError, excerpt
 from lmrl.types import Problem, Response, Reward
@@ -140,12 +140,16 @@ class TextEnv(gymnasium.Env[str, str]):
         started = self._method_caller("reward_group").start(problem, responses)
         return background.combined([started], lambda done: one_for_each(done[0], len(responses), "`reward_group`"))
 
-    def caller_of(self, function: Callable[..., Any], key: Hashable) -> RewardCaller:
-        """Runs `function` as this environment's rewards are run: in the same place, with the same limits."""
+    def caller_of(self, function: Callable[..., Any], key: Hashable, may_abstain: bool = False) -> RewardCaller:
+        """Runs `function` as this environment's rewards are run: in the same place, with the same limits.
+
+        If it `may_abstain`, a None or NaN in its list of rewards is no cause to call it again.
+        """
         if key not in self._callers:
             runs_in, concurrency = self.setting("reward_runs_in"), self.setting("reward_concurrency")
+            is_repeated = (lambda result: result is None) if may_abstain else is_missing
             self._callers[key] = RewardCaller(
-                function, runs_in, concurrency, self._reward_timeout_s, self.setting("reward_retries")
+                function, runs_in, concurrency, self._reward_timeout_s, self.setting("reward_retries"), is_repeated
             )
         return self._callers[key]
 

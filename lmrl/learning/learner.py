@@ -61,6 +61,8 @@ class LMLearner(TorchLearner):
     config: Any
     """The algorithm's config, with whatever settings its class declares."""
     module_class = LanguagePolicy
+    compares_each_reward = False
+    """Set this if a group has advantages as soon as one reward function's scores differ. Refilling then keeps it."""
     needs_only_the_group = False
     """Set this if a group's gradient does not depend on the rest of the batch. The learner can then begin on finished
     groups while the others are still sampled (`training.overlap`)."""

@@ -1,6 +1,8 @@
 """Gathers a batch from the runners: replaces groups that cannot be used, and lets the learners start on the others."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from statistics import fmean
 
 import numpy as np
@@ -45,6 +47,8 @@ def gather(
     replaced: list[Group] = []
     scheduler = OverlapScheduler(config, learners) if overlaps else None
     allowed, skipped_in_a_row = int(config.refill_limit * config.prompts_per_batch), 0
+    compares_each = bool(config.refill_limit) and learners.call(lambda learner: learner.compares_each_reward)
+    has_equal_rewards = partial(_has_equal_rewards, compares_each=compares_each)
     while missing := config.prompts_per_batch - len(groups):
         requests = order.requests(position, missing)
         if scheduler:
@@ -62,7 +66,7 @@ def gather(
                 journal.skipped(outcome)
                 if skipped_in_a_row >= _MAX_SKIPPED_IN_A_ROW + config.prompts_per_batch:
                     raise UserError(f"{skipped_in_a_row} problems in a row were skipped. The last: {outcome.message}")
-            elif len(replaced) < allowed and _has_equal_rewards(outcome):
+            elif len(replaced) < allowed and has_equal_rewards(outcome):
                 equal.append(outcome)
             else:
                 groups.append(outcome)
@@ -75,7 +79,7 @@ def gather(
         groups += equal[room:]
         position += missing
     if config.refill_limit:
-        _log_refilling(journal, groups, replaced)
+        _log_refilling(journal, groups, replaced, left=sum(map(has_equal_rewards, groups)))
     return _sorted(groups), position
 
 
@@ -111,14 +115,25 @@ class OverlapScheduler:
         self._waiting, self._is_first = [], False
 
 
-def _has_equal_rewards(group: Group) -> bool:
+def _has_equal_rewards(group: Group, compares_each: bool) -> bool:
     """With the length penalty or without: a group that is all wrong teaches nothing about the task."""
+    if compares_each and any(len(scores) > 1 for scores in _scores_by_function(group).values()):
+        return False
     rewards = np.array([[episode.reward, episode.length_penalty] for episode in group.episodes])
     return bool(np.ptp(rewards[:, 0]) == 0 or np.ptp(rewards[:, 0] - rewards[:, 1]) < 1e-12 * abs(rewards[:, 1]).max())
 
 
-def _log_refilling(journal: Journal, groups: list[Group], replaced: list[Group]) -> None:
-    left = sum(map(_has_equal_rewards, groups))
+def _scores_by_function(group: Group) -> dict[str, set[float]]:
+    """The different weighted scores that each reward function has given."""
+    scores = defaultdict(set)
+    for episode in group.episodes:
+        for key, score in episode.info.items():
+            if key.startswith("reward/"):
+                scores[key].add(score * episode.info.get(key.replace("reward/", "weight/", 1), 1))
+    return scores
+
+
+def _log_refilling(journal: Journal, groups: list[Group], replaced: list[Group], left: int) -> None:
     mean = fmean(episode.reward for group in groups + replaced for episode in group.episodes)
     journal.row |= {"groups_replaced": len(replaced), "groups_not_replaced": left, "reward_mean_sampled": mean}
     if left:

@@ -2,6 +2,8 @@
 
 import re
 
+from lmrl.types import Response
+
 _TAGS = {
     **{f"<{name}>": f"</{name}>" for name in ("think", "thinking", "thought", "seed:think", "longcat_think")},
     "[THINK]": "[/THINK]",  # Mistral
@@ -26,6 +28,16 @@ def after_thinking(response: str) -> str | None:
     opener, closer = next(pair for pair in _TAGS.items() if own in pair)
     _, closed, after = response.rpartition(closer)
     return None if opener in after or (is_open and not closed) else after.strip()
+
+
+def with_opening_tag(response: Response) -> Response:
+    """The response as it would be had the model itself written the tag that its prompt ends on."""
+    if not response.starts_in_thinking or response.lstrip().startswith(tuple(_TAGS)):
+        return response
+    opener = next((opener for opener, closer in _TAGS.items() if closer in response), "<think>")
+    whole = Response(f"{opener}\n{response}")
+    vars(whole).update(vars(response))
+    return whole
 
 
 def opens_thinking(prompt: str) -> bool:
