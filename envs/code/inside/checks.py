@@ -213,8 +213,8 @@ def _run_unittest(module: types.ModuleType, program: Program) -> None:
     import unittest
 
     class Result(unittest.TestResult):
-        def addError(self, test: Any, error: Any) -> None:
-            program.fail(error[1])
+        def addError(self, test: Any, err: Any) -> None:
+            program.fail(err[1])
 
         addFailure = addError
 

@@ -139,15 +139,16 @@ class Values:
             return ["scalar", array.dtype.str, items]
         return ["array", self._number(array), array.dtype.str, list(array.shape), items]
 
-    def _encode_class(self, kind: Any, seen: set[int]) -> list:
-        if _TYPES.get(kind.__name__) is kind:
-            return ["type", kind.__name__]
+    def _encode_class(self, kind: type, seen: set[int]) -> list:
+        name = kind.__name__
+        if _TYPES.get(name) is kind:
+            return ["type", name]
         if not issubclass(kind, BaseException):
             return ["object", self._lend(kind), "type"]
-        if _standard_error(kind.__module__, kind.__name__) is kind:
-            return ["standard_error", kind.__module__, kind.__name__]
+        if _standard_error(kind.__module__, name) is kind:
+            return ["standard_error", kind.__module__, name]
         bases = [base for base in kind.__bases__ if issubclass(base, BaseException)]
-        return ["error_class", self._number(kind), kind.__name__, self._encode_all(bases, seen)]
+        return ["error_class", self._number(kind), name, self._encode_all(bases, seen)]
 
     def _lend(self, value: object) -> int:
         self._lent.add(id(value))
