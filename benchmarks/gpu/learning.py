@@ -2,13 +2,12 @@
 
 import contextlib
 import io
-import string
 from pathlib import Path
 from statistics import fmean
 
 import lmrl
 from benchmarks.gpu import Setup
-from benchmarks.small_models import save_untrained_model
+from benchmarks.random_inputs import save_random_model
 from lmrl import cli
 from lmrl.config import yaml_text
 from lmrl.files import jsonl
@@ -24,15 +23,15 @@ _LAYOUTS = {
 }
 
 
-class Vowels(lmrl.TextEnv):
-    """The reward is the share of vowels among the response's letters, which a random model learns in a few steps."""
+class SmallNumbers(lmrl.TextEnv):
+    """The reward is the share of the response's words that are below 5, which a random model learns in a few steps."""
 
     def problems(self) -> list[lmrl.Problem]:
-        return [lmrl.Problem(f"{letter} {letter}") for letter in string.ascii_lowercase]
+        return [lmrl.Problem(f"{number} {number}") for number in range(24)]
 
     def reward(self, problem: lmrl.Problem, response: str) -> float:
-        letters = response.split()
-        return sum(letter in list("aeiou") for letter in letters) / max(1, len(letters))
+        words = response.split()
+        return sum(word in list("01234") for word in words) / max(1, len(words))
 
 
 def run(setup: Setup) -> list[str]:
@@ -54,16 +53,18 @@ def run(setup: Setup) -> list[str]:
 
 
 def _write_recipe(folder: Path) -> Path:
-    save_untrained_model(folder / "letters", string.ascii_lowercase)
+    shape = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "num_attention_heads": 4}
+    # LoRA leaves the output layer frozen, so its weights must be large enough to express a preference.
+    model = save_random_model(folder / "numbers", "llama", 32, initializer_range=0.125, **shape)
     recipe = {
         "import_from": [str(Path(__file__).parents[2])],
-        "environment": {"env": f"{__name__}:Vowels"},
-        "language_model": {"path": str(folder / "letters"), "precision": "bfloat16"},
+        "environment": {"env": f"{__name__}:SmallNumbers"},
+        "language_model": {"path": model, "precision": "bfloat16"},
         "env_runners": {"engine": "transformers", "temperature": 1.0, "max_response_tokens": 12},
         "training": {"lr": 1e-2, "prompts_per_batch": 8},
         "run": {"iterations": _ITERATIONS, "max_failures": 0},
     }
-    path = folder / "letters.yaml"
+    path = folder / "numbers.yaml"
     path.write_text(yaml_text.dump(recipe))
     return path
 
