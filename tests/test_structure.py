@@ -81,10 +81,12 @@ def test_every_public_class_says_what_it_is_for():
     assert [each.name for each in classes if each.name[0] != "_" and not ast.get_docstring(each)] == []
 
 
-def test_two_modules_import_what_is_private_in_ray_and_none_imports_test_tools():
-    for file in SOURCES:
-        private = [name for name in imports_of(file) if re.match(r"ray\b.*\._|unittest|pytest", name)]
-        assert file.name in ("ray_private.py", "ray_nodes.py") or not private, file
+def test_two_modules_import_what_is_private_in_ray_and_one_imports_test_tools():
+    def importing(pattern):
+        return {file.name for file in SOURCES if any(re.match(pattern, name) for name in imports_of(file))}
+
+    assert importing(r"ray\b.*\._") <= {"ray_private.py", "ray_nodes.py"}
+    assert importing("unittest|pytest") == {"checks.py"}  # It runs the tests of a code problem.
 
 
 def test_every_sub_package_is_installed_and_on_the_map():

@@ -153,11 +153,11 @@ def test_skyworks_difficulty_filter():
 def test_what_is_left_out_is_counted():
     remarks = []
     empty = [{"problem": "P", "answer": gold} for gold in ("", None, float("nan"), "[]")]
-    assert read(ROWS * 32 + empty + [ROWS[0] | {"answer": "9"}], remarks) == EXPECTED
+    assert read(ROWS * 32 + empty + [ROWS[0] | {"answer": "9"}], remarks) == EXPECTED[1:]
     assert [remark.split(" (")[0] for remark in remarks] == [
         "Left out 93 rows repeating an earlier problem",
         "Left out 4 rows with no usable gold",
-        "Left out 1 row repeating an earlier problem with another gold",
+        "Left out 2 rows of problems that are repeated with different golds",
     ]
 
 

@@ -97,7 +97,8 @@ def test_the_module_is_a_copy_that_generates_and_whose_state_can_be_set(build, t
     np.testing.assert_equal(algorithm.get_weights(), before)
     algorithm.set_weights({POLICY: module.get_state()})
     name = "scorer.model.model.norm.weight"
-    np.testing.assert_equal(algorithm.get_weights([POLICY])[POLICY][name], before[POLICY][name] + 1)
+    rounded = torch.tensor(before[POLICY][name] + 1).bfloat16().float().numpy()
+    np.testing.assert_equal(algorithm.get_weights([POLICY])[POLICY][name], rounded)
     assert algorithm.train()["logprob_gap"] < 0.05
     assert algorithm.get_module("other") is None and algorithm.get_weights(["other"]) == {}
 
