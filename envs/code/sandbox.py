@@ -1,8 +1,10 @@
 """Starts the code of `inside/` in bubblewrap, with no network, none of the user's files or variables, and limits."""
 
 import contextlib
+import functools
 import json
 import os
+import py_compile
 import secrets
 import shutil
 import signal
@@ -23,7 +25,6 @@ from lmrl.errors import ToolFailure
 from . import inside
 from .packages import is_installed, paths_of
 
-_INSIDE = Path(inside.__file__).parent
 _BOOTSTRAP = "import sys; sys.path.insert(0, sys.argv.pop(1)); from inside.start import main; main()"
 _SHARED_FILES = "/job"
 _VARIABLES = {"PYTHONHASHSEED": "0", "PYTHONUTF8": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -62,6 +63,7 @@ class Sandbox:
     def __init__(self, timeout_s: float, memory_mb: int, packages: Sequence[str], is_on: bool = True) -> None:
         self._timeout_s, self._memory_mb, self._is_on = timeout_s, memory_mb, is_on
         self._packages = {path for name in packages for path in paths_of(name)}
+        self._compiled = _compiled_inside()
         # A virtual environment's interpreter may be a copy, and uv reaches the real one through links.
         self._python = os.path.realpath(getattr(sys, "_base_executable", sys.executable))
         self._prefix = os.path.realpath(sys.base_prefix)
@@ -131,7 +133,7 @@ class Sandbox:
         self, role: str, packages: Iterable[str], descriptors: Sequence[int] = (), stdout: Any = subprocess.PIPE
     ) -> Iterator[subprocess.Popen]:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            command = [self._python, "-SsPB", "-c", _BOOTSTRAP, "/" if self._is_on else str(_INSIDE.parent), role]
+            command = [self._python, "-SsPB", "-c", _BOOTSTRAP, "/" if self._is_on else self._compiled.name, role]
             command += [json.dumps(self._settings(packages, scratch)), *map(str, descriptors)]
             if self._is_on:
                 command = [*self._bubblewrap(role, packages, Path(scratch)), *command]
@@ -187,7 +189,17 @@ class Sandbox:
             command += _read_only(path)
         if role == "program:serve":
             command += _script_mounts(scratch)
-        command += ["--ro-bind", str(_INSIDE), "/inside", "--dev", "/dev", "--remount-ro", "/dev", "--remount-ro", "/"]
+        command += [
+            "--ro-bind",
+            f"{self._compiled.name}/inside",
+            "/inside",
+            "--dev",
+            "/dev",
+            "--remount-ro",
+            "/dev",
+            "--remount-ro",
+            "/",
+        ]
         return [*command, "--unshare-uts", "--chdir", "/tmp" if has_tmp else "/"]
 
     def _interpreter_mounts(self) -> list[str]:
@@ -206,6 +218,18 @@ class Sandbox:
             if os.path.isdir(path) and path.startswith(tuple(libraries)):
                 arguments += ["--tmpfs", path]
         return arguments
+
+
+@functools.cache
+def _compiled_inside() -> tempfile.TemporaryDirectory:
+    """A folder with the package `inside` as bytecode. A sandbox cannot cache that, and would compile it each time."""
+    folder = tempfile.TemporaryDirectory(prefix="lmrl-sandbox-")
+    for source in Path(inside.__file__).parent.glob("*.py"):
+        compiled = Path(folder.name, "inside", f"{source.stem}.pyc")
+        py_compile.compile(str(source), str(compiled), doraise=True)
+        compiled.chmod(0o644)  # The sandbox's user must be able to read it, whatever the umask.
+        compiled.parent.chmod(0o755)
+    return folder
 
 
 def _script_mounts(scratch: Path) -> list[str]:
