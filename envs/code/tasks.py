@@ -179,7 +179,9 @@ def _add_code(tests: Tests, sources: list[str], setup: str, solution: ast.Module
 def _code_in(value: object) -> Iterator[str]:
     """The test code in a column, which is a text, a list of assertions, or such a list as JSON inside another."""
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
-        value = _lines([_decoded(item) if item.startswith('["') else item for item in value])
+        items = [_lines(_decoded(item)) if item.startswith('["') else item for item in value]
+        stripped = [item.strip() for item in items]
+        value = _lines(stripped if all(item.startswith("assert") for item in stripped) else items)
     if isinstance(value, str) and re.search(r"assert|\braises?\b", value):
         if not syntax.parse(value):
             raise UnreadableTests

@@ -34,6 +34,12 @@ def test_a_layout(sandbox, file):
         }
 
 
+def test_spaces_around_assertions_do_not_matter():
+    assert read_tests({"test_list": [" assert f(1) ", "\tassert f(2)"]}, "?") == read_tests(
+        {"test_list": ["assert f(1)", "assert f(2)"]}, "?"
+    )
+
+
 def test_packed_tests_are_never_unpickled(tmp_path):
     class Payload:
         def __reduce__(self):
