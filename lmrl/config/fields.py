@@ -77,7 +77,7 @@ class Fields:
     max_turn_tokens: int | None = setting("env_runners", None, whole(1) | NULL)
     """One turn of an episode is cut off after this many tokens, and the episode goes on."""
     stop: list[str] | str = setting("env_runners", [], NAMES | TEXT)
-    """Stop strings. A response ends as soon as it contains one of them. With one turn, thinking does not count."""
+    """Stop strings. A response ends as soon as it contains one of them. Inside thinking, they do not count."""
     max_prompt_tokens: int = setting("env_runners", 4096, whole(1))
     """The longest allowed prompt. A longer one is reported, and the next problem takes its place."""
     max_concurrent_responses: int = setting("env_runners", 256, whole(1))
