@@ -157,9 +157,7 @@ def as_in_plain_python(row):
     test = f"{row['test']}\ncheck({row['entry_point']})"
     if "canonical_solution" in row:
         return row["prompt"] + row["canonical_solution"], test, False
-    # lmrl lets a program that does not use this package run without it.
-    prelude = row["prompt"].replace("from sortedcontainers import SortedList", "")
-    return f"{prelude}\n{row['completion']}", test, False
+    return f"{row['prompt']}\n{row['completion']}", test, False
 
 
 @pytest.mark.slow
@@ -174,7 +172,10 @@ def test_public_solutions_earn_1_or_are_left_out(sandbox, public_data, tmp_path,
             problem = env.problem_set[number]
             if env.why_left_out(problem):
                 print(number, env.why_left_out(problem))
-                return passes_in_plain_python(tmp_path / str(number), *as_in_plain_python(problem.data))
+                program, *tests = as_in_plain_python(problem.data)
+                if passes_in_plain_python(tmp_path / f"empty {number}", "", *tests):
+                    return False
+                return passes_in_plain_python(tmp_path / str(number), program, *tests)
             solution = problem.answer.solutions[0]
             assert [env.reward(problem, f"```python\n{code}\n```")[0] for code in (solution, "pass")] == [1, 0]
             return False
