@@ -75,7 +75,8 @@ def test_the_tutorial_runs_from_top_to_bottom(model, tmp_path):
         else:
             (tmp_path / code.partition("\n")[0].removeprefix("# ")).write_text(code)
     flawed, mended, _, _, compared, searched, _ = outputs
-    assert re.search("Flagged: .*every number.*gold denied", flawed) and "Nothing is flagged." in mended
+    assert re.search("Flagged: .*every number.*gold denied", flawed)
+    assert "None of the responses that were tried pays" in mended and "The gold earns nothing" in mended
     assert len(list(jsonl.read(tmp_path / "runs/times/metrics.jsonl"))) == 12 and "right when finished" in compared
     assert "lr 2e-06: accuracy" in searched and "lr 2e-05: accuracy" in searched
     assert (tmp_path / "report.html").exists() and (tmp_path / "times-model/model.safetensors").exists()

@@ -83,7 +83,7 @@ def old_run(release, tmp_path_factory, model):
     write_recipe(folder, model, "mine:Vowels", evaluation=evaluation, **settings)
     finish(start(folder, "train", "recipe.yaml", "algorithm=mine:Median", "--out", "run", PYTHONPATH=str(release)))
     homes = ["lmrl.types", "lmrl.vocabulary", "lmrl.sampling.groups"]
-    home = next(name for name in homes if (release / f"{name.replace('.', '/')}.py").exists())
+    home = next(name for name in homes if any(release.glob(f"{name.replace('.', '/')}*")))
     assert home.encode() in (folder / "run/checkpoint_000002/class_and_ctor_args.pkl").read_bytes()
     return folder
 

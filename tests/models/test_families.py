@@ -54,7 +54,7 @@ def test_the_sampler_follows_the_learner_and_the_export_loads_in_both_engines(tm
     finally:
         algorithm.stop()
     before, after = stored(start), stored(out)
-    unchanged = {name for name in before if torch.equal(before[name], after[name])}
+    unchanged = {name for name in before if torch.equal(before[name].to(after[name].dtype), after[name])}
     assert before.keys() == after.keys() and len(unchanged) < len(before)
     assert {name for name in before if "vis" in name or "multi_modal" in name} <= unchanged
     configs = [json.loads(Path(folder, "config.json").read_text()) for folder in (start, out)]
