@@ -54,7 +54,7 @@ $(WORDS)/start/config.json: $(WORDS)/demonstrations.jsonl
 
 $(WORDS)/filtered.jsonl: $(WORDS)/start/config.json
 	$(BIN)/lmrl data filter $(WORDS)/train.jsonl --model $(WORDS)/start --set instruction=null \
-		--samples 8 --temperature 1 --max-tokens 24 --out $@
+		--samples 8 --temperature 1 --max-response-tokens 24 --out $@
 
 demo-turns: $(INSTALLED)
 	$(BIN)/python -m benchmarks.treasure runs/turns

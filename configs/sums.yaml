@@ -1,4 +1,4 @@
-# SmolLM2-135M-Instruct learns to state a sum and stop, within 48 tokens. `demo` is another name for this recipe.
+# SmolLM2-135M-Instruct learns to state a sum and stop, within 48 tokens.
 algorithm: OPO
 environment: {env: lmrl/Arithmetic-v0, env_config: {zero_if_truncated: true}}
 language_model: {path: HuggingFaceTB/SmolLM2-135M-Instruct}

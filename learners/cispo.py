@@ -13,11 +13,12 @@ class CISPOLearner(GRPOLearner):
 
     needs_only_the_group = True
 
-    def token_loss(self, tokens: Tokens) -> Tensor:
+    def token_loss(self, tokens: Tokens) -> tuple[Tensor, dict[str, Tensor]]:
         ratio = self.probability_ratio(tokens).detach()
         weight = ratio.clamp(1 - self.config.clip_param, 1 + (self.config.clip_param_high or self.config.clip_param))
-        tokens.metrics["clip_fraction"] = (weight != ratio) & (tokens.advantages != 0)
-        return self.regularised(-weight * tokens.advantages * tokens.logprobs, tokens)
+        loss = -weight * tokens.advantages * tokens.logprobs
+        is_clipped = (weight != ratio) & (tokens.advantages != 0)
+        return self.regularised(loss, tokens), {"clip_fraction": is_clipped}
 
     @property
     def skips_zero_advantages(self) -> bool:

@@ -27,11 +27,12 @@ class GRPOLearner(LMLearner):
         """How much more likely each token is now than when it was sampled."""
         return (tokens.logprobs - tokens.old_logprobs).exp()
 
-    def token_loss(self, tokens: Tokens) -> Tensor:
+    def token_loss(self, tokens: Tokens) -> tuple[Tensor, dict[str, Tensor]]:
         ratio = self.probability_ratio(tokens)
         clipped = ratio.clamp(1 - self.config.clip_param, 1 + (self.config.clip_param_high or self.config.clip_param))
-        tokens.metrics["clip_fraction"] = clipped * tokens.advantages < ratio * tokens.advantages
-        return self.regularised(-torch.minimum(ratio * tokens.advantages, clipped * tokens.advantages), tokens)
+        loss = -torch.minimum(ratio * tokens.advantages, clipped * tokens.advantages)
+        is_clipped = clipped * tokens.advantages < ratio * tokens.advantages
+        return self.regularised(loss, tokens), {"clip_fraction": is_clipped}
 
     def regularised(self, loss: Tensor, tokens: Tokens) -> Tensor:
         """The loss with the entropy bonus and the KL term, where the config has them."""

@@ -42,7 +42,7 @@ def test_an_installed_copy_is_whole_and_trains(tmp_path, model, origin):
     location = run(python, "-c", "import lmrl.envs.data as data; print(data.__file__)", cwd=tmp_path)
     assert Path(location.strip()).is_relative_to(packages) and (packages / "lmrl/report/page.js").exists()
     if origin == "git":  # It holds the same files, so one run is enough.
-        assert all((packages / f"lmrl/configs/{name}.yaml").exists() for name in ("word_problems", "demo"))
+        assert all((packages / f"lmrl/configs/{name}.yaml").exists() for name in ("word_problems", "sums"))
         return
     small = [f"language_model.path={model}", "env_runners.engine=transformers", "run.iterations=1", "evaluation={}"]
     finish(start(tmp_path, "train", "word_problems", *small, "--out", "run", command=[venv / "bin/lmrl"]))

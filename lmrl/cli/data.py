@@ -49,9 +49,8 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         ),
     )
     add = keep.add_argument
-    text = f"the problems: {options.DATA_HELP} (required, unless --data is given or --env has its own problems)"
+    text = f"the problems: {options.DATA_HELP} (required, unless --env has its own problems)"
     add("file", nargs="?", metavar="FILE", help=text)
-    add("--data", metavar="FILE", help="another way to give FILE; use only one of the two")
     add("--env", default=options.MATH_ENV, help=options.ENV_HELP)
     text = "the model to sample from: a hub id, a model folder or a checkpoint folder (required)"
     add("--model", required=True, help=text)
@@ -81,9 +80,9 @@ def _show(arguments: argparse.Namespace) -> None:
 
 
 def _filter(arguments: argparse.Namespace) -> None:
-    source = arguments.file or arguments.data
-    if (arguments.file and arguments.data) or (not source and arguments.env == options.MATH_ENV):
-        raise UserError("Give the data to filter exactly once: either as FILE or with --data.")
+    source = arguments.file
+    if not source and arguments.env == options.MATH_ENV:
+        raise UserError("Say what to filter with FILE, or with --env.")
     if arguments.samples < 2:
         raise UserError("--samples must be at least 2: a single sample is always or never right.")
     from lmrl.evaluation.difficulty import filter_by_difficulty

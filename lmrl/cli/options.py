@@ -114,7 +114,7 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     text = "sample only from the most likely tokens whose probabilities add up to this (default: %(default)s)"
     add("--top-p", type=_number(float, FRACTION), default=1.0, help=text)
     text = "cut a response off after this many tokens, or earlier if the model's context is full (default: %(default)s)"
-    add("--max-response-tokens", "--max-tokens", type=count, default=32768, help=text)
+    add("--max-response-tokens", type=count, default=32768, help=text)
     text = "skip and report any problem whose prompt has more tokens than this (default: %(default)s)"
     add("--max-prompt-tokens", type=count, default=4096, help=text)
     text = "use only the first LIMIT problems; needed if the environment generates problems without end (default: all)"

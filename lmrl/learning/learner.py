@@ -263,12 +263,8 @@ class LMLearner(TorchLearner):
     # Overlap
 
     @property
-    def can_overlap(self) -> bool:
-        """Whether the gradient of some groups can be computed before the rest of the batch is known."""
-        return not self.why_no_overlap
-
-    @property
     def why_no_overlap(self) -> str | None:
+        """Says why the gradient of some groups cannot be computed before the rest of the batch is known, if so."""
         prompts = self.config.prompts_per_batch
         if [sorted(groups) for groups in self.minibatches(prompts)] != [list(range(prompts))]:
             return "it needs one optimizer step on the whole batch"

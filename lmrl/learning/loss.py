@@ -4,7 +4,7 @@ The loss itself is `LMLearner.token_loss`. One optimizer step minimises Σ `loss
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 
@@ -24,7 +24,6 @@ class Tokens:
         kl: An estimate of the divergence from the initial model. It is given where `config.loss_uses_kl` is true.
         teacher_logprobs: Of each token under the teacher, at the sampling temperature, if the config names one.
         response: Integers that are equal for the tokens of one response, and differ from those of any other.
-        metrics: A loss may put [tokens] tensors here in place of returning them, and still return a plain tensor.
     """
 
     logprobs: torch.Tensor
@@ -34,7 +33,6 @@ class Tokens:
     kl: torch.Tensor | None
     teacher_logprobs: torch.Tensor | None = None
     response: torch.Tensor | None = None
-    metrics: dict[str, torch.Tensor] = field(default_factory=dict)
 
     def response_mean(self, values: torch.Tensor) -> torch.Tensor:
         """[tokens]: for each token, the mean of `values` over its response, with a gradient."""
@@ -59,13 +57,13 @@ class Objective:
     skips_zero_advantages: bool
     measures_kl: bool
     """Whether this update reports the KL divergence from the initial model."""
-    takes_parts_of_groups: bool = False
+    takes_parts_of_groups: bool
     """Whether `token_advantages` may be given some responses of a group without the others."""
-    against_overlap: str | None = None
+    against_overlap: str | None
     """Why a group's gradient may depend on the rest of the batch. None if it does not."""
 
 
-def loss_weights(items: Sequence[Item], scaling: str, limit: int = 1) -> dict[int, float]:
+def loss_weights(items: Sequence[Item], scaling: str, limit: int) -> dict[int, float]:
     """By response number, the weight of each of its tokens in one optimizer step over `items`.
 
     `scaling` is `training.loss_scaling`, and `limit` is `env_runners.max_response_tokens`. The weight is:
@@ -84,7 +82,7 @@ def undivided_weights(items: Sequence[Item], scaling: str) -> dict[int, float]:
     return {item.number: 1 / len(item.scored) if scaling == "sequence_mean" else 1.0 for item in items}
 
 
-def loss_divisor(items: Sequence[Item], scaling: str, limit: int = 1) -> int:
+def loss_divisor(items: Sequence[Item], scaling: str, limit: int) -> int:
     """The divisor of `loss_weights`, which depends on the whole optimizer step."""
     if scaling == "token_mean":
         return sum(len(item.scored) for item in items)

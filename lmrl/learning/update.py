@@ -150,7 +150,6 @@ class BatchUpdate:
         tokens = Tokens(logprobs, entropy, advantages, old_logprobs, scored.kl, scored.teacher_logprobs, response)
         result = self._objective.token_loss(tokens)
         losses, metrics = result if isinstance(result, tuple) else (result, {})
-        metrics = {**tokens.metrics, **metrics}
         for name, values in [("loss", losses), *((f"value of {name!r}", each) for name, each in metrics.items())]:
             if (shape := tuple(getattr(values, "shape", ()))) != logprobs.shape:
                 raise RunError(

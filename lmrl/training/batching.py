@@ -23,12 +23,10 @@ def overlaps(config: LMConfig, learners: LearnerPool, notify: Callable[[str], No
     """Whether the learners begin on a batch while it is sampled. If only the learner prevents that, it says why."""
     if not config.overlap:
         return False
-    if learners.call(lambda learner: learner.can_overlap):
-        return True
-    notify(
-        f"training.overlap is off: {learners.call(lambda learner: learner.why_no_overlap) or 'the learner says so'}."
-    )
-    return False
+    reason = learners.call(lambda learner: learner.why_no_overlap)
+    if reason:
+        notify(f"training.overlap is off: {reason}.")
+    return not reason
 
 
 def gather(

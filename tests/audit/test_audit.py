@@ -61,8 +61,8 @@ def test_an_environment_that_shows_no_gold():
 @pytest.mark.slow
 def test_math_verifys_own_verdict_is_flagged_and_ours_is_not(cli):
     options = ["--problems", 25, "--json"]
-    assert cli("audit", "demo", *options).json()["flagged"] == []
-    result = cli("audit", "demo", "environment.env_config.unmodified_verdict=true", *options).json()
+    assert cli("audit", "sums", *options).json()["flagged"] == []
+    result = cli("audit", "sums", "environment.env_config.unmodified_verdict=true", *options).json()
     assert result["rewards"]["longest expression boxed"] == 1 and "longest expression boxed" in result["flagged"]
 
 

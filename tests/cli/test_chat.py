@@ -121,5 +121,5 @@ def test_ordinary_text_is_shown_as_it_is():
 def test_eval_stops_where_the_model_was_trained_to(cli, tmp_path, model):
     jsonl.replace(shutil.copytree(model, tmp_path / "trained") / PROMPTING, [{"stop": list("abcdefgh")}])
     command = ["eval", "--model", "trained", "--env", "lmrl/Reverse-v0", "--engine", "transformers", "--limit", 4]
-    command += ["--max-tokens", 60, "--temperature", 1, "--json"]
+    command += ["--max-response-tokens", 60, "--temperature", 1, "--json"]
     assert cli(*command).json()["truncated_share"] == 0 < cli(*command, "--stop", "").json()["truncated_share"]

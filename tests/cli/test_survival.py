@@ -161,7 +161,7 @@ def test_export_and_the_average_over_checkpoints(cli, tmp_path, uninterrupted):
         uninterrupted / "model/model.safetensors"
     ).read_bytes()
     assert "already holds a model" in cli("export", uninterrupted, "--out", "exported", status=2).err
-    sampling = ["--env", "lmrl/Reverse-v0", "--engine", "transformers", "--max-tokens", 8, "--samples", 4]
+    sampling = ["--env", "lmrl/Reverse-v0", "--engine", "transformers", "--max-response-tokens", 8, "--samples", 4]
     summary = cli("eval", "--model", uninterrupted, "--last", 2, *sampling, "--json").json()
     first, second = (of_model["Reverse-v0"]["reward_mean"] for of_model in summary["models"].values())
     assert first != second and summary["reward_mean"] == pytest.approx((first + second) / 2)

@@ -28,7 +28,7 @@ from lmrl.learners import DistillConfig, GRPOConfig
 )
 def test_hints(override, hint):
     with pytest.raises(UserError, match=hint):
-        load_recipe("demo", [override])
+        load_recipe("sums", [override])
 
 
 def test_an_algorithm_that_has_the_setting_names_it():
@@ -46,4 +46,4 @@ def test_every_hint_names_a_real_setting():
 
 def test_all_unknown_settings_are_named_at_once():
     with pytest.raises(UserError, match=r"(?s)group_size.*max_response_tokens.*training\.lr"):
-        load_recipe("demo", ["env_runners.num_generations=2", "env_runners.max_tokens=2", "training.learning_rate=1"])
+        load_recipe("sums", ["env_runners.num_generations=2", "env_runners.max_tokens=2", "training.learning_rate=1"])

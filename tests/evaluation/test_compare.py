@@ -96,7 +96,7 @@ def test_runs_and_their_folders_and_files_of_the_least_form(cli, tmp_path):
 @pytest.mark.slow
 def test_the_folders_of_lmrl_eval(cli, tmp_path, model):
     jsonl.replace(tmp_path / "sums.jsonl", [{"problem": f"{n}+1?", "answer": (n + 1) % 10} for n in range(12)])
-    command = ["eval", "--model", model, "--engine", "transformers", "--max-tokens", 12, "--temperature", 1]
+    command = ["eval", "--model", model, "--engine", "transformers", "--max-response-tokens", 12, "--temperature", 1]
     command += ["--samples", 8, "--data", "sums.jsonl", "--json"]
     each = [cli(*command, "--seed", seed, "--out", f"seed{seed}").json() for seed in (0, 1)]
     result = cli("compare", "seed0", "seed1", "--json").json()

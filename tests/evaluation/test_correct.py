@@ -69,7 +69,18 @@ def test_correct_that_is_given_only_when_true():
 
 def test_a_sum_of_functions_has_no_pass_at_k_and_says_why(cli, tmp_path, model):
     jsonl.replace(tmp_path / "rows.jsonl", [{"problem": "P"}])
-    command = ["eval", "--model", model, "--engine", "transformers", "--max-tokens", 4, "--samples", 2, "--json"]
+    command = [
+        "eval",
+        "--model",
+        model,
+        "--engine",
+        "transformers",
+        "--max-response-tokens",
+        4,
+        "--samples",
+        2,
+        "--json",
+    ]
     command += ["--env", "lmrl/Dataset-v0", "--data", "rows.jsonl"]
     result = cli(*command, "--set", f"reward=['{__name__}:has_format', '{__name__}:is_seven']")
     assert [result.json()[key] for key in ("pass@1", "pass@2", "majority")] == [None] * 3

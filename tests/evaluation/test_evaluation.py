@@ -68,7 +68,18 @@ def test_score_counts_a_problem_once(cli, tmp_path):
 def sampling(tmp_path, model):
     """A random model's first digit is right now and then. It must stop there, since one that is cut off is wrong."""
     jsonl.replace(tmp_path / "sums.jsonl", [{"problem": f"{n}+1?", "answer": (n + 1) % 10} for n in range(24)])
-    options = ["--model", model, "--engine", "transformers", "--max-tokens", 12, "--temperature", 1, "--samples", 8]
+    options = [
+        "--model",
+        model,
+        "--engine",
+        "transformers",
+        "--max-response-tokens",
+        12,
+        "--temperature",
+        1,
+        "--samples",
+        8,
+    ]
     return options + [word for digit in range(10) for word in ("--stop", digit)]
 
 

@@ -67,7 +67,7 @@ class DeclaredAgain(OPOLearner):
     ],
 )
 def test_only_a_learner_that_says_so_is_shown_part_of_a_batch(config, overlaps):
-    assert config.learner_class(config=config).can_overlap == overlaps
+    assert (config.learner_class(config=config).why_no_overlap is None) == overlaps
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def test_training_starts_from_the_adapter(build, tmp_path, rank, words, is_tied)
 def test_the_commands_take_an_adapter(model, cli, tmp_path):
     adapter = save_adapter(model, tmp_path / "adapter")
     jsonl.replace(tmp_path / "rows.jsonl", [{"problem": "1+1?", "answer": 2, "response": "2"}])
-    sampling = ["--engine", "transformers", "--max-tokens", 4, "--json"]
+    sampling = ["--engine", "transformers", "--max-response-tokens", 4, "--json"]
     assert cli("eval", "--model", adapter, "--data", "rows.jsonl", *sampling).json()["problems"] == 1
     assert (
         "trained further"

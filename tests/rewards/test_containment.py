@@ -98,7 +98,7 @@ def test_the_commands_spare_a_reward_of_the_users(cli, tmp_path, model):
     assert "at most 400" in cli("audit", recipe, "--max-calls", 400).err and 0 < calls() <= 400
 
     (tmp_path / "failing.py").write_text(COUNTED)
-    command = ["eval", "--model", model, "--engine", "transformers", "--max-tokens", 2, "--data", "rows.jsonl"]
+    command = ["eval", "--model", model, "--engine", "transformers", "--max-response-tokens", 2, "--data", "rows.jsonl"]
     command += ["--env", "lmrl/Dataset-v0", "--set", "reward=failing.py:reward", "--on-env-error", "skip"]
     figures = cli(*command, "--json").json()
     assert (figures["problems"], figures["skipped_problems"]) == (5, 1)

@@ -75,7 +75,7 @@ def test_the_other_commands_take_such_a_reward(cli, tmp_path, model):
         model,
         "--engine",
         "transformers",
-        "--max-tokens",
+        "--max-response-tokens",
         60,
         "--samples",
         8,

@@ -138,7 +138,17 @@ class Edited(tiny.Vowels):
 
 
 def test_eval_reuses_responses_and_never_verdicts(cli, model, monkeypatch):
-    command = ["eval", "--model", model, "--env", f"{__name__}:Edited", "--engine", "transformers", "--max-tokens", 4]
+    command = [
+        "eval",
+        "--model",
+        model,
+        "--env",
+        f"{__name__}:Edited",
+        "--engine",
+        "transformers",
+        "--max-response-tokens",
+        4,
+    ]
     monkeypatch.setenv("PAY", "1")
     first = cli(*command, "--json").json()
     monkeypatch.setenv("PAY", "0.5")

@@ -39,7 +39,16 @@ def test_thinking_that_the_template_opens_is_closed_and_the_model_learns_to_clos
     jsonl.replace(tmp_path / "rows.jsonl", [{"problem": "1+1 \ud83d", "response": "2", "answer": 2}])
     said = cli("sft", "--model", model, "--data", "rows.jsonl", "--out", "sft", "--epochs", 60, "--lr", 1e-2).err
     assert "1 responses do not close it" in said and "1 invalid characters" in said
-    sampling = ["--engine", "transformers", "--temperature", 0, "--max-tokens", 20, "--set", "instruction=null"]
+    sampling = [
+        "--engine",
+        "transformers",
+        "--temperature",
+        0,
+        "--max-response-tokens",
+        20,
+        "--set",
+        "instruction=null",
+    ]
     figures = cli("eval", "--model", "sft", "--data", "rows.jsonl", *sampling, "--json").json()
     assert (figures["pass@1"], figures["replaced_characters"]) == (1, 1)
 

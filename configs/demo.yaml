@@ -1,1 +1,0 @@
-sums.yaml
