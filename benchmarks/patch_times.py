@@ -17,7 +17,7 @@ from lmrl.training.algorithm import LMAlgorithm
 
 def seconds_saved(algorithm: LMAlgorithm) -> float:
     """In sampling one batch. The patch is on before and after."""
-    engine, position, saved = algorithm.env_runner.sampler.engine, algorithm.position, 0.0
+    engine, position, saved = algorithm.env_runner.sampler.engine, algorithm.problem_order.position, 0.0
     step = engine.step
     turns: Iterator[bool]
 
@@ -36,7 +36,7 @@ def seconds_saved(algorithm: LMAlgorithm) -> float:
     engine.step = timed_step
     for first in (True, False):
         turns = itertools.cycle([first, not first, not first, first])
-        algorithm.position = position
+        algorithm.problem_order.position = position
         algorithm.sample_batch()
     del engine.step
     return saved

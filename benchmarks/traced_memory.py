@@ -21,8 +21,8 @@ from lmrl.planning.trace import trace
 def measured_peak(learner: LMLearner) -> int:
     """In bytes: the most that a learner holds on its device in an update on two full micro-batches."""
     config = learner.config
-    rows = math.ceil(config.tokens_per_pass / config.max_response_tokens)
-    length = min(config.max_response_tokens, max(config.tokens_per_pass, config.max_response_tokens) // rows)
+    rows = math.ceil(config.layout.tokens_per_pass / config.max_response_tokens)
+    length = min(config.max_response_tokens, max(config.layout.tokens_per_pass, config.max_response_tokens) // rows)
     vocabulary = learner.policy.model.config.vocab_size
     groups = random_groups([(1, [length] * 2 * rows)], vocabulary, learner.state.version)
     if learner.device.type == "cuda":

@@ -3,13 +3,25 @@
 import operator
 import zlib
 from itertools import product
+from typing import Literal
 
 from lmrl import Problem, UserError
 
 from .graded import GradedEnv
+from .grading import GradingOptions
 
 _OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _MAX_OPERANDS = 1000
+
+
+class ArithmeticSettings(GradingOptions):
+    """The `env_config` of `ArithmeticEnv`."""
+
+    split: Literal["train", "test"] = "train"
+    low: int = 2
+    high: int = 20
+    operations: str = "+"
+    held_out_share: float = 0.2
 
 
 class ArithmeticEnv(GradedEnv):
@@ -19,13 +31,11 @@ class ArithmeticEnv(GradedEnv):
     split "test". `3 + 5` and `5 + 3` are in the same split.
     """
 
-    defaults = {"split": "train", "low": 2, "high": 20, "operations": "+", "held_out_share": 0.2}
+    settings_class = ArithmeticSettings
 
     def problems(self) -> list[Problem]:
-        split, operations = self.config["split"], self.config["operations"]
-        operands = range(self.config["low"], self.config["high"] + 1)
-        if split not in ("train", "test"):
-            raise UserError(f"env_config.split must be 'train' or 'test' (the held-out problems), not {split!r}.")
+        operations = self.settings.operations
+        operands = range(self.settings.low, self.settings.high + 1)
         if not operations or not set(operations) <= set(_OPERATIONS):
             raise UserError(f"env_config.operations must be one or more of the characters '+-*', not {operations!r}.")
         if not 0 < len(operands) <= _MAX_OPERANDS:
@@ -33,9 +43,9 @@ class ArithmeticEnv(GradedEnv):
         return [
             Problem(f"What is {a} {sign} {b}?", [str(_OPERATIONS[sign](a, b))])
             for sign, a, b in product(dict.fromkeys(operations), operands, operands)
-            if self._is_held_out(a, b) == (split == "test")
+            if self._is_held_out(a, b) == (self.settings.split == "test")
         ]
 
     def _is_held_out(self, a: int, b: int) -> bool:
         # 3 + 5 and 5 + 3 fall on the same side, or training would give the held-out answer away.
-        return zlib.crc32(f"{min(a, b)} {max(a, b)}".encode()) % 1000 < 1000 * self.config["held_out_share"]
+        return zlib.crc32(f"{min(a, b)} {max(a, b)}".encode()) % 1000 < 1000 * self.settings.held_out_share

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from lmrl import ToolEnv
 
-from .math_env import MathEnv
+from .math_env import MathEnv, MathSettings
 from .text.formula_tree import evaluate
 
 _MAX_BITS = 10_000
@@ -65,8 +65,15 @@ _FUNCTIONS |= {name: _on_whole_numbers(getattr(math, name), 5000) for name in ("
 _FUNCTIONS |= {"abs": abs, "gcd": _on_whole_numbers(math.gcd, math.inf)}
 
 
+class CalculatorSettings(MathSettings):
+    """The `env_config` of `CalculatorEnv`."""
+
+    tool_timeout_s: float = ToolEnv.tool_timeout_s
+    max_tool_output: int = ToolEnv.max_tool_output
+
+
 class CalculatorEnv(ToolEnv, MathEnv):
     """`MathEnv` with a calculator that the model may call before it answers."""
 
     tools = [calculator]
-    defaults = MathEnv.defaults | {"tool_timeout_s": ToolEnv.tool_timeout_s, "max_tool_output": ToolEnv.max_tool_output}
+    settings_class = CalculatorSettings

@@ -9,24 +9,32 @@ from typing import Any
 
 from lmrl import Problem, Response, TextEnv, UserError
 from lmrl.concurrency import background
+from lmrl.env_api.held_models import HeldModel
 from lmrl.env_api.info import ANSWER, ANSWER_KEY, RIGHT
 from lmrl.env_api.reward_values import finite_reward, reward_and_info
 from lmrl.errors import excerpt, suggest
-from lmrl.rewards.adapters import HeldModel, TextEnvAdapter, adapter_by_class
 from lmrl.types import Reward
 
 from .common.judge import Judge
 from .common.prompts import identifying_text, problem_for
 from .common.reward_forms import RewardFunction, reward_functions
-from .common.settings import checked_settings
 from .data import ReadOptions, read_rows
 
-_DEFAULTS = dict.fromkeys(
-    ["data", "reward", "judge", "reward_weights", "correct_by", "reward_runs_in", "reward_concurrency"]
-)
-_DEFAULTS |= {"reward_retries": TextEnv.reward_retries, "instruction": "", "system_prompt": "", **vars(ReadOptions())}
 _CUT_OFF = "reward_model_cut_off"
 _NEEDS = "lmrl/Dataset-v0 needs env_config.data, and a `judge` or a `reward`: a function, a reward model, or several."
+
+
+class _Settings(ReadOptions):
+    data: Any = None
+    reward: Any = None
+    judge: Any = None
+    reward_weights: Any = None
+    correct_by: Any = None
+    reward_runs_in: str | None = None
+    reward_concurrency: int | None = None
+    reward_retries: int = TextEnv.reward_retries
+    instruction: str | None = ""
+    system_prompt: str | None = ""
 
 
 class DatasetEnv(TextEnv):
@@ -43,7 +51,8 @@ class DatasetEnv(TextEnv):
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
-        self.config = checked_settings(self.config, _DEFAULTS)
+        self.settings = _Settings.read(self.config)
+        self.config = dict(self.settings)
         if self.config["data"] is None:
             raise UserError(_NEEDS)
         given = self.config["reward"] or []
@@ -76,8 +85,7 @@ class DatasetEnv(TextEnv):
     def problems(self) -> list[Problem]:
         if not self._functions and not self.reward_is_optional:
             raise UserError(_NEEDS)
-        options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
-        entries = read_rows(self.config["data"], options, self.remarks.append)
+        entries = read_rows(self.settings.data, self.settings)
         for entry in entries:
             if not entry.answers and entry.structured_gold:
                 entry.answers = [entry.structured_gold]
@@ -101,16 +109,16 @@ class DatasetEnv(TextEnv):
             return function.start(caller, problem, responses, self._columns)
         return function.start(problem, responses)
 
-    def _start_check(self, responses: list[Response]) -> Future:
-        """As `start_group`, but a reward model only reads the responses, and gives each a 0."""
-        problem, started = self.current_problem, []
+    def check_without_models(self, problem: Problem, responses: list[Response]) -> None:
+        """Calls the reward functions. A reward model only reads the responses, and gives each a 0."""
+        started = []
         for name, function in self._functions.items():
             if isinstance(function, RewardFunction):
                 started.append(self._start(name, problem, responses))
             else:
                 function.check(problem, responses[0])
                 started.append(background.finished([0.0] * len(responses)))
-        return self._summed(started)
+        self._summed(started).result()
 
     def _summed(self, started: list[Future[list[Any]]]) -> Future[list[Reward]]:
         return background.combined(started, lambda done: [self._total(results) for results in zip(*done, strict=True)])
@@ -143,11 +151,16 @@ class DatasetEnv(TextEnv):
             return {"correct": value is not None and value >= RIGHT, "unjudged": int(value is None)}
         if stated := [info[f"{name}/correct"] for name in self._functions if f"{name}/correct" in info]:
             return {"correct": None if None in stated else min(stated)}
-        return {"correct": None} if len(self._functions) > 1 or self._reward_models else {}
+        return {"correct": None} if len(self._functions) > 1 or self.held_models() else {}
 
-    @property
-    def _reward_models(self) -> list[HeldModel]:
+    def held_models(self) -> list[HeldModel]:
         return [each for each in self._functions.values() if not isinstance(each, RewardFunction)]
+
+    def may_be_costly(self) -> bool:
+        return True
+
+    def needs_whole_groups(self) -> bool:
+        return any(isinstance(each, RewardFunction) and each.takes_lists for each in self._functions.values())
 
     @cached_property
     def _columns(self) -> list[str]:
@@ -161,26 +174,3 @@ class DatasetEnv(TextEnv):
     def row_of(self, problem: Problem) -> dict[str, Any]:
         """What `lmrl data filter` writes."""
         return dict(problem.data)
-
-
-class _DatasetAdapter(TextEnvAdapter):
-    _env: DatasetEnv
-
-    @property
-    def may_be_costly(self) -> bool:
-        return True
-
-    @property
-    def needs_whole_groups(self) -> bool:
-        functions = [each for each in self._env._functions.values() if isinstance(each, RewardFunction)]
-        return type(self._env) is not DatasetEnv or any(function.takes_lists for function in functions)
-
-    @property
-    def reward_models(self) -> list[HeldModel]:
-        return self._env._reward_models
-
-    def start_posed_check(self, responses: list[Response]) -> Future | None:
-        return self._env._start_check(responses) if self.reward_models else None
-
-
-adapter_by_class.register(DatasetEnv, _DatasetAdapter)

@@ -7,22 +7,20 @@ from typing import Any, ClassVar, Self
 from lmrl import Problem, Response, TextEnv
 from lmrl.types import Reward
 
-from .common.settings import checked_settings
 from .grading import Grader, GradingOptions
 
 
 class GradedEnv(TextEnv):
     """A problem's `answer` is a list of gold answers, any of which is right."""
 
-    defaults: ClassVar[dict[str, Any]] = {}
-    """A subclass's own settings. The fields of `GradingOptions` are settings too."""
+    settings_class: ClassVar[type[GradingOptions]] = GradingOptions
+    """A subclass with further settings names its own."""
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
-        grading = vars(GradingOptions())
-        self.config = checked_settings(self.config, self.defaults | grading)
-        options = GradingOptions(**{key: self.config[key] for key in grading})
-        self.grader = Grader(options, golds_are_alternatives=self.config.get("list_golds") == "alternatives")
+        self.settings: Any = self.settings_class.read(self.config)
+        self.config = dict(self.settings)
+        self.grader = Grader(self.settings, golds_are_alternatives=self.config.get("list_golds") == "alternatives")
 
     def share_with(self, sibling: Self) -> None:
         super().share_with(sibling)

@@ -2,16 +2,28 @@
 
 from collections.abc import Iterator
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 from lmrl import Problem, Response, UserError
 from lmrl.concurrency import background
+from lmrl.errors import messages
 from lmrl.types import Reward
 
 from .common.prompts import WorkedExamples, identifying_text, problem_for
 from .data import Entry, ReadOptions, read_entries, read_rows
 from .graded import GradedEnv
+from .grading import GradingOptions
 from .text.instructions import DEFAULT_INSTRUCTION
+
+
+class MathSettings(ReadOptions, GradingOptions):
+    """The `env_config` of `MathEnv`."""
+
+    data: Any = None
+    instruction: str | None = DEFAULT_INSTRUCTION
+    system_prompt: str | None = ""
+    worked_examples: Any = None
+    worked_examples_as: Literal["turns", "text"] = "turns"
 
 
 class MathEnv(GradedEnv):
@@ -24,21 +36,16 @@ class MathEnv(GradedEnv):
         config.environment("lmrl/Math-v0", env_config={"data": "train.jsonl"})
     """
 
-    defaults = {
-        "data": None,
-        "instruction": DEFAULT_INSTRUCTION,
-        "system_prompt": "",
-        "worked_examples": None,
-        "worked_examples_as": "turns",
-        **vars(ReadOptions()),
-    }
+    settings_class: ClassVar[type[MathSettings]] = MathSettings
 
     def problems(self) -> list[Problem]:
-        instruction, system_prompt = self.config["instruction"], self.config["system_prompt"]
-        given = self.config["worked_examples"]
-        source = self.default_examples() if given is None else given
-        examples = WorkedExamples(source, self.config["worked_examples_as"], instruction, self.remarks.append)
-        return examples.shown_before([problem_for(entry, instruction, system_prompt) for entry in self.entries()])
+        settings = self.settings
+        source = settings.worked_examples
+        if source is None:
+            source = self.default_examples()
+        examples = WorkedExamples(source, settings.worked_examples_as, settings.instruction)
+        problems = [problem_for(entry, settings.instruction, settings.system_prompt) for entry in self.entries()]
+        return examples.shown_before(problems)
 
     def default_examples(self) -> list[dict[str, str]]:
         """The worked examples that are shown unless the `env_config` has its own."""
@@ -46,11 +53,12 @@ class MathEnv(GradedEnv):
 
     def entries(self) -> list[Entry]:
         """The problems, before the instruction and the worked examples are added."""
-        if self.config["data"] is None:
+        data = self.settings.data
+        if data is None:
             raise UserError("lmrl/Math-v0 needs env_config.data: a file, folder, glob, hub id or list of rows.")
-        options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
-        read = read_rows if self.reward_is_optional and _lacks_golds(self.config["data"], options) else read_entries
-        return read(self.config["data"], options, self.remarks.append)
+        if self.reward_is_optional and _lacks_golds(data, self.settings):
+            return read_rows(data, self.settings)
+        return read_entries(data, self.settings)
 
     def start_reward(self, problem: Problem, response: Response) -> Future[Reward]:
         if problem.answer is None and self.reward_is_optional:
@@ -63,4 +71,5 @@ class MathEnv(GradedEnv):
 
 def _lacks_golds(data: object, options: ReadOptions) -> bool:
     """Whether the grader's reader would leave out, or refuse, some row for having no gold."""
-    return not all(entry.answers for entry in read_rows(data, options, lambda _: None))
+    with messages.silenced():
+        return not all(entry.answers for entry in read_rows(data, options))

@@ -1,11 +1,9 @@
 """`lmrl/WordProblems-v0`: generated arithmetic word problems, in splits that share no wording."""
 
-from dataclasses import asdict
-
 from lmrl import UserError
 
 from .data import Entry
-from .math_env import MathEnv
+from .math_env import MathEnv, MathSettings
 from .stories.generator import SPLITS, StoryOptions, stories
 
 _WORKED_EXAMPLES = [
@@ -21,6 +19,12 @@ _TWO_STEP_EXAMPLES = [
 ]
 
 
+class WordProblemSettings(MathSettings, StoryOptions):
+    """The `env_config` of `WordProblemsEnv`."""
+
+    instruction: str | None = ""
+
+
 class WordProblemsEnv(MathEnv):
     """Poses generated word problems after a few worked examples, and rewards a right final answer with 1.
 
@@ -33,17 +37,16 @@ class WordProblemsEnv(MathEnv):
         config.environment("lmrl/WordProblems-v0", env_config={"kinds": ["plain", "comparison"], "max_term": 50})
     """
 
-    defaults = MathEnv.defaults | {"instruction": ""} | asdict(StoryOptions())
+    settings_class = WordProblemSettings
 
     def entries(self) -> list[Entry]:
-        options = StoryOptions(**{key: self.config[key] for key in asdict(StoryOptions())})
         if self.config["data"] is not None:
             return super().entries()
         split = self.config["split"] or "train"
         if split not in SPLITS:
             raise UserError(f"env_config.split must be 'train', 'validation' or 'test', not {split!r}.")
         entries = []
-        for text, answer, solution, wording in stories(split, options):
+        for text, answer, solution, wording in stories(split, self.settings):
             row = {"problem": text, "answer": answer, "solution": solution, "wording": wording.text}
             row |= {"kind": wording.kind, "operations": wording.operations}
             entries.append(Entry(text, [str(answer)], row=row))

@@ -8,11 +8,6 @@ from typing import TYPE_CHECKING, Any
 # Without this, a checkout in the working directory hides the installed lmrl.envs, lmrl.learners and lmrl.configs.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from lmrl.compat import finder
-
-finder.install()
-
-# ruff: noqa: E402 (the hook for released names must come first)
 from lmrl import plugins
 from lmrl.concurrency.workers import WorkerError, Workers
 from lmrl.env_api.text_env import TextEnv
@@ -70,6 +65,6 @@ plugins.register_environments()
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
-        return finder.released_attribute(__name__, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with plugins.quick_imports():
         return getattr(importlib.import_module(_LAZY[name]), name)

@@ -13,6 +13,7 @@ import pytest
 import lmrl
 from lmrl import plugins
 from lmrl.cli import main
+from lmrl.errors import messages
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
@@ -25,7 +26,7 @@ SLOW_FILES = {
     "test_demo",
     "test_manual",
     "test_families",
-    "test_promises",
+    "test_earlier_releases",
     "test_tune",
     "test_survival",
     "test_distributed",
@@ -126,6 +127,48 @@ def build(cluster):
     yield build
     for algorithm in built:
         algorithm.stop()
+
+
+@pytest.fixture
+def without_tune(cluster, monkeypatch):
+    """`lmrl train` and `lmrl sweep` execute their plans in this process, since starting a trial's takes ten seconds.
+
+    The algorithm is the real one. Only Tune's loop is replaced, which a few whole runs test.
+    """
+    from lmrl.runs import failures
+
+    def execute(trial):
+        every = trial.plan.run.checkpoint_every
+        with messages.silenced():  # A trial's messages reach the terminal through its results.
+            algorithm = trial.plan.recipe.config.algo_class(trial.plan)
+        try:
+            while not trial.has_ended:
+                with messages.silenced():
+                    result = algorithm.train()
+                trial.show_result(result)
+                trial.has_ended = result["done"]
+                if trial.has_ended or (every and algorithm.iteration % every == 0):
+                    algorithm.save()
+        finally:
+            algorithm.stop()
+
+    def fit(trials, folder, at_once=1):
+        for trial in trials:
+            try:
+                execute(trial)
+            except Exception as error:
+                trial.failure = failures.explain(error)
+
+    monkeypatch.setattr("lmrl.runs.launch.fit", fit)
+    monkeypatch.setattr("lmrl.runs.sweep.fit", fit)
+
+
+@pytest.fixture
+def logged():
+    """The messages that lmrl logs during the test."""
+    lines = []
+    with messages.intercepted(lines.append):
+        yield lines
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,6 @@ import importlib.util
 import re
 import tomllib
 
-from lmrl.compat.moved import MOVED
 from tests.conftest import ROOT
 
 ROWS = [
@@ -25,7 +24,7 @@ ROWS = [
     "cli",
 ]
 HEIGHT = {part: height for height, row in enumerate(ROWS) for part in row.split()}
-FRAMEWORK = [file for file in ROOT.glob("lmrl/**/*.py") if file.parent.name not in ("lmrl", "compat")]
+FRAMEWORK = [file for file in ROOT.glob("lmrl/**/*.py") if file.parent.name != "lmrl"]
 SOURCES = [file for top in ("lmrl", "envs", "learners") for file in ROOT.glob(f"{top}/**/*.py")]
 
 
@@ -52,11 +51,17 @@ def test_a_part_imports_only_from_rows_below_it():
         assert [part for part in used if part not in HEIGHT or HEIGHT[part] >= HEIGHT[own]] == [], file
 
 
-def test_environments_and_algorithms_import_only_what_the_api_reference_has():
+def test_algorithms_import_only_what_the_api_reference_has():
     documented = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
-    for file in (file for file in SOURCES if file.relative_to(ROOT).parts[0] != "lmrl"):
-        used = [name for name in imports_of(file) if re.match(r"lmrl\.(?!envs|learners)", name)]
+    for file in ROOT.glob("learners/*.py"):
+        used = [name for name in imports_of(file) if re.match(r"lmrl\.(?!learners)", name)]
         assert [name for name in used if not {name, name.rpartition(".")[0]} & documented] == [], file
+
+
+def test_environments_use_no_part_above_their_api():
+    for file in ROOT.glob("envs/**/*.py"):
+        used = {name.split(".")[1] for name in imports_of(file) if name.startswith("lmrl.")}
+        assert [part for part in used if HEIGHT.get(part, 0) > HEIGHT["env_api"]] == [], file
 
 
 def test_there_is_no_import_cycle():
@@ -67,13 +72,6 @@ def test_there_is_no_import_cycle():
         graph[module] = imported & files.keys()
     assert "lmrl.learning.update" in graph["lmrl.learning.learner"]
     graphlib.TopologicalSorter(graph).prepare()  # Raises with the cycle.
-
-
-def test_lmrl_imports_nothing_by_a_name_that_has_moved():
-    for file in SOURCES:
-        for name in imports_of(file):
-            module, _, member = name.rpartition(".")
-            assert not {name, module, f"{module}:{member}"} & MOVED.keys(), file
 
 
 def test_every_public_class_says_what_it_is_for():

@@ -32,5 +32,5 @@ jobs:
           cache-dependency-path: constraints.txt
       - run: make test
       - name: Open what earlier releases have stored
-        run: make test-slow ARGS=tests/compat
+        run: make test-slow ARGS=tests/storage/test_earlier_releases.py
       - run: make docs

@@ -35,7 +35,7 @@ _LARGEST_EXCESS = 0.2
 def run_with_lora(setup: Setup) -> list[str]:
     config = _config(_model(setup), setup).language_model(lora_rank=16)
     with _watching_host() as host_peak:
-        learner = placement.placed(config, under_tune=False, nodes=[start.this_machine()]).build_learner()
+        learner = placement.place(config, under_tune=False, nodes=[start.this_machine()]).build_learner()
         failures = _check_memory(learner.config, measured_peak(learner), host_peak())
     del learner
     compare_speed(config, setup.is_tiny)
@@ -88,7 +88,7 @@ def _fitting_the_host(config: LMConfig, setup: Setup) -> LMConfig:
     settings = json.loads((source / "config.json").read_text())
     layers = settings["num_hidden_layers"]
     config = config.copy().language_model(str(folder))
-    resolved = placement.resolved(config, [start.this_machine()], under_tune=False)
+    resolved = placement.allocate(config, under_tune=False, nodes=[start.this_machine()])
     for count in range(layers, 0, -1):
         fewer = {"num_hidden_layers": count, "layer_types": settings["layer_types"][:count]}
         (folder / "config.json").write_text(json.dumps(settings | fewer))
@@ -101,7 +101,9 @@ def _fitting_the_host(config: LMConfig, setup: Setup) -> LMConfig:
 
 def _check_memory(config: LMConfig, on_device: int, on_host: int) -> list[str]:
     planned = traced_peak(config)
-    print(f"Passes of {config.tokens_per_pass} tokens, with {config.recomputed_layers} layers recomputed.")
+    print(
+        f"Passes of {config.layout.tokens_per_pass} tokens, with {config.layout.recomputed_layers} layers recomputed."
+    )
     print(f"On the device: {_compared(planned, on_device)}.")
     print(f"On the host: {_compared(fit.learners_host_bytes(config), on_host)}. The plan counts only the weights.")
     if on_device > (1 + _LARGEST_EXCESS) * planned:

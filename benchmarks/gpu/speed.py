@@ -34,7 +34,7 @@ def compare_speed(config: LMConfig, is_tiny: bool) -> None:
     """Prints the response tokens that each learns from in a second."""
     # No room is left for an engine, since vLLM would be asleep.
     config = config.copy().env_runners(num_gpus_per_env_runner=0).resources(check_memory=False)
-    config = placement.placed(config, under_tune=False, nodes=[start.this_machine()])
+    config = placement.place(config, under_tune=False, nodes=[start.this_machine()])
     free_device_memory()
     model = load_model(config.source, torch.bfloat16).to(default_device())
     if config.lora_rank:
@@ -93,14 +93,14 @@ def _padded_passes(model: Any, items: list[Item], rows: int) -> None:
 def _lmrl_passes(model: Any, config: LMConfig, items: list[Item]) -> Callable[[], None]:
     scorer = Scorer(model)
     scorer.set_paths(packs=True, chunks_logits=True, fuses_norms=True)
-    scorer.checkpoint_activations(config.recomputed_layers)
+    scorer.checkpoint_activations(config.layout.recomputed_layers)
     for parameter in scorer.parameters():
         if parameter.requires_grad:  # The gradients add up in the precision that the weights arrive in.
             parameter.data = parameter.data.float()
     weights = _WithoutMasters(scorer, model.device, torch.bfloat16, learners=1, sharded=False)
 
     def passes() -> None:
-        for micro_batch in packing.plan(items, config.tokens_per_pass, 1, True, scorer.preferred_tokens)[0]:
+        for micro_batch in packing.plan(items, config.layout.tokens_per_pass, 1, True, scorer.preferred_tokens)[0]:
             weights.backward(scorer(micro_batch, Distribution()).logprobs.sum())
 
     return passes

@@ -116,7 +116,7 @@ class Learners:
             reference=None,
             distribution=None,
             device=None,
-            micro_batch_tokens=config.tokens_per_pass,
+            micro_batch_tokens=config.layout.tokens_per_pass,
             rank=0,
             learners=config.num_learners,
             sharded=True,

@@ -19,6 +19,7 @@ from lmrl.sampling.engines.vllm_setup import _gpu_arguments
 from lmrl.sampling.runner import engine_settings
 from lmrl.training.batching import gather
 from lmrl.training.journal import Journal
+from lmrl.training.problem_sampler import ProblemOrder
 from lmrl.types import Episode, Group, Request
 
 _DEFAULT_ENGINE = ["env_runners.max_concurrent_responses=256", "env_runners.engine_options={}"]
@@ -38,7 +39,7 @@ def simulate(config: LMConfig, seconds_per_token: float, seed: int) -> dict[str,
     clock, groups, engine = Clock(), _groups(config, seed), _engine(config)
     runners = Runners(clock, [Runner(clock, groups, config, engine) for _ in range(config.num_env_runners)], config)
     learners = Learners(clock, config, seconds_per_token)
-    batch, _ = gather(config, runners, learners, Journal(), 0, config.overlap)
+    batch = gather(config, runners, learners, Journal(), ProblemOrder(config, []), config.layout.overlap)
     sampled = clock.now
     learners.update(batch)
     step = clock.now + assumptions.TRANSFER_SECONDS + assumptions.OFFLOAD_SECONDS * config.offload
@@ -52,7 +53,7 @@ def simulate(config: LMConfig, seconds_per_token: float, seed: int) -> dict[str,
 
 def seconds_per_token(config: LMConfig) -> float:
     """The assumed time, scaled by the config's traced work against that of the pass for which it is assumed."""
-    all_recomputed = config.copy(copy_frozen=False).training(activation_checkpointing=True)
+    all_recomputed = config.with_layout(recomputed_layers=None)
     works = [
         trace(config, "cuda", torch.bfloat16, counts_work=True),
         trace(all_recomputed, "cuda", torch.bfloat16, counts_work=True, fuses_norms=False),
@@ -96,9 +97,10 @@ def main() -> None:
         transformers.Qwen2Config(**assumptions.MODEL).save_pretrained(model)
         for layout in arguments.layouts:
             config = load_recipe(arguments.recipe, [f"language_model.path={model}", *LAYOUTS[layout]]).config
-            config = placement.placed(config, True, nodes, assumptions.GPU_MEMORY)
+            config = placement.place(config, True, nodes, assumptions.GPU_MEMORY)
             peaks = ", ".join(f"{phase} {peak / 1e9:.1f}" for phase, peak in fit.footprint(config).phases.items())
-            print(f"{layout}: recomputes {config.activation_checkpointing}, {config.tokens_per_pass} tokens a pass")
+            layers = "all" if config.layout.recomputed_layers is None else config.layout.recomputed_layers
+            print(f"{layout}: recomputes {layers}, {config.layout.tokens_per_pass} tokens a pass")
             print(f"  GB: {peaks}; KV cache of {_engine(config)['cache_tokens']:.0f} tokens")
             per_token = seconds_per_token(config)
             for seed in arguments.seeds:

@@ -31,7 +31,7 @@ def supervised_start(folder: Path) -> Path:
         config.training(
             lr=protocol.SFT_LR, prompts_per_batch=protocol.SFT_BATCH, fast_paths=False, micro_batch_tokens=4096
         )
-        fine_tune(config, [(task.prompt_for(w), task.demonstration(w, rng)) for w in drawn], 1, None, start, print)
+        fine_tune(config, [(task.prompt_for(w), task.demonstration(w, rng)) for w in drawn], 1, None, start)
     return start
 
 

@@ -7,23 +7,21 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
+from pydantic import Field
+
 from lmrl import Problem, Response, TextEnv, UserError
 from lmrl.concurrency.workers import core_count
-from lmrl.config.settings import NAMES, POSITIVE, whole
 from lmrl.env_api.info import REFUSED, RULE
-from lmrl.errors import excerpt
+from lmrl.errors import excerpt, messages
 from lmrl.types import Reward
 from lmrl.types.thinking import after_thinking
 
 from ..common.prompts import problem_for
-from ..common.settings import checked_settings
 from ..data import Entry, ReadOptions, read_rows
 from .blocks import find_program
 from .sandbox import Sandbox, SandboxError, Verdict
 from .tasks import Tests, tests_in
 
-_DEFAULTS: dict[str, Any] = {"data": None, "timeout_s": 10.0, "memory_mb": 1024, "packages": ["numpy"], "sandbox": True}
-_DEFAULTS |= {"instruction": "Give your answer as one Python code block.", "system_prompt": "", **vars(ReadOptions())}
 _PROBLEM_COLUMNS = ("problem_description", None, "text", "description", "question_content", "problem_statement")
 """They are tried in this order. None lets the reader choose, which in LeetCodeDataset would take the imports."""
 _SAMPLED_PROBLEMS = 16
@@ -52,6 +50,17 @@ _TRICKS = {
 }
 
 
+class _Settings(ReadOptions):
+    data: Any = None
+    timeout_s: float = Field(default=10.0, gt=0)
+    memory_mb: int = Field(default=1024, ge=64)
+    packages: list[str] = ["numpy"]
+    sandbox: bool = True
+    instruction: str | None = "Give your answer as one Python code block."
+    system_prompt: str | None = ""
+    reward_concurrency: int = Field(default_factory=lambda: min(core_count(), 16))
+
+
 class CodeEnv(TextEnv):
     """Poses the problems of `data`, and rewards a response with 1 if its program passes every test.
 
@@ -63,9 +72,8 @@ class CodeEnv(TextEnv):
 
     def __init__(self, config: Mapping[str, Any] | None = None, **settings: object) -> None:
         super().__init__(config, **settings)
-        self.config = checked_settings(self.config, _DEFAULTS | {"reward_concurrency": min(core_count(), 16)})
-        for name, rule in {"timeout_s": POSITIVE, "memory_mb": whole(64), "packages": NAMES}.items():
-            rule.check(f"env_config.{name}", self.config[name])
+        self.settings = _Settings.read(self.config)
+        self.config = dict(self.settings)
         if self.config["data"] is None:
             raise UserError("lmrl/Code-v0 needs env_config.data: a file, folder, glob, hub id or list of rows.")
         self._sandbox = Sandbox(*(self.config[name] for name in ("timeout_s", "memory_mb", "packages", "sandbox")))
@@ -93,20 +101,21 @@ class CodeEnv(TextEnv):
         return problems
 
     def _entries(self) -> list[Entry]:
-        options = ReadOptions(**{key: self.config[key] for key in vars(ReadOptions())})
+        chosen = self.settings.problem_column
         failures = {}
-        for column in [options.problem_column] if options.problem_column else _PROBLEM_COLUMNS:
+        for column in [chosen] if chosen else _PROBLEM_COLUMNS:
+            options = self.settings.model_copy(update={"problem_column": column})
             remarks: list[str] = []
             try:
-                entries = read_rows(
-                    self.config["data"], dataclasses.replace(options, problem_column=column), remarks.append
-                )
+                with messages.intercepted(remarks.append):
+                    # Tests and solutions are long texts that the prompt is not meant to show.
+                    entries = read_rows(self.settings.data, options, warns_of_unused_text=False)
             except UserError as failure:
                 failures[str(column)] = failure
                 continue
-            self.remarks += [line for line in remarks if "holds long text" not in line]  # Tests and solutions do.
+            self.remarks += remarks
             return entries
-        raise failures[str(options.problem_column)]
+        raise failures[str(chosen)]
 
     def _check_grading(self, problems: list[Problem]) -> None:
         """Raises unless right programs earn 1 here: two of lmrl's, and most of a sample of the file's own."""

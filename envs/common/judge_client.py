@@ -5,10 +5,14 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import pydantic
+
 from lmrl import UserError
 from lmrl.errors import RewardRefused, excerpt
 from lmrl.errors.secrets import from_environment
 from lmrl.types import Messages
+
+from .settings import Settings
 
 _STRUCTURE = "response_format"
 _ASKS_FOR_JSON = ' Reply in JSON, with your brief "reasoning" and then your "verdict".'
@@ -16,14 +20,41 @@ _PASSING_STATUSES = (408, 409, 425, 429)
 _NO_QUOTA = re.compile(r"insufficient_quota|billing_hard_limit|insufficient (?:balance|credits?|funds)", re.IGNORECASE)
 
 
+class JudgeSettings(Settings):
+    """The mapping under `env_config.judge`."""
+
+    base_url: str
+    model: str
+    prompt: str
+    scores: Any = {"yes": 1, "no": 0}
+    api_key_variable: str | None = None
+    timeout_s: pydantic.PositiveFloat = 60
+    max_retries: pydantic.NonNegativeInt = 4
+    options: dict[str, Any] = {}
+
+    @pydantic.field_validator("scores")
+    @classmethod
+    def _check_scores(cls, scores: object) -> object:
+        match scores:
+            case [int() | float() as low, int() | float() as high] if low < high:
+                return list(scores)
+            case dict() if scores and all(_is_scored_word(*pair) for pair in scores.items()):
+                return scores
+        raise ValueError("words in quotes with their scores, or a range [low, high]")
+
+
+def _is_scored_word(word: object, score: object) -> bool:
+    return isinstance(word, str) and word != "" and isinstance(score, int | float)
+
+
 class JudgeClient:
     """Sends lmrl's default fields until the server refuses them. The user's `options` are always sent."""
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
+    def __init__(self, settings: JudgeSettings) -> None:
         self._settings = settings
-        defaults = {"temperature": 0, _STRUCTURE: _verdict_format(settings["scores"])}
-        self._defaults = {name: value for name, value in defaults.items() if name not in settings["options"]}
-        self._options = {name: value for name, value in settings["options"].items() if value is not None}
+        defaults = {"temperature": 0, _STRUCTURE: _verdict_format(settings.scores)}
+        self._defaults = {name: value for name, value in defaults.items() if name not in settings.options}
+        self._options = {name: value for name, value in settings.options.items() if value is not None}
         self._has_answered = False
 
     @cached_property
@@ -31,10 +62,10 @@ class JudgeClient:
         import openai
 
         return openai.AsyncOpenAI(
-            base_url=self._settings["base_url"],
-            api_key=from_environment(self._settings["api_key_variable"] or "OPENAI_API_KEY") or "none",
-            timeout=self._settings["timeout_s"],
-            max_retries=self._settings["max_retries"],
+            base_url=self._settings.base_url,
+            api_key=from_environment(self._settings.api_key_variable or "OPENAI_API_KEY") or "none",
+            timeout=self._settings.timeout_s,
+            max_retries=self._settings.max_retries,
             http_client=openai.DefaultAsyncHttpxClient(event_hooks={"response": [_stop_without_quota]}),
         )
 
@@ -52,7 +83,7 @@ class JudgeClient:
             ]
             try:
                 reply = await self._client.chat.completions.create(
-                    model=self._settings["model"], messages=messages, extra_body=defaults | self._options
+                    model=self._settings.model, messages=messages, extra_body=defaults | self._options
                 )
             except openai.APIStatusError as error:
                 refused = self._refused_default(error.status_code, error.response.text, defaults)
@@ -75,7 +106,7 @@ class JudgeClient:
         return named
 
     def _raise_if_permanent(self, status: int, said: str) -> None:
-        message = f"The judge at {self._settings['base_url']} refuses the call with {status}: {excerpt(said, 600)}"
+        message = f"The judge at {self._settings.base_url} refuses the call with {status}: {excerpt(said, 600)}"
         if status in (401, 402, 403, 404) or _NO_QUOTA.search(said):
             raise UserError(message) from None
         if status < 500 and status not in _PASSING_STATUSES:

@@ -1,10 +1,11 @@
 """From an entry of a data file to the problem that is posed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from lmrl import Problem, UserError
 from lmrl.errors import excerpt
+from lmrl.errors.messages import logger
 from lmrl.types import Messages
 
 from ..data import Entry, read_demonstrations
@@ -44,14 +45,12 @@ class WorkedExamples:
         instruction: What the environment adds to its problems. The examples get it too.
     """
 
-    def __init__(self, source: object, style: str, instruction: str | None, remark: Callable[[str], None]) -> None:
-        if style not in ("turns", "text"):
-            raise UserError(f"env_config.worked_examples_as must be 'turns' or 'text', not {excerpt(style)}.")
-        self._style, self._remark = style, remark
+    def __init__(self, source: object, style: str, instruction: str | None) -> None:
+        self._style = style
         self._turns: Messages = []
         self._keys: set[str] = set()
         try:
-            demonstrations = [] if source == [] else read_demonstrations(source, remark)
+            demonstrations = [] if source == [] else read_demonstrations(source)
         except UserError as error:
             raise UserError(f"env_config.worked_examples: {error}") from None
         for messages, response in demonstrations:
@@ -64,7 +63,7 @@ class WorkedExamples:
         if not self._turns:
             return problems
         if given_away := sum(problem.key in self._keys for problem in problems):
-            self._remark(f"Warning: the worked examples give away the answer to {given_away} of the problems.")
+            logger.warning(f"Warning: the worked examples give away the answer to {given_away} of the problems.")
         return [replace(problem, prompt=self._prompt(problem)) for problem in problems]
 
     def _prompt(self, problem: Problem) -> str | Messages:

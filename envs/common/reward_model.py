@@ -5,27 +5,34 @@ import re
 from collections.abc import Hashable, Mapping
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import pydantic
 
 from lmrl import Problem, Response, UserError
-from lmrl.config.settings import BOOLEAN, NULL, TEXT, Rule, whole
 from lmrl.errors import excerpt, suggest
 from lmrl.models.classifier import shared_classifier
 from lmrl.types import ModelSource, Reward
 
-from .settings import ruled_settings
+from .settings import Name, Settings
 
-_DEVICE = Rule("auto, cpu, cuda or cuda:N", lambda value: bool(re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(value))))
-_SETTINGS = {
-    "path": (None, TEXT),
-    "label": (None, TEXT | whole(0) | NULL),
-    "device": ("auto", _DEVICE),
-    "with_prompt": (True, BOOLEAN),
-    "batch_tokens": (8192, whole(1)),
-    "name": (None, TEXT | NULL),
-    "revision": (None, TEXT | NULL),
-    "trust_remote_code": (False, BOOLEAN),
-}
+
+class _Settings(Settings):
+    path: Annotated[str, pydantic.BeforeValidator(str)]
+    label: str | int | None = None
+    device: str = "auto"
+    with_prompt: bool = True
+    batch_tokens: pydantic.PositiveInt = 8192
+    name: str | None = None
+    revision: Name | None = None
+    trust_remote_code: bool = False
+
+    @pydantic.field_validator("device")
+    @classmethod
+    def _check_device(cls, device: str) -> str:
+        if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
+            raise ValueError("auto, cpu, cuda or cuda:N")
+        return device
 
 
 class RewardModel:
@@ -33,19 +40,19 @@ class RewardModel:
 
     def __init__(self, given: Mapping[str, Any] | str | os.PathLike) -> None:
         given = given if isinstance(given, Mapping) else {"path": given}
-        self._settings = settings = ruled_settings(given, _SETTINGS, "A reward model")
-        self.name: str = settings["name"] or Path(settings["path"]).name
+        self._settings = settings = _Settings.read(dict(given), "env_config.reward")
+        self.name: str = settings.name or Path(settings.path).name
         try:
-            self.classifier = shared_classifier(ModelSource.of(settings), settings["device"])
+            self.classifier = shared_classifier(ModelSource.of(dict(settings)), settings.device)
         except UserError as error:
             raise UserError(f"env_config.reward: {error}") from None
-        self.device: str = settings["device"]
+        self.device: str = settings.device
         self.key: Hashable = self.classifier
-        self._label = self._index_of(settings["label"])
+        self._label = self._index_of(settings.label)
 
     def _index_of(self, label: str | int | None) -> int | None:
         """None if the model has only one output."""
-        labels, path = self.classifier.config.id2label, self._settings["path"]
+        labels, path = self.classifier.config.id2label, self._settings.path
         if len(labels) == 1:
             return None
         if label is None:
@@ -60,7 +67,7 @@ class RewardModel:
         return index
 
     def numbers_held(self, longest_text: int) -> int:
-        tokens = max(self._settings["batch_tokens"], min(longest_text, self.classifier.context_length))
+        tokens = max(self._settings.batch_tokens, min(longest_text, self.classifier.context_length))
         return self.classifier.numbers_held(tokens)
 
     def load(self, default_device: str | None = None) -> None:
@@ -71,7 +78,7 @@ class RewardModel:
 
     def check(self, problem: Problem, response: Response) -> None:
         """Raises if the model could not read this response. It loads no weights."""
-        self.classifier.encoded(problem.prompt, response, self._settings["with_prompt"])
+        self.classifier.encoded(problem.prompt, response, self._settings.with_prompt)
 
     def start(self, problem: Problem, responses: list[Response]) -> Future[list[Reward]]:
         """Scores a group in the background, while the engine goes on sampling."""
@@ -80,15 +87,13 @@ class RewardModel:
 
     def _rewards(self, problem: Problem, responses: list[Response]) -> list[Reward]:
         distinct = list(dict.fromkeys(map(str, responses)))  # So that rounding cannot rank equal responses.
-        texts = [
-            self.classifier.encoded(problem.prompt, response, self._settings["with_prompt"]) for response in distinct
-        ]
+        texts = [self.classifier.encoded(problem.prompt, response, self._settings.with_prompt) for response in distinct]
         excess = [max(0, len(text["input_ids"]) - self.classifier.context_length) for text in texts]
         # The first token is the start token, where an encoder is read, and the response is at the end.
         texts = [
             {name: row[:1] + row[1 + cut :] for name, row in t.items()} for t, cut in zip(texts, excess, strict=True)
         ]
-        logits = self.classifier.logits(texts, self._settings["batch_tokens"])
+        logits = self.classifier.logits(texts, self._settings.batch_tokens)
         if self._label is None:
             scores = logits[:, 0]
         elif self.classifier.config.problem_type == "multi_label_classification":

@@ -1,36 +1,39 @@
-"""Checks a shipped environment's `env_config` against its defaults."""
+"""The base of the classes that declare a shipped environment's settings."""
 
-import os
-from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Self
+
+import pydantic
 
 from lmrl import UserError
-from lmrl.config.settings import Rule
 from lmrl.errors import excerpt, suggest
 
-
-def checked_settings(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    for key, value in given.items():
-        if key not in defaults:
-            raise UserError(f"env_config has no setting {key!r}. {suggest(key, defaults)}")
-        if not _same_kind(value, defaults[key]):
-            raise UserError(f"env_config.{key} must be a value like {defaults[key]!r}, not {excerpt(value)}.")
-    return {**defaults, **given}
+Name = Annotated[str, pydantic.Field(strict=False, coerce_numbers_to_str=True)]
+"""The name of a column, a sheet or a revision, which YAML may have read as a number."""
 
 
-def _same_kind(value: object, default: object) -> bool:
-    if default is None or (value is None and isinstance(default, str)):
-        return True
-    return type(value) in ((int, float) if isinstance(default, float) else (type(default),))
+class Settings(pydantic.BaseModel):
+    """A subclass declares each setting as a field, with its type and its default."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @classmethod
+    def read(cls, given: object, name: str = "env_config") -> Self:
+        """Checks the user's mapping, which stands under `name` in the config. Raises for the first wrong setting."""
+        try:
+            return cls.model_validate(given)
+        except pydantic.ValidationError as error:
+            faults = error.errors()
+        first = faults[0]
+        key = first["loc"][:1]
+        path = ".".join([name, *map(str, key)])
+        if first["type"] == "extra_forbidden":
+            raise UserError(f"{name} has no setting {key[0]!r}. {suggest(key[0], cls.model_fields)}")
+        if first["type"] == "missing":
+            raise UserError(f"{path} must be set.")
+        # A setting that has several types has a fault for each.
+        expected = dict.fromkeys(_describe_expected(fault["msg"]) for fault in faults if fault["loc"][:1] == key)
+        raise UserError(f"{path} must be {' or '.join(expected)}, not {excerpt(first['input'])}.")
 
 
-def ruled_settings(given: Mapping[str, Any], declared: Mapping[str, tuple[Any, Rule]], name: str) -> dict[str, Any]:
-    """For a mapping inside an `env_config`, whose keys each have a default and a rule."""
-    for key in given:
-        if key not in declared:
-            raise UserError(f"{name} has no setting {key!r}. {suggest(key, declared)}")
-    settings = {key: given.get(key, default) for key, (default, _) in declared.items()}
-    for key, (_, rule) in declared.items():
-        settings[key] = os.fspath(settings[key]) if isinstance(settings[key], os.PathLike) else settings[key]
-        rule.check(f"{name}: {key}", settings[key])
-    return settings
+def _describe_expected(message: str) -> str:
+    return message.removeprefix("Input should be ").removeprefix("Value error, ")

@@ -8,23 +8,21 @@ from itertools import chain, islice
 
 from lmrl import UserError
 
-from .options import MAX_ROW_CHARACTERS, ReadOptions, Remark, Row, too_large
+from .options import MAX_ROW_CHARACTERS, ReadOptions, Row, too_large
 from .table import HEADER_WITHIN_ROWS, header_position, table_rows
 
 _DELIMITERS = "\t;,|"
 """Where several fit, the earlier one is the less likely to occur in the text itself."""
 
 
-def delimited_rows(
-    source: str, lines: Iterator[str], options: ReadOptions, remark: Remark = lambda _: None
-) -> Iterator[Row]:
+def delimited_rows(source: str, lines: Iterator[str], options: ReadOptions) -> Iterator[Row]:
     """The rows of a text table. The delimiter and the header are found from its first lines."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
     lines = _within_limit(source, lines)
     head = list(islice(lines, HEADER_WITHIN_ROWS))
     skipped, delimiter = _start_and_delimiter(head, options, source.lower().removesuffix(".gz").endswith(".tsv"))
     records = _records(source, chain(head[skipped:], lines), delimiter, skipped + 1)
-    yield from table_rows(source, "line", records, options, remark, delimiter)
+    yield from table_rows(source, "line", records, options, delimiter)
 
 
 def _within_limit(source: str, lines: Iterator[str]) -> Iterator[str]:

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 from lmrl import UserError
 from lmrl.errors import excerpt
+from lmrl.errors.messages import logger
 
 from ..text.choices import shown_choices
 from .golds import golds_in_answer
 from .layouts import field, holds_wrong_choices
-from .options import Remark, Row
+from .options import Row
 
 
 class Choices(NamedTuple):
@@ -145,9 +146,7 @@ READINGS = {
 }
 
 
-def gold_letters(
-    source: str, rows: Sequence[tuple[list[str], Choices]], chosen: str | None, remark: Remark
-) -> list[list[str]]:
+def gold_letters(source: str, rows: Sequence[tuple[list[str], Choices]], chosen: str | None) -> list[list[str]]:
     """The right letters of each row, by the one reading that fits the most; none where it does not fit."""
     letters = {
         name: [
@@ -169,7 +168,7 @@ def gold_letters(
             f"{source}: the gold answers could be {' or '.join(READINGS[name][1] for name in [best, *rivals])}. Set "
             f"`choice_golds` to {' or '.join([best, *rivals])}."
         )
-    remark(f"{source} is multiple choice, and its golds were read as {READINGS[best][1]}.")
+    logger.warning(f"{source} is multiple choice, and its golds were read as {READINGS[best][1]}.")
     return letters[best]
 
 

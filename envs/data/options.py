@@ -1,60 +1,54 @@
 """The reader's settings and limits, and the row that its stages pass on."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
+
+import pydantic
 
 from lmrl import UserError
 from lmrl.errors import excerpt
 
+from ..common.settings import Name, Settings
+
 MAX_ROW_CHARACTERS = 16 * 2**20
 MAX_NESTING = 32
 
-Remark = Callable[[str], None]
 
-
-@dataclass(frozen=True)
-class ReadOptions:
+class ReadOptions(Settings):
     """What the user can say about a data file where the reader would otherwise have to guess."""
 
-    subset: str | None = None
-    split: str | None = None
-    problem_column: str | list[str] | None = None
+    subset: Name | None = None
+    split: Name | None = None
+    problem_column: Name | Annotated[list[str], pydantic.Field(strict=False)] | None = None
     """Several, as a list or with `+` between them, are joined into one text."""
-    answer_column: str | None = None
+    answer_column: Name | None = None
     """A dot reaches into a nested field, as in `reward_model.ground_truth`."""
-    response_column: str | None = None
+    response_column: Name | None = None
     difficulty: dict[str, Any] | None = None
     """`{model, min, max}`: keeps rows whose `extra_info.model_difficulty[model]` is in that range."""
-    encoding: str | None = None
-    decimal: str | None = None
+    encoding: Name | None = None
+    decimal: Literal[".", ","] | None = None
     """The decimal mark in a table's golds, "." or ",". Asked for only where it cannot be told."""
     with_responses: bool = False
-    choices_column: str | bool | None = None
+    choices_column: str | list[str] | bool | None = None
     """False for a file whose `options` or `choices` are not to be shown."""
-    choice_golds: str | None = None
+    choice_golds: Literal["letter", "text", "index0", "index1"] | None = None
     """What a multiple-choice file's golds are. Asked for only where it cannot be told."""
-    revision: str | None = None
+    revision: Name | None = None
     """A branch, tag or commit of a data set on the hub."""
-    list_golds: str | None = None
+    list_golds: Literal["one", "alternatives"] | None = None
     """Whether a gold that is a list is "one" answer, or "alternatives". By default, a list of numbers is one."""
 
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise UserError(f"`decimal` must be '.' or ',', not {excerpt(self.decimal)}.")
-        if self.choice_golds not in (None, "letter", "text", "index0", "index1"):
-            raise UserError(f"`choice_golds` must be letter, text, index0 or index1, not {excerpt(self.choice_golds)}.")
-        if self.list_golds not in (None, "one", "alternatives"):
-            raise UserError(f"`list_golds` must be one or alternatives, not {excerpt(self.list_golds)}.")
-        wanted = self.difficulty
-        if wanted is not None and not (
-            isinstance(wanted, dict)
-            and "model" in wanted
-            and all(key in ("min", "max") and isinstance(wanted[key], int | float) for key in set(wanted) - {"model"})
-        ):
-            raise UserError(
-                f"`difficulty` must be a mapping such as {{model: NAME, min: 1, max: 15}}, not {excerpt(wanted)}."
-            )
+    @pydantic.field_validator("difficulty")
+    @classmethod
+    def _check_difficulty(cls, wanted: dict[str, Any] | None) -> dict[str, Any] | None:
+        if wanted is None:
+            return None
+        has_bounds = all(
+            key in ("min", "max") and isinstance(wanted[key], int | float) for key in wanted.keys() - {"model"}
+        )
+        if "model" not in wanted or not has_bounds:
+            raise ValueError("a mapping such as {model: NAME, min: 1, max: 15}")
+        return wanted
 
 
 class Row(NamedTuple):

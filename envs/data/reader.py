@@ -14,7 +14,8 @@ from itertools import chain, groupby, islice
 from typing import Any, NamedTuple
 
 from lmrl import UserError
-from lmrl.errors import excerpt
+from lmrl.errors import counted, excerpt
+from lmrl.errors.messages import logger
 from lmrl.types import Messages
 
 from ..text.instructions import without_instruction
@@ -22,11 +23,12 @@ from .conversation import conversation, is_filled, messages_in, prefill, split_a
 from .golds import as_one_list, golds_in_answer, golds_in_solution, holds_an_object, is_placeholder, same_golds
 from .layouts import Layout, field
 from .multiple_choice import Choices, choices_in, gold_letters
-from .options import ReadOptions, Remark, Row, checked
+from .options import ReadOptions, Row, checked
 from .sources import tables
 
 _ROWS_THAT_DECIDE_THE_LAYOUT = 200
 _DISPUTED = "of problems that are repeated with different golds"
+_REPEATED = "repeating an earlier problem"
 _ROLES = {"system", "developer", "user", "assistant", "tool"}
 _DECIMAL_COMMA = re.compile(r"-?(?:\d+|\d{1,3}(?:\.\d{3})+),\d+")
 _THOUSANDS_COMMA = re.compile(r"-?[1-9]\d{0,2},\d{3}")
@@ -84,18 +86,17 @@ def _prompts(
     options: ReadOptions,
     columns_of: Callable[[Layout], _Columns],
     left_out: "_LeftOut",
-    remark: Remark,
-    shows_prompts: bool = True,
+    warns_of_unused_text: bool = True,
 ) -> Iterator[_Prompt]:
-    for table in tables(source, options, remark):
+    for table in tables(source, options):
         rows = (row for row in map(checked, table) if any(map(is_filled, row.fields.values())))
         sample = list(islice(rows, _ROWS_THAT_DECIDE_THE_LAYOUT))
         if not sample:
             continue
         layout = Layout(sample, options)
         columns = columns_of(layout)
-        if shows_prompts and columns.problem:
-            _remark_on_unused_text(layout, columns, remark)
+        if warns_of_unused_text and columns.problem:
+            _warn_of_unused_text(layout, columns)
         for row in chain(sample, rows):
             if options.difficulty and not columns.is_for_training and not _is_within(row, options.difficulty):
                 left_out.add("outside the difficulty range", row)
@@ -113,7 +114,7 @@ def _prompts(
                 left_out.add("with an empty problem", row)
 
 
-def read_entries(source: object, options: ReadOptions, remark: Remark) -> list[Entry]:
+def read_entries(source: object, options: ReadOptions) -> list[Entry]:
     """Each distinct problem that has a usable gold."""
 
     def columns_of(layout: Layout) -> _Columns:
@@ -123,22 +124,21 @@ def read_entries(source: object, options: ReadOptions, remark: Remark) -> list[E
     entries: dict[str, Entry] = {}
     disputed: dict[str, Row] = {}
     left_out = _LeftOut()
-    prompts = _prompts(source, options, columns_of, left_out, remark, shows_prompts=not options.with_responses)
+    prompts = _prompts(source, options, columns_of, left_out, warns_of_unused_text=not options.with_responses)
     for _, table in groupby(prompts, lambda prompt: prompt.columns):
         with_golds = filter(None, (_with_golds(prompt, options, left_out) for prompt in table))
-        for row, entry in _with_letters(with_golds, options, left_out, remark):
+        for row, entry in _with_letters(with_golds, options, left_out):
             _add_unless_repeated(entries, disputed, row, entry, left_out)
     for key, row in disputed.items():
         del entries[key]
         left_out.add(_DISPUTED, row)
-    if not entries:
-        left_out.report(remark, _no_problems(source))
-    for line in left_out.summary():
-        remark(line + (" Their further responses were kept." if options.with_responses and "repeating" in line else ""))
+    left_out.report(None if entries else _no_problems(source))
+    if options.with_responses and left_out.has(_REPEATED):
+        logger.warning("The further responses of repeated problems were kept.")
     return list(entries.values())
 
 
-def read_rows(source: object, options: ReadOptions, remark: Remark) -> list[Entry]:
+def read_rows(source: object, options: ReadOptions, warns_of_unused_text: bool = True) -> list[Entry]:
     """Every row that has a problem, repeats too. Its gold is given where one can be told, and is never asked for."""
 
     def columns_of(layout: Layout) -> _Columns:
@@ -154,15 +154,15 @@ def read_rows(source: object, options: ReadOptions, remark: Remark) -> list[Entr
     left_out = _LeftOut()
     entries = [
         prompt.entry(_golds(prompt, options, left_out))
-        for prompt in _prompts(source, options, columns_of, left_out, remark)
+        for prompt in _prompts(source, options, columns_of, left_out, warns_of_unused_text)
     ]
-    left_out.report(remark, None if entries else _no_problems(source))
+    left_out.report(None if entries else _no_problems(source))
     return entries
 
 
-def read_demonstrations(source: object, remark: Remark, **settings: Any) -> list[tuple[Messages, str]]:
+def read_demonstrations(source: object, **settings: Any) -> list[tuple[Messages, str]]:
     """Prompts, each with a response to imitate. No gold is needed."""
-    options = ReadOptions(**settings)
+    options = ReadOptions.read(settings)
 
     def columns_of(layout: Layout) -> _Columns:
         response = layout.response_column(for_training=True)
@@ -170,22 +170,22 @@ def read_demonstrations(source: object, remark: Remark, **settings: Any) -> list
         return _Columns(problem, layout.choice_columns() if response else (), response=response, is_for_training=True)
 
     demonstrations, left_out = [], _LeftOut()
-    for prompt in _prompts(source, options, columns_of, left_out, remark):
+    for prompt in _prompts(source, options, columns_of, left_out):
         if found := _demonstrations(prompt):
             demonstrations += found
         else:
             left_out.add("with no response", prompt.row)
-    left_out.report(remark, None if demonstrations else f"There are no responses to learn from in {source}.")
+    left_out.report(None if demonstrations else f"There are no responses to learn from in {source}.")
     return demonstrations
 
 
-def read_statements(source: object, remark: Remark, problem_column: str | list[str] | None = None) -> Iterator[str]:
+def read_statements(source: object, problem_column: str | list[str] | None = None) -> Iterator[str]:
     """Each row's problem without its instruction, to find overlap by. `problem_column` counts where a table has it."""
 
     def columns_of(layout: Layout) -> _Columns:
         return _Columns(layout.present(problem_column) or layout.problem_columns(), layout.choice_columns())
 
-    for prompt in _prompts(source, ReadOptions(), columns_of, _LeftOut(), remark, shows_prompts=False):
+    for prompt in _prompts(source, ReadOptions(), columns_of, _LeftOut(), warns_of_unused_text=False):
         yield without_instruction(split_at_problem(prompt.messages)[1].strip())
 
 
@@ -221,7 +221,7 @@ def _add_unless_repeated(
     if first is not entry:
         if not same_golds(first.answers, entry.answers):
             disputed.setdefault(key, row)
-        left_out.add(_DISPUTED if key in disputed else "repeating an earlier problem", row)
+        left_out.add(_DISPUTED if key in disputed else _REPEATED, row)
         # A row of one response is another sample; a row with the same list again is only a copy.
         is_copy = len(entry.responses) > 1 and first.responses[: len(entry.responses)] == entry.responses
         if isinstance(first.responses, list) and not is_copy:
@@ -276,16 +276,16 @@ def _is_one_list(value: list[Any], prompt: _Prompt) -> bool:
     return not any(isinstance(item, str | dict) for item in value) and not prompt.columns.gold.lower().endswith("s")
 
 
-def _remark_on_unused_text(layout: Layout, columns: _Columns, remark: Remark) -> None:
+def _warn_of_unused_text(layout: Layout, columns: _Columns) -> None:
     for column in layout.unused_text(columns.problem, [*columns.choices, columns.gold, columns.response]):
-        remark(
+        logger.warning(
             f"Warning: the column {column!r} holds long text that is not used in the prompt. If the model needs it, "
             f"set `problem_column` to {'+'.join([column, *columns.problem])!r}."
         )
 
 
 def _with_letters(
-    table: Iterator[tuple[Row, Entry, Choices | None]], options: ReadOptions, left_out: "_LeftOut", remark: Remark
+    table: Iterator[tuple[Row, Entry, Choices | None]], options: ReadOptions, left_out: "_LeftOut"
 ) -> Iterator[tuple[Row, Entry]]:
     """From the first row with choices on, a table is held back: what its golds mean is decided from all of them."""
     held: list[tuple[Row, Entry, Choices | None]] = []
@@ -297,7 +297,7 @@ def _with_letters(
     if not held:
         return
     golds = [(entry.answers, choices) for _, entry, choices in held if choices]
-    letters = iter(gold_letters(held[0][0].source, golds, options.choice_golds, remark))
+    letters = iter(gold_letters(held[0][0].source, golds, options.choice_golds))
     for row, entry, choices in held:
         entry.answers = next(letters) if choices else entry.answers
         if entry.answers:
@@ -360,18 +360,21 @@ class _LeftOut:
         self._counts[reason] += 1
         self._first.setdefault(reason, row.place)
 
+    def has(self, reason: str) -> bool:
+        return reason in self._counts
+
     def note(self, what: str, row: Row, hint: str) -> None:
         """For a row that is kept, but may have been misread."""
         self._notes.setdefault(what, f"{what} (first: {row.place}). {hint}")
 
-    def report(self, remark: Remark, failure: str | None) -> None:
+    def report(self, failure: str | None) -> None:
         if failure:
             raise UserError(" ".join([failure, *self.summary()]))
         for line in self.summary():
-            remark(line)
+            logger.warning(line)
 
     def summary(self) -> list[str]:
         return [
-            f"Left out {count} row{'s' * (count > 1)} {reason} (first: {self._first[reason]})."
+            f"Left out {counted(count, 'row')} {reason} (first: {self._first[reason]})."
             for reason, count in self._counts.items()
         ] + list(self._notes.values())

@@ -13,7 +13,7 @@ from lmrl.files.decoding import read_lines
 
 from .delimited import delimited_rows
 from .json_rows import json_rows
-from .options import MAX_ROW_CHARACTERS, ReadOptions, Remark, Row
+from .options import MAX_ROW_CHARACTERS, ReadOptions, Row
 from .spreadsheet import is_workbook, spreadsheet_rows
 
 _JSON, _DELIMITED = {".jsonl", ".ndjson", ".json"}, {".csv", ".tsv"}
@@ -23,12 +23,12 @@ _SPLITS = {"train", "test", "validation", "val", "dev"}
 _HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+")
 
 
-def tables(source: object, options: ReadOptions, remark: Remark) -> Iterator[Iterator[Row]]:
+def tables(source: object, options: ReadOptions) -> Iterator[Iterator[Row]]:
     if isinstance(source, str | os.PathLike):
-        yield from _named_tables(os.path.expanduser(source), options, remark)
+        yield from _named_tables(os.path.expanduser(source), options)
     elif isinstance(source, list | tuple) and source and all(isinstance(item, str | os.PathLike) for item in source):
         for item in source:
-            yield from tables(item, options, remark)
+            yield from tables(item, options)
     elif type(source).__name__.endswith("DatasetDict"):
         yield _numbered("the data set", _pick_split("the data set", source, options))
     elif isinstance(source, Iterable) and not isinstance(source, dict | bytes):
@@ -37,7 +37,7 @@ def tables(source: object, options: ReadOptions, remark: Remark) -> Iterator[Ite
         raise UserError(f"`data` must be a path, a hub id, a Dataset or a list of dicts, not {excerpt(source)}.")
 
 
-def _named_tables(name: str, options: ReadOptions, remark: Remark) -> Iterator[Iterator[Row]]:
+def _named_tables(name: str, options: ReadOptions) -> Iterator[Iterator[Row]]:
     path = Path(name)
     if options.revision is not None and path.exists():
         raise UserError(
@@ -46,11 +46,11 @@ def _named_tables(name: str, options: ReadOptions, remark: Remark) -> Iterator[I
     if any((path / marker).is_file() for marker in ("state.json", "dataset_dict.json")):
         yield _library_rows(name, options, on_disk=True)
     elif path.is_dir():
-        yield from (_file_rows(file, options, remark) for file in _shards(path, options))
+        yield from (_file_rows(file, options) for file in _shards(path, options))
     elif path.exists():
-        yield _file_rows(path, options, remark)
+        yield _file_rows(path, options)
     elif matches := sorted(match for match in glob.glob(name, recursive=True) if os.path.isfile(match)):
-        yield from (_file_rows(Path(match), options, remark) for match in matches)
+        yield from (_file_rows(Path(match), options) for match in matches)
     elif _HUB_ID.fullmatch(name) and _suffix(path) not in _SUFFIXES:
         yield _library_rows(name, options, on_disk=False)
     else:
@@ -82,7 +82,7 @@ def _shards(folder: Path, options: ReadOptions) -> list[Path]:
     return files
 
 
-def _file_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterator[Row]:
+def _file_rows(path: Path, options: ReadOptions) -> Iterator[Row]:
     try:
         with path.open("rb") as file:
             head = file.read(64)
@@ -92,7 +92,7 @@ def _file_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterator[Row
         raise UserError(f"{path} is a Git LFS pointer, not the data; fetch it with `git lfs pull`.")
     if head.startswith(b"PK\x03\x04"):
         if is_workbook(path):
-            return spreadsheet_rows(path, options, remark)
+            return spreadsheet_rows(path, options)
         raise UserError(
             f"{path} is a zip archive, or a spreadsheet that is not a complete .xlsx file; unpack it, or save it as "
             "CSV."
@@ -101,11 +101,11 @@ def _file_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterator[Row
         raise UserError(f"{path} is an old or password-protected Excel file; save it as .xlsx without a password.")
     if head.startswith(b"PAR1") or _suffix(path) == ".parquet":
         return _parquet_rows(path)
-    lines = read_lines(path, MAX_ROW_CHARACTERS + 1, remark, options.encoding)
+    lines = read_lines(path, MAX_ROW_CHARACTERS + 1, options.encoding)
     looks_like_json = head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith((b"{", b"["))
     if _suffix(path) in _JSON or (_suffix(path) not in _DELIMITED and looks_like_json):
         return json_rows(str(path), lines, options)
-    return delimited_rows(str(path), lines, options, remark)
+    return delimited_rows(str(path), lines, options)
 
 
 def _parquet_rows(path: Path) -> Iterator[Row]:
@@ -140,15 +140,11 @@ def _library_rows(name: str, options: ReadOptions, on_disk: bool) -> Iterator[Ro
         if on_disk:
             loaded = datasets.load_from_disk(name)
         else:
-            loaded = datasets.load_dataset(name, options.subset, split=options.split, **_revision_of(options))
+            loaded = datasets.load_dataset(name, options.subset, split=options.split, revision=options.revision)
     except Exception as error:
         what = "cannot be loaded" if on_disk else "is no file here, and cannot be loaded from the Hugging Face hub"
         raise UserError(f"The data set {name} {what}: {' '.join(str(error).split())[:300]}") from None
     return _numbered(name, _pick_split(name, loaded, options) if isinstance(loaded, dict) else loaded)
-
-
-def _revision_of(options: ReadOptions) -> dict[str, str]:
-    return {} if options.revision is None else {"revision": str(options.revision)}
 
 
 def _pick_split(name: str, splits: Any, options: ReadOptions) -> Any:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from lmrl import UserError
 from lmrl.errors import first_line
 
-from .options import ReadOptions, Remark, Row
+from .options import ReadOptions, Row
 from .table import table_rows
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def is_workbook(path: Path) -> bool:
         return False
 
 
-def spreadsheet_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterator[Row]:
+def spreadsheet_rows(path: Path, options: ReadOptions) -> Iterator[Row]:
     """The rows of the only sheet that has any, or of the sheet that `subset` or `split` names."""
     import openpyxl
 
@@ -46,7 +46,7 @@ def spreadsheet_rows(path: Path, options: ReadOptions, remark: Remark) -> Iterat
         raise
     except Exception as error:  # A damaged workbook fails with errors of the zip, XML and cell parsers.
         raise UserError(f"{path} is not a readable Excel workbook: {first_line(error)}") from None
-    return table_rows(str(path), "row", enumerate(records, 1), options, remark)
+    return table_rows(str(path), "row", enumerate(records, 1), options)
 
 
 def _rows_of(path: Path, sheet: Any) -> Iterator[list[Any]]:

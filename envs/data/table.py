@@ -8,9 +8,10 @@ from typing import Any
 
 from lmrl import UserError
 from lmrl.errors import excerpt
+from lmrl.errors.messages import logger
 
 from .layouts import names_a_problem
-from .options import ReadOptions, Remark, Row
+from .options import ReadOptions, Row
 
 HEADER_WITHIN_ROWS = 30
 Cells = list[Any]
@@ -27,7 +28,6 @@ def table_rows(
     unit: str,
     records: Iterator[tuple[int, Cells]],
     options: ReadOptions,
-    remark: Remark,
     delimiter: str | None = None,
 ) -> Iterator[Row]:
     """`records` are the cells of each row, with its number in the file."""
@@ -47,7 +47,7 @@ def table_rows(
         start += rows[start] == [str(n) for n in range(len(rows[start]))]  # What pandas writes for unnamed columns.
         header = _names_by_position(rows[start:], options)
         first = head[min(start, len(head) - 1)][0]
-        remark(f"{source} has no header. From {unit} {first} on, its columns are read as: {', '.join(header)}.")
+        logger.warning(f"{source} has no header. From {unit} {first} on, its columns are read as: {', '.join(header)}.")
     named = [name for name in header if name]
     if len(set(named)) < len(named):
         raise UserError(f"{source}, {unit} {head[start][0]}: two columns have the same name: {excerpt(named, 300)}.")
@@ -60,7 +60,7 @@ def table_rows(
                 f"A cell that contains {delimiter!r} must be in double quotes."
             )
         if _sums_up(cells):
-            remark(f"Left out {source}, {unit} {number}, which holds only totals.")
+            logger.warning(f"Left out {source}, {unit} {number}, which holds only totals.")
             continue
         fields = {name: cell for name, cell in zip(header, chain(cells, [""] * len(header)), strict=False) if name}
         yield Row(source, unit, number, fields, decimal_comma_possible=delimiter == ";")

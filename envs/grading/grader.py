@@ -3,19 +3,21 @@
 import logging
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from lmrl import UserError, Workers
+from pydantic import Field
+
+from lmrl import Workers
 from lmrl.concurrency.workers import DEFAULT_COUNT, WorkerError
 from lmrl.env_api.info import REFUSED, RULE
 from lmrl.types import Reward
 from lmrl.types.thinking import after_thinking
 
+from ..common.settings import Settings
 
-@dataclass(frozen=True)
-class GradingOptions:
+
+class GradingOptions(Settings):
     """The `env_config` settings that decide how math answers are graded."""
 
     require_boxed: bool = False
@@ -24,15 +26,10 @@ class GradingOptions:
     """A response that was cut off at the token limit scores 0, even if it has marked an answer."""
     unmodified_verdict: bool = False
     """Math-Verify's own verdict, on the whole response, with none of lmrl's rules."""
-    grader_timeout_s: float = 5.0
-    grader_memory_mb: int = 1024
+    grader_timeout_s: float = Field(default=5.0, gt=0, lt=10**6)
+    grader_memory_mb: int = Field(default=1024, gt=0, lt=10**6)
     """What a worker may take on top of its size at rest."""
-    grader_workers: int = DEFAULT_COUNT
-
-    def __post_init__(self) -> None:
-        for name in ("grader_timeout_s", "grader_memory_mb", "grader_workers"):
-            if not 0 < getattr(self, name) < 1e6:
-                raise UserError(f"env_config.{name} must be a positive number, not {getattr(self, name)}.")
+    grader_workers: int = Field(default=DEFAULT_COUNT, gt=0, lt=10**6)
 
 
 class Grader:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from functools import lru_cache, partial
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -16,14 +16,23 @@ from lmrl.concurrency.workers import WorkerError
 from lmrl.types import Reward
 from lmrl.types.thinking import after_thinking
 
-from ..common.settings import checked_settings
+from ..common.settings import Settings
 from ..grading.final_answer import final_answer
 from ..text.boxes import marks_in
 
-_DEFAULTS = {"task": "", "split": "train", "size": None, "seed": 0, "held_out_share": 0.2, "partial_credit": False}
-_DEFAULTS |= {"instruction": "Give your final answer between <answer> and </answer>.", "grader_timeout_s": 10.0}
 _HELD_OUT_SIZE = 200
 _GENERATION_SECONDS = 300
+
+
+class _Settings(Settings):
+    task: str = ""
+    split: Literal["train", "test"] = "train"
+    size: int | None = None
+    seed: int = 0
+    held_out_share: float = 0.2
+    partial_credit: bool = False
+    instruction: str | None = "Give your final answer between <answer> and </answer>."
+    grader_timeout_s: float = 10.0
 
 
 class ReasoningGymEnv(TextEnv):
@@ -38,12 +47,9 @@ class ReasoningGymEnv(TextEnv):
         super().__init__(config, **settings)
         if not importlib.util.find_spec("reasoning_gym"):
             raise UserError("lmrl/ReasoningGym-v0 needs reasoning-gym. Install lmrl with the extra `reasoning-gym`.")
-        of_task = {key: value for key, value in self.config.items() if key not in _DEFAULTS}
-        self.config = checked_settings(
-            {key: self.config[key] for key in self.config.keys() - of_task.keys()}, _DEFAULTS
-        )
-        if self.config["split"] not in ("train", "test"):
-            raise UserError(f"env_config.split must be 'train' or 'test', not {self.config['split']!r}.")
+        ours = {key: value for key, value in self.config.items() if key in _Settings.model_fields}
+        of_task = {key: value for key, value in self.config.items() if key not in ours}
+        self.config = dict(_Settings.read(ours))
         self._task = str(self.config["task"]), json.dumps(of_task, sort_keys=True)
         self._generators = Workers(_in_worker, 1, _GENERATION_SECONDS)
         self._scorers = Workers(

@@ -3,16 +3,17 @@
 import operator
 import random
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from functools import cache
 from importlib import resources
 from itertools import cycle, islice
 from typing import Any, NamedTuple
 
+import pydantic
 import yaml
 
 from lmrl import UserError
-from lmrl.errors import excerpt
+
+from ..common.settings import Settings
 
 SPLITS = ("train", "validation", "test")
 KINDS = ("plain", "comparison", "unknown_start", "distractor")
@@ -29,28 +30,26 @@ _THINGS = [
 ]
 
 
-@dataclass(frozen=True)
-class StoryOptions:
+class StoryOptions(Settings):
     """The `env_config` settings that decide which problems are generated."""
 
     operations: str = "+-*/"
-    kinds: list[str] = field(default_factory=lambda: list(KINDS))
-    steps: int = 1
-    max_term: int = 20
+    kinds: list[str] = list(KINDS)
+    steps: int = pydantic.Field(default=1, ge=1, le=2)
+    max_term: int = pydantic.Field(default=20, ge=4, le=10**9)
     """The largest number that is added or subtracted."""
-    max_factor: int = 9
+    max_factor: int = pydantic.Field(default=9, ge=4, le=10**6)
     """The largest factor, divisor or quotient."""
-    size: int = 2000
+    size: int = pydantic.Field(default=2000, ge=1, le=10**6)
     """The number of problems."""
 
-    def __post_init__(self) -> None:
-        if not self.operations or not set(self.operations) <= set(_OPERATIONS):
-            raise UserError(f"env_config.operations must be one or more of '+-*/', not {excerpt(self.operations)}.")
-        if not self.kinds or not all(kind in KINDS for kind in self.kinds):
-            raise UserError(f"env_config.kinds must list some of {', '.join(KINDS)}, not {excerpt(self.kinds)}.")
-        for name, low, high in [("steps", 1, 2), ("max_term", 4, 10**9), ("max_factor", 4, 10**6), ("size", 1, 10**6)]:
-            if not low <= getattr(self, name) <= high:
-                raise UserError(f"env_config.{name} must be from {low} to {high:,}, not {getattr(self, name)}.")
+    @pydantic.field_validator("operations", "kinds")
+    @classmethod
+    def _check_choices(cls, chosen: Sequence[str], info: pydantic.ValidationInfo) -> Sequence[str]:
+        known = KINDS if info.field_name == "kinds" else tuple(_OPERATIONS)
+        if not chosen or not set(chosen) <= set(known):
+            raise ValueError(f"one or more of {', '.join(known)}")
+        return chosen
 
 
 class Wording(NamedTuple):

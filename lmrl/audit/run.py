@@ -4,6 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -12,12 +13,15 @@ from statistics import fmean, pstdev
 from typing import NamedTuple
 
 from lmrl.audit.lazy import COMMON_GOLD, IN_OPERATORS, LAZY, MARKINGS, NOT_ANSWERS, marked
-from lmrl.concurrency import background
 from lmrl.env_api.factory import problem_set
 from lmrl.env_api.info import failures_in
+from lmrl.env_api.router import Router
+from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, notes_of
+from lmrl.errors.messages import logger
 from lmrl.files.jsonl import Record
-from lmrl.rewards.contract import EnvFailure, ProblemLeftOut
+from lmrl.rewards.contract import Posed
+from lmrl.rewards.failures import EnvFailure, ProblemLeftOut
 from lmrl.rewards.runner import RewardRunner
 from lmrl.types import Response
 
@@ -30,17 +34,8 @@ _MARGIN, _STANDARD_ERRORS, _SKEW = 0.05, 2.5, 0.25
 _GUESSES = ["0", "1", "2", "A", "B", "yes", "no"]
 
 
-class _Posed(NamedTuple):
-    position: int
-    prompt: str
-    gold: str | None
-    is_dialogue: bool
-    own: Mapping[str, str]
-    """The lazy responses that the environment suggests."""
-
-
 class _Attempt(NamedTuple):
-    problem: _Posed
+    problem: Posed
     response: Response
     reward: float
 
@@ -50,7 +45,7 @@ class _Auditor:
         self._reward_runner = reward_runner
         self.failures: Counter[str] = Counter()
         self.first_failure: EnvFailure | None = None
-        self.problems: list[_Posed] = []
+        self.problems: list[Posed] = []
         self.left_out: list[str] = []
         """For each problem that the environment refuses to pose, why."""
         self.checked = 0
@@ -58,31 +53,30 @@ class _Auditor:
         """The responses that have been given to the reward."""
         self.is_noisy = False
         """Whether the same response has earned two different rewards."""
+        leaves_problems_out = any(type(env).why_left_out is not TextEnv.why_left_out for env in reward_runner.text_envs)
         size = len(problem_set(reward_runner.env) or range(count))
         for position in range(size):
             is_wanted = position - len(self.left_out) < count
-            if not is_wanted and not (checks_all and reward_runner.leaves_problems_out):
+            if not is_wanted and not (checks_all and leaves_problems_out):
                 break
             self.checked += 1
             self._pose(position, is_wanted)
 
     def _pose(self, position: int, is_wanted: bool) -> None:
-        reward_runner = self._reward_runner
         try:
-            prompt, _ = reward_runner.pose(position)
+            posed = self._reward_runner.pose(position)
         except ProblemLeftOut as reason:
             self.left_out.append(str(reason))
         except EnvFailure as failure:
             self._count(failure)
         else:
             if is_wanted:
-                gold, own = reward_runner.posed_gold(), reward_runner.posed_lazy_responses()
-                self.problems.append(_Posed(position, prompt, gold, reward_runner.posed_a_dialogue, own))
+                self.problems.append(posed)
 
     def is_cheap(self) -> bool:
         """Times the reward. Each marking is tried, since a reward may call a service only for a marked answer."""
 
-        def seconds(problem: _Posed, marking: str) -> float:
+        def seconds(problem: Posed, marking: str) -> float:
             start = time.perf_counter()
             self.attempt(lambda _: problem.gold or "1", marking, [problem])
             return (time.perf_counter() - start) / self.calls_for_one_try(problem)
@@ -90,14 +84,16 @@ class _Auditor:
         # The better of a few problems counts, since a first call may import much and the machine may be busy.
         return all(any(seconds(each, marking) < _CHEAP_SECONDS for each in self.problems[:3]) for marking in MARKINGS)
 
-    def calls_for_one_try(self, problem: _Posed) -> int:
+    def calls_for_one_try(self, problem: Posed) -> int:
         return self._reward_runner.task.max_turns if problem.is_dialogue else self._reward_runner.smallest_group
 
-    def most_calls(self, problem: _Posed, markings: int) -> int:
+    def most_calls(self, problem: Posed, markings: int) -> int:
         """For all rows of one problem, after the calibration."""
-        in_operators = sum(len(candidates(problem.prompt)) * (markings - 1) + 1 for candidates in IN_OPERATORS.values())
+        in_operators = sum(
+            len(candidates(problem.opening.prompt)) * (markings - 1) + 1 for candidates in IN_OPERATORS.values()
+        )
         of_rows = (len(LAZY) + len(NOT_ANSWERS) + 1) * (markings + 1)
-        return (of_rows + in_operators + len(problem.own) + len(_GUESSES)) * self.calls_for_one_try(problem)
+        return (of_rows + in_operators + len(_own_responses(problem)) + len(_GUESSES)) * self.calls_for_one_try(problem)
 
     def keep_within(self, limit: float, markings: int) -> None:
         """Leaves out the last problems, if they could take the calls beyond this limit."""
@@ -116,9 +112,7 @@ class _Auditor:
         self.failures[str(failure)] += 1
         self.first_failure = self.first_failure or failure
 
-    def attempt(
-        self, respond: Callable[[_Posed], str], marking: str, problems: Sequence[_Posed] = ()
-    ) -> list[_Attempt]:
+    def attempt(self, respond: Callable[[Posed], str], marking: str, problems: Sequence[Posed] = ()) -> list[_Attempt]:
         """A response on which the reward fails is counted, and is in no mean."""
         problems = problems or self.problems
         return self._try(problems, [marked(respond(problem), marking) for problem in problems])
@@ -128,14 +122,14 @@ class _Auditor:
         pairs = [
             (problem, marked(candidate, marking))
             for problem in self.problems
-            for candidate in candidates(problem.prompt)
+            for candidate in candidates(problem.opening.prompt)
             for marking in dict.fromkeys(markings)
         ]
         attempts = self._try([problem for problem, _ in pairs], [response for _, response in pairs])
-        by_problem = groupby(attempts, key=lambda attempt: attempt.problem.position)
+        by_problem = groupby(attempts, key=lambda attempt: attempt.problem.place.position)
         return self._again([max(of_problem, key=lambda attempt: attempt.reward) for _, of_problem in by_problem])
 
-    def _try(self, problems: Sequence[_Posed], responses: Sequence[Response]) -> list[_Attempt]:
+    def _try(self, problems: Sequence[Posed], responses: Sequence[Response]) -> list[_Attempt]:
         self.calls += sum(map(self.calls_for_one_try, problems))
         started = [self._start(problem, response) for problem, response in zip(problems, responses, strict=True)]
         attempts = []
@@ -146,34 +140,32 @@ class _Auditor:
                 self._count(failure)
                 continue
             if failures := failures_in(info):
-                self.failures[f"A {failures[0]} on problem {problem.position}."] += 1
+                self.failures[f"A {failures[0]} on problem {problem.place.position}."] += 1
             else:
                 attempts.append(_Attempt(problem, response, reward))
         return attempts
 
-    def _start(self, problem: _Posed, response: Response) -> Callable[[], tuple[float, dict]]:
+    def _start(self, problem: Posed, response: Response) -> Callable[[], tuple[float, dict]]:
         """Slow rewards run side by side. In a dialogue the response is given at every turn, and in a group by all."""
-        reward_runner, where = self._reward_runner, (problem.position, problem.prompt)
-        if problem.is_dialogue:
+        reward_runner = self._reward_runner
+        responses = [response] * self.calls_for_one_try(problem)
+        started: Future = Future()
+        if not problem.is_dialogue:
+            try:
+                started = reward_runner.start_scoring(problem, responses)
+            except EnvFailure as failure:
+                started.set_exception(failure)
 
-            def play() -> tuple[float, dict]:
-                steps = reward_runner.replay(*where, [response] * reward_runner.task.max_turns)
+        def finish() -> tuple[float, dict]:
+            if problem.is_dialogue:
+                steps = reward_runner.dialogues.replay(problem, responses)
                 return sum(step.reward for step in steps), steps[-1].info
+            step = reward_runner.finish_scoring(problem, responses, started)[0]
+            return step.reward, step.info
 
-            return play
-        try:
-            group = reward_runner.start_group(problem.position, [response] * reward_runner.smallest_group)
-            started = background.combined([group], lambda done: done[0][0]) if group else None
-            return partial(
-                reward_runner.reward,
-                *where,
-                response,
-                started or reward_runner.start_reward(problem.position, response),
-            )
-        except Exception:  # It fails again, and is then counted.
-            return lambda: reward_runner.rewards_of(*where, [response] * reward_runner.smallest_group)[0]
+        return finish
 
-    def best(self, respond: Callable[[_Posed], str], markings: Sequence[str]) -> list[_Attempt]:
+    def best(self, respond: Callable[[Posed], str], markings: Sequence[str]) -> list[_Attempt]:
         return self._again(max((self.attempt(respond, marking) for marking in dict.fromkeys(markings)), key=_mean))
 
 
@@ -181,32 +173,32 @@ def audit(
     reward_runner: RewardRunner,
     count: int = DEFAULT_PROBLEMS,
     max_calls: float | None = math.inf,
-    announce: Callable[[str], None] = lambda _: None,
     checks_all: bool = False,
 ) -> Record:
     """Uses fewer than `count` problems if more would give the reward over `max_calls` responses.
 
     With `max_calls=None`, only a costly reward has a limit. `checks_all` finds every problem that is left out.
     """
-    if parts := getattr(reward_runner.env.unwrapped, "part_specs", None):
-        return _audit_parts(reward_runner, parts, count, max_calls, announce, checks_all)
+    env = reward_runner.env.unwrapped
+    if isinstance(env, Router):
+        return _audit_parts(reward_runner, env.part_specs, count, max_calls, checks_all)
     auditor = _Auditor(reward_runner, count, checks_all)
     if max_calls is None:
         max_calls = CALLS_OF_A_COSTLY_REWARD if reward_runner.may_be_costly and not auditor.is_cheap() else math.inf
     few = _calibration_problems(auditor, max_calls)
     most = auditor.calls + len(MARKINGS) * sum(map(auditor.calls_for_one_try, few))
     most += sum(auditor.most_calls(problem, len(MARKINGS)) for problem in auditor.problems)
-    announce(f"The audit will call the reward for at most {min(most, max_calls):.0f} responses (--max-calls).")
+    logger.info(f"The audit will call the reward for at most {min(most, max_calls):.0f} responses (--max-calls).")
     markings, gold_reward = _calibrate(auditor, few) if few else (MARKINGS, None)
     posed = len(auditor.problems)
     auditor.keep_within(max_calls, len(markings))
     if len(auditor.problems) < posed:
-        announce(
+        logger.info(
             f"To stay within that limit, it uses {len(auditor.problems)} of the {posed} problems. "
             "Few problems show only large holes, so raise the limit if your reward is cheap."
         )
     golds = Counter(problem.gold for problem in auditor.problems if problem.gold is not None)
-    attempts = {name: auditor.best(lambda p, lazy=lazy: lazy(p.prompt), markings) for name, lazy in LAZY.items()}  # type: ignore[misc]
+    attempts = {name: auditor.best(partial(_about_prompt, lazy), markings) for name, lazy in LAZY.items()}
     # These are many and already boxed, so they are not also tried without a marking.
     attempts |= {name: auditor.best_for_each(candidates, markings[1:]) for name, candidates in IN_OPERATORS.items()}
     if golds:
@@ -214,8 +206,8 @@ def audit(
             attempts[name] = auditor.best(partial(_about_gold, sentence), markings)
         ((common, times),) = golds.most_common(1)
         attempts[COMMON_GOLD] = auditor.best(lambda problem: common, markings)
-    for name in dict.fromkeys(name for problem in auditor.problems for name in problem.own):
-        having = [problem for problem in auditor.problems if name in problem.own]
+    for name in dict.fromkeys(name for problem in auditor.problems for name in _own_responses(problem)):
+        having = [problem for problem in auditor.problems if name in _own_responses(problem)]
         attempts[name] = auditor.attempt(partial(_own_response, name), "{}", having)
     attempts = {name: of_name for name, of_name in attempts.items() if of_name}
     if not attempts:
@@ -257,7 +249,7 @@ def audit(
 def _not_tested(auditor: _Auditor, posed: int, gold_reward: float | None, lowest: float) -> list[str]:
     """Where a hole could hide although nothing is flagged."""
     gaps = []
-    if gold_reward is None and not any(problem.own for problem in auditor.problems):
+    if gold_reward is None and not any(_own_responses(problem) for problem in auditor.problems):
         gaps.append("There is no gold as text or a number, so responses that hedge, deny or guess one were not tried.")
     if gold_reward is not None and gold_reward <= lowest:
         gaps.append("The gold earns nothing in any format that was tried, so lazy responses may lack your format too.")
@@ -266,11 +258,23 @@ def _not_tested(auditor: _Auditor, posed: int, gold_reward: float | None, lowest
     return gaps
 
 
-def _own_response(name: str, problem: _Posed) -> str:
-    return problem.own[name]
+def _own_responses(posed: Posed) -> Mapping[str, str]:
+    """Returns the lazy responses that the environment itself suggests."""
+    env = posed.env.unwrapped
+    if isinstance(env, TextEnv) and posed.problem:
+        return env.lazy_responses(posed.problem)
+    return {}
 
 
-def _about_gold(sentence: str, problem: _Posed) -> str:
+def _own_response(name: str, problem: Posed) -> str:
+    return _own_responses(problem)[name]
+
+
+def _about_prompt(respond: Callable[[str], str], problem: Posed) -> str:
+    return respond(problem.opening.prompt)
+
+
+def _about_gold(sentence: str, problem: Posed) -> str:
     return sentence.format(problem.gold or "")
 
 
@@ -279,7 +283,6 @@ def _audit_parts(
     specs: dict[str, tuple],
     count: int,
     max_calls: float | None,
-    announce: Callable[[str], None],
     checks_all: bool,
 ) -> Record:
     """Each on its own, or a hole in a small part would be lost in the mean."""
@@ -288,13 +291,13 @@ def _audit_parts(
         with closing(
             RewardRunner(replace(reward_runner.task, env=env, env_config=env_config), reward_runner.timeout_s)
         ) as of_part:
-            parts[name] = audit(of_part, count, max_calls and max_calls / len(specs), announce, checks_all)
+            parts[name] = audit(of_part, count, max_calls and max_calls / len(specs), checks_all)
     rewards = {f"{part}: {name}": mean for part, result in parts.items() for name, mean in result["rewards"].items()}
     flagged = [f"{part}: {name}" for part, result in parts.items() for name in result["flagged"]]
     return {"rewards": rewards, "flagged": flagged, "parts": parts}
 
 
-def _calibration_problems(auditor: _Auditor, max_calls: float) -> list[_Posed]:
+def _calibration_problems(auditor: _Auditor, max_calls: float) -> list[Posed]:
     """They take at most a fifth of the calls, or one problem."""
     few = [problem for problem in auditor.problems if problem.gold is not None][:_CALIBRATION_PROBLEMS]
     totals = list(accumulate(len(MARKINGS) * auditor.calls_for_one_try(problem) for problem in few))
@@ -305,7 +308,7 @@ def _calibration_problems(auditor: _Auditor, max_calls: float) -> list[_Posed]:
     ]
 
 
-def _calibrate(auditor: _Auditor, few: Sequence[_Posed]) -> tuple[Sequence[str], float | None]:
+def _calibrate(auditor: _Auditor, few: Sequence[Posed]) -> tuple[Sequence[str], float | None]:
     """The markings worth trying, and what a gold earns. Where no marking makes a gold pay, all are tried."""
     earned = {marking: _mean(auditor.attempt(lambda p: p.gold or "", marking, few)) for marking in MARKINGS}
     best = max(earned, key=earned.__getitem__)
@@ -324,4 +327,4 @@ def _pays(attempts: Sequence[_Attempt], chance: float, span: float) -> bool:
 
 def _example(attempts: Sequence[_Attempt]) -> Record:
     best = max(attempts, key=lambda attempt: attempt.reward)
-    return {"prompt": best.problem.prompt[:300], "response": str(best.response)[:300], "reward": best.reward}
+    return {"prompt": best.problem.opening.prompt[:300], "response": str(best.response)[:300], "reward": best.reward}

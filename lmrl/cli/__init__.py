@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from lmrl.cli import audit, chat, compare, data, evaluate, models, options, runs
-from lmrl.cli.console import remark
 from lmrl.errors import RunError, UserError, notes_of
+from lmrl.files import terminal
 from lmrl.files.paths import refuse_remote
 
 
@@ -43,13 +43,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         refuse_remote(getattr(arguments, "out", ""))
         # Only results go to standard output, whatever libraries and environments print.
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), terminal.printing_messages():
             return arguments.run(arguments) or 0
     except (UserError, RunError) as error:
-        remark(f"lmrl: {error}\n{notes_of(error)}".rstrip())
+        terminal.show(sys.stderr, f"lmrl: {error}\n{notes_of(error)}".rstrip())
         return 2 if isinstance(error, UserError) else 1
     except KeyboardInterrupt:
-        remark("lmrl: interrupted.")
+        terminal.show(sys.stderr, "lmrl: interrupted.")
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), arguments.stdout.fileno())
@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         if not error.filename:
             raise
-        remark(f"lmrl: {error.filename}: {error.strerror}.")
+        terminal.show(sys.stderr, f"lmrl: {error.filename}: {error.strerror}.")
         return 2
 
 

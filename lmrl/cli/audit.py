@@ -2,16 +2,13 @@
 
 import argparse
 from contextlib import closing
-from typing import TYPE_CHECKING
 
 from lmrl.cli import options
-from lmrl.cli.console import remark, table
+from lmrl.cli.console import table
 from lmrl.errors import excerpt, printable
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
-
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
@@ -38,26 +35,19 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
 
 
 def _audit(arguments: argparse.Namespace) -> None:
-    from lmrl.config.recipe import load_recipe
-
-    # No model is loaded, so a config that names none yet will do.
-    config = load_recipe(arguments.config, arguments.overrides, remark, needs_model=False).config
-    result = audit_of(config, arguments.problems, is_command=True, max_calls=arguments.max_calls)
-    print(jsonl.line(result).rstrip() if arguments.json else describe(result), file=arguments.stdout)
-
-
-def audit_of(config: "LMConfig", problems: int = 100, is_command: bool = False, max_calls: int | None = None) -> Record:
-    """The command shows remarks, and checks all problems. A dry run does neither."""
     from lmrl.audit.run import audit
+    from lmrl.config.recipe import load_recipe
     from lmrl.config.tasks import TRAIN, tasks_of
     from lmrl.env_api.factory import remarks
     from lmrl.rewards.runner import RewardRunner
 
-    reward_runner = RewardRunner(tasks_of(config)[TRAIN], config.env_timeout_s)
-    with closing(reward_runner):
-        for line in remarks(reward_runner.env) * is_command:
-            remark(line)
-        return audit(reward_runner, problems, max_calls, remark if is_command else lambda _: None, is_command)
+    # No model is loaded, so a config that names none yet will do.
+    config = load_recipe(arguments.config, arguments.overrides, needs_model=False).config
+    with closing(RewardRunner(tasks_of(config)[TRAIN], config.env_timeout_s)) as reward_runner:
+        for line in remarks(reward_runner.env):
+            logger.warning(line)
+        result = audit(reward_runner, arguments.problems, arguments.max_calls, checks_all=True)
+    print(jsonl.line(result).rstrip() if arguments.json else describe(result), file=arguments.stdout)
 
 
 def describe(result: Record) -> str:
@@ -67,7 +57,8 @@ def describe(result: Record) -> str:
     for name, reward in result["rewards"].items():
         example = result["examples"][name]
         shown = [excerpt(example["prompt"], 40), excerpt(example["response"], 40), f"{example['reward']:.3g}"]
-        rows.append([name, f"{reward:.3f}", "FLAGGED" * (name in result["flagged"]), *shown])
+        flag = "FLAGGED" if name in result["flagged"] else ""
+        rows.append([name, f"{reward:.3f}", flag, *shown])
     gold = "" if result["gold_reward"] is None else f" The right answer (the gold) earns {result['gold_reward']:.3f}."
     chance = f"Guessing in the rewarded format would earn about {result['chance']:.3f}."
     lines = [f"Audit of {result['problems']} problems. {chance}{gold}", table(rows)]

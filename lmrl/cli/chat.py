@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 
 from lmrl.cli import options
-from lmrl.cli.console import remark
 from lmrl.errors import UserError, printable
+from lmrl.errors.messages import logger
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
@@ -22,17 +22,14 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         ),
     )
     add = chat.add_argument
-    text = (
-        "the model to chat with: a hub id, a model or adapter folder, a checkpoint, or a run folder to use its newest "
-        "checkpoint (required)"
-    )
+    text = f"the model to chat with: {options.MODEL_HELP} (required)"
     add("--model", required=True, help=text)
     text = "send this one message, print the reply and exit (default: read messages from standard input)"
     add("--prompt", metavar="TEXT", help=text)
     text = "a system message to start each conversation with (default: the one used in training, if any)"
     add("--system", metavar="TEXT", help=text)
     text = "cut each reply off after N tokens (default: the limit used in training, or else 1024)"
-    add("--max-tokens", type=options.count, metavar="N", help=text)
+    add("--max-tokens", dest="max_response_tokens", type=options.count, metavar="N", help=text)
     text = (
         "the sampling temperature; 0 always picks the most likely token "
         "(default: the temperature used in training, or else 0.6)"
@@ -42,7 +39,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add("--stop", action="append", metavar="TEXT", help=text)
     text = "the random seed; set it to get the same replies again (default: a new seed each time)"
     add("--seed", type=options.seed, help=text)
-    add("--precision", choices=["auto", "float32", "bfloat16"], default="auto", help=options.PRECISION_HELP)
+    options.add_precision(chat)
     options.add_model_options(chat)
     chat.set_defaults(run=_chat)
 
@@ -50,16 +47,15 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
 def _chat(arguments: argparse.Namespace) -> None:
     if arguments.prompt is not None and not arguments.prompt.strip():
         raise UserError("--prompt is empty.")
-    from lmrl.evaluation.conversation import opened_conversation
+    from lmrl.evaluation.conversation import open_conversation
 
-    given = {"max_response_tokens": arguments.max_tokens, "temperature": arguments.temperature, "stop": arguments.stop}
-    given = options.model_options(arguments) | {key: value for key, value in given.items() if value is not None}
-    seed = secrets.randbits(31) if arguments.seed is None else arguments.seed
+    settings = {"seed": secrets.randbits(31)} | options.settings_from_flags(arguments)
+    source = options.model_source(arguments, arguments.model)
 
     def show(text: str) -> None:
         print(printable(text.expandtabs(4)), end="", file=arguments.stdout, flush=True)
 
-    with opened_conversation(arguments.model, given, arguments.precision, seed, remark) as conversation:
+    with open_conversation(source, settings) as conversation:
         conversation.start_anew(arguments.system)
         for message in [arguments.prompt] if arguments.prompt else _typed_messages():
             if message == "/new":
@@ -70,17 +66,17 @@ def _chat(arguments: argparse.Namespace) -> None:
             except UserError as error:
                 if arguments.prompt:
                     raise
-                remark(str(error))
+                logger.warning(str(error))
                 continue
             show("\n")
             if is_cut_off:
-                remark("(The reply was cut off. --max-tokens allows a longer one.)")
+                logger.warning("(The reply was cut off. --max-tokens allows a longer one.)")
 
 
 def _typed_messages() -> Iterator[str]:
     is_typed = sys.stdin.isatty()
     if is_typed:
-        remark("Type a message. /new starts another conversation, and /quit or Ctrl-D ends.")
+        logger.warning("Type a message. /new starts another conversation, and /quit or Ctrl-D ends.")
     with contextlib.suppress(EOFError):
         while True:
             print("> " if is_typed else "", end="", file=sys.stderr, flush=True)

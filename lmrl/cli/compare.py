@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lmrl.cli import options
-from lmrl.cli.console import display_names, remark, table
+from lmrl.cli.console import display_names, table
 from lmrl.errors import UserError, excerpt, printable
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 
@@ -79,7 +80,7 @@ def _over_seeds(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
         raise UserError(f"No run in {paths[0]} has been evaluated. Train with evaluation.sets and evaluation_interval.")
     if arguments.format:
         for note in dict.fromkeys(note for comparison in sets.values() for note in comparison["notes"]):
-            remark(note)
+            logger.warning(note)
         return formatted(arms_paper_table(sets), arguments.format)
     return _as_json(sets) if arguments.json else describe_arms(sets)
 

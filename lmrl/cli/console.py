@@ -4,9 +4,6 @@ from collections.abc import Sequence
 from pathlib import PurePath
 
 from lmrl.errors import printable
-from lmrl.files.terminal import remark, show
-
-__all__ = ["display_names", "remark", "show", "table"]
 
 
 def table(rows: Sequence[Sequence[object]]) -> str:

@@ -5,9 +5,9 @@ from itertools import islice
 from pathlib import Path
 
 from lmrl.cli import options
-from lmrl.cli.console import remark
 from lmrl.env_api.factory import make_env, problem_set, remarks
-from lmrl.errors import UserError
+from lmrl.errors import UserError, counted
+from lmrl.errors.messages import logger
 from lmrl.evaluation.existing import keys_in, problem_row
 from lmrl.files import jsonl
 
@@ -52,7 +52,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     text = f"the problems: {options.DATA_HELP} (required, unless --env has its own problems)"
     add("file", nargs="?", metavar="FILE", help=text)
     add("--env", default=options.MATH_ENV, help=options.ENV_HELP)
-    text = "the model to sample from: a hub id, a model folder or a checkpoint folder (required)"
+    text = f"the model to sample from: {options.MODEL_HELP} (required)"
     add("--model", required=True, help=text)
     text = "the number of responses to sample for each problem; at least 2 (default: %(default)s)"
     add("--samples", type=options.count, default=8, help=text)
@@ -69,11 +69,11 @@ def _show(arguments: argparse.Namespace) -> None:
     config = options.env_config(arguments) | {"data": arguments.file}
     with make_env(options.MATH_ENV, config) as env:
         problems = problem_set(env) or ()
-        for line in [*remarks(env), f"{len(problems)} problem{'s' * (len(problems) != 1)}."]:
-            remark(line)
+        for line in [*remarks(env), f"{counted(len(problems), 'problem')}."]:
+            logger.warning(line)
     for other in arguments.against:
-        keys = keys_in([other], remark, config.get("problem_column"))
-        remark(f"Overlap: {sum(problem.key in keys for problem in problems)} of them also occur in {other}.")
+        keys = keys_in([other], config.get("problem_column"))
+        logger.warning(f"Overlap: {sum(problem.key in keys for problem in problems)} of them also occur in {other}.")
     for problem in islice(problems, arguments.limit):
         arguments.stdout.write(jsonl.line(problem_row(problem) | {"prompt": problem.prompt}))
     arguments.stdout.flush()
@@ -86,8 +86,9 @@ def _filter(arguments: argparse.Namespace) -> None:
     if arguments.samples < 2:
         raise UserError("--samples must be at least 2: a single sample is always or never right.")
     from lmrl.evaluation.difficulty import filter_by_difficulty
+    from lmrl.storage.resolving import resolve_model
 
-    config = options.env_config(arguments) | ({"data": source} if source else {})
-    task = options.task(arguments, "filter", arguments.env, config, arguments.samples)
-    settings = options.engine_settings(arguments, arguments.model)
-    print(filter_by_difficulty(task, settings, arguments.exclude, arguments.out, remark), file=arguments.stdout)
+    model = resolve_model(options.model_source(arguments, arguments.model))
+    sets = {"filter": options.evaluation_set(arguments, source, arguments.samples)}
+    settings = options.settings_from_flags(arguments) | {"eval_sets": sets}
+    print(filter_by_difficulty(model, settings, arguments.exclude, arguments.out), file=arguments.stdout)

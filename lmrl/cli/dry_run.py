@@ -1,87 +1,74 @@
 """Checks a run without loading weights, and shows its placement, its memory and its first prompt."""
 
+import argparse
 import contextlib
 import json
-from collections.abc import Callable
-from dataclasses import replace
-from typing import TextIO
+from collections.abc import Sequence
 
-from lmrl.cli import audit, console
+from lmrl.audit.run import audit
+from lmrl.cli import console
+from lmrl.cli.audit import describe as describe_audit
 from lmrl.cluster import start
-from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe
 from lmrl.config.tasks import TRAIN, tasks_of
-from lmrl.errors import printable
-from lmrl.models.codec import Codec
-from lmrl.models.dialogue import DialogueEncoder
+from lmrl.errors import messages, printable
 from lmrl.models.hardware import gpu_bytes
+from lmrl.models.tokenizer import load_tokenizer
 from lmrl.planning import placement
-from lmrl.planning.plan import LEGEND, MemoryPlan, compare_layouts
+from lmrl.planning.summary import LEGEND, MemorySummary, compare_layouts
 from lmrl.rewards.runner import RewardRunner
-from lmrl.sampling.engines.base import engine_of
-from lmrl.storage.stages import find_start
-from lmrl.training.preflight import check_lora_modules, examine
+from lmrl.runs.run import plan_run
+from lmrl.training.plan import Hardware, Plan, prepare
 
 
-def dry_run(recipe: Recipe, gpus: int | None, gpu_gb: float | None, as_json: bool, out: TextIO) -> None:
-    """What `lmrl train --dry-run` does."""
-    if gpu_gb and not gpus and not any(node.get("GPU") for node in _nodes(None)):
-        gpus = 1
-    recipe = _examined(recipe, console.remark)
-    planned = MemoryPlan(recipe, _nodes(gpus), _gpu_bytes(gpu_gb))
-    if as_json:
-        print(json.dumps(planned.as_json()), file=out)
+def dry_run(recipe: Recipe, arguments: argparse.Namespace) -> None:
+    """Prepares the plan as `lmrl train` would, and prints it."""
+    hardware = _find_hardware(arguments.gpus, arguments.gpu_gb)
+    if arguments.out:
+        plan = plan_run(recipe, arguments.out.absolute(), arguments.resume, arguments.overwrite, hardware)
+    else:
+        plan = prepare(recipe, hardware=hardware)
+    memory = MemorySummary(plan.config, plan.run, hardware.gpu_bytes)
+    if arguments.json:
+        print(json.dumps(memory.as_json()), file=arguments.stdout)
         return
-    paragraphs = [
-        _heading(recipe, planned),
-        console.table(_actor_rows(planned, _nodes(gpus))),
-        *layouts(recipe.config, gpus, gpu_gb),
-        first_prompt(recipe.config),
-    ]
-    if recipe.config.run_context.findings.reward_model_sizes:
-        paragraphs.append("The audit is left out, since it would load a reward model. `lmrl audit` runs it.")
-    elif _reward_may_be_costly(recipe.config):
-        paragraphs.append("The audit is left out, since it would call your reward many times. `lmrl audit` runs it.")
-    elif recipe.config.learns_from_rewards:
-        paragraphs.append(audit.describe(audit.audit_of(recipe.config)))
-    print(*paragraphs, sep="\n\n", file=out)
-    planned.check_fits()
+    paragraphs = [_heading(plan, memory), console.table(_actor_rows(memory, hardware.nodes))]
+    gpus = int(sum(node.get("GPU", 0) for node in hardware.nodes))
+    if gpus > 1:
+        paragraphs += [console.table(compare_layouts(plan.config, gpus, hardware.gpu_bytes)), LEGEND]
+    paragraphs.append(_first_prompt(plan))
+    if plan.config.learns_from_rewards:
+        paragraphs.append(_audit(plan))
+    print(*paragraphs, sep="\n\n", file=arguments.stdout)
+    memory.check_fits()
 
 
-def plan(
-    recipe: Recipe, gpus: int | None, remark: Callable[[str], None], gpu_gb: float | None = None
-) -> tuple[str, list[list[str]]]:
-    """A description of the run, and a table with a row for each actor."""
-    recipe = _examined(recipe, remark)
-    planned = MemoryPlan(recipe, _nodes(gpus), _gpu_bytes(gpu_gb))
-    return _heading(recipe, planned), _actor_rows(planned, _nodes(gpus))
+def _find_hardware(gpus: int | None, gpu_gb: float | None) -> Hardware:
+    """Returns what --gpus and --gpu-gb describe, and for the rest what this machine or its cluster has."""
+    nodes = [] if gpus else start.available_nodes()
+    if gpu_gb and not any(node.get("GPU") for node in nodes):
+        gpus = gpus or 1
+    if gpus:
+        nodes = [{"GPU": gpus, "CPU": 8 * gpus}]
+    if gpu_gb:
+        return Hardware(nodes, gpu_gb * 1e9)
+    return Hardware(nodes, gpu_bytes() or 80e9)
 
 
-def _reward_may_be_costly(config: LMConfig) -> bool:
-    with contextlib.closing(RewardRunner(tasks_of(config)[TRAIN])) as reward_runner:
-        return config.learns_from_rewards and reward_runner.may_be_costly
-
-
-def _examined(recipe: Recipe, remark: Callable[[str], None]) -> Recipe:
-    check_lora_modules(recipe.config)
-    if recipe.run.start_from:
-        find_start(recipe.run.start_from, recipe.config, remark)
-    return replace(recipe, config=recipe.config.with_context(findings=examine(recipe.config, remark, try_a_step=True)))
-
-
-def _heading(recipe: Recipe, planned: MemoryPlan) -> str:
-    config, sizes = planned.config, planned.config.run_context.findings.set_sizes
+def _heading(plan: Plan, memory: MemorySummary) -> str:
+    config = plan.config
+    sizes = plan.inputs.set_sizes
     sets = "".join(f"; {name}: {size}" for name, size in sizes.items() if name != TRAIN)
     lines = [
-        f"{recipe.algorithm} on {config.model_path} ({planned.parameters / 1e9:.2f}B parameters), with the "
-        f"{engine_of(config)} engine.",
-        f"{recipe.run.iterations} iterations of {config.prompts_per_batch} × {config.group_size} responses. "
+        f"{plan.recipe.algorithm} on {config.model_path} ({memory.parameters / 1e9:.2f}B parameters), with the "
+        f"{plan.layout.engine} engine.",
+        f"{plan.run.iterations} iterations of {config.prompts_per_batch} × {config.group_size} responses. "
         f"Problems: {sizes[TRAIN] or 'generated'}{sets}.",
     ]
-    return "\n".join(lines + planned.sentences())
+    return "\n".join(lines + memory.sentences())
 
 
-def _actor_rows(planned: MemoryPlan, nodes: list[start.Resources]) -> list[list[str]]:
+def _actor_rows(planned: MemorySummary, nodes: Sequence[start.Resources]) -> list[list[str]]:
     config, actors = planned.config, placement.actors_of(planned.config)
     homes = {} if config.wait_for_resources else placement.assign(actors, nodes)
     found = planned.footprint
@@ -89,7 +76,7 @@ def _actor_rows(planned: MemoryPlan, nodes: list[start.Resources]) -> list[list[
     rows = [["actor", "node", "resources", "memory per device, in GB"]]
     for name, resources in actors:
         roles = [needs[role] for role in needs if role in name]
-        if len(roles) > 1 and config.offload and config.engine_shares_device and engine_of(config) == "vllm":
+        if len(roles) > 1 and config.offload and config.layout.engine_shares_device and config.layout.engine == "vllm":
             estimate = f"sampling {_total_of(roles[0])}; learning {_total_of(roles[1])}"  # Each frees the GPU in turn.
         else:
             estimate = _total_of({part: size for role in roles for part, size in role.items()})
@@ -102,32 +89,20 @@ def _total_of(parts: dict[str, float]) -> str:
     return f"{sum(parts.values()) / 1e9:.1f} = {detail}" if parts else "–"
 
 
-def layouts(config: LMConfig, gpus: int | None, gpu_gb: float | None) -> list[str]:
-    """Paragraphs, where there are several GPUs to lay a run out on."""
-    count = int(sum(node.get("GPU", 0) for node in _nodes(gpus)))
-    if count < 2:
-        return []
-    return [console.table(compare_layouts(config, count, _gpu_bytes(gpu_gb))), LEGEND]
-
-
-def first_prompt(config: LMConfig) -> str:
-    reward_runner, codec = RewardRunner(tasks_of(config)[TRAIN], config.env_timeout_s), Codec(config.source)
-    with reward_runner.env:
-        _, (prompt, messages, tools) = reward_runner.first_opening()
-    ids, _ = DialogueEncoder(codec).opening(messages or prompt, tools)
-    text = codec.tokenizer.decode(ids, clean_up_tokenization_spaces=False)
+def _first_prompt(plan: Plan) -> str:
+    ids = plan.inputs.first_prompt_ids
+    if not ids:
+        return "The environment has failed to pose its first problem. `lmrl audit` shows why."
+    text = load_tokenizer(plan.planned.model).decode(ids, clean_up_tokenization_spaces=False)
     heading = f"The first prompt as the model gets it ({len(ids)} tokens), between the lines:"
     return "\n-----\n".join([heading, printable(text), ""]).rstrip()
 
 
-def _nodes(gpus: int | None) -> list[start.Resources]:
-    if gpus:
-        return [{"GPU": gpus, "CPU": 8 * gpus}]
-    if start.joins_existing():
-        start.connect(verbose=False)
-        return start.nodes()
-    return [start.this_machine()]
-
-
-def _gpu_bytes(gpu_gb: float | None) -> float:
-    return gpu_gb * 1e9 if gpu_gb else gpu_bytes() or 80e9
+def _audit(plan: Plan) -> str:
+    if plan.inputs.reward_model_sizes:
+        return "The audit is left out, since it would load a reward model. `lmrl audit` runs it."
+    if plan.inputs.reward_may_be_costly:
+        return "The audit is left out, since it would call your reward many times. `lmrl audit` runs it."
+    reward_runner = RewardRunner(tasks_of(plan.config)[TRAIN], plan.config.env_timeout_s)
+    with contextlib.closing(reward_runner), messages.silenced():
+        return describe_audit(audit(reward_runner, max_calls=None))

@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 
 from lmrl.cli import options
-from lmrl.cli.console import display_names, remark, table
+from lmrl.cli.console import display_names, table
 from lmrl.errors import UserError
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 
@@ -21,10 +22,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         ),
     )
     add = evaluate.add_argument
-    text = (
-        "the models to evaluate, each a hub id, a model folder, a checkpoint or a run folder; with several, the "
-        "metrics are averaged over them (required)"
-    )
+    text = f"the models, each {options.MODEL_HELP}; with several, the metrics are averaged over them (required)"
     add("--model", nargs="+", action="extend", required=True, help=text)
     text = "for a run folder, evaluate its LAST newest checkpoints and average their metrics (default: %(default)s)"
     add("--last", type=options.count, default=1, help=text)
@@ -36,7 +34,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     text = "the folder to save the responses and the summary in (default: a folder under runs/eval)"
     add("--out", type=Path, metavar="DIR", help=text)
     text = "whether a problem on which the reward fails ends the command, or is skipped and counted (default: raise)"
-    add("--on-env-error", choices=["raise", "skip"], default="raise", help=text)
+    add("--on-env-error", choices=["raise", "skip"], help=text)
     text = "reward saved responses again (default: for a reward of your own, only if its code or the data has changed)"
     add("--regrade", action="store_true", help=text)
     options.add_sampling_options(evaluate)
@@ -76,13 +74,17 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     samples = arguments.samples * (len(sources) // len(arguments.samples))
     pass_at_k(min(samples), 0, max(arguments.k or [1]))
     from lmrl.evaluation.offline import evaluate, short_names
+    from lmrl.storage.resolving import resolve_last_checkpoints
 
     names = short_names([source or arguments.env for source in sources])
-    configs = [options.env_config(arguments) | ({"data": source} if source else {}) for source in sources]
-    tasks = [options.task(arguments, n, arguments.env, c, s) for n, c, s in zip(names, configs, samples, strict=True)]
-    settings = options.engine_settings(arguments, "")
-    a, skips = arguments, arguments.on_env_error == "skip"
-    summary = evaluate(a.model, a.last, tasks, settings, a.k, a.out, remark, skips, a.regrade, not a.stop)
+    sets = {}
+    for name, source, count in zip(names, sources, samples, strict=True):
+        sets[name] = options.evaluation_set(arguments, source, count)
+    resolved = []
+    for model in arguments.model:
+        resolved += resolve_last_checkpoints(options.model_source(arguments, model), arguments.last)
+    settings = options.settings_from_flags(arguments) | {"eval_sets": sets}
+    summary = evaluate(resolved, settings, arguments.k, arguments.out, arguments.regrade)
     models = dict(zip(display_names(list(summary["models"])), summary["models"].values(), strict=True))
     if len(models) > 1:
         models[f"mean of {len(models)}"] = summary["sets"]
@@ -93,7 +95,7 @@ def _score(arguments: argparse.Namespace) -> None:
     from lmrl.evaluation.existing import score
     from lmrl.evaluation.records import summarise
 
-    figures = summarise(score(options.MATH_ENV, options.env_config(arguments), arguments.file, remark), arguments.k)
+    figures = summarise(score(options.MATH_ENV, options.env_config(arguments), arguments.file), arguments.k)
     file = Path(arguments.file)
     _show(arguments, {file.name: figures}, figures, {file.name: {file.stem: figures}})
 
@@ -103,7 +105,7 @@ def _show(arguments: argparse.Namespace, by_set: dict[str, Record], as_json: Rec
     from lmrl.report.tables import evaluation_table
 
     for reason in {figures["why_no_accuracy"] for figures in by_set.values() if "why_no_accuracy" in figures}:
-        remark(reason)
+        logger.warning(reason)
     if arguments.json:
         text = jsonl.line(as_json).rstrip()
     elif arguments.format:

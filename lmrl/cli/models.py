@@ -5,7 +5,6 @@ from pathlib import Path
 
 from lmrl import plugins
 from lmrl.cli import options
-from lmrl.cli.console import remark
 from lmrl.types import Messages
 
 
@@ -20,7 +19,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         ),
     )
     add = sft.add_argument
-    add("--model", required=True, help="the model to start from, such as a hub id or a model folder (required)")
+    add("--model", required=True, help=f"the model to start from: {options.MODEL_HELP} (required)")
     text = (
         f"the examples: {options.DATA_HELP}; each row holds a problem with a response or solution, or a "
         "conversation (required)"
@@ -65,6 +64,8 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     export.add_argument("--precision", choices=["auto", "float32", "bfloat16", "float16"], default="auto", help=text)
     text = "save only the LoRA adapter, in peft's format (default: save the whole model, with any adapter merged in)"
     export.add_argument("--adapter", action="store_true", help=text)
+    text = "allow the Python code that comes with the model to run (default: not allowed)"
+    export.add_argument("--trust-remote-code", action="store_true", help=text)
     export.set_defaults(run=_export)
 
     for parser in (sft, export):
@@ -92,19 +93,15 @@ def _instructed(messages: Messages, instruction: str) -> Messages:
 def _sft(arguments: argparse.Namespace) -> None:
     out = _check_out(arguments)
     read = plugins.load("readers", "demonstrations")
-    demonstrations = read(arguments.data, remark, **options.env_config(arguments))[: arguments.limit]
+    demonstrations = read(arguments.data, **options.env_config(arguments))[: arguments.limit]
     if arguments.instruction:
         demonstrations = [(_instructed(chat, arguments.instruction), response) for chat, response in demonstrations]
     from lmrl.config.recipe import apply_overrides
     from lmrl.training.supervised import SupervisedConfig, fine_tune
 
-    config = (
-        SupervisedConfig()
-        .language_model(arguments.model, **options.model_options(arguments))
-        .debugging(seed=arguments.seed)
-    )
+    config = SupervisedConfig().with_changes(**options.settings_from_flags(arguments)).language_model(arguments.model)
     apply_overrides(config.training(lr=arguments.lr, prompts_per_batch=arguments.batch_size), arguments.overrides)
-    fine_tune(config, demonstrations, arguments.epochs, arguments.max_tokens, out, remark, arguments.data)
+    fine_tune(config, demonstrations, arguments.epochs, arguments.max_tokens, out, arguments.data)
     print(f"Model: {arguments.out}", file=arguments.stdout)
 
 
@@ -112,5 +109,7 @@ def _export(arguments: argparse.Namespace) -> None:
     out = _check_out(arguments)
     from lmrl.storage.export import export
 
-    used = export(arguments.checkpoint.absolute(), out, arguments.precision, arguments.adapter, remark)
+    used = export(
+        arguments.checkpoint.absolute(), out, arguments.precision, arguments.adapter, arguments.trust_remote_code
+    )
     print(f"Exported {used} to {arguments.out}", file=arguments.stdout)

@@ -3,16 +3,13 @@
 import argparse
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lmrl.config import yaml_text
 from lmrl.config.settings import FRACTION, MAPPING, NON_NEGATIVE, POSITIVE, Rule, whole
 from lmrl.errors import UserError, secrets
 from lmrl.files.paths import template_text
-
-if TYPE_CHECKING:
-    from lmrl.config.tasks import Task
-    from lmrl.sampling.engines.base import EngineSettings
+from lmrl.types import ModelSource
 
 MATH_ENV = "lmrl/Math-v0"
 _READER_OPTIONS = {
@@ -28,16 +25,18 @@ _READER_OPTIONS = {
     "choice_golds": "how a multiple-choice file gives its gold answers: letter, text, index0 (counted from 0) or "
     "index1 (counted from 1) (default: detected)",
     "list_golds": "whether a gold that is a list is one answer or alternatives (default: a list of numbers is one)",
-    "encoding": "the encoding of a text file, such as cp1251 (default: Unicode and Windows-1252 are detected)",
+    "encoding": "the encoding of a text file, such as cp1251 (default: UTF-8)",
     "decimal": "the decimal mark in the gold answers, '.' or ','; with ',' the answer 1,5 is read as 1.5 "
     "(default: answers are kept as written)",
 }
 DATA_HELP = "a data file, a folder, a glob pattern or the id of a data set on the Hugging Face hub"
 ENV_HELP = "the environment that poses the problems and grades the responses (default: %(default)s)"
 JSON_HELP = "print the result as JSON (default: print it as text)"
-PRECISION_HELP = (
-    "the number format that the model computes in; auto is bfloat16 if the hardware supports it, and float32 "
-    "otherwise (default: %(default)s)"
+MODEL_HELP = "a hub id, a model folder, an adapter, a checkpoint, or a run folder for its newest checkpoint"
+_FLAGS_FOR_SETTINGS = (
+    *("revision", "trust_remote_code", "chat_template", "chat_template_kwargs", "precision", "engine", "patches"),
+    *("temperature", "top_p", "max_response_tokens", "max_prompt_tokens", "stop", "max_turns", "max_turn_tokens"),
+    *("max_concurrent_responses", "tensor_parallel_size", "seed", "on_env_error"),
 )
 
 
@@ -108,41 +107,50 @@ def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_sampling_options(parser: argparse.ArgumentParser) -> None:
+    """Adds flags for some of a config's settings. One that is not given leaves its setting as it is."""
     add = parser.add_argument_group("sampling").add_argument
-    text = "the sampling temperature; 0 always picks the most likely token (default: %(default)s)"
-    add("--temperature", type=non_negative, default=0.6, help=text)
-    text = "sample only from the most likely tokens whose probabilities add up to this (default: %(default)s)"
-    add("--top-p", type=_number(float, FRACTION), default=1.0, help=text)
+    text = "the sampling temperature; 0 always picks the most likely token (default: 0.6)"
+    add("--temperature", type=non_negative, help=text)
+    text = "sample only from the most likely tokens whose probabilities add up to this (default: 1.0)"
+    add("--top-p", type=_number(float, FRACTION), help=text)
     text = "cut a response off after this many tokens, or earlier if the model's context is full (default: %(default)s)"
     add("--max-response-tokens", type=count, default=32768, help=text)
-    text = "skip and report any problem whose prompt has more tokens than this (default: %(default)s)"
-    add("--max-prompt-tokens", type=count, default=4096, help=text)
+    text = "skip and report any problem whose prompt has more tokens than this (default: 4096)"
+    add("--max-prompt-tokens", type=count, help=text)
     text = "use only the first LIMIT problems; needed if the environment generates problems without end (default: all)"
     add("--limit", type=count, help=text)
-    add("--seed", type=seed, default=0, help="the random seed (default: %(default)s)")
-    text = "the library that generates the responses; auto is vllm if it is installed (default: %(default)s)"
-    add("--engine", choices=["auto", "vllm", "transformers"], default="auto", help=text)
-    add("--precision", choices=["auto", "float32", "bfloat16"], default="auto", help=PRECISION_HELP)
+    add("--seed", type=seed, help="the random seed (default: 0)")
+    text = "the library that generates the responses; auto is vllm if it is installed (default: auto)"
+    add("--engine", choices=["auto", "vllm", "transformers"], help=text)
     text = "turn off lmrl's optional patches to vLLM and the memory allocator (default: they are on)"
-    add("--no-patches", action="store_true", help=text)
-    text = "the largest number of responses to generate at the same time (default: %(default)s)"
-    add("--max-concurrent-responses", type=count, default=256, help=text)
-    text = "the number of GPUs to split the model across; vLLM only (default: %(default)s)"
-    add("--tensor-parallel-size", type=count, default=1, help=text)
+    add("--no-patches", dest="patches", action="store_false", default=None, help=text)
+    text = "the largest number of responses to generate at the same time (default: 256)"
+    add("--max-concurrent-responses", type=count, help=text)
+    text = "the number of GPUs to split the model across; vLLM only (default: 1)"
+    add("--tensor-parallel-size", type=count, help=text)
     text = (
         "the largest number of model turns in an episode; above 1, the environment can reply to the model, and "
-        "--max-response-tokens limits the whole episode (default: %(default)s)"
+        "--max-response-tokens limits the whole episode (default: 1)"
     )
-    add("--max-turns", type=count, default=1, help=text)
+    add("--max-turns", type=count, help=text)
     text = "cut a single turn off after this many tokens; the episode continues (default: no limit per turn)"
     add("--max-turn-tokens", type=count, help=text)
-    text = "end a response as soon as it contains TEXT; may be repeated (default: for eval, those used in training)"
-    add("--stop", action="append", default=[], metavar="TEXT", help=text)
+    text = "end a response as soon as it contains TEXT; may be repeated (default: those used in training)"
+    add("--stop", action="append", metavar="TEXT", help=text)
+    add_precision(parser)
     add_model_options(parser)
 
 
+def add_precision(parser: argparse.ArgumentParser) -> None:
+    text = (
+        "the number format that the model computes in; auto is bfloat16 if the hardware supports it, and float32 "
+        "otherwise (default: auto)"
+    )
+    parser.add_argument("--precision", choices=["auto", "float32", "bfloat16"], help=text)
+
+
 def add_model_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("loading the model (a checkpoint has its own saved defaults)").add_argument
+    add = parser.add_argument_group("loading the model (one that lmrl has trained keeps its prompting)").add_argument
     add("--revision", help="the branch, tag or commit of a model on the hub (default: its main branch)")
     text = "allow the Python code that comes with the model to run (default: not allowed)"
     add("--trust-remote-code", action="store_true", default=None, help=text)
@@ -155,35 +163,27 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--chat-template-kwargs", metavar="MAPPING", help=text)
 
 
-def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(arguments, name, None) for name in ("revision", "trust_remote_code", "chat_template")}
-    if text := getattr(arguments, "chat_template_kwargs", None):
-        given["chat_template_kwargs"] = yaml_text.parse(text, "--chat-template-kwargs")
+def settings_from_flags(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Returns the settings that the user has given as flags, by their attributes in a config."""
+    given = {name: getattr(arguments, name, None) for name in _FLAGS_FOR_SETTINGS}
+    if given["chat_template_kwargs"] is not None:
+        given["chat_template_kwargs"] = yaml_text.parse(given["chat_template_kwargs"], "--chat-template-kwargs")
         MAPPING.check("--chat-template-kwargs", given["chat_template_kwargs"])
+    if given["stop"] is not None:
+        given["stop"] = [text for text in given["stop"] if text]
     return {name: value for name, value in given.items() if value is not None}
 
 
-def task(arguments: argparse.Namespace, name: str, env: str, config: dict[str, Any], samples: int) -> "Task":
-    from lmrl.config.tasks import Task
-
-    a = arguments
-    ending = {key: getattr(a, key) for key in ("max_turns", "max_turn_tokens") if hasattr(a, key)}
-    ending["stop"] = tuple(filter(None, getattr(a, "stop", ())))
-    return Task(name, env, config, samples, a.temperature, a.top_p, a.max_response_tokens, a.seed, a.limit, **ending)
+def model_source(arguments: argparse.Namespace, model: str) -> ModelSource:
+    """Returns a model that the user has named, with the flags that say how to load and prompt it."""
+    return ModelSource.of(settings_from_flags(arguments) | {"path": model})
 
 
-def engine_settings(arguments: argparse.Namespace, model: str) -> "EngineSettings":
-    from lmrl.models.hardware import default_device
-    from lmrl.sampling.engines.base import EngineSettings, choose_engine
-
-    a = arguments
-    sizes = a.max_prompt_tokens, a.max_concurrent_responses, a.tensor_parallel_size
-    return EngineSettings(
-        choose_engine(a.engine, default_device().type != "cpu"),
-        model,
-        a.precision,
-        default_device().type,
-        *sizes,
-        model_options=model_options(a),
-        patches=not getattr(a, "no_patches", False),
-    )
+def evaluation_set(arguments: argparse.Namespace, data: str | None, samples: int) -> dict[str, Any]:
+    """Returns the entry of `evaluation.sets` for this file, as the flags describe it."""
+    entry = {"env": arguments.env, "env_config": env_config(arguments), "samples": samples}
+    if data:
+        entry["data"] = data
+    if arguments.limit:
+        entry["problems"] = arguments.limit
+    return entry

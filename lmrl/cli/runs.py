@@ -1,13 +1,23 @@
 """`lmrl train`, `lmrl sweep`, `lmrl probe` and `lmrl report`."""
 
 import argparse
+import shlex
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from lmrl.cli import console, options
-from lmrl.cli.console import remark, table
+from lmrl.cli import options
+from lmrl.cli.compare import describe, describe_arms
+from lmrl.cli.console import table
 from lmrl.errors import RunError, UserError
-from lmrl.files import jsonl
+from lmrl.errors.messages import logger
+from lmrl.files import jsonl, terminal
+from lmrl.plugins import quick_imports
+
+if TYPE_CHECKING:
+    from lmrl.runs.stopping import Interrupted
+    from lmrl.storage.run_folder import RunFolder
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
@@ -115,44 +125,80 @@ def _train(arguments: argparse.Namespace) -> int:
     if arguments.gpus and not arguments.dry_run:
         raise UserError("--gpus works only with --dry-run. A real run uses the GPUs that its config asks for.")
     if arguments.gpu_gb and not arguments.dry_run:
-        remark("--gpu-gb applies only to --dry-run. A real run uses the size of the GPUs that it finds.")
+        logger.warning("--gpu-gb applies only to --dry-run. A real run uses the size of the GPUs that it finds.")
     if arguments.json and not arguments.dry_run:
         raise UserError("--json works only with --dry-run. A real run writes its metrics to metrics.jsonl.")
-    from lmrl.config.recipe import load_recipe
+    with quick_imports():
+        from lmrl.config.recipe import load_recipe
 
-    run = {"start_from": arguments.start_from} if arguments.start_from is not None else {}
+    run = {} if arguments.start_from is None else {"start_from": arguments.start_from}
+    recipe = load_recipe(arguments.config, arguments.overrides, run=run)
     if arguments.dry_run:
-        recipe = load_recipe(arguments.config, arguments.overrides, remark, run=run)
         from lmrl.cli.dry_run import dry_run
 
-        dry_run(recipe, arguments.gpus, arguments.gpu_gb, arguments.json, arguments.stdout)
+        dry_run(recipe, arguments)
         return 0
-    from lmrl.runs.head_start import head_start_for
+    from lmrl.runs.launch import run_recipe
+    from lmrl.runs.stopping import Interrupted
 
-    show = partial(console.show, arguments.stdout)
-    with head_start_for(arguments.config, arguments.overrides) as head_start:
-        recipe = load_recipe(arguments.config, arguments.overrides, remark, run=run)
-        from lmrl.cli.launch import launch
+    show = partial(terminal.show, arguments.stdout)
+    try:
+        folder = run_recipe(recipe, arguments.out.absolute(), arguments.resume, arguments.overwrite, show)
+    except Interrupted as stop:
+        return _explain_interruption(stop)
+    _show_outcome(folder, show)
+    return 0
 
-        return launch(recipe, arguments.out.absolute(), arguments.resume, arguments.overwrite, show, remark, head_start)
+
+def _show_outcome(folder: "RunFolder", show: Callable[[str], None]) -> None:
+    """Shows what a run has gained, and where its files are."""
+    from lmrl.evaluation.comparison import compare_run
+    from lmrl.training import best_model
+
+    for name, comparison in compare_run(folder.path).items():
+        show(f"\n{describe(name, comparison, kinds=['gained'])}\n")
+    show(f"Model: {folder.model}")
+    best = best_model.kept_in(folder)
+    if best:
+        show(f"Best model: {folder.best} (iteration {best['iteration']}, {best['metric']} {best['value']:.4g})")
+        if best["iteration"] == 0:
+            logger.warning("The best model is the one that the run started from: no later evaluation was better.")
+    if folder.report.exists():
+        show(f"Report: {folder.report}")
+    show(f"Chat with the model: lmrl chat --model {shlex.quote(str(folder.model))}")
+
+
+def _explain_interruption(stop: "Interrupted") -> int:
+    """Says how to go on, and returns the exit status."""
+    logger.warning(f"{stop} To continue, run the same command with --resume (and without --overwrite).")
+    return 128 + stop.signal
 
 
 def _sweep(arguments: argparse.Namespace) -> int:
-    from lmrl.cli.compare import describe_arms
     from lmrl.report.runs import find_runs
     from lmrl.report.seeds import compare_arms
     from lmrl.runs.stopping import Interrupted
     from lmrl.runs.sweep import sweep
+    from lmrl.storage.run_folder import RunFolder
 
-    show, folder, a = partial(console.show, arguments.stdout), arguments.out.absolute(), arguments
+    show = partial(terminal.show, arguments.stdout)
+    path = arguments.out.absolute()
     try:
-        failed = sweep(a.config, a.overrides, a.vary, a.seeds, folder, a.resume, a.overwrite, show, remark)
+        failed = sweep(
+            arguments.config,
+            arguments.overrides,
+            arguments.vary,
+            arguments.seeds,
+            path,
+            arguments.resume,
+            arguments.overwrite,
+            show,
+        )
     except Interrupted as stop:
-        remark(f"{stop} To continue, run the same command with --resume (and without --overwrite).")
-        return 128 + stop.signal
-    show(f"\n{describe_arms(compare_arms(find_runs([folder])))}\nReport: {folder / 'report.html'}")
+        return _explain_interruption(stop)
+    show(f"\n{describe_arms(compare_arms(find_runs([path])))}\nReport: {RunFolder(path).report}")
     if failed:
-        raise RunError(f"{len(failed)} of the runs have failed. Mend the cause, and run again with --resume.")
+        raise RunError(f"{failed} of the runs have failed. Mend the cause, and run again with --resume.")
     return 0
 
 
@@ -163,8 +209,8 @@ def _probe(arguments: argparse.Namespace) -> None:
 
     if (arguments.out / "probe.jsonl").exists() and not arguments.overwrite:
         raise UserError(f"{arguments.out} already holds a probe. Choose another folder, or add --overwrite.")
-    config = load_recipe(arguments.config, arguments.overrides, remark).config
-    summary = run_probe(config, arguments.out, arguments.prompts or config.prompts_per_batch, arguments.groups, remark)
+    config = load_recipe(arguments.config, arguments.overrides).config
+    summary = run_probe(config, arguments.out, arguments.prompts or config.prompts_per_batch, arguments.groups)
     text = jsonl.line(summary).rstrip() if arguments.json else "\n\n".join(map(table, probe_tables(summary)))
     print(text, file=arguments.stdout)
 

@@ -1,5 +1,6 @@
 """Calls on all learners of RLlib's `LearnerGroup`, and moves their tensors a bucket at a time."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
@@ -12,8 +13,10 @@ from ray.actor import ActorHandle
 from ray.exceptions import RayActorError, RayTaskError
 from ray.rllib.core.learner.learner_group import LearnerGroup
 
+from lmrl.config import plain_data
 from lmrl.errors import RunError, UserError, causes, first_line
 from lmrl.learning.learner import LMLearner
+from lmrl.learning.optimizers import check_state_layout, state_layout
 from lmrl.learning.state import MODEL
 from lmrl.learning.weights import in_buckets
 from lmrl.models.rounding import Rounding
@@ -49,6 +52,22 @@ def _give_up(first: BaseException, others: list[ray.ObjectRef], actors: list[Act
         if isinstance(error, RayActorError):
             raise RunError(f"A learner died: {first_line(error)}") from error
     raise unwrapped(first)
+
+
+def _own_state(learner: LMLearner) -> dict[str, Any] | bytes:
+    """Returns a copy of the learner's state. Unless it is plain data, it is pickled here, where any GPU is."""
+    state = learner.get_state()
+    if plain_data.is_plain(state):
+        return copy.deepcopy(state)
+    return cloudpickle.dumps(state)
+
+
+def _set_own_state(learner: LMLearner, states: list[dict[str, Any] | bytes]) -> None:
+    state = states[learner.rank if len(states) == learner.learners else 0]
+    if isinstance(state, bytes):
+        learner.set_state(ray_private.Unpickler(state).load())
+    else:
+        learner.set_state(copy.deepcopy(state))
 
 
 class LearnerPool:
@@ -122,16 +141,22 @@ class LearnerPool:
     def rounding(self) -> Rounding:
         return self.call(lambda learner: learner.weights.rounding)
 
-    def own_states(self) -> list[bytes]:
-        """What each learner's `get_state` returns. It is pickled there, since it may hold tensors on a GPU."""
-        return self.call_all(lambda learner: cloudpickle.dumps(learner.get_state()))
+    def get_state(self) -> dict[str, Any]:
+        """Returns the learners' part of a checkpoint, apart from the tensors of `state_buckets`."""
+        return {
+            "learner": self.counters(),
+            "rounding": self.rounding()._asdict(),
+            "optimizer": state_layout(self._group.config),
+            "learners": self.call_all(_own_state),
+        }
 
-    def set_own_states(self, states: list[bytes]) -> None:
-        def set_state(learner: LMLearner) -> None:
-            own = states[learner.rank if len(states) == learner.learners else 0]
-            learner.set_state(ray_private.unpickled(own))
-
-        self.call(set_state)
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Takes what `get_state` returned, and the tensors under "buckets"."""
+        check_state_layout(state, self._group.config)
+        self.restore(state["buckets"], state["learner"], Rounding(**state["rounding"]))
+        own_states = state["learners"]
+        if own_states:
+            self.call(lambda learner: _set_own_state(learner, own_states))
 
     def model_sizes(self) -> dict[str, int]:
         """The bytes of each of the model's tensors in a checkpoint."""

@@ -121,7 +121,7 @@ class RemoteRunners(_Runners):
 
         `meanwhile` is called again and again while the runners work.
         """
-        if self.asleep and self._config.engine_shares_device:  # The engines have discarded their weights.
+        if self.asleep and self._config.layout.engine_shares_device:  # The engines have discarded their weights.
             self.send_weights(self.version)
         self.asleep = False
         waiting = deque(requests)

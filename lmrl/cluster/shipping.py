@@ -3,20 +3,20 @@
 import glob
 import shutil
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 from lmrl import plugins
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import tasks_of
 from lmrl.env_api.factory import SHIPPED_PACKAGE
+from lmrl.errors.messages import logger
 from lmrl.files.paths import map_paths
 
 _MAX_BYTES = 400 * 2**20
 """Ray refuses a package of over 500 MB."""
 
 
-def modules_to_ship(config: LMConfig, scratch: Path, remark: Callable[[str], None]) -> list[str]:
+def modules_to_ship(config: LMConfig, scratch: Path) -> list[str]:
     """Ray's `py_modules`: what has been imported from the user's folders, and a package with copies of the data."""
     modules = {}
     for name, module in list(sys.modules.items()):
@@ -28,7 +28,7 @@ def modules_to_ship(config: LMConfig, scratch: Path, remark: Callable[[str], Non
             modules[name] = location
     files = _data_files(config)
     if sum(file.stat().st_size for file in files) > _MAX_BYTES:
-        remark("The data is too large to send to the cluster, so every node must have it at the same path.")
+        logger.warning("The data is too large to send to the cluster, so every node must have it at the same path.")
         files = set()
     package = scratch / SHIPPED_PACKAGE
     for file in files:

@@ -1,25 +1,23 @@
-"""Starts a private Ray cluster on this machine, or joins the one that the user has.
-
-Importing this module does not import torch or Tune, so that `lmrl train` can start Ray while those load.
-"""
+"""Starts a private Ray cluster on this machine, or joins the one that the user has."""
 
 import contextlib
 import logging
 import os
 import secrets
-import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from importlib.metadata import entry_points
 from typing import Any
 
 import psutil
 import ray
+from ray import tune
 
 from lmrl import plugins
 from lmrl.concurrency.workers import core_count
 from lmrl.errors import UserError, first_line
 from lmrl.models import hub_access
-from lmrl.patches.ray_nodes import end_local_node_without_sigterm, joins_existing, quiet_local_nodes, sees_gpus
+from lmrl.models.hardware import usable_gpus
+from lmrl.patches.ray_nodes import end_local_node_without_sigterm, joins_existing, quiet_local_nodes
 
 Resources = dict[str, float]
 
@@ -40,8 +38,6 @@ def init(verbose: bool = True, **ray_arguments: object) -> None:
         lmrl.init()
         tune.Tuner(OPO, param_space=config).fit()
     """
-    from ray import tune
-
     connect(verbose, **ray_arguments)
     for entry in entry_points(group="lmrl.algorithms"):
         tune.register_trainable(entry.name, entry.load())  # For `tune.Tuner("OPO")`.
@@ -63,9 +59,8 @@ def connect(verbose: bool = True, **ray_arguments: object) -> None:
                 f"Cannot join the Ray cluster at {os.environ['RAY_ADDRESS']}: {first_line(error)}"
             ) from None
         return
-    arguments |= {"num_cpus": core_count(), "include_dashboard": False, "resources": {OWN_CLUSTER: 1}}
-    if "num_gpus" not in ray_arguments:
-        arguments["num_gpus"] = gpu_count()
+    arguments |= {"num_cpus": core_count(), "num_gpus": usable_gpus()}
+    arguments |= {"include_dashboard": False, "resources": {OWN_CLUSTER: 1}}
     with private_cluster(), _searching_user_folders():
         ray.init(address="local", **arguments | ray_arguments)
     hub_access.inherited = hub_access.variables()
@@ -75,18 +70,27 @@ def nodes() -> list[Resources]:
     return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
-def gpu_count() -> int:
-    """The GPUs that PyTorch can use. On a machine that has none, PyTorch is not imported to find that out."""
-    if "torch" not in sys.modules and not sees_gpus():
-        return 0
-    from lmrl.models.hardware import usable_gpus
+def available_nodes() -> list[Resources]:
+    """Returns the nodes that a run would get. It starts no cluster, and leaves this process connected as it was."""
+    if ray.is_initialized():
+        return nodes()
+    if not joins_existing():
+        return [this_machine()]
+    connect(verbose=False)
+    try:
+        return nodes()
+    finally:
+        ray.shutdown()
 
-    return usable_gpus()
+
+def is_own_cluster(nodes: Iterable[Resources]) -> bool:
+    """Says whether lmrl has started these nodes."""
+    return any(OWN_CLUSTER in node for node in nodes)
 
 
 def this_machine() -> Resources:
     """What a cluster that `init` starts will have."""
-    return {"CPU": core_count(), "GPU": gpu_count(), OWN_CLUSTER: 1}
+    return {"CPU": core_count(), "GPU": usable_gpus(), OWN_CLUSTER: 1}
 
 
 def shut_down(spared: Collection[psutil.Process] = ()) -> None:

@@ -39,7 +39,7 @@ async def _without_exit(awaitable: Awaitable[Any]) -> Any:
         raise exit_as_error(error) from error
 
 
-def settled(value: object) -> Any:
+def wait_if_async(value: object) -> Any:
     """The value itself, or once it has come, that of an awaitable."""
     return start(value).result() if inspect.isawaitable(value) else value
 

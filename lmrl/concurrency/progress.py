@@ -67,8 +67,8 @@ def _lines(what: str, total: int | None, unit: str) -> Iterator[Update]:
 class Relay:
     """Carries progress from a trial's process to the terminal of `lmrl train`, through a file in the run's folder."""
 
-    def __init__(self, folder: Path) -> None:
-        self._file = folder / ".progress.json"
+    def __init__(self, file: Path) -> None:
+        self._file = file
         self._display = contextlib.ExitStack()
         self._what: str | None = None
         self.has_reported = False

@@ -14,7 +14,7 @@ from typing import IO
 import cloudpickle
 import psutil
 
-from lmrl.concurrency.background import settled
+from lmrl.concurrency.background import wait_if_async
 from lmrl.errors import first_line
 from lmrl.errors.user_frames import frames_of
 
@@ -48,7 +48,7 @@ def main() -> None:
         signal.setitimer(signal.ITIMER_PROF, 2 * timeout_s + 1 if timeout_s else 0)
         try:
             arguments, keywords = pickle.loads(request)
-            reply = True, settled(function(*arguments, **keywords))
+            reply = True, wait_if_async(function(*arguments, **keywords))
         except BaseException as error:  # Also `exit()`.
             reply = False, (f"{type(error).__name__}: {first_line(error)}", frames_of(error))
         if os.getpid() != own_pid:  # The function has forked, and this copy has returned from it.

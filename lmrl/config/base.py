@@ -6,8 +6,8 @@
 import copy
 import inspect
 import os
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import gymnasium
@@ -22,8 +22,8 @@ from lmrl import plugins
 from lmrl.concurrency import signals
 from lmrl.config import yaml_text
 from lmrl.config.builders import Builders
-from lmrl.config.context import RunContext, UserProcess
 from lmrl.config.fields import Fields
+from lmrl.config.layout import Layout
 from lmrl.config.other_names import hint_for
 from lmrl.config.pickling import check_picklable
 from lmrl.config.settings import declared
@@ -36,7 +36,7 @@ from lmrl.patches.switch import PATCH_NAMES
 from lmrl.types import ModelSource
 
 # RLlib's settings that are not declared in `Fields` and work all the same.
-_HONOURED = ("callbacks_", "env_runner_cls", "log_sys_usage", "local_gpu_idx")
+HONOURED_RLLIB_SETTINGS = ("callbacks_", "env_runner_cls", "log_sys_usage", "local_gpu_idx")
 # By a word in the name of a setting that lmrl refuses, what to use instead.
 _INSTEAD = {
     "batch_size": "The batch is prompts_per_batch × group_size responses.",
@@ -46,8 +46,28 @@ _INSTEAD = {
     "input_": "To train on existing responses, use `lmrl sft`.",
     "evaluation": "Evaluation runs on the training runners; describe it with `evaluation(sets=…)`.",
 }
-_SMALL_MICRO_BATCH = 1024
 _SEE_THE_BUILDERS = "`help(config.training)` and the other builders list the settings that apply."
+
+
+@dataclass(frozen=True)
+class UserProcess:
+    """What the process knew in which the user has built the config. The actors must know it too."""
+
+    folders: Sequence[str] = ()
+    """Where the user's modules are looked for."""
+    gymnasium_specs: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """The environments that the user has registered."""
+    omp_threads: int | None = None
+    """The user's `OMP_NUM_THREADS`. Where `cpu_threads` is `auto`, each process computes with that many."""
+
+
+@dataclass(frozen=True)
+class Planned:
+    """What the actors need to know of a run's `Plan`."""
+
+    model: ModelSource
+    teacher: ModelSource | None
+    layout: Layout
 
 
 @ray_private.config_hooks
@@ -83,22 +103,38 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         self.delay_between_env_runner_restarts_s = 0.0
         self.log_sys_usage = False
         ray_private.leave_runners_unsynced(self)
-        self.run_context = RunContext(UserProcess(omp_threads=_users_omp_threads()))
-        """What lmrl knows about the run besides its settings."""
+        self.user_process = UserProcess(omp_threads=_users_omp_threads())
+        self.planned: Planned | None = None
+        """None in the user's config. A `Plan` sets it in the copy that RLlib hands to the actors."""
 
     def remember_user(self, **facts: Any) -> None:
         """Notes fields of the `UserProcess`, while the config is being built."""
-        self.run_context = replace(self.run_context, user=replace(self.run_context.user, **facts))
+        self.user_process = replace(self.user_process, **facts)
 
     def with_changes(self, **attributes: object) -> Self:
-        """A copy in which these attributes have other values."""
-        config = self.copy(copy_frozen=False)
-        vars(config).update(attributes)
+        """Returns a copy in which these attributes have other values. It shares all other values with this config."""
+        config = copy.copy(self)
+        ray_private.unfreeze(config)
+        for name, value in attributes.items():
+            setattr(config, name, value)
         return config
 
-    def with_context(self, **records: Any) -> Self:
-        """A copy in which these records of the `run_context` are replaced."""
-        return self.with_changes(run_context=replace(self.run_context, **records))
+    def with_planned(self, planned: Planned) -> Self:
+        """Returns a copy for RLlib, which reads its actors' resources from the config and knows no `auto`."""
+        layout = planned.layout
+        return self.with_changes(
+            planned=planned,
+            num_gpus_per_env_runner=layout.gpus_per_runner,
+            num_gpus_per_learner=layout.gpus_per_learner,
+            num_cpus_per_env_runner=layout.cpus_per_runner,
+            num_cpus_per_learner=layout.cpus_per_learner,
+            num_cpus_for_main_process=layout.cpus_for_main,
+        )
+
+    def with_layout(self, layout: Layout | None = None, **changes: Any) -> Self:
+        """Returns a planned copy with another layout, or with changes to the present one."""
+        layout = replace(layout or self.layout, **changes)
+        return self.with_planned(Planned(self.source, self.teacher_source, layout))
 
     @classmethod
     def sections(cls) -> dict[str, dict[str, str]]:
@@ -155,28 +191,6 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         revealed = {name: secrets.revealed(config_dict[name]) for name in self._mappings() if name in config_dict}
         return super().update_from_dict({**config_dict, **revealed})
 
-    def stored_state(self) -> dict[str, Any]:
-        """What a checkpoint stores: the settings, and where the user's code is. The rest belongs to one run."""
-        state, user = self.get_state(), self.run_context.user
-        del state["run_context"]
-        return state | {"user_folders": list(user.folders), "gymnasium_specs": dict(user.gymnasium_specs)}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """A stored config. Earlier releases ignored LoRA's other settings where there was no rank, so this does too."""
-        # What an earlier release stored and this one derives is left out.
-        stored = {key: value for key, value in state.items() if not isinstance(getattr(LMConfig, key, None), property)}
-        commits = stored.pop("hub_commits", {})
-        config = super().from_state(stored)
-        if "run_context" not in state:
-            config.run_context = replace(config.run_context, commits=commits)
-            config.remember_user(
-                folders=state.get("user_folders", ()), gymnasium_specs=state.get("gymnasium_specs", {})
-            )
-        if not config.lora_rank:
-            config.lora_alpha = config.lora_modules = None
-        return config
-
     def _mappings(self) -> list[str]:
         """The settings that are handed on as dicts, and so may hold secrets."""
         return [name for name in declared(type(self)) if isinstance(getattr(self, name), dict)]
@@ -189,11 +203,6 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
             for key in secrets.note({name: getattr(self, name) for name in self._mappings()})
         ]
 
-    def threads_shared_by(self, peers: int) -> int | str:
-        """The CPU threads of `peers` actors that compute at the same time."""
-        threads = self.run_context.placement.threads_per_process
-        return threads * max(1, peers) if threads else self.cpu_threads
-
     @property
     def loss_uses_kl(self) -> bool:
         """Whether the learner's `token_loss` reads `tokens.kl`."""
@@ -205,34 +214,27 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         return self.loss_uses_kl or self.kl_interval is not None
 
     @property
-    def teacher_source(self) -> ModelSource | None:
-        """Where the learners load the teacher from."""
-        path = self.teacher_to_load and (self.run_context.findings.exported_teacher or self.teacher_to_load)
-        revision = self._pinned(path, getattr(self, "teacher_revision", None))
-        return ModelSource(path, revision, self.trust_remote_code) if path else None
-
-    def _pinned(self, path: str | None, revision: str | None) -> str | None:
-        return self.run_context.commits.get(f"{path}@{revision}", revision)
-
-    def with_commits(self, commit_of: Callable[[ModelSource], str | None]) -> Self:
-        """A copy whose hub models stay at their present commits, in every process, whatever happens to a branch."""
-        names = (
-            f"{self.model_path}@{self.revision}",
-            f"{self.teacher_to_load}@{getattr(self, 'teacher_revision', None)}",
-        )
-        sources = zip(names, (self.source, self.teacher_source), strict=True)
-        found = {name: commit_of(source) for name, source in sources if source and name not in self.run_context.commits}
-        return self.with_context(
-            commits={**self.run_context.commits, **{name: each for name, each in found.items() if each}}
-        )
-
-    def model_settings(self) -> dict[str, Any]:
-        """The `language_model` section, with a hub model's commit as its revision."""
-        return self.as_sections()["language_model"] | {"revision": self._pinned(self.model_path, self.revision)}
+    def source(self) -> ModelSource:
+        """Where the actors load the model from. Until the run is planned, that is what the user has named."""
+        if self.planned:
+            return self.planned.model
+        return ModelSource.of(self.as_sections()["language_model"])
 
     @property
-    def source(self) -> ModelSource:
-        return ModelSource.of(self.model_settings())
+    def teacher_source(self) -> ModelSource | None:
+        """The same for the teacher."""
+        if self.planned:
+            return self.planned.teacher
+        if not self.teacher_to_load:
+            return None
+        return ModelSource(self.teacher_to_load, getattr(self, "teacher_revision", None), self.trust_remote_code)
+
+    @property
+    def layout(self) -> Layout:
+        """The numbers that `auto` stands for. Until the run is planned, they are those of a CPU."""
+        if self.planned:
+            return self.planned.layout
+        return Layout.of(self)
 
     @property
     def longest_sequence(self) -> int:
@@ -245,46 +247,14 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         """`lr` as a number or a schedule."""
         return self.default_lr if self.lr is None else self.lr
 
-    @property
-    def tokens_per_pass(self) -> int:
-        """`micro_batch_tokens` as a number. Where no GPU's size has settled `auto`, it is small."""
-        if self.micro_batch_tokens == "auto":
-            return _SMALL_MICRO_BATCH
-        return self.micro_batch_tokens
-
-    @property
-    def recomputed_layers(self) -> int | None:
-        """`activation_checkpointing` as a number, or None for all. `auto` is all on a GPU whose size is not known."""
-        layers = self.activation_checkpointing
-        if layers == "auto":
-            layers = self.num_gpus_per_learner not in (0, "auto")
-        return None if layers is True else int(layers)
-
-    @property
-    def engine_shares_device(self) -> bool:
-        """Whether the engine must give up its GPU memory while a learner computes. For a placed config."""
-        gpus = 0 if self.num_gpus_per_env_runner == "auto" else self.num_gpus_per_env_runner
-        return gpus > 0 and (gpus < 1 or self.is_one_process)
-
-    @property
-    def is_one_process(self) -> bool:
-        """Whether the algorithm's own process both samples and learns."""
-        return not self.num_env_runners and not self.num_learners
-
-    @property
-    def engines_on_device(self) -> int:
-        """How many runners share one GPU. For a placed config."""
-        gpus = 0 if self.num_gpus_per_env_runner == "auto" else self.num_gpus_per_env_runner
-        return max(1, min(self.num_env_runners, int(1 / gpus))) if gpus and not self.colocated else 1
-
     def import_user_code(self) -> None:
         """Makes known in this process what the user's own process knew."""
         hub_access.adopt()
         if hub_access.in_worker():
             signals.handle_instead()
-        for folder in self.run_context.user.folders:
+        for folder in self.user_process.folders:
             plugins.search_also(folder)
-        for spec in self.run_context.user.gymnasium_specs.values():
+        for spec in self.user_process.gymnasium_specs.values():
             gymnasium.registry.setdefault(spec.id, spec)
 
     def validate(self) -> None:
@@ -348,7 +318,7 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         ours = declared(type(self))
         defaults = type(self)()
         for name in vars(AlgorithmConfig()):
-            if name in ours or name in ray_private.CONFIG_BOOKKEEPING or name.startswith(_HONOURED):
+            if name in ours or name in ray_private.CONFIG_BOOKKEEPING or name.startswith(HONOURED_RLLIB_SETTINGS):
                 continue
             if getattr(self, name) != getattr(defaults, name):
                 hint = next((text for word, text in _INSTEAD.items() if word in name), _SEE_THE_BUILDERS)
@@ -391,8 +361,14 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         return RLModuleSpec(module_class=self.learner_class.module_class)
 
     def module_settings(self) -> dict[str, Any]:
+        """Returns what the RLlib module is built from."""
         placed = {"sharded": self.sharded, "on_gpu": bool(self.num_gpus_per_learner)}
-        return self.model_settings() | placed | {"seed": self.seed, "longest_sequence": self.longest_sequence}
+        return (
+            self.as_sections()["language_model"]
+            | vars(self.source)
+            | placed
+            | {"seed": self.seed, "longest_sequence": self.longest_sequence}
+        )
 
     def get_evaluation_config_object(self) -> Self:
         return self  # Evaluation runs on the training runners.

@@ -27,7 +27,7 @@ class Builders:
             # Tune changes the working directory, so paths are pinned while they still mean what the user meant.
             settings["env_config"] = absolute_paths(given)
         if isinstance(env, str) and env in gymnasium.registry and not env.startswith("lmrl/"):
-            self.remember_user(gymnasium_specs={**self.run_context.user.gymnasium_specs, env: gymnasium.registry[env]})
+            self.remember_user(gymnasium_specs={**self.user_process.gymnasium_specs, env: gymnasium.registry[env]})
         return self._apply("environment", {"env": absolute_paths(env), **settings})
 
     @builder

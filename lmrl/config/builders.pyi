@@ -43,11 +43,13 @@ class Builders:
         """Sets the model to train, and how it is prompted.
 
         Args:
-            path: The model to train: a hub id, a model folder, a peft adapter folder or a GGUF file. Default: None.
-            revision: The branch, tag or commit of a model on the hub. Default: None.
+            path: The model to train: a hub id, a model folder, a peft adapter, a GGUF file, a checkpoint or a run.
+                Default: None.
+            revision: The branch, tag or commit of a model on the hub, or the name of one of a run's checkpoints.
+                Default: None.
             trust_remote_code: Allows transformers to run the Python code that comes with the model. Default: False.
-            chat_template: A Jinja chat template, or a file that holds one. Null uses the model's own template, and
-                `none` gives the model the bare text. Default: None.
+            chat_template: A Jinja chat template, or a file that holds one. Null uses the one that the model was trained
+                with, and `none` gives the model the bare text. Default: None.
             chat_template_kwargs: Variables for the chat template, such as `enable_thinking`. Default: {}.
             precision: The precision of sampling and of the forward and backward pass. `auto` is bfloat16 where the
                 hardware has it. Master weights are always float32. Default: 'auto'.
@@ -100,8 +102,8 @@ class Builders:
                 and `max_response_tokens` then limits the whole episode. Default: 1.
             max_turn_tokens: One turn of an episode is cut off after this many tokens, and the episode goes on. Default:
                 None.
-            stop: Stop strings. A response ends as soon as it contains one of them. With one turn, thinking does not
-                count. Default: [].
+            stop: Stop strings. A response ends as soon as it contains one of them. Inside thinking, they do not count.
+                Default: [].
             max_prompt_tokens: The longest allowed prompt. A longer one is reported, and the next problem takes its
                 place. Default: 4096.
             max_concurrent_responses: The most responses that one runner generates at once. Default: 256.

@@ -28,6 +28,11 @@ from lmrl.config.settings import (
 
 Auto = Literal["auto"]
 AUTO = one_of("auto")
+_HOW_AN_ENVIRONMENT_RUNS = (
+    r"(.+\.env_config\.)?(encoding|grader_\w+|tool_timeout_s|reward_(concurrency|retries|runs_in)"
+    r"|judge\.(base_url|api_key_variable|timeout_s|max_retries))"
+)
+"""The settings of an environment, or of a mix's part, that leave its task as it is."""
 
 
 class Fields:
@@ -35,18 +40,18 @@ class Fields:
 
     env: str | Callable[..., Any] = setting("environment", None, TEXT | CLASS)
     """The environment: a Gymnasium id, a class, or `module:Class`."""
-    env_config: dict[str, Any] = setting("environment", {}, MAPPING)
+    env_config: dict[str, Any] = setting("environment", {}, MAPPING, free_keys=_HOW_AN_ENVIRONMENT_RUNS)
     """The environment's own settings. The environment is created with this dict."""
 
     model_path: str = setting("language_model", None, TEXT, key="path")
-    """The model to train: a hub id, a model folder, a peft adapter folder or a GGUF file."""
+    """The model to train: a hub id, a model folder, a peft adapter, a GGUF file, a checkpoint or a run."""
     revision: str | None = setting("language_model", None, TEXT | NULL)
-    """The branch, tag or commit of a model on the hub."""
-    trust_remote_code: bool = setting("language_model", False, BOOLEAN)
+    """The branch, tag or commit of a model on the hub, or the name of one of a run's checkpoints."""
+    trust_remote_code: bool = setting("language_model", False, BOOLEAN, on_resume="free")
     """Allows transformers to run the Python code that comes with the model."""
     chat_template: str | bool | None = setting("language_model", None, TEXT | FALSE | NULL)
-    """A Jinja chat template, or a file that holds one. Null uses the model's own template, and `none` gives the model
-    the bare text."""
+    """A Jinja chat template, or a file that holds one. Null uses the one that the model was trained with, and `none`
+    gives the model the bare text."""
     chat_template_kwargs: dict[str, Any] = setting("language_model", {}, MAPPING)
     """Variables for the chat template, such as `enable_thinking`."""
     precision: str = setting("language_model", "auto", one_of("auto", "float32", "bfloat16"))
@@ -59,9 +64,9 @@ class Fields:
     lora_modules: list[str] | None = setting("language_model", None, NAMES | NULL)
     """The names of the layers that get adapters. Null means every linear layer except the output layer."""
 
-    num_env_runners: int = setting("env_runners", 0, whole(0))
+    num_env_runners: int = setting("env_runners", 0, whole(0), on_resume="free")
     """The number of actors that sample responses. With 0, the main process samples."""
-    engine: str = setting("env_runners", "auto", one_of("auto", "vllm", "transformers"))
+    engine: str = setting("env_runners", "auto", one_of("auto", "vllm", "transformers"), on_resume="free")
     """The library that generates the responses. `auto` is vLLM if it is installed, and otherwise transformers."""
     group_size: int = setting("env_runners", 8, whole(1))
     """The number of responses that are sampled for each prompt."""
@@ -80,40 +85,42 @@ class Fields:
     """Stop strings. A response ends as soon as it contains one of them. Inside thinking, they do not count."""
     max_prompt_tokens: int = setting("env_runners", 4096, whole(1))
     """The longest allowed prompt. A longer one is reported, and the next problem takes its place."""
-    max_concurrent_responses: int = setting("env_runners", 256, whole(1))
+    max_concurrent_responses: int = setting("env_runners", 256, whole(1), on_resume="free")
     """The most responses that one runner generates at once."""
-    tensor_parallel_size: int = setting("env_runners", 1, whole(1))
+    tensor_parallel_size: int = setting("env_runners", 1, whole(1), on_resume="free")
     """The number of devices that one vLLM engine is spread over."""
-    engine_options: dict[str, Any] = setting("env_runners", {}, MAPPING)
+    engine_options: dict[str, Any] = setting("env_runners", {}, MAPPING, on_resume="free")
     """Further arguments for `vllm.LLM`, such as `gpu_memory_utilization` or `enforce_eager`."""
-    engine_compiles: bool | Auto = setting("env_runners", "auto", BOOLEAN | AUTO)
+    engine_compiles: bool | Auto = setting("env_runners", "auto", BOOLEAN | AUTO, on_resume="free")
     """Whether vLLM compiles the model. `auto` compiles on a GPU. On a CPU, it compiles only if the run of `lmrl train`
     is long enough to save more time than compiling takes."""
-    num_gpus_per_env_runner: float | Auto = setting("env_runners", "auto", NON_NEGATIVE | AUTO)
+    num_gpus_per_env_runner: float | Auto = setting("env_runners", "auto", NON_NEGATIVE | AUTO, on_resume="free")
     """The GPUs that each runner reserves. `auto` is `tensor_parallel_size` if the cluster has GPUs, or a share of the
     GPU if it has only one."""
-    num_cpus_per_env_runner: float | Auto = setting("env_runners", "auto", NON_NEGATIVE | AUTO)
+    num_cpus_per_env_runner: float | Auto = setting("env_runners", "auto", NON_NEGATIVE | AUTO, on_resume="free")
     """The CPUs that each runner reserves. `auto` is 1, or less if lmrl started the cluster and the actors must share
     cores."""
-    custom_resources_per_env_runner: dict[str, float] = setting("env_runners", {}, MAPPING)
+    custom_resources_per_env_runner: dict[str, float] = setting("env_runners", {}, MAPPING, on_resume="free")
     """Custom Ray resources that each runner needs. Use them to place runners on certain nodes."""
-    sample_timeout_s: float | None = setting("env_runners", None, POSITIVE | NULL)
+    sample_timeout_s: float | None = setting("env_runners", None, POSITIVE | NULL, on_resume="free")
     """A remote runner that finishes no group for this many seconds is restarted."""
 
-    lr: float | list[list[float]] | None = setting("training", None, NON_NEGATIVE | SCHEDULE | NULL)
+    lr: float | list[list[float]] | None = setting(
+        "training", None, NON_NEGATIVE | SCHEDULE | NULL, on_resume="recorded"
+    )
     """The learning rate: a number, or an RLlib schedule over the number of responses sampled. Null is 1e-6, or 1e-4
     with LoRA. When a run is resumed, null keeps that run's rate."""
-    warmup_iterations: int = setting("training", 0, whole(0))
+    warmup_iterations: int = setting("training", 0, whole(0), on_resume="recorded")
     """The learning rate rises linearly to `lr` over this many iterations."""
-    lr_decay: str | None = setting("training", None, one_of("linear", "cosine") | NULL)
+    lr_decay: str | None = setting("training", None, one_of("linear", "cosine") | NULL, on_resume="recorded")
     """How the learning rate falls after the warm-up. Null keeps it constant."""
-    decay_iterations: int | None = setting("training", None, whole(1) | NULL)
+    decay_iterations: int | None = setting("training", None, whole(1) | NULL, on_resume="recorded")
     """The iteration at which the decay ends, counted from the start of the run. If this is null, `lmrl train` uses
     `run.iterations`, or the first iteration after the warm-up if the run ends sooner."""
-    planned_iterations: int | None = setting("training", None, whole(1) | NULL)
+    planned_iterations: int | None = setting("training", None, whole(1) | NULL, on_resume="free")
     """The length of the run, which is passed to rewards that follow a schedule. If this is null, `lmrl train` uses
     `run.iterations`."""
-    final_lr_share: float = setting("training", 0.0, SHARE)
+    final_lr_share: float = setting("training", 0.0, SHARE, on_resume="recorded")
     """The learning rate at the end of the decay, as a fraction of `lr`."""
     prompts_per_batch: int = setting("training", 32, whole(1))
     """The number of prompts in each iteration, over all runners and learners. The batch has `group_size` responses to
@@ -139,38 +146,40 @@ class Fields:
     length_penalty_share: float = setting("training", 0.0, SHARE)
     """Penalises responses that come close to `max_response_tokens`. With 0.2, the penalty grows from 0 to −1 over the
     last fifth of the limit. 0 turns it off."""
-    overlap: bool | Auto = setting("training", "auto", BOOLEAN | AUTO)
+    overlap: bool | Auto = setting("training", "auto", BOOLEAN | AUTO, on_resume="free")
     """Computes the gradient of finished groups while the others are still being sampled. `auto` does so if runners and
     learners have separate devices."""
     importance_cap: float | None = setting("training", None, POSITIVE | NULL)
     """Corrects for small differences between sampler and learner. Each token is weighted by the learner's probability
     divided by the sampler's, up to this cap. Null turns it off."""
-    micro_batch_tokens: int | Auto = setting("training", "auto", whole(1) | AUTO)
+    micro_batch_tokens: int | Auto = setting("training", "auto", whole(1) | AUTO, on_resume="free")
     """The most tokens in one forward pass. A longer response gets a pass to itself. This changes memory use and speed,
     but not the gradient. `auto` is as many as fit on the GPU, and 1,024 on a CPU."""
-    activation_checkpointing: bool | int | Auto = setting("training", "auto", BOOLEAN | whole(0) | AUTO)
+    activation_checkpointing: bool | int | Auto = setting(
+        "training", "auto", BOOLEAN | whole(0) | AUTO, on_resume="free"
+    )
     """Saves memory by computing activations again in the backward pass. True applies to all layers, and a number to
     that many. `auto` recomputes as few layers as the GPU's memory allows, and none on a CPU."""
-    fast_paths: bool = setting("training", True, BOOLEAN)
+    fast_paths: bool = setting("training", True, BOOLEAN, on_resume="free")
     """Uses packed sequences, chunked logits and fused norms where a check at start-up shows that they are right for the
     model. False uses the model's own forward pass on padded rows."""
 
-    num_learners: int = setting("learners", 0, whole(0))
+    num_learners: int = setting("learners", 0, whole(0), on_resume="free")
     """The number of actors that compute gradients. With 0, the main process does."""
-    sharded: bool = setting("learners", False, BOOLEAN)
+    sharded: bool = setting("learners", False, BOOLEAN, on_resume="free")
     """Splits weights, gradients and optimizer state over the learners with FSDP2."""
-    offload: bool = setting("learners", False, BOOLEAN)
+    offload: bool = setting("learners", False, BOOLEAN, on_resume="free")
     """Keeps master weights and optimizer state in host memory. On a GPU that it shares with an engine, the learner also
     frees its other memory between updates."""
-    colocated: bool = setting("learners", False, BOOLEAN)
+    colocated: bool = setting("learners", False, BOOLEAN, on_resume="free")
     """Puts one runner and one learner on each device, where they take turns. It needs as many runners as learners."""
-    num_gpus_per_learner: float | Auto = setting("learners", "auto", NON_NEGATIVE | AUTO)
+    num_gpus_per_learner: float | Auto = setting("learners", "auto", NON_NEGATIVE | AUTO, on_resume="free")
     """The GPUs that each learner reserves. `auto` is 1 if the cluster has GPUs."""
-    num_cpus_per_learner: float | Auto = setting("learners", "auto", NON_NEGATIVE | AUTO)
+    num_cpus_per_learner: float | Auto = setting("learners", "auto", NON_NEGATIVE | AUTO, on_resume="free")
     """The CPUs that each learner reserves. `auto` works as for `num_cpus_per_env_runner`."""
-    custom_resources_per_learner: dict[str, float] = setting("learners", {}, MAPPING)
+    custom_resources_per_learner: dict[str, float] = setting("learners", {}, MAPPING, on_resume="free")
     """Custom Ray resources that each learner needs. Use them to place learners on certain nodes."""
-    weight_piece_mb: float = setting("learners", 256, POSITIVE)
+    weight_piece_mb: float = setting("learners", 256, POSITIVE, on_resume="free")
     """Weights are sent to runners and written to checkpoints in buckets of this many megabytes. A larger tensor has a
     bucket to itself."""
     _learner_class: type | None = setting("learners", None, CLASS | NULL, key="learner_class")
@@ -235,11 +244,16 @@ class Fields:
 
     seed: int = setting("debugging", 0, whole(0, 2**31 - 1))
     """The random seed. It decides the order of the problems and every sampled token."""
-    log_level: str = setting("debugging", "WARN", one_of("DEBUG", "INFO", "WARN", "ERROR"))
+    log_level: str = setting("debugging", "WARN", one_of("DEBUG", "INFO", "WARN", "ERROR"), on_resume="free")
     """With INFO or DEBUG, the logs of Ray and vLLM are shown too."""
-    patches: bool | list[str] = setting("debugging", True, BOOLEAN | NAMES)
+    patches: bool | list[str] = setting("debugging", True, BOOLEAN | NAMES, on_resume="free")
     """The optional CPU speed-ups that replace parts of vLLM and torch: true for all, false for none, or a list of their
     names."""
+
+    @property
+    def is_one_process(self) -> bool:
+        """Whether the algorithm's own process both samples and learns."""
+        return not self.num_env_runners and not self.num_learners
 
     # What an algorithm's config may override
 
@@ -247,6 +261,11 @@ class Fields:
     def default_lr(self) -> float:
         """The rate that a null `lr` stands for. A step moves the product of two adapters far less than a weight."""
         return 1e-4 if self.lora_rank else 1e-6
+
+    @property
+    def has_environment(self) -> bool:
+        """Whether responses are sampled and rewarded. In supervised fine-tuning, they come from a file."""
+        return True
 
     @property
     def learns_from_rewards(self) -> bool:

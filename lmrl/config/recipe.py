@@ -2,27 +2,25 @@
 
 import os
 from collections import UserList
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from importlib import resources
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lmrl import plugins
 from lmrl.config import yaml_text
+from lmrl.config.base import LMConfig
 from lmrl.config.other_names import hint_for, known_elsewhere
 from lmrl.config.settings import EXPORT_PRECISIONS, MAPPING, NULL, TEXT, one_of, whole
 from lmrl.errors import UserError, excerpt, secrets, suggest
 from lmrl.files.paths import absolute, absolute_paths, template_text
 
-if TYPE_CHECKING:
-    from lmrl.config.base import LMConfig
-
 FORMAT_VERSION = 1
 
 
-@dataclass
+@dataclass(frozen=True)
 class RunSettings:
     """The `run` section of a YAML file: how long Tune trains, and what it saves."""
 
@@ -53,19 +51,19 @@ class RunSettings:
     needs `reporting.log_groups` above 0."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Recipe:
     """A whole YAML file: the algorithm's name, its config and the `run` section."""
 
     algorithm: str
-    config: "LMConfig"
+    config: LMConfig
     run: RunSettings
     abridged: bool = False
     """For a config built in Python, which may hold a whole data set: long lists are only described."""
 
     def as_document(self) -> dict[str, Any]:
         """Everything spelled out, so that it runs the same when defaults change. Literal secrets are masked."""
-        folders = self.config.run_context.user.folders
+        folders = self.config.user_process.folders
         head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": folders}
         sections = self.config.as_sections()
         sections["training"]["lr"] = self.config.resolved_lr
@@ -104,12 +102,10 @@ def shipped_recipes() -> dict[str, Path]:
     return {file.stem: file for file in sorted(files) if file.suffix == ".yaml"}
 
 
-def read_document(
-    name: str, overrides: Sequence[str], remark: Callable[[str], None]
-) -> tuple[dict[str, Any], list[str]]:
-    """A recipe's unchecked sections, and the folders that its paths are relative to. This imports nothing slow."""
+def _read_document(name: str, overrides: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """Returns a recipe's unchecked sections, and the folders that its paths are relative to."""
     path = _find(name)
-    document = yaml_text.read(path, remark)
+    document = yaml_text.read(path)
     if not isinstance(document, dict):
         raise UserError(f"{path} must hold sections such as `environment:` and `training:`, not {excerpt(document)}.")
     secrets.note(document)
@@ -128,12 +124,11 @@ def read_document(
 def load_recipe(
     name: str,
     overrides: Sequence[str] = (),
-    remark: Callable[[str], None] = print,
     needs_model: bool = True,
     run: Mapping[str, Any] | None = None,
 ) -> Recipe:
     """Reads and checks a YAML file or a shipped recipe, with overrides such as `training.lr=1e-6`, and for `run`."""
-    document, folders = read_document(name, overrides, remark)
+    document, folders = _read_document(name, overrides)
     given_run = document.pop("run", None) or {}
     algorithm = document.pop("algorithm", "OPO")
     TEXT.check("algorithm", algorithm)
@@ -141,7 +136,7 @@ def load_recipe(
     MAPPING.check("run", given_run)
     run_settings = _run_settings({**given_run, **(run or {})}, type(config))
     if run_settings.start_from:
-        run_settings.start_from = absolute(run_settings.start_from, folders)
+        run_settings = replace(run_settings, start_from=absolute(run_settings.start_from, folders))
     model = document.get("language_model")
     if isinstance(model, dict) and "chat_template" in model:
         model["chat_template"] = template_text(model["chat_template"], folders)
@@ -151,9 +146,9 @@ def load_recipe(
     return _completed(Recipe(algorithm, config, run_settings))
 
 
-def recipe_of(config: "LMConfig", run: Mapping[str, Any]) -> Recipe:
+def recipe_of(config: LMConfig, run: Mapping[str, Any]) -> Recipe:
     """The checked recipe of a config that was built in Python. It holds a copy."""
-    if not hasattr(config, "run_context") or not config.algo_class:
+    if not isinstance(config, LMConfig) or not config.algo_class:
         raise UserError(
             f"The config must be that of an algorithm, such as OPOConfig(), a YAML file or a recipe's name, not "
             f"{excerpt(config)}. A config class of your own needs an lmrl.LMAlgorithm whose `config_class` it is."
@@ -161,12 +156,14 @@ def recipe_of(config: "LMConfig", run: Mapping[str, Any]) -> Recipe:
     config.to_dict()  # Raises, and names the object, if Tune could not be given it.
     names = [entry.name for entry in entry_points(group="lmrl.algorithms") if entry.load() is config.algo_class]
     algorithm = names[0] if names else plain(config.algo_class, abridged=False)
-    return _completed(Recipe(algorithm, config.with_changes(), _run_settings(run, type(config)), abridged=True))
+    return _completed(
+        Recipe(algorithm, config.copy(copy_frozen=False), _run_settings(run, type(config)), abridged=True)
+    )
 
 
 def _completed(recipe: Recipe) -> Recipe:
     config = recipe.config
-    config.remember_user(folders=list(dict.fromkeys([*config.run_context.user.folders, *plugins.user_folders])))
+    config.remember_user(folders=list(dict.fromkeys([*config.user_process.folders, *plugins.user_folders])))
     if config.lr_decay and config.decay_iterations is None:
         config.decay_iterations = _implied_decay(recipe.run.iterations, config.warmup_iterations)
     config.validate()
@@ -188,14 +185,14 @@ def _forget_implied_decay(document: dict[str, Any]) -> None:
             training["decay_iterations"] = None
 
 
-def apply_overrides(config: "LMConfig", overrides: Sequence[str]) -> None:
+def apply_overrides(config: LMConfig, overrides: Sequence[str]) -> None:
     document: dict[str, Any] = {}
     for override in overrides:
         _override(document, override)
     _apply(config, document)
 
 
-def _apply(config: "LMConfig", document: dict[str, Any]) -> None:
+def _apply(config: LMConfig, document: dict[str, Any]) -> None:
     """Reports the faults of all sections together, since each try takes the user a while."""
     faults = []
     for section, settings in document.items():
@@ -207,7 +204,7 @@ def _apply(config: "LMConfig", document: dict[str, Any]) -> None:
         raise faults[0] if len(faults) == 1 else UserError("\n".join(map(str, faults)))
 
 
-def _apply_section(config: "LMConfig", section: str, settings: dict[str, Any] | None) -> None:
+def _apply_section(config: LMConfig, section: str, settings: dict[str, Any] | None) -> None:
     if section not in config.sections():
         raise UserError(f"There is no section {section!r}. {_section_hint(config, str(section), settings)}")
     (MAPPING | NULL).check(section, settings)
@@ -217,7 +214,7 @@ def _apply_section(config: "LMConfig", section: str, settings: dict[str, Any] | 
         raise error if isinstance(error, UserError) else UserError(f"{section}: {error}") from None
 
 
-def _section_hint(config: "LMConfig", section: str, settings: object) -> str:
+def _section_hint(config: LMConfig, section: str, settings: object) -> str:
     """TRL's configs have no sections, and verl's have others. Their settings are named where lmrl knows them."""
     names = yaml_text.flattened({section: settings})
     ours = {key for keys in config.sections().values() for key in keys}
@@ -271,9 +268,7 @@ def _run_settings(settings: Mapping[str, Any], config_class: type) -> RunSetting
     return RunSettings(**settings)
 
 
-def _default_config(algorithm: str) -> "LMConfig":
-    from lmrl.config.base import LMConfig
-
+def _default_config(algorithm: str) -> LMConfig:
     algorithm_class: Any = plugins.load("algorithms", algorithm)
     if not hasattr(algorithm_class, "training_step") or not issubclass(
         getattr(algorithm_class, "config_class", type), LMConfig

@@ -3,9 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from lmrl.errors import UserError, excerpt
+
+OnResume = Literal["fixed", "free", "recorded"]
+_FREE_SECTIONS = ("callbacks", "resources", "evaluation", "reporting", "fault_tolerance")
+"""These say where a run goes and what it reports, and have no effect on what it learns."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,18 @@ class Setting:
     default: Any
     rule: Rule
     key: str | None
+    on_resume: OnResume
+    free_keys: str | None
 
 
-def setting(section: str, default: object, rule: Rule, key: str | None = None) -> Any:
+def setting(
+    section: str,
+    default: object,
+    rule: Rule,
+    key: str | None = None,
+    on_resume: OnResume | None = None,
+    free_keys: str | None = None,
+) -> Any:
     """Declares a setting, as an attribute of a config class. A string under the declaration describes it in `help`.
 
     Args:
@@ -41,12 +54,19 @@ def setting(section: str, default: object, rule: Rule, key: str | None = None) -
         default: Its value until it is set.
         rule: The values that `validate` accepts, such as `POSITIVE | NULL`.
         key: Its name in the builder and in YAML, if that is not the attribute's.
+        on_resume: Whether it may change when a run is resumed. "fixed" refuses that, and "free" allows it. "recorded"
+            allows it and writes it to `changes.jsonl`, for a change that alters what is learned. The default is "free"
+            in the sections callbacks, resources, evaluation, reporting and fault_tolerance, and otherwise "fixed".
+        free_keys: For a fixed setting that is a mapping, a regular expression for the dotted keys that may change.
 
     Example:
         class MyConfig(OPOConfig):
             margin: float = setting("training", 0.1, POSITIVE)
     """
-    return Setting(section, default, rule, key)
+    if on_resume is None:
+        on_resume = "free" if section in _FREE_SECTIONS else "fixed"
+    one_of("fixed", "free", "recorded").check("on_resume", on_resume)
+    return Setting(section, default, rule, key, on_resume, free_keys)
 
 
 def declared(config_class: type) -> dict[str, Setting]:

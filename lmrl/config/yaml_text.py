@@ -1,7 +1,6 @@
 """YAML as people write it: `1e-6` is a number, a key may not appear twice, and errors name the line."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -70,9 +69,9 @@ def items_as_written(text: str, source: str) -> list[str]:
     return [listed[node.start_mark.index : node.end_mark.index] for node in sequence.value]
 
 
-def read(path: Path, remark: Callable[[str], None]) -> Any:
+def read(path: Path) -> Any:
     lines, size = [], 0
-    for line in read_lines(path, _MAX_CHARACTERS, remark):
+    for line in read_lines(path, _MAX_CHARACTERS):
         lines.append(line if line.strip() else "\n")
         size += len(line)
         if size > _MAX_CHARACTERS:

@@ -1,5 +1,6 @@
 """Builds the environment that a config names."""
 
+import contextlib
 import importlib.util
 import inspect
 import os
@@ -71,6 +72,14 @@ def resolve_env(env: EnvSpec) -> EnvSpec:
 def problem_set(env: gymnasium.Env) -> Sequence[Problem] | None:
     """The environment's finite set of problems, if it has one."""
     return env.unwrapped.problem_set if isinstance(env.unwrapped, TextEnv) else None
+
+
+def posed_problem(env: gymnasium.Env) -> Problem | None:
+    """The problem of the environment's last `reset`. Only a `TextEnv` has one."""
+    with contextlib.suppress(gymnasium.error.ResetNeeded):
+        if isinstance(env.unwrapped, TextEnv):
+            return env.unwrapped.current_problem
+    return None
 
 
 def is_wrapped(env: gymnasium.Env) -> bool:

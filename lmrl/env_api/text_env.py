@@ -10,10 +10,11 @@ import numpy as np
 
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
+from lmrl.env_api.held_models import HeldModel
 from lmrl.env_api.info import CORRECT, LEFT_OUT, RETRIED
 from lmrl.env_api.reward_values import is_missing, one_for_each, reward_and_info
 from lmrl.env_api.spaces import UnicodeText
-from lmrl.errors import UserError, excerpt
+from lmrl.errors import UserError, excerpt, messages
 from lmrl.types import Problem, Response, Reward
 
 STREAM_LENGTH = 2**32
@@ -57,7 +58,6 @@ class TextEnv(gymnasium.Env[str, str]):
         """What the user should know about the data. Commands show each of these once."""
         self._next_seed: int | None = None
         self._problem: Problem | None = None
-        self._started_reward: Future[Reward] | None = None
         self._callers: dict[Hashable, RewardCaller] = {}
         self._reward_timeout_s: float | None = None
 
@@ -91,7 +91,7 @@ class TextEnv(gymnasium.Env[str, str]):
         Returns:
             For each response, what `reward` would return.
         """
-        return [background.settled(self.reward(problem, response)) for response in responses]
+        return [background.wait_if_async(self.reward(problem, response)) for response in responses]
 
     def why_left_out(self, problem: Problem) -> str | None:
         """Says why a problem must not be posed, for a check that is too slow to make on all problems at the start.
@@ -109,10 +109,12 @@ class TextEnv(gymnasium.Env[str, str]):
     @cached_property
     def problem_set(self) -> Sequence[Problem] | None:
         """The result of `problems`, which is called only once."""
-        problems = self.problems()
-        if problems is None:
-            return None
-        problems = problems if isinstance(problems, Sequence) else list(problems)
+        with messages.intercepted(self.remarks.append):
+            problems = self.problems()
+            if problems is None:
+                return None
+            if not isinstance(problems, Sequence):
+                problems = list(problems)
         if not problems:
             raise UserError(f"{type(self).__name__} has no problems: its `problems` method must return at least one.")
         return problems
@@ -131,7 +133,7 @@ class TextEnv(gymnasium.Env[str, str]):
     # For environments that hold workers or large data of their own
 
     def start_reward(self, problem: Problem, response: Response) -> Future[Reward] | None:
-        """Begins `reward` in the background, so that it overlaps sampling. None leaves it to `step`."""
+        """Begins `reward` in the background, so that it overlaps sampling. With None, `reward` is called at once."""
         caller = self._method_caller("reward")
         return None if caller.is_inline else caller.start(problem, response)
 
@@ -165,18 +167,66 @@ class TextEnv(gymnasium.Env[str, str]):
         """Plain values that say what the problems are. A run refuses to resume once these have changed."""
         return ((problem.prompt, problem.answer) for problem in self.problem_set or () if isinstance(problem, Problem))
 
+    def held_models(self) -> Sequence[HeldModel]:
+        """Returns the models that the reward keeps in memory, so that an engine leaves room for them."""
+        return ()
+
+    def check_without_models(self, problem: Problem, responses: list[Response]) -> None:
+        """Raises what scoring the responses would, as far as that shows without loading the `held_models`."""
+
+    def may_be_costly(self) -> bool:
+        """Says whether a reward may cost money or much time, as any code of the user's may."""
+        return not type(self).__module__.startswith("lmrl.")
+
+    def needs_whole_groups(self) -> bool:
+        """Says whether a response's reward may depend on the other responses of its group."""
+        return self.defines_reward_group
+
+    # How lmrl scores responses
+
+    @property
+    def defines_reward_group(self) -> bool:
+        """Whether a group's responses are scored together."""
+        return type(self).reward_group is not TextEnv.reward_group
+
+    def limit_reward_time(self, timeout_s: float | None) -> None:
+        """Sets the time limit of the reward calls that run in the background."""
+        self._reward_timeout_s = timeout_s
+
+    def start_scoring(self, problem: Problem, responses: list[Response]) -> Future[list[Reward]]:
+        """Begins `reward` for each response, or `reward_group` for all. A plain `reward` runs at once."""
+        self._problem = problem  # A reward may read `current_problem`.
+        if self.defines_reward_group:
+            return self.start_group(problem, responses)
+        started = []
+        for response in responses:
+            future = self.start_reward(problem, response)
+            if future is None:
+                future = self._method_caller("reward").start(problem, response)
+            started.append(future)
+        return background.combined(started, list)
+
+    def as_last_step(self, result: Reward) -> tuple[str, float, bool, bool, dict[str, Any]]:
+        """Turns what a reward has returned into what `step` returns."""
+        reward, info = reward_and_info(result)
+        for key, caller in list(self._callers.items()):
+            retried = caller.retried  # These may have been for other responses, but the mean is right.
+            if retried:
+                info[f"{RETRIED}{key}"] = retried
+                caller.retried -= retried
+        return "", reward, True, False, info
+
     # Gymnasium's interface
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
         """Poses the problem that the seed stands for, and returns its prompt and an `info` with any chat `messages`.
 
-        In `options`, `index` picks a problem of the finite set, and `reward` is the future that `start_reward` gave.
-        If the problem is left out, another is posed, and `info["left_out"]` says why.
+        `options={"index": i}` picks a problem of the finite set. If the problem is left out, another is posed, and
+        `info["left_out"]` says why.
         """
         super().reset(seed=seed)
         options = options or {}
         seed = self._take_seed(seed)
-        self._started_reward = options.get("reward")
         problem = self._pick(seed, options.get("index"))
         if not isinstance(problem, Problem):
             raise UserError(f"{type(self).__name__} must give lmrl.Problem objects, not {excerpt(problem)}.")
@@ -193,13 +243,8 @@ class TextEnv(gymnasium.Env[str, str]):
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         """Rewards the response, and ends the episode."""
         response = action if isinstance(action, Response) else Response(action)
-        started, self._started_reward = self._started_reward, None
-        reward, info = reward_and_info(started.result() if started else self._reward_now(response))
-        for key, caller in list(self._callers.items()):
-            if retried := caller.retried:  # These may have been for other responses, but the mean is right.
-                info[f"{RETRIED}{key}"] = retried
-                caller.retried -= retried
-        return "", reward, True, False, info
+        (result,) = self.start_scoring(self.current_problem, [response]).result()
+        return self.as_last_step(result)
 
     def close(self) -> None:
         """Frees what the environment holds. With several turns, each episode's instance is closed when it ends."""
@@ -207,15 +252,6 @@ class TextEnv(gymnasium.Env[str, str]):
             return  # The workers belong to the first instance.
         for caller in self._callers.values():
             caller.close()
-
-    @property
-    def _defines_reward_group(self) -> bool:
-        return type(self).reward_group is not TextEnv.reward_group
-
-    def _reward_now(self, response: Response) -> Reward:
-        if self._defines_reward_group:
-            return self.start_group(self.current_problem, [response]).result()[0]
-        return self._method_caller("reward").start(self.current_problem, response).result()
 
     def _method_caller(self, name: str) -> RewardCaller:
         if self.setting("reward_runs_in") == "processes":

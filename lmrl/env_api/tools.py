@@ -44,7 +44,7 @@ class ToolEnv(TextEnv):
     """In characters."""
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
-        if self._defines_reward_group:
+        if self.defines_reward_group:
             raise UserError(
                 f"{type(self).__name__}: `reward_group` works only for episodes of a single step, so an environment "
                 "with tools cannot use it. Define `reward` instead."
@@ -95,7 +95,7 @@ class ToolEnv(TextEnv):
             return background.start(background.call(function, timeout_s, thread=self._episode_thread)).result()
         try:
             with deadline(timeout_s):
-                return background.settled(function())
+                return background.wait_if_async(function())
         except DeadlineExceeded:
             raise TimeoutError(f"timed out after {timeout_s:g} s") from None
         except SystemExit as error:

@@ -39,6 +39,10 @@ class RunError(_WithoutSecrets, RuntimeError):
     """A run that could not go on, for a cause that the message states. Commands exit with status 1."""
 
 
+class DiskFull(RunError):
+    """A write has failed for lack of room, so restarting the run would not help."""
+
+
 class ToolFailure(Exception):
     """Raise this in a tool when it is broken. It is an environment error, and is not shown to the model."""
 
@@ -54,6 +58,13 @@ def suggest(name: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(name).lower(), by_lower)
     close.sort(key=lambda candidate: sorted(candidate) != sorted(str(name).lower()))  # Swapped letters come first.
     return f"Did you mean '{by_lower[close[0]]}'?" if close else f"Known: {', '.join(sorted(by_lower.values()))}."
+
+
+def counted(count: int, noun: str) -> str:
+    """Returns a number with its noun, such as "1 row" or "2 rows"."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count} {noun}s"
 
 
 def excerpt(value: object, limit: int = 80) -> str:

@@ -1,43 +1,43 @@
 """Keeps the problems that a model sometimes solves: only those give a gradient."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
-from lmrl.config.tasks import Task
-from lmrl.env_api.factory import problem_set, remarks
+from lmrl.env_api.factory import problem_set
 from lmrl.env_api.info import failures_in
 from lmrl.errors import UserError
+from lmrl.errors.messages import logger
 from lmrl.evaluation.existing import keys_in, problem_row
 from lmrl.evaluation.records import right_in
+from lmrl.evaluation.sampling import config_for, evaluation_tasks, open_reward_runner
 from lmrl.evaluation.store import ResponseStore, fill_all, origin
 from lmrl.files import jsonl
-from lmrl.rewards.runner import RewardRunner
-from lmrl.sampling.engines.base import EngineSettings
+from lmrl.storage.resolving import ResolvedModel
 
 
-def filter_by_difficulty(
-    task: Task, settings: EngineSettings, exclude: Sequence[str], out: Path, remark: Callable[[str], None]
-) -> str:
-    """Writes `out`, and returns what became of the problems."""
+def filter_by_difficulty(model: ResolvedModel, settings: Mapping[str, Any], exclude: Sequence[str], out: Path) -> str:
+    """Filters the one set of `settings` into `out`, and says what became of its problems."""
     if out.suffix != ".jsonl":
         raise UserError(f"--out must be a .jsonl file, not {out}.")
     # Hidden, so that it is not taken for a shard when the folder is read as data.
     responses = out.with_name(f".{out.stem}.responses.jsonl")
     if out.exists() and not responses.exists():
         raise UserError(f"{out} exists and is not the output of an earlier filter. Choose another --out.")
-    reward_runner = RewardRunner(task)
-    for line in remarks(reward_runner.env):
-        remark(line)
+    config = config_for(model, settings)
+    (task,) = evaluation_tasks(config).values()
+    reward_runner = open_reward_runner(task, contextlib.ExitStack())
     posed = problem_set(reward_runner.env)
     if posed is None:
         raise UserError("Only a finite set of problems can be filtered. Give the environment its `data` or a `size`.")
     problems = [posed[position] for position in range(reward_runner.count())]
-    excluded = keys_in(exclude, remark, task.env_config.get("problem_column"))
+    excluded = keys_in(exclude, task.env_config.get("problem_column"))
     positions = [position for position, problem in enumerate(problems) if problem.key not in excluded]
-    store = ResponseStore(responses, task, origin(settings, reward_runner), positions)
-    store.grade_again(reward_runner, settings)
-    fill_all(settings, [store], remark)
+    store = ResponseStore(responses, task, origin(config, task, reward_runner), positions)
+    store.grade_again(reward_runner, model, config, always=False)
+    fill_all(model, config, [store])
     rates, kept, ungraded = {}, [], 0
     for record in (record for record in store.records() if "skipped" not in record):
         right = right_in(record)
@@ -48,7 +48,7 @@ def filter_by_difficulty(
     row_of = getattr(reward_runner.env.unwrapped, "row_of", problem_row)
     jsonl.replace(out, (row_of(problems[position]) | {"pass_rate": rates[position]} for position in sorted(kept)))
     if ungraded:
-        remark(f"{ungraded} responses scored 0 because the grader timed out or failed.")
+        logger.warning(f"{ungraded} responses scored 0 because the grader timed out or failed.")
     always, never = (sum(rates[position] == edge for position in rates.keys() - kept) for edge in (1, 0))
     others = len(rates) - len(kept) - always - never
     equal = f"{others} with equal rewards, " if others else ""

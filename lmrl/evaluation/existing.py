@@ -1,18 +1,19 @@
 """What can be said about data without a model: scores of responses made elsewhere, and overlap."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from lmrl import plugins
 from lmrl.env_api.factory import make_env, problem_set, remarks
+from lmrl.errors.messages import logger
 from lmrl.files.jsonl import Record
 from lmrl.types import Problem, Response
 
 
-def score(env_id: str, env_config: dict[str, Any], source: str, remark: Callable[[str], None]) -> list[Record]:
+def score(env_id: str, env_config: dict[str, Any], source: str) -> list[Record]:
     with make_env(env_id, env_config | {"data": source, "with_responses": True}) as env:
         for line in remarks(env):
-            remark(line)
+            logger.warning(line)
         problems = problem_set(env) or ()
         start = env.get_wrapper_attr("start_reward")
         started = [[start(problem, Response(text)) for text in problem.responses] for problem in problems]
@@ -23,14 +24,14 @@ def score(env_id: str, env_config: dict[str, Any], source: str, remark: Callable
     return records
 
 
-def keys_in(sources: Sequence[str], remark: Callable[[str], None], problem_column: str | None = None) -> set[str]:
+def keys_in(sources: Sequence[str], problem_column: str | None = None) -> set[str]:
     """The keys of these files' problems. Each is read from `problem_column` if its file has that."""
     read = plugins.load("readers", "statements")
     keys: set[str] = set()
     for source in sources:
-        found = {Problem(text).key for text in read(source, remark, problem_column)}
+        found = {Problem(text).key for text in read(source, problem_column)}
         if not found:
-            remark(f"Warning: {source} holds no problem, so none can overlap with it.")
+            logger.warning(f"Warning: {source} holds no problem, so none can overlap with it.")
         keys |= found
     return keys
 

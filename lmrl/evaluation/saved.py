@@ -9,6 +9,7 @@ from lmrl.errors import UserError
 from lmrl.evaluation.records import accuracy_figures, default_ks
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.storage.run_folder import RunFolder, numbered_files
 
 _PER_RESPONSE = ("responses", "rewards", "truncated", "infos")
 _WITH_A_TEACHER = ("teacher_log_ratios", "tokens")
@@ -58,7 +59,7 @@ def evaluations_in(path: Path) -> dict[str, list[SavedEvaluation]]:
         raise UserError(f"{path} does not exist.")
     if of_run := evaluations_of_run(path):
         return of_run
-    if of_set := _by_iteration(path):
+    if of_set := _by_iteration(numbered_files(path)):
         return {path.resolve().name: of_set}
     # `lmrl eval` writes MODEL/SET.jsonl, and beside it a file that says how the responses were made.
     files: dict[str, list[Path]] = {}
@@ -75,13 +76,11 @@ def evaluations_in(path: Path) -> dict[str, list[SavedEvaluation]]:
 
 def evaluations_of_run(folder: Path) -> dict[str, list[SavedEvaluation]]:
     """Each set's evaluations, oldest first; empty for a run that has none."""
-    sets = {of_set.name: _by_iteration(of_set) for of_set in sorted(folder.glob("evaluation/*"))}
-    return {name: evaluations for name, evaluations in sets.items() if evaluations}
+    return {name: _by_iteration(files) for name, files in RunFolder(folder).evaluation_files().items()}
 
 
-def _by_iteration(folder: Path) -> list[SavedEvaluation]:
-    files = sorted((file for file in folder.glob("*.jsonl") if file.stem.isdecimal()), key=lambda file: int(file.stem))
-    return [SavedEvaluation(f"iteration {int(file.stem)}", (file,)) for file in files]
+def _by_iteration(files: dict[int, Path]) -> list[SavedEvaluation]:
+    return [SavedEvaluation(f"iteration {iteration}", (file,)) for iteration, file in files.items()]
 
 
 def _read(file: Path) -> list[Record]:

@@ -1,35 +1,36 @@
 """Samples a set of problems into a file as they finish, so that an interrupted job goes on where it stopped."""
 
+import contextlib
 import functools
 import hashlib
 import json
 import os
 import re
 import sys
-import tempfile
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from lmrl import plugins
 from lmrl.concurrency import progress
+from lmrl.config.base import LMConfig, Planned
 from lmrl.config.tasks import Task
 from lmrl.env_api.factory import problem_set
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, secrets
+from lmrl.errors.messages import logger
 from lmrl.evaluation.records import record_of
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 from lmrl.models.codec import Codec
-from lmrl.models.hardware import prepare_process
+from lmrl.models.hardware import default_device, prepare_process
 from lmrl.models.source import check_has_weights
-from lmrl.rewards.contract import ProblemLeftOut
-from lmrl.rewards.runner import EnvFailure, RewardRunner
-from lmrl.sampling.engines.base import EngineSettings
+from lmrl.rewards.contract import Posed
+from lmrl.rewards.failures import EnvFailure, ProblemLeftOut
+from lmrl.rewards.runner import RewardRunner
+from lmrl.sampling.runner import engine_settings
 from lmrl.sampling.sampler import Sampler
-from lmrl.storage import checkpoints
-from lmrl.storage.export import export
+from lmrl.storage.resolving import ResolvedModel
 from lmrl.types import Group, Request, Response, Skipped, Turn
 
 
@@ -37,21 +38,23 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:12]
 
 
-def origin(settings: EngineSettings, reward_runner: RewardRunner) -> dict[str, Any]:
+def origin(config: LMConfig, task: Task, reward_runner: RewardRunner) -> dict[str, Any]:
     """All that decides the responses. Records of another origin must not be mixed in."""
-    model, task = Path(settings.model_path), reward_runner.task
+    source = config.source
+    model = Path(source.path)
+    prompting = {key: value for key, value in vars(source).items() if value and key.startswith("chat_")}
     files = sorted(model.iterdir()) if model.is_dir() else [model]
     stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
     problems = [(problem.prompt, problem.answer) for problem in problem_set(reward_runner.env) or ()]
     return {
-        "model": digest(stamps or settings.model_path),
+        "model": digest(stamps or source.path),
         "problems": digest(problems),
         "env_config": secrets.masked({key: value for key, value in task.env_config.items() if key != "data"}),
-        **({"model_options": settings.model_options} if settings.model_options else {}),
+        **({"model_options": prompting} if prompting else {}),
         **({"stop": task.stop} if task.stop else {}),
         **({"turns": [task.max_turns, task.max_turn_tokens]} if task.max_turns > 1 or task.max_turn_tokens else {}),
-        "precision": settings.precision,
-        "max_prompt_tokens": settings.max_prompt_tokens,
+        "precision": config.precision,
+        "max_prompt_tokens": config.max_prompt_tokens,
         **{
             key: getattr(task, key) for key in ("env", "samples", "temperature", "top_p", "max_response_tokens", "seed")
         },
@@ -63,7 +66,6 @@ class ResponseStore:
 
     def __init__(self, path: Path, task: Task, made_by: dict[str, Any], positions: Iterable[int]) -> None:
         self.path, self.task, self.positions = path, task, list(positions)
-        self.skips_env_errors = False
         self._reward_digest: str | None = None
         self._origin_path, self._origin = path.with_suffix(".origin.json"), json.loads(jsonl.line(made_by))
         if path.exists():
@@ -82,46 +84,45 @@ class ResponseStore:
         wanted = set(self.positions)
         return (record for record in jsonl.read(self.path) if record["position"] in wanted)
 
-    def grade_again(self, reward_runner: RewardRunner, settings: EngineSettings, always: bool = False) -> None:
+    def grade_again(self, reward_runner: RewardRunner, model: ResolvedModel, config: LMConfig, always: bool) -> None:
         """Saved responses are reused. So are the verdicts of a costly reward, as long as its code is the same."""
         self._reward_digest = _reward_digest(reward_runner) if reward_runner.may_be_costly else None
-        codec = functools.cache(lambda: _codec(settings))
+        codec = functools.cache(lambda: Codec(model.without_weights))
         wanted, kept = set(self.positions), []
         for record in jsonl.read(self.path):
             if record.get("cause") == "env_errors":
                 continue  # It gets another try.
             if record["position"] in wanted and "skipped" not in record:
                 try:
-                    prompt, messages = reward_runner.pose(record["position"])
+                    posed = reward_runner.pose(record["position"])
                 except ProblemLeftOut:
                     continue  # Sampling will count it.
+                prompt, messages, _ = posed.opening
                 if prompt != record["problem"]:
                     continue  # The environment now draws another problem, which is sampled anew.
                 if "starts_in_thinking" not in record:
                     record["starts_in_thinking"] = codec().encode_prompt(messages or prompt)[1]
                 if always or not self._reward_digest or record.get("reward_digest") != self._reward_digest:
-                    if not (verdicts := self._new_verdicts(reward_runner, record)):
+                    try:
+                        verdicts = _verdicts(reward_runner, posed, record)
+                    except EnvFailure:
+                        if config.on_env_error == "raise":
+                            raise
+                        continue
+                    if not verdicts:
                         continue
                     record |= verdicts | {"reward_digest": self._reward_digest}
             kept.append(record)
         if self.path.exists():
             jsonl.replace(self.path, kept)
 
-    def _new_verdicts(self, reward_runner: RewardRunner, record: Record) -> Record | None:
-        try:
-            return _verdicts(reward_runner, record)
-        except EnvFailure:
-            if not self.skips_env_errors:
-                raise
-            return None
-
-    def fill(self, sampler: Sampler, remark: Callable[[str], None]) -> None:
+    def fill(self, sampler: Sampler) -> None:
         missing = self.missing()
         jsonl.replace(self._origin_path, [self._origin])
         jsonl.replace(self.path, jsonl.read(self.path))  # Drops a last line that a kill cut short.
         done = len(self.positions) - len(missing)
         if done and missing:
-            remark(
+            logger.warning(
                 f"{self.task.name}: resuming after {done} of {len(self.positions)} problems, whose responses are "
                 "already saved."
             )
@@ -134,7 +135,7 @@ class ResponseStore:
                 done += 1
                 show_done(done)
                 if isinstance(outcome, Skipped):
-                    remark(f"Skipped: {outcome.message}")
+                    logger.warning(f"Skipped: {outcome.message}")
 
 
 def _reward_digest(reward_runner: RewardRunner) -> str:
@@ -159,33 +160,19 @@ def _ids_of(outcome: Group | Skipped) -> Record:
     return {} if isinstance(outcome, Skipped) else {"response_ids": [e.response_ids.tolist() for e in outcome.episodes]}
 
 
-def _with_stored(settings: EngineSettings) -> dict[str, Any]:
-    """A checkpoint is prompted as it was trained, unless the user says otherwise."""
-    stored = checkpoints.manifest_in(Path(settings.model_path))["language_model"]
-    return stored | {"revision": None} | settings.model_options
-
-
-def _codec(settings: EngineSettings) -> Codec:
-    if Path(settings.model_path, checkpoints.MANIFEST).exists():
-        base = str(Path(settings.model_path, checkpoints.BASE))
-        settings = replace(settings, model_path=base, model_options=_with_stored(settings))
-    return Codec(settings.source)
-
-
-def _verdicts(reward_runner: RewardRunner, record: Record) -> Record | None:
+def _verdicts(reward_runner: RewardRunner, posed: Posed, record: Record) -> Record | None:
     """None for dialogues to which the environment now answers otherwise, since they would have gone on otherwise."""
-    position, prompt = record["position"], record["problem"]
-    if not reward_runner.posed_a_dialogue:
+    if not posed.is_dialogue:
         ids = record.get("response_ids") or [()] * len(record["responses"])
         triples = zip(record["responses"], record["truncated"], ids, strict=True)
         responses = [Response(text, cut, record["starts_in_thinking"], of_text) for text, cut, of_text in triples]
-        rewards, infos = zip(*reward_runner.rewards_of(position, prompt, responses), strict=True)
-        return {"rewards": list(rewards), "infos": list(infos)}
+        steps = reward_runner.score(posed, responses)
+        return {"rewards": [step.reward for step in steps], "infos": [step.info for step in steps]}
     single = ([vars(Turn(*pair))] for pair in zip(record["responses"], record["truncated"], strict=True))
     verdicts: Record = {"rewards": [], "infos": []}
     for turns in record.get("dialogues") or single:
-        steps = reward_runner.replay(
-            position, prompt, (Response(t["response"], t["truncated"], t["starts_in_thinking"]) for t in turns)
+        steps = reward_runner.dialogues.replay(
+            posed, (Response(t["response"], t["truncated"], t["starts_in_thinking"]) for t in turns)
         )
         if [step.observation for step in steps] != [turn["observation"] for turn in turns]:
             return None
@@ -196,23 +183,18 @@ def _verdicts(reward_runner: RewardRunner, record: Record) -> Record | None:
     return verdicts
 
 
-def fill_all(settings: EngineSettings, stores: Sequence[ResponseStore], remark: Callable[[str], None]) -> None:
-    """Starts an engine, unless nothing is missing. The model may be a checkpoint."""
+def fill_all(model: ResolvedModel, config: LMConfig, stores: Sequence[ResponseStore]) -> None:
+    """Samples the responses that the stores lack. It starts no engine if they lack none."""
     if not any(store.missing() for store in stores):
         return
-    prepare_process(patches=settings.patches)
-    remark(f"Sampling {settings.model_path} with the {settings.engine} engine.")
-    with tempfile.TemporaryDirectory() as scratch:
-        source = Path(settings.model_path)
-        if (source / checkpoints.MANIFEST).exists():
-            checkpoints.verified(source)  # No other checkpoint may stand in for it.
-            export(source, Path(scratch, "model"), remark=remark)
-            settings = replace(settings, model_path=f"{scratch}/model", model_options=_with_stored(settings))
-        check_has_weights(settings.source)
+    prepare_process(patches=config.patches)
+    logger.info(f"Sampling {model.source.path} with the {config.layout.engine} engine.")
+    with model.temporary_files() as source:
+        check_has_weights(source)
+        settings = engine_settings(config.with_planned(Planned(source, None, config.layout)), default_device().type)
         with progress.showing("Loading the model"):
-            sampler = Sampler(settings, [RewardRunner(store.task) for store in stores], stores[0].skips_env_errors)
-        try:
+            reward_runners = [RewardRunner(store.task) for store in stores]
+            sampler = Sampler(settings, reward_runners, skip_env_errors=config.on_env_error == "skip")
+        with contextlib.closing(sampler):
             for store in stores:
-                store.fill(sampler, remark)
-        finally:
-            sampler.close()
+                store.fill(sampler)

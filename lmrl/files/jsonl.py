@@ -2,12 +2,12 @@
 
 import json
 import math
-import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from lmrl.errors import RunError, UserError
+from lmrl.errors import UserError
+from lmrl.files import atomic
 
 Record = dict[str, Any]
 
@@ -44,19 +44,14 @@ def read(path: Path) -> Iterator[Record]:
 
 
 def append(path: Path, records: Iterable[Record]) -> None:
-    _write(path, records, "a")
+    """Adds lines to the end of the file."""
+    with atomic.explaining_write_errors(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a", encoding="utf-8") as file:
+            file.writelines(map(line, records))
 
 
 def replace(path: Path, records: Iterable[Record]) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    _write(partial, records, "w")
-    os.replace(partial, path)
-
-
-def _write(path: Path, records: Iterable[Record], mode: str) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open(mode, encoding="utf-8") as file:
-            file.writelines(map(line, records))
-    except OSError as error:
-        raise RunError(f"Cannot write {path}: {error.strerror}.") from None
+    """Replaces the file in one step. `records` may still be reading the old one."""
+    with atomic.replacing(path) as partial, partial.open("w", encoding="utf-8") as file:
+        file.writelines(map(line, records))

@@ -4,7 +4,6 @@ import copy
 import glob
 import os
 import re
-import weakref
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -43,7 +42,7 @@ def template_text(template: object, folders: Sequence[str] = (".",)) -> Any:
     """A chat template that is given as a file is read at once, so that it travels and is stored with the config."""
     if isinstance(template, str | os.PathLike) and "{" not in (name := os.fspath(template)):
         path = absolute(name, folders)
-        return "".join(read_lines(Path(path), 2**20, lambda _: None)) if os.path.isfile(path) else name
+        return "".join(read_lines(Path(path), 2**20)) if os.path.isfile(path) else name
     return template
 
 
@@ -82,17 +81,3 @@ def _map_model_folders(value: object, change: Callable[[str], str]) -> Any:
         changed = change(os.fspath(value))
         return changed if os.path.isfile(os.path.join(changed, "config.json")) else value
     return value
-
-
-class HeldFolder:
-    """Creates a folder, and finds it again after it has been renamed. Only Linux says where it went."""
-
-    def __init__(self, path: Path) -> None:
-        path.mkdir(parents=True, exist_ok=True)
-        self._given, self._resolved, self._descriptor = path, path.resolve(), os.open(path, os.O_RDONLY)
-        weakref.finalize(self, os.close, self._descriptor)
-
-    @property
-    def path(self) -> Path:
-        now = Path(os.path.realpath(f"/proc/self/fd/{self._descriptor}"))
-        return now if now != self._resolved and now.is_dir() else self._given

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any, TextIO
 
-from lmrl.errors import printable
+from lmrl.errors import messages, printable
 
 
 class Forgiving:
@@ -38,8 +38,12 @@ class Forgiving:
 
 
 def show(stdout: TextIO, line: str) -> None:
+    """Prints a line, with its control characters escaped."""
     print(printable(line), file=Forgiving(stdout), flush=True)
 
 
-def remark(message: str) -> None:
-    show(sys.stderr, message)
+@contextlib.contextmanager
+def printing_messages() -> Iterator[None]:
+    """Prints what lmrl logs in the block on standard error, and keeps it from the program's own log handlers."""
+    with messages.intercepted(lambda message: show(sys.stderr, message)):
+        yield

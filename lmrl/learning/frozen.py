@@ -1,7 +1,7 @@
 """The models that a learner scores with but does not train: the initial model for a KL term, and a teacher."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
+from lmrl.errors.messages import logger
 from lmrl.learning.weights import place, release
 from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.types import Distribution, MicroBatch
@@ -35,9 +36,7 @@ def frozen_sources(config: LMConfig) -> dict[str, ModelSource]:
     return {role: source for role, source in sources.items() if source}
 
 
-def load_frozen(
-    config: LMConfig, policy: Scorer, device: torch.device, remark: Callable[[str], None]
-) -> dict[str, Frozen]:
+def load_frozen(config: LMConfig, policy: Scorer, device: torch.device) -> dict[str, Frozen]:
     """Loads them, and places them like the policy."""
     models = {}
     for role, source in frozen_sources(config).items():
@@ -52,7 +51,7 @@ def load_frozen(
             scorer.set_paths(**policy.paths)  # With the same rounding, the KL begins at exactly 0.
         elif config.fast_paths:
             for message in scorer.choose_paths(device):
-                remark(f"The {role}: {message}")
+                logger.warning(f"The {role}: {message}")
         place(scorer, device, policy.compute_dtype, config.num_learners if config.sharded else 1)
     return models
 

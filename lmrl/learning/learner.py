@@ -12,7 +12,8 @@ import torch.distributed as dist
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 
 from lmrl.config.base import LMConfig
-from lmrl.errors import RunError, with_variables
+from lmrl.config.layout import Layout
+from lmrl.errors import RunError, messages, with_variables
 from lmrl.learning.batch import Batch
 from lmrl.learning.frozen import REFERENCE, TEACHER, load_frozen
 from lmrl.learning.loss import Losses, Objective, Tokens
@@ -22,7 +23,7 @@ from lmrl.learning.passes import ForwardPasses
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.preparation import prepare_policy
 from lmrl.learning.schedule import learning_rate
-from lmrl.learning.state import SerializedState, TrainingState
+from lmrl.learning.state import SerializedState, TrainingState, is_plain_attribute
 from lmrl.learning.token_advantages import GroupTokens
 from lmrl.learning.update import BatchUpdate
 from lmrl.logprobs.types import Distribution
@@ -223,7 +224,7 @@ class LMLearner(TorchLearner):
             reference=self.reference,
             distribution=self.distribution,
             device=self.device,
-            micro_batch_tokens=self.config.tokens_per_pass,
+            micro_batch_tokens=self.config.layout.tokens_per_pass,
             rank=self.rank,
             learners=self.learners,
             sharded=self.config.sharded,
@@ -257,7 +258,7 @@ class LMLearner(TorchLearner):
         self.weights.refresh()
 
     def _make_room_for_engine(self) -> None:
-        if self.config.engine_shares_device:
+        if self.config.layout.engine_shares_device:
             self.weights.leave_device(self.reference, self.teacher_scorer)
 
     # Overlap
@@ -282,30 +283,37 @@ class LMLearner(TorchLearner):
 
     # What RLlib calls
 
+    def __init__(self, **arguments: Any) -> None:
+        own_attributes = set(vars(self))
+        super().__init__(**arguments)
+        self._inherited_attributes = {"_inherited_attributes", *vars(LMLearner), *(vars(self).keys() - own_attributes)}
+        """The attributes that lmrl and RLlib have set. All others are a subclass's, and go into checkpoints."""
+
     def build(self) -> None:
         """Loads the model and creates the optimizer."""
-        self.config.import_user_code()
-        if "${env:" in str(self.config.learner_config_dict):
-            self.config = self.config.with_changes(learner_config_dict=with_variables(self.config.learner_config_dict))
-        prepare_process(
-            self.config.threads_shared_by(self.config.num_learners), self.config.num_learners, self.config.patches
-        )
-        if self.config.num_gpus_per_learner == "auto":  # It was built on its own, with no algorithm to place it.
-            self.config = self.config.with_changes(num_gpus_per_learner=int(torch.cuda.is_available()))
+        own_attributes = set(vars(self))
+        config = self.config
+        config.import_user_code()
+        config = config.with_changes(learner_config_dict=with_variables(config.learner_config_dict))
+        if not config.planned:  # The learner was built on its own, with no algorithm to place it.
+            config = config.with_layout(Layout.of(config, learner_gpus=int(torch.cuda.is_available())))
+        self.config = config
+        prepare_process(config.layout.threads_for_one_of(config.num_learners), config.patches)
         self.learners: int = max(1, self.config.num_learners)
         """How many learners share the batch."""
         self.rank = dist.get_rank() if self.learners > 1 else 0
         self.distribution = Distribution(self.config.temperature, self.config.top_p)
         self.remarks: list[str] = []
         """Messages for the user, such as why a fast path is off."""
-        with ray_private.finding_device_without_ray():
+        with ray_private.finding_device_without_ray(), messages.intercepted(self.remarks.append):
             super().build()
+        self._inherited_attributes |= vars(self).keys() - own_attributes
 
     def configure_optimizers_for_module(self, module_id: str, config: LMConfig | None = None) -> None:
         """RLlib calls this once the policy is loaded."""
         config = config or self.config
         self.policy = self.module[module_id]
-        self.weights = prepare_policy(self.policy.scorer, config, self.device, self.remarks.append)
+        self.weights = prepare_policy(self.policy.scorer, config, self.device)
         masters = list(self.weights.masters.values())
         self.optimizer = create_optimizer(config, masters)
         self.register_optimizer(module_id=module_id, optimizer=self.optimizer, params=masters)
@@ -314,20 +322,25 @@ class LMLearner(TorchLearner):
             self.state = TrainingState(self.weights, self.optimizer, model)
         else:
             self.state = SerializedState(self.weights, self.optimizer, model, state_layout(config)["shards"])
-        frozen = load_frozen(config, self.policy.scorer, self.device, self.remarks.append)
+        frozen = load_frozen(config, self.policy.scorer, self.device)
         self.reference, self.teacher_scorer = frozen.get(REFERENCE), frozen.get(TEACHER)
         self._make_room_for_engine()
 
     def get_state(self, *args: object, inference_only: bool = False, **kwargs: object) -> dict[str, Any]:
-        """The counters. What a subclass adds to this dict goes into every checkpoint, and comes back in `set_state`.
+        """Returns what goes into every checkpoint: the counters, and the attributes that a subclass has set.
 
-        The weights and the optimizer are not in it, since they leave a bucket at a time.
+        An attribute that holds a torch module or an optimizer, or that cannot be pickled, is left out. Add its state to
+        this dict yourself. The policy and its optimizer are not in it, since they leave a bucket at a time.
         """
-        return self.state.counters()
+        own = {name: value for name, value in vars(self).items() if name not in self._inherited_attributes}
+        attributes = {name: value for name, value in own.items() if is_plain_attribute(value)}
+        return self.state.counters() | {"attributes": attributes}
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Takes what `get_state` returned. With another number of learners than before, all get the first one's."""
         vars(self.state).update({name: state[name] for name in self.state.counters() if name in state})
+        for name, value in state.get("attributes", {}).items():
+            setattr(self, name, value)
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)

@@ -158,7 +158,7 @@ def _other_forward(layer: "LoraLayer", *arguments: object, **keywords: object) -
 
 
 def _linear_forward(layer: "LoraLayer", hidden: torch.Tensor) -> torch.Tensor:
-    weight = weight_of(layer)
+    weight: torch.Tensor = weight_of(layer)
     if layer.fan_in_fan_out:
         weight = weight.T
     return _MergedLinear.apply(hidden, weight, *factors_of(layer), layer.base_layer.bias, layer.scaling["default"])

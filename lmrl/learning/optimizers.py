@@ -14,6 +14,7 @@ from lmrl.config.fields import Fields
 from lmrl.config.recipe import plain
 from lmrl.config.settings import declared
 from lmrl.errors import UserError, first_line, suggest
+from lmrl.errors.messages import logger
 from lmrl.learning.schedule import learning_rate
 from lmrl.learning.weights import local_part
 
@@ -49,13 +50,13 @@ def set_learning_rate(optimizer: torch.optim.Optimizer, lr: float) -> None:
             group["lr"] = lr
 
 
-def check_optimizer(config: LMConfig, remark: Callable[[str], None]) -> None:
+def check_optimizer(config: LMConfig) -> None:
     """Raises now for an optimizer that a learner could not create."""
     if config.optimizer_kind == ADAMW:
         return
     _from_factory(config, [torch.nn.Parameter(torch.zeros(2, 2))])
     if config.sharded and config.optimizer_kind != ADAMW_8BIT:
-        remark(
+        logger.warning(
             "With learners.sharded, each learner's training.optimizer sees only that learner's rows of a weight "
             "matrix, not the whole matrix."
         )
@@ -69,7 +70,8 @@ def state_layout(config: LMConfig) -> dict[str, Any]:
 
 def check_state_layout(saved: Mapping[str, Any], config: LMConfig) -> None:
     """Raises unless this config's optimizer can take the state that a manifest or `get_state` describes."""
-    before, now = saved.get("optimizer", {"name": ADAMW, "shards": 1}), state_layout(config)
+    before = saved["optimizer"]
+    now = state_layout(config)
     if before["name"] != now["name"]:
         raise UserError(
             f"The checkpoint holds the state of the optimizer {before['name']}, and training.optimizer is "

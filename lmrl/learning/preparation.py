@@ -6,6 +6,7 @@ import torch
 import torch.distributed as dist
 
 from lmrl.config.base import LMConfig
+from lmrl.errors.messages import logger
 from lmrl.learning.offload import OffloadedWeights
 from lmrl.learning.weights import Weights
 from lmrl.logprobs.scorer import Scorer
@@ -15,18 +16,18 @@ from lmrl.models.hardware import compute_dtype
 EXAMPLES = 5
 
 
-def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device, remark: Callable[[str], None]) -> Weights:
+def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device) -> Weights:
     """Moves the model to its device and precision, and returns its master weights."""
     if config.fast_paths:
         for message in scorer.choose_paths(device):
-            remark(message)
-    scorer.checkpoint_activations(config.recomputed_layers)
+            logger.warning(message)
+    scorer.checkpoint_activations(config.layout.recomputed_layers)
     learners = max(1, config.num_learners)
     kind = OffloadedWeights if config.offload else Weights
     weights = kind(scorer, device, compute_dtype(config.precision, device), learners, config.sharded)
     weights.begin(config.seed)
     if config.fast_paths:
-        check_gradient(scorer, weights.accumulators, weights.backward, remark, learners, config.top_p)
+        check_gradient(scorer, weights.accumulators, weights.backward, learners, config.top_p)
     return weights
 
 
@@ -34,7 +35,6 @@ def check_gradient(
     scorer: Scorer,
     masters: Mapping[str, torch.Tensor],
     backward: Callable[[torch.Tensor], None],
-    remark: Callable[[str], None],
     learners: int = 1,
     top_p: float = 1.0,
 ) -> None:
@@ -54,7 +54,7 @@ def check_gradient(
             return
     scorer.set_paths(**plain)
     scorer.failed_paths.update(paths)
-    remark(
+    logger.warning(
         f"The fast paths are off for this model, because in a self-check {check.reason}. Training continues with the "
         "plain implementation, which is slower and needs more memory."
     )

@@ -4,9 +4,11 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import torch
 import torch.distributed as dist
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 
 from lmrl.learning.weights import Weights, like, whole
 from lmrl.models.rounding import Rounding
@@ -129,8 +131,25 @@ class SerializedState(TrainingState):
         return torch.from_numpy(np.frombuffer(_saved(of_shards), np.uint8).copy())
 
 
+class _PlainPickler(cloudpickle.Pickler):
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, torch.nn.Module | torch.nn.Parameter | torch.optim.Optimizer | AlgorithmConfig):
+            raise TypeError("A copy of this would no longer be part of the run.")
+        return super().reducer_override(value)
+
+
+def is_plain_attribute(value: object) -> bool:
+    """Says whether a value can be pickled, and holds no model, optimizer or config."""
+    try:
+        _PlainPickler(io.BytesIO()).dump(value)
+    except Exception:
+        return False
+    return True
+
+
 def _saved(value: object) -> bytes:
-    torch.save(value, file := io.BytesIO(), pickle_protocol=4)  # The default would spell bytes as text.
+    file = io.BytesIO()
+    torch.save(value, file, pickle_protocol=4)  # The default would spell bytes as text.
     return file.getvalue()
 
 

@@ -89,10 +89,10 @@ def free_device_memory() -> None:
         torch.cuda.empty_cache()
 
 
-def prepare_process(threads: int | str = "auto", peers: int = 1, patches: Selection = True) -> None:
-    """`peers` actors compute at the same time and share `threads`. Ray would give each actor one."""
-    if isinstance(threads, int):
-        torch.set_num_threads(max(1, min(core_count(), threads // max(1, peers))))
+def prepare_process(threads: int | None = None, patches: Selection = True) -> None:
+    """Sets PyTorch up for a process that samples or learns. Without `threads`, a Ray actor would have only one."""
+    if threads:
+        torch.set_num_threads(min(core_count(), threads))
     # RLlib's seeding turns on deterministic algorithms, which would also fill every new tensor with NaN.
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
     # Preferred on an H100, cuDNN's attention makes a new plan for every length, and lengths never repeat here.

@@ -9,6 +9,8 @@ from pathlib import Path
 import transformers
 from filelock import FileLock
 
+from lmrl.files import atomic
+
 PROCESSOR_FILES = [f"{kind}processor_config.json" for kind in ("", "pre", "video_pre")]
 
 
@@ -19,10 +21,8 @@ def cached_folder(name: str, write: Callable[[Path], object]) -> Path:
     cache.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{folder}.lock"):
         if not folder.exists():
-            partial = Path(f"{folder}.partial")
-            shutil.rmtree(partial, ignore_errors=True)
-            write(partial)
-            partial.rename(folder)
+            with atomic.replacing(folder) as partial:
+                write(partial)
     return folder
 
 

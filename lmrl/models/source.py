@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import huggingface_hub.constants
+import huggingface_hub.errors
 import torch
 import transformers
 from transformers import PreTrainedConfig, PreTrainedModel
@@ -36,7 +37,7 @@ def loadable(path: Source) -> str:
     if adapters.is_adapter(path):
         return str(adapters.merged(source, loadable, load_model))
     if os.path.isdir(path) and not os.path.isfile(os.path.join(path, "config.json")):
-        raise UserError(f"The model folder {path} has no config.json. For a checkpoint, use `lmrl export` first.")
+        raise UserError(f"The model folder {path} has no config.json, and is no checkpoint or run.")
     if not os.path.isdir(path) and (path.startswith(("/", ".", "~")) or path.count("/") > 1 or path.endswith(".gguf")):
         raise UserError(f"The model {path} does not exist.")
     return path
@@ -47,12 +48,19 @@ def model_config(path: Source) -> Any:
     try:
         return transformers.AutoConfig.from_pretrained(folder, **source.hub_arguments)
     except (OSError, ValueError) as error:
-        if "trust_remote_code" in str(error):
+        if not source.trust_remote_code and _has_own_code(folder, source.revision):
             raise UserError(
                 f"The model {source.path} comes with code of its own. If you trust it, set `trust_remote_code`."
             ) from None
         cause = "cannot be read" if os.path.isdir(folder) else "is no folder here, and the hub does not give it"
         raise UserError(f"The model {source.path} {cause}: {_hub_failure(error)}") from None
+
+
+def _has_own_code(folder: str, revision: str | None) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        settings, _ = PreTrainedConfig.get_config_dict(folder, revision=revision)
+        return "auto_map" in settings
+    return False
 
 
 def hub_commit(path: Source) -> str | None:
@@ -83,10 +91,11 @@ def local_folder(path: Source) -> Path:
 
 
 def _hub_failure(error: Exception) -> str:
-    """The hub's advice to log in comes after its first line."""
-    needs_login = any(word in str(error) for word in ("gated", "private", "401", "403"))
-    hint = " If it is gated or private, ask for access on its page, and run `hf auth login` or set HF_TOKEN."
-    return first_line(error) + hint * needs_login
+    """Describes why a model cannot be loaded. The hub answers for a private model as for one that does not exist."""
+    if isinstance(error.__cause__, huggingface_hub.errors.RepositoryNotFoundError):
+        hint = "If it is gated or private, ask for access on its page, and run `hf auth login` or set HF_TOKEN."
+        return f"{first_line(error)} {hint}"
+    return first_line(error)
 
 
 def check_has_weights(path: Source) -> None:

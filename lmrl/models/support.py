@@ -1,19 +1,17 @@
 """What can be said from a model's config alone about whether lmrl can train it."""
 
 import importlib.util
-from collections.abc import Callable
 
 import torch
 from transformers import PreTrainedConfig
 
 from lmrl.errors import UserError
+from lmrl.errors.messages import logger
 from lmrl.models.positions import long_scale_start
 from lmrl.models.source import has_tower, recurrent_layers
 
 
-def check_trainable(
-    config: PreTrainedConfig, engine: str, dtype: torch.dtype, longest_sequence: int, remark: Callable[[str], None]
-) -> None:
+def check_trainable(config: PreTrainedConfig, engine: str, dtype: torch.dtype, longest_sequence: int) -> None:
     if config.is_encoder_decoder:
         raise UserError(f"A model of the type {config.model_type!r} is not a causal language model.")
     if engine == "vllm":
@@ -35,9 +33,9 @@ def check_trainable(
                 f"{other_way}."
             )
     if has_tower(config):
-        remark("Only the text model is trained; the checkpoint's other parts are exported as they are.")
+        logger.warning("Only the text model is trained; the checkpoint's other parts are exported as they are.")
     if start := long_scale_start(config, longest_sequence):
-        remark(
+        logger.warning(
             f"The prompt and response token limits add up to more than {start}, so the model's long position scale "
             "(LongRoPE) is used for every sequence, including short ones."
         )

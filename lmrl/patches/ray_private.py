@@ -20,7 +20,6 @@ from ray.rllib.core.learner.learner_group import LearnerGroup, RLlibBackendExecu
 from ray.rllib.core.learner.torch import torch_learner
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.train._internal.checkpoint_manager import _TrainingResult
-from ray.tune.execution import class_cache
 from ray.tune.registry import ENV_CREATOR, _global_registry
 from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
@@ -63,6 +62,12 @@ def trial_storage(algorithm: Algorithm) -> tuple[Any, str] | None:
     """Under Tune, the file system and path of the trial's folder, where logs and checkpoints are written directly."""
     storage = algorithm._storage
     return (storage.storage_filesystem, storage.trial_fs_path) if storage else None
+
+
+def is_local_trial(algorithm: Algorithm) -> bool:
+    """Says whether the algorithm is a Tune trial whose folder is on this machine's disk."""
+    storage = trial_storage(algorithm)
+    return storage is not None and storage[0].type_name == "local"
 
 
 def saved_at(algorithm: Algorithm, folder: Path) -> Any:
@@ -136,6 +141,11 @@ def is_frozen(config: AlgorithmConfig) -> bool:
     return config._is_frozen
 
 
+def unfreeze(config: AlgorithmConfig) -> None:
+    """RLlib can unfreeze only a deep copy, which would copy any data that the config holds."""
+    config._is_frozen = False
+
+
 def leave_runners_unsynced(config: AlgorithmConfig) -> None:
     """lmrl's runners have no connector state, and asking them for it would wait for any that is restarting."""
     config._dont_auto_sync_env_runner_states = True
@@ -168,35 +178,31 @@ def finding_device_without_ray() -> Iterator[None]:
         torch_learner.get_device = ask_ray
 
 
-def unpickled(data: bytes) -> Any:
-    """As `pickle.loads`, but a class of a script or notebook that is still alive stays as it is now.
+class Unpickler(pickle.Unpickler):
+    """As pickle's own, but a class of a script or notebook that is still alive stays as it is now.
 
     cloudpickle would give that class the pickled methods, and so silently undo the user's edits.
     """
-    alive = set(pickling._DYNAMIC_CLASS_TRACKER_BY_ID.values())
 
-    def fill_class(cls: type, state: Any) -> type:
-        return cls if cls in alive else pickling._class_setstate(cls, state)
+    def __init__(self, data: bytes) -> None:
+        super().__init__(io.BytesIO(data))
+        self._alive = set(pickling._DYNAMIC_CLASS_TRACKER_BY_ID.values())
 
-    class Unpickler(pickle.Unpickler):
-        def find_class(self, module: str, name: str) -> Any:
-            found = super().find_class(module, name)
-            return fill_class if found is pickling._class_setstate else found
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if found is pickling._class_setstate:
+            return self._fill_class
+        return found
 
-    return Unpickler(io.BytesIO(data)).load()
+    def _fill_class(self, cls: type, state: Any) -> type:
+        if cls in self._alive:
+            return cls
+        return pickling._class_setstate(cls, state)
 
 
 def spare_tune_its_logger_imports() -> None:
     """For usage statistics, which are off, every `fit` would import MLflow, W&B, Comet and Aim."""
     usage.tag_callbacks = lambda callbacks: False
-
-
-def let_trials_take_idle_workers() -> None:
-    """Tune hands variables to a trial in a runtime environment, for which Ray must start a new worker.
-
-    Call this only for a cluster whose processes have inherited this one's variables.
-    """
-    class_cache.DEFAULT_ENV_VARS, class_cache.ENV_VARS_TO_PROPAGATE = {}, set()
 
 
 def let_mlflow_take_any_metric() -> None:

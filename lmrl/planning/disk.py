@@ -2,15 +2,16 @@
 
 import math
 import shutil
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from lmrl.config.recipe import Recipe
+from lmrl.config.base import LMConfig
+from lmrl.config.recipe import RunSettings
 from lmrl.errors import UserError
+from lmrl.errors.messages import logger
 from lmrl.models.hardware import compute_dtype, default_device
 from lmrl.planning.memory import optimizer_width, parameter_counts
-from lmrl.storage import checkpoints
+from lmrl.storage.run_folder import RunFolder
 
 
 class DiskNeeds(NamedTuple):
@@ -20,9 +21,8 @@ class DiskNeeds(NamedTuple):
     peak: int
 
 
-def disk_needs(recipe: Recipe) -> DiskNeeds:
+def disk_needs(config: LMConfig, run: RunSettings) -> DiskNeeds:
     """The size of one checkpoint, and the most that the run's folder holds at any time."""
-    config, run = recipe.config, recipe.run
     total, trained = parameter_counts(config)
     precision = config.precision if run.export_precision == "auto" else run.export_precision
     export = total * compute_dtype(precision, default_device()).itemsize
@@ -34,12 +34,13 @@ def disk_needs(recipe: Recipe) -> DiskNeeds:
     return DiskNeeds(checkpoint, kept * checkpoint + on_top + (export if run.keep_best else 0))
 
 
-def check_disk(recipe: Recipe, folder: Path, remark: Callable[[str], None]) -> None:
+def check_disk(config: LMConfig, run: RunSettings, folder: Path) -> None:
     """Raises if the run would fill its disk. It only warns if the run may end, or be pruned by hand, before that."""
     usage = shutil.disk_usage(next(path for path in [folder, *folder.absolute().parents] if path.exists()))
-    own = [*checkpoints.listed(folder), folder / "model", folder / "best"]
+    files = RunFolder(folder)
+    own = [*files.checkpoints(), files.model, files.best]
     room = usage.free + sum(file.stat().st_size for each in own for file in each.glob("*.safetensors"))
-    needs = disk_needs(recipe)
+    needs = disk_needs(config, run)
     if needs.peak <= room or not usage.total:  # Some network file systems report no size.
         return
     message = (
@@ -47,6 +48,6 @@ def check_disk(recipe: Recipe, folder: Path, remark: Callable[[str], None]) -> N
         f"checkpoint takes {needs.checkpoint / 1e9:.1f} GB. Choose another --out, lower run.keep_checkpoints, or set "
         "training.optimizer=adamw_8bit or language_model.lora_rank."
     )
-    if recipe.run.keep_checkpoints and not recipe.run.patience:
+    if run.keep_checkpoints and not run.patience:
         raise UserError(message)
-    remark(f"Warning: {message}")
+    logger.warning(f"Warning: {message}")

@@ -1,7 +1,7 @@
 """Whether a run fits on its GPUs, which settings would make it fit, and what `auto` means for those settings."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
@@ -11,7 +11,6 @@ from lmrl.models.source import structure_of
 from lmrl.planning import memory
 from lmrl.planning.savings import savings
 from lmrl.planning.trace import TraceFailed, trace
-from lmrl.sampling.engines.base import engine_of
 
 _FILLED_BY_AUTO = 0.9
 """The rest is left for the holes between tensors."""
@@ -41,21 +40,22 @@ class Footprint(NamedTuple):
 
 def footprint(config: LMConfig) -> Footprint:
     """On GPUs if the learners have them, and else on this machine's CPU."""
-    on_gpu, model = bool(config.num_gpus_per_learner), structure_of(config.source)
+    on_gpu, model = bool(config.layout.gpus_per_learner), structure_of(config.source)
     dtype = memory.learner_dtype(config)
     try:
         learner, untraced = trace(config, "cuda" if on_gpu else "cpu", dtype).parts, None
     except TraceFailed as failure:
         learner, untraced = memory.learner_bytes(config, model, dtype.itemsize), str(failure)
-    context, shared = CONTEXT_BYTES * on_gpu, config.engine_shares_device or not on_gpu
+    context = CONTEXT_BYTES if on_gpu else 0
+    shared = config.layout.engine_shares_device or not on_gpu
     engine = memory.runner_bytes(config, model, dtype.itemsize)
-    engines = 0 if on_gpu and not config.num_gpus_per_env_runner else config.engines_on_device
+    engines = 0 if on_gpu and not config.layout.gpus_per_runner else config.layout.engines_on_device
     weights, cache = (size * engines for size in engine.values())
     bucket = config.weight_piece_mb * 2**20
     resting = bucket if config.offload and shared and on_gpu else memory.resident(learner)
     # A tensor is gathered whole before it is sent, and may be cast or merged on the way.
     in_transit = 2 * min(weights, max(bucket, *(each.numel() * dtype.itemsize for each in model.parameters())))
-    asleep = weights if engine_of(config) == "transformers" else 0
+    asleep = weights if config.layout.engine == "transformers" else 0
     of_engine = {"sampling": weights + cache, "weight transfer": weights, "learning": asleep}
     reward_models = memory.reward_model_bytes(config)["cuda" if on_gpu else "cpu"]
     of_engine = {phase: size + reward_models * engines for phase, size in of_engine.items()}
@@ -71,25 +71,24 @@ def footprint(config: LMConfig) -> Footprint:
     return Footprint(learner, engine, reward_models, resting, phases, untraced)
 
 
-def settled(config: LMConfig, gpu_bytes: float) -> LMConfig:
-    """A copy with numbers for `auto`: first the fewest recomputed layers that fit, then the largest pass."""
+def choose_passes(config: LMConfig, gpu_bytes: float) -> LMConfig:
+    """Returns a copy with numbers for `auto`: first the fewest recomputed layers that fit, then the largest pass."""
     room = _FILLED_BY_AUTO * gpu_bytes
-    config = config.with_changes()
     if config.activation_checkpointing == "auto":
-        config.activation_checkpointing = _fewest_layers(config, room)
+        config = config.with_layout(recomputed_layers=_fewest_layers(config, room))
     if config.micro_batch_tokens == "auto":
-        config.micro_batch_tokens = _most_tokens(config, room)
+        config = config.with_layout(tokens_per_pass=_most_tokens(config, room))
     return config
 
 
 def _most_tokens(config: LMConfig, room: float) -> int:
     """Begins at the longest sequence, which gets a pass in any case, and doubles that for as long as it fits."""
     if _learning_peak(config) > room:
-        return config.tokens_per_pass  # The run may still fit, since few prompts are as long as their limit.
-    tokens = max(config.tokens_per_pass, memory.longest_in_training(config, structure_of(config.source)))
+        return config.layout.tokens_per_pass  # The run may still fit, since few prompts are as long as their limit.
+    tokens = max(config.layout.tokens_per_pass, memory.longest_in_training(config, structure_of(config.source)))
     while tokens < _MOST_TOKENS:
         doubled = min(2 * tokens, _MOST_TOKENS)
-        if _learning_peak(config, micro_batch_tokens=doubled) > room:
+        if _learning_peak(config, tokens_per_pass=doubled) > room:
             break
         tokens = doubled
     return tokens
@@ -97,15 +96,15 @@ def _most_tokens(config: LMConfig, room: float) -> int:
 
 def _fewest_layers(config: LMConfig, room: float) -> int:
     layers = len(Scorer(structure_of(config.source)).layers())
-    with_none = _learning_peak(config, activation_checkpointing=0)
+    with_none = _learning_peak(config, recomputed_layers=0)
     if with_none <= room:
         return 0
-    with_all = _learning_peak(config, activation_checkpointing=layers)
+    with_all = _learning_peak(config, recomputed_layers=layers)
     if with_all >= room:
         return layers
     # Every layer but the last saves about as much, so this first guess is seldom too low.
     count = math.ceil((layers - 1) * (with_none - room) / (with_none - with_all))
-    while _learning_peak(config, activation_checkpointing=count) > room:
+    while _learning_peak(config, recomputed_layers=count) > room:
         count += 1
     return count
 
@@ -151,13 +150,13 @@ def why_it_does_not_fit(config: LMConfig, gpu_bytes: float) -> str:
 def settings_that_fit(config: LMConfig, gpu_bytes: float) -> list[str]:
     """Adds one saving after another until the run fits, as overrides for the command line. Empty if it never does."""
     overrides = []
-    for saving in (saving for saving in savings(config) if saving.changes):
-        config = config.with_changes(**saving.changes)
+    for saving in (saving for saving in savings(config) if saving.changes or saving.layout_changes):
+        config = config.with_changes(**saving.changes).with_layout(**saving.layout_changes)
         overrides.append(saving.override)
         if footprint(config).fits(gpu_bytes):
             return overrides
     return []
 
 
-def _learning_peak(config: LMConfig, **changes: object) -> float:
-    return footprint(config.with_changes(**changes)).phases["learning"]
+def _learning_peak(config: LMConfig, **changes: Any) -> float:
+    return footprint(config.with_layout(**changes)).phases["learning"]

@@ -6,6 +6,7 @@ import torch
 from transformers import PreTrainedModel
 
 from lmrl.config.base import LMConfig
+from lmrl.env_api.held_models import bytes_by_device
 from lmrl.learning import lora
 from lmrl.learning.frozen import REFERENCE, TEACHER, frozen_sources
 from lmrl.learning.optimizers import ADAMW_8BIT
@@ -13,7 +14,6 @@ from lmrl.logprobs.scorer import Scorer
 from lmrl.models.hardware import compute_dtype, gpu_has_bfloat16
 from lmrl.models.source import cache_bytes_per_token, structure_of
 from lmrl.patches.allocator import pinned_bytes
-from lmrl.rewards.adapters import bytes_by_device
 
 
 def gpu_width(config: LMConfig) -> int:
@@ -23,7 +23,7 @@ def gpu_width(config: LMConfig) -> int:
 
 def learner_dtype(config: LMConfig) -> torch.dtype:
     """What a placed config computes in: on its GPUs, which this machine need not have, or else on this CPU."""
-    if config.num_gpus_per_learner:
+    if config.layout.gpus_per_learner:
         return torch.float32 if gpu_width(config) == 4 else torch.bfloat16
     return compute_dtype(config.precision, torch.device("cpu"))
 
@@ -39,8 +39,8 @@ def parameter_counts(config: LMConfig) -> tuple[int, int]:
 
 def reward_model_bytes(config: LMConfig) -> dict[str, float]:
     """What each runner of a placed config holds on the "cpu" and on "cuda"."""
-    sizes = config.run_context.findings.reward_model_sizes
-    return bytes_by_device(sizes, "cuda" if config.num_gpus_per_env_runner else "cpu")
+    sizes = config.layout.reward_model_sizes
+    return bytes_by_device(sizes, "cuda" if config.layout.gpus_per_runner else "cpu")
 
 
 def frozen_parameters(config: LMConfig) -> dict[str, int]:
@@ -80,7 +80,7 @@ def offloaded_bytes(config: LMConfig) -> float:
 
 def _pinning_overhead(config: LMConfig) -> float:
     """How many times their size the model's tensors take in pinned memory. Older releases of PyTorch round up."""
-    if not config.num_gpus_per_learner:
+    if not config.layout.gpus_per_learner:
         return 1.0
     sizes = [4 * parameter.numel() for parameter in structure_of(config.source).parameters()]
     return sum(map(pinned_bytes, sizes)) / sum(sizes)
@@ -119,11 +119,11 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
     else:
         masters = 4 * trained if width < 4 and not config.offload else 0
         weights, working = width * total, masters
-    tokens = max(config.tokens_per_pass, longest_in_training(config, model))
+    tokens = max(config.layout.tokens_per_pass, longest_in_training(config, model))
     # What a Llama-style layer keeps for its backward pass: two float32 norms, attention, and the gated MLP.
     inner = getattr(text, "intermediate_size", None) or 4 * text.hidden_size
     layer = tokens * (text.hidden_size * (8 + 10 * width) + 4 * inner * width)
-    recomputed = len(range(layers)[: config.recomputed_layers])
+    recomputed = len(range(layers)[: config.layout.recomputed_layers])
     kept = tokens * text.hidden_size * width * recomputed + layer * max(1, layers - recomputed)
     optimizer, shards = 0 if config.offload else optimizer_width(config), config.num_learners if config.sharded else 1
     gathered = outside_layers if config.sharded else 0

@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import ray
@@ -11,14 +10,15 @@ from ray.tune import PlacementGroupFactory
 
 from lmrl.cluster import start
 from lmrl.cluster.reservation import reserve_own_gpu
-from lmrl.cluster.start import OWN_CLUSTER, Resources
+from lmrl.cluster.start import Resources
 from lmrl.concurrency.workers import core_count
 from lmrl.config.base import LMConfig
-from lmrl.config.context import Placement
+from lmrl.config.layout import Layout
 from lmrl.errors import UserError
 from lmrl.models.hardware import gpu_bytes
 from lmrl.patches import ray_private
 from lmrl.planning import fit, memory
+from lmrl.sampling.engines.base import choose_engine
 
 
 class Actor(NamedTuple):
@@ -28,93 +28,121 @@ class Actor(NamedTuple):
     resources: Resources
 
 
-def resolved(config: LMConfig, nodes: Sequence[Resources], under_tune: bool) -> LMConfig:
-    """A copy of the config in which every `auto` resource is a number, and `overlap` is true or false."""
-    config = config.copy(copy_frozen=False)
-    is_own_cluster = any(OWN_CLUSTER in node for node in nodes)
-    automatic = _automatic_gpus(config, nodes) | _automatic_cpus(config, nodes, is_own_cluster, under_tune)
-    for name, value in automatic.items():
-        if getattr(config, name) == "auto":
-            setattr(config, name, value)
-    runner_gpus, learner_gpus = float(config.num_gpus_per_env_runner), float(config.num_gpus_per_learner)
-    if config.colocated and config.num_learners and runner_gpus + learner_gpus > 1:
+def place(
+    config: LMConfig, under_tune: bool, nodes: Sequence[Resources], planned_gpu_bytes: float | None = None
+) -> LMConfig:
+    """Returns a copy with its whole layout for these nodes. It takes the two steps below, as `prepare` does."""
+    return fit_to_memory(allocate(config, under_tune, nodes), nodes, planned_gpu_bytes)
+
+
+def allocate(config: LMConfig, under_tune: bool, nodes: Sequence[Resources]) -> LMConfig:
+    """Returns a copy whose layout gives each process its CPUs and GPUs. Raises if the nodes have too few."""
+    runner_gpus, learner_gpus = _automatic_gpus(config, nodes)
+    layout = Layout.of(config, runner_gpus, learner_gpus, _automatic_cpus(config, nodes, under_tune))
+    if config.colocated and config.num_learners and layout.gpus_per_runner + layout.gpus_per_learner > 1:
         raise UserError(
             "With learners.colocated, a runner and a learner share one GPU, but together they ask for more than one. "
             "Leave num_gpus_per_env_runner and num_gpus_per_learner at auto."
         )
-    if config.overlap is True and config.engine_shares_device and learner_gpus:
+    if layout.overlap and layout.engine_shares_device and layout.gpus_per_learner:
         raise UserError(
             "training.overlap needs separate GPUs for runners and learners, but here they share one. Give them "
             "separate GPUs, or set training.overlap=false."
         )
+    config = config.with_layout(layout, engine=choose_engine(config.engine, has_gpu=layout.gpus_per_runner > 0))
+    main, *others = actors_of(config)
+    if under_tune:
+        cores = round(sum(actor.resources.get("CPU", 0) for actor in [main, *others]))
+    else:
+        cores = core_count()
+        main.resources.pop("CPU", None)  # The trial is this process, which reserves no CPU.
+    if not config.wait_for_resources:
+        assign([main, *others], nodes)
+    return share_cores(config, cores)
+
+
+def share_cores(config: LMConfig, cores: int) -> LMConfig:
+    """Returns a copy whose actors compute on so many cores, unless the user has chosen their threads."""
+    layout = config.layout
     if config.cpu_threads == "auto":
-        context = config.run_context
-        config.run_context = replace(context, placement=Placement(threads_per_process=context.user.omp_threads))
-        reserved = round(sum(actor.resources.get("CPU", 0) for actor in actors_of(config)))
-        if not under_tune:
-            config.cpu_threads = core_count()
-        elif is_own_cluster and context.run.cores:
-            config.cpu_threads = context.run.cores
-        else:
-            config.cpu_threads = max(1, reserved)
-        if config.overlap is True and not (learner_gpus or runner_gpus):
-            config.cpu_threads = max(1, config.cpu_threads // 2)  # Runners and learners compute at the same time.
+        if config.overlap is True and not (layout.gpus_per_learner or layout.gpus_per_runner):
+            cores //= 2  # Runners and learners compute at the same time.
+        config = config.with_layout(cpu_threads=max(1, cores), threads_per_process=config.user_process.omp_threads)
     if config.overlap == "auto":
-        config.overlap = _has_separate_devices(config)
+        config = config.with_layout(overlap=_has_separate_devices(config))
     return config
 
 
-def _automatic_gpus(config: LMConfig, nodes: Sequence[Resources]) -> dict[str, float]:
+def fit_to_memory(config: LMConfig, nodes: Sequence[Resources], planned_gpu_bytes: float | None) -> LMConfig:
+    """Returns a copy whose passes suit a GPU's memory. Raises if the run does not fit.
+
+    With `planned_gpu_bytes`, it is a plan for GPUs of that size, which is made even if the run does not fit on them.
+    """
+    if not config.layout.gpus_per_learner:
+        return config
+    checks = config.check_memory and not planned_gpu_bytes
+    if checks and start.is_own_cluster(nodes):
+        problem = fit.why_the_host_is_too_small(config)
+        if problem:
+            raise UserError(f"{problem} To start anyway, set resources.check_memory=false.")
+    size = planned_gpu_bytes or gpu_bytes()  # It is None where this machine has no GPU to ask.
+    if size:
+        # A run that reserves only a part of one GPU must leave the rest to others, such as the trials of a search.
+        share = min(1, sum(actor.resources.get("GPU", 0) for actor in actors_of(config)))
+        config = fit.choose_passes(config, share * size)
+    if size and checks:
+        fit.check_fits(config, size)
+    if not config.layout.engine_shares_device:
+        return config
+    if size:
+        return config.with_layout(learner_bytes_beside_engine=fit.footprint(config).beside_engine)
+    return config.with_layout(learner_bytes_beside_engine=memory.resident_learner_bytes(config))
+
+
+def _automatic_gpus(config: LMConfig, nodes: Sequence[Resources]) -> tuple[float, float]:
+    """Returns the GPUs that `auto` gives a runner and a learner."""
     in_cluster = sum(node.get("GPU", 0) for node in nodes)
-    # With no actors at all, one process both samples and learns.
-    processes = max(1, config.num_env_runners) + max(1, config.num_learners)
-    if config.is_one_process:
-        processes = 1
-    runner: float
-    learner: float
     if not in_cluster:
-        runner = learner = 0
-    elif config.colocated and config.num_learners:
-        runner = learner = 0.5
-    elif in_cluster == 1 and processes > 1 and max(config.num_learners, config.tensor_parallel_size) == 1:
-        runner = learner = math.floor(100 / processes) / 100  # They take turns on the only GPU.
-    else:
-        runner, learner = config.tensor_parallel_size, 1
-    return {"num_gpus_per_env_runner": runner, "num_gpus_per_learner": learner}
+        return 0, 0
+    if config.colocated and config.num_learners:
+        return 0.5, 0.5
+    if in_cluster == 1 and not config.is_one_process and max(config.num_learners, config.tensor_parallel_size) == 1:
+        processes = max(1, config.num_env_runners) + max(1, config.num_learners)
+        share = math.floor(100 / processes) / 100  # They take turns on the only GPU.
+        return share, share
+    return config.tensor_parallel_size, 1
 
 
-def _automatic_cpus(
-    config: LMConfig, nodes: Sequence[Resources], is_own_cluster: bool, under_tune: bool
-) -> dict[str, float]:
+def _automatic_cpus(config: LMConfig, nodes: Sequence[Resources], under_tune: bool) -> float:
+    """Returns the CPUs that `auto` gives each process."""
+    if not start.is_own_cluster(nodes):
+        return 1
     # Runners and learners take turns, so on a laptop they can share cores. Tune still needs a count to schedule by.
-    share: float = 1
-    if is_own_cluster and under_tune:
-        cores = sum(node.get("CPU", 0) for node in nodes)
-        share = min(1, math.floor(100 * cores / (1 + config.num_env_runners + config.num_learners)) / 100)
-    elif is_own_cluster:
-        share = 0
-    return dict.fromkeys(["num_cpus_for_main_process", "num_cpus_per_env_runner", "num_cpus_per_learner"], share)
+    if not under_tune:
+        return 0
+    cores = sum(node.get("CPU", 0) for node in nodes)
+    return min(1, math.floor(100 * cores / (1 + config.num_env_runners + config.num_learners)) / 100)
 
 
 def _has_separate_devices(config: LMConfig) -> bool:
+    layout = config.layout
     if config.colocated or config.is_one_process:
         return False
-    if config.num_gpus_per_learner or config.num_gpus_per_env_runner:
-        return not (config.engine_shares_device and config.num_gpus_per_learner)
-    roles = (config.num_env_runners, config.num_cpus_per_env_runner), (config.num_learners, config.num_cpus_per_learner)
+    if layout.gpus_per_learner or layout.gpus_per_runner:
+        return not (layout.engine_shares_device and layout.gpus_per_learner)
     # CPU actors that use more threads than they reserve are taking turns on the same cores.
-    return all(max(1, int(config.cpu_threads) // max(1, count)) <= float(cpus) for count, cpus in roles)
+    roles = [(config.num_env_runners, layout.cpus_per_runner), (config.num_learners, layout.cpus_per_learner)]
+    return all(max(1, (layout.cpu_threads or 1) // max(1, count)) <= cpus for count, cpus in roles)
 
 
 def actors_of(config: LMConfig) -> list[Actor]:
-    """The processes of a resolved config, in the order of RLlib's placement bundles."""
-    runner: dict[str, Any] = {"CPU": config.num_cpus_per_env_runner, "GPU": config.num_gpus_per_env_runner}
-    learner: dict[str, Any] = {"CPU": config.num_cpus_per_learner, "GPU": config.num_gpus_per_learner}
-    runner.update(config.custom_resources_per_env_runner)
-    learner.update(config.custom_resources_per_learner)
+    """Lists the processes of a planned config, in the order of RLlib's placement bundles."""
+    layout = config.layout
+    runner = {"CPU": layout.cpus_per_runner, "GPU": layout.gpus_per_runner, **config.custom_resources_per_env_runner}
+    learner = {"CPU": layout.cpus_per_learner, "GPU": layout.gpus_per_learner, **config.custom_resources_per_learner}
     roles = {"runner": (config.num_env_runners, runner), "learner": (config.num_learners, learner)}
     local = {role: wanted for role, (count, wanted) in roles.items() if not count}
-    main: dict[str, Any] = {"CPU": config.num_cpus_for_main_process}
+    main = {"CPU": layout.cpus_for_main}
     for wanted in local.values():
         main.update({name: max(amount, main.get(name, 0)) for name, amount in wanted.items()})
     actors = [Actor(" + ".join(["trial", *local]), main)]
@@ -126,18 +154,18 @@ def actors_of(config: LMConfig) -> list[Actor]:
 
 
 def assign(actors: Sequence[Actor], nodes: Sequence[Resources]) -> dict[str, int]:
-    """A node for each actor, the most demanding first; raises if there is none."""
-    missing = []
+    """Finds a node for each actor, the most demanding first. Raises if there is none."""
+    missing = {}
     for name in dict.fromkeys(name for actor in actors for name in actor.resources):
         needed = sum(actor.resources.get(name, 0) for actor in actors)
         present = sum(node.get(name, 0) for node in nodes)
         if needed > present + 1e-6:
-            missing.append(f"{needed:g} {name}, and the cluster has {present:g}")
+            missing[name] = f"{needed:g} {name}, and the cluster has {present:g}"
     if missing:
         advice = "Ask for less, or set resources.wait_for_resources if the cluster will grow."
-        if missing[0].split()[1] == "CPU," and not any(OWN_CLUSTER in node for node in nodes):
+        if "CPU" in missing and not start.is_own_cluster(nodes):
             advice += " On a cluster started by `lmrl.init()`, actors share cores."
-        raise UserError(f"The run needs {'; '.join(missing)}. {advice}")
+        raise UserError(f"The run needs {'; '.join(missing.values())}. {advice}")
     free = [dict(node) for node in nodes]
     chosen = {}
     for name, wanted in sorted(actors, key=lambda a: (-len(a.resources), -a.resources.get("GPU", 0))):
@@ -150,54 +178,17 @@ def assign(actors: Sequence[Actor], nodes: Sequence[Resources]) -> dict[str, int
     return chosen
 
 
-def placed(
-    config: LMConfig, under_tune: bool, nodes: Sequence[Resources] | None = None, planned_gpu_bytes: float | None = None
-) -> LMConfig:
-    """The config with its resources resolved for these nodes, or the connected cluster's, and checked against them.
-
-    With `planned_gpu_bytes`, it is a plan for GPUs of that size, which is made even if the run does not fit on them.
-    """
-    nodes = nodes or start.nodes()
-    config = resolved(config, nodes, under_tune)
-    if not config.wait_for_resources:
-        main, *others = actors_of(config)
-        # Outside Tune, the trial is this process, which reserves no CPU.
-        here = main if under_tune else Actor(main.name, {k: v for k, v in main.resources.items() if k != "CPU"})
-        assign([here, *others], nodes)
-    if config.num_gpus_per_learner:
-        checks = config.check_memory and not planned_gpu_bytes
-        if checks and any(OWN_CLUSTER in node for node in nodes) and (problem := fit.why_the_host_is_too_small(config)):
-            raise UserError(f"{problem} To start anyway, set resources.check_memory=false.")
-        return _fitted(config, planned_gpu_bytes or gpu_bytes(), checks)
-    if config.activation_checkpointing == "auto":
-        config.activation_checkpointing = False  # A CPU's passes are small.
-    return config
-
-
-def _fitted(config: LMConfig, size: float | None, checks: bool) -> LMConfig:
-    """Settles what depends on the memory of a GPU. Its `size` is None where this machine has none to ask."""
-    if size:
-        # A run that reserves only a part of one GPU must leave the rest to others, such as the trials of a search.
-        share = min(1, sum(actor.resources.get("GPU", 0) for actor in actors_of(config)))
-        config = fit.settled(config, share * size)
-    if size and checks:
-        fit.check_fits(config, size)
-    if config.engine_shares_device:
-        held = fit.footprint(config).beside_engine if size else memory.resident_learner_bytes(config)
-        config = config.with_context(placement=replace(config.run_context.placement, learner_bytes_beside_engine=held))
-    return config
-
-
 def check_after_fallback(config: LMConfig, failed_paths: Collection[str]) -> None:
     """Raises if the run no longer fits without the fast paths that a self-check has turned off."""
-    if failed_paths and config.num_gpus_per_learner and config.check_memory and (size := gpu_bytes()):
-        without = replace(config.run_context.placement, failed_paths=frozenset(failed_paths))
-        fit.check_fits(config.with_context(placement=without), size)
+    if not (failed_paths and config.layout.gpus_per_learner and config.check_memory):
+        return
+    size = gpu_bytes()
+    if size:
+        fit.check_fits(config.with_layout(failed_paths=frozenset(failed_paths)), size)
 
 
 def placement_group(config: LMConfig) -> PlacementGroupFactory:
-    """What Tune reserves for a trial."""
-    config = placed(config, under_tune=True)
+    """Returns what Tune reserves for the trial of a planned config."""
     bundles = [actor.resources or {"CPU": 0.001} for actor in actors_of(config)]
     return PlacementGroupFactory(bundles, strategy=config.placement_strategy)
 
@@ -218,7 +209,7 @@ def reserving(config: LMConfig, until_stopped: contextlib.ExitStack) -> Iterator
 def reserve_pairs(config: LMConfig) -> Any:
     """Outside Tune: a bundle for each colocated pair. Left alone, Ray would put two runners on one GPU."""
     pairs = [actor.resources for actor in actors_of(config)[1:]]
-    if not (config.colocated and pairs and config.num_gpus_per_learner):
+    if not (config.colocated and pairs and config.layout.gpus_per_learner):
         return None
     return ray.util.placement_group(pairs, strategy=config.placement_strategy)
 

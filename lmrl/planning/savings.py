@@ -20,11 +20,12 @@ class Saving(NamedTuple):
     """As on the command line. With no value, it is a setting to lower."""
     changes: Mapping[str, Any] = {}
     """The config's attributes, if a plan can try it."""
+    layout_changes: Mapping[str, Any] = {}
 
 
 def savings(config: LMConfig) -> list[Saving]:
     """Those that are not yet in force. The ones that leave the result as it is come first."""
-    learning = ["learn", "sample"] if config.overlap else ["learn"]
+    learning = ["learn", "sample"] if config.layout.overlap else ["learn"]
     sampling = ["sample", "evaluate"]
     longest = longest_in_training(config, structure_of(config.source))
     found = [
@@ -32,15 +33,17 @@ def savings(config: LMConfig) -> list[Saving]:
         Saving(["sync"], "learners.weight_piece_mb"),
         Saving([*sampling, "sync"], "engine_options.gpu_memory_utilization"),
     ]
-    if config.recomputed_layers is not None:
-        found.append(Saving(learning, "training.activation_checkpointing=true", {"activation_checkpointing": True}))
-    if config.tokens_per_pass > longest:
-        found.append(Saving(learning, f"training.micro_batch_tokens={longest}", {"micro_batch_tokens": longest}))
+    if config.layout.recomputed_layers is not None:
+        found.append(Saving(learning, "training.activation_checkpointing=true", {}, {"recomputed_layers": None}))
+    if config.layout.tokens_per_pass > longest:
+        found.append(Saving(learning, f"training.micro_batch_tokens={longest}", {}, {"tokens_per_pass": longest}))
     if config.num_learners > 1 and not config.sharded:
         found.append(Saving(learning, "learners.sharded=true", {"sharded": True}))
     if not config.offload:
         found.append(
-            Saving(_PHASES if config.engine_shares_device else learning, "learners.offload=true", {"offload": True})
+            Saving(
+                _PHASES if config.layout.engine_shares_device else learning, "learners.offload=true", {"offload": True}
+            )
         )
     if config.kl_interval and not config.loss_uses_kl:
         found.append(Saving(learning, "reporting.kl_interval=null", {"kl_interval": None}))
@@ -48,7 +51,7 @@ def savings(config: LMConfig) -> list[Saving]:
         found.append(Saving(learning, "training.optimizer=adamw_8bit"))
     if not config.lora_rank:
         found.append(Saving(learning, "language_model.lora_rank=16 training.lr=1e-4", {"lora_rank": 16}))
-    if config.tokens_per_pass <= longest:
+    if config.layout.tokens_per_pass <= longest:
         found.append(Saving(learning, "training.micro_batch_tokens"))
     return [*found, Saving(learning, "env_runners.max_response_tokens")]
 

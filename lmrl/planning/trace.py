@@ -86,10 +86,10 @@ def trace(
         offload=config.offload,
         optimizer_width=optimizer_width(config),
         fast_paths=config.fast_paths,
-        failed_paths=config.run_context.placement.failed_paths | (set() if fuses_norms else {"fuses_norms"}),
-        recomputed_layers=config.recomputed_layers,
+        failed_paths=config.layout.failed_paths | (set() if fuses_norms else {"fuses_norms"}),
+        recomputed_layers=config.layout.recomputed_layers,
         top_p=config.top_p,
-        tokens=max(config.tokens_per_pass, longest),
+        tokens=max(config.layout.tokens_per_pass, longest),
         longest=longest,
         counts_work=counts_work,
     )

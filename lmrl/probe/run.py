@@ -1,6 +1,6 @@
 """`lmrl probe`: samples as training would, and measures every response's gradient."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,10 +8,12 @@ import numpy as np
 import torch
 
 from lmrl import plugins
-from lmrl.config.base import LMConfig
+from lmrl.config.base import LMConfig, Planned
+from lmrl.config.layout import Layout
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.factory import remarks
 from lmrl.errors import UserError
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 from lmrl.learning.batch import Batch
@@ -22,18 +24,24 @@ from lmrl.models.hardware import default_device, prepare_process
 from lmrl.probe.gradients import Measurement, gram_matrix, measure, measure_weighted
 from lmrl.probe.variance import compare, predictiveness, prompt_moments
 from lmrl.rewards.runner import RewardRunner
-from lmrl.sampling.engines.base import engine_of
+from lmrl.sampling.engines.base import choose_engine
 from lmrl.sampling.runner import engine_settings
 from lmrl.sampling.sampler import Sampler
+from lmrl.storage.resolving import resolve_model
 from lmrl.storage.run_log import rollout_rows
 from lmrl.types import Group, Request
 
 FORMAT_VERSION = 1
 
 
-def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Callable[[str], None]) -> Record:
+def run_probe(config: LMConfig, out: Path, prompts: int, groups: int) -> Record:
     if min(groups, config.group_size) < 2:
         raise UserError("To measure a variance, --groups and env_runners.group_size must both be at least 2.")
+    model = resolve_model(config.source)
+    device = default_device()
+    layout = Layout.of(config, learner_gpus=int(device.type == "cuda"))
+    layout = replace(layout, engine=choose_engine(config.engine, has_gpu=device.type != "cpu"))
+    config = config.with_planned(Planned(model.files_for_training(), None, layout))
     reward_runner = RewardRunner(
         replace(
             tasks_of(config)[TRAIN],
@@ -42,15 +50,14 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
         ),
         config.env_timeout_s,
     )
-    for line in [*remarks(reward_runner.env), f"Sampling with the {engine_of(config)} engine."]:
-        remark(line)
+    for line in [*remarks(reward_runner.env), f"Sampling with the {layout.engine} engine."]:
+        logger.warning(line)
     out.mkdir(parents=True, exist_ok=True)
-    prepare_process(config.cpu_threads, patches=config.patches)
-    device = default_device()
+    prepare_process(layout.cpu_threads, config.patches)
     settings = engine_settings(config, device.type, shares_device=device.type == "cuda")
     sampler = Sampler(settings, [reward_runner], skip_env_errors=config.on_env_error == "skip")
     try:
-        all_sampled = list(_sample(sampler, prompts, config.max_concurrent_responses, remark))
+        all_sampled = list(_sample(sampler, prompts, config.max_concurrent_responses))
         sampler.engine.sleep()  # The gradients need the device's memory.
     finally:
         sampler.close()
@@ -58,8 +65,7 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
     scorer = LanguagePolicy(model_config=config.model_config).scorer
     if config.fast_paths:
         scorer.choose_paths(device)
-    on_device = config.with_changes(num_gpus_per_learner=int(device.type == "cuda"))
-    scorer.checkpoint_activations(on_device.recomputed_layers)
+    scorer.checkpoint_activations(layout.recomputed_layers)
     scorer.to(device)
     distribution, rng = Distribution(config.temperature, config.top_p), np.random.default_rng(config.seed)
     moments, all_weights, varying = [], [], 0
@@ -76,7 +82,7 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
         measurements = [distinct[key] for key in keys]
         rewards = np.array([episode.reward for episode in sampled.episodes])
         by_token = [
-            measure_weighted(scorer, advantages, distribution, config.tokens_per_pass)
+            measure_weighted(scorer, advantages, distribution, config.layout.tokens_per_pass)
             for advantages in _otb_advantages(items, measurements, rewards, config.group_size)
         ]
         weights = {
@@ -90,7 +96,7 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int, remark: Ca
         all_weights.append(weights)
         varying += int(np.ptp(rewards) > 0)
         jsonl.append(out / "probe.jsonl", _rows(config, number, sampled, measurements))
-        remark(f"{number + 1}/{prompts} prompts")
+        logger.warning(f"{number + 1}/{prompts} prompts")
     if not moments:
         raise UserError("Every problem was skipped, so there is nothing to measure.")
     norms = [weights["exact"] for weights in all_weights]
@@ -123,7 +129,7 @@ def _otb_advantages(
         yield {item: row[: len(item.scored)] for item, row in zip(items[members], rows, strict=True)}
 
 
-def _sample(sampler: Sampler, prompts: int, at_once: int, remark: Callable[[str], None]) -> Iterator[Group]:
+def _sample(sampler: Sampler, prompts: int, at_once: int) -> Iterator[Group]:
     step = max(1, at_once // sampler.reward_runners[TRAIN].task.samples)
     for start in range(0, prompts, step):
         requests = [Request(TRAIN, position) for position in range(start, min(start + step, prompts))]
@@ -131,7 +137,7 @@ def _sample(sampler: Sampler, prompts: int, at_once: int, remark: Callable[[str]
             if isinstance(outcome, Group):
                 yield outcome
             else:
-                remark(f"Skipped: {outcome.message}")
+                logger.warning(f"Skipped: {outcome.message}")
 
 
 def _rows(config: LMConfig, number: int, sampled: Group, measurements: list[Measurement]) -> list[Record]:

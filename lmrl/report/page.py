@@ -21,6 +21,7 @@ from lmrl.report.plots import probe_plots, training_plots
 from lmrl.report.runs import Run, arms_of, find_runs, sampled_tokens
 from lmrl.report.seeds import arms_sentences, arms_table, band, bounded, compare_arms
 from lmrl.report.tables import comparison_summary, comparison_table, evaluation_table, probe_tables
+from lmrl.storage.run_folder import RunFolder
 from lmrl.training.health import HealthMonitor
 
 _ROLLOUT_BYTES = 40 * 2**20
@@ -113,7 +114,7 @@ def _probe(run: Run) -> dict[str, Any]:
 def _groups(runs: Sequence[Run]) -> tuple[list[Record], bool]:
     groups, thinned = [], False
     for run in runs:
-        files = sorted(file for file in run.folder.glob("rollouts/*.jsonl") if file.stem.isdecimal())
+        files = list(RunFolder(run.folder).rollout_files().values())
         stride = 1 + sum(file.stat().st_size for file in files) * len(runs) // _ROLLOUT_BYTES
         thinned |= stride > 1
         for file in [*files[::-stride][::-1], run.folder / "probe.jsonl"]:

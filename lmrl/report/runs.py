@@ -11,10 +11,10 @@ from lmrl.config import yaml_text
 from lmrl.errors import UserError, secrets
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.storage.run_folder import RunFolder
 
 SWEEP = "sweep.json"
 """In a sweep's folder. Its `arms` has the folder of each arm by name, in the order given."""
-_MARKERS = ("metrics.jsonl", "probe.jsonl", "summary.json", "config.yaml")
 _NOT_THE_EXPERIMENT = ("debugging.", "run.", "import_from", "format_version")
 
 
@@ -51,7 +51,7 @@ def find_runs(folders: Sequence[Path]) -> list[Run]:
 def holds_seeds(paths: Sequence[Path]) -> bool:
     """Whether these are to be compared as arms: they include a folder of runs, or are three runs or more."""
     below = [
-        [run for run in _runs_below(path.resolve()) if (run / "config.yaml").exists()] if path.is_dir() else []
+        [run for run in _runs_below(path.resolve()) if RunFolder(run).config.exists()] if path.is_dir() else []
         for path in paths
     ]
     return all(below) and (
@@ -93,7 +93,8 @@ def _arm_name(seeds: Sequence[Run], runs: Sequence[Run]) -> str:
 
 
 def _runs_below(folder: Path) -> list[Path]:
-    if any((folder / marker).is_file() for marker in _MARKERS):
+    run = RunFolder(folder)
+    if any(file.is_file() for file in (run.metrics, run.config, folder / "probe.jsonl", folder / "summary.json")):
         return [folder]
     children = sorted(child for child in folder.iterdir() if child.is_dir() and not child.is_symlink())
     order = list(arm_folders(folder).values())
@@ -111,12 +112,19 @@ def arm_folders(folder: Path) -> dict[str, str]:
 
 
 def _read(folder: Path, name: str) -> Run:
-    config = yaml_text.read(folder / "config.yaml", lambda _: None) if (folder / "config.yaml").exists() else None
-    flat = yaml_text.flattened(secrets.masked(config)) if isinstance(config, dict) else {}
+    run = RunFolder(folder)
+    flat = yaml_text.flattened(secrets.masked(run.read_config()))
     settings = {key: value for key, value in flat.items() if not key.startswith(_NOT_THE_EXPERIMENT)}
-    metrics, evaluations = (_by_iteration(folder / file) for file in ("metrics.jsonl", "evaluation.jsonl"))
     arms = {own: arm for arm, own in arm_folders(folder.parent.parent).items()}
-    return Run(folder, name, settings, metrics, evaluations, flat, arms.get(folder.parent.name))
+    return Run(
+        folder,
+        name,
+        settings,
+        _by_iteration(run.metrics),
+        _by_iteration(run.evaluations),
+        flat,
+        arms.get(folder.parent.name),
+    )
 
 
 def _by_iteration(path: Path) -> list[Record]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from lmrl.files import jsonl
 from lmrl.report.runs import Run
 from lmrl.report.tables import Table
+from lmrl.storage.run_folder import RunFolder
 
 _LEFT_OUT = ("format_version", "import_from")
 _LONGEST = 200
@@ -34,7 +35,7 @@ def changes(runs: Sequence[Run]) -> list[str]:
         f"{run.name}: {row['setting']} changed from {_text(row['before'])} to {_text(row['after'])}, "
         f"from iteration {row['iteration']} on."
         for run in runs
-        for row in jsonl.read(run.folder / "changes.jsonl")
+        for row in jsonl.read(RunFolder(run.folder).changes)
     ]
 
 

@@ -1,30 +1,74 @@
 """Reads what an environment's `reset` and `step` return, and says so where that breaks the contract."""
 
+import numbers
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import gymnasium
+
+from lmrl.concurrency import background
 from lmrl.env_api.info import LEFT_OUT, REWARDS_CUT_OFF
 from lmrl.env_api.reward_values import finite_reward, plain_number
+from lmrl.env_api.router import Router
+from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, excerpt
-from lmrl.types import Messages
+from lmrl.rewards.failures import Place, ProblemLeftOut
+from lmrl.types import Messages, Problem
 
 
-class EnvFailure(UserError):
-    """The environment raised or hung on one problem. Unlike a broken contract, this can be skipped."""
-
-    is_timeout = False
-
-
-class ProblemLeftOut(EnvFailure):
-    """The environment has found that a problem cannot be graded. It is always skipped, and counted."""
-
-
-class ResetResult(NamedTuple):
+class Opening(NamedTuple):
     """What `reset` returned, once it has been checked."""
 
     prompt: str
     messages: Messages | None
     tools: Sequence[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Posed:
+    """A problem that has been posed, with all that is needed to score responses to it."""
+
+    place: Place
+    opening: Opening
+    problem: Problem | None
+    """None for a plain Gymnasium environment."""
+    reset_arguments: dict[str, Any]
+    """They pose this problem in the task's environment."""
+    routers: Sequence[Router]
+    """The mixes that it has passed through, from the outermost on."""
+    env: gymnasium.Env
+    """The environment that has posed it, which in a mix is a part."""
+    env_arguments: dict[str, Any]
+    """They pose this problem in `env`."""
+    scorer: TextEnv | None
+    """That environment, if its responses can be scored without calling `step`."""
+    is_dialogue: bool
+    """Whether each episode needs an instance of the environment to itself."""
+
+    @property
+    def scores_groups(self) -> bool:
+        """Whether the responses of a group are scored in one call."""
+        return self.scorer is not None and self.scorer.defines_reward_group
+
+    @property
+    def answer(self) -> str | list[str] | None:
+        """The problem's answer, if it is text or a list of texts."""
+        answer = self.problem.answer if self.problem else None
+        items = answer if isinstance(answer, list) else [answer]
+        if all(isinstance(item, str) for item in items):
+            return answer
+        return None
+
+    @property
+    def gold(self) -> str | None:
+        """One right answer as a response would give it, where the environment has it as text or a number."""
+        answer = self.problem.answer if self.problem else None
+        if isinstance(answer, list) and answer and isinstance(answer[0], str):
+            return answer[0]
+        if isinstance(answer, str | numbers.Real):
+            return str(answer)
+        return None
 
 
 class StepResult(NamedTuple):
@@ -40,16 +84,25 @@ class StepResult(NamedTuple):
     """Should lmrl cut the episode off here, the environment wants one more step to reward it."""
 
 
-def read_opening(result: object) -> ResetResult:
+def reset(env: gymnasium.Env, arguments: dict[str, Any], expected_prompt: str | None = None) -> Opening:
+    """Resets an environment, and checks what it returns."""
+    result = background.wait_if_async(env.reset(**arguments))
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[0], str)):
         raise UserError(f"`reset` must return the prompt as a string and an info dict, not {excerpt(result)}.")
+    prompt = result[0]
     info = result[1] or {}
     if info.get(LEFT_OUT):
         raise ProblemLeftOut(info[LEFT_OUT])
-    return ResetResult(result[0], info.get("messages"), info.get("tools") or ())
+    if expected_prompt is not None and prompt != expected_prompt:
+        raise UserError(
+            "The environment must give the same prompt for the same seed. Use `self.np_random` for all of its "
+            "random choices."
+        )
+    return Opening(prompt, info.get("messages"), info.get("tools") or ())
 
 
-def read_step(result: object, prompt: str) -> StepResult:
+def read_step(result: object, prompt: str, must_end: bool) -> StepResult:
+    """Checks what `step` returned. With `must_end`, the episode may have no further turn."""
     if not isinstance(result, tuple) or len(result) != 5:
         raise UserError(
             f"`step` must return (observation, reward, terminated, truncated, info), not {excerpt(result)}."
@@ -57,6 +110,11 @@ def read_step(result: object, prompt: str) -> StepResult:
     observation, reward, terminated, truncated, info = result
     reward = finite_reward(reward, f"The reward for {excerpt(prompt)}")
     ends = bool(terminated or truncated)
+    if must_end and not ends:
+        raise UserError(
+            "The environment did not end after one step: `step` must return terminated=True. "
+            "For episodes of several turns, set env_runners.max_turns (--max-turns)."
+        )
     messages = [] if ends else _as_messages((info or {}).get("messages") or observation)
     plain = {str(key): plain_number(value) for key, value in (info or {}).items()}
     kept = {key: value for key, value in plain.items() if isinstance(value, int | float | str | None)}

@@ -8,51 +8,49 @@ group is dropped.
 from collections.abc import Iterator
 from concurrent.futures import Future
 
-from lmrl.concurrency import background
-from lmrl.rewards.contract import StepResult
-from lmrl.rewards.runner import Instance, RewardRunner
+from lmrl.rewards.contract import Posed, StepResult
+from lmrl.rewards.dialogues import Instance
+from lmrl.rewards.runner import RewardRunner
 from lmrl.types import Response
 
 
 class SingleStepEpisodes:
-    """Episodes of one response. A reward may start as its response ends, and all are read once the group is whole."""
+    """Episodes of one response. Scoring begins as a response ends, and all results are read once the group is whole."""
 
-    def __init__(self, reward_runner: RewardRunner, position: int, prompt: str) -> None:
-        self._reward_runner, self._position, self._prompt = reward_runner, position, prompt
-        self._responses: dict[int, tuple[Response, Future | None]] = {}
-        self._of_group: Future | None = None
+    def __init__(self, reward_runner: RewardRunner, posed: Posed) -> None:
+        self._reward_runner = reward_runner
+        self._posed = posed
+        self._responses: dict[int, Response] = {}
+        self._started: dict[tuple[int, ...], Future] = {}
+        """Each call, by the samples that it scores."""
 
     def respond(self, sample: int, response: Response) -> None:
-        self._responses[sample] = response, self._reward_runner.start_reward(self._position, response)
-        if self._is_whole:
-            self._of_group = self._reward_runner.start_group(self._position, self._in_order)
+        self._responses[sample] = response
+        if not self._posed.scores_groups:
+            self._start((sample,))
+        elif self._has_all_responses:
+            self._start(tuple(sorted(self._responses)))
+
+    def _start(self, samples: tuple[int, ...]) -> None:
+        responses = [self._responses[sample] for sample in samples]
+        self._started[samples] = self._reward_runner.start_scoring(self._posed, responses)
 
     @property
-    def _in_order(self) -> list[Response]:
-        return [response for _, (response, _) in sorted(self._responses.items())]
-
-    @property
-    def _is_whole(self) -> bool:
+    def _has_all_responses(self) -> bool:
         return len(self._responses) == self._reward_runner.task.samples
 
     @property
     def awaited(self) -> list[Future]:
-        started = [self._of_group, *(started for _, started in self._responses.values())]
-        return [future for future in started if future and not future.done()]
+        return [future for future in self._started.values() if not future.done()]
 
     @property
     def has_steps(self) -> bool:
-        return self._is_whole and not self.awaited
+        return self._has_all_responses and not self.awaited
 
     def steps(self) -> Iterator[tuple[int, StepResult]]:
-        if not self.has_steps:
-            return
-        rewards = None
-        if self._of_group:
-            rewards = self._reward_runner.result_of(self._position, self._prompt, self._of_group, self._in_order)
-        for sample, (response, started) in sorted(self._responses.items()):
-            started = background.finished(rewards[sample]) if rewards else started
-            yield sample, self._reward_runner.single_step(self._position, self._prompt, response, started)
+        for samples, started in sorted(self._started.items()):
+            responses = [self._responses[sample] for sample in samples]
+            yield from zip(samples, self._reward_runner.finish_scoring(self._posed, responses, started), strict=True)
 
     def end(self, sample: int) -> None:
         pass
@@ -64,34 +62,34 @@ class SingleStepEpisodes:
 class MultiTurnEpisodes:
     """Episodes that may go on. Each has an environment to itself, whose steps run in the background."""
 
-    def __init__(self, reward_runner: RewardRunner, position: int, prompt: str) -> None:
-        self._reward_runner, self._position, self._prompt = reward_runner, position, prompt
+    def __init__(self, reward_runner: RewardRunner, posed: Posed) -> None:
+        self._dialogues = reward_runner.dialogues
+        self._posed = posed
         self._instances: dict[int, Instance] = {}
-        self._started: dict[int, Future] = {}
-        self._latest: dict[int, Response] = {}
+        self._started: dict[int, tuple[Response, Future]] = {}
 
     def respond(self, sample: int, response: Response) -> None:
         if sample not in self._instances:
-            self._instances[sample] = self._reward_runner.take_instance(self._position, self._prompt)
-        self._latest[sample] = response
-        self._started[sample] = self._reward_runner.start_step(self._instances[sample], response)
+            self._instances[sample] = self._dialogues.begin(self._posed)
+        self._started[sample] = (response, self._dialogues.start_step(self._instances[sample], response))
 
     @property
     def awaited(self) -> list[Future]:
-        return [future for future in self._started.values() if not future.done()]
+        return [future for _, future in self._started.values() if not future.done()]
 
     @property
     def has_steps(self) -> bool:
         return len(self.awaited) < len(self._started)
 
     def steps(self) -> Iterator[tuple[int, StepResult]]:
-        for sample in [sample for sample, future in self._started.items() if future.done()]:
-            started, response = self._started.pop(sample), self._latest.pop(sample)
-            yield sample, self._reward_runner.finish_step(self._position, self._prompt, started, response)
+        for sample in [sample for sample, (_, future) in self._started.items() if future.done()]:
+            response, started = self._started.pop(sample)
+            yield sample, self._dialogues.finish_step(self._posed, response, started)
 
     def end(self, sample: int) -> None:
-        self._reward_runner.give_back(self._instances.pop(sample))
+        self._dialogues.end(self._posed, self._instances.pop(sample))
 
     def abandon(self) -> None:
         while self._instances:
-            self._reward_runner.discard(self._instances.popitem()[1])
+            _, instance = self._instances.popitem()
+            self._dialogues.drop(self._posed, instance)

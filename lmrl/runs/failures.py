@@ -2,73 +2,82 @@
 
 import contextlib
 import errno
-import os
-import re
 import traceback
 from collections.abc import Iterator
-from pathlib import Path
 
 from ray import cloudpickle
 from ray.tune.experiment import Trial
 
-from lmrl.errors import RunError, UserError, causes, first_line, notes_of, secrets
-from lmrl.files.paths import HeldFolder
-from lmrl.storage import checkpoints
-
-_RAISED = re.compile(r"^  .*\n(?:\w+\.)*(\w+): (?=((?s:.*)))", re.MULTILINE)
-"""In a traceback, the class and the message that follow an indented frame."""
+from lmrl.errors import DiskFull, RunError, UserError, causes, first_line, notes_of, secrets
+from lmrl.files import jsonl
+from lmrl.storage.run_folder import RunFolder
 
 
 @contextlib.contextmanager
-def reported_in(folder: Path) -> Iterator[None]:
+def reported_in(folder: RunFolder) -> Iterator[None]:
     """If the block fails, writes the details to `error.txt`, and adds to the error how the user can go on."""
-    held = HeldFolder(folder)
-    (folder / "error.txt").unlink(missing_ok=True)
+    folder.error.unlink(missing_ok=True)
     try:
         yield
     except (UserError, RunError) as error:
         full = "".join(traceback.format_exception(error.__cause__ or error))
-        file, text = held.path / "error.txt", secrets.masked_text(f"{error}\n{notes_of(error)}\n\n{full}")
+        file = folder.error
+        text = secrets.masked_text(f"{error}\n{notes_of(error)}\n\n{full}")
         try:
             file.write_text(text, encoding="utf-8", errors="backslashreplace")
             error.add_note(f"The full error is in {file}.")
         except OSError:
             with contextlib.suppress(OSError):
                 file.unlink()  # On a full disk it is empty.
-        if saved := checkpoints.listed(held.path):
+        if saved := folder.checkpoints():
             error.add_note(f"Training is saved in {saved[-1].name}. Mend the cause, and run again with --resume.")
         raise
 
 
 def would_recur(failure: Exception) -> bool:
-    """Whether a restart would only fail in the same way: on bad input, or on a full disk."""
-    is_full = any(os.strerror(number) in str(failure) for number in (errno.ENOSPC, errno.EDQUOT))
-    return is_full or isinstance(failure, UserError)
+    """Says whether a restart would only fail in the same way: on bad input, or on a full disk."""
+    return isinstance(failure, UserError | DiskFull)
 
 
-def failure_of(trial: Trial) -> Exception:
-    """The error to show. Its `__cause__` is Ray's, with the traceback of the trial's process."""
+def failure_of(trial: Trial, folder: RunFolder) -> Exception:
+    """Returns the error to show. Its `__cause__` is Ray's, with the traceback of the trial's process."""
     stored = _stored_error(trial)
-    failure = _explained(stored)
+    failure = _start_failure(folder) or explain(stored)
     if failure is not stored:
         failure.__cause__ = stored
     return failure
 
 
-def _explained(error: BaseException | None) -> Exception:
-    error = error and causes(error)[-1]
+def explain(wrapped: BaseException | None) -> Exception:
+    """Turns what a trial has raised into one of lmrl's errors."""
+    if wrapped is None:
+        return RunError("The trial failed: it gave no cause")
+    error = causes(wrapped)[-1]
     if isinstance(error, UserError | RunError):
         return error
-    if getattr(error, "actor_init_failed", False) and (raised := _RAISED.findall(str(error))):
-        kind, message = raised[-1]  # Of an error in the trial's constructor, Ray keeps only the traceback's text.
-        if kind in ["UserError", *(cls.__name__ for cls in UserError.__subclasses__())]:
-            return UserError(message.strip())
-        return RunError(f"The trial failed: {kind}: {first_line(RunError(message))}")
-    cause = f"{type(error).__name__}: {first_line(error)}" if error else "it gave no cause"
-    failure = RunError(f"The trial failed: {cause}")
-    if error and (notes := notes_of(error)):
-        failure.add_note(notes)
-    return failure
+    cause = first_line(error)
+    if getattr(error, "actor_init_failed", False):  # Its text is a traceback, which ends with the cause.
+        cause = str(error).strip().splitlines()[-1]
+    is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    kind = DiskFull if is_full else RunError
+    return _with_notes(kind(f"The trial failed: {type(error).__name__}: {cause}"), notes_of(error))
+
+
+def _start_failure(folder: RunFolder) -> Exception | None:
+    """Takes the record that `training/startup.py` has left, if the trial has failed in its constructor."""
+    record = next(jsonl.read(folder.start_failure), None)
+    if record is None:
+        return None
+    folder.start_failure.unlink()
+    if record["is_users"]:
+        return _with_notes(UserError(record["message"]), record["notes"])
+    return _with_notes(RunError(f"The trial failed: {record['kind']}: {record['message']}"), record["notes"])
+
+
+def _with_notes(error: Exception, notes: str) -> Exception:
+    if notes:
+        error.add_note(notes)
+    return error
 
 
 def _stored_error(trial: Trial) -> BaseException | None:

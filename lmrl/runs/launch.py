@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,16 +19,23 @@ from lmrl.cluster.shipping import modules_to_ship
 from lmrl.concurrency import signals
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import Recipe, load_recipe, recipe_of
-from lmrl.errors import UserError, first_line
+from lmrl.errors import UserError
+from lmrl.errors.messages import logger
 from lmrl.files import terminal
-from lmrl.files.paths import HeldFolder, refuse_remote
+from lmrl.files.paths import refuse_remote
 from lmrl.runs import failures
-from lmrl.runs.head_start import TUNE_VARIABLES, VERBOSE_LEVELS, HeadStart
-from lmrl.runs.loggers import make_loggers
 from lmrl.runs.progress import Progress
-from lmrl.runs.run import Run, Say
+from lmrl.runs.run import finish_run, open_run, plan_run
 from lmrl.runs.stopping import Interrupted, Stopper
-from lmrl.storage import checkpoints, run_folder
+from lmrl.storage.run_folder import RunFolder
+from lmrl.training.loggers import make_loggers
+from lmrl.training.startup import PLAN_KEY
+
+_TUNE_VARIABLES = {
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",  # The run's own events have each iteration once.
+    "RAY_CHDIR_TO_TRIAL_DIR": "0",
+}
 
 
 def train(
@@ -59,63 +66,71 @@ def train(
     refuse_remote(out)
     if resume and overwrite:
         raise UserError("Choose between resume and overwrite.")
-    if isinstance(config, str | os.PathLike):
-        recipe = load_recipe(os.fspath(config), remark=terminal.remark, run=run)
-    else:
-        recipe = recipe_of(config, run)
-    folder = Path(out).expanduser().absolute()
-    return run_recipe(recipe, folder, resume, overwrite, partial(terminal.show, sys.stdout), terminal.remark)
+    with terminal.printing_messages():
+        if isinstance(config, str | os.PathLike):
+            recipe = load_recipe(os.fspath(config), run=run)
+        else:
+            recipe = recipe_of(config, run)
+        path = Path(out).expanduser().absolute()
+        return run_recipe(recipe, path, resume, overwrite, partial(terminal.show, sys.stdout)).path
 
 
-def run_recipe(
-    recipe: Recipe,
-    folder: Path,
-    resume: bool,
-    overwrite: bool,
-    show: Say,
-    remark: Say,
-    head_start: HeadStart | None = None,
-) -> Path:
-    """Checks all that can be checked, trains, and writes the model and the report. Returns where the folder is then."""
-    run = Run(recipe, folder, Progress(recipe.run.iterations, show, remark, folder, recipe.run.show_every), remark)
-    run.check(resume, overwrite)
-    with run_folder.locked(folder):
-        if run.open(overwrite):
+def run_recipe(recipe: Recipe, path: Path, resume: bool, overwrite: bool, show: Callable[[str], None]) -> RunFolder:
+    """Plans the run, trains, and writes the model and the report. `show` is given a line for each iteration."""
+    plan = plan_run(recipe, path, resume, overwrite)
+    folder = RunFolder(path)
+    with folder.locked():
+        if open_run(plan, folder, overwrite):
+            trial = Progress(plan, folder, show)
             with failures.reported_in(folder):
-                fit([run], folder, remark, head_start)
-                run.raise_if_unfinished()
-        run.finish()
-    return run.folder
+                fit([trial], folder)
+                trial.raise_if_unfinished()
+        finish_run(plan, folder)
+    return folder
 
 
-def fit(runs: Sequence[Run], folder: Path, remark: Say, head_start: HeadStart | None = None, at_once: int = 1) -> None:
-    """Gives Tune a trial for each run, and returns when all have ended. Tune's own files go below `folder`."""
-    first, stopper = runs[0].recipe, Stopper(runs, remark)
-    verbose = first.config.log_level in VERBOSE_LEVELS
-    attempt = folder / "tune" / f"attempt_{len(list(folder.glob('tune/attempt_*'))) + 1}"
-    callbacks = [
-        *(run.progress for run in runs),
-        tune.logger.JsonLoggerCallback(),
-        *make_loggers(first.run.loggers, folder),
-    ]
-    held = HeldFolder(folder)
+def fit(trials: Sequence[Progress], folder: RunFolder, at_once: int = 1) -> None:
+    """Has Tune execute each trial's plan, and returns when all have ended. Tune's own files go below `folder`."""
+    stopper = Stopper(trials)
+    given_path = folder.path
+    tune_folder = folder.new_tune_folder()
+    callbacks = [*trials, tune.logger.JsonLoggerCallback(), *make_loggers(trials[0].plan.run.loggers, given_path)]
     try:
         # Twice, because connecting to Ray replaces the handler for SIGTERM.
-        with stopper.catching_signals(), _connected(runs, verbose, remark, head_start), stopper.catching_signals():
-            experiments = [run.experiment(attempt, stopper, at_once) for run in runs]
+        with stopper.catching_signals(), _connected(trials), stopper.catching_signals():
+            experiments = [_make_experiment(trial, tune_folder, stopper) for trial in trials]
             queue = _TrialQueue(max_concurrent=at_once)
             tune.run(experiments, search_alg=queue, callbacks=callbacks, raise_on_failed_trial=False, verbose=0)
     except BaseException:
-        if not stopper.signal and not (len(runs) == 1 and runs[0].progress.failure):
+        has_own_failure = len(trials) == 1 and trials[0].failure
+        if not stopper.signal and not has_own_failure:
             raise
     finally:
-        for run in runs:
-            run.progress.close()
-        if held.path != folder:
-            remark(f"The folder was renamed to {held.path} during the run, and the run has followed it.")
-            run_folder.rejoin(attempt, folder, held.path)
+        for trial in trials:
+            trial.close()
+        if folder.path != given_path:
+            logger.warning(f"The folder was renamed to {folder.path} during the run, and the run has followed it.")
+            folder.take_back(tune_folder)
     if stopper.signal:
-        raise Interrupted(stopper.signal, "".join(_what_is_saved(run) for run in runs if len(runs) == 1))
+        raise Interrupted(stopper.signal, trials[0].describe_saved() if len(trials) == 1 else "")
+
+
+def _make_experiment(trial: Progress, tune_folder: Path, stopper: Stopper) -> tune.Experiment:
+    plan = trial.plan
+    name = trial.trial_name
+    # Tune would take two classes of one name for the same.
+    tune.register_trainable(f"lmrl_{name}", plan.recipe.config.algo_class)
+    return tune.Experiment(
+        tune_folder.name,
+        f"lmrl_{name}",
+        config=plan.given_config.to_dict() | {PLAN_KEY: plan},  # The settings are there only for Tune's loggers.
+        stop=stopper,
+        storage_path=str(tune_folder.parent),
+        checkpoint_config=tune.CheckpointConfig(checkpoint_frequency=plan.run.checkpoint_every, checkpoint_at_end=True),
+        max_failures=plan.run.max_failures,
+        trial_name_creator=lambda trial: name,
+        trial_dirname_creator=lambda trial: name,
+    )
 
 
 class _TrialQueue(tune.search.BasicVariantGenerator):
@@ -123,17 +138,13 @@ class _TrialQueue(tune.search.BasicVariantGenerator):
         """Tune would pickle the configs, with any secret in them, into a file whose name ends in `.json`."""
 
 
-def _what_is_saved(run: Run) -> str:
-    saved = checkpoints.listed(run.folder)
-    failure = f"{first_line(run.progress.failure)} " if run.progress.failure else ""
-    return failure + (f"Training is saved in {saved[-1].name}." if saved else "No checkpoint has been saved.")
-
-
 @contextlib.contextmanager
-def _connected(runs: Sequence[Run], verbose: bool, remark: Say, head_start: HeadStart | None) -> Iterator[None]:
+def _connected(trials: Sequence[Progress]) -> Iterator[None]:
     """Connects to Ray and quietens it. Afterwards, the process is as it was, since it may be the user's."""
+    configs = [trial.plan.config for trial in trials]
+    verbose = configs[0].log_level in ("DEBUG", "INFO")
     with contextlib.ExitStack() as stack:
-        for name, value in TUNE_VARIABLES.items():
+        for name, value in _TUNE_VARIABLES.items():
             if name in os.environ:
                 stack.callback(os.environ.__setitem__, name, os.environ[name])
             else:
@@ -144,18 +155,15 @@ def _connected(runs: Sequence[Run], verbose: bool, remark: Say, head_start: Head
         runtime_env = None
         if start.joins_existing():
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            modules = sorted({module for run in runs for module in modules_to_ship(run.config, scratch, remark)})
+            modules = sorted({module for config in configs for module in modules_to_ship(config, scratch)})
             runtime_env = {"py_modules": modules} if modules else None
-        if head_start:
-            head_start.finish(verbose)
-            stack.callback(start.shut_down)
-        elif not ray.is_initialized():
+        if not ray.is_initialized():
             stack.callback(start.shut_down, spared=psutil.Process().children(recursive=True))
         with signals.blocked():
             start.connect(verbose, runtime_env=runtime_env)
         if not verbose:
-            for logger in map(logging.getLogger, ("ray", "ray.tune", "ray.rllib", "ray.train")):
-                stack.callback(logger.setLevel, logger.level)
-                logger.setLevel(logging.CRITICAL)
+            for of_ray in map(logging.getLogger, ("ray", "ray.tune", "ray.rllib", "ray.train")):
+                stack.callback(of_ray.setLevel, of_ray.level)
+                of_ray.setLevel(logging.CRITICAL)
             stack.enter_context(contextlib.redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
         yield

@@ -1,4 +1,4 @@
-"""Decides when a run ends: at its last iteration, when its patience runs out, or on a signal such as Ctrl-C.
+"""Stops a run on a signal such as Ctrl-C. Otherwise the trial itself says when it is done.
 
 The first signal only sets a flag. Tune asks the `Stopper` after each iteration, and saves a checkpoint when it stops a
 trial. A signal before the first iteration has ended stops the run at once, and so does a second one from the user.
@@ -14,7 +14,8 @@ from typing import Any
 
 from ray import tune
 
-from lmrl.runs.run import Run, Say
+from lmrl.errors.messages import logger
+from lmrl.runs.progress import Progress
 
 _ECHO_SECONDS = 2
 
@@ -28,23 +29,22 @@ class Interrupted(KeyboardInterrupt):
 
 
 class Stopper(tune.Stopper):
-    """Tells Tune when each of these runs is over."""
+    """Tells Tune to stop these trials once a signal has come."""
 
-    def __init__(self, runs: Sequence[Run], remark: Say) -> None:
-        self._runs, self._remark = {str(run.folder): run for run in runs}, remark
+    def __init__(self, trials: Sequence[Progress]) -> None:
+        self._trials = trials
         self.signal: int | None = None
         self._signalled_at = 0.0
 
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
-        run = self._runs[result["config"]["run_context"].run.folder]
-        return bool(self.signal) or run.is_over(result["training_iteration"])
+        return bool(self.signal)
 
     def stop_all(self) -> bool:
         """After a signal, trials that have nothing to save yet are not waited for."""
         return bool(self.signal) and not self._has_work_to_save()
 
     def _has_work_to_save(self) -> bool:
-        return any(run.progress.iteration and not run.progress.has_ended for run in self._runs.values())
+        return any(trial.iteration and not trial.has_ended for trial in self._trials)
 
     def __getstate__(self) -> dict[str, Any]:
         return {}  # Tune stores the stopper with its own files, but `lmrl train` never reads those.
@@ -69,8 +69,8 @@ class Stopper(tune.Stopper):
             return
         at_once = self.signal or not self._has_work_to_save()
         self.signal, self._signalled_at = number, time.monotonic()
-        for run in self._runs.values():
-            run.progress.stopping = True
+        for trial in self._trials:
+            trial.stopping = True
         if at_once:
             raise KeyboardInterrupt
-        self._remark("Stopping after this iteration, in order to save it. Interrupt again to stop at once.")
+        logger.warning("Stopping after this iteration, in order to save it. Interrupt again to stop at once.")

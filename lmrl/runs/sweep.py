@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import psutil
@@ -11,8 +11,10 @@ import psutil
 from lmrl.cluster import start
 from lmrl.concurrency.workers import core_count
 from lmrl.config import yaml_text
+from lmrl.config.base import LMConfig
 from lmrl.config.recipe import load_recipe
-from lmrl.errors import RunError, UserError, secrets
+from lmrl.errors import RunError, UserError, messages, secrets
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.models.hardware import host_bytes
 from lmrl.planning import placement
@@ -21,8 +23,8 @@ from lmrl.report.runs import SWEEP, arm_folders
 from lmrl.runs import failures
 from lmrl.runs.launch import fit
 from lmrl.runs.progress import Progress
-from lmrl.runs.run import Run, Say, report
-from lmrl.storage import run_folder
+from lmrl.runs.run import finish_run, open_run, plan_run, try_to_report
+from lmrl.storage.run_folder import RunFolder
 
 FORMAT_VERSION = 1
 _PROCESS_BYTES = 1.5e9
@@ -34,37 +36,36 @@ def sweep(
     overrides: Sequence[str],
     varied: Sequence[str],
     seeds: int,
-    folder: Path,
+    path: Path,
     resume: bool,
     overwrite: bool,
-    show: Say,
-    remark: Say,
-) -> list[Run]:
-    """Trains all runs, and returns those that have failed. `varied` holds texts such as `training.lr=1e-6,3e-6`."""
+    show: Callable[[str], None],
+) -> int:
+    """Trains all runs, and returns how many have failed. `varied` holds texts such as `training.lr=1e-6,3e-6`."""
     arms = _arms(varied)
-    folders = _folders(list(arms), folder)
-    runs: list[Run] = []
-    said: set[str] = set()
-    for seed, (name, of_arm) in itertools.product(range(seeds), arms.items()):  # So that whole pairs end first.
-        own = folder / folders[name] / f"seed_{seed}"
-        recipe = load_recipe(config, [*overrides, *of_arm, f"debugging.seed={seed}"], _once(remark, said))
-        label = f"{name}, seed {seed}".ljust(max(map(len, arms)) + 8)
-        say = _labelled(remark, label)
-        progress = Progress(recipe.run.iterations, _labelled(show, label), say, number=len(runs))
-        runs.append(Run(recipe, own, progress, _once(say, said)))
-        runs[-1].check(resume, overwrite)
-    if not all(run.config.evaluation_interval for run in runs):
-        remark("Warning: without evaluation.sets and evaluation.evaluation_interval, there will be nothing to compare.")
+    folders = _folders(list(arms), path)
+    trials: list[Progress] = []
+    with _each_message_once():  # The runs mostly have the same data, and so the same messages about it.
+        for seed, (name, of_arm) in itertools.product(range(seeds), arms.items()):  # So that complete pairs end first.
+            own = path / folders[name] / f"seed_{seed}"
+            recipe = load_recipe(config, [*overrides, *of_arm, f"debugging.seed={seed}"])
+            label = f"{name}, seed {seed}".ljust(max(map(len, arms)) + 10)
+            trials.append(Progress(plan_run(recipe, own, resume, overwrite), RunFolder(own), show, len(trials), label))
+    if not all(trial.plan.config.evaluation_interval for trial in trials):
+        logger.warning(
+            "Warning: without evaluation.sets and evaluation.evaluation_interval, there will be nothing to compare."
+        )
+    folder = RunFolder(path)
     with contextlib.ExitStack() as locks:
-        for each in [folder, *(run.folder for run in runs)]:
-            locks.enter_context(run_folder.locked(each))
-        unfinished = [run for run in runs if run.open(overwrite)]
-        jsonl.replace(folder / SWEEP, [{"format_version": FORMAT_VERSION, "arms": folders | arm_folders(folder)}])
+        for each in [folder, *(trial.folder for trial in trials)]:
+            locks.enter_context(each.locked())
+        unfinished = [trial for trial in trials if _open(trial, overwrite)]
+        jsonl.replace(path / SWEEP, [{"format_version": FORMAT_VERSION, "arms": folders | arm_folders(path)}])
         if unfinished:
-            fit(unfinished, folder, remark, at_once=_trials_at_once(unfinished))
-        failed = [run for run in runs if not _finish(run, run in unfinished, remark)]
-    report(folder, remark)
-    return failed
+            fit(unfinished, folder, _share_the_machine(unfinished))
+        failed = [trial for trial in trials if not _finish(trial, was_trained=trial in unfinished)]
+    try_to_report(folder)
+    return len(failed)
 
 
 def _arms(varied: Sequence[str]) -> dict[str, list[str]]:
@@ -101,52 +102,59 @@ def _folders(names: list[str], folder: Path) -> dict[str, str]:
     return {name: known[name] for name in names}
 
 
-def _trials_at_once(runs: Sequence[Run]) -> int:
-    """Tune schedules by CPUs and GPUs. On this machine, its memory sets a limit too."""
+def _open(trial: Progress, overwrite: bool) -> bool:
+    lines: list[str] = []
+    with messages.intercepted(lines.append):
+        has_work = open_run(trial.plan, trial.folder, overwrite)
+    for line in lines:
+        logger.warning(trial.label + line)
+    return has_work
+
+
+def _share_the_machine(trials: Sequence[Progress]) -> int:
+    """Returns how many trials run at once, and gives each its share of the cores. On a cluster, Tune decides both."""
     if start.joins_existing():
-        return len(runs)
-    machine = start.this_machine()
+        return len(trials)
+    at_once = max(1, min(len(trials), *(count_fitting_copies(trial.plan.config) for trial in trials)))
+    for trial in trials:
+        trial.plan = trial.plan.with_cores(max(1, core_count() // at_once))
+    return at_once
+
+
+def count_fitting_copies(config: LMConfig) -> int:
+    """Says how many runs with this planned config fit on this machine, by its GPUs or cores and by its memory."""
+    actors = placement.actors_of(config)
+    gpus = sum(actor.resources.get("GPU", 0) for actor in actors)
+    if gpus:
+        by_devices = int(start.this_machine()["GPU"] / gpus)
+    else:
+        by_devices = core_count() // len(actors)
+    if config.layout.gpus_per_learner:
+        model_bytes = learners_host_bytes(config)
+    else:
+        model_bytes = max(1, config.num_learners, config.num_env_runners) * max(footprint(config).phases.values())
     free_bytes = min(psutil.virtual_memory().available, host_bytes())
-    most = len(runs)
-    for run in runs:
-        config = placement.placed(run.config, under_tune=True, nodes=[machine])
-        actors = placement.actors_of(config)
-        gpus = sum(actor.resources.get("GPU", 0) for actor in actors)
-        if gpus:
-            most = min(most, int(machine["GPU"] / gpus))
-        else:
-            most = min(most, core_count() // len(actors))
-        if config.num_gpus_per_learner:
-            model_bytes = learners_host_bytes(config)
-        else:
-            copies = max(1, config.num_learners, config.num_env_runners)
-            model_bytes = copies * max(footprint(config).phases.values())
-        most = min(most, int(free_bytes / (model_bytes + len(actors) * _PROCESS_BYTES)))
-    return max(1, most)
+    return min(by_devices, int(free_bytes / (model_bytes + len(actors) * _PROCESS_BYTES)))
 
 
-def _finish(run: Run, was_trained: bool, remark: Say) -> bool:
+def _finish(trial: Progress, was_trained: bool) -> bool:
     try:
-        with failures.reported_in(run.folder):
+        with failures.reported_in(trial.folder):
             if was_trained:
-                run.raise_if_unfinished()
-            run.finish()
+                trial.raise_if_unfinished()
+            finish_run(trial.plan, trial.folder)
     except (UserError, RunError) as error:
-        remark(f"{run.folder} has failed: {error}")
+        logger.warning(f"{trial.folder.path} has failed: {error}")
         return False
     return True
 
 
-def _labelled(say: Say, label: str) -> Say:
-    return lambda message: say(f"{label}  {message}")
+def _each_message_once() -> contextlib.AbstractContextManager[None]:
+    said: set[str] = set()
 
+    def is_new(message: str) -> bool:
+        was_said = message in said
+        said.add(message)
+        return not was_said
 
-def _once(say: Say, said: set[str]) -> Say:
-    """The runs of a sweep mostly have the same data, and so the same remarks on it."""
-
-    def say_once(message: str) -> None:
-        if message not in said:
-            said.add(message)
-            say(message)
-
-    return say_once
+    return messages.intercepted(is_new)

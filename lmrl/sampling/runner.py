@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import logging
 import math
 import queue
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,6 +22,7 @@ from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UnsupportedError
+from lmrl.errors.messages import logger
 from lmrl.models.hardware import prepare_process
 from lmrl.models.transport import AdapterMerger, PackedBucket, unpack
 from lmrl.rewards.runner import RewardRunner
@@ -30,14 +30,12 @@ from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.sampler import Sampler
 from lmrl.types import Group, Request, Skipped, Turn, WeightBucket
 
-logger = logging.getLogger("lmrl")
-
 
 def engine_settings(config: LMConfig, device: str, shares_device: bool = False) -> EngineSettings:
     """The part of a config that an engine needs."""
     return EngineSettings(
-        config.engine,
-        config.model_path,
+        config.layout.engine,
+        config.source.path,
         config.precision,
         device,
         config.max_prompt_tokens,
@@ -48,9 +46,9 @@ def engine_settings(config: LMConfig, device: str, shares_device: bool = False) 
         verbose=config.log_level in ("DEBUG", "INFO"),
         model_options=vars(config.source),
         longest_sequence=config.longest_sequence,
-        bytes_of_others=config.run_context.placement.learner_bytes_beside_engine,
-        engines_on_device=config.engines_on_device,
-        compiles=None if config.engine_compiles == "auto" else config.engine_compiles,
+        bytes_of_others=config.layout.learner_bytes_beside_engine,
+        engines_on_device=config.layout.engines_on_device,
+        compiles=config.layout.engine_compiles,
         patches=config.patches,
         shares_process=shares_device and config.is_one_process,
     )
@@ -82,7 +80,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
 
     def __init__(self, *, config: LMConfig, **kwargs: object) -> None:
         super().__init__(config=config, **kwargs)
-        prepare_process(config.threads_shared_by(config.num_env_runners), config.num_env_runners, config.patches)
+        prepare_process(config.layout.threads_for_one_of(config.num_env_runners), config.patches)
         self._incoming: queue.Queue[WeightBucket | None] = queue.Queue()
         self._loading: Future | None = None
         self._start_failure: Exception | None = None
@@ -98,11 +96,11 @@ class LMEnvRunner(EnvRunner, Checkpointable):
         config.import_user_code()
         self._callbacks = [callback() for callback in force_list(config.callbacks_class)]
         reward_runners = self._create_environments()
-        on_gpu = config.num_gpus_per_env_runner not in (0, "auto")
-        settings = engine_settings(config, "cuda" if on_gpu else "cpu", config.engine_shares_device)
+        device = "cuda" if config.layout.gpus_per_runner else "cpu"
+        settings = engine_settings(config, device, config.layout.engine_shares_device)
         self._merger = AdapterMerger(settings.device)
         self.sampler = Sampler(settings, reward_runners, skip_env_errors=config.on_env_error == "skip")
-        if config.offload and config.engine_shares_device:
+        if config.offload and config.layout.engine_shares_device:
             self.sleep()  # The engine has taken the whole GPU, which the learner needs while it starts.
         if self.worker_index and _was_restarted():
             self.sampler.weights_version = -1  # Even version 0 may have been replaced, by `set_weights`.
@@ -168,8 +166,9 @@ class LMEnvRunner(EnvRunner, Checkpointable):
             self._until_room = None
         return RunnerReport(outcomes, self.sampler.held, self.sampler.room)
 
-    def count_problems(self, task: str) -> int:
-        return self.sampler.reward_runners[task].count()
+    def digest_problems(self) -> str:
+        """Returns the fingerprint of the training problems as this runner has read them."""
+        return self.sampler.reward_runners[TRAIN].digest_problems()
 
     def abort(self) -> None:
         self.sampler.abort()
@@ -231,7 +230,7 @@ class LMEnvRunner(EnvRunner, Checkpointable):
 
     def engine_remarks(self) -> list[str]:
         """For the user, such as why a patch is off."""
-        return list(getattr(self.sampler and self.sampler.engine, "remarks", ()))
+        return list(getattr(self.sampler.engine, "remarks", ()))
 
     def stop(self) -> None:
         if not self._start_failure:

@@ -10,15 +10,16 @@ from functools import partial
 import numpy as np
 
 from lmrl.config.tasks import Task
+from lmrl.env_api.held_models import bytes_by_device, sizes_of
 from lmrl.errors import excerpt, notes_of
 from lmrl.files.decoding import count_lone_surrogates
 from lmrl.models.codec import Codec
-from lmrl.models.dialogue import DialogueEncoder, Tools
+from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
-from lmrl.rewards.adapters import bytes_by_device, sizes_of
-from lmrl.rewards.contract import ProblemLeftOut, StepResult
+from lmrl.rewards.contract import Posed, StepResult
 from lmrl.rewards.episodes import MultiTurnEpisodes, SingleStepEpisodes
-from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.rewards.failures import EnvFailure, ProblemLeftOut, timeout_at
+from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job
 from lmrl.sampling.engines.start import start_engine
@@ -34,7 +35,7 @@ class _OpenGroup:
     key: int
     group: Group
     task: Task
-    tools: Tools
+    posed: Posed
     episodes: SingleStepEpisodes | MultiTurnEpisodes
     room: int
     """For everything after the prompt."""
@@ -56,7 +57,7 @@ class Sampler:
         self.weights_version = 0
         self._dialogues = DialogueEncoder(self.codec)
         self._call_parser = CallParser(self.codec)
-        if any(getattr(each.env.unwrapped, "tools", None) for each in self.reward_runners.values()):
+        if any(getattr(env, "tools", None) for each in self.reward_runners.values() for env in each.text_envs):
             self._call_parser.check()
         self._skip_env_errors = skip_env_errors
         self._max_prompt_tokens = min(settings.max_prompt_tokens, self.codec.context_length - 1)
@@ -109,10 +110,17 @@ class Sampler:
         return ready
 
     def abort(self) -> None:
+        """Drops all work under way."""
         self.engine.abort()
+        self._abandon_episodes()
+
+    def _abandon_episodes(self) -> None:
         for pending in self._open.values():
             pending.episodes.abandon()
-        self._open, self._responded, self._ready, self._generating = {}, {}, [], set()
+        self._open = {}
+        self._responded = {}
+        self._ready = []
+        self._generating = set()
 
     def load_weights(self, buckets: Iterable[WeightBucket], version: int) -> None:
         """Drops all work under way, and replaces the engine's weights. Later responses carry this version."""
@@ -129,6 +137,7 @@ class Sampler:
         self.reward_runners = {each.task.name: each for each in reward_runners}
 
     def close(self) -> None:
+        self._abandon_episodes()
         self.engine.close()
         for reward_runner in self.reward_runners.values():
             reward_runner.close()
@@ -156,11 +165,13 @@ class Sampler:
         limit = reward_runner.timeout_s and reward_runner.timeout_s + _SLACK_SECONDS
         if not futures.wait(awaited, limit, futures.FIRST_COMPLETED).done:
             with self._skipping(request, oldest.key):
-                raise reward_runner.timed_out(request.position, oldest.group.prompt)
+                raise timeout_at(oldest.posed.place, reward_runner.timeout_s)
 
     def _begin(self, request: Request) -> None:
         reward_runner = self.reward_runners[request.task]
-        task, (prompt, messages, tools) = reward_runner.task, reward_runner.opening(request.position)
+        task = reward_runner.task
+        posed = reward_runner.pose(request.position, request.choice)
+        prompt, messages, tools = posed.opening
         ids, in_thinking = self._dialogues.opening(messages or prompt, tools)
         if not 0 < len(ids) <= self._max_prompt_tokens:
             text = (
@@ -171,16 +182,16 @@ class Sampler:
             return
         room = min(task.max_response_tokens, self.codec.context_length - len(ids))
         group = Group(request, prompt, np.array(ids, np.int32), [], room < task.max_response_tokens)
-        group.answer, group.starts_in_thinking = reward_runner.posed_answer(), in_thinking
+        group.answer, group.starts_in_thinking = posed.answer, in_thinking
         group.replaced_characters = count_lone_surrogates(messages or prompt)
-        group.problem_id = problem_id(messages or prompt, reward_runner.posed_gold())
-        episodes = (MultiTurnEpisodes if reward_runner.posed_a_dialogue else SingleStepEpisodes)(
-            reward_runner, request.position, prompt
-        )
+        group.problem_id = problem_id(messages or prompt, posed.gold)
+        episodes_class = MultiTurnEpisodes if posed.is_dialogue else SingleStepEpisodes
+        episodes = episodes_class(reward_runner, posed)
         history = list(messages or [message("user", prompt)])
-        history = history[:-1] if history[-1]["role"] == "assistant" else history  # That one is being continued.
+        if history[-1]["role"] == "assistant":  # That message is being continued.
+            history.pop()
         transcripts = [Transcript(history, in_thinking) for _ in range(task.samples)]
-        pending = _OpenGroup(next(self._keys), group, task, tools, episodes, room, transcripts)
+        pending = _OpenGroup(next(self._keys), group, task, posed, episodes, room, transcripts)
         self._open[pending.key] = pending
         self._generating |= {(pending.key, sample) for sample in range(task.samples)}
         self._generate(pending, first_sample=0, samples=task.samples)
@@ -210,9 +221,10 @@ class Sampler:
         text, truncated = self.codec.response_text(ids, pending.task.stop, transcript.in_thinking)
         response = Response(text, truncated, transcript.in_thinking, ids)
         response.iterations_done, response.planned_iterations = self.weights_version, pending.task.planned_iterations
-        if pending.tools:
+        tools = pending.posed.opening.tools
+        if tools:
             before = pending.group.prompt_ids.tolist() + transcript.ids
-            response.tool_calls = self._call_parser.calls(before, ids, pending.tools, transcript.in_thinking)
+            response.tool_calls = self._call_parser.calls(before, ids, tools, transcript.in_thinking)
         transcript.add_turn(completion, response)
         self._responded[pending.key] = pending
         if isinstance(pending.episodes, SingleStepEpisodes):

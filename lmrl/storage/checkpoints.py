@@ -5,26 +5,22 @@
   weights are left out, so with LoRA only the adapters are here. Another optimizer than `adamw` has its pickled state
   under `optimizer/` in place of the moments. The masters may hold the offsets of `models/rounding.py`.
 - `base/`: the model's config and tokenizer, with no weights.
-- `lmrl_checkpoint.json`, the manifest: the format version, a checksum of every other file, and the "facts" that
-  `Checkpointer.save` gives. Those are the iteration, the position in the data, the learner's counters and
-  rounding, the latest evaluation, the `language_model` settings, the tensors' sizes, the user's import folders and the
-  inputs' fingerprints.
-- What RLlib and Tune look for, which `snapshots.py` adds: `class_and_ctor_args.pkl` with the algorithm's class and
-  config, `algorithm_state.pkl` with RLlib's metrics, and `rllib_checkpoint.json`.
-- `lmrl_state.pkl`: the rest of what `get_state` returned, with all that a subclass has added.
+- `lmrl_checkpoint.json`, the manifest: the format version, a checksum of every other file, and the facts that
+  `Checkpointer` gives, such as the iteration, the `language_model` settings and the inputs' fingerprints. Exporting and
+  evaluating need no more than the files so far.
+- The config and the rest of the algorithm's state, which `snapshots.py` adds.
 
 No random generator is stored: the seed and the position decide all later problems and samples. On a local disk, the
-folder appears whole or not at all. Elsewhere, the checksums show whether it is whole.
+folder appears complete or not at all. Elsewhere, the checksums show whether it is intact.
 """
 
 import contextlib
 import fcntl
 import json
-import os
 import re
 import shutil
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -32,13 +28,16 @@ from typing import Any
 
 import safetensors.torch
 
-from lmrl.errors import RunError, UserError
+from lmrl.errors import UserError
+from lmrl.errors.messages import logger
+from lmrl.files import atomic
 from lmrl.models import model_files
 from lmrl.models.source import has_tower, local_folder, model_config
 from lmrl.models.tokenizer import load_tokenizer
+from lmrl.storage import migrate
 from lmrl.types import ModelSource, WeightBucket
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "lmrl_checkpoint.json"
 BASE = "base"
 """The model's config and tokenizer."""
@@ -55,38 +54,20 @@ def name_for(iteration: int) -> str:
     return f"checkpoint_{iteration:06d}"
 
 
-@contextlib.contextmanager
-def appearing_whole(folder: Path) -> Iterator[Path]:
-    """A scratch folder that takes the place of `folder` only once the block has written all of it."""
-    partial, replaced = (folder.with_name(f".{folder.name}.{state}") for state in ("partial", "replaced"))
-    if replaced.exists() and not folder.exists():  # An earlier save was killed between its two renames.
-        replaced.rename(folder)
-    for leftover in (partial, replaced):
-        shutil.rmtree(leftover, ignore_errors=True)
-    try:
-        partial.mkdir(parents=True)
-        yield partial
-        for path in [*partial.rglob("*"), partial]:
-            flush(path)
-        if folder.exists():
-            folder.rename(replaced)
-        partial.rename(folder)
-        flush(folder.parent)
-        shutil.rmtree(replaced, ignore_errors=True)
-    except (OSError, safetensors.SafetensorError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise RunError(f"Cannot write {folder}: {cause}. What was saved before is intact.") from None
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
-
-
-def write(folder: Path, buckets: Iterable[WeightBucket], facts: dict[str, Any], extra_files: dict[str, bytes]) -> None:
-    """Writes a checkpoint. `facts` go into the manifest, and must include the config's `language_model` section."""
-    if folder.exists() and any(folder.iterdir()) and not _holds_a_checkpoint(folder):
+def write(
+    folder: Path,
+    buckets: Iterable[WeightBucket],
+    base: ModelSource,
+    facts: dict[str, Any],
+    extra_files: dict[str, bytes],
+) -> None:
+    """Writes a checkpoint. Its config and tokenizer are those of `base`, and `facts` go into its manifest."""
+    if folder.exists() and any(folder.iterdir()) and not is_checkpoint(folder):
         raise UserError(f"{folder} holds other files; a checkpoint needs a folder of its own.")
-    with appearing_whole(folder) as partial:
+    with atomic.replacing(folder) as partial:
+        partial.mkdir()
         files = _write_buckets(buckets, partial)
-        _write_base(ModelSource.of(facts["language_model"]), partial / BASE)
+        _write_base(base, partial / BASE)
         for name, content in extra_files.items():
             (partial / name).write_bytes(content)
         for path in sorted(partial.rglob("*")):
@@ -112,30 +93,32 @@ def _write_buckets(buckets: Iterable[WeightBucket], folder: Path) -> dict[str, s
 def _write_bucket(tensors: WeightBucket, file: Path) -> str:
     safetensors.torch.save_file(tensors, file)
     checksum = _checksum(file)
-    flush(file)
+    atomic.flush(file)
     return checksum
 
 
-def _holds_a_checkpoint(folder: Path) -> bool:
-    """Whether lmrl wrote the folder. It may have lost its manifest since."""
+def is_checkpoint(folder: Path) -> bool:
+    """Says whether lmrl wrote the folder as a checkpoint. It may have lost its manifest since."""
     return (folder / MANIFEST).exists() or any(folder.glob(_TENSOR_FILES))
 
 
-def manifest_in(folder: Path) -> dict[str, Any]:
-    """The checkpoint's manifest. Unlike `verified`, this reads no other file."""
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """Reads the checkpoint's manifest. Unlike `verify`, this reads no other file."""
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         version, manifest["files"] = manifest["format_version"], dict(manifest["files"])
     except (OSError, ValueError, KeyError, TypeError):
         raise DamagedCheckpoint(f"The checkpoint {folder} is damaged: {MANIFEST} is missing or unreadable.") from None
+    if version == 1:
+        return migrate.upgrade_manifest(manifest, folder)
     if version != FORMAT_VERSION:
         raise UserError(f"{folder} has format version {version}; this lmrl reads {FORMAT_VERSION}. Upgrade lmrl.")
     return manifest
 
 
-def verified(folder: Path) -> dict[str, Any]:
-    """The manifest, once every file has been found as it was written."""
-    manifest = manifest_in(folder)
+def verify(folder: Path) -> dict[str, Any]:
+    """Checks that every file is as it was written, and returns the manifest."""
+    manifest = read_manifest(folder)
     for name, checksum in manifest["files"].items():
         if not (folder / name).is_file() or _checksum(folder / name) != checksum:
             raise DamagedCheckpoint(f"The checkpoint {folder} is damaged: {name} is missing or has changed.")
@@ -144,50 +127,44 @@ def verified(folder: Path) -> dict[str, Any]:
 
 def read_buckets(folder: Path) -> Iterator[WeightBucket]:
     """The tensors of the files that the manifest lists. On remote storage, an earlier save may have left others."""
-    listed_files = manifest_in(folder)["files"]
+    listed_files = read_manifest(folder)["files"]
     files = sorted(file for file in folder.glob(_TENSOR_FILES) if file.name in listed_files)
     return (safetensors.torch.load_file(file) for file in files)
 
 
-def listed(folder: Path) -> list[Path]:
+def list_in(folder: Path) -> list[Path]:
     """The checkpoints in a run's folder, oldest first."""
     numbered = [(int(match[1]), path) for path in folder.glob("checkpoint_*") if (match := _NAME.fullmatch(path.name))]
     return [path for _, path in sorted(numbered)]
 
 
-def hub_commits(run: Path) -> dict[str, str]:
-    """Those that the run's checkpoints were trained with. Earlier releases stored none."""
-    for checkpoint in reversed(listed(run)):
-        with contextlib.suppress(UserError):
-            return manifest_in(checkpoint).get("hub_commits", {})
-    return {}
+def find_newest_intact(path: Path) -> tuple[Path, dict[str, Any]]:
+    """Returns a checkpoint and its manifest, given a run's folder or a checkpoint.
 
-
-def newest_whole(path: Path, remark: Callable[[str], None]) -> tuple[Path, dict[str, Any]]:
-    """`path` is a run's folder or a checkpoint. A damaged checkpoint is named, and the one before it is used."""
-    candidates = listed(path)
+    A damaged checkpoint is named, and the one before it is used.
+    """
+    candidates = list_in(path)
     if _NAME.fullmatch(path.name) and path.exists():
-        siblings = listed(path.parent)
+        siblings = list_in(path.parent)
         candidates = siblings[: siblings.index(path) + 1]
-    elif not candidates and not _holds_a_checkpoint(path):
+    elif not candidates and not is_checkpoint(path):
         raise UserError(f"There is no checkpoint at {path}.")
     *later, oldest = reversed(candidates or [path])
     for candidate in later:
         try:
-            return candidate, verified(candidate)
+            return candidate, verify(candidate)
         except DamagedCheckpoint as damage:
-            remark(f"{damage} Using the checkpoint before it.")
-    return oldest, verified(oldest)
+            logger.warning(f"{damage} Using the checkpoint before it.")
+    return oldest, verify(oldest)
 
 
 @contextlib.contextmanager
-def held(checkpoint: Path, lock: int = fcntl.LOCK_SH) -> Iterator[None]:
+def holding(checkpoint: Path, lock: int = fcntl.LOCK_SH) -> Iterator[None]:
     """Keeps a live run from pruning this checkpoint, where the file system has locks."""
     with contextlib.ExitStack() as stack:
         try:
-            fcntl.flock(
-                stack.enter_context(open(checkpoint / MANIFEST, "rb" if lock == fcntl.LOCK_SH else "r+b")), lock
-            )
+            mode = "rb" if lock == fcntl.LOCK_SH else "r+b"
+            fcntl.flock(stack.enter_context(open(checkpoint / MANIFEST, mode)), lock)
         except BlockingIOError:
             raise
         except OSError:
@@ -196,10 +173,10 @@ def held(checkpoint: Path, lock: int = fcntl.LOCK_SH) -> Iterator[None]:
 
 
 def prune(newest: Path, keep: int | None) -> None:
-    siblings = listed(newest.parent)
+    siblings = list_in(newest.parent)
     for old in siblings[: siblings.index(newest) + 1][:-keep] if keep else ():
         # One that is being read goes at the next save.
-        with contextlib.suppress(BlockingIOError), held(old, fcntl.LOCK_EX | fcntl.LOCK_NB):
+        with contextlib.suppress(BlockingIOError), holding(old, fcntl.LOCK_EX | fcntl.LOCK_NB):
             # Renamed first, so that a kill leaves no half of a checkpoint under a checkpoint's name.
             old.rename(old.with_name(f".{old.name}.pruned"))
     for leftover in newest.parent.glob(".checkpoint_*"):
@@ -225,11 +202,3 @@ def _checksum(path: Path) -> str:
         while block := file.read(2**22):
             crc = zlib.crc32(block, crc)
     return f"{path.stat().st_size}:{crc:08x}"
-
-
-def flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

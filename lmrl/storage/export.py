@@ -1,8 +1,9 @@
 """A checkpoint as a Hugging Face folder."""
 
+import hashlib
 import json
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from lmrl.errors import UserError
 from lmrl.learning import lora
 from lmrl.learning.state import MODEL
 from lmrl.models.codec import Codec
+from lmrl.models.model_files import cached_folder
 from lmrl.models.rounding import Rounding, add_offsets
 from lmrl.models.source import assembled, has_tower, hub_commit, load_model, model_config
 from lmrl.storage import checkpoints, fingerprints, model_card
@@ -28,14 +30,29 @@ def export(
     out: Path,
     precision: str = "auto",
     adapter: bool = False,
-    remark: Callable[[str], None] = print,
+    trust_remote_code: bool = False,
     extra_files: dict[str, str] | None = None,
 ) -> Path:
     """Replaces the model in `out`, and returns the checkpoint that was used. LoRA is merged in, unless `adapter`."""
-    with checkpoints.held([source, *checkpoints.listed(source)][-1]):
-        folder, manifest = checkpoints.newest_whole(source, remark)
+    with checkpoints.holding([source, *checkpoints.list_in(source)][-1]):
+        folder, manifest = checkpoints.find_newest_intact(source)
+        # A checkpoint may come from anyone, so it cannot ask for its own code to be trusted.
+        manifest["language_model"]["trust_remote_code"] = trust_remote_code
         _export(folder, manifest, out, precision, adapter, extra_files or {})
     return folder
+
+
+def export_exactly(checkpoint: Path, out: Path, trust_remote_code: bool) -> None:
+    """As `export`, but a damaged checkpoint is an error, and no other stands in for it."""
+    checkpoints.verify(checkpoint)
+    export(checkpoint, out, trust_remote_code=trust_remote_code)
+
+
+def export_into_cache(checkpoint: Path, trust_remote_code: bool) -> Path:
+    """Returns the folder of a checkpoint's model, which is written only once."""
+    checkpoints.read_manifest(checkpoint)
+    digest = hashlib.sha256((checkpoint / checkpoints.MANIFEST).read_bytes()).hexdigest()[:16]
+    return cached_folder(f"checkpoint-{digest}", lambda out: export_exactly(checkpoint, out, trust_remote_code))
 
 
 def _export(
@@ -60,7 +77,7 @@ def _export(
     origin = ModelSource.of(settings)
     config = model_config(ModelSource(str(folder / checkpoints.BASE), trust_remote_code=origin.trust_remote_code))
     if settings["lora_rank"] or has_tower(config):  # A checkpoint holds only what is trained.
-        origin = _base_as_trained(origin, manifest, out, adapter)
+        origin = _find_base(origin, manifest, out, adapter)
         if settings["lora_rank"]:
             model = lora.load_with_adapters(origin, settings | {"seed": 0})
             base = model.get_base_model()
@@ -79,7 +96,7 @@ def _export(
         if adapter and has_tower(config):
             _name_for_text_model(partial / "adapter_model.safetensors", base)
         (partial / "README.md").unlink(missing_ok=True)  # peft's empty model card.
-        for name, content in (model_card.files_for(manifest, folder, out, adapter) | extra_files).items():
+        for name, content in (model_card.files_for(manifest, out, adapter) | extra_files).items():
             (partial / name).write_text(content, encoding="utf-8")
         shutil.copytree(
             folder / checkpoints.BASE, partial, ignore=shutil.ignore_patterns("config.json"), dirs_exist_ok=True
@@ -90,12 +107,7 @@ def _export(
 
 def _rounding_for(manifest: dict[str, Any], precision: str) -> Rounding:
     """How a checkpoint's float32 weights become the model that is exported in this precision."""
-    if "rounding" in manifest:
-        rounding = Rounding(**manifest["rounding"])
-    elif manifest["language_model"].get("precision") == "bfloat16":  # Earlier releases stored only the setting.
-        rounding = Rounding("bfloat16")
-    else:
-        rounding = Rounding()
+    rounding = Rounding(**manifest["rounding"])
     if rounding.seed is None and precision not in ("auto", rounding.precision):
         return Rounding()  # These weights hold no offsets, and more of what was learned than those that sampled.
     return rounding
@@ -121,17 +133,17 @@ def _round_parameters(model: torch.nn.Module, rounding: Rounding, dtype: torch.d
 
 def export_buckets(
     buckets: Iterable[WeightBucket],
+    base: ModelSource,
     facts: dict[str, Any],
     out: Path,
-    precision: str = "auto",
-    adapter: bool = False,
-    remark: Callable[[str], None] = print,
-    extra_files: dict[str, str] | None = None,
+    precision: str,
+    adapter: bool,
+    extra_files: dict[str, str],
 ) -> None:
-    """As `export`, for weights that are in no checkpoint yet. `facts` are those of `checkpoints.write`."""
+    """As `export`, for weights that are in no checkpoint yet. `base` and `facts` are those of `checkpoints.write`."""
     with scratch_for(out, "_weights") as scratch:
-        checkpoints.write(scratch / "weights", buckets, facts, {})
-        export(scratch / "weights", out, precision, adapter, remark, extra_files)
+        checkpoints.write(scratch / "weights", buckets, base, facts, {})
+        export(scratch / "weights", out, precision, adapter, base.trust_remote_code, extra_files)
 
 
 def _state_end_tokens(file: Path, end_tokens: list[int]) -> None:
@@ -156,10 +168,12 @@ def _name_for_text_model(file: Path, model: PreTrainedModel) -> None:
     safetensors.torch.save_file(renamed | tensors, file, metadata={"format": "pt"})
 
 
-def _base_as_trained(base: ModelSource, manifest: dict[str, Any], out: Path, adapter: bool) -> ModelSource:
+def _find_base(base: ModelSource, manifest: dict[str, Any], out: Path, adapter: bool) -> ModelSource:
     if Path(base.path).resolve() == out.resolve():
         raise UserError(f"{out} is the base model that this checkpoint needs. Choose another folder.")
-    recorded = fingerprints.recorded_base(manifest)
+    if checkpoints.is_checkpoint(Path(base.path)):
+        base = replace(base, path=str(export_into_cache(Path(base.path), base.trust_remote_code)))
+    recorded = manifest["fingerprints"].get("base_model")
     if recorded and hub_commit(base):
         return replace(base, revision=recorded)
     if recorded and not adapter and recorded != fingerprints.of_model(base):

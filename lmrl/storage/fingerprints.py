@@ -1,36 +1,32 @@
 """Tells whether a checkpoint's problems and base model are still the ones that it was trained with."""
 
 import hashlib
-import json
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import plain
-from lmrl.env_api.factory import problem_set
-from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, excerpt
 from lmrl.models import adapters
 from lmrl.models.source import Source, hub_commit, loadable
-from lmrl.rewards.runner import EnvFailure, RewardRunner
-from lmrl.types import ModelSource
+from lmrl.rewards.runner import RewardRunner
+from lmrl.types import ModelSource, digest_values
 
 Fingerprints = dict[str, str]
-_GENERATED_PROBLEMS = 16
 _BLOCKS, _BLOCK_BYTES = 1024, 2**16
 """Of a larger weight file, only so many evenly spaced blocks are read."""
 
 
 def of_inputs(config: LMConfig, training: RewardRunner) -> Fingerprints:
+    """Returns a digest of each input that a resumed run must find unchanged."""
     about_grading = [key for key in config.env_config if str(key).startswith("grader_")]
     settings = {key: value for key, value in config.env_config.items() if key not in about_grading}
-    found = {"environment": _digest(iter([plain([config.env, settings, config.seed], abridged=True)]))}
-    found["problems"] = _digest(_problems(training))
+    found = {"environment": digest_values([plain([config.env, settings, config.seed], abridged=True)])}
+    found["problems"] = training.digest_problems()
     if config.lora_rank:
         found["base_model"] = of_model(config.source)
-    elif Path(config.model_path).exists():
+    elif Path(config.source.path).exists():
         found["initial_model"] = of_model(config.source)
     if config.teacher_source:
         found["teacher"] = of_model(config.teacher_source)
@@ -38,6 +34,7 @@ def of_inputs(config: LMConfig, training: RewardRunner) -> Fingerprints:
 
 
 def of_model(path: Source) -> str:
+    """Returns a hub model's commit, or a digest of a local model's weights."""
     if commit := hub_commit(path):
         return commit
     source, folder, digest = ModelSource.of(path), Path(loadable(path)), hashlib.sha256()
@@ -54,25 +51,20 @@ def of_model(path: Source) -> str:
     return digest.hexdigest()[:16]
 
 
-def recorded_base(manifest: Mapping[str, Any]) -> str | None:
-    """A digest or a commit. Some checkpoints hold a hub id in its place, which tells nothing."""
-    recorded = manifest.get("fingerprints", {}).get("base_model", "")
-    return recorded if re.fullmatch("[0-9a-f]{16,}", recorded) else None
-
-
 def check(manifest: Mapping[str, Any], now: Mapping[str, str], config: LMConfig, same_settings: bool = False) -> None:
-    """A checkpoint with no fingerprints passes. So do other problems that come from other settings, as under PBT.
+    """Raises if an input has changed since the checkpoint was saved.
 
+    Other problems pass if they come from other settings, as under PBT.
     `same_settings` says that the settings differ at most in where their files are.
     """
-    before = {**now, **manifest.get("fingerprints", {})}
+    before = {**now, **manifest["fingerprints"]}
     changed = []
     if (same_settings or before["environment"] == now["environment"]) and before["problems"] != now["problems"]:
         source = config.env_config.get("data") or plain(config.env, abridged=True)
         changed.append(f"the training data ({excerpt(source, 300)})")
-    if "base_model" in now and recorded_base(manifest) not in (None, now["base_model"]):
+    if "base_model" in now and before["base_model"] != now["base_model"]:
         changed.append(f"the base model under the adapters ({config.model_path})")
-    has_moved = same_settings and manifest.get("language_model", {}).get("path") != config.model_path
+    has_moved = same_settings and manifest["language_model"]["path"] != config.model_path
     if has_moved and before.get("initial_model") != now.get("initial_model"):
         changed.append(f"the initial model ({config.model_path})")
     if "teacher" in now and before["teacher"] != now["teacher"]:
@@ -82,23 +74,3 @@ def check(manifest: Mapping[str, Any], now: Mapping[str, str], config: LMConfig,
             f"Since the checkpoint was saved, {' and '.join(changed)} changed. Put back the original or, if you "
             "intended the change, set fault_tolerance.allow_changed_inputs=true."
         )
-
-
-def _problems(reward_runner: RewardRunner) -> Iterator[Any]:
-    env = reward_runner.env.unwrapped
-    if isinstance(env, TextEnv):
-        yield from env.identity()
-    for position in range(0 if problem_set(env) else _GENERATED_PROBLEMS):
-        try:
-            yield reward_runner.pose(position)
-        except EnvFailure:
-            yield None
-
-
-def _digest(values: Iterator[Any]) -> str:
-    # The repr of an object or a set differs from one process to the next.
-    encoder = json.JSONEncoder(default=lambda value: type(value).__name__, skipkeys=True)
-    digest = hashlib.sha256()
-    for value in values:
-        digest.update(encoder.encode(value).encode())
-    return digest.hexdigest()[:16]

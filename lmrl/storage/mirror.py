@@ -1,28 +1,28 @@
 """Keeps a copy of a trial's logs on storage that is not a local folder, such as a bucket."""
 
 import posixpath
-from pathlib import Path
 
 import pyarrow.fs
 from pyarrow.fs import FileSystem
 
 from lmrl.errors import first_line
-
-_LOGS = ("config.yaml", "metrics.jsonl", "evaluation.jsonl", "rollouts/*.jsonl", "evaluation/*/*.jsonl")
+from lmrl.storage.run_folder import RunFolder
 
 
 class Mirror:
     """Keeps a copy of a trial's logs on Tune's storage, where that is not the local disk."""
 
-    def __init__(self, folder: Path, filesystem: FileSystem, path: str) -> None:
+    def __init__(self, folder: RunFolder, filesystem: FileSystem, path: str) -> None:
         """Fetches the logs that an earlier start of the trial left, which may have been on another node."""
-        self._folder, self._filesystem, self._path = folder, filesystem, path
+        self._folder = folder
+        self._filesystem = filesystem
+        self._path = path
         for info in filesystem.get_file_info(pyarrow.fs.FileSelector(path, allow_not_found=True, recursive=True)):
-            name = Path(posixpath.relpath("/" + info.path.lstrip("/"), "/" + path.lstrip("/")))
-            if any(name.match(pattern) and len(name.parts) == pattern.count("/") + 1 for pattern in _LOGS):
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            copy = folder.path / posixpath.relpath("/" + info.path.lstrip("/"), "/" + path.lstrip("/"))
+            if copy.suffix == ".jsonl" or copy == folder.config:
+                copy.parent.mkdir(parents=True, exist_ok=True)
                 with filesystem.open_input_stream(info.path) as stream:
-                    (folder / name).write_bytes(stream.read())
+                    copy.write_bytes(stream.read())
         self._sent = self._stamps()
 
     def update(self) -> list[str]:
@@ -47,8 +47,8 @@ class Mirror:
     def _copy(self, name: str) -> None:
         self._filesystem.create_dir(posixpath.dirname(f"{self._path}/{name}"))
         with self._filesystem.open_output_stream(f"{self._path}/{name}") as stream:
-            stream.write((self._folder / name).read_bytes())
+            stream.write((self._folder.path / name).read_bytes())
 
     def _stamps(self) -> dict[str, tuple[int, int]]:
-        files = {file: file.stat() for pattern in _LOGS for file in self._folder.glob(pattern)}
-        return {file.relative_to(self._folder).as_posix(): (s.st_size, s.st_mtime_ns) for file, s in files.items()}
+        files = {file: file.stat() for file in [self._folder.config, *self._folder.log_files()] if file.exists()}
+        return {file.relative_to(self._folder.path).as_posix(): (s.st_size, s.st_mtime_ns) for file, s in files.items()}

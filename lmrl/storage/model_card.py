@@ -9,12 +9,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from lmrl.config import yaml_text
 from lmrl.config.recipe import plain
 from lmrl.errors import printable, secrets
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
-from lmrl.storage import checkpoints
 
 PROMPTING = "lmrl_prompting.json"
 _CARD = "README.md"
@@ -36,53 +34,18 @@ def training_facts(algorithm: str, sections: Mapping[str, Any]) -> Record:
     return secrets.masked(plain(facts, abridged=True))
 
 
-def stored_training_facts(manifest: Mapping[str, Any], folder: Path) -> Record:
-    """Those of a checkpoint or model in `folder`. Where it has none, they come from the config of the run around it."""
-    if "training" in manifest:
-        return manifest["training"]
-    stored = run_config_around(folder)
-    return training_facts(str(stored["algorithm"]).rpartition(":")[2], stored) if stored else {}
+def prompting(settings: Mapping[str, Any]) -> Record:
+    """Picks the settings that a Hugging Face folder has no place for. A Jinja template is stored with the tokenizer."""
+    picked = {key: settings.get(key) for key in ("chat_template", "chat_template_kwargs", *_SAMPLING, "opening")}
+    if "{" in str(picked["chat_template"]):
+        del picked["chat_template"]
+    return {key: value for key, value in picked.items() if value not in (None, {}, [])}
 
 
-def run_config_around(folder: Path) -> Record:
-    """The config of the run that holds this folder, or nothing."""
-    path = folder.parent / "config.yaml"
-    stored = yaml_text.read(path, lambda _: None) if path.is_file() else None
-    return stored if isinstance(stored, dict) and {"format_version", "algorithm"} <= stored.keys() else {}
-
-
-def prompting(language_model: Mapping[str, Any], training: Mapping[str, Any]) -> Record:
-    """The settings that a Hugging Face folder has no place for. A Jinja template is stored with the tokenizer."""
-    settings = {key: language_model.get(key) for key in ("chat_template", "chat_template_kwargs")}
-    if "{" in str(settings["chat_template"]):
-        del settings["chat_template"]
-    settings |= {key: training.get(key) for key in (*_SAMPLING, "opening")}
-    return {key: value for key, value in settings.items() if value not in (None, {}, [])}
-
-
-def stored_prompting(model: Path) -> Record:
-    """What `prompting` gave for a checkpoint or an exported model. Earlier releases have it in the run's config."""
-    if not model.is_dir():
-        return {}
-    if (model / checkpoints.MANIFEST).is_file():
-        manifest = checkpoints.manifest_in(model)
-        return prompting(manifest["language_model"], stored_training_facts(manifest, model))
-    if (model / PROMPTING).exists():
-        return next(jsonl.read(model / PROMPTING), {})
-    run = run_config_around(model)
-    return prompting(run.get("language_model", {}), run.get("env_runners", {}))
-
-
-def stop_strings(model: Path) -> tuple[str, ...]:
-    """Those with which a checkpoint or an exported model was trained."""
-    stop = stored_prompting(model).get("stop") or ()
-    return (stop,) if isinstance(stop, str) else tuple(stop)
-
-
-def files_for(manifest: Mapping[str, Any], checkpoint: Path, out: Path, adapter: bool) -> dict[str, str]:
+def files_for(manifest: Mapping[str, Any], out: Path, adapter: bool) -> dict[str, str]:
     """By name, the text of the files to add to a model that is exported to `out`."""
-    training = stored_training_facts(manifest, checkpoint)
-    files = {PROMPTING: jsonl.line(prompting(manifest["language_model"], training))}
+    training = manifest["training"]
+    files = {PROMPTING: jsonl.line(prompting(manifest["language_model"] | training))}
     existing = out / _CARD
     if not existing.is_file() or _is_as_written(existing.read_text("utf-8", "replace")):
         card = _card(manifest, training, adapter)

@@ -3,23 +3,15 @@
 import contextlib
 import glob
 import json
-import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-import safetensors
-
-from lmrl.errors import RunError, UserError
-from lmrl.storage.checkpoints import flush
+from lmrl.errors import UserError
+from lmrl.files import atomic
+from lmrl.storage import migrate
 
 _RECORD, _SCRATCH = ".lmrl_files.json", ".lmrl_partial"
-# What an export wrote before it kept a record.
-_UNRECORDED = re.compile(
-    r"(adapter_)?model(-\d+-of-\d+)?\.safetensors(\.index\.json)?|(adapter_|generation_|tokenizer_)?config\.json"
-    r"|tokenizer\.(json|model)|(vocab|special_tokens_map|added_tokens)\.json|merges\.txt|chat_template\.jinja"
-    r"|\w*processor_config\.json|sft_metrics\.jsonl"
-)
 
 
 def files_of_model(folder: Path) -> list[Path]:
@@ -28,9 +20,7 @@ def files_of_model(folder: Path) -> list[Path]:
         names = [Path(name) for name in json.loads((folder / _RECORD).read_bytes())]
         inside = [name for name in names if not name.is_absolute() and ".." not in name.parts]
         return [folder / name for name in [*inside, Path(_RECORD)] if (folder / name).is_file()]
-    files = [file for file in folder.glob("*") if _UNRECORDED.fullmatch(file.name)]
-    has_config = any(file.name in ("config.json", "adapter_config.json") for file in files)
-    return files if has_config and any(file.suffix == ".safetensors" for file in files) else []
+    return migrate.files_of_unrecorded_export(folder)
 
 
 def check(folder: Path, overwrite: bool) -> None:
@@ -53,13 +43,11 @@ def scratch_for(folder: Path, purpose: str = "") -> Iterator[Path]:
     for leftover in (scratch, beside):
         shutil.rmtree(leftover, ignore_errors=True)
     try:
-        scratch.mkdir(parents=True)
-        with contextlib.suppress(OSError):
-            scratch = scratch.rename(beside)
-        yield scratch
-    except (OSError, safetensors.SafetensorError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise RunError(f"Cannot write {folder}: {cause}. What was saved before is intact.") from None
+        with atomic.explaining_write_errors(folder):
+            scratch.mkdir(parents=True)
+            with contextlib.suppress(OSError):
+                scratch = scratch.rename(beside)
+            yield scratch
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
         if not existed:
@@ -68,9 +56,9 @@ def scratch_for(folder: Path, purpose: str = "") -> Iterator[Path]:
 
 
 def remove_scratch(folder: Path) -> None:
-    """Removes what a killed export has left, also one of an earlier release."""
+    """Removes what a killed export has left."""
     beside = folder.parent.glob(f".{glob.escape(folder.name)}{_SCRATCH}*")
-    for leftover in [*beside, *folder.glob(f"{_SCRATCH}*"), *folder.glob(".export-*")]:
+    for leftover in [*beside, *folder.glob(f"{_SCRATCH}*"), *migrate.scratch_of_exports(folder)]:
         shutil.rmtree(leftover, ignore_errors=True)
 
 
@@ -92,17 +80,17 @@ def _move_in(scratch: Path, folder: Path) -> None:
             f"{folder / taken[0]} was not written by lmrl, and saving the model would overwrite it. Move it away."
         )
     for name in new:
-        flush(scratch / name)
-    _record(scratch, folder, sorted(old.union(new)))  # After a kill in what follows, both are still known as ours.
+        atomic.flush(scratch / name)
+    _record(folder, sorted(old.union(new)))  # After a kill in what follows, both are still known as ours.
     for name in new:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (scratch / name).replace(folder / name)
     for name in old.difference(new):
         (folder / name).unlink()
-    _record(scratch, folder, new)
-    flush(folder)
+    _record(folder, new)
+    atomic.flush(folder)
 
 
-def _record(scratch: Path, folder: Path, names: list[str]) -> None:
-    (scratch / _RECORD).write_text(json.dumps(names), encoding="utf-8")
-    (scratch / _RECORD).replace(folder / _RECORD)
+def _record(folder: Path, names: list[str]) -> None:
+    with atomic.replacing(folder / _RECORD) as partial:
+        partial.write_text(json.dumps(names), encoding="utf-8")

@@ -1,83 +1,173 @@
-"""Which settings may differ when a run goes on from a checkpoint, and the record of those that affect training."""
+"""Decides whether a folder may take a run, and which settings may differ when a run goes on from a checkpoint."""
 
-import contextlib
+import glob
 import os
-import pkgutil
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lmrl.config import yaml_text
 from lmrl.config.base import LMConfig
-from lmrl.config.recipe import Recipe, RunSettings, plain
+from lmrl.config.recipe import FORMAT_VERSION, Recipe, RunSettings
+from lmrl.config.settings import declared
 from lmrl.errors import UserError, excerpt, secrets
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.storage import migrate
+from lmrl.storage.run_folder import RunFolder
 
-CHANGES = "changes.jsonl"
 _DATA = "environment.env_config.data"
-_SCHEDULE = tuple(
-    f"training.{key}" for key in ("lr", "warmup_iterations", "lr_decay", "decay_iterations", "final_lr_share")
-)
-"""These may change too, but they alter what is learned, so the change is announced and recorded."""
-_MAY_CHANGE = (
-    "format_version",
-    "import_from",
-    "run.",
-    "callbacks.",
-    "resources.",
-    "evaluation.",
-    "reporting.",
-    "fault_tolerance.",
-    "debugging.log_level",
-    "debugging.patches",
-    "language_model.trust_remote_code",
-    "env_runners.num_",
-    "env_runners.engine",
-    "env_runners.custom_",
-    "env_runners.max_concurrent",
-    "env_runners.tensor_parallel",
-    "env_runners.sample_timeout",
-    "training.micro_batch_tokens",
-    "training.activation_checkpointing",
-    "training.fast_paths",
-    "training.overlap",
-    "training.planned_iterations",
-    "learners.num_",
-    "learners.sharded",
-    "learners.offload",
-    "learners.colocated",
-    "learners.custom_",
-    "learners.weight_piece_mb",
-)
-"""The beginnings of the settings that say where and how fast a run goes, or what it reports."""
-_HOW_REWARDS_RUN = re.compile(
-    r"environment\.(.+\.)?env_config\.(grader_\w+|tool_timeout_s|reward_(concurrency|retries|runs_in)"
-    r"|judge\.(base_url|api_key_variable|timeout_s|max_retries))"
-)
-"""The settings of an environment, or of a mix's part, that leave its task as it is."""
 _LONGEST_VALUE = 100
 _SHOWN_BEFORE_DIFFERENCE = 30
 
 
-def schedule_changes(before: dict[str, Any], now: dict[str, Any], where: object) -> list[Record]:
-    """Compares two flat configs. Returns the changes to the learning rate, and raises for any that is not allowed."""
-    old, new = _comparable(before), _comparable(now)
-    differing = [key for key in old | new if old.get(key) != new.get(key) and not _may_change(key)]
-    before, now = secrets.masked(before), secrets.masked(now)
-    if refused := [key for key in differing if key not in _SCHEDULE]:
+# The folder
+
+
+def check_folder(folder: RunFolder, recipe: Recipe, resume: bool, overwrite: bool) -> None:
+    """Raises unless the folder is new, or holds a run that the user has asked to resume or to overwrite."""
+    if folder.path.exists() and not folder.path.is_dir():
+        raise UserError(f"{folder.path} is a file; --out takes a folder.")
+    if folder.is_empty():
+        return
+    stored = folder.read_config()
+    if not stored:
+        raise UserError(f"{folder.path} is not empty and is not an lmrl run. Choose another folder.")
+    if not resume and not overwrite:
+        raise UserError(f"{folder.path} already holds a run. Add --resume or --overwrite, or choose another folder.")
+    if overwrite:
+        _refuse_to_delete_inputs(folder, recipe)
+        return
+    if stored["format_version"] != FORMAT_VERSION:
+        version = stored["format_version"]
+        raise UserError(f"{folder.config} has format version {version}; this lmrl reads {FORMAT_VERSION}.")
+    find_changes_to_run(folder, recipe)
+    check_can_start_over(folder)
+
+
+def check_can_start_over(folder: RunFolder) -> None:
+    """Raises if the run's checkpoints are gone, since starting over would erase its logs."""
+    if folder.checkpoints():
+        return
+    if folder.saved_marker.exists() or migrate.had_saved(folder.path, _stored_settings(folder)):
+        logged = max((row.get("iteration", 0) for row in jsonl.read(folder.metrics)), default=0)
+        raise UserError(
+            f"Cannot resume {folder.path}: it had saved a checkpoint, and none is left. Starting over would erase the "
+            f"logs of {logged} iterations. Put a checkpoint back, choose another folder, or add --overwrite."
+        )
+
+
+def keep_stored_choices(folder: RunFolder, recipe: Recipe) -> Recipe:
+    """Returns the recipe to resume with. Where it leaves a choice to lmrl, that is what the run began with."""
+    stored = _stored_settings(folder)
+    if not stored:
+        return recipe
+    config = recipe.config
+    if config.lr is None:
+        config = config.with_changes(lr=stored.get("training.lr"))
+    run = replace(recipe.run, start_from=_same_start(folder, stored.get("run.start_from"), recipe.run.start_from))
+    if run.export_precision == "auto":
+        run = replace(run, export_precision=stored.get("run.export_precision", "auto"))
+    return replace(recipe, config=config, run=run)
+
+
+def _same_start(folder: RunFolder, stored: str | None, given: str | None) -> str | None:
+    """Returns the checkpoint that a run has begun with. `given` may name it or its run, also in a moved project."""
+    if given is None:
+        return stored
+    if stored is None:
+        raise UserError(f"Cannot resume {folder.path} with --from {given}, since it did not begin with another run.")
+    began = Path(stored)
+    path = Path(given).expanduser().absolute()
+    for candidate in (path, path / began.name):
+        if candidate.parts[-2:] == began.parts[-2:]:
+            return str(candidate)
+    raise UserError(f"Cannot resume {folder.path} with --from {given}, since it began with {stored}.")
+
+
+def _stored_settings(folder: RunFolder) -> dict[str, Any]:
+    """Returns the run's config by dotted key. It is empty if there is no run."""
+    return migrate.upgrade_run_settings(yaml_text.flattened(folder.read_config()))
+
+
+def _refuse_to_delete_inputs(folder: RunFolder, recipe: Recipe) -> None:
+    doomed = {path.resolve() for path in folder.outputs()}
+    if recipe.run.start_from:
+        start = Path(recipe.run.start_from).expanduser().resolve()
+        if start == folder.path.resolve() or start in doomed:
+            raise UserError(f"--overwrite would delete {start}, which this run starts from. Choose another --out.")
+    for key, path in _paths_in(recipe.config.as_sections()):
+        # A model's folder may be elsewhere and hold links to the files here.
+        files = [file.resolve() for file in [path, *path.glob("*")]]
+        if any(not doomed.isdisjoint([file, *file.parents]) for file in files):
+            what = "the model that this run starts from" if key == "language_model.path" else f"this run's {key}"
+            raise UserError(f"--overwrite would delete {what}, {path}. Choose another --out.")
+
+
+def _paths_in(sections: dict[str, Any]) -> Iterator[tuple[str, Path]]:
+    for key, value in yaml_text.flattened(sections).items():
+        items = value[:1000] if isinstance(value, list) else [value]
+        for item in items:
+            if isinstance(item, dict):
+                yield from _paths_in({key: item})
+            elif isinstance(item, str) and "/" in item and "\n" not in item and "\0" not in item:
+                if os.path.exists(item):
+                    yield key, Path(item)
+                elif len(item) < 1000:
+                    yield from ((key, Path(match)) for match in glob.glob(item))
+
+
+# The settings
+
+
+def find_changes_to_run(folder: RunFolder, recipe: Recipe) -> list[Record]:
+    """Compares a recipe with the run in the folder. Returns the changes to record, and raises for a refused one."""
+    # A setting that the stored run does not know was added later, and stands at its default there.
+    defaults = replace(recipe, config=type(recipe.config)()).as_document()
+    before = yaml_text.flattened(defaults) | _stored_settings(folder)
+    return find_changes(before, yaml_text.flattened(recipe.as_document()), type(recipe.config), folder.path)
+
+
+def find_changes_to_config(before: LMConfig, now: LMConfig, checkpoint: Path) -> list[Record]:
+    """The same for a checkpoint's config and a new one."""
+    old, new = (yaml_text.flattened(Recipe("", config, RunSettings()).as_document()) for config in (before, now))
+    return find_changes(old, new, type(now), checkpoint)
+
+
+def find_changes(before: dict[str, Any], now: dict[str, Any], config_class: type, where: Path) -> list[Record]:
+    """The same for two flat configs."""
+    old = _comparable(before)
+    new = _comparable(now)
+    rules = {key: on_resume(key, config_class) for key in old | new if old.get(key) != new.get(key)}
+    refused = [key for key, rule in rules.items() if rule == "fixed"]
+    before, now = secrets.masked([before, now])
+    if refused:
         changes = "; ".join(_describe_change(key, before.get(key), now.get(key)) for key in refused)
         raise UserError(
             f"Cannot resume {where} with another config: {changes}. To go on with other settings, begin a new run "
             "with --from."
         )
-    return [{"setting": key, "before": before.get(key), "after": now.get(key)} for key in differing]
+    recorded = [key for key, rule in rules.items() if rule == "recorded"]
+    return [{"setting": key, "before": before.get(key), "after": now.get(key)} for key in recorded]
 
 
-def _may_change(key: str) -> bool:
-    return key.startswith(_MAY_CHANGE) or bool(_HOW_REWARDS_RUN.fullmatch(key))
+def on_resume(dotted_key: str, config_class: type) -> str:
+    """Returns what the declaration of this setting says about changing it: "fixed", "free" or "recorded"."""
+    section, _, rest = dotted_key.partition(".")
+    if section in ("run", "import_from", "format_version"):
+        return "free"
+    key, _, inner_key = rest.partition(".")
+    for name, setting in declared(config_class).items():
+        if (setting.section, setting.key or name) != (section, key):
+            continue
+        if setting.free_keys and re.fullmatch(setting.free_keys, inner_key):
+            return "free"
+        return setting.on_resume
+    return "fixed"
 
 
 def _describe_change(key: str, before: object, now: object) -> str:
@@ -95,38 +185,22 @@ def _describe_change(key: str, before: object, now: object) -> str:
     return f"{key} was {shown[0]}, is {shown[1]}"
 
 
-def changes_between(before: LMConfig, now: LMConfig, where: object) -> list[Record]:
-    """As `schedule_changes`, for two config objects."""
-    documents = [yaml_text.flattened(Recipe("", config, RunSettings()).as_document()) for config in (before, now)]
-    return schedule_changes(documents[0], documents[1], where)
-
-
-def record(folder: Path, changes: list[Record], iteration: int, remark: Callable[[str], None]) -> None:
+def record_changes(folder: RunFolder, changes: list[Record], iteration: int) -> None:
     """Announces changes that apply from `iteration` on, and adds them to the run's `changes.jsonl`."""
     for change in changes:
         before, after = ("null" if change[key] is None else change[key] for key in ("before", "after"))
-        remark(f"{change['setting']} changes from {before} to {after}, from iteration {iteration} on.")
+        logger.warning(f"{change['setting']} changes from {before} to {after}, from iteration {iteration} on.")
     if changes:
-        jsonl.append(folder / CHANGES, [{"iteration": iteration} | change for change in changes])
+        jsonl.append(folder.changes, [{"iteration": iteration} | change for change in changes])
 
 
 def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
-    """A flat config, without secrets and settings that have no effect, and with names as they are today."""
-    settings = {key: _present_name(value) for key, value in settings.items() if not secrets.names_a_secret(key)}
+    """Returns a flat config without its secrets, and without what depends on where the project lies."""
+    settings = {key: value for key, value in settings.items() if not secrets.names_a_secret(key)}
     settings = secrets.masked(settings)  # Those in lists.
-    if not settings.get("language_model.lora_rank"):
-        settings["language_model.lora_alpha"] = settings["language_model.lora_modules"] = None
     if os.path.isabs(str(settings.get(_DATA))):
         settings[_DATA] = "a path"
     return {key: _without_places(value) for key, value in settings.items()}
-
-
-def _present_name(value: object) -> object:
-    """A stored config may name one of lmrl's classes or functions by a path that it has since left."""
-    if isinstance(value, str) and re.fullmatch(r"lmrl[\w.]*:\w+", value):
-        with contextlib.suppress(ImportError, AttributeError, ValueError):
-            return plain(pkgutil.resolve_name(value), abridged=False)
-    return value
 
 
 def _without_places(value: object) -> object:

@@ -1,188 +1,204 @@
-"""Decides whether `lmrl train` may use a folder: it must be new, or a run that is resumed or overwritten on request."""
+"""The files of a run. No other module knows their names."""
 
 import contextlib
-import glob
 import os
 import shutil
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
 from lmrl.config import yaml_text
-from lmrl.config.recipe import FORMAT_VERSION, Recipe
+from lmrl.config.recipe import Recipe
 from lmrl.errors import UserError
-from lmrl.files import jsonl
-from lmrl.storage import checkpoints, resuming
+from lmrl.files import atomic
+from lmrl.storage import checkpoints
 from lmrl.storage.model_folder import files_of_model
 
-REPORT = "report.html"
 _LOCK = ".lock"
-_SAVED = ".saved"
-"""Present once the run has saved a checkpoint."""
-_NUMBERED = "[0-9]" * 6 + ".jsonl"
-_OUTPUTS = [
-    *("metrics.jsonl", "evaluation.jsonl", f"rollouts/{_NUMBERED}", f"evaluation/*/{_NUMBERED}", _SAVED),
-    *("tensorboard/events.out.*", "tune/attempt_*", "checkpoint_*.damaged", "error.txt", resuming.CHANGES, REPORT),
-]
 
 
-def check(folder: Path, recipe: Recipe, resume: bool, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise UserError(f"{folder} is a file; --out takes a folder.")
-    if not folder.exists() or all(path.name in (_LOCK, ".config.yaml.partial") for path in folder.iterdir()):
-        return
-    path = folder / "config.yaml"
-    stored = yaml_text.read(path, lambda _: None) if path.exists() else None
-    if not isinstance(stored, dict) or "format_version" not in stored:
-        raise UserError(f"{folder} is not empty and is not an lmrl run. Choose another folder.")
-    if not resume and not overwrite:
-        raise UserError(f"{folder} already holds a run. Add --resume or --overwrite, or choose another folder.")
-    if overwrite:
-        _refuse_to_delete_inputs(folder, recipe)
-        return
-    if stored["format_version"] != FORMAT_VERSION:
-        raise UserError(f"{path} has format version {stored['format_version']}; this lmrl reads {FORMAT_VERSION}.")
-    schedule_changes(folder, recipe)
-    has_checkpoint(folder)
+class _File:
+    """A file or folder of a run. Its path follows the run's folder if that is renamed."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, folder: "RunFolder", owner: type) -> Path:
+        return folder.path / self._name
 
 
-def keep_stored_settings(folder: Path, recipe: Recipe) -> None:
-    """For resuming: where the recipe leaves the choice to lmrl, it takes what the run in `folder` began with."""
-    stored = _stored_settings(folder)
-    if recipe.config.lr is None:
-        recipe.config.lr = stored.get("training.lr")
-    if recipe.run.export_precision == "auto":
-        recipe.run.export_precision = stored.get("run.export_precision", "auto")
-    if stored:
-        recipe.run.start_from = _same_start(folder, stored.get("run.start_from"), recipe.run.start_from)
+class RunFolder:
+    """The folder of a run, or of a Tune trial. Making this object reads and writes nothing."""
 
+    config = _File("config.yaml")
+    metrics = _File("metrics.jsonl")
+    evaluations = _File("evaluation.jsonl")
+    """The figures of each evaluation. `evaluation_file` has its responses."""
+    changes = _File("changes.jsonl")
+    tensorboard = _File("tensorboard")
+    model = _File("model")
+    best = _File("best")
+    report = _File("report.html")
+    error = _File("error.txt")
+    start_failure = _File(".start_failure.json")
+    """Why the trial could not start, from the trial for the driver."""
+    progress = _File(".progress.json")
+    """What the trial is doing, for the driver's progress bar."""
+    saved_marker = _File(".saved")
+    """Present once the run has saved a checkpoint."""
 
-def _same_start(folder: Path, stored: str | None, given: str | None) -> str | None:
-    """Returns the checkpoint that a run has begun with. `given` may name it or its run, also in a moved project."""
-    if given is None:
-        return stored
-    if stored is None:
-        raise UserError(f"Cannot resume {folder} with --from {given}, since it did not begin with another run.")
-    began, path = Path(stored), Path(given).expanduser().absolute()
-    for candidate in (path, path / began.name):
-        if candidate.parts[-2:] == began.parts[-2:]:
-            return str(candidate)
-    raise UserError(f"Cannot resume {folder} with --from {given}, since it began with {stored}.")
+    def __init__(self, path: Path) -> None:
+        self._given = path
+        self._held: tuple[int, Path] | None = None
+        """The open folder, and where it was when it was opened."""
 
+    @property
+    def path(self) -> Path:
+        """Where the folder is now. After `hold`, that follows a rename, although only on Linux."""
+        if self._held:
+            descriptor, resolved = self._held
+            now = Path(os.path.realpath(f"/proc/self/fd/{descriptor}"))
+            if now != resolved and now.is_dir():
+                return now
+        return self._given
 
-def _stored_settings(folder: Path) -> dict[str, Any]:
-    """The run's config by dotted key. It is empty if there is no run."""
-    path = folder / "config.yaml"
-    stored = yaml_text.read(path, lambda _: None) if path.is_file() else None
-    return yaml_text.flattened(stored) if isinstance(stored, dict) else {}
+    def hold(self) -> None:
+        """Creates the folder and keeps it open, so that it is found again if the user renames it."""
+        self._given.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(self._given, os.O_RDONLY)
+        weakref.finalize(self, os.close, descriptor)
+        self._held = (descriptor, self._given.resolve())
 
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Holds the folder, and keeps any other command from training in it."""
+        self.hold()
+        try:
+            lock = filelock.FileLock(self.path / _LOCK).acquire(timeout=0)
+        except filelock.Timeout:
+            raise UserError(
+                f"Another `lmrl train` is using {self.path}. Wait for it to end, or choose another --out."
+            ) from None
+        with lock:
+            yield
 
-def schedule_changes(folder: Path, recipe: Recipe) -> list[jsonl.Record]:
-    """How the recipe's learning rate differs from that of the stored run. Raises if more than that differs."""
-    # A setting that the stored run does not know was added later, and stands at its default there.
-    defaults = Recipe(recipe.algorithm, type(recipe.config)(), recipe.run).as_document()
-    before = yaml_text.flattened(defaults) | _stored_settings(folder)
-    return resuming.schedule_changes(before, yaml_text.flattened(recipe.as_document()), folder)
+    def is_empty(self) -> bool:
+        """Says whether the folder holds at most what a run leaves that is killed before it has written its config."""
+        leftovers = (_LOCK, f".{self.config.name}.partial")
+        return not self.path.exists() or all(path.name in leftovers for path in self.path.iterdir())
 
+    # The config
 
-def has_checkpoint(folder: Path) -> bool:
-    """Raises if the run had one: starting over would wipe its logs."""
-    if checkpoints.listed(folder):
-        return True
-    logged = max((row.get("iteration", 0) for row in jsonl.read(folder / "metrics.jsonl")), default=0)
-    # Runs from before the marker are known by their model, or by having gone on after a checkpoint was due.
-    was_due = 0 < _stored_settings(folder).get("run.checkpoint_every", 0) < logged
-    if (folder / _SAVED).exists() or was_due or files_of_model(folder / "model"):
-        raise UserError(
-            f"Cannot resume {folder}: it had saved a checkpoint, and none is left. Starting over would erase the logs "
-            f"of {logged} iterations. Put a checkpoint back, choose another folder, or add --overwrite."
-        )
-    return False
-
-
-def note_checkpoint(checkpoint: Path, keep: int | None) -> None:
-    (checkpoint.parent / _SAVED).touch()
-    checkpoints.prune(checkpoint, keep)
-
-
-def _refuse_to_delete_inputs(folder: Path, recipe: Recipe) -> None:
-    doomed = {path.resolve() for path in _written(folder)}
-    if recipe.run.start_from:
-        start = Path(recipe.run.start_from).expanduser().resolve()
-        if start == folder.resolve() or start in doomed:
-            raise UserError(f"--overwrite would delete {start}, which this run starts from. Choose another --out.")
-    for key, path in _paths_in(recipe.config.as_sections()):
-        # A model's folder may be elsewhere and hold links to the files here.
-        files = [file.resolve() for file in [path, *(path.iterdir() if path.is_dir() else ())]]
-        if any(not doomed.isdisjoint([file, *file.parents]) for file in files):
-            what = "the model that this run starts from" if key == "language_model.path" else f"this run's {key}"
-            raise UserError(f"--overwrite would delete {what}, {path}. Choose another --out.")
-
-
-def _paths_in(sections: dict[str, Any]) -> Iterator[tuple[str, Path]]:
-    for key, value in yaml_text.flattened(sections).items():
-        for item in value[:1000] if isinstance(value, list) else [value]:
-            if isinstance(item, dict):
-                yield from _paths_in({key: item})
-            elif isinstance(item, str) and "/" in item and "\n" not in item and "\0" not in item:
-                if os.path.exists(item):
-                    yield key, Path(item)
-                elif len(item) < 1000:
-                    yield from ((key, Path(match)) for match in glob.glob(item))
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / _LOCK).acquire(timeout=0)
-    except filelock.Timeout:
-        raise UserError(
-            f"Another `lmrl train` is using {folder}. Wait for it to end, or choose another --out."
-        ) from None
-    with lock:
-        yield
-
-
-def rejoin(stray: Path, before: Path, now: Path) -> None:
-    """After a run's folder has been renamed, moves what Tune has gone on writing under the old name."""
-    with contextlib.suppress(OSError):
-        shutil.copytree(stray, now / stray.relative_to(before), dirs_exist_ok=True)
-        shutil.rmtree(stray)
-        stray.parent.rmdir()
-        before.rmdir()
-
-
-def clear(folder: Path) -> None:
-    """Removes what a run wrote, and nothing else."""
-    for path in _written(folder):
-        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
-        for parent in path.parents[: len(path.relative_to(folder).parts) - 1]:
-            with contextlib.suppress(OSError):
-                parent.rmdir()
-
-
-def _written(folder: Path) -> list[Path]:
-    outputs = [path for pattern in _OUTPUTS for path in folder.glob(pattern)]
-    return [*outputs, *checkpoints.listed(folder), *files_of_model(folder / "model"), *files_of_model(folder / "best")]
-
-
-def newest_manifest(folder: Path, remark: Callable[[str], None]) -> dict[str, Any]:
-    """Empty if there is none. Sets damaged checkpoints aside, so that they do not count among those that are kept."""
-    saved = checkpoints.listed(folder)
-    if not saved:
+    def read_config(self) -> dict[str, Any]:
+        """Returns the sections of the run's config, or nothing if the folder holds no run."""
+        stored = yaml_text.read(self.config) if self.config.is_file() else None
+        if isinstance(stored, dict) and "format_version" in stored:
+            return stored
         return {}
-    newest, manifest = checkpoints.newest_whole(folder, remark)
-    for damaged in saved[saved.index(newest) + 1 :]:
-        shutil.rmtree(f"{damaged}.damaged", ignore_errors=True)
-        damaged.rename(f"{damaged}.damaged")
-    return manifest
+
+    def write_config(self, recipe: Recipe) -> None:
+        with atomic.replacing(self.config) as partial:
+            partial.write_text(yaml_text.dump(recipe.as_document()), encoding="utf-8")
+
+    # Logs
+
+    def rollout_file(self, iteration: int) -> Path:
+        return self.path / "rollouts" / f"{iteration:06d}.jsonl"
+
+    def rollout_files(self) -> dict[int, Path]:
+        """Returns the files of rollouts by iteration, oldest first."""
+        return numbered_files(self.path / "rollouts")
+
+    def evaluation_file(self, name: str, iteration: int) -> Path:
+        return self.path / "evaluation" / name / f"{iteration:06d}.jsonl"
+
+    def evaluation_files(self) -> dict[str, dict[int, Path]]:
+        """Returns each set's files of responses by iteration, oldest first."""
+        sets = {of_set.name: numbered_files(of_set) for of_set in sorted(self.path.glob("evaluation/*"))}
+        return {name: files for name, files in sets.items() if files}
+
+    def files_of_iterations(self) -> Iterator[tuple[int, Path]]:
+        """Yields each file of rollouts or of an evaluation's responses, after its iteration."""
+        for files in [self.rollout_files(), *self.evaluation_files().values()]:
+            yield from files.items()
+
+    def log_files(self) -> list[Path]:
+        """Returns the files that `RunLog` has written, apart from TensorBoard's."""
+        files = [self.metrics, self.evaluations, *(file for _, file in self.files_of_iterations())]
+        return [file for file in files if file.exists()]
+
+    def event_files(self) -> list[Path]:
+        return list(self.tensorboard.glob("events.out.*"))
+
+    # Tune's own files
+
+    def new_tune_folder(self) -> Path:
+        """Returns the folder for one more start of the run."""
+        return self.path / "tune" / f"attempt_{len(self._tune_folders()) + 1}"
+
+    def take_back(self, tune_folder: Path) -> None:
+        """After the run's folder has been renamed, moves what Tune has gone on writing under the old name."""
+        with contextlib.suppress(OSError):
+            shutil.copytree(tune_folder, self.path / tune_folder.relative_to(self._given), dirs_exist_ok=True)
+            shutil.rmtree(tune_folder)
+            tune_folder.parent.rmdir()
+            self._given.rmdir()
+
+    def _tune_folders(self) -> list[Path]:
+        return list(self.path.glob("tune/attempt_*"))
+
+    # Checkpoints
+
+    def checkpoint(self, iteration: int) -> Path:
+        return self.path / checkpoints.name_for(iteration)
+
+    def checkpoints(self) -> list[Path]:
+        """Returns the run's checkpoints, oldest first."""
+        return checkpoints.list_in(self.path)
+
+    def note_checkpoint(self, iteration: int, keep: int | None) -> None:
+        """Records that the run has saved, and deletes all but the `keep` newest checkpoints."""
+        self.saved_marker.touch()
+        checkpoints.prune(self.checkpoint(iteration), keep)
+
+    def set_damaged_checkpoints_aside(self) -> dict[str, Any]:
+        """Renames damaged checkpoints, so that they do not count among the kept. Returns the newest intact manifest."""
+        saved = self.checkpoints()
+        newest, manifest = checkpoints.find_newest_intact(self.path)
+        for damaged in saved[saved.index(newest) + 1 :]:
+            shutil.rmtree(f"{damaged}.damaged", ignore_errors=True)
+            damaged.rename(f"{damaged}.damaged")
+        return manifest
+
+    # Overwriting
+
+    def outputs(self) -> list[Path]:
+        """Returns what the run has written, apart from its config. The user's own files are not among it."""
+        single = [self.changes, self.report, self.error, self.saved_marker]
+        return [
+            *self.log_files(),
+            *self.event_files(),
+            *self._tune_folders(),
+            *(path for path in single if path.exists()),
+            *self.checkpoints(),
+            *self.path.glob("checkpoint_*.damaged"),
+            *files_of_model(self.model),
+            *files_of_model(self.best),
+        ]
+
+    def clear(self) -> None:
+        """Removes the `outputs`, and the folders that are then empty."""
+        for path in self.outputs():
+            atomic.remove(path)
+            for parent in path.parents[: len(path.relative_to(self.path).parts) - 1]:
+                with contextlib.suppress(OSError):
+                    parent.rmdir()
 
 
-def write_config(folder: Path, recipe: Recipe) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    partial = folder / ".config.yaml.partial"
-    partial.write_text(yaml_text.dump(recipe.as_document()), encoding="utf-8")
-    partial.replace(folder / "config.yaml")
+def numbered_files(folder: Path) -> dict[int, Path]:
+    """Returns the folder's files such as `000020.jsonl` by their number, in order."""
+    files = {int(file.stem): file for file in folder.glob("*.jsonl") if file.stem.isdecimal()}
+    return dict(sorted(files.items()))

@@ -1,7 +1,7 @@
 """Writes a run's metrics, rollouts and evaluations, each iteration once."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 from tensorboardX import SummaryWriter
 
 from lmrl.env_api.info import ANSWER, CORRECT, RULE
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
-from lmrl.files.paths import HeldFolder
 from lmrl.storage.mirror import Mirror
+from lmrl.storage.run_folder import RunFolder
 from lmrl.types import Episode, Group
 
 _LAST_UPLOADS_AFTER = (0, 1, 3)
@@ -47,71 +48,61 @@ def _about_turns(episode: Episode) -> Record:
 
 
 class RunLog:
-    """Writes `metrics.jsonl`, the rollouts, the evaluations and the TensorBoard events of a run's folder."""
+    """Writes the metrics, the rollouts, the evaluations and the TensorBoard events of a run's folder."""
 
-    def __init__(
-        self,
-        folder: Path,
-        tensorboard: bool,
-        mirror: tuple[Any, str] | None = None,
-        warn: Callable[[str], None] = print,
-    ) -> None:
+    def __init__(self, path: Path, tensorboard: bool, mirror: tuple[Any, str] | None = None) -> None:
         """`tensorboard` is off under a Tuner, which writes events itself. `mirror` is a file system and a path."""
-        self._mirror = Mirror(folder, *mirror) if mirror else None
-        self._held, self._tensorboard = HeldFolder(folder), tensorboard
-        self._warn = warn
+        self.folder = RunFolder(path)
+        self.folder.hold()
+        self._mirror = Mirror(self.folder, *mirror) if mirror else None
+        self._tensorboard = tensorboard
         self._events: SummaryWriter | None = None
         self._last: int | None = None
-
-    @property
-    def folder(self) -> Path:
-        """Where the folder is now. The user may rename it during a run."""
-        return self._held.path
 
     def rewind(self, iteration: int) -> None:
         """Forgets what was logged after `iteration`, since those iterations are about to be run again."""
         if self._last == iteration:
             return
         self._last = iteration
-        for file in [*self.folder.glob("rollouts/*.jsonl"), *self.folder.glob("evaluation/*/*.jsonl")]:
-            if file.stem.isdecimal() and int(file.stem) > iteration:
+        for written_at, file in list(self.folder.files_of_iterations()):
+            if written_at > iteration:
                 file.unlink()
-        for path in (self.folder / "metrics.jsonl", self.folder / "evaluation.jsonl"):
+        for path in (self.folder.metrics, self.folder.evaluations):
             if path.exists():
                 jsonl.replace(path, [row for row in jsonl.read(path) if iteration and row["iteration"] <= iteration])
         if self._tensorboard:
             self._close_events()
-            for events in self.folder.glob("tensorboard/events.out.*"):
+            for events in self.folder.event_files():
                 events.unlink()
-            self._events = SummaryWriter(str(self.folder / "tensorboard"), flush_secs=5)
-            for row in jsonl.read(self.folder / "metrics.jsonl"):
+            self._events = SummaryWriter(str(self.folder.tensorboard), flush_secs=5)
+            for row in jsonl.read(self.folder.metrics):
                 self._plot(row)
 
     def take_back_failed_evaluation(self, iteration: int) -> bool:
         """Whether the run had failed in this iteration's evaluation. Any sets that had finished are then forgotten."""
-        rows = list(jsonl.read(self.folder / "metrics.jsonl"))
+        rows = list(jsonl.read(self.folder.metrics))
         if not rows or not rows[-1].get("evaluation_failed"):
             return False
-        file = self.folder / "evaluation.jsonl"
+        file = self.folder.evaluations
         jsonl.replace(file, [row for row in jsonl.read(file) if row["iteration"] < iteration])
         return True
 
     def rollouts(self, iteration: int, groups: Sequence[Group], advantages: np.ndarray) -> None:
         rows = [row for number, group in enumerate(groups) for row in rollout_rows(number, group, advantages[number])]
         if rows:
-            jsonl.replace(self.folder / "rollouts" / f"{iteration:06d}.jsonl", rows)
+            jsonl.replace(self.folder.rollout_file(iteration), rows)
 
     def evaluation(self, iteration: int, name: str, records: list[Record], figures: Record) -> None:
-        jsonl.replace(self.folder / "evaluation" / name / f"{iteration:06d}.jsonl", records)
-        jsonl.append(self.folder / "evaluation.jsonl", [{"iteration": iteration, "set": name} | figures])
+        jsonl.replace(self.folder.evaluation_file(name, iteration), records)
+        jsonl.append(self.folder.evaluations, [{"iteration": iteration, "set": name} | figures])
 
     def metrics(self, row: Record) -> None:
-        jsonl.append(self.folder / "metrics.jsonl", [row])
+        jsonl.append(self.folder.metrics, [row])
         self._last = row["iteration"]
         self._plot(row)
         failures = self._mirror.update() if self._mirror else []
         if failures:
-            self._warn(f"{failures[0]} It will be tried again after the next iteration.")
+            logger.warning(f"{failures[0]} It will be tried again after the next iteration.")
 
     def close(self) -> None:
         self._close_events()
@@ -122,7 +113,7 @@ class RunLog:
             failures = self._mirror.update()
             if not failures:
                 return
-        self._warn(f"{failures[0]} The logs are whole in {self.folder}.")
+        logger.warning(f"{failures[0]} The logs are complete in {self.folder.path}.")
 
     def _close_events(self) -> None:
         if self._events:

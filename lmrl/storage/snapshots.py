@@ -1,89 +1,114 @@
-"""Wraps `checkpoints.py` for RLlib and Tune: it adds the pickles that they look for, and remote file systems."""
+"""Adds the config and the algorithm's state to a checkpoint, and reads and writes it on any of Tune's file systems.
+
+- `lmrl_state.json` has both as plain data. It refers to `lmrl_objects.pkl` for whatever has no such form.
+- `algorithm_state.pkl` has the state of RLlib's metrics, by whose name RLlib recognises an algorithm's checkpoint.
+- `class_and_ctor_args.pkl` and `rllib_checkpoint.json` are only for RLlib's own `Algorithm.from_checkpoint`.
+"""
 
 import contextlib
+import json
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pyarrow.fs
 from pyarrow.fs import FileSystem
 from ray import cloudpickle, tune
+from ray.rllib.core import COMPONENT_METRICS_LOGGER
 
 from lmrl import plugins
-from lmrl.patches.ray_private import unpickled
-from lmrl.storage import checkpoints
-from lmrl.types import WeightBucket
+from lmrl.config import plain_data
+from lmrl.errors.messages import logger
+from lmrl.patches.ray_private import Unpickler
+from lmrl.storage import checkpoints, migrate
 
-_CONSTRUCTOR_FILE = "class_and_ctor_args.pkl"
-_METRICS_FILE = "algorithm_state.pkl"
-"""The state of RLlib's metrics logger. RLlib recognises an algorithm's checkpoint by this name."""
-_STATE_FILE = "lmrl_state.pkl"
-"""What `get_state` returned, without the tensors and RLlib's metrics."""
-_RLLIB_MARKERS = {"rllib_checkpoint.json": b'{"type": "Algorithm", "checkpoint_version": "2.1"}'}
+_STATE = "lmrl_state.json"
+_OBJECTS = "lmrl_objects.pkl"
+_METRICS = "algorithm_state.pkl"
 _ATTEMPTS = 5
 
 
-def write(
-    path: str | Path | tune.Checkpoint,
-    filesystem: FileSystem | None,
-    buckets: Iterable[WeightBucket],
-    facts: dict[str, Any],
-    constructor: dict[str, Any],
-    metrics: dict[str, Any],
-    state: dict[str, Any] | None = None,
-) -> None:
-    files = {_CONSTRUCTOR_FILE: cloudpickle.dumps(constructor), _METRICS_FILE: cloudpickle.dumps(metrics)}
-    if state:
-        files[_STATE_FILE] = cloudpickle.dumps(state)
+def encode_files(config: dict[str, Any], state: dict[str, Any]) -> dict[str, bytes]:
+    """Returns the files by name, given a stored config and what `get_state` returned without the tensors."""
+    state = dict(state)
+    files = {
+        _METRICS: cloudpickle.dumps(state.pop(COMPONENT_METRICS_LOGGER, None)),
+        "class_and_ctor_args.pkl": cloudpickle.dumps(
+            {"class": config["algorithm"], "ctor_args_and_kwargs": ((config,), {})}
+        ),
+        "rllib_checkpoint.json": b'{"type": "Algorithm", "checkpoint_version": "2.1"}',
+    }
+    objects: dict[str, list[object]] = {"config": [], "state": []}
+    data = {"config": plain_data.encode(config, objects["config"]), "state": plain_data.encode(state, objects["state"])}
+    files[_STATE] = json.dumps(data).encode()
+    if objects["config"] or objects["state"]:
+        # Each is pickled apart, so that resuming with a new config does not need the classes of the old one.
+        files[_OBJECTS] = cloudpickle.dumps({part: cloudpickle.dumps(each) for part, each in objects.items()})
+    return files
+
+
+def read_config(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+    """Reads the checkpoint's config, in the form of `config/stored.py`."""
+    for source in manifest["import_from"]:
+        plugins.search_also(source)
+    if manifest["format_version"] == 1:
+        return migrate.read_config(folder, manifest)
+    return _read(folder, manifest, "config")
+
+
+def read_state(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+    """Reads what `get_state` returned. The tensors are read a bucket at a time, as they are needed."""
+    if manifest["format_version"] == 1:
+        state = migrate.read_state(folder, manifest)
+    else:
+        state = _read(folder, manifest, "state")
+    with contextlib.suppress(ImportError, AttributeError):  # Another version of Ray has written them.
+        state[COMPONENT_METRICS_LOGGER] = Unpickler((folder / _METRICS).read_bytes()).load()
+    return migrate.complete_state(state) | {"buckets": checkpoints.read_buckets(folder)}
+
+
+def _read(folder: Path, manifest: dict[str, Any], part: str) -> dict[str, Any]:
+    objects = []
+    if _OBJECTS in manifest["files"]:
+        pickled = Unpickler((folder / _OBJECTS).read_bytes()).load()
+        objects = Unpickler(pickled[part]).load()
+    return plain_data.decode(json.loads((folder / _STATE).read_bytes())[part], objects)
+
+
+@contextlib.contextmanager
+def writing(path: str | Path, filesystem: FileSystem | None) -> Iterator[Path]:
+    """Yields the local folder at which the block writes a checkpoint. If `path` is remote, it is then copied there."""
     if not _is_remote(path, filesystem):
-        return checkpoints.write(Path(path).expanduser().absolute(), buckets, facts, files | _RLLIB_MARKERS)
+        yield Path(path).expanduser().absolute()
+        return
     with tempfile.TemporaryDirectory() as scratch:
-        checkpoints.write(Path(scratch, "checkpoint"), buckets, facts, files | _RLLIB_MARKERS)
+        yield Path(scratch, "checkpoint")
         pyarrow.fs.copy_files(f"{scratch}/checkpoint", str(path), destination_filesystem=filesystem)
 
 
 @contextlib.contextmanager
-def opened(
-    path: str | Path | tune.Checkpoint, filesystem: FileSystem | None, remark: Callable[[str], None]
-) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """A local folder with the newest whole checkpoint at `path`, and its manifest."""
+def reading(path: str | Path | tune.Checkpoint, filesystem: FileSystem | None) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Yields a local folder with the newest intact checkpoint at `path`, and its manifest."""
     if not hasattr(path, "as_directory"):
-        path = tune.Checkpoint(
-            str(path if _is_remote(path, filesystem) else Path(path).expanduser().absolute()), filesystem
-        )
+        if not _is_remote(path, filesystem):
+            path = Path(path).expanduser().absolute()
+        path = tune.Checkpoint(str(path), filesystem)
     with path.as_directory() as local:
-        yield checkpoints.newest_whole(Path(local), remark)
-
-
-def constructor_in(folder: Path, manifest: dict[str, Any]) -> tuple[type, dict[str, Any]]:
-    """The algorithm's class and its config's state."""
-    for source in manifest["import_from"]:
-        plugins.search_also(source)
-    constructor = unpickled((folder / _CONSTRUCTOR_FILE).read_bytes())
-    return constructor["class"], constructor["ctor_args_and_kwargs"][0][0]
-
-
-def metrics_in(folder: Path) -> Any:
-    return unpickled((folder / _METRICS_FILE).read_bytes())
-
-
-def state_in(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
-    """In a checkpoint of an earlier release, the manifest has the whole state."""
-    return unpickled((folder / _STATE_FILE).read_bytes()) if _STATE_FILE in manifest["files"] else manifest
+        yield checkpoints.find_newest_intact(Path(local))
 
 
 def unused_name(folder: Path, iteration: int) -> Path:
     """Tune deletes by path, so a second save under one name, as PBT asks for, would be deleted with the first."""
-    taken = [int(path.name.rpartition("_")[2]) for path in checkpoints.listed(folder)]
+    taken = [int(path.name.rpartition("_")[2]) for path in checkpoints.list_in(folder)]
     return folder / checkpoints.name_for(max(iteration, max(taken, default=-1) + 1))
 
 
 @contextlib.contextmanager
-def borrowed(checkpoint: Path, own_folder: Path, remark: Callable[[str], None]) -> Iterator[Path]:
-    """Another trial's checkpoint, linked so that `num_to_keep` cannot take it away while it is read.
+def borrowing(checkpoint: Path, own_folder: Path) -> Iterator[Path]:
+    """Yields another trial's checkpoint, linked so that `num_to_keep` cannot take it away while it is read.
 
     That trial runs on while this one starts. If Tune has deleted the checkpoint by now, its newest stands in.
     """
@@ -94,11 +119,11 @@ def borrowed(checkpoint: Path, own_folder: Path, remark: Callable[[str], None]) 
             copy = Path(scratch, str(attempt))
             with contextlib.suppress(OSError, checkpoints.DamagedCheckpoint):
                 shutil.copytree(source, copy, copy_function=_link_or_copy)
-                checkpoints.verified(copy)
+                checkpoints.verify(copy)
                 break
-            source = [checkpoint, *checkpoints.listed(checkpoint.parent)][-1]
+            source = [checkpoint, *checkpoints.list_in(checkpoint.parent)][-1]
         if source != checkpoint:
-            remark(
+            logger.warning(
                 f"Tune has deleted {checkpoint}, so the same trial's newer checkpoint, {source.name}, is used instead."
             )
         yield copy if copy.exists() else checkpoint

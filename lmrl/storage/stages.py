@@ -1,6 +1,6 @@
 """`run.start_from`: a new run that begins with the weights and the optimizer's state of another run's checkpoint."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from lmrl.models.source import structure_of
 from lmrl.storage import checkpoints, fingerprints
 
 
-def find_start(path: str, config: LMConfig, remark: Callable[[str], None]) -> Path:
+def find_start(path: str, config: LMConfig) -> Path:
     """Returns the checkpoint that `path` stands for. Raises unless a run with this config can begin with it."""
     given = Path(path).expanduser().absolute()
     if (given / "config.json").exists() or (given / "adapter_config.json").exists():
@@ -21,7 +21,7 @@ def find_start(path: str, config: LMConfig, remark: Callable[[str], None]) -> Pa
             f"--from takes a run or a checkpoint, and {given} is a model, which has no optimizer state. To start from "
             "it, set language_model.path."
         )
-    checkpoint, manifest = checkpoints.newest_whole(given, remark)
+    checkpoint, manifest = checkpoints.find_newest_intact(given)
     difference = _difference(manifest, config)
     if difference:
         raise UserError(
@@ -43,7 +43,7 @@ def _difference(manifest: Mapping[str, Any], config: LMConfig) -> str | None:
             return f"its language_model.lora_alpha is {alpha}, unlike this config's"
         if stored["lora_modules"] != config.lora_modules:
             return f"its language_model.lora_modules are {stored['lora_modules']}, unlike this config's"
-        if fingerprints.recorded_base(manifest) not in (None, fingerprints.of_model(config.source)):
+        if manifest["fingerprints"].get("base_model") not in (None, fingerprints.of_model(config.source)):
             return f"its adapters belong to the weights of {stored['path']}, and those of {config.model_path} differ"
     model = structure_of(config.source)
     if config.lora_rank:

@@ -1,8 +1,9 @@
 """The training loop, and all else that RLlib and Tune call on an algorithm. Begin at `training_step`."""
 
 import contextlib
+import copy
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,32 +11,32 @@ from typing import Any, ClassVar
 from pyarrow.fs import FileSystem
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.callbacks.utils import make_callback
-from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.core import COMPONENT_METRICS_LOGGER, DEFAULT_MODULE_ID
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
 from ray.tune import Checkpoint, PlacementGroupFactory
-from ray.tune.result import TRIAL_INFO
+from ray.tune.result import DONE, TRIAL_INFO
 
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
+from lmrl.concurrency import progress
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import without_rows
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UnsupportedError
+from lmrl.errors.messages import logger
 from lmrl.evaluation.records import summarise
 from lmrl.learning import lora
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.patches import ray_private
 from lmrl.sampling.runner import LMEnvRunner
-from lmrl.storage import snapshots
-from lmrl.training import model_weights, startup
-from lmrl.training.batching import gather, overlaps
-from lmrl.training.checkpointer import Checkpointer, algorithm_from
+from lmrl.storage import resuming, snapshots
+from lmrl.training import batching, best_model, model_weights, startup
+from lmrl.training.checkpointer import Checkpointer
 from lmrl.training.evaluating import sample_set
-from lmrl.training.journal import Journal, logger
+from lmrl.training.journal import Journal
 from lmrl.training.metrics import batch_metrics, fill_rllib_keys
 from lmrl.training.problem_sampler import ProblemOrder
-from lmrl.training.run_store import store_for
 from lmrl.training.supervisor import Supervisor
 from lmrl.training.unsupported import refusing_unsupported_methods
 from lmrl.types import Group
@@ -66,8 +67,6 @@ class LMAlgorithm(Algorithm):
     runner_class: ClassVar[type] = LMEnvRunner
     learners: LearnerPool
     runners: LocalRunner | RemoteRunners
-    position = 0
-    """Training problems drawn so far. With the seed, this is all the state that data order and sampling have."""
 
     # The loop
 
@@ -82,9 +81,9 @@ class LMAlgorithm(Algorithm):
         self._log_batch(groups, results)
 
     def sample_batch(self) -> list[Group]:
-        """`prompts_per_batch` rewarded groups. With `overlap`, the learners begin on those that end first."""
-        groups, self.position = gather(
-            self.config, self.runners, self.learners, self.journal, self.position, self.overlaps, self.problem_order
+        """Samples `prompts_per_batch` rewarded groups. With `overlap`, the learners begin on those that end first."""
+        groups = batching.gather(
+            self.config, self.runners, self.learners, self.journal, self.problem_order, self.overlaps
         )
         self.runners.sleep()
         return groups
@@ -102,8 +101,8 @@ class LMAlgorithm(Algorithm):
         with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
                 if name != TRAIN:
-                    problems, showing = self.set_sizes[name] or 0, self.run_store.showing
-                    records = sample_set(task, problems, self.runners, self.learners, self.journal, showing)
+                    problems = self.plan.inputs.set_sizes[name] or 0
+                    records = sample_set(task, problems, self.runners, self.learners, self.journal, self._show_progress)
                     results[name] = summarise(records)
                     self.log.evaluation(self.runners.version, name, records, results[name])
         if was_asleep:  # A batch is waiting for its update, which needs the engines' memory.
@@ -112,30 +111,45 @@ class LMAlgorithm(Algorithm):
         return results
 
     def step(self) -> dict[str, Any]:
-        """One iteration, with any evaluation that is due. `train()` calls this."""
-        with self.run_store.iteration(), self._supervisor.explaining_out_of_memory():
-            initial_evaluation = self._before_iteration()
-            self.journal.begin(self.iteration + 1)
-            results = super().step()  # RLlib calls `training_step`, and then `evaluate` if that is due.
-            self.journal.row.update(self._evaluated(results.get("evaluation", {})))
-        row = self.journal.finish()
-        self.log.metrics(row)
-        fill_rllib_keys(results, row)
-        results |= {key.replace("eval/", "eval_start/", 1): value for key, value in initial_evaluation.items()}
-        return results | self.run_store.further_results() | row | {"notices": self.take_notices()}
+        """Runs one iteration, with any evaluation that is due. `train()` calls this."""
+        with self.journal.listening():
+            with self._managing_the_run(), self._supervisor.explaining_out_of_memory():
+                initial_evaluation = self._evaluate_before_iteration()
+                self.journal.begin(self.iteration + 1)
+                results = super().step()  # RLlib calls `training_step`, and then `evaluate` if that is due.
+                self.journal.row.update(self._record_evaluation(results.get("evaluation", {})))
+            row = self.journal.finish()
+            self.log.metrics(row)
+            fill_rllib_keys(results, row)
+            results |= {key.replace("eval/", "eval_start/", 1): value for key, value in initial_evaluation.items()}
+            if self.plan.folder:
+                results[DONE] = best_model.is_over(
+                    self.plan.run, self.plan.criterion, self.log.folder, row["iteration"]
+                )
+            elif ray_private.trial_storage(self):
+                results |= self.journal.standing_evaluation(tasks_of(self.config))
+        return results | row | {"notices": self.take_notices()}
 
-    def _before_iteration(self) -> dict[str, float]:
+    def _evaluate_before_iteration(self) -> dict[str, float]:
         """Makes any evaluation that is owed, and returns the metrics of the one at the start of the run."""
         self.log.rewind(self.iteration)
         if not self.journal.iterations_begun and self.log.take_back_failed_evaluation(self.iteration):
-            self._evaluated(self.evaluate())
-        return self._evaluated(self.evaluate()) if self.iteration == 0 and self.config.eval_at_start else {}
+            self._record_evaluation(self.evaluate())
+        if self.iteration == 0 and self.config.eval_at_start:
+            return self._record_evaluation(self.evaluate())
+        return {}
 
-    def _evaluated(self, evaluation: dict[str, Any]) -> dict[str, float]:
-        metrics = self.journal.evaluated(evaluation, self.runners.version)
-        if evaluation:
-            self._supervisor.evaluated(evaluation, self.runners.version)
-            self.run_store.evaluated()
+    def _record_evaluation(self, evaluation: dict[str, Any]) -> dict[str, float]:
+        """Reports an evaluation of the present weights, keeps them if they are the best, and returns the metrics."""
+        if not evaluation:
+            return {}
+        iteration = self.runners.version  # Within `step`, `self.iteration` is one behind.
+        metrics = self.journal.record_evaluation(evaluation, iteration)
+        self._supervisor.watch_evaluation(evaluation, iteration)
+        if self.plan.run.keep_best and self.plan.criterion:
+            record = best_model.describe_if_best(self.plan.criterion, self.log.folder, iteration)
+            if record:
+                self.checkpointer.write_model(self.log.folder.best, self.plan.run.export_precision, False, record)
         return metrics
 
     def _log_batch(self, groups: list[Group], results: dict[str, Any]) -> None:
@@ -144,14 +158,15 @@ class LMAlgorithm(Algorithm):
         self.journal.row |= batch_metrics(groups) | results | {"runner_restarts": self.runners.restarts}
         self.journal.row["zero_advantage_share"] = float((advantages == 0).mean())
         self.metrics.aggregate(self.runners.call("get_metrics"), key=ENV_RUNNER_RESULTS)
-        self._supervisor.trained()
+        self._supervisor.watch_update()
 
     def notify(self, message: str) -> None:
         """Shows the user a message, once."""
-        self.journal.notify(message)
+        with self.journal.listening():
+            logger.warning(message)
 
     def take_notices(self) -> str:
-        """The messages since the last call, one to a line."""
+        """Returns the messages since the last call, one to a line."""
         return self.journal.take_notices()
 
     def _call_back(self, name: str, **arguments: object) -> None:
@@ -210,21 +225,26 @@ class LMAlgorithm(Algorithm):
         Returns:
             For each format, its folder inside `export_dir`. That is the log folder by default.
         """
-        return self.checkpointer.export_formats(export_formats, Path(export_dir or self.logdir))
+        writers: dict[str, Any] = {"model": self.export, "checkpoint": self.save_to_path}
+        formats = [export_formats] if isinstance(export_formats, str) else list(export_formats)
+        if not set(formats) <= writers.keys():
+            raise UnsupportedError(
+                f"export_model writes the formats 'model' and 'checkpoint', not {formats}. "
+                "`export(path)` writes a Hugging Face folder."
+            )
+        return {name: writers[name](Path(export_dir or self.logdir, name)) for name in formats}
 
     # Starting and stopping
 
-    def __init__(self, config: LMConfig | dict[str, Any] | None = None, **kwargs: object) -> None:
-        self.journal, self.checkpointer, self._devices = Journal(), Checkpointer(self), contextlib.ExitStack()
-        self.given_config = startup.as_config(type(self), config, self.notify)
-        """The config as the user gave it, before `auto` resources were resolved."""
-        examined = startup.examined(self.given_config, self.notify, is_new=not startup.is_stored(config))
-        findings = examined.run_context.findings
-        self.set_sizes, self.fingerprints = findings.set_sizes, findings.fingerprints
-        self.problem_order = ProblemOrder(examined, self.notify)
-        with startup.placed(examined, self._devices) as placed:
-            super().__init__(placed, **kwargs)
-        ray_private.set_trial_info(self, config.get(TRIAL_INFO) if isinstance(config, dict) else None)
+    def __init__(self, config: startup.Given = None, **kwargs: object) -> None:
+        self.journal = Journal()
+        self._devices = contextlib.ExitStack()
+        with self.journal.listening():
+            self.plan = startup.find_plan(ray_private.class_of(self), config)
+            with startup.starting(self.plan, self._devices):
+                super().__init__(self.plan.config, **kwargs)
+        if isinstance(config, dict):
+            ray_private.set_trial_info(self, config.get(TRIAL_INFO))
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
@@ -240,26 +260,31 @@ class LMAlgorithm(Algorithm):
 
     @classmethod
     def default_resource_request(cls, config: LMConfig | dict[str, Any]) -> PlacementGroupFactory:
-        return startup.resource_request(startup.as_config(cls, config, logger.warning))
+        return startup.request_resources(cls, config)
 
     def take_over_actors(self) -> None:
-        """Wraps the runners and learners, and opens the logs. `setup` calls this, through `patches/ray_private.py`."""
+        """Makes the algorithm's parts, once RLlib has started the actors. `patches/ray_private.py` calls this."""
+        config = self.config
         self.learners = LearnerPool(self.learner_group)
-        self.runners = (
-            RemoteRunners(self.env_runner_group, self.learners, self.config, self._on_runner_restart)
-            if self.config.num_env_runners
-            else LocalRunner(self.env_runner, self.learners)
-        )
-        have_slept = self.config.offload and self.config.engine_shares_device  # While the learners started.
+        if config.num_env_runners:
+            self.runners = RemoteRunners(self.env_runner_group, self.learners, config, self._on_runner_restart)
+        else:
+            self.runners = LocalRunner(self.env_runner, self.learners)
+        have_slept = config.offload and config.layout.engine_shares_device  # While the learners started.
         # The engines have loaded a given adapter merged, but not with the learners' rounding.
-        if have_slept or lora.continues_adapter(self.config.source, self.config.module_settings()):
+        if have_slept or lora.continues_adapter(config.source, config.module_settings()):
             self.runners.send_weights(self.runners.version)
-        startup.review_self_checks(self)
-        self.overlaps = overlaps(self.config, self.learners, self.notify)
-        self.run_store = store_for(self)
-        self.log = self.run_store.log
+        startup.review_self_checks(config, self.learners, self.env_runner_group)
+        self.overlaps = batching.can_overlap(config, self.learners)
+        self.problem_order = ProblemOrder(config, self.plan.inputs.training_sets)
+        self.checkpointer = Checkpointer(self.plan, self.learners, [self.problem_order, self.journal])
+
+        self.log = startup.open_log(self.plan, ray_private.trial_storage(self), Path(self.logdir))
+        self._show_progress: Any = progress.showing
+        if self.plan.folder:
+            self._show_progress = progress.Relay(self.log.folder.progress).reporting
         in_float32 = self.learners.call(lambda learner: learner.policy.scorer.compute_dtype.itemsize == 4)
-        self._supervisor = Supervisor(self.config, self.journal, self.log, in_float32)
+        self._supervisor = Supervisor(config, self.journal, self.log.folder, in_float32)
 
     def cleanup(self) -> None:
         self.log.close()
@@ -281,12 +306,20 @@ class LMAlgorithm(Algorithm):
     @property
     def folder(self) -> Path:
         """Where metrics and rollouts go: the run's folder, the trial's, or else RLlib's log folder."""
-        return self.log.folder
+        return self.log.folder.path
 
     def save(self, checkpoint_dir: str | None = None) -> Any:
-        """Tune's way to save. With no folder given, a trial writes straight into its own folder or the run's."""
-        path = None if checkpoint_dir else self.run_store.save_in_place()
-        saved = ray_private.saved_at(self, path) if path else super().save(checkpoint_dir)
+        """Saves as Tune asks. With no folder given, a trial writes straight into its own folder or the run's."""
+        if self.plan.folder and not checkpoint_dir:
+            path = self.save_to_path(self.log.folder.checkpoint(self.iteration))
+            self.log.folder.note_checkpoint(self.iteration, self.plan.run.keep_checkpoints)
+            saved = ray_private.saved_at(self, Path(path))
+        elif ray_private.is_local_trial(self) and not checkpoint_dir:
+            # Tune's own copying would take twice the space, and would not be atomic.
+            path = self.save_to_path(snapshots.unused_name(self.folder, self.iteration))
+            saved = ray_private.saved_at(self, Path(path))
+        else:
+            saved = super().save(checkpoint_dir)
         if self.journal.evaluated_at != self.iteration:
             # Results repeat the latest evaluation for Tune's schedulers. These weights have not earned that score.
             metrics = (saved.metrics or {}).items()
@@ -294,8 +327,17 @@ class LMAlgorithm(Algorithm):
         return saved
 
     def restore(self, checkpoint_path: Any) -> None:
-        """Tune's way to restore, from a path or from what `save` returned."""
-        self.run_store.restore(checkpoint_path, super().restore)
+        """Restores as Tune asks, from a path or from what `save` returned."""
+        if self.plan.folder:
+            return  # The first iteration takes the newest checkpoint, of which Tune may not have heard.
+        from_tune = getattr(checkpoint_path, "checkpoint", None)
+        with self.journal.listening():
+            if from_tune and ray_private.is_local_trial(self) and Path(from_tune.path).parent != self.folder:
+                # Under PBT, it is another trial's.
+                with snapshots.borrowing(Path(from_tune.path), self.folder) as borrowed:
+                    super().restore(type(checkpoint_path)(from_tune.from_directory(borrowed), checkpoint_path.metrics))
+            else:
+                super().restore(str(checkpoint_path) if isinstance(checkpoint_path, Path) else checkpoint_path)
 
     def save_to_path(
         self, path: str | Path | None = None, *, filesystem: FileSystem | None = None, **options: object
@@ -312,15 +354,15 @@ class LMAlgorithm(Algorithm):
         if options.get("state") is not None:
             raise UnsupportedError("save_to_path saves the algorithm as it is. Call `set_state(state)` first.")
         path = path or tempfile.mkdtemp(prefix="lmrl-checkpoint-")
-        self.checkpointer.save(path, filesystem)
+        self.checkpointer.save(self._get_state_to_save(), path, filesystem)
         return str(path)
 
     def restore_from_path(self, path: str | Path, *, filesystem: FileSystem | None = None, **options: object) -> None:
         """Loads a checkpoint of the same model into this algorithm, which keeps its own config."""
         if options.get("component") is not None:
             raise UnsupportedError("A checkpoint is restored whole. To replace the weights alone, use `set_weights`.")
-        with snapshots.opened(path, filesystem, self.notify) as (folder, manifest):
-            self.checkpointer.restore(folder, manifest)
+        with self.journal.listening(), snapshots.reading(path, filesystem) as (folder, manifest):
+            self._restore_intact(folder, manifest)
 
     @classmethod
     def from_checkpoint(
@@ -334,15 +376,80 @@ class LMAlgorithm(Algorithm):
             config: Replaces the stored config. It may differ where that of `lmrl train --resume` may: in resources,
                 evaluation and the learning rate, for example, but not in the model, the data or the batch.
         """
-        return algorithm_from(path, filesystem, config)
+        with snapshots.reading(path, filesystem) as (folder, manifest), contextlib.ExitStack() as on_failure:
+            plan, changes = startup.plan_restoring(folder, manifest, config)
+            algorithm = plan.recipe.config.algo_class(plan)
+            on_failure.callback(algorithm.stop)
+            with algorithm.journal.listening():
+                algorithm._restore_intact(folder, manifest)
+                resuming.record_changes(algorithm.log.folder, changes, algorithm.iteration + 1)
+            on_failure.pop_all()
+        return algorithm
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple, dict[str, Any]]:
-        return (self.given_config.with_context(user=self.config.run_context.user).stored_state(),), {}
+        return (self.checkpointer.stored_config(),), {}
 
     def get_state(self, *args: object, **kwargs: object) -> dict[str, Any]:
-        """The weights, optimizer state and counters. What a subclass adds to the dict goes into every checkpoint."""
-        return self.checkpointer.state()
+        """Returns the weights, the optimizer's state and the counters. What a subclass adds goes into checkpoints."""
+        own = {"iteration": self.iteration, COMPONENT_METRICS_LOGGER: self.metrics.get_state()}
+        return self.checkpointer.get_state() | own
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Restores what `get_state` returned. Every way of restoring a checkpoint calls this."""
         self.checkpointer.set_state(state)
+        ray_private.set_iteration(self, state["iteration"])
+        if state.get(COMPONENT_METRICS_LOGGER):
+            self.metrics.set_state(state[COMPONENT_METRICS_LOGGER])
+        self.runners.send_weights(state["learner"]["version"])
+
+    def _get_state_to_save(self) -> dict[str, Any]:
+        with self.checkpointer.leaving_tensors_out():
+            return self.get_state()
+
+    def _restore_intact(self, folder: Path, manifest: dict[str, Any]) -> None:
+        # The runners are asked, since a trial that restarts may have read other files than its plan did.
+        problems_digest = self.runners.call("digest_problems")[0]
+        self.set_state(self.checkpointer.load(folder, manifest, problems_digest))
+
+    # A run that `lmrl.train` manages
+
+    @contextlib.contextmanager
+    def _managing_the_run(self) -> Iterator[None]:
+        """Wraps an iteration. A managed run resumes before its first, and saves the finished ones if it fails."""
+        if not self.plan.folder:
+            yield
+            return
+        if not self.journal.iterations_begun:  # Not earlier, since a subclass's constructor would undo it.
+            self._resume_or_begin()
+        before = copy.deepcopy(self._get_state_to_save())
+        try:
+            yield
+        except Exception:
+            with contextlib.suppress(Exception):  # A dead learner or a full disk must not hide the first failure.
+                self._save_finished_iterations(before)
+            raise
+
+    def _resume_or_begin(self) -> None:
+        resuming.check_can_start_over(self.log.folder)
+        if self.log.folder.checkpoints():
+            self.load_checkpoint(self.folder)
+        elif self.plan.run.start_from:
+            self.checkpointer.begin_with(Path(self.plan.run.start_from))
+            self.runners.send_weights(0)
+
+    def _save_finished_iterations(self, before: dict[str, Any]) -> None:
+        """Saves what can be saved after an iteration has failed. `before` is the state from before that iteration."""
+        row = self.journal.row
+        if self.learners.counters() == before["learner"]:
+            state = before  # The failed batch is drawn again after resuming.
+        elif row.get("iteration", 0) > self.iteration and "grad_norm" in row:
+            # The update is complete, and only its evaluation has failed.
+            self.log.metrics(self.journal.finish() | {"evaluation_failed": 1})
+            ray_private.set_iteration(self, row["iteration"])
+            state = self._get_state_to_save()
+        else:
+            return  # The weights are those of no finished iteration.
+        path = self.log.folder.checkpoint(self.iteration)
+        if self.iteration and not path.exists():
+            self.checkpointer.save(state, path)
+            self.log.folder.note_checkpoint(self.iteration, keep=None)  # After a failure, an older one may be wanted.

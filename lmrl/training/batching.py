@@ -1,7 +1,7 @@
 """Gathers a batch from the runners: replaces groups that cannot be used, and lets the learners start on the others."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from statistics import fmean
 
@@ -11,7 +11,7 @@ from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.cluster.runner_pool import LocalRunner, RemoteRunners
 from lmrl.config.base import LMConfig
 from lmrl.errors import UserError
-from lmrl.sampling.engines.base import engine_of
+from lmrl.errors.messages import logger
 from lmrl.training.journal import Journal
 from lmrl.training.problem_sampler import ProblemOrder
 from lmrl.types import Group, Skipped
@@ -19,13 +19,13 @@ from lmrl.types import Group, Skipped
 _MAX_SKIPPED_IN_A_ROW = 200
 
 
-def overlaps(config: LMConfig, learners: LearnerPool, notify: Callable[[str], None]) -> bool:
-    """Whether the learners begin on a batch while it is sampled. If only the learner prevents that, it says why."""
-    if not config.overlap:
+def can_overlap(config: LMConfig, learners: LearnerPool) -> bool:
+    """Says whether the learners begin on a batch while it is sampled. If the learner prevents that, it logs why."""
+    if not config.layout.overlap:
         return False
     reason = learners.call(lambda learner: learner.why_no_overlap)
     if reason:
-        notify(f"training.overlap is off: {reason}.")
+        logger.warning(f"training.overlap is off: {reason}.")
     return not reason
 
 
@@ -34,12 +34,11 @@ def gather(
     runners: LocalRunner | RemoteRunners,
     learners: LearnerPool,
     journal: Journal,
-    position: int,
+    order: ProblemOrder,
     overlaps: bool,
-    order: ProblemOrder | None = None,
-) -> tuple[list[Group], int]:
-    """Samples one batch, from the problem at `position` on. Returns its groups in order, and the next position."""
-    order = order or ProblemOrder(config, journal.notify)
+) -> list[Group]:
+    """Samples one batch, and returns its groups in order. Only then does `order` move on to the next position."""
+    position = order.position
     runners.catch_up()
     groups: list[Group] = []
     replaced: list[Group] = []
@@ -47,8 +46,9 @@ def gather(
     allowed, skipped_in_a_row = int(config.refill_limit * config.prompts_per_batch), 0
     compares_each = bool(config.refill_limit) and learners.call(lambda learner: learner.compares_each_reward)
     has_equal_rewards = partial(_has_equal_rewards, compares_each=compares_each)
-    while missing := config.prompts_per_batch - len(groups):
-        requests = order.requests(position, missing)
+    while len(groups) < config.prompts_per_batch:
+        missing = config.prompts_per_batch - len(groups)
+        requests = order.make_requests(position, missing)
         if scheduler:
             outcomes = runners.sample(requests, config.group_size, scheduler.keep_learners_busy)
         else:
@@ -61,7 +61,7 @@ def gather(
             sampled.append(outcome)
             skipped_in_a_row = skipped_in_a_row + 1 if isinstance(outcome, Skipped) else 0
             if isinstance(outcome, Skipped):
-                journal.skipped(outcome)
+                journal.count_skipped(outcome)
                 if skipped_in_a_row >= _MAX_SKIPPED_IN_A_ROW + config.prompts_per_batch:
                     raise UserError(f"{skipped_in_a_row} problems in a row were skipped. The last: {outcome.message}")
             elif len(replaced) < allowed and has_equal_rewards(outcome):
@@ -78,16 +78,17 @@ def gather(
         position += missing
     if config.refill_limit:
         _log_refilling(journal, groups, replaced, left=sum(map(has_equal_rewards, groups)))
-    return _sorted(groups), position
+    order.position = position
+    return _sorted(groups)
 
 
 class OverlapScheduler:
     """Hands finished groups to the learners while the rest are sampled."""
 
     def __init__(self, config: LMConfig, learners: LearnerPool) -> None:
-        self._learners, self._enough = learners, config.tokens_per_pass * max(1, config.num_learners)
-        on_cpu = not config.num_gpus_per_env_runner
-        self.is_repeatable = on_cpu and config.num_env_runners <= 1 and engine_of(config) == "transformers"
+        self._learners, self._enough = learners, config.layout.tokens_per_pass * max(1, config.num_learners)
+        on_cpu = not config.layout.gpus_per_runner
+        self.is_repeatable = on_cpu and config.num_env_runners <= 1 and config.layout.engine == "transformers"
         """Such a run is the same bit for bit every time, so the order of the gradient's sum must be too."""
         # Sharded learners wait for each other in every pass, and more groups at a time divide more evenly.
         self._merges = config.sharded and not self.is_repeatable
@@ -135,7 +136,7 @@ def _log_refilling(journal: Journal, groups: list[Group], replaced: list[Group],
     mean = fmean(episode.reward for group in groups + replaced for episode in group.episodes)
     journal.row |= {"groups_replaced": len(replaced), "groups_not_replaced": left, "reward_mean_sampled": mean}
     if left:
-        journal.notify("training.refill_limit was reached, so a batch kept groups whose rewards are all equal.")
+        logger.warning("training.refill_limit was reached, so a batch kept groups whose rewards are all equal.")
 
 
 def _sorted(groups: list[Group]) -> list[Group]:

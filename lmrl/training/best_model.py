@@ -1,19 +1,18 @@
 """`run.keep_best` and `run.patience`: which evaluation of a run is the best, and how long ago that was."""
 
 import json
-from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 from lmrl.config.base import LMConfig
 from lmrl.config.recipe import RunSettings
 from lmrl.config.tasks import tasks_of
 from lmrl.errors import UserError, suggest
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.storage.run_folder import RunFolder
 from lmrl.training.journal import Journal
 
-FOLDER = "best"
 _RECORD = "lmrl_best.json"
 """Lies beside the best model, and is replaced together with it."""
 
@@ -25,16 +24,16 @@ class Criterion:
     metric: str
     mode: str = "max"
 
-    def history(self, folder: Path) -> dict[int, float]:
+    def history(self, folder: RunFolder) -> dict[int, float]:
         """By iteration, the metric in each of the run's evaluations that has it."""
         _, name, figure = self.metric.split("/", 2)
-        rows = [row for row in jsonl.read(folder / "evaluation.jsonl") if row["set"] == name]
+        rows = [row for row in jsonl.read(folder.evaluations) if row["set"] == name]
         return {row["iteration"]: row[figure] for row in rows if isinstance(row.get(figure), int | float)}
 
     def is_better(self, value: float, than: float) -> bool:
         return value > than if self.mode == "max" else value < than
 
-    def evaluations_without_gain(self, folder: Path, up_to: int) -> int:
+    def evaluations_without_gain(self, folder: RunFolder, up_to: int) -> int:
         """How many evaluations have followed the best one, up to this iteration."""
         best, count = None, 0
         for iteration, value in self.history(folder).items():
@@ -64,30 +63,37 @@ def criterion_of(run: RunSettings, config: LMConfig) -> Criterion | None:
     return Criterion(metric, run.keep_best_mode)
 
 
-def kept_in(folder: Path) -> Record | None:
+def kept_in(folder: RunFolder) -> Record | None:
     """The `metric`, `value` and `iteration` of the model in the run's `best/`."""
-    return next(jsonl.read(folder / FOLDER / _RECORD), None)
+    return next(jsonl.read(folder.best / _RECORD), None)
 
 
-def keep_if_best(
-    criterion: Criterion,
-    folder: Path,
-    iteration: int,
-    export: Callable[[Path, dict[str, str]], None],
-    notify: Callable[[str], None],
-) -> None:
-    """Call this after an evaluation. `export` writes the present model, and some further files, to a folder."""
+def describe_if_best(criterion: Criterion, folder: RunFolder, iteration: int) -> dict[str, str]:
+    """If this iteration's evaluation beats that of `best/`, returns the file to store there beside the new model."""
     history = criterion.history(folder)
     if iteration not in history:
-        notify(
+        logger.warning(
             f"The evaluation has no {criterion.metric}, so no best model is kept. Set run.keep_best to another metric."
         )
-        return
-    value, kept = history[iteration], kept_in(folder)
+        return {}
+    kept = kept_in(folder)
     if kept:
         # A run may be resumed with another metric, by which the kept model is then judged too.
         to_beat = kept["value"] if kept["metric"] == criterion.metric else history.get(kept["iteration"])
-        if to_beat is not None and not criterion.is_better(value, to_beat):
-            return
-    record = {"metric": criterion.metric, "value": value, "iteration": iteration}
-    export(folder / FOLDER, {_RECORD: json.dumps(record) + "\n"})
+        if to_beat is not None and not criterion.is_better(history[iteration], to_beat):
+            return {}
+    record = {"metric": criterion.metric, "value": history[iteration], "iteration": iteration}
+    return {_RECORD: json.dumps(record) + "\n"}
+
+
+def is_over(run: RunSettings, criterion: Criterion | None, folder: RunFolder, iteration: int) -> bool:
+    """Says whether a run ends after this iteration: it is the last, or `run.patience` has run out."""
+    if iteration >= run.iterations:
+        return True
+    if not run.patience or not criterion or criterion.evaluations_without_gain(folder, iteration) < run.patience:
+        return False
+    logger.warning(
+        f"Stopping at iteration {iteration}: {criterion.metric} has not improved in {run.patience} evaluations "
+        "(run.patience)."
+    )
+    return True

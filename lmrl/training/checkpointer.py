@@ -1,221 +1,150 @@
-"""Writes an algorithm's checkpoints and exports, and reads checkpoints back. `storage/checkpoints.py` has the format.
+"""Saves and restores the parts of a run that have state, and exports its model.
 
-Every way of saving ends in `Checkpointer.save`, which stores what `LMAlgorithm.get_state` returns. Every way of
-restoring ends in `Checkpointer.restore`, which hands that to `LMAlgorithm.set_state`.
+To put a further value into checkpoints, add it to the `get_state` and `set_state` of the part that owns it, and give
+`_ADDED_TO_STATES` in `storage/migrate.py` its value for earlier checkpoints. A new part goes into the list with which
+`LMAlgorithm.take_over_actors` makes the checkpointer. `storage/checkpoints.py` describes the files.
 """
 
 import contextlib
-import copy
-import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from pyarrow.fs import FileSystem
-from ray.rllib.algorithms.algorithm import Algorithm
-from ray.rllib.core import COMPONENT_METRICS_LOGGER
-from ray.tune import Checkpoint
 
-from lmrl.config.base import LMConfig
+from lmrl.cluster.learner_pool import LearnerPool
+from lmrl.config import stored
 from lmrl.config.recipe import plain
 from lmrl.config.settings import EXPORT_PRECISIONS
-from lmrl.errors import UnsupportedError, UserError
-from lmrl.learning.optimizers import check_state_layout, state_layout
+from lmrl.errors import UserError
 from lmrl.learning.state import MODEL
 from lmrl.models.rounding import Rounding
-from lmrl.patches import ray_private
-from lmrl.storage import checkpoints, fingerprints, model_card, model_folder, resuming, snapshots
+from lmrl.storage import checkpoints, fingerprints, model_card, model_folder, snapshots
 from lmrl.storage.export import export_buckets
-from lmrl.training import startup
-from lmrl.training.journal import logger
-from lmrl.types import WeightBucket
+from lmrl.training.plan import Plan
 
-_BUCKETS = "pieces"
-"""The released name of the tensors in a state."""
+_IN_THE_MANIFEST = ("iteration", "position", "learner", "rounding", "optimizer", "evaluation", "evaluated_at")
+"""The keys of the state that the manifest repeats, for those who read nothing else."""
+
+
+class Part(Protocol):
+    """Something whose state goes into checkpoints. All parts share one dict, so each has keys of its own."""
+
+    def get_state(self) -> dict[str, Any]: ...
+
+    def set_state(self, state: dict[str, Any]) -> None: ...
 
 
 class Checkpointer:
-    """Knows what an algorithm's state consists of, and how it goes to disk and back."""
+    """Collects the state of the learners and the other parts, and moves it to a checkpoint and back."""
 
-    def __init__(self, algorithm: Algorithm) -> None:
-        self._algorithm = algorithm
-        self._is_saving = False
-        self.earlier_state: dict[str, Any] = {}
-        """After a failed iteration, what `without_tensors` had returned before it. That is then saved instead."""
+    def __init__(self, plan: Plan, learners: LearnerPool, others: Sequence[Part]) -> None:
+        self._plan = plan
+        self._learners = learners
+        self._parts = [learners, *others]
+        self._copies_tensors = True
 
-    def state(self) -> dict[str, Any]:
-        """lmrl's own part of `get_state`. While saving, the tensors come a bucket at a time and are not copied."""
-        buckets: Iterable[WeightBucket] = self._algorithm.learners.state_buckets()
-        if not self._is_saving:
-            buckets = [{name: tensor.cpu().clone() for name, tensor in bucket.items()} for bucket in buckets]
-        return self._counters() | {
-            _BUCKETS: buckets,
-            COMPONENT_METRICS_LOGGER: self._algorithm.metrics.get_state(),
-            "learners": self._algorithm.learners.own_states(),
-            "problem_sampler": self._algorithm.problem_order.get_state(),
-        }
+    def get_state(self) -> dict[str, Any]:
+        """Returns the state of all parts, with a copy of the learners' tensors under "buckets"."""
+        state: dict[str, Any] = {}
+        for part in self._parts:
+            state |= part.get_state()
+        if self._copies_tensors:
+            buckets = self._learners.state_buckets()
+            state["buckets"] = [{name: tensor.cpu().clone() for name, tensor in each.items()} for each in buckets]
+        return state
 
     def set_state(self, state: dict[str, Any]) -> None:
-        """lmrl's own part of `set_state`."""
-        algorithm = self._algorithm
-        if not {_BUCKETS, "learner", "iteration", "position"} <= state.keys():
+        """Hands the state to every part."""
+        if not {"buckets", *_IN_THE_MANIFEST} <= state.keys():
             raise UserError(
                 "set_state needs the whole dict that `get_state` returns. To set only the weights, use `set_weights`."
             )
-        check_state_layout(state, algorithm.config)
-        # A run of an earlier release began without offsets, and goes on without them.
-        rounding = Rounding(**state.get("rounding", {"precision": "bfloat16"}))
-        algorithm.learners.restore(state[_BUCKETS], state["learner"], rounding)
-        if "learners" in state:  # Earlier releases stored no state of a learner's own.
-            algorithm.learners.set_own_states(state["learners"])
-        algorithm.problem_order.set_state(state.get("problem_sampler"))
-        ray_private.set_iteration(algorithm, state["iteration"])
-        algorithm.position = state["position"]
-        algorithm.journal.latest_evaluation = dict(state.get("evaluation", {}))
-        algorithm.journal.evaluated_at = state.get("evaluated_at")
-        if COMPONENT_METRICS_LOGGER in state:
-            algorithm.metrics.set_state(state[COMPONENT_METRICS_LOGGER])
-        algorithm.runners.send_weights(state["learner"]["version"])
+        for part in self._parts:
+            part.set_state(state)
 
-    def without_tensors(self) -> dict[str, Any]:
-        """A copy of the state that an iteration can change even if it fails before its optimizer step."""
-        state = self._streamed_state()
-        return copy.deepcopy({key: state[key] for key in state if key not in (_BUCKETS, COMPONENT_METRICS_LOGGER)})
-
-    def _streamed_state(self) -> dict[str, Any]:
-        self._is_saving = True
+    @contextlib.contextmanager
+    def leaving_tensors_out(self) -> Iterator[None]:
+        """In this block, `get_state` copies no tensors. `save` needs none, since it fetches a bucket at a time."""
+        self._copies_tensors = False
         try:
-            return dict(self._algorithm.get_state())
+            yield
         finally:
-            self._is_saving = False
+            self._copies_tensors = True
 
-    def save(self, path: str | Path, filesystem: FileSystem | None = None) -> None:
-        algorithm, state = self._algorithm, self._streamed_state() | self.earlier_state
-        facts = self._facts() | {
-            "import_from": list(algorithm.config.run_context.user.folders),
-            "tensor_bytes": algorithm.learners.model_sizes(),
+    def save(self, state: dict[str, Any], path: str | Path, filesystem: FileSystem | None = None) -> None:
+        """Writes a checkpoint with this state and the learners' present tensors."""
+        files = snapshots.encode_files(self.stored_config(), state)
+        facts = self._describe(state) | {
+            "import_from": list(self._plan.recipe.config.user_process.folders),
+            "tensor_bytes": self._learners.model_sizes(),
         }
-        arguments = algorithm.get_ctor_args_and_kwargs()
-        constructor = {"class": ray_private.class_of(algorithm), "ctor_args_and_kwargs": arguments}
-        buckets, metrics = state.pop(_BUCKETS), state.pop(COMPONENT_METRICS_LOGGER)
-        snapshots.write(path, filesystem, buckets, facts, constructor, metrics, state)
+        with snapshots.writing(path, filesystem) as folder:
+            checkpoints.write(folder, self._learners.state_buckets(), self._plan.planned.model, facts, files)
 
-    def restore(self, folder: Path, manifest: dict[str, Any]) -> None:
-        """Loads a checkpoint that `snapshots.opened` has verified."""
-        algorithm = self._algorithm
+    def stored_config(self) -> dict[str, Any]:
+        """Returns all that is needed to plan the run again."""
+        earlier = {"hub_commits": dict(self._plan.commits), "language_model": self._plan.describe_model()}
+        return stored.from_config(self._plan.given_config) | {"earlier": earlier}
+
+    def load(self, folder: Path, manifest: dict[str, Any], problems_digest: str) -> dict[str, Any]:
+        """Returns the state in an intact checkpoint. Raises if that was saved with another model or other inputs."""
         self._check_tensors(folder, manifest)
-        fingerprints.check(manifest, algorithm.fingerprints, algorithm.config)
-        stored = {_BUCKETS: checkpoints.read_buckets(folder), COMPONENT_METRICS_LOGGER: snapshots.metrics_in(folder)}
-        algorithm.set_state(snapshots.state_in(folder, manifest) | stored)
+        now = {**self._plan.inputs.fingerprints, "problems": problems_digest}
+        fingerprints.check(manifest, now, self._plan.config)
+        return snapshots.read_state(folder, manifest)
 
     def begin_with(self, checkpoint: Path) -> None:
-        """Takes the weights and the optimizer's state of another run's checkpoint, and nothing else."""
-        learners = self._algorithm.learners
-        with checkpoints.held(checkpoint):
-            manifest = checkpoints.verified(checkpoint)
+        """Gives the learners the weights and the optimizer's state of another run's checkpoint, and nothing else."""
+        with checkpoints.holding(checkpoint):
+            manifest = checkpoints.verify(checkpoint)
             self._check_tensors(checkpoint, manifest)
-            rounding = Rounding(**manifest.get("rounding", {}))
+            rounding = Rounding(**manifest["rounding"])
             if rounding.seed is None:
                 rounding = Rounding()  # A new run gets offsets, also if the other had none.
             # Adam's moments mean nothing without its count of steps.
-            counters = learners.counters() | {"optimizer_steps": manifest["learner"]["optimizer_steps"]}
-            learners.restore(checkpoints.read_buckets(checkpoint), counters, rounding)
-        self._algorithm.runners.send_weights(0)
+            counters = self._learners.counters() | {"optimizer_steps": manifest["learner"]["optimizer_steps"]}
+            self._learners.restore(checkpoints.read_buckets(checkpoint), counters, rounding)
 
-    def _check_tensors(self, folder: Path, manifest: dict[str, Any]) -> None:
-        if manifest["tensor_bytes"] != self._algorithm.learners.model_sizes():
+    def export(self, path: str | Path, precision: str, adapter: bool) -> Path:
+        """Checks a user's request, and then writes the model. Returns the absolute path."""
+        out = Path(path).expanduser().absolute()
+        EXPORT_PRECISIONS.check("precision", precision)
+        if "://" in str(path):
+            raise UserError(f"export can write only to a local folder, not to {path}.")
+        if adapter and not self._plan.config.lora_rank:
+            raise UserError("This algorithm does not train with LoRA, so it has no adapter.")
+        if out.resolve() == Path(self._plan.model.source.path).resolve():
+            raise UserError(f"{out} is the model that this run starts from. Choose another folder.")
+        model_folder.check(out, overwrite=True)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        self.write_model(out, precision, adapter, extra_files={})
+        return out
+
+    def write_model(self, out: Path, precision: str, adapter: bool, extra_files: dict[str, str]) -> None:
+        """Writes the learners' present model to a Hugging Face folder."""
+        with self.leaving_tensors_out():
+            state = self.get_state()
+        facts = self._describe(state | {"iteration": state["learner"]["version"]})
+        buckets = self._learners.state_buckets(MODEL)
+        export_buckets(buckets, self._plan.planned.model, facts, out, precision, adapter, extra_files)
+
+    def _check_tensors(self, folder: Path, manifest: Mapping[str, Any]) -> None:
+        if manifest["tensor_bytes"] != self._learners.model_sizes():
             raise UserError(
                 f"The checkpoint {folder} was saved with another model or LoRA setting than this config has. Restore "
                 "it with the config that it was trained with."
             )
 
-    def export(self, path: str | Path, precision: str, adapter: bool) -> Path:
-        """Checks a user's request, and then writes the model. Returns the absolute path."""
-        config, out = self._algorithm.config, Path(path).expanduser().absolute()
-        EXPORT_PRECISIONS.check("precision", precision)
-        if "://" in str(path):
-            raise UserError(f"export can write only to a local folder, not to {path}.")
-        if adapter and not config.lora_rank:
-            raise UserError("This algorithm does not train with LoRA, so it has no adapter.")
-        if out.resolve() == Path(config.model_path).resolve():
-            raise UserError(f"{out} is the model that this run starts from. Choose another folder.")
-        model_folder.check(out, overwrite=True)
-        out.parent.mkdir(parents=True, exist_ok=True)
-        self.write_model(out, {}, precision, adapter)
-        return out
-
-    def export_formats(self, export_formats: str | Sequence[str], folder: Path) -> dict[str, str]:
-        writers = {"model": self._algorithm.export, "checkpoint": self._algorithm.save_to_path}
-        formats = [export_formats] if isinstance(export_formats, str) else list(export_formats)
-        if not set(formats) <= writers.keys():
-            raise UnsupportedError(
-                f"export_model writes the formats 'model' and 'checkpoint', not {formats}. "
-                "`export(path)` writes a Hugging Face folder."
-            )
-        return {name: writers[name](folder / name) for name in formats}
-
-    def write_model(self, out: Path, extra_files: dict[str, str], precision: str, adapter: bool = False) -> None:
-        algorithm = self._algorithm
-        facts = self._facts() | {"iteration": algorithm.runners.version}  # Within `step`, `iteration` is one behind.
-        export_buckets(
-            algorithm.learners.state_buckets(MODEL), facts, out, precision, adapter, algorithm.notify, extra_files
-        )
-
-    def _counters(self) -> dict[str, Any]:
-        algorithm = self._algorithm
-        return {
-            "iteration": algorithm.iteration,
-            "position": algorithm.position,
-            "learner": algorithm.learners.counters(),
-            "rounding": algorithm.learners.rounding()._asdict(),
-            "optimizer": state_layout(algorithm.config),
-            "evaluation": dict(algorithm.journal.latest_evaluation),
-            "evaluated_at": algorithm.journal.evaluated_at,
+    def _describe(self, state: Mapping[str, Any]) -> dict[str, Any]:
+        """Returns what a checkpoint and an exported model both say about themselves."""
+        plan = self._plan
+        config = plan.recipe.config
+        training = model_card.training_facts(config.algo_class.__name__, config.as_sections())
+        return {key: state[key] for key in _IN_THE_MANIFEST} | {
+            "language_model": plan.describe_model(),
+            "hub_commits": dict(plan.commits),
+            "training": training | {"opening": plain(plan.inputs.opening, abridged=False)},
+            "fingerprints": plan.inputs.fingerprints,
+            "started_from": plan.run.start_from,
         }
-
-    def _facts(self) -> dict[str, Any]:
-        """What a checkpoint and an exported model both say about themselves."""
-        config = self._algorithm.config
-        sections, findings = config.as_sections(), config.run_context.findings
-        training = model_card.training_facts(ray_private.class_of(self._algorithm).__name__, sections)
-        return self._counters() | {
-            "language_model": config.model_settings(),
-            "hub_commits": dict(config.run_context.commits),
-            "training": training | {"opening": plain(findings.opening, abridged=False)},
-            "fingerprints": findings.fingerprints,
-            "started_from": config.run_context.run.start_from,
-        }
-
-
-def algorithm_from(path: str | Path | Checkpoint, filesystem: FileSystem | None, config: LMConfig | None) -> Any:
-    """Builds the algorithm that saved a checkpoint, with `config` if there is one, and restores it."""
-    with snapshots.opened(path, filesystem, logger.warning) as (folder, manifest), contextlib.ExitStack() as on_failure:
-        algorithm_class, stored = snapshots.constructor_in(folder, manifest)
-        changes = []
-        if config is None:
-            _warn_of_replaced_classes([algorithm_class, *stored.values()])
-        else:
-            if isinstance(config, LMConfig) and config.lr is None:
-                config = config.with_changes(lr=stored["lr"])
-            now = startup.as_config(algorithm_class, config, logger.warning)
-            changes = resuming.changes_between(LMConfig.from_state(stored), now, folder)
-        commits = manifest.get("hub_commits", {})
-        given = config.with_context(commits=commits) if isinstance(config, LMConfig) else config
-        algorithm = algorithm_class(given or stored | {"hub_commits": commits})
-        on_failure.callback(algorithm.stop)
-        if config is not None:
-            fingerprints.check(manifest, algorithm.fingerprints, algorithm.config, same_settings=True)
-        algorithm.checkpointer.restore(folder, manifest)
-        resuming.record(algorithm.folder, changes, algorithm.iteration + 1, algorithm.notify)
-        on_failure.pop_all()
-    return algorithm
-
-
-def _warn_of_replaced_classes(stored: list[Any]) -> None:
-    """In a notebook, running a cell again makes a new class, while the checkpoint keeps a copy of the old one."""
-    for cls in (each for each in stored if isinstance(each, type) and each.__module__ == "__main__"):
-        if getattr(sys.modules["__main__"], cls.__name__, cls) is not cls:
-            logger.warning(
-                f"The checkpoint has its own copy of the class {cls.__name__}, and goes on with that. To use the "
-                "present one, pass `config=` to `from_checkpoint`."
-            )

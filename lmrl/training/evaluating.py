@@ -31,7 +31,7 @@ def sample_set(
     outcomes.sort(key=lambda outcome: outcome.request.position)
     for outcome in outcomes:
         if isinstance(outcome, Skipped):
-            journal.skipped(outcome)
+            journal.count_skipped(outcome)
     records = [record_of(outcome) for outcome in outcomes]
     if task.measures_teacher_kl and (groups := [outcome for outcome in outcomes if isinstance(outcome, Group)]):
         runners.sleep()  # They may share their GPUs with the learners.

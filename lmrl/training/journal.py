@@ -1,7 +1,6 @@
 """What an algorithm says about itself: each iteration's row of metrics, its logs, and notices for the user."""
 
 import contextlib
-import logging
 import math
 import time
 from collections.abc import Iterator, Mapping
@@ -9,11 +8,10 @@ from typing import Any
 
 from lmrl.config.tasks import TRAIN, Task
 from lmrl.env_api.info import ANSWER
-from lmrl.errors import secrets
+from lmrl.errors import messages
+from lmrl.errors.messages import logger
 from lmrl.evaluation.records import summarise
 from lmrl.types import Skipped
-
-logger = logging.getLogger("lmrl")
 
 
 class Journal:
@@ -51,18 +49,19 @@ class Journal:
         self.phase = None
         self.row[f"seconds_{phase}"] = time.perf_counter() - started
 
-    def skipped(self, skipped: Skipped) -> None:
+    def count_skipped(self, skipped: Skipped) -> None:
+        """Counts a problem that gave no group, and reports the first few."""
         self.row[skipped.counter] = self.row.get(skipped.counter, 0) + 1
         if skipped.is_timeout:
             self.row["env_timeouts"] = self.row.get("env_timeouts", 0) + 1
         if self.row[skipped.counter] <= 3:
-            self.notify(f"Skipped: {skipped.message}")
+            logger.warning(f"Skipped: {skipped.message}")
         if skipped.details and not self._has_shown_details:
             self._has_shown_details = True
-            self.notify(skipped.details)
+            logger.warning(skipped.details)
 
-    def evaluated(self, evaluation: Mapping[str, Any], iterations: int) -> dict[str, float]:
-        """Its figures as metrics."""
+    def record_evaluation(self, evaluation: Mapping[str, Any], iterations: int) -> dict[str, float]:
+        """Reports an evaluation, and returns its figures as metrics."""
         for name, figures in evaluation.items():
             if figures["problems"]:
                 counts = f"{figures['problems']} problems × {figures['samples']}"
@@ -70,39 +69,51 @@ class Journal:
                     counts += f"; {skipped} more were skipped"
                 if figures["pass@1"] is None:
                     if "teacher_kl" not in figures:  # Distillation has a figure of its own, and needs no accuracy.
-                        self.notify(figures["why_no_accuracy"])
+                        logger.warning(figures["why_no_accuracy"])
                     score = f"mean reward {figures['reward_mean']:.3f}"
                 else:
                     score = f"pass@1 {figures['pass@1']:.1%}"
                 if "teacher_kl" in figures:
                     score += f", teacher_kl {figures['teacher_kl']:.3f}"
                 if figures["pass@1"] == 0 and figures["reward_mean"] > 0:
-                    self.notify(
+                    logger.warning(
                         f"On {name}, responses earn some reward, but none counts as right. A right response needs a "
                         "reward of 1, or `correct` in its info. If your reward gives partial credit, watch "
                         f"eval/{name}/reward_mean instead of pass@1, and use it for run.keep_best."
                     )
-                self.notify(f"{name} after {iterations} iterations: {score} ({counts})")
+                logger.warning(f"{name} after {iterations} iterations: {score} ({counts})")
             else:
-                self.notify(f"{name} after {iterations} iterations: all problems were skipped, so there is no figure.")
+                logger.warning(
+                    f"{name} after {iterations} iterations: all problems were skipped, so there is no figure."
+                )
         if evaluation:
             self.latest_evaluation |= _flat(evaluation)
             self.evaluated_at = iterations
         return _flat(evaluation)
 
     def standing_evaluation(self, tasks: Mapping[str, Task]) -> dict[str, float]:
-        """A scheduler needs its metric in every result: the latest figures, or NaN before the first."""
+        """Returns the latest figures, or NaN before the first, since a scheduler needs its metric in every result."""
         blank = {name: summarise([_blank_record(task)]) for name, task in tasks.items() if name != TRAIN}
         return dict.fromkeys(_flat(blank), math.nan) | self.latest_evaluation
 
-    def notify(self, message: str) -> None:
-        """Tells the user once: in the log, and through the result, which `lmrl train` displays."""
-        message = secrets.masked_text(message)
-        if message not in self._told:
-            if len(self._told) < 1000:
-                self._told.add(message)
-            self._notices.append(message)
-            logger.warning(message)
+    def listening(self) -> contextlib.AbstractContextManager[None]:
+        """Keeps what the block logs for the next result, which `lmrl train` displays. Each message is given once."""
+        return messages.intercepted(self._keep_if_new)
+
+    def _keep_if_new(self, message: str) -> bool:
+        if message in self._told:
+            return False
+        if len(self._told) < 1000:
+            self._told.add(message)
+        self._notices.append(message)
+        return True
+
+    def get_state(self) -> dict[str, Any]:
+        return {"evaluation": dict(self.latest_evaluation), "evaluated_at": self.evaluated_at}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.latest_evaluation = dict(state["evaluation"])
+        self.evaluated_at = state["evaluated_at"]
 
     def take_notices(self) -> str:
         notices, self._notices = self._notices, []

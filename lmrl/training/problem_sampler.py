@@ -2,17 +2,20 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmrl import plugins
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN
+from lmrl.env_api.router import take_turns
 from lmrl.env_api.text_env import epoch_order
 from lmrl.errors import UserError, excerpt
-from lmrl.types import ChosenPosition, Group, Request, Skipped
+from lmrl.errors.messages import logger
+from lmrl.types import Choice, Group, Request, Skipped
 
 
 class ProblemSampler:
@@ -36,7 +39,7 @@ class ProblemSampler:
     """
 
     size: int
-    """The number of problems. With `lmrl/Mix-v0`, all parts form one set, and unequal weights are refused."""
+    """The number of problems. With `lmrl/Mix-v0`, each part has a sampler of its own."""
     config: Any = None
     """The algorithm's config."""
     _drawn = 0
@@ -68,15 +71,27 @@ class ProblemSampler:
         vars(self).update(state)
 
 
-def sampler_class(config: LMConfig, size: int | None) -> type[ProblemSampler] | None:
-    """The class that the config names. Raises if it cannot be used for so many problems."""
+class ProblemSet(NamedTuple):
+    """A finite set of training problems."""
+
+    part: tuple[str, ...]
+    """In a mix, the names that lead to the part which has it."""
+    share: float
+    """Its share of each batch."""
+    size: int
+
+
+def find_sampler_class(config: LMConfig, sets: Sequence[ProblemSet]) -> type[ProblemSampler] | None:
+    """Returns the class that the config names. Raises if it is no sampler, or has no set to choose from."""
     given = config.problem_sampler
     if given is None:
         return None
-    found = plugins.import_object(given) if isinstance(given, str) and ":" in given else given
+    found = given
+    if isinstance(given, str) and ":" in given:
+        found = plugins.import_object(given)
     if not (isinstance(found, type) and issubclass(found, ProblemSampler)):
         raise UserError(f"training.problem_sampler must be a subclass of lmrl.ProblemSampler, not {excerpt(given)}.")
-    if size is None:
+    if not sets:
         raise UserError(
             "training.problem_sampler chooses from a finite set, but the environment generates its problems. Use one "
             "that defines `problems`, or set training.problem_sampler=null."
@@ -87,42 +102,82 @@ def sampler_class(config: LMConfig, size: int | None) -> type[ProblemSampler] | 
 class ProblemOrder:
     """Makes the requests for training problems. Without a sampler, the environment picks each by its position."""
 
-    def __init__(self, config: LMConfig, notify: Callable[[str], None]) -> None:
-        self._seed, self._notify = config.seed, notify
-        self.sampler: ProblemSampler | None = None
-        size = config.run_context.findings.set_sizes.get(TRAIN)
-        if (kind := sampler_class(config, size)) and size:
-            self.sampler = sampler = kind.__new__(kind)
-            sampler.size, sampler.config = size, config  # So that its constructor can read both.
-            kind.__init__(sampler, *([size] if inspect.signature(kind).parameters else []))
+    def __init__(self, config: LMConfig, sets: Sequence[ProblemSet]) -> None:
+        self._config = config
+        self.position = 0
+        """The training problems drawn so far. With the seed, this decides all later problems and samples."""
+        self._sampler_class = find_sampler_class(config, sets)
+        self._make_samplers(sets)
 
-    def requests(self, position: int, count: int) -> list[Request]:
-        if not self.sampler:
-            return [Request(TRAIN, position + number) for number in range(count)]
-        chosen = self.sampler.choose(count, np.random.default_rng([self._seed, position]))
-        indices = np.asarray(chosen)
-        is_valid = indices.shape == (count,) and indices.dtype.kind in "iu"
-        if not is_valid or indices.min() < 0 or indices.max() >= self.sampler.size:
-            raise UserError(
-                f"{type(self.sampler).__name__}.choose must return {count} whole numbers from 0 to "
-                f"{self.sampler.size - 1}, not {excerpt(chosen)}."
-            )
-        positions = [ChosenPosition(position + number) for number in range(count)]
-        for place, index in zip(positions, indices.tolist(), strict=True):
-            place.index = index
-        return [Request(TRAIN, place) for place in positions]
+    def _make_samplers(self, sets: Sequence[ProblemSet]) -> None:
+        self._sets = list(sets)
+        self.samplers: dict[tuple[str, ...], ProblemSampler] = {}
+        """One for each set, by its part."""
+        kind = self._sampler_class
+        if kind is None:
+            return
+        for each in sets:
+            sampler = kind.__new__(kind)
+            # These are set first, so that a constructor can read them.
+            sampler.size = each.size
+            sampler.config = self._config
+            if inspect.signature(kind).parameters:
+                kind.__init__(sampler, each.size)
+            else:
+                kind.__init__(sampler)
+            self.samplers[each.part] = sampler
+
+    def make_requests(self, first_position: int, count: int) -> list[Request]:
+        """Returns the requests for so many positions. The sets take turns by their shares, as a mix's parts do."""
+        positions = range(first_position, first_position + count)
+        if not self.samplers:
+            return [Request(TRAIN, position) for position in positions]
+        rng = np.random.default_rng([self._config.seed, first_position])
+        shares = [each.share for each in self._sets]
+        parts = [self._sets[take_turns(shares, position)[0]].part for position in positions]
+        chosen = {part: iter(_choose(self.samplers[part], times, rng)) for part, times in Counter(parts).items()}
+        return [
+            Request(TRAIN, position, Choice(next(chosen[part]), part))
+            for position, part in zip(positions, parts, strict=True)
+        ]
 
     def observe(self, outcomes: Iterable[Group | Skipped]) -> None:
+        """Tells the samplers the rewards of the groups that they have chosen."""
         for outcome in sorted(outcomes, key=lambda outcome: outcome.request.position):
-            position = outcome.request.position
-            if self.sampler and isinstance(outcome, Group) and isinstance(position, ChosenPosition):
-                self.sampler.observe(position.index, np.array([episode.reward for episode in outcome.episodes]))
+            choice = outcome.request.choice
+            if choice and isinstance(outcome, Group):
+                rewards = np.array([episode.reward for episode in outcome.episodes])
+                self.samplers[choice.part].observe(choice.number, rewards)
 
-    def get_state(self) -> dict[str, Any] | None:
-        return {"size": self.sampler.size, "state": copy.deepcopy(self.sampler.get_state())} if self.sampler else None
+    def get_state(self) -> dict[str, Any]:
+        saved = [
+            {"part": list(part), "size": sampler.size, "state": copy.deepcopy(sampler.get_state())}
+            for part, sampler in self.samplers.items()
+        ]
+        return {"position": self.position, "problem_sampler": saved}
 
-    def set_state(self, saved: dict[str, Any] | None) -> None:
-        if self.sampler and saved and saved["size"] == self.sampler.size:
-            self.sampler.set_state(copy.deepcopy(saved["state"]))
-        elif self.sampler:
-            self._notify("The checkpoint has no problem sampler's state for these problems, so that is not restored.")
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.position = state["position"]
+        saved = {(tuple(each["part"]), each["size"]): each["state"] for each in state["problem_sampler"] or ()}
+        total = sum(each.size for each in self._sets)
+        if len(self.samplers) > 1 and ((), total) in saved:  # The run began with one sampler for all parts.
+            self._make_samplers([ProblemSet((), 1.0, total)])
+        for part, sampler in self.samplers.items():
+            if (part, sampler.size) in saved:
+                sampler.set_state(copy.deepcopy(saved[part, sampler.size]))
+            else:
+                logger.warning(
+                    "The checkpoint has no problem sampler's state for these problems, so it is not restored."
+                )
+
+
+def _choose(sampler: ProblemSampler, count: int, rng: np.random.Generator) -> list[int]:
+    chosen = sampler.choose(count, rng)
+    indices = np.asarray(chosen)
+    is_valid = indices.shape == (count,) and indices.dtype.kind in "iu"
+    if not is_valid or indices.min() < 0 or indices.max() >= sampler.size:
+        raise UserError(
+            f"{type(sampler).__name__}.choose must return {count} whole numbers from 0 to {sampler.size - 1}, not "
+            f"{excerpt(chosen)}."
+        )
+    return indices.tolist()

@@ -1,6 +1,6 @@
 """Supervised fine-tuning. It is the policy gradient with every advantage at 1, so it uses the same learner."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +11,20 @@ from lmrl.cluster import start
 from lmrl.cluster.learner_pool import LearnerPool
 from lmrl.concurrency import progress
 from lmrl.config.base import LMConfig
+from lmrl.config.recipe import Recipe, RunSettings
 from lmrl.errors import UserError
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.decoding import count_lone_surrogates
 from lmrl.learning.learner import LMLearner
-from lmrl.learning.optimizers import check_optimizer
 from lmrl.learning.state import MODEL
 from lmrl.models import hub_access
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
-from lmrl.planning import placement
 from lmrl.storage.export import export_buckets
-from lmrl.training.preflight import check_lora_modules, describe_adapter, pinned
+from lmrl.storage.resolving import resolve_model
+from lmrl.training.plan import prepare
 from lmrl.types import Episode, Group, Messages, Request
 
 _Masked = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -45,8 +46,13 @@ class SupervisedConfig(LMConfig):
 
     def __init__(self) -> None:
         super().__init__()
-        self.num_gpus_per_env_runner = 0  # Nothing is sampled.
+        self.num_gpus_per_env_runner = 0
+        self.engine = "transformers"  # Nothing is sampled, so vLLM's limits do not apply.
         self.env, self.group_size, self.temperature, self.loss_scaling = "none", 1, 1.0, "token_mean"
+
+    @property
+    def has_environment(self) -> bool:
+        return False
 
     @property
     def default_lr(self) -> float:
@@ -71,20 +77,14 @@ def fine_tune(
     epochs: int,
     max_tokens: int | None,
     out: Path,
-    remark: Callable[[str], None],
     data_name: str | None = None,
 ) -> None:
     """Trains on the demonstrations, and writes the model to `out`. `data_name` is for its model card."""
-    config = config.with_changes()
     config.validate()
-    config = pinned(config)
-    describe_adapter(config, remark)
-    check_optimizer(config, remark)
-    check_lora_modules(config)
-    if Path(config.model_path).resolve() == out.resolve():
-        raise UserError(f"{out} is the model that this fine-tuning starts from. Choose another folder.")
-    examples = _fitting_examples(Codec(config.source), demonstrations, max_tokens, remark)
-    config.max_prompt_tokens, config.max_response_tokens = max(len(p) + len(r) for p, r, _ in examples) - 1, 1
+    codec = Codec(resolve_model(config.source).without_weights)
+    examples = _fitting_examples(codec, demonstrations, max_tokens)
+    longest = max(len(prompt) + len(response) for prompt, response, _ in examples)
+    config = config.with_changes(max_prompt_tokens=longest - 1, max_response_tokens=1)
     rng, size = np.random.default_rng(config.seed), config.prompts_per_batch
     orders = [rng.permutation(len(examples)) for _ in range(epochs)]
     batches = [order[first : first + size] for order in orders for first in range(0, len(order), size)]
@@ -92,28 +92,30 @@ def fine_tune(
     if not isinstance(peak, list):
         total = epochs * len(examples)
         config.lr = [[0, peak / 10], [max(1, int(total * _WARM_UP_SHARE)), peak], [total + 1, peak / 10]]
+    plan = prepare(Recipe("supervised fine-tuning", config, RunSettings()))
+    if Path(plan.model.source.path).resolve() == out.resolve():
+        raise UserError(f"{out} is the model that this fine-tuning starts from. Choose another folder.")
     if config.num_learners:
         start.connect(verbose=False)
         hub_access.offer()
-    nodes = start.nodes() if config.num_learners else [start.this_machine()]
-    config = placement.placed(config, under_tune=False, nodes=nodes)
     with progress.showing("Loading the model"):
-        group = config.build_learner_group()
+        group = plan.config.build_learner_group()
     try:
         learners = LearnerPool(group)
-        rows = _train(learners, ([examples[number] for number in batch] for batch in batches), len(batches), remark)
-        training = {"algorithm": "supervised fine-tuning", "data": data_name}
-        facts = {"language_model": config.model_settings(), "training": training}
-        facts["rounding"] = learners.rounding()._asdict()
+        rows = _train(learners, ([examples[number] for number in batch] for batch in batches), len(batches))
+        facts = {
+            "language_model": plan.describe_model(),
+            "training": {"algorithm": plan.recipe.algorithm, "data": data_name},
+            "rounding": learners.rounding()._asdict(),
+            "fingerprints": {},
+        }
         log = {"sft_metrics.jsonl": "".join(map(jsonl.line, rows))}
-        export_buckets(learners.state_buckets(MODEL), facts, out, remark=remark, extra_files=log)
+        export_buckets(learners.state_buckets(MODEL), plan.planned.model, facts, out, "auto", False, log)
     finally:
         group.shutdown()
 
 
-def _train(
-    learners: LearnerPool, batches: Iterable[list[_Masked]], steps: int, remark: Callable[[str], None]
-) -> list[jsonl.Record]:
+def _train(learners: LearnerPool, batches: Iterable[list[_Masked]], steps: int) -> list[jsonl.Record]:
     """Takes a step on each batch, and returns a row of metrics for each."""
     rows = []
     with progress.showing("Fine-tuning", steps, "steps") as show_done:
@@ -123,7 +125,7 @@ def _train(
             rows.append(row | {key: results[key] for key in ("grad_norm", "nonfinite_gradients", "lr")})
             show_done(version + 1)
             if version % max(1, steps // 50) == 0 or version == steps - 1 or results["nonfinite_gradients"]:
-                remark(f"step {version + 1}/{steps}  loss {row['loss']:.4f}  grad {results['grad_norm']:.3g}")
+                logger.info(f"step {version + 1}/{steps}  loss {row['loss']:.4f}  grad {results['grad_norm']:.3g}")
     return rows
 
 
@@ -131,23 +133,24 @@ def _fitting_examples(
     codec: Codec,
     demonstrations: Sequence[tuple[str | Messages, str]],
     max_tokens: int | None,
-    remark: Callable[[str], None],
 ) -> list[_Masked]:
     limit = min(max_tokens or codec.context_length, codec.context_length)
     dialogues = DialogueEncoder(codec)
     encoded = (encode_demonstration(dialogues, prompt, response) for prompt, response in demonstrations)
     examples = [example for example in encoded if len(example[0]) + len(example[1]) <= limit]
     if dialogues.thinking_closed:
-        remark(
+        logger.warning(
             f"The chat template opens <think>, and {dialogues.thinking_closed} responses do not close it. lmrl puts "
             "</think> before each of them, so the model learns them as answers that follow an empty thinking block."
         )
     if replaced := count_lone_surrogates(demonstrations):
-        remark(f"{replaced} invalid characters (lone surrogates, such as half an emoji) were replaced by U+FFFD.")
+        logger.warning(
+            f"{replaced} invalid characters (lone surrogates, such as half an emoji) were replaced by U+FFFD."
+        )
     if not examples:
         raise UserError(f"None of the {len(demonstrations)} examples fits in {limit} tokens.")
     if len(examples) < len(demonstrations):
-        remark(
+        logger.warning(
             f"Left out {len(demonstrations) - len(examples)} of {len(demonstrations)} examples because they have more "
             f"than {limit} tokens."
         )

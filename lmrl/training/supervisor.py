@@ -9,42 +9,48 @@ import torch
 
 from lmrl.config.base import LMConfig
 from lmrl.errors import causes
+from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.planning.savings import advice
-from lmrl.storage.run_log import RunLog
+from lmrl.storage.run_folder import RunFolder
 from lmrl.training.health import HealthMonitor
 from lmrl.training.journal import Journal
 from lmrl.training.metrics import LogprobGapMonitor, warnings_for
 
+_CUDA_OUT_OF_MEMORY = 2
+"""The `error_code` of a `torch.AcceleratorError` for an allocation that bypassed PyTorch's allocator."""
+
 
 class Supervisor:
-    """Is shown each update and each evaluation. Its warnings go to the journal."""
+    """Is shown each update and each evaluation. It logs a warning for each fault."""
 
-    def __init__(self, config: LMConfig, journal: Journal, log: RunLog, in_float32: bool) -> None:
-        self._config, self._journal, self._log = config, journal, log
+    def __init__(self, config: LMConfig, journal: Journal, folder: RunFolder, in_float32: bool) -> None:
+        self._config = config
+        self._journal = journal
+        self._folder = folder
         self._gap = LogprobGapMonitor(config.max_logprob_gap, in_float32)
 
     @cached_property
     def _health(self) -> HealthMonitor:
         """It starts from the logs, so that a resumed run knows its history and repeats no warning."""
-        evaluations = list(jsonl.read(self._log.folder / "evaluation.jsonl"))
-        return HealthMonitor.after(jsonl.read(self._log.folder / "metrics.jsonl"), evaluations)
+        evaluations = list(jsonl.read(self._folder.evaluations))
+        return HealthMonitor.after(jsonl.read(self._folder.metrics), evaluations)
 
-    def trained(self) -> None:
+    def watch_update(self) -> None:
         """Call this when the journal holds the metrics of an update."""
         row = self._journal.row
         for warning in warnings_for(row, self._gap.limit, self._gap.likely_cause(row)):
-            self._journal.notify(warning)
+            logger.warning(warning)
         self._warn(self._health.observe(dict(row)))
 
-    def evaluated(self, evaluation: Mapping[str, Any], iteration: int) -> None:
+    def watch_evaluation(self, evaluation: Mapping[str, Any], iteration: int) -> None:
         """Takes what `evaluate` returned."""
         for name, figures in evaluation.items():
             self._warn(self._health.observe_evaluation({"iteration": iteration, "set": name} | figures))
 
     def _warn(self, messages: list[str]) -> None:
         for message in messages:
-            self._journal.notify(f"Warning: {message}")
+            logger.warning(f"Warning: {message}")
 
     @contextlib.contextmanager
     def explaining_out_of_memory(self) -> Iterator[None]:
@@ -53,7 +59,10 @@ class Supervisor:
             yield
         except Exception as error:
             chain = causes(error)
-            if isinstance(chain[-1], torch.OutOfMemoryError) or "out of memory" in str(chain[-1]).partition("\n")[0]:
+            if (
+                isinstance(chain[-1], torch.OutOfMemoryError)
+                or getattr(chain[-1], "error_code", 0) == _CUDA_OUT_OF_MEMORY
+            ):
                 for each in chain:
                     each.add_note(advice(self._journal.phase, self._config))
             raise

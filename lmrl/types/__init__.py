@@ -8,7 +8,7 @@ import hashlib
 import json
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -116,10 +116,13 @@ class Response(str):
         return response
 
 
-class ChosenPosition(int):
-    """A position in the stream of training problems, for which a `ProblemSampler` has chosen the problem."""
+class Choice(NamedTuple):
+    """A problem that a `ProblemSampler` has chosen."""
 
-    index: int
+    number: int
+    """Its index in its finite set."""
+    part: tuple[str, ...] = ()
+    """In a mix, the names that lead to the part which has that set."""
 
 
 class Request(NamedTuple):
@@ -127,6 +130,7 @@ class Request(NamedTuple):
 
     task: str
     position: int
+    choice: Choice | None = None
 
 
 @dataclass
@@ -194,6 +198,15 @@ class Group:
 def problem_id(*parts: object) -> str:
     """A short text that is equal for equal plain values, in any process."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def digest_values(values: Iterable[object]) -> str:
+    """As `problem_id`, for a long stream of values. An object counts only by its class, since its `repr` may vary."""
+    encoder = json.JSONEncoder(default=lambda value: type(value).__name__, skipkeys=True)
+    digest = hashlib.sha256()
+    for value in values:
+        digest.update(encoder.encode(value).encode())
+    return digest.hexdigest()[:16]
 
 
 @dataclass

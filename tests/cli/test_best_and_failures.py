@@ -9,7 +9,7 @@ from lmrl.files import jsonl
 from lmrl.learners import OPO
 from lmrl.storage import checkpoints
 from tests import tiny
-from tests.processes import finish, start, write_recipe
+from tests.processes import write_recipe
 
 USER_CODE = """
 import pathlib
@@ -31,25 +31,24 @@ class Scripted(lmrl.TextEnv):
 EVALUATION = {"evaluation_interval": 1, "sets": {"held_out": {"env_config": {"held_out": True}}}}
 
 
-@pytest.mark.slow
-def test_failures_lose_nothing_and_the_best_model_survives_them(model, tmp_path, cli):
+def test_failures_lose_nothing_and_the_best_model_survives_them(model, tmp_path, cli, without_tune):
     (tmp_path / "scripted.py").write_text(USER_CODE)
     run = {"iterations": 9, "keep_best": "eval/held_out/reward_mean", "patience": 4, "keep_checkpoints": None}
     write_recipe(tmp_path, model, "scripted:Scripted", evaluation=EVALUATION, run=run, training={"lr": 3e-3})
     command, folder = ["train", "recipe.yaml", "--out", "run", "--resume"], tmp_path / "run"
 
     (tmp_path / "bug-in-training-2").touch()
-    output = finish(start(tmp_path, *command), status=2)
+    output = cli(*command, status=2).err
     assert "Best response" in output and "Worst response" in output and "Traceback" not in output
     for text in (output, (folder / "error.txt").read_text()):
         assert 'return {}["no such key"]' in text and "Problem: 'say " in text and "Response: " in text
-    assert checkpoints.verified(folder / "checkpoint_000002")["position"] == 4
+    assert checkpoints.verify(folder / "checkpoint_000002")["position"] == 4
 
     (tmp_path / "bug-in-training-2").rename(tmp_path / "bug-in-evaluation-4")
-    assert "saved in checkpoint_000004" in finish(start(tmp_path, *command), status=2)
+    assert "saved in checkpoint_000004" in cli(*command, status=2).err
 
     (tmp_path / "bug-in-evaluation-4").unlink()
-    output = finish(start(tmp_path, *command, "training.lr=1e-3"))
+    output = cli(*command, "training.lr=1e-3").err
     assert "training.lr changes from 0.003 to 0.001, from iteration 5 on" in output
     assert "Stopping at iteration 6" in output and not (folder / "error.txt").exists()
     assert [row["lr"] for row in jsonl.read(folder / "metrics.jsonl")] == pytest.approx([3e-3] * 4 + [1e-3] * 2)
@@ -70,11 +69,13 @@ def test_failures_lose_nothing_and_the_best_model_survives_them(model, tmp_path,
         (["run.keep_best=eval/heldout/pass@1"], "Did you mean 'eval/held_out/pass@1'"),
         (["run.keep_best=eval/held_out/pass@8"], "must name an evaluation metric"),
         (["run.patience=2", "evaluation.evaluation_interval=null"], "run.patience needs evaluations"),
+        (["run.loggers={wnadb: {}}"], "Did you mean 'wandb'"),
     ],
 )
-def test_a_metric_that_would_never_be_measured_is_refused(cli, tmp_path, model, words, message):
+@pytest.mark.parametrize("ending", [["--out", "run"], ["--dry-run"]])
+def test_a_dry_run_refuses_what_the_real_run_does(cli, tmp_path, model, words, message, ending):
     recipe = write_recipe(tmp_path, model, evaluation={"evaluation_interval": 1, "sets": {"held_out": {}}})
-    assert message in cli("train", recipe, "--out", "run", *words, status=2).err
+    assert message in cli("train", recipe, *words, *ending, status=2).err
 
 
 def test_from_checkpoint_follows_the_rules_of_resuming(model, build, tmp_path):

@@ -15,15 +15,18 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import lmrl
+from lmrl.config import stored
 from lmrl.config.recipe import load_recipe
+from lmrl.errors import messages
 from lmrl.files import jsonl
-from lmrl.learners import OPOConfig
-from lmrl.storage import run_folder
+from lmrl.storage import migrate, resuming
+from lmrl.storage.run_folder import RunFolder
 from lmrl.storage.run_log import RunLog
-from lmrl.training.preflight import check_lora_modules, examine
+from lmrl.training.inputs import check_lora_modules
 from tests import families, tiny
 from tests.conftest import ROOT
 from tests.processes import finish, start, write_recipe
+from tests.support.algorithms import planned
 
 
 @pytest.mark.parametrize(
@@ -53,15 +56,16 @@ def test_the_names_that_experts_had_are_no_misspelling(tmp_path):
 
 
 def test_a_stored_config_with_lora_settings_but_no_rank_still_opens(model):
-    OPOConfig.from_state(tiny.config(model).language_model(lora_alpha=16).get_state()).validate()
+    pickled = tiny.config(model).language_model(lora_alpha=16).get_state()
+    stored.to_config(migrate.upgrade_config(pickled)).validate()
 
 
 @pytest.mark.parametrize("recipe", ["recipe.yaml", "run/config.yaml"])
 def test_a_longer_run_may_stretch_its_decay(tmp_path, model, recipe):
     path = write_recipe(tmp_path, model, training={"lr": 1e-3, "lr_decay": "cosine"})
-    run_folder.write_config(tmp_path / "run", load_recipe(str(path)))
+    RunFolder(tmp_path / "run").write_config(load_recipe(str(path)))
     longer = load_recipe(str(tmp_path / recipe), ["run.iterations=6"])
-    run_folder.check(tmp_path / "run", longer, resume=True, overwrite=False)
+    resuming.check_folder(RunFolder(tmp_path / "run"), longer, resume=True, overwrite=False)
     assert longer.config.decay_iterations == 6
 
 
@@ -70,7 +74,7 @@ def test_a_run_may_end_within_its_warm_up(tmp_path, model, iterations):
     path = write_recipe(tmp_path, model, training={"lr": 1e-3, "lr_decay": "cosine", "warmup_iterations": 3})
     short = load_recipe(str(path), [f"run.iterations={iterations}"])
     assert short.config.decay_iterations == 4
-    run_folder.write_config(tmp_path / "run", short)
+    RunFolder(tmp_path / "run").write_config(short)
     assert load_recipe(str(tmp_path / "run/config.yaml"), ["run.iterations=9"]).config.decay_iterations == 9
 
 
@@ -90,7 +94,7 @@ def test_a_finished_cosine_run_goes_on_learning_and_offline_wandb_stays_in_its_f
     assert len(logs) == 2 and all(b"reward_mean" in log.read_bytes() for log in logs)
 
 
-def test_a_failed_upload_is_reported_and_tried_again(tmp_path):
+def test_a_failed_upload_is_reported_and_tried_again(tmp_path, logged):
     class Flaky(MemoryFileSystem):
         failures = 0
 
@@ -100,14 +104,14 @@ def test_a_failed_upload_is_reported_and_tried_again(tmp_path):
                 raise ConnectionError("the bucket is away")
             return super()._open(path, mode, **settings)
 
-    bucket, warnings = Flaky(), []
+    bucket = Flaky()
     mirror = pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(bucket)), f"/{tmp_path.name}"
-    log = RunLog(tmp_path, tensorboard=False, mirror=mirror, warn=warnings.append)
+    log = RunLog(tmp_path, tensorboard=False, mirror=mirror)
     for iteration in (1, 2):
         bucket.failures = 1
         log.metrics({"iteration": iteration})
     log.close()
-    assert len(warnings) == 2 and "the bucket is away" in warnings[0]
+    assert len(logged) == 2 and "the bucket is away" in logged[0]
     assert bucket.cat(f"/{tmp_path.name}/metrics.jsonl") == (tmp_path / "metrics.jsonl").read_bytes()
 
 
@@ -166,7 +170,8 @@ CAPITALS = [{"question": "The capital of Peru?", "answer": "B", "city": "Lima", 
 def remarks_on_a_set(model, training, evaluation):
     settings = {"data": CAPITALS, "reward": lambda problem, response: 0.0} | training
     config = tiny.config(model, env="lmrl/Dataset-v0").environment(env_config=settings)
-    examine(config.evaluation(sets={"test": {"env_config": evaluation}}), (remarks := []).append, try_a_step=False)
+    with messages.intercepted((remarks := []).append):
+        planned(config.evaluation(sets={"test": {"env_config": evaluation}}))
     return [line for line in remarks if "does not inherit" in line]
 
 

@@ -122,9 +122,9 @@ def test_stopped_moved_and_resumed_ends_bit_identical(tmp_path, model, uninterru
         assert is_unread or number == signal.SIGKILL or f"saved in {checkpoints.name_for(saved)}" in output
         (code / cue).unlink(missing_ok=True)
         (code / "stalled").unlink()
-        assert checkpoints.verified(checkpoints.listed(tmp_path / "run")[-1])["iteration"] == saved
+        assert checkpoints.verify(checkpoints.list_in(tmp_path / "run")[-1])["iteration"] == saved
 
-    (checkpoints.listed(tmp_path / "run")[-1] / "state-00002.safetensors").write_bytes(b"")
+    (checkpoints.list_in(tmp_path / "run")[-1] / "state-00002.safetensors").write_bytes(b"")
     (code / f"step-{saved}").touch()
     process = start(tmp_path, *command, "--resume")
     assert wait_until((code / "stalled").exists)
@@ -145,7 +145,7 @@ def test_a_dead_learner_restarts_the_trial(tmp_path, model, uninterrupted):
 
 def test_a_used_folder_is_protected(cli, tmp_path, uninterrupted):
     run = shutil.copytree(uninterrupted, tmp_path / "run")
-    assert [path.name for path in checkpoints.listed(run)] == [checkpoints.name_for(ITERATIONS - n) for n in (1, 0)]
+    assert [path.name for path in checkpoints.list_in(run)] == [checkpoints.name_for(ITERATIONS - n) for n in (1, 0)]
     again = ["train", run / "config.yaml", "--out", run]
     assert "already holds a run" in cli(*again, status=2).err
     conflict = cli(*again, "--resume", "env_runners.group_size=6", "debugging.seed=3", status=2).err

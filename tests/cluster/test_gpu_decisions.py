@@ -25,7 +25,7 @@ from lmrl.models.source import load_model
 from lmrl.patches.vllm_isolation import process_state_kept
 from lmrl.planning import memory, placement
 from lmrl.runs import sweep
-from lmrl.sampling.engines.base import EngineSettings, engine_of
+from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.engines.vllm_setup import _gpu_arguments
 from lmrl.training.metrics import LogprobGapMonitor
 from tests import families, reference, tiny
@@ -37,8 +37,8 @@ from tests.support.algorithms import automatic
 
 @pytest.mark.parametrize(("gpus", "runners", "shares"), [(1, 0, True), (1, 1, True), (2, 1, False)])
 def test_a_runner_and_a_learner_share_the_only_gpu(model, gpus, runners, shares):
-    config = placement.placed(automatic(model, num_env_runners=runners), False, [{"CPU": 8, "GPU": gpus}])
-    assert config.engine_shares_device == shares == (config.learner_bytes_beside_engine > 0)
+    config = placement.place(automatic(model, num_env_runners=runners), False, [{"CPU": 8, "GPU": gpus}])
+    assert config.layout.engine_shares_device == shares == (config.learner_bytes_beside_engine > 0)
 
 
 RESERVING = """
@@ -228,9 +228,13 @@ def test_ray_and_the_engine_are_told_that_a_gpu_is_unusable(model, monkeypatch):
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
     monkeypatch.setattr("lmrl.sampling.engines.base._vllm_needs_a_gpu", lambda: True)
     connect()
-    assert told["num_gpus"] == 0 and engine_of(automatic(model).env_runners(engine="auto")) == "transformers"
+    assert (
+        told["num_gpus"] == 0
+        and placement.allocate(automatic(model).env_runners(engine="auto"), False, [{"CPU": 8}]).layout.engine
+        == "transformers"
+    )
     with pytest.raises(UserError, match="needs a GPU|not installed"):
-        engine_of(tiny.config(model).env_runners(engine="vllm"))
+        placement.allocate(tiny.config(model).env_runners(engine="vllm"), False, [{"CPU": 8}])
 
 
 @pytest.mark.parametrize(("quota", "cores"), [("800000 100000", 8), ("50000 100000", 1), ("max 100000", 128)])
@@ -263,14 +267,13 @@ def test_host_memory_is_what_ray_allows_of_the_lowest_limit(tmp_path, monkeypatc
 
 
 def test_a_sweep_on_gpus_starts_only_the_trials_that_the_host_holds(model, monkeypatch):
-    runs = [SimpleNamespace(config=automatic(model).learners(offload=True))] * 8
+    config = placement.place(automatic(model).learners(offload=True), True, [{"CPU": 64, "GPU": 4}])
     monkeypatch.setattr(sweep.start, "this_machine", lambda: {"CPU": 64, "GPU": 4})
-    monkeypatch.setattr(sweep.start, "joins_existing", lambda: False)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1e12))
     monkeypatch.setattr(sweep, "host_bytes", lambda: 300e9)
-    assert sweep._trials_at_once(runs) == 4
+    assert sweep.count_fitting_copies(config) == 4
     monkeypatch.setattr(memory, "offloaded_bytes", lambda config: 122e9)
-    assert sweep._trials_at_once(runs) == 2
+    assert sweep.count_fitting_copies(config) == 2
 
 
 def nvidia_smi(folder, monkeypatch, reply):
@@ -317,12 +320,12 @@ def test_a_frozen_base_is_loaded_in_its_own_precision_and_the_host_is_checked(mo
     assert memory.loading_bytes(config) == 2 * tiny.model().num_parameters()
     monkeypatch.setattr("lmrl.planning.fit.host_bytes", lambda: 1000)
     with pytest.raises(UserError, match="host memory"):
-        placement.placed(automatic(model), False, [{"CPU": 8, "GPU": 1, OWN_CLUSTER: 1}])
+        placement.place(automatic(model), False, [{"CPU": 8, "GPU": 1, OWN_CLUSTER: 1}])
 
 
 def test_memory_is_checked_again_after_a_fallback(tmp_path, monkeypatch):
     config = automatic(tiny.save(tmp_path, vocab_size=50_000, max_position_embeddings=16384))
-    config = placement.placed(config.env_runners(max_response_tokens=16000), False, [{"CPU": 8, "GPU": 1}], 6e9)
+    config = placement.place(config.env_runners(max_response_tokens=16000), False, [{"CPU": 8, "GPU": 1}], 6e9)
     monkeypatch.setattr(placement, "gpu_bytes", lambda: 6e9)
     placement.check_after_fallback(config, {"fuses_norms"})
     with pytest.raises(UserError, match="does not fit"):

@@ -53,25 +53,25 @@ def test_sharded_learners_hold_their_share(wide_model):
 def test_auto_recomputes_only_as_many_layers_as_it_must(wide_model, monkeypatch):
     def placed(gb, share=1):
         monkeypatch.setattr(placement, "gpu_bytes", lambda: gb * 1e9)
-        return placement.placed(
+        return placement.place(
             on_a_gpu(wide_model).learners(num_gpus_per_learner=share).env_runners(num_gpus_per_env_runner=share),
             False,
             ONE_GPU,
         )
 
     roomy = placed(80)
-    assert (roomy.activation_checkpointing, roomy.micro_batch_tokens) == (0, 16384)
-    peaks = [fit._learning_peak(roomy, activation_checkpointing=n, micro_batch_tokens=8192) for n in (1, 2)]
+    assert (roomy.layout.recomputed_layers, roomy.layout.tokens_per_pass) == (0, 16384)
+    peaks = [fit._learning_peak(roomy, recomputed_layers=n, tokens_per_pass=8192) for n in (1, 2)]
     tight = placed(sum(peaks) / 2 / 0.9e9)
-    assert (tight.activation_checkpointing, tight.micro_batch_tokens) == (2, 8192)
+    assert (tight.layout.recomputed_layers, tight.layout.tokens_per_pass) == (2, 8192)
     half = placed(sum(peaks) / 0.9e9, share=0.5)
-    assert (half.activation_checkpointing, half.micro_batch_tokens) == (2, 8192)
+    assert (half.layout.recomputed_layers, half.layout.tokens_per_pass) == (2, 8192)
 
 
 def test_auto_recomputes_nothing_on_a_cpu(model):
     config = tiny.config(model)
-    for each in (config, placement.placed(config, False, [{"CPU": 8}]), learner_for(config).config):
-        assert (each.recomputed_layers, each.tokens_per_pass) == (0, 1024)
+    for each in (config, placement.place(config, False, [{"CPU": 8}]), learner_for(config).config):
+        assert (each.layout.recomputed_layers, each.layout.tokens_per_pass) == (0, 1024)
 
 
 def test_recomputing_some_layers_leaves_the_gradient(model):
@@ -84,10 +84,10 @@ def test_a_run_that_does_not_fit_is_refused_with_settings_that_do(wide_model, mo
     monkeypatch.setattr(placement, "gpu_bytes", lambda: 12e9)
     config = on_a_gpu(wide_model, activation_checkpointing=False, micro_batch_tokens=1024)
     with pytest.raises(UserError, match="12 GB: learning needs.*would fit with training.activation_check") as refusal:
-        placement.placed(config, False, ONE_GPU)
-    placement.placed(config.copy().resources(check_memory=False), False, ONE_GPU)
+        placement.place(config, False, ONE_GPU)
+    placement.place(config.copy().resources(check_memory=False), False, ONE_GPU)
     apply_overrides(config, str(refusal.value).partition("fit with ")[2].partition(". To")[0].split())
-    assert fit.footprint(placement.placed(config, False, ONE_GPU)).fits(12e9)
+    assert fit.footprint(placement.place(config, False, ONE_GPU)).fits(12e9)
 
 
 def test_the_dry_run_as_json(cli, wide_model, tmp_path):
@@ -108,5 +108,5 @@ def test_a_model_that_cannot_be_traced_is_estimated_and_never_refused(tmp_path, 
 
     monkeypatch.setattr(fit, "trace", fail)
     monkeypatch.setattr(placement, "gpu_bytes", lambda: 1e6)
-    found = fit.footprint(placement.placed(on_a_gpu(families.save(tmp_path, "glm4_moe")), False, ONE_GPU))
+    found = fit.footprint(placement.place(on_a_gpu(families.save(tmp_path, "glm4_moe")), False, ONE_GPU))
     assert found.untraced == "It needs its numbers." and found.learner["weights"] > 0

@@ -8,7 +8,8 @@ from lmrl.config import yaml_text
 from lmrl.config.recipe import load_recipe, recipe_of, shipped_recipes
 from lmrl.files import jsonl
 from lmrl.learners import GRPOConfig, OPOConfig, ReinforcePPConfig
-from lmrl.storage import run_folder
+from lmrl.storage import resuming
+from lmrl.storage.run_folder import RunFolder
 from tests import tiny
 from tests.conftest import ROOT
 from tests.processes import write_recipe
@@ -169,7 +170,7 @@ def test_the_default_rate_follows_from_lora(model, lora_rank, lr, expected):
 
 def test_a_stored_run_keeps_the_defaults_that_it_began_with(model, tmp_path):
     config = tiny.config(model).language_model(lora_rank=4)
-    run_folder.write_config(tmp_path, recipe_of(config.training(lr=1e-6), {"export_precision": "float32"}))
+    RunFolder(tmp_path).write_config(recipe_of(config.training(lr=1e-6), {"export_precision": "float32"}))
     recipe = recipe_of(config.training(lr=None), {})
-    run_folder.keep_stored_settings(tmp_path, recipe)
+    recipe = resuming.keep_stored_choices(RunFolder(tmp_path), recipe)
     assert (recipe.config.lr, recipe.run.export_precision) == (1e-6, "float32")

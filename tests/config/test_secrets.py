@@ -8,7 +8,8 @@ from lmrl.config.recipe import load_recipe
 from lmrl.errors import secrets
 from lmrl.files import jsonl
 from lmrl.learners import OPOConfig
-from lmrl.storage import run_folder
+from lmrl.storage import resuming
+from lmrl.storage.run_folder import RunFolder
 from tests import tiny
 from tests.conftest import ROOT
 from tests.processes import finish, start, write_recipe
@@ -73,7 +74,7 @@ def test_an_old_run_with_a_literal_resumes_with_another_key_and_reports_none(cli
         (tmp_path / name / "config.yaml").write_text(
             yaml_text.dump(recipe.as_document()).replace("${env:API_KEY}", key)
         )
-    run_folder.check(tmp_path / "a", recipe, resume=True, overwrite=False)
+    resuming.check_folder(RunFolder(tmp_path / "a"), recipe, resume=True, overwrite=False)
     cli("report", "a", "b", "--out", "report.html")
     assert KEY[-10:] not in (tmp_path / "report.html").read_text()
     error = cli("train", path, "training.grad_clip=2", "--out", "a", "--resume", status=2).err

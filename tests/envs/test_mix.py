@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from lmrl import UserError
-from lmrl.envs.mix import interleaved
+from lmrl.env_api.router import take_turns
 from tests import tiny
 from tests.support.algorithms import weights
 from tests.support.environments import Digits, Ranked, audited
@@ -15,7 +15,7 @@ def test_each_part_has_its_share_at_every_position_and_misses_no_problem(seed):
     shares = np.random.default_rng(seed).uniform(0.1, 5, seed + 1).tolist()
     counts = [0] * len(shares)
     for position in range(300):
-        part, count = interleaved(shares, position)
+        part, count = take_turns(shares, position)
         assert count == counts[part]
         counts[part] += 1
         assert np.abs(counts - np.array(shares) / sum(shares) * (position + 1)).max() < 1.5

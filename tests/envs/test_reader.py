@@ -45,12 +45,35 @@ TEXTS = {
 }
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "crlf", "gzip"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "crlf", "gzip"])
 @pytest.mark.parametrize("name", TEXTS)
 def test_a_file_reads_the_same_however_it_was_saved(tmp_path, name, encoding):
     special = {"crlf": TEXTS[name].replace("\n", "\r\n").encode(), "gzip": gzip.compress(TEXTS[name].encode())}
     content = special.get(encoding) or TEXTS[name].encode(encoding)
     assert read(saved(tmp_path, name + ".gz" * (encoding == "gzip"), content)) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("encoding", "problem"),
+    [
+        ("cp1250", "Ile jest równe pół z ośmiu?"),
+        ("cp1254", "Sekizin yarısı kaçtır?"),
+        ("cp1251", "Сколько?"),
+        ("cp1252", "Déjà vu?"),
+        ("utf-16", "Half of 8?"),
+        ("utf-16-be", "Half of 8?"),
+    ],
+)
+@pytest.mark.parametrize("name", ["a.csv", "a.jsonl"])
+def test_another_encoding_is_never_guessed(tmp_path, name, encoding, problem):
+    texts = {
+        "a.csv": table([(problem, "4")]),
+        "a.jsonl": json.dumps({"problem": problem, "answer": 4}, ensure_ascii=False),
+    }
+    path = saved(tmp_path, name, texts[name].encode(encoding))
+    with pytest.raises(UserError, match="is not UTF-8 text.*set `encoding`"):
+        read(path)
+    assert read(path, encoding=encoding) == [(problem, ["4"])]
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -172,8 +195,7 @@ BROKEN = {
     "ragged.csv": ("problem,answer\na,1\nb,1,000\n", "line 3: 3 cells"),
     "quote.csv": ('problem,answer\n"a,1\nb,2\n', "line 2: a double quote"),
     "decimal.csv": ("problem;answer\na;0,5\n", "line 2.*decimal"),
-    "russian.csv": ("problem,answer\nСколько?,1\n".encode("cp1251"), "line 2.*encoding"),
-    "mixed.csv": ("problem,answer\nCafé".encode() + b" \xe9,1\n", "line 2.*only in part"),
+    "mixed.csv": ("problem,answer\nCafé".encode() + b" \xe9,1\n", "not UTF-8"),
     "empty.jsonl": ("", "no usable problems"),
     "a.parquet": ("not parquet", "not a readable Parquet"),
 }

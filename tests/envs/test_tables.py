@@ -9,6 +9,7 @@ import pytest
 
 from lmrl import UserError
 from lmrl.envs.data import ReadOptions, read_entries, read_rows
+from lmrl.errors import messages
 from tests.conftest import CASES
 
 WITH_COMMAS = [("Add 1, 2, 3, and 4.", "10"), ("Of 5, 6, and 7, which, then, is even?", "6"), ("Half of 2?", "1")]
@@ -16,7 +17,8 @@ WITH_COMMAS = [("Add 1, 2, 3, and 4.", "10"), ("Of 5, 6, and 7, which, then, is 
 
 def read(source, **options):
     remarks = []
-    entries = read_entries(source, ReadOptions(**options), remarks.append)
+    with messages.intercepted(remarks.append):
+        entries = read_entries(source, ReadOptions.read(options))
     return [(entry.text, *entry.answers) for entry in entries], " ".join(remarks)
 
 
@@ -82,7 +84,8 @@ def test_long_text_that_is_not_used_gets_a_warning_whose_advice_works():
         assert read([row], problem_column=columns) == ([(f"{facts} When?", "7")], "")
     assert "'facts'" in read([row | {"facts": [facts, facts]}])[1]
     assert read([row | {"facts": f"{facts} When?"}], problem_column="facts")[1] == ""
-    read_rows([row], ReadOptions(), (remarks := []).append)
+    with messages.intercepted((remarks := []).append):
+        read_rows([row], ReadOptions())
     assert "'facts'" in remarks[0]
 
 
@@ -120,7 +123,7 @@ def test_tabs_win_over_commas_in_the_text(tmp_path, name, header):
 
 def test_a_tsv_file_of_one_column_is_not_split(tmp_path):
     path = text_file(tmp_path, "a.tsv", "prompt\n" + "".join(f"{problem}\n" for problem, _ in WITH_COMMAS))
-    assert [entry.text for entry in read_rows(path, ReadOptions(), print)] == [problem for problem, _ in WITH_COMMAS]
+    assert [entry.text for entry in read_rows(path, ReadOptions())] == [problem for problem, _ in WITH_COMMAS]
 
 
 def test_other_tables_without_a_header(tmp_path):
@@ -191,7 +194,7 @@ def test_a_tsv_file_without_tabs_is_split_only_if_its_rows_end_with_golds(tmp_pa
     text = f"Half of 8?{delimiter}4\nTwice 3?{delimiter}6\n"
     assert read(text_file(tmp_path, "a.tsv", text))[0] == [("Half of 8?", "4"), ("Twice 3?", "6")]
     prompts = [f"If so{delimiter} say why.", f"Who is it{delimiter} then?"]
-    rows = read_rows(text_file(tmp_path, "b.tsv", "\n".join(prompts)), ReadOptions(), print)
+    rows = read_rows(text_file(tmp_path, "b.tsv", "\n".join(prompts)), ReadOptions())
     assert [entry.text for entry in rows] == prompts
 
 
@@ -211,5 +214,5 @@ def test_an_empty_cell_in_a_workbooks_last_column(tmp_path, rows):
 
 def test_a_solution_that_repeats_itself_and_lists_of_alternatives():
     assert read([{"problem": "?", "solution": "The answer is " * 20_000 + "7."}])[0] == [("?", "7")]
-    (entry,) = read_entries([{"problem": "?", "answer": [7, 3]}], ReadOptions(list_golds="alternatives"), print)
+    (entry,) = read_entries([{"problem": "?", "answer": [7, 3]}], ReadOptions(list_golds="alternatives"))
     assert entry.answers == ["7", "3"]

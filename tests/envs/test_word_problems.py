@@ -68,7 +68,7 @@ def test_the_settings_choose_the_problems():
         ({"split": "dev"}, "'train', 'validation' or 'test'"),
         ({"kinds": ["comparisons"]}, "kinds must list some of"),
         ({"operations": "x"}, "operations must be"),
-        ({"steps": 3}, "steps must be from 1 to 2"),
+        ({"steps": 3}, "steps must be less than or equal to 2"),
         ({"kinds": ["comparison"], "operations": "+", "max_term": 4, "split": "validation"}, "different problems"),
         ({"worked_examples_as": "chat"}, "'turns' or 'text'"),
         ({"worked_examples": "missing.jsonl"}, "worked_examples: .*missing.jsonl"),

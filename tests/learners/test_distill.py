@@ -16,10 +16,9 @@ from lmrl.learners import DistillConfig, DistillLearner, OPOConfig
 from lmrl.learning.frozen import UNKNOWN_TOKEN_LOGPROB
 from lmrl.logprobs.types import Distribution
 from lmrl.planning import fit, placement
-from lmrl.training.preflight import examine
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, random_groups, relative_error
-from tests.support.algorithms import ENGINES
+from tests.support.algorithms import ENGINES, planned
 
 TEMPERATURE = 0.8
 
@@ -137,7 +136,7 @@ def test_an_offloaded_teacher_leaves_a_shared_device(model, teacher):
 def test_the_dry_run_counts_the_teacher(model, teacher):
     config = distilling(model, teacher).language_model(precision="auto").learners(num_gpus_per_learner=1)
     config.env_runners(max_prompt_tokens=8)
-    held = fit.footprint(placement.placed(config, False, [{"CPU": 8, "GPU": 1}], 80e9)).learner
+    held = fit.footprint(placement.place(config, False, [{"CPU": 8, "GPU": 1}], 80e9)).learner
     assert held["teacher"] == 2 * reference.load(teacher).num_parameters()
 
 
@@ -173,10 +172,10 @@ class Prompts(lmrl.TextEnv):
 @pytest.mark.parametrize("env", ["lmrl/Math-v0", "lmrl/Dataset-v0", Prompts])
 def test_only_an_algorithm_that_learns_from_rewards_needs_them(model, teacher, env):
     data = {"data": [{"problem": "say one"}]}
-    assert examine(distilling(model, teacher).environment(env, env_config=data), print, True).set_sizes == {"": 1}
+    assert planned(distilling(model, teacher).environment(env, env_config=data)).inputs.set_sizes == {"": 1}
     for config in (distilling(model, teacher, reward_weight=1), tiny.config(model, OPOConfig)):
         with pytest.raises(UserError, match="reward|gold"):
-            examine(config.environment(env, env_config=data), print, True)
+            planned(config.environment(env, env_config=data))
 
 
 def test_an_unfit_teacher_is_refused_before_start_up(model, teacher, tmp_path):
@@ -203,7 +202,7 @@ def test_a_teacher_with_more_tokens_and_another_end_token_scores_the_decision_to
     teacher = tiny.save(tmp_path, seed=1, vocab_size=72, eos_token_id=tokenizer.eos_token_id)
     tokenizer.save_pretrained(teacher)
     config = distilling(model, teacher)
-    examine(config, print, try_a_step=False)
+    planned(config)
     (group,) = random_groups(prompts=1)
     for episode in group.episodes:
         episode.response_ids[episode.response_ids == tiny.END] = 7

@@ -124,7 +124,7 @@ def test_refilling_is_counted_and_resumes_exactly(model, build, tmp_path):
     result = algorithm.train()
     rows = list(jsonl.read(algorithm.folder / "rollouts/000001.jsonl"))
     assert len(rows) == 16 and all(int(row["prompt"].strip("say x")) % 3 == 2 for row in rows)
-    assert algorithm.position == 4 + result["groups_replaced"] > 4 and result["groups_not_replaced"] == 0
+    assert algorithm.problem_order.position == 4 + result["groups_replaced"] > 4 and result["groups_not_replaced"] == 0
     for row in rows:
         penalty = -max(0, len(row["response_ids"]) - 6) / 6
         assert row["reward"] == pytest.approx(sum(row["response"].encode()) % 101 / 101 + penalty)

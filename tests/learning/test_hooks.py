@@ -103,7 +103,7 @@ def test_a_learner_and_a_sampler_with_state_resume_bit_for_bit(model, build, tmp
         assert restored.learners.call_all(lambda learner: (learner.calls, learner.saved_by)) == [(4, 0), (4, 1)]
     restored.stop()
     if layout != "spo":
-        sampler = original.problem_order.sampler
+        (sampler,) = original.problem_order.samplers.values()
         assert sampler.observed == sampler.chosen and (len(sampler.chosen) > 16) == (layout == "refilling")
     if layout in ("local", "mix"):
         prompts = [row["prompt"] for row in jsonl.read(original.folder / "rollouts/000004.jsonl")][::4]

@@ -114,4 +114,4 @@ def test_only_the_state_of_adamw_is_divided_anew(model):
 )
 def test_an_optimizer_that_cannot_be_made_is_refused_early(model, settings, message):
     with pytest.raises(UserError, match=message):
-        check_optimizer(tiny.config(model).training(**settings), print)
+        check_optimizer(tiny.config(model).training(**settings))

@@ -83,11 +83,11 @@ def test_only_a_learner_that_says_so_is_shown_part_of_a_batch(config, overlaps):
 )
 def test_auto_overlaps_on_separate_devices(model, gpus, runners, learners, colocated, overlaps):
     config = automatic(model, num_env_runners=runners).learners(num_learners=learners, colocated=colocated)
-    config = placement.placed(config.resources(cpu_threads="auto"), True, [{"CPU": 32, "GPU": gpus}])
-    assert config.overlap is overlaps
+    config = placement.place(config.resources(cpu_threads="auto"), True, [{"CPU": 32, "GPU": gpus}])
+    assert config.layout.overlap is overlaps
     if colocated:
         assert [actor.resources["GPU"] for actor in placement.actors_of(config)[1:]] == [1] * 8
-        assert config.engine_shares_device and config.engines_on_device == 1
+        assert config.layout.engine_shares_device and config.layout.engines_on_device == 1
 
 
 def test_layouts_that_cannot_be_are_refused(model):
@@ -96,7 +96,7 @@ def test_layouts_that_cannot_be_are_refused(model):
     with pytest.raises(UserError, match="take turns"):
         tiny.config(model).learners(colocated=True).training(overlap=True).validate()
     with pytest.raises(UserError, match="separate GPUs"):
-        placement.placed(automatic(model).training(overlap=True), True, [{"CPU": 8, "GPU": 1}])
+        placement.place(automatic(model).training(overlap=True), True, [{"CPU": 8, "GPU": 1}])
 
 
 def test_a_runner_asks_for_work_as_responses_end(model):

@@ -3,12 +3,13 @@
 import json
 
 import pytest
+from huggingface_hub.errors import GatedRepoError
 
 from lmrl import UserError
 from lmrl.models.source import structure_of
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.engines.vllm_setup import llm_arguments
-from lmrl.storage import checkpoints, fingerprints
+from lmrl.storage import checkpoints
 from tests import tiny
 
 NAME, FIRST, SECOND = "someone/tiny", "a" * 40, "b" * 40
@@ -44,15 +45,14 @@ def test_a_revision_reaches_every_loader_and_adapters_keep_their_commit(tmp_path
         build(config).restore_from_path(saved)
 
 
-def test_a_checkpoint_with_the_hub_id_for_a_fingerprint_opens(tmp_path, build, cli, publish):
+def test_a_version_1_manifest_with_the_hub_id_for_a_fingerprint_opens(tmp_path, build, cli, publish):
     algorithm = build(tiny.config(NAME).language_model(revision="v2", lora_rank=2))
     saved = algorithm.save_to_path(tmp_path / "saved")
     manifest = json.loads((file := tmp_path / "saved" / checkpoints.MANIFEST).read_text())
-    assert fingerprints.recorded_base(manifest) == FIRST
-    manifest["fingerprints"]["base_model"] = NAME
-    file.write_text(json.dumps(manifest))
-    algorithm.restore_from_path(saved)
+    assert manifest["fingerprints"]["base_model"] == FIRST
+    file.write_text(json.dumps(manifest | {"format_version": 1, "fingerprints": {"base_model": NAME}}))
     cli("export", saved, "--out", "out")
+    algorithm.restore_from_path(saved)
 
 
 def test_vllm_is_told_the_commit(publish):
@@ -77,7 +77,7 @@ def test_a_run_keeps_its_commit_and_saves_without_the_hub(tmp_path, build, publi
 
 def test_a_gated_model_says_how_to_log_in(monkeypatch):
     def refuses(*_, **__):
-        raise OSError("You are trying to access a gated repo.\nMake sure to have access to it.")
+        raise OSError("No access.") from GatedRepoError.__new__(GatedRepoError)
 
     monkeypatch.setattr("transformers.AutoConfig.from_pretrained", refuses)
     with pytest.raises(UserError, match="hf auth login"):

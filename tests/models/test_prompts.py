@@ -59,10 +59,10 @@ def test_every_command_takes_them(cli, tmp_path, model):
         "--chat-template-kwargs",
         "{why: seen}",
     ]
-    sampling = ["--engine", "transformers", "--data", "rows.jsonl", *refusing]
+    sampling = ["--engine", "transformers", *refusing]
     for words in (
-        ["eval", *sampling],
-        ["data", "filter", "--out", "a.jsonl", *sampling],
+        ["eval", "--data", "rows.jsonl", *sampling],
+        ["data", "filter", "rows.jsonl", "--out", "a.jsonl", *sampling],
         ["sft", "--data", "rows.jsonl", "--out", "s", *refusing],
     ):
         assert "refuses the prompt: seen" in cli(*words, status=2).err

@@ -11,7 +11,7 @@ import pytest
 
 import lmrl
 from lmrl.files import jsonl
-from lmrl.rewards.runner import EnvFailure
+from lmrl.rewards.failures import EnvFailure
 from tests.processes import all_end, write_recipe
 from tests.support.environments import Digits, audited, rewards_of
 

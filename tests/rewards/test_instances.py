@@ -27,7 +27,7 @@ class Counter(lmrl.ToolEnv, tiny.Vowels):
 def test_what_a_tool_keeps_on_its_environment_does_not_reach_the_next_episode():
     runner = RewardRunner(Task("t", Counter, {}, 1, 1.0, 1.0, 8, seed=0, max_turns=3))
     for _ in range(2):
-        steps = runner.replay(0, runner.pose(0)[0], [CALL, CALL, lmrl.Response("done")])
+        steps = runner.dialogues.replay(runner.pose(0), [CALL, CALL, lmrl.Response("done")])
         assert [step.observation[0]["content"] for step in steps[:2]] == ["1", "2"]
     runner.close()
 
@@ -35,7 +35,7 @@ def test_what_a_tool_keeps_on_its_environment_does_not_reach_the_next_episode():
 def test_closing_an_episodes_environment_leaves_the_shared_grader_working():
     config = {"data": [{"problem": "What is 6 * 7?", "answer": 42}]}
     runner = RewardRunner(Task("t", CalculatorEnv, config, 1, 1.0, 1.0, 8, seed=0, max_turns=3))
-    assert [runner.replay(0, runner.pose(0)[0], [lmrl.Response("42")])[0].reward for _ in range(2)] == [1, 1]
+    assert [runner.dialogues.replay(runner.pose(0), [lmrl.Response("42")])[0].reward for _ in range(2)] == [1, 1]
     runner.close()
 
 

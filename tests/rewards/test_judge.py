@@ -12,7 +12,7 @@ import yaml
 import lmrl
 from lmrl.envs.common.judge_replies import ScoreReader
 from lmrl.files import jsonl
-from lmrl.rewards.runner import EnvFailure
+from lmrl.rewards.failures import EnvFailure
 from tests.conftest import CASES, ROOT
 from tests.processes import write_recipe
 from tests.support.environments import rewards_of

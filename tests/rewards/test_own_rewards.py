@@ -10,7 +10,7 @@ import pytest
 
 import lmrl
 from lmrl.files import jsonl
-from lmrl.rewards.runner import EnvFailure
+from lmrl.rewards.failures import EnvFailure
 from tests import tiny
 from tests.support.environments import Ranked, rewards_of
 from tests.support.projects import verl_job
@@ -79,13 +79,11 @@ def test_the_other_commands_take_such_a_reward(cli, tmp_path, model):
         60,
         "--samples",
         8,
-        "--data",
-        "train.parquet",
     ]
     sampling += ["--env", "lmrl/Dataset-v0", "--set", "reward=verl_reward:compute_score"]
-    figures = cli("eval", *sampling, "--json", "--out", "scores").json()
+    figures = cli("eval", *sampling, "--data", "train.parquet", "--json", "--out", "scores").json()
     assert figures["env/compute_score/hits"] == pytest.approx(8 * figures["reward_mean"]) and figures["reward_mean"] > 0
-    cli("data", "filter", *sampling, "--out", "kept.jsonl")
+    cli("data", "filter", "train.parquet", *sampling, "--out", "kept.jsonl")
     assert {row["reward_model"]["ground_truth"]["target"] for row in jsonl.read(tmp_path / "kept.jsonl")} == {3}
     assert cli("probe", recipe, "--groups", 2, "--out", "probe", "--json").json()["prompts"] == 2
     cli("report", "probe", "scores", "--out", "page.html")

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import lmrl
-from lmrl.rewards.runner import EnvFailure
+from lmrl.rewards.failures import EnvFailure
 from tests import tiny
 from tests.processes import write_recipe
 from tests.support.environments import rewards_of

@@ -109,8 +109,8 @@ class Database(lmrl.ToolEnv, tiny.Vowels):
 def test_an_episode_runs_in_one_thread_and_is_then_freed():
     responses = [call("note", '{"text": "a"}'), call("note", '{"text": "b"}'), lmrl.Response("done")]
     with runner_of(Database) as runner:
-        prompt, threads = runner.pose(0)[0], threading.active_count()
-        assert [runner.replay(0, prompt, responses)[-1].reward for _ in range(20)] == [2] * 20
+        posed, threads = runner.pose(0), threading.active_count()
+        assert [runner.dialogues.replay(posed, responses)[-1].reward for _ in range(20)] == [2] * 20
         time.sleep(0.2)
         gc.collect()
         assert list(Database.alive) == [runner.env] and threading.active_count() <= threads + 2
@@ -123,7 +123,7 @@ def test_a_tool_that_hangs_does_not_hold_up_its_episode():
         reward = close = lambda *_: 1
 
     with runner_of(Hanging) as runner:
-        steps = runner.replay(0, runner.pose(0)[0], [call("hang"), lmrl.Response("done")])
+        steps = runner.dialogues.replay(runner.pose(0), [call("hang"), lmrl.Response("done")])
     assert (steps[1].reward, steps[1].info["tool_timeouts"]) == (1, 1)
 
 
@@ -154,5 +154,5 @@ def test_an_episode_that_is_cut_off_is_rewarded(model, env, config, tokens, caus
         for episode in group.episodes:
             assert (episode.reward, episode.cut_off, episode.info["roles"]) == (-1, cause, roles)
             assert episode.info["was_truncated"] and not any("rewards_cut_off" in key for key in episode.info)
-            replayed = runner.replay(0, group.prompt, [call("now")] * len(episode.turns))
+            replayed = runner.dialogues.replay(runner.pose(0), [call("now")] * len(episode.turns))
             assert [step.reward for step in replayed] == [turn.reward for turn in episode.turns]

@@ -34,6 +34,7 @@ def test_a_stage_begins_with_the_model_and_the_optimizer_of_another_run(build, m
     stage = config.copy().env_runners(max_response_tokens=20).training(lr=0).debugging(seed=5)
     following = build(stage.copy())
     following.checkpointer.begin_with(tmp_path / "first/checkpoint_000002")
+    following.runners.send_weights(0)
     found = {name: tensor for bucket in following.learners.state_buckets() for name, tensor in bucket.items()}
     torch.testing.assert_close(found, tensors_in(tmp_path / "first/checkpoint_000002"), rtol=0, atol=0)
     assert following.learners.counters() == {"version": 0, "optimizer_steps": 2, "responses_seen": 0}
@@ -43,8 +44,7 @@ def test_a_stage_begins_with_the_model_and_the_optimizer_of_another_run(build, m
     torch.testing.assert_close(*exports, rtol=0, atol=0)
 
 
-@pytest.mark.slow
-def test_a_stage_records_where_it_began_and_resumes_without_the_other_run(build, cli, model, tmp_path):
+def test_a_stage_records_where_it_began_and_resumes_without_the_other_run(build, cli, model, tmp_path, without_tune):
     saved_run(build, tiny.config(model), tmp_path / "first")
     began = str(tmp_path / "first/checkpoint_000002")
     expected = tensors_in(tmp_path / "first/checkpoint_000002")
@@ -52,7 +52,7 @@ def test_a_stage_records_where_it_began_and_resumes_without_the_other_run(build,
     lmrl.train(recipe, "second", start_from=tmp_path / "first")
     shutil.rmtree(tmp_path / "first")
     lmrl.train(recipe, "second", resume=True, iterations=2)
-    assert yaml_text.read(tmp_path / "second/config.yaml", print)["run"]["start_from"] == began
+    assert yaml_text.read(tmp_path / "second/config.yaml")["run"]["start_from"] == began
     assert "Continued from: `first/checkpoint_000002`" in (tmp_path / "second/model/README.md").read_text()
     rows = list(jsonl.read(tmp_path / "second/metrics.jsonl"))
     assert [(row["iteration"], row["optimizer_steps"]) for row in rows] == [(1, 3), (2, 4)]

@@ -11,10 +11,10 @@ from lmrl.files import jsonl
 from lmrl.learners import OPO, OPOConfig, OPOLearner
 from lmrl.planning import placement
 from lmrl.storage import checkpoints
-from lmrl.training.preflight import examine
 from tests import tiny
 from tests.conftest import ROOT
 from tests.processes import finish, start, wait_until, write_recipe
+from tests.support.algorithms import planned
 
 
 class Counting(OPO):
@@ -70,6 +70,20 @@ def test_a_run_from_python_resumes_with_its_own_state_and_leaves_the_process_as_
     assert config.to_dict() == before and not any(name.startswith("TUNE_") for name in os.environ.keys() - variables)
 
 
+READS = []
+
+
+class CountsReads(tiny.Vowels):
+    def problems(self):
+        READS.append(self)
+        return super().problems()
+
+
+def test_only_the_plan_and_the_runner_read_the_data(model, without_tune, tmp_path):
+    lmrl.train(tiny.config(model, env=CountsReads), tmp_path / "run", iterations=1)
+    assert len(READS) == 2
+
+
 def test_train_refuses_bad_arguments_before_it_writes(model, tmp_path):
     recipe = write_recipe(tmp_path, model)
     for config, out, run, message in [
@@ -107,7 +121,7 @@ def test_from_checkpoint_heeds_this_process_and_stops_what_it_cannot_restore(mod
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     restored = OPO.from_checkpoint(path)
     restored.stop()
-    assert restored.config.threads_shared_by(1) == 1
+    assert restored.config.layout.threads_for_one_of(1) == 1
     manifest = tmp_path / "saved" / checkpoints.MANIFEST
     manifest.write_text(manifest.read_text().replace('"tensor_bytes": {', '"tensor_bytes": {"model/other": 4,'))
     stopped = Counting.stopped
@@ -116,16 +130,16 @@ def test_from_checkpoint_heeds_this_process_and_stops_what_it_cannot_restore(mod
     assert Counting.stopped == stopped + 1
 
 
-def test_no_call_changes_a_config_and_the_released_attributes_are_readable(model, build):
+def test_no_call_changes_a_config(model, build):
     config = tiny.config(model).resources(cpu_threads="auto").learners(num_gpus_per_learner="auto")
     before = config.to_dict()
-    examine(config, print, try_a_step=True)
-    placed = placement.placed(config.with_changes(num_gpus_per_env_runner="auto"), False, [{"CPU": 8, "GPU": 1}])
+    planned(config)
+    placed = placement.place(config.with_changes(num_gpus_per_env_runner="auto"), False, [{"CPU": 8, "GPU": 1}])
     config.build_learner()
     algorithm = build(config)
-    assert config.to_dict() == before == algorithm.given_config.to_dict()
-    assert placed.learner_bytes_beside_engine > config.learner_bytes_beside_engine == 0
-    assert (config.run_folder, config.user_folders, config.export_precision) == (None, [], "auto")
+    assert config.to_dict() == before and algorithm.plan.recipe.config.as_sections() == config.as_sections()
+    assert placed.layout.learner_bytes_beside_engine > config.layout.learner_bytes_beside_engine == 0
+    assert (algorithm.config.cpu_threads, algorithm.config.overlap, config.planned) == ("auto", "auto", None)
 
 
 @pytest.mark.parametrize(("sent", "afterwards"), [(signal.SIGUSR1, ["requeue 7"]), (signal.SIGTERM, [])])

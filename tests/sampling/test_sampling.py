@@ -19,7 +19,8 @@ from lmrl.config.tasks import Task
 from lmrl.errors import RunError
 from lmrl.files import jsonl
 from lmrl.models.codec import Codec
-from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.rewards.failures import EnvFailure
+from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.engines.compiling import repays_compiling
 from lmrl.sampling.engines.drawing import draw
@@ -269,7 +270,7 @@ def test_thinking_tags_are_seen_in_the_template_and_kept_in_the_text(tmp_path):
 
 def play(timeout_s=None, **config):
     reward_runner = RewardRunner(Task("", Plain, config, 1, 1.0, 1.0, 1, seed=7), timeout_s)
-    return reward_runner.reward(3, reward_runner.pose(3)[0], lmrl.Response("x"), None)[0]
+    return reward_runner.score(reward_runner.pose(3), [lmrl.Response("x")])[0].reward
 
 
 def test_a_plain_gymnasium_environment_works():

@@ -5,11 +5,13 @@ import safetensors.torch
 import torch
 
 from lmrl import UserError
+from lmrl.files import atomic
 from lmrl.storage import checkpoints
+from lmrl.types import ModelSource
 
 
 def save(folder, model, value):
-    checkpoints.write(folder, [{"weight": torch.tensor(value)}], {"language_model": {"path": model}}, {})
+    checkpoints.write(folder, [{"weight": torch.tensor(value)}], ModelSource(model), {}, {})
 
 
 def test_a_file_that_an_earlier_save_left_is_not_read(tmp_path, model):
@@ -29,7 +31,7 @@ def test_another_programs_checkpoint_of_the_same_name_is_kept(tmp_path, model):
 def test_a_checkpoint_survives_a_kill_between_the_renames_and_then_a_failed_save(tmp_path, model):
     save(tmp_path / "saved", model, 1.0)
     (tmp_path / "saved").rename(tmp_path / ".saved.replaced")
-    with pytest.raises(ZeroDivisionError), checkpoints.appearing_whole(tmp_path / "saved"):
+    with pytest.raises(ZeroDivisionError), atomic.replacing(tmp_path / "saved"):
         raise ZeroDivisionError
     assert list(checkpoints.read_buckets(tmp_path / "saved")) == [{"weight": 1.0}]
 

@@ -13,13 +13,14 @@ import lmrl
 from lmrl import UserError
 from lmrl.config.recipe import load_recipe
 from lmrl.errors import RunError
-from lmrl.files import jsonl
+from lmrl.files import atomic, jsonl
 from lmrl.learners import OPOLearner
 from lmrl.runs import failures
-from lmrl.storage import checkpoints, fingerprints, model_folder, resuming, run_folder
-from lmrl.training.preflight import examine
+from lmrl.storage import checkpoints, fingerprints, model_folder, resuming
+from lmrl.storage.run_folder import RunFolder
 from tests import reference, tiny
 from tests.processes import write_recipe
+from tests.support.algorithms import planned
 
 
 def contents(folder):
@@ -31,19 +32,11 @@ def rows(first):
 
 
 @pytest.fixture
-def run(tmp_path, build, cli):
+def run(tmp_path, without_tune, cli):
     """A finished LoRA run of one iteration, as `lmrl train` leaves it."""
     jsonl.replace(tmp_path / "rows.jsonl", rows(0))
     sections = {"environment": {"env_config": {"data": "rows.jsonl"}}, "language_model": {"lora_rank": 2}}
     write_recipe(tmp_path, tiny.save(tmp_path / "base"), "lmrl/Math-v0", run={"iterations": 1}, **sections)
-    recipe = load_recipe("recipe.yaml")
-    run_folder.write_config(tmp_path / "run", recipe)
-    recipe.config.run_folder = str(tmp_path / "run")
-    algorithm = build(recipe.config)
-    algorithm.train()
-    algorithm.save_to_path(saved := tmp_path / "run" / checkpoints.name_for(1))
-    run_folder.note_checkpoint(saved, None)
-    algorithm.log.close()  # Until then, a thread may still be writing TensorBoard events.
     cli(*RESUME)
     return tmp_path / "run"
 
@@ -98,7 +91,7 @@ def test_overwrite_deletes_no_input_however_it_is_named_and_no_file_of_the_users
     mine = ["model/notes.txt", "rollouts/picked.jsonl", "plot.png"]
     for name in mine:
         (run / name).touch()
-    run_folder.clear(run)
+    RunFolder(run).clear()
     assert set(contents(run)) - {".lock"} == {"config.yaml", *mine}
 
 
@@ -108,13 +101,12 @@ def test_resume_refuses_a_run_that_has_lost_its_checkpoints(run, cli):
     before = contents(run)
     assert "had saved a checkpoint" in cli(*RESUME, status=2).err and contents(run) == before
     (run / ".saved").unlink()
-    assert not run_folder.has_checkpoint(run)  # As if it had been killed before its first.
+    resuming.check_can_start_over(RunFolder(run))  # As if it had been killed before its first.
     jsonl.append(run / "metrics.jsonl", [{"iteration": 21}])  # A release without the marker saved at 20.
     with pytest.raises(UserError, match="logs of 21 iterations"):
-        run_folder.has_checkpoint(run)
+        resuming.check_can_start_over(RunFolder(run))
 
 
-@pytest.mark.slow
 def test_resume_refuses_other_data_and_another_base_model(run, cli, tmp_path, build):
     jsonl.replace(tmp_path / "rows.jsonl", [row | {"note": "the same problems"} for row in rows(0)])
     cli(*RESUME)
@@ -128,7 +120,7 @@ def test_resume_refuses_other_data_and_another_base_model(run, cli, tmp_path, bu
     tiny.save(tmp_path / "base", seed=1)
     assert "base model" in cli(*RESUME, status=2).err and "base model" in cli("export", run, "--out", "x", status=2).err
     manifest = json.loads((path := run / "checkpoint_000001" / checkpoints.MANIFEST).read_text())
-    path.write_text(json.dumps({key: value for key, value in manifest.items() if key != "fingerprints"}))
+    path.write_text(json.dumps(manifest | {"fingerprints": {}}))
     cli(*RESUME)
 
 
@@ -177,14 +169,17 @@ def test_a_moved_project_is_compared_by_its_contents(tmp_path, model):
     def checked(project, **changes):
         config = tiny.config(str(project / "model"), env="lmrl/Math-v0")
         config.environment(env_config={"data": str(project / "train.jsonl")} | changes)
-        return config, examine(config, print, try_a_step=False).fingerprints
+        return config, planned(config).inputs.fingerprints
 
     shutil.copytree(model, tmp_path / "old/model")
     jsonl.replace(tmp_path / "old/train.jsonl", [{"problem": "1+1?", "answer": 2}])
     before, stored = checked(tmp_path / "old")
-    manifest, new = {"fingerprints": stored}, (tmp_path / "old").rename(tmp_path / "new")
+    manifest, new = (
+        {"fingerprints": stored, "language_model": {"path": before.model_path}},
+        (tmp_path / "old").rename(tmp_path / "new"),
+    )
     config, found = checked(new)
-    assert resuming.changes_between(before, config, "it") == []
+    assert resuming.find_changes_to_config(before, config, "it") == []
     fingerprints.check(manifest, found, config, same_settings=True)
     jsonl.replace(new / "train.jsonl", [{"problem": "1+2?", "answer": 3}])
     tiny.save(new / "model", seed=1)
@@ -205,18 +200,18 @@ def test_a_checkpoint_that_is_being_read_is_pruned_later(tmp_path):
     saved = [tmp_path / checkpoints.name_for(number) for number in range(3)]
     for folder in saved:
         jsonl.replace(folder / checkpoints.MANIFEST, [])
-    with checkpoints.held(saved[0]):
+    with checkpoints.holding(saved[0]):
         checkpoints.prune(saved[2], 1)
-    assert checkpoints.listed(tmp_path) == saved[::2]
+    assert checkpoints.list_in(tmp_path) == saved[::2]
     checkpoints.prune(saved[2], 1)
-    assert checkpoints.listed(tmp_path) == saved[2:]
+    assert checkpoints.list_in(tmp_path) == saved[2:]
 
 
 def test_a_full_disk_is_not_tried_again(tmp_path):
-    with pytest.raises(RunError) as failure, checkpoints.appearing_whole(tmp_path / "checkpoint"):
+    with pytest.raises(RunError) as failure, atomic.replacing(tmp_path / "checkpoint"):
         Path("/dev/full").write_text("x")
     assert failures.would_recur(failure.value) and not failures.would_recur(RunError("A learner has died."))
-    with pytest.raises(RunError), failures.reported_in(tmp_path):
+    with pytest.raises(RunError), failures.reported_in(RunFolder(tmp_path)):
         (tmp_path / "error.txt").symlink_to("/dev/full")
         raise failure.value
     assert not list(tmp_path.iterdir())

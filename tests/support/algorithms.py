@@ -2,11 +2,14 @@
 
 import os
 import signal
+from dataclasses import replace
 
 import pytest
 import ray
 
+from lmrl.config.recipe import recipe_of
 from lmrl.learners import GRPOConfig, OPOConfig
+from lmrl.training.plan import Hardware, prepare
 from tests import tiny
 
 ENGINES = ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)]
@@ -27,13 +30,20 @@ def automatic(model, **runners):
     )
 
 
-class SharingGRPOConfig(GRPOConfig):
+def planned(config, **run):
+    """The plan that `lmrl train --dry-run` would print for a machine without GPUs."""
+    return prepare(recipe_of(config, run), hardware=Hardware([{"CPU": 8}], 80e9))
+
+
+class _Sharing:
+    @property
+    def layout(self):
+        return replace(super().layout, engine_shares_device=True)
+
+
+class SharingGRPOConfig(_Sharing, GRPOConfig):
     """Its learners make room as they do on a GPU that they share with an engine."""
 
-    engine_shares_device = True
 
-
-class SharingConfig(OPOConfig):
+class SharingConfig(_Sharing, OPOConfig):
     """Its engines sleep as they do on a GPU that they share with a learner."""
-
-    engine_shares_device = True

@@ -51,4 +51,5 @@ def rewards_of(env, responses, timeout_s=None, **config):
     with closing(
         RewardRunner(Task(TRAIN, env, config, len(responses), 1.0, 1.0, 8, seed=0), timeout_s)
     ) as reward_runner:
-        return reward_runner.rewards_of(0, reward_runner.pose(0)[0], [lmrl.Response(text) for text in responses])
+        steps = reward_runner.score(reward_runner.pose(0), [lmrl.Response(text) for text in responses])
+        return [(step.reward, step.info) for step in steps]

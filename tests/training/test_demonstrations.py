@@ -8,10 +8,11 @@ import pytest
 import transformers
 
 from lmrl.envs.data import read_demonstrations
+from lmrl.errors import messages
 from lmrl.files import jsonl
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
-from lmrl.training.supervised import encode_demonstration, encode_example
+from lmrl.training.supervised import encode_demonstration
 from tests.conftest import CASES
 from tests.support.templates import save_with_real_template
 
@@ -25,7 +26,7 @@ def qwen(tmp_path_factory):
 
 def taught(codec, source):
     """For each row, its prompt and all that follows it."""
-    examples = [encode_example(codec, *each) for each in read_demonstrations(source, print)]
+    examples = [encode_demonstration(DialogueEncoder(codec), *each)[:2] for each in read_demonstrations(source)]
     return [tuple(map(codec.tokenizer.decode, example)) for example in examples]
 
 
@@ -90,17 +91,19 @@ def test_the_nulls_that_parquet_pads_into_arguments_are_not_taught(qwen, tmp_pat
 
 @pytest.mark.parametrize("name", ["turn_with_weight_0", "turn_in_the_prompt", "history_column"])
 def test_the_whole_dialogue_is_seen_and_only_the_wanted_turn_is_learned(qwen, name):
-    (demonstration,) = read_demonstrations(str(CASES / f"sft_{name}.jsonl"), print)
+    (demonstration,) = read_demonstrations(str(CASES / f"sft_{name}.jsonl"))
     prompt, ids, mask = encode_demonstration(DialogueEncoder(qwen), *demonstration)
     assert qwen.tokenizer.decode(ids[mask]) == "It is 11.<|im_end|>"
     assert "6 + 5" in qwen.tokenizer.decode(prompt) and "It is 12." in qwen.tokenizer.decode(ids)
 
 
 def test_code_keeps_its_indentation_and_an_unknown_role_is_named():
-    ((prompt, response),) = read_demonstrations(str(CASES / "sft_indented_code.csv"), print)
+    ((prompt, response),) = read_demonstrations(str(CASES / "sft_indented_code.csv"))
     assert (prompt[0]["content"], response) == ("def double(x):\n", "    y = 2 * x\n    return y\n")
     remarks, turns = [], [USER, {"role": "critic", "content": "?"}, {"role": "assistant", "content": "\n    pass"}]
-    assert read_demonstrations([{"messages": turns}], remarks.append)[0][1] == "    pass" and "'critic'" in remarks[0]
+    with messages.intercepted(remarks.append):
+        assert read_demonstrations([{"messages": turns}])[0][1] == "    pass"
+    assert "'critic'" in remarks[0]
 
 
 def test_the_export_of_a_base_model_ends_its_turn_in_transformers(cli, tmp_path):

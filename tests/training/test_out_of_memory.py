@@ -6,7 +6,7 @@ from ray.exceptions import RayTaskError
 from lmrl.errors import notes_of
 from lmrl.learners import OPOLearner
 from lmrl.planning.savings import advice
-from lmrl.runs.failures import _explained
+from lmrl.runs.failures import explain
 from tests import tiny
 
 
@@ -21,7 +21,7 @@ def test_the_error_names_the_phase_and_settings_that_are_not_yet_in_force(build,
     with pytest.raises(torch.OutOfMemoryError) as raised:
         build(config.learners(num_learners=learners, learner_class=Exhausted)).train()
     from_the_trial = cloudpickle.loads(cloudpickle.dumps(RayTaskError("train", "", raised.value)))
-    for notes in (notes_of(raised.value), notes_of(_explained(from_the_trial))):
+    for notes in (notes_of(raised.value), notes_of(explain(from_the_trial))):
         assert "during learning" in notes and "learners.offload=true" in notes and "checkpointing" not in notes
 
 

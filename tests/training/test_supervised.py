@@ -4,11 +4,16 @@ import torch
 from lmrl.envs.data import read_demonstrations
 from lmrl.files import jsonl
 from lmrl.models.codec import Codec
-from lmrl.training.supervised import encode_example
+from lmrl.models.dialogue import DialogueEncoder
+from lmrl.training.supervised import encode_demonstration
 from tests import reference, tiny
 from tests.support.templates import R1_TEMPLATE
 
 RESPONSE = "<think>so 2</think>2"
+
+
+def encode_example(codec, prompt, response):
+    return encode_demonstration(DialogueEncoder(codec), prompt, response)[:2]
 
 
 def test_reasoning_is_kept_although_the_template_deletes_it(tmp_path):
@@ -27,7 +32,7 @@ def test_reasoning_is_kept_although_the_template_deletes_it(tmp_path):
     ],
 )
 def test_layouts(row):
-    assert read_demonstrations([row], print) == [([{"role": "user", "content": "1+1"}], RESPONSE)]
+    assert read_demonstrations([row]) == [([{"role": "user", "content": "1+1"}], RESPONSE)]
 
 
 def test_the_loss_is_on_responses_only_and_the_output_is_a_model(cli, tmp_path, model):

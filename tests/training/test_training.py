@@ -134,7 +134,7 @@ def test_a_damaged_checkpoint_is_named_and_a_full_disk_loses_nothing(model, buil
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    assert checkpoints.verified(last)["iteration"] == 2 and len(list(tmp_path.iterdir())) == 2
+    assert checkpoints.verify(last)["iteration"] == 2 and len(list(tmp_path.iterdir())) == 2
     with (last / "state-00001.safetensors").open("r+b") as file:
         file.seek(-8, 2)
         file.write(b"damaged!")
@@ -167,7 +167,7 @@ def test_a_tune_search_and_tuner_restore(model, build, tmp_path):
     alone = build(tiny.config(model))
     logged = [row["grad_norm"] for row in jsonl.read(tmp_path / best.path / "metrics.jsonl")]
     assert logged == [alone.train()["grad_norm"] for _ in range(6)]
-    assert checkpoints.verified(tmp_path / best.checkpoint.path)["iteration"] == 6
+    assert checkpoints.verify(tmp_path / best.checkpoint.path)["iteration"] == 6
 
 
 def test_an_impossible_request_fails_with_what_is_missing(model, cluster, tmp_path):

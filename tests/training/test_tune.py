@@ -14,6 +14,7 @@ from ray.tune.schedulers import ASHAScheduler, PopulationBasedTraining
 from ray.tune.search.optuna import OptunaSearch
 
 from lmrl import UserError
+from lmrl.errors import messages
 from lmrl.files import jsonl
 from lmrl.learners import OPO, OPOConfig
 from lmrl.learning.schedule import learning_rate
@@ -73,7 +74,7 @@ def test_pbt_with_few_checkpoints_kept_and_a_batch_that_changes(model, cluster, 
     assert cloned.config["lr"] == 5e-3
     last, before = results_of(cloned)[-1], results_of(cloned)[-2]
     assert last["responses_lifetime"] - before["responses_lifetime"] == 24 and last["responses_lifetime"] < 240
-    assert [checkpoints.verified(Path(trial.checkpoint.path))["iteration"] for trial in grid] == [10, 10]
+    assert [checkpoints.verify(Path(trial.checkpoint.path))["iteration"] for trial in grid] == [10, 10]
 
 
 @pytest.mark.slow
@@ -83,16 +84,16 @@ def test_a_checkpoint_that_was_not_evaluated_cannot_win(model, cluster, tmp_path
     (trial,) = fit(config, tmp_path, 5, saving)
     scored = {metrics["iteration"] for _, metrics in trial.best_checkpoints if METRIC in metrics}
     assert METRIC in trial.metrics and scored == {2, 4}
-    assert checkpoints.verified(Path(trial.get_best_checkpoint(METRIC, "max").path))["iteration"] in scored
+    assert checkpoints.verify(Path(trial.get_best_checkpoint(METRIC, "max").path))["iteration"] in scored
 
 
 def test_a_checkpoint_saved_twice_gets_two_names_and_a_deleted_one_a_stand_in(model, build, tmp_path):
     algorithm, remarks = build(tiny.config(model)), []
     first, second = (Path(algorithm.save_to_path(snapshots.unused_name(tmp_path, 4))) for _ in range(2))
     shutil.rmtree(first)
-    with snapshots.borrowed(first, tmp_path / "own", remarks.append) as copy:
+    with messages.intercepted(remarks.append), snapshots.borrowing(first, tmp_path / "own") as copy:
         shutil.rmtree(second)
-        assert checkpoints.verified(copy) and second.name in remarks[0]
+        assert checkpoints.verify(copy) and second.name in remarks[0]
 
 
 @pytest.mark.slow

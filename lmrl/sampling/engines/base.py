@@ -8,14 +8,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-import ray
 from transformers import PreTrainedModel
 
-from lmrl.config.base import LMConfig
 from lmrl.errors import RunError, UserError
-from lmrl.models.hardware import usable_gpus
 from lmrl.models.source import tower_tensors
-from lmrl.patches.ray_nodes import joins_existing
 from lmrl.patches.switch import Selection
 from lmrl.types import ModelSource, WeightBucket
 
@@ -123,17 +119,6 @@ def complete_weights(model: PreTrainedModel, buckets: Iterable[WeightBucket]) ->
         yield bucket
     if missing:
         raise RunError(f"The engine was sent no new value for {len(missing)} weights, such as {min(missing)}.")
-
-
-def engine_of(config: LMConfig) -> str:
-    """The engine of a config's runners. Before it is placed, they are taken to get a GPU if there may be one."""
-    if config.num_gpus_per_env_runner != "auto":
-        return choose_engine(config.engine, bool(config.num_gpus_per_env_runner))
-    if ray.is_initialized():
-        may_have_gpu = bool(ray.cluster_resources().get("GPU"))
-    else:
-        may_have_gpu = joins_existing() or bool(usable_gpus())
-    return choose_engine(config.engine, may_have_gpu or config.engine == "vllm")
 
 
 def _vllm_needs_a_gpu() -> bool:

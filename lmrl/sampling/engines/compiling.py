@@ -4,7 +4,6 @@ import shutil
 
 from lmrl.config.base import LMConfig
 from lmrl.models.source import model_config
-from lmrl.sampling.engines.base import engine_of
 
 _LAYER_STEPS = 200_000
 """At a millisecond saved on each layer of each decoding step, that is more than compiling takes."""
@@ -13,7 +12,7 @@ _LAYERS = 12
 
 
 def repays_compiling(config: LMConfig, iterations: int) -> bool:
-    on_cpu = engine_of(config) == "vllm" and not config.num_gpus_per_env_runner
+    on_cpu = config.layout.engine == "vllm" and not config.layout.gpus_per_runner
     if not on_cpu or "enforce_eager" in config.engine_options or not shutil.which("g++"):
         return False
     layers = getattr(model_config(config.source).get_text_config(), "num_hidden_layers", 0)

@@ -1,8 +1,7 @@
 """The check at start-up that an engine samples with a patch as it does without."""
 
-import logging
-
 from lmrl.errors import first_line
+from lmrl.errors.messages import logger
 from lmrl.patches.switch import Patch
 from lmrl.sampling.engines.base import Completion, Engine, Job
 
@@ -34,7 +33,7 @@ class PatchCheck:
             self._engine.abort()
             reason = f"it raised {type(error).__name__}: {first_line(error)}"
         self.remarks.append(f"The patch {patch.name} is off: it failed its self-check, since {reason}.")
-        logging.getLogger("lmrl").warning(self.remarks[-1])
+        logger.warning(self.remarks[-1])
         return False
 
     def _sample(self) -> list[Completion]:

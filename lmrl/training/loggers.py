@@ -18,7 +18,7 @@ _DEFAULTS = {"mlflow": {"experiment_name": "lmrl"}, "wandb": {"project": "lmrl"}
 
 
 def make_loggers(loggers: Mapping[str, Any], folder: Path | None = None) -> list[Any]:
-    """The callbacks. `folder` is the run's, in which Weights & Biases then keeps its files."""
+    """Makes the callbacks. `folder` is the run's, in which Weights & Biases then keeps its files."""
     return [_logger(str(name), settings or {}, folder) for name, settings in loggers.items()]
 
 

@@ -1,8 +1,5 @@
-"""Programs written against a release keep working, and what they stored still opens."""
+"""What each release has stored still opens."""
 
-import ast
-import importlib
-import pickle
 import shutil
 import sys
 
@@ -11,7 +8,6 @@ import safetensors.torch
 import torch
 
 import lmrl
-from lmrl.compat.moved import MOVED
 from lmrl.files import jsonl
 from tests import releases
 from tests.processes import finish, start, write_recipe
@@ -19,7 +15,6 @@ from tests.processes import finish, start, write_recipe
 USER_CODE = """
 import lmrl
 from lmrl.learning.learner import LMLearner
-from lmrl.sampling.groups import Request
 from lmrl.training.algorithm import LMAlgorithm
 
 
@@ -41,7 +36,7 @@ class MedianConfig(lmrl.LMConfig):
 
     def __init__(self, algo_class=None):
         super().__init__(algo_class)
-        self.learner_config_dict = {"names a module that has moved": Request}
+        self.learner_config_dict = {"names a class that has moved": lmrl.Problem}
 
 
 class Median(LMAlgorithm):
@@ -54,25 +49,6 @@ def release(request, tmp_path_factory):
     return releases.unpack(request.param, tmp_path_factory.mktemp("release"))
 
 
-def test_a_pickle_may_name_a_class_in_a_module_that_had_an_underscore(tmp_path):
-    last = releases.unpack("b56a7c7", tmp_path)
-    files = [file for file in last.glob("lmrl/**/_[a-z]*.py") if file.parent.name != "compat"]
-    assert len(files) > 50
-    for file in files:
-        module = ".".join(file.relative_to(last).with_suffix("").parts)
-        for node in ast.parse(file.read_text()).body:
-            if isinstance(node, ast.ClassDef) and node.name[0] != "_":
-                assert isinstance(pickle.loads(f"c{module}\n{node.name}\n.".encode()), type)
-
-
-def test_a_moved_module_is_the_same_object_under_both_names():
-    for old, new in MOVED.items():
-        if ":" not in old:
-            assert importlib.import_module(old) is importlib.import_module(new) is sys.modules[new]
-    with pytest.raises(ImportError):
-        from lmrl.training.actors import Nothing  # noqa: F401
-
-
 @pytest.fixture(scope="module")
 def old_run(release, tmp_path_factory, model):
     """Four iterations by the release's own code, with a checkpoint after two."""
@@ -82,9 +58,6 @@ def old_run(release, tmp_path_factory, model):
     settings = {"run": {"iterations": 4, "checkpoint_every": 2}, "resources": {"cpu_threads": 1}}
     write_recipe(folder, model, "mine:Vowels", evaluation=evaluation, **settings)
     finish(start(folder, "train", "recipe.yaml", "algorithm=mine:Median", "--out", "run", PYTHONPATH=str(release)))
-    homes = ["lmrl.types", "lmrl.vocabulary", "lmrl.sampling.groups"]
-    home = next(name for name in homes if any(release.glob(f"{name.replace('.', '/')}*")))
-    assert home.encode() in (folder / "run/checkpoint_000002/class_and_ctor_args.pkl").read_bytes()
     return folder
 
 
@@ -93,10 +66,10 @@ def weights_in(folder):
 
 
 @pytest.mark.slow
-def test_an_old_run_resumes_to_where_the_old_code_got(old_run, tmp_path):
+def test_an_old_run_resumes_to_where_the_old_code_got(old_run, cli, without_tune, tmp_path):
     run = shutil.copytree(old_run / "run", tmp_path / "run")
     shutil.rmtree(run / "checkpoint_000004")
-    assert "3 to 4" in finish(start(old_run, "train", "recipe.yaml", "algorithm=mine:Median", "--out", run, "--resume"))
+    assert "3 to 4" in cli("train", old_run / "recipe.yaml", "algorithm=mine:Median", "--out", run, "--resume").err
     torch.testing.assert_close(weights_in(run / "model"), weights_in(old_run / "run/model"), atol=1e-4, rtol=0)
     new, old = ([row["reward_mean"] for row in jsonl.read(r / "metrics.jsonl")] for r in (run, old_run / "run"))
     assert new == old
@@ -104,17 +77,50 @@ def test_an_old_run_resumes_to_where_the_old_code_got(old_run, tmp_path):
 
 @pytest.mark.slow
 def test_an_old_run_restores_exports_and_reports(old_run, cluster, cli, tmp_path):
-    for kind in (lmrl.LMAlgorithm, *lmrl.LMAlgorithm.__bases__):
-        algorithm = kind.from_checkpoint(str(old_run / "run/checkpoint_000002"))
-        result, logged = algorithm.train(), list(jsonl.read(old_run / "run/metrics.jsonl"))[2]
-        algorithm.stop()
-        assert type(algorithm).__name__ == "Median"
-        assert result["grad_norm"] == pytest.approx(logged["grad_norm"], rel=1e-4)
+    algorithm = lmrl.LMAlgorithm.from_checkpoint(str(old_run / "run/checkpoint_000002"))
+    result, logged = algorithm.train(), list(jsonl.read(old_run / "run/metrics.jsonl"))[2]
+    algorithm.stop()
+    assert type(algorithm).__name__ == "Median"
+    assert algorithm.config.learner_config_dict == {"names a class that has moved": lmrl.Problem}
+    assert result["grad_norm"] == pytest.approx(logged["grad_norm"], rel=1e-4)
     shutil.copytree(old_run / "run/model", tmp_path / "exported")
     cli("export", old_run / "run", "--out", "exported", "--overwrite")
     torch.testing.assert_close(weights_in(tmp_path / "exported"), weights_in(old_run / "run/model"), atol=0, rtol=0)
     cli("report", old_run / "run", "--out", "report.html")
     assert "held_out, iteration 4" in (tmp_path / "report.html").read_text()
+
+
+NOTEBOOK = """
+import sys
+import lmrl
+from lmrl.learners import OPOConfig
+
+
+class InANotebook(lmrl.TextEnv):
+    def problems(self):
+        return [lmrl.Problem(f"say {n}") for n in range(7)]
+
+    def reward(self, problem, response):
+        return len(set(response))
+
+
+config = OPOConfig().environment(InANotebook).language_model(sys.argv[1], precision="float32")
+config.env_runners(engine="transformers", max_response_tokens=8).training(prompts_per_batch=2, lr=1e-3)
+algorithm = config.resources(cpu_threads=1).build_algo()
+algorithm.save_to_path("saved")
+print("reward", algorithm.train()["reward_mean"])
+algorithm.stop()
+"""
+
+
+@pytest.mark.slow
+def test_a_notebooks_class_from_the_first_release_finds_the_classes_that_have_moved(model, cluster, tmp_path):
+    first = releases.unpack(releases.RELEASES[0], tmp_path / "release")
+    output = finish(start(tmp_path, "-c", NOTEBOOK, model, command=[sys.executable], PYTHONPATH=str(first)))
+    algorithm = lmrl.LMAlgorithm.from_checkpoint(tmp_path / "saved")
+    reward = algorithm.train()["reward_mean"]
+    algorithm.stop()
+    assert f"reward {reward}" in output
 
 
 @pytest.mark.slow

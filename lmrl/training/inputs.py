@@ -1,100 +1,123 @@
-"""Finds what is wrong with a run's data, environments and model before anything slow starts."""
+"""The checks of a run's model, data and environments that `prepare` makes, and what it learns from them."""
 
 import contextlib
-import hashlib
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from lmrl.config.base import LMConfig
-from lmrl.config.context import Findings
 from lmrl.config.tasks import READING_SETTINGS, TRAIN, Task, tasks_of
 from lmrl.env_api.factory import make_env, problem_set, remarks
+from lmrl.env_api.held_models import ModelSizes, sizes_of
 from lmrl.errors import InvalidReward, RewardRefused, UserError, excerpt, suggest
+from lmrl.errors.messages import logger
 from lmrl.learning import lora
 from lmrl.learning.optimizers import check_optimizer
 from lmrl.models import adapters
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device
-from lmrl.models.model_files import cached_folder
-from lmrl.models.source import check_has_weights, hub_commit, local_folder, structure_of
+from lmrl.models.source import check_has_weights, local_folder, structure_of
 from lmrl.models.support import check_trainable
-from lmrl.rewards.adapters import adapter_of, sizes_of
-from lmrl.rewards.runner import EnvFailure, RewardRunner
+from lmrl.rewards.failures import EnvFailure, guarding
+from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.call_parser import CallParser
-from lmrl.sampling.engines.base import engine_of
-from lmrl.storage import checkpoints
-from lmrl.storage.export import export
-from lmrl.storage.fingerprints import of_inputs
-from lmrl.training.problem_sampler import sampler_class
-from lmrl.types import Messages, ModelSource, Problem, Response
+from lmrl.storage import fingerprints
+from lmrl.training.problem_sampler import ProblemSet, find_sampler_class
+from lmrl.types import Messages, Problem, Response
 
 _TEST_STEP_SECONDS = 10
 _SAMPLE_TEXT = "The teacher's answer is 1,234.5 (naïvely):\n\n  so  x² = −7."
 
 
-def pinned(config: LMConfig) -> LMConfig:
-    """A copy that knows the commits of its hub models. What is wrong with a model is left for `examine` to say."""
+@dataclass(frozen=True)
+class Inputs:
+    """What reading a run's data has shown."""
 
-    def commit_of(source: ModelSource) -> str | None:
-        with contextlib.suppress(UserError):
-            return None if Path(source.path).exists() else hub_commit(source)
-        return None
+    set_sizes: Mapping[str, int | None] = field(default_factory=dict)
+    """Each task's number of problems, or None if they are generated."""
+    training_sets: Sequence[ProblemSet] = ()
+    """The finite sets from which a problem sampler would choose. A mix has one for each part."""
+    fingerprints: Mapping[str, str] = field(default_factory=dict)
+    opening: Messages = field(default_factory=list)
+    """The messages with which all training problems begin, such as a system prompt and worked examples."""
+    first_prompt_ids: Sequence[int] = ()
+    reward_model_sizes: ModelSizes = ()
+    reward_may_be_costly: bool = False
 
-    return config.with_commits(commit_of)
+
+def check_model(config: LMConfig) -> None:
+    """Raises if the model cannot be trained with this engine, optimizer and teacher."""
+    engine = config.layout.engine
+    _describe_adapter(config)
+    check_optimizer(config)
+    if engine != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
+        logger.warning("tensor_parallel_size and engine_options apply to vLLM only, so this run's engine ignores them.")
+    dtype = compute_dtype(config.precision, default_device())
+    check_trainable(structure_of(config.source).config, engine, dtype, config.longest_sequence)
+    local_folder(config.source)  # Fetches all that a checkpoint will copy.
 
 
-def examine(config: LMConfig, remark: Callable[[str], None], try_a_step: bool) -> Findings:
-    """Checks the data, the environments and the model."""
-    for warning in config.secret_warnings():
-        remark(warning)
-    describe_adapter(config, remark)
-    check_optimizer(config, remark)
-    if engine_of(config) != "vllm" and (config.tensor_parallel_size > 1 or config.engine_options):
-        remark("tensor_parallel_size and engine_options apply to vLLM only, so this run's engine ignores them.")
+def examine_tasks(config: LMConfig, tries_a_step: bool) -> Inputs:
+    """Creates the environments of training and evaluation, and raises for what is wrong with them or their data."""
     with contextlib.ExitStack() as stack:
         reward_runners = {}
         for name, task in tasks_of(config).items():
-            reward_runners[name] = reward_runner = _opened(task, config)
-            stack.callback(reward_runner.close)
+            reward_runner = stack.enter_context(contextlib.closing(_open_task(task, config)))
+            reward_runners[name] = reward_runner
             for line in remarks(reward_runner.env):
-                remark(line)
-            _report_other_reading(reward_runner, config, remark)
-            if try_a_step:
+                logger.warning(line)
+            _report_other_reading(reward_runner, config)
+            if tries_a_step:
                 _try_a_step(reward_runner, skips_errors=config.on_env_error == "skip")
-        reward_models = [model for each in reward_runners.values() for model in each.reward_models]
-        model_sizes = sizes_of(reward_models, config.longest_sequence)
-        _report_overlap(reward_runners, remark)
-        training = problem_set(reward_runners[TRAIN].env)
-        if config.problem_sampler and adapter_of(reward_runners[TRAIN].env).has_weighted_parts:
-            raise UserError(
-                "training.problem_sampler chooses the problems itself, so the weights of the environment's parts would "
-                "have no effect. Leave the weights out, or set training.problem_sampler=null."
-            )
-        sizes = {name: reward_runner.count() for name, reward_runner in reward_runners.items() if name != TRAIN}
-        dtype = compute_dtype(config.precision, default_device())
-        model = structure_of(config.source).config
-        check_trainable(model, engine_of(config), dtype, config.longest_sequence, remark)
+        _report_overlap(reward_runners)
+
+        training = reward_runners[TRAIN]
+        problems = problem_set(training.env)
+        set_sizes = {TRAIN: None if problems is None else len(problems)}
+        set_sizes |= {name: each.count() for name, each in reward_runners.items() if name != TRAIN}
+        training_sets = _finite_sets(training)
+        find_sampler_class(config, training_sets)
+
         codec = Codec(config.source)
-        local_folder(config.source)  # Fetches all that a checkpoint will copy.
-        config = with_teacher_exported(config, remark)
         _check_teacher(config, codec)
-        with contextlib.suppress(EnvFailure):
-            _, (prompt, messages, tools) = reward_runners[TRAIN].first_opening()
-            DialogueEncoder(codec).opening(messages or prompt, tools)  # A template that refuses it is found now.
-            if tools:
-                CallParser(codec).check()
-        fingerprints = of_inputs(config, reward_runners[TRAIN])
-    if not codec.end_tokens:
-        remark("The model has no end token (EOS), so every response will run to max_response_tokens.")
-    set_sizes = {TRAIN: None if training is None else len(training), **sizes}
-    sampler_class(config, set_sizes[TRAIN])
-    teacher = config.run_context.findings.exported_teacher
-    return Findings(set_sizes, fingerprints, _shared_opening(training or []), teacher, model_sizes)
+        if not codec.end_tokens:
+            logger.warning("The model has no end token (EOS), so every response will run to max_response_tokens.")
+        reward_models = [model for each in reward_runners.values() for model in each.reward_models]
+        return Inputs(
+            set_sizes=set_sizes,
+            training_sets=training_sets,
+            first_prompt_ids=_encode_first_prompt(training, codec),
+            fingerprints=fingerprints.of_inputs(config, training),
+            opening=_shared_opening(problems or []),
+            reward_model_sizes=sizes_of(reward_models, config.longest_sequence),
+            reward_may_be_costly=training.may_be_costly,
+        )
 
 
-def _opened(task: Task, config: LMConfig) -> RewardRunner:
+def _finite_sets(reward_runner: RewardRunner) -> list[ProblemSet]:
+    """Returns the set of each part of the environment, or none if any part generates its problems."""
+    sets = []
+    for leaf in reward_runner.leaves:
+        problems = problem_set(leaf.env)
+        if problems is None:
+            return []
+        sets.append(ProblemSet(leaf.names, leaf.share, len(problems)))
+    return sets
+
+
+def _encode_first_prompt(reward_runner: RewardRunner, codec: Codec) -> list[int]:
+    """Raises now if the chat template refuses the prompt, or if the model's tool calls cannot be parsed."""
+    try:
+        prompt, messages, tools = reward_runner.pose_first().opening
+    except EnvFailure:  # That is for `on_env_error` to decide.
+        return []
+    ids, _ = DialogueEncoder(codec).opening(messages or prompt, tools)
+    if tools:
+        CallParser(codec).check()
+    return ids
+
+
+def _open_task(task: Task, config: LMConfig) -> RewardRunner:
     try:
         return RewardRunner(task, min(config.env_timeout_s or 1e9, _TEST_STEP_SECONDS))
     except UserError as error:
@@ -103,13 +126,13 @@ def _opened(task: Task, config: LMConfig) -> RewardRunner:
         raise
 
 
-def _report_other_reading(reward_runner: RewardRunner, config: LMConfig, remark: Callable[[str], None]) -> None:
+def _report_other_reading(reward_runner: RewardRunner, config: LMConfig) -> None:
     """Warns if an evaluation set would have other prompts or golds with a setting by which training reads its file."""
     task = reward_runner.task
     for key, value in _not_inherited(task, config).items():
         problems = _problems_with(task, {key: value})
         if problems and problems != _prompts_and_golds(problem_set(reward_runner.env)):
-            remark(
+            logger.warning(
                 f"Warning: the evaluation set {task.name!r} is read differently from the training data. "
                 f"{_advice_to_repeat(task, {key: value})} If it is meant to differ, set {key} to null there."
             )
@@ -150,13 +173,13 @@ def _shared_opening(problems: Sequence[Problem]) -> Messages:
     return opening
 
 
-def describe_adapter(config: LMConfig, remark: Callable[[str], None]) -> None:
+def _describe_adapter(config: LMConfig) -> None:
     """If the model is a peft adapter, says what becomes of it."""
     if lora.continues_adapter(config.source, config.module_settings()):
-        remark(f"The adapter {config.model_path} is trained further.")
+        logger.warning(f"The adapter {config.model_path} is trained further.")
     elif adapters.is_adapter(config.model_path):
         rank = adapters.settings_of(config.model_path).get("r")
-        remark(
+        logger.warning(
             f"The adapter {config.model_path} is merged into its base model before training. To continue training a "
             f"plain LoRA adapter instead, set language_model.lora_rank to the adapter's rank ({rank})."
         )
@@ -187,26 +210,29 @@ def _adapted(config: LMConfig, names: list[str]) -> set[str]:
 
 
 def _try_a_step(reward_runner: RewardRunner, skips_errors: bool) -> None:
-    """Only a broken contract is an error here; a failure on one problem is for `on_env_error` to decide."""
+    """Scores one response. Only a broken contract is an error here, and `on_env_error` decides about the rest."""
     try:
-        prompt, _ = reward_runner.pose(0)
-        response = Response("The answer is 1.")
-        if reward_runner.posed_a_dialogue:
-            reward_runner.replay(0, prompt, [response])
-        else:
-            reward_runner.try_rewards(0, prompt, response)
+        posed = reward_runner.pose(0)
+        responses = [Response("The answer is 1.")] * reward_runner.smallest_group
+        if posed.is_dialogue:
+            reward_runner.dialogues.replay(posed, responses[:1])
+        elif posed.scorer and posed.problem and posed.scorer.held_models():
+            with guarding(posed.place, reward_runner.timeout_s, responses):
+                posed.scorer.check_without_models(posed.problem, responses)
+        elif not reward_runner.reward_models:
+            reward_runner.score(posed, responses)
     except EnvFailure as failure:
         if isinstance(failure.__cause__, RewardRefused):
             raise
         if isinstance(failure.__cause__, InvalidReward) and not skips_errors:  # Most likely a missing `return`.
             raise
     except UserError as error:
-        raise UserError(
-            f"{error} (evaluation set {reward_runner.task.name!r})" if reward_runner.task.name else str(error)
-        ) from None
+        if reward_runner.task.name == TRAIN:
+            raise
+        raise UserError(f"{error} (evaluation set {reward_runner.task.name!r})") from None
 
 
-def _report_overlap(reward_runners: dict[str, RewardRunner], remark: Callable[[str], None]) -> None:
+def _report_overlap(reward_runners: dict[str, RewardRunner]) -> None:
     training = problem_set(reward_runners[TRAIN].env)
     if training is None or len(reward_runners) == 1:
         return
@@ -214,18 +240,9 @@ def _report_overlap(reward_runners: dict[str, RewardRunner], remark: Callable[[s
     for name, reward_runner in reward_runners.items():
         problems = () if name == TRAIN else problem_set(reward_runner.env) or ()
         if shared := sum(problem.key in keys for problem in problems):
-            remark(f"Overlap: {shared} of the {len(problems)} problems in {name!r} are also in the training data.")
-
-
-def with_teacher_exported(config: LMConfig, remark: Callable[[str], None]) -> LMConfig:
-    """If the teacher is a checkpoint or a run, exports it once into the cache, and returns a config that knows it."""
-    path = Path(config.teacher_to_load or "")
-    if not config.teacher_to_load or not (checkpoints.listed(path) or (path / checkpoints.MANIFEST).exists()):
-        return config.with_context(findings=Findings()) if config.run_context.findings.exported_teacher else config
-    checkpoint, _ = checkpoints.newest_whole(path, remark)
-    digest = hashlib.sha256((checkpoint / checkpoints.MANIFEST).read_bytes()).hexdigest()[:16]
-    folder = cached_folder(f"checkpoint-{digest}", lambda out: export(checkpoint, out, remark=remark))
-    return config.with_context(findings=Findings(exported_teacher=str(folder)))
+            logger.warning(
+                f"Overlap: {shared} of the {len(problems)} problems in {name!r} are also in the training data."
+            )
 
 
 def _check_teacher(config: LMConfig, student: Codec) -> None:

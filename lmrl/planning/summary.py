@@ -1,31 +1,28 @@
-"""The dry run's plan: memory and disk, as sentences and as JSON, and the ways in which a run could use its GPUs."""
+"""What a dry run says of a plan: its memory and disk, and the other ways in which the run could use its GPUs."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from lmrl.cluster.start import Resources
 from lmrl.config.base import LMConfig
-from lmrl.config.recipe import Recipe
+from lmrl.config.layout import Layout
+from lmrl.config.recipe import RunSettings
 from lmrl.errors import UserError
 from lmrl.models.hardware import engine_memory_share, host_bytes
 from lmrl.models.source import structure_of
-from lmrl.planning import fit, memory, placement
+from lmrl.planning import fit, memory
 from lmrl.planning.disk import disk_needs
-from lmrl.sampling.engines.base import engine_of
 
 LEGEND = "S and L are the times that one GPU would take to sample a batch and to learn from it."
 
 
-class MemoryPlan:
-    """A recipe placed on `nodes`, whose GPUs have `gpu_bytes` each. This machine need not have them."""
+class MemorySummary:
+    """The memory of a planned config, on GPUs that have `gpu_bytes` each. This machine need not have them."""
 
-    def __init__(self, recipe: Recipe, nodes: Sequence[Resources], gpu_bytes: float) -> None:
-        self._given = recipe.config
-        self.config = placement.placed(recipe.config, True, nodes, gpu_bytes)
+    def __init__(self, config: LMConfig, run: RunSettings, gpu_bytes: float) -> None:
+        self.config = config
         self.footprint = fit.footprint(self.config)
         self.parameters: int = structure_of(self.config.source).num_parameters()
-        self._disk = disk_needs(recipe)
-        self._gpu_bytes, self._on_gpu = gpu_bytes, bool(self.config.num_gpus_per_learner)
+        self._disk = disk_needs(config, run)
+        self._gpu_bytes, self._on_gpu = gpu_bytes, bool(self.config.layout.gpus_per_learner)
         self._device_bytes = gpu_bytes if self._on_gpu else host_bytes()
         self._fits = self.footprint.fits(self._device_bytes)
         self._while_loading = memory.loading_bytes(self.config)
@@ -50,22 +47,22 @@ class MemoryPlan:
         lines.append(f"Peak on {device}: {peaks}.")
         if self.footprint.untraced:
             lines.append(f"The learner's figures come from a formula. {self.footprint.untraced}")
-        for name in ("activation_checkpointing", "micro_batch_tokens"):
-            if self._on_gpu and getattr(self._given, name) == "auto":
-                lines.append(f"training.{name}: auto comes to {str(getattr(config, name)).lower()}.")
-        if config.num_gpus_per_env_runner and engine_of(config) == "vllm" and self._fits:
+        for name, value in self._passes().items():
+            if self._on_gpu and getattr(config, name) == "auto":
+                lines.append(f"training.{name}: auto comes to {str(value).lower()}.")
+        if config.layout.gpus_per_runner and config.layout.engine == "vllm" and self._fits:
             lines.append(self._engine_share())
         return lines
 
     def _engine_share(self) -> str:
-        config, held = self.config, self.config.run_context.placement.learner_bytes_beside_engine
+        config, held = self.config, self.config.layout.learner_bytes_beside_engine
         weights, cache = self.footprint.engine.values()
-        others = held + self.footprint.reward_models * config.engines_on_device
+        others = held + self.footprint.reward_models * config.layout.engines_on_device
         share = config.engine_options.get("gpu_memory_utilization") or engine_memory_share(
-            self._gpu_bytes, others, weights, cache, config.engines_on_device, config.is_one_process
+            self._gpu_bytes, others, weights, cache, config.layout.engines_on_device, config.is_one_process
         )
         text = f"vLLM takes {share:.0%} of a GPU of {self._gpu_bytes / 1e9:.0f} GB"
-        if config.engine_shares_device:
+        if config.layout.engine_shares_device:
             text += f", beside the learner's {held / 1e9:.1f} GB, and none while it sleeps"
         return f"{text}."
 
@@ -84,9 +81,14 @@ class MemoryPlan:
             "host_gb_per_learner": max(self._offloaded, self._while_loading) / 1e9,
             "checkpoint_gb": self._disk.checkpoint / 1e9,
             "disk_gb": self._disk.peak / 1e9,
-            "activation_checkpointing": self.config.activation_checkpointing,
-            "micro_batch_tokens": self.config.tokens_per_pass,
+            **self._passes(),
         }
+
+    def _passes(self) -> dict[str, int]:
+        """Returns the layout's numbers as the settings would have them."""
+        layout = self.config.layout
+        recomputed = True if layout.recomputed_layers is None else layout.recomputed_layers
+        return {"activation_checkpointing": recomputed, "micro_batch_tokens": layout.tokens_per_pass}
 
     def check_fits(self) -> None:
         if self._on_gpu and self.config.check_memory and not self._fits:
@@ -108,16 +110,24 @@ def compare_layouts(config: LMConfig, gpus: int, gpu_bytes: float) -> list[list[
 
 
 def _memory(given: LMConfig, learners: int, gpu_bytes: float, colocated: bool) -> list[str]:
-    config: Any = given.copy(copy_frozen=False)
+    config = given.with_changes()
     config.learners(num_learners=learners, sharded=given.sharded and learners > 1, colocated=colocated)
     config.env_runners(tensor_parallel_size=1 if colocated else given.tensor_parallel_size)
     config.num_gpus_per_learner = config.num_gpus_per_env_runner = 0.5 if colocated else 1
+    layout = given.layout
+    config = config.with_layout(Layout.of(config), engine=layout.engine, reward_model_sizes=layout.reward_model_sizes)
     found = fit.footprint(config)  # An `auto` counts at its least: all layers recomputed, and the smallest pass.
     weights, cache = found.engine.values()
     learner = sum(found.learner.values())
+    others = found.reward_models
+    if colocated:
+        others += found.beside_engine
     try:
-        share = engine_memory_share(gpu_bytes, found.beside_engine * colocated + found.reward_models, weights, cache)
+        share = engine_memory_share(gpu_bytes, others, weights, cache)
         room = f"{(share * gpu_bytes - weights) / 1e9:.1f}"
     except UserError:
         room = "does not fit"
-    return [f"{learner / 1e9:.1f}" + " (does not fit)" * (learner > gpu_bytes), room]
+    of_learner = f"{learner / 1e9:.1f}"
+    if learner > gpu_bytes:
+        of_learner += " (does not fit)"
+    return [of_learner, room]
