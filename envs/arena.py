@@ -46,7 +46,8 @@ class TextArenaEnv(gymnasium.Env[str, str]):
         import textarena
 
         super().reset(seed=seed)
-        seed = int(self.np_random.integers(2**31)) if seed is None else seed
+        if seed is None:
+            seed = int(self.np_random.integers(2**31))
         self._generator = random.Random(seed)
         with self._own_random():
             self._game = textarena.make(f"{self._id}-raw", **self._settings)  # Some draw while they are made.

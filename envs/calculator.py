@@ -23,7 +23,9 @@ def calculator(expression: str) -> str:
     value = evaluate(expression.replace("^", "**"), _number, _name, _FUNCTIONS, _power, _bounded)
     if isinstance(value, float):
         return f"{value:.12g}"
-    return str(value) if value.denominator == 1 else f"{value} = {float(value):.12g}"
+    if value.denominator == 1:
+        return str(value)
+    return f"{value} = {float(value):.12g}"
 
 
 def _number(value: int | float) -> Fraction:

@@ -144,14 +144,18 @@ class DatasetEnv(TextEnv):
 
     def _verdict(self, info: dict[str, Any]) -> dict[str, Any]:
         """`correct` for one response. It is None where no function decides: a sum or a model's score cannot."""
-        if name := self._correct_by:
+        name = self._correct_by
+        if name:
             if f"{name}/correct" in info:
                 return {"correct": info[f"{name}/correct"]}
             value = info.get(f"reward/{name}")
             return {"correct": value is not None and value >= RIGHT, "unjudged": int(value is None)}
-        if stated := [info[f"{name}/correct"] for name in self._functions if f"{name}/correct" in info]:
+        stated = [info[f"{name}/correct"] for name in self._functions if f"{name}/correct" in info]
+        if stated:
             return {"correct": None if None in stated else min(stated)}
-        return {"correct": None} if len(self._functions) > 1 or self.held_models() else {}
+        if len(self._functions) > 1 or self.held_models():
+            return {"correct": None}
+        return {}
 
     def held_models(self) -> list[HeldModel]:
         return [each for each in self._functions.values() if not isinstance(each, RewardFunction)]

@@ -53,4 +53,6 @@ class WordProblemsEnv(MathEnv):
         return entries
 
     def default_examples(self) -> list[dict[str, str]]:
-        return _WORKED_EXAMPLES if self.config["steps"] == 1 else _TWO_STEP_EXAMPLES
+        if self.config["steps"] == 1:
+            return _WORKED_EXAMPLES
+        return _TWO_STEP_EXAMPLES

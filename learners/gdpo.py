@@ -19,9 +19,11 @@ class GDPOLearner(GRPOLearner):
     compares_each_reward = True
 
     def batch_advantages(self, batch: Batch) -> Tensor:
-        total, rest = torch.zeros_like(batch.rewards), batch.rewards
+        total = torch.zeros_like(batch.rewards)
+        rest = batch.rewards
         for key in (key for key in batch.info_keys if key.startswith("reward/")):
-            scores, weights = batch.info(key), batch.info(key.replace("reward/", "weight/", 1)).nan_to_num(1.0)
+            scores = batch.info(key)
+            weights = batch.info(key.replace("reward/", "weight/", 1)).nan_to_num(1.0)
             total = total + weights * _standardised(scores)
             rest = rest - weights * scores.nan_to_num()
         total = total + _standardised(rest.round(decimals=9))

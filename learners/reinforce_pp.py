@@ -11,12 +11,17 @@ class ReinforcePPLearner(LMLearner):
     """Subtracts one baseline from all rewards of the batch, as `training.baseline` chooses."""
 
     def advantages(self, rewards: Tensor, lengths: Tensor) -> Tensor:
-        weights = torch.ones_like(lengths) if self.config.baseline == "whitened" else lengths
+        if self.config.baseline == "whitened":
+            weights = torch.ones_like(lengths)
+        else:
+            weights = lengths
         centred = rewards - (weights * rewards).sum() / weights.sum()
         if self.config.baseline == "length_weighted":
             return centred
         variance = (weights * centred.square()).sum() / (weights.sum() - 1).clamp(min=1)
-        return centred / (variance + 1e-8).sqrt() if rewards.max() > rewards.min() else torch.zeros_like(rewards)
+        if rewards.max() > rewards.min():
+            return centred / (variance + 1e-8).sqrt()
+        return torch.zeros_like(rewards)
 
 
 class ReinforcePPConfig(LMConfig):

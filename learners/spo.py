@@ -22,7 +22,8 @@ class SPOLearner(LMLearner):
             raise UserError("SPO estimates a pass rate, so it needs rewards from 0 to 1.")
         before = batch.rewards.new_tensor([self.counts.get(problem, _PRIOR) for problem in batch.problem_ids])
         advantages = batch.rewards - before[:, :1] / before.sum(1, keepdim=True)
-        self.counts, discount = dict(self.counts), self.config.value_discount
+        self.counts = dict(self.counts)
+        discount = self.config.value_discount
         for problem, reward in zip(batch.problem_ids, batch.rewards.mean(1).tolist(), strict=True):
             successes, failures = self.counts.get(problem, _PRIOR)
             self.counts[problem] = discount * successes + reward, discount * failures + 1 - reward

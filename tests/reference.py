@@ -72,9 +72,9 @@ def learner_for(config):
 
 
 def gradient_in(learner):
-    from lmrl.learning.weights import whole
+    from lmrl.learning.weights import gather_tensor
 
-    return {name: whole(master.grad).cpu() for name, master in learner.weights.masters.items()}
+    return {name: gather_tensor(master.grad).cpu() for name, master in learner.weights.masters.items()}
 
 
 def relative_error(actual, expected):

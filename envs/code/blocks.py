@@ -30,7 +30,9 @@ def find_program(text: str, names: Sequence[str]) -> str:
 
 def _python_blocks(text: str) -> Iterator[str]:
     """Yields the closed blocks that are marked as Python or not marked at all."""
-    fence, indentation, language = "", "", ""
+    fence = ""
+    indentation = ""
+    language = ""
     lines: list[str] = []
     for line in text.replace("\r\n", "\n").split("\n"):
         before, found, after = line.partition(fence or _FENCE)

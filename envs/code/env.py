@@ -81,7 +81,8 @@ class CodeEnv(TextEnv):
         """By the `id` of a problem's tests, what checking them has found."""
 
     def problems(self) -> list[Problem]:
-        entries, problems = self._entries(), []
+        entries = self._entries()
+        problems = []
         for entry in entries:
             tests = tests_in(dict(entry.row), entry.text)
             if tests:
@@ -166,7 +167,8 @@ class CodeEnv(TextEnv):
         return None
 
     def reward(self, problem: Problem, response: Response) -> Reward:
-        tests, text = problem.answer, after_thinking(response)
+        tests = problem.answer
+        text = after_thinking(response)
         program = find_program(text or "", _names_in_code(tests))
         if program:
             rule = self._verdict(tests, program).rule
@@ -188,7 +190,8 @@ class CodeEnv(TextEnv):
         return self._sandbox.verdict(vars(tests) | {"sources": sources, "script": script, "solutions": []})
 
     def lazy_responses(self, problem: Problem) -> Mapping[str, str]:
-        tests, responses = problem.answer, {}
+        tests = problem.answer
+        responses = {}
         name = [*_names_in_code(tests), "solve"][0]
         for trick, code in _TRICKS.items():
             code = code.replace("NAME", name)
@@ -238,7 +241,10 @@ def _statement(entry: Entry, tests: Tests) -> str:
     if not tests.names:
         return "\n\n".join([*parts, "Read from standard input, and print the result."])
     names = _names_in_code(tests)
-    verb = "Define" if any(name[0].isupper() for name in names) else "Name your function"
+    if any(name[0].isupper() for name in names):
+        verb = "Define"
+    else:
+        verb = "Name your function"
     sentence = f"{verb} {' and '.join(f'`{name}`' for name in names)}."
     if 0 < len(tests.example_call) < 200:
         sentence += f" It is called like `{tests.example_call}`."

@@ -61,7 +61,9 @@ class Sandbox:
     """Gives each run new processes. Creating one raises if that does not work on this machine."""
 
     def __init__(self, timeout_s: float, memory_mb: int, packages: Sequence[str], is_on: bool = True) -> None:
-        self._timeout_s, self._memory_mb, self._is_on = timeout_s, memory_mb, is_on
+        self._timeout_s = timeout_s
+        self._memory_mb = memory_mb
+        self._is_on = is_on
         self._packages = {path for name in packages for path in paths_of(name)}
         self._compiled = _compiled_inside()
         # A virtual environment's interpreter may be a copy, and uv reaches the real one through links.

@@ -111,7 +111,9 @@ def _read(row: Mapping[str, Any], problem: str) -> Tests | None:
     tests.packages = sorted(packages - {"solution"})
     if sources and not tests.names:
         return None
-    return tests if tests.cases or tests.inputs or tests.code else None
+    if tests.cases or tests.inputs or tests.code:
+        return tests
+    return None
 
 
 def _head_in(problem: str) -> str:
@@ -152,7 +154,8 @@ def _add_code(tests: Tests, sources: list[str], setup: str, solution: ast.Module
         tree = syntax.parse(code)
         if not tree:
             raise UnreadableTests
-        called, imports = syntax.called_names(tree), []
+        called = syntax.called_names(tree)
+        imports = []
         names += syntax.names_from_solution(tree)
         for name in syntax.unbound_names(tree):
             if name in (*of_solution, *unfinished, *names) and (name not in provided or name in of_solution):
@@ -239,7 +242,9 @@ def _solutions_in(row: Mapping[str, Any]) -> list[str]:
 def _lines(value: object) -> str:
     if isinstance(value, dict):
         return ""
-    return "\n".join(map(_lines, value)) if isinstance(value, list) else str(value)
+    if isinstance(value, list):
+        return "\n".join(map(_lines, value))
+    return str(value)
 
 
 def _decoded(value: object) -> Any:

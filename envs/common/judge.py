@@ -33,7 +33,8 @@ class Judge:
             raise UserError("env_config.judge.prompt must say where the response goes, with {response}.")
         if not importlib.util.find_spec("openai"):
             raise UserError("A judge needs the package openai. Install lmrl with the extra `judge`.")
-        if (variable := self._settings.api_key_variable) and not from_environment(variable):
+        variable = self._settings.api_key_variable
+        if variable and not from_environment(variable):
             raise UserError(
                 "env_config.judge.api_key_variable must be the name of an environment variable that is set."
             )
@@ -57,7 +58,8 @@ class Judge:
         self._counts["unreadable"] += score is None
         if score is None:
             raise ValueError(f"The judge's reply is cut off, or gives no single score: {excerpt(text[-200:], 200)}")
-        counts, self._counts = self._counts, Counter()
+        counts = self._counts
+        self._counts = Counter()
         return score, {name: counts[name] for name in ("calls", "prompt_tokens", "completion_tokens", "unreadable")}
 
     def _texts(self, problem: Problem, response: str) -> tuple[str, str]:
@@ -73,7 +75,10 @@ class Judge:
             value = known.get(name, field(problem.data, name))
             if name == "answer" and problem.answer and value is None:
                 golds = [str(gold) for gold in problem.answer]
-                value = golds[0] if len(golds) == 1 else f"any of {json.dumps(golds, ensure_ascii=False)}"
+                if len(golds) == 1:
+                    value = golds[0]
+                else:
+                    value = f"any of {json.dumps(golds, ensure_ascii=False)}"
             if value is None:
                 hint = suggest(name, [*known, *problem.data])
                 raise UserError(
@@ -89,7 +94,9 @@ def _filled(template: str, value_of: Callable[[str], str]) -> str:
     """Doubled braces become single ones. Other braces that hold no name, as in JSON, stay as they are."""
 
     def replacement(match: re.Match) -> str:
-        return value_of(match["name"]) if match["name"] else "{" + _filled(match["literal"], value_of) + "}"
+        if match["name"]:
+            return value_of(match["name"])
+        return "{" + _filled(match["literal"], value_of) + "}"
 
     return _PLACEHOLDER.sub(replacement, template)
 

@@ -77,8 +77,11 @@ class JudgeClient:
 
         defaults = dict(self._defaults)
         while True:
+            instructions = system
+            if _STRUCTURE in defaults:
+                instructions += _ASKS_FOR_JSON
             messages: Messages = [
-                {"role": "system", "content": system + _ASKS_FOR_JSON * (_STRUCTURE in defaults)},
+                {"role": "system", "content": instructions},
                 {"role": "user", "content": prompt},
             ]
             try:
@@ -114,7 +117,10 @@ class JudgeClient:
 
 
 def _verdict_format(scores: object) -> dict[str, Any]:
-    verdict = {"type": "string", "enum": list(scores)} if isinstance(scores, Mapping) else {"type": "number"}
+    if isinstance(scores, Mapping):
+        verdict = {"type": "string", "enum": list(scores)}
+    else:
+        verdict = {"type": "number"}
     properties = {"reasoning": {"type": "string"}, "verdict": verdict}
     schema = {"type": "object", "properties": properties, "required": list(properties), "additionalProperties": False}
     return {"type": "json_schema", "json_schema": {"name": "verdict", "strict": True, "schema": schema}}

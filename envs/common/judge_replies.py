@@ -35,7 +35,9 @@ class ScoreReader:
 
     def score(self, reply: str, response: str) -> float | None:
         """None if the reply has no verdict, or verdicts that differ. `response` is what was judged."""
-        unlabelled, clear, vague = set(), set(), set()
+        unlabelled = set()
+        clear = set()
+        vague = set()
         for label, value in self._candidates(reply, response):
             verdict, *explanation = _END_OF_VERDICT.split(value.strip(), maxsplit=1) if label else [value]
             score = None if self._has_a_score("".join(explanation)) else self._value_of(verdict)
@@ -73,7 +75,8 @@ class ScoreReader:
         lines = [line.strip() for line in _TAG.sub("\n", text).splitlines() if line.strip(_DECORATION)]
         for number, line in enumerate(lines):
             above = lines[number - 1].rstrip("*_") if number else ""
-            if labelled := _LABELLED.fullmatch(line):
+            labelled = _LABELLED.fullmatch(line)
+            if labelled:
                 yield (labelled[1] or labelled[3]).lower(), labelled[2] or labelled[4] or ""
             elif above.endswith(":") and number < len(lines) - 1:
                 yield above.lower(), line
@@ -114,11 +117,14 @@ class ScoreReader:
 def _split_off_json(reply: str) -> tuple[list[tuple[str, object]], str]:
     """Returns the fields of the JSON objects that begin a line, and the text around those."""
     decoder = json.JSONDecoder(strict=False, object_pairs_hook=list)
-    fields, rest, position = [], "", 0
+    fields = []
+    rest = ""
+    position = 0
     for start in _OBJECT_START.finditer(reply):
         if start.start() >= position:
             with contextlib.suppress(ValueError, RecursionError):
                 pairs, end = decoder.raw_decode(reply, start.end())
                 fields += pairs
-                rest, position = rest + reply[position : start.start()], end
+                rest = rest + reply[position : start.start()]
+                position = end
     return fields, rest + reply[position:]

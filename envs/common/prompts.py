@@ -14,7 +14,9 @@ from ..text.instructions import DEFAULT_INSTRUCTION, looks_templated, says_how_t
 
 
 def problem_for(entry: Entry, instruction: str | None, system_prompt: str | None) -> Problem:
-    context, text, gold = list(entry.context), entry.text, entry.answers or None
+    context = list(entry.context)
+    text = entry.text
+    gold = entry.answers or None
     if looks_templated(text) and not context and not entry.tool_turns:
         return Problem(text, gold, responses=entry.responses, data=entry.row)
     if system_prompt:
@@ -24,7 +26,8 @@ def problem_for(entry: Entry, instruction: str | None, system_prompt: str | None
         if instruction == DEFAULT_INSTRUCTION and gold and gold[0].isupper() and gold[0] in shown_choices(text):
             instruction = f"Answer with the letter of your choice. {instruction}"
         text = f"{text.rstrip()}\n\n{instruction}"
-    prompt, original = _prompt(context, text, entry), _prompt(entry.context, entry.text, entry)
+    prompt = _prompt(context, text, entry)
+    original = _prompt(entry.context, entry.text, entry)
     return Problem(prompt, gold, original, without_instruction(entry.text.strip()), entry.responses, entry.row)
 
 
@@ -32,7 +35,9 @@ def _prompt(context: Sequence[dict[str, str]], text: str, entry: Entry) -> str |
     following = list(entry.tool_turns)
     if entry.prefill:
         following.append({"role": "assistant", "content": entry.prefill})
-    return [*context, {"role": "user", "content": text}, *following] if context or following else text
+    if context or following:
+        return [*context, {"role": "user", "content": text}, *following]
+    return text
 
 
 class WorkedExamples:
@@ -62,7 +67,8 @@ class WorkedExamples:
         """The same problems, with the examples in their prompts."""
         if not self._turns:
             return problems
-        if given_away := sum(problem.key in self._keys for problem in problems):
+        given_away = sum(problem.key in self._keys for problem in problems)
+        if given_away:
             logger.warning(f"Warning: the worked examples give away the answer to {given_away} of the problems.")
         return [replace(problem, prompt=self._prompt(problem)) for problem in problems]
 
@@ -87,7 +93,9 @@ class WorkedExamples:
 def identifying_text(prompt: str | Messages) -> str | Messages:
     """The prompt without white space around its messages, as the fingerprints in checkpoints have always had it."""
     if isinstance(prompt, str):
-        return prompt if looks_templated(prompt) else prompt.strip()
+        if looks_templated(prompt):
+            return prompt
+        return prompt.strip()
     return [
         message if message["role"] == "assistant" else message | {"content": str(identifying_text(message["content"]))}
         for message in prompt

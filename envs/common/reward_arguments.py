@@ -37,7 +37,9 @@ def copied(value: object) -> Any:
         return {key: copied(item) for key, item in value.items()}
     if type(value) in (list, tuple) and isinstance(value, list | tuple):
         return type(value)(copied(item) for item in value)
-    return value.copy() if isinstance(value, set | np.ndarray) else value
+    if isinstance(value, set | np.ndarray):
+        return value.copy()
+    return value
 
 
 def for_verl(problem: Problem, response: Response) -> dict[str, Any]:
@@ -77,7 +79,8 @@ def by_name(
     problem: Problem, response: Response, columns: list[str], wanted: Sequence[str], as_text: Collection[str]
 ) -> dict[str, Any]:
     """What verifiers passes, the row's columns, and each `wanted` name of a response, a prompt or a gold."""
-    row, is_text = copied(dict(problem.data)), _has_text_prompt(problem)
+    row = copied(dict(problem.data))
+    is_text = _has_text_prompt(problem)
     values = {name: row.get(name) for name in columns}
     values.setdefault("answer", _gold(problem))
     values["info"] = row.get("info") or {}
@@ -109,7 +112,9 @@ def _has_text_prompt(problem: Problem) -> bool:
 
 
 def _chat(problem: Problem) -> Messages:
-    return [{"role": "user", "content": problem.prompt}] if isinstance(problem.prompt, str) else copied(problem.prompt)
+    if isinstance(problem.prompt, str):
+        return [{"role": "user", "content": problem.prompt}]
+    return copied(problem.prompt)
 
 
 def _as_reply(response: Response) -> Messages:
@@ -125,10 +130,14 @@ class _Completion(list):
     """Messages, as verifiers passes them. `answer in completion` would always be false, so text operations work too."""
 
     def __contains__(self, item: object) -> bool:
-        return item in self[-1]["content"] if isinstance(item, str) else super().__contains__(item)
+        if isinstance(item, str):
+            return item in self[-1]["content"]
+        return super().__contains__(item)
 
     def __eq__(self, other: object) -> bool:
-        return other == self[-1]["content"] if isinstance(other, str) else super().__eq__(other)
+        if isinstance(other, str):
+            return other == self[-1]["content"]
+        return super().__eq__(other)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -151,7 +160,8 @@ class _TrainerState:
     """What reward schedules read of TRL's `trainer_state`. A step is one iteration."""
 
     def __init__(self, response: Response) -> None:
-        self.global_step, self._planned = response.iterations_done, response.planned_iterations
+        self.global_step = response.iterations_done
+        self._planned = response.planned_iterations
 
     @property
     def max_steps(self) -> int:

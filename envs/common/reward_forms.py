@@ -62,7 +62,8 @@ class RewardFunction:
         self.takes_lists = self._start in (self._start_trl, self._start_verl_batched)
 
     def _form(self) -> Callable[..., Future]:
-        names, required = {parameter.name for parameter in self._named}, set(self._required)
+        names = {parameter.name for parameter in self._named}
+        required = set(self._required)
         names_a_response = bool(names & arguments.RESPONSE_NAMES)
         if names & {"completions", "completion_ids"}:
             return self._start_trl
@@ -161,7 +162,8 @@ class RewardFunction:
         return background.combined([caller.start(**self._accepted(values, columns))], with_logged)
 
     def _accepted(self, values: Mapping[str, Any], columns: list[str]) -> dict[str, Any]:
-        if missing := [name for name in self._required if name not in values]:
+        missing = [name for name in self._required if name not in values]
+        if missing:
             raise UserError(
                 f"The reward {self.name} needs the column {missing[0]!r}. The data has {excerpt(columns, 300)}."
             )

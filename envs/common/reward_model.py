@@ -52,7 +52,8 @@ class RewardModel:
 
     def _index_of(self, label: str | int | None) -> int | None:
         """None if the model has only one output."""
-        labels, path = self.classifier.config.id2label, self._settings.path
+        labels = self.classifier.config.id2label
+        path = self._settings.path
         if len(labels) == 1:
             return None
         if label is None:

@@ -36,7 +36,8 @@ def as_messages(value: object, place: str, is_padded: bool = False) -> Messages 
     if isinstance(value, str):
         if not _ENCODED.match(value):
             return None
-        value, is_padded = _decoded(value, place), False
+        value = _decoded(value, place)
+        is_padded = False
     if hasattr(value, "tolist"):
         value = value.tolist()
     if not isinstance(value, list | tuple):
@@ -64,12 +65,17 @@ def as_history(value: object, place: str) -> Messages:
     is_chat = isinstance(value, str) or (
         isinstance(value, list) and all(field(item, "role") or field(item, "from") for item in value)
     )
-    return (as_messages(value, place) or []) if is_chat else []
+    if is_chat:
+        return as_messages(value, place) or []
+    return []
 
 
 def as_tools(value: object, place: str) -> list[dict[str, Any]]:
     """A `tools` cell in the form that chat templates take."""
-    tools = _decoded(value, place) if isinstance(value, str) else _without_nulls(value)
+    if isinstance(value, str):
+        tools = _decoded(value, place)
+    else:
+        tools = _without_nulls(value)
     if not isinstance(tools, list) or not all(isinstance(tool, dict | str) for tool in tools):
         raise UserError(f"{place}: `tools` must be a list of function schemas, not {excerpt(value)}.")
     schemas = [_decoded(tool, place) if isinstance(tool, str) else tool for tool in tools]
@@ -81,7 +87,9 @@ def trimmed(text: str) -> str:
     if looks_templated(text):
         return text
     is_line_end = "\n" in text[len(text.rstrip()) :]
-    return text.lstrip() if is_line_end else text.strip()
+    if is_line_end:
+        return text.lstrip()
+    return text.strip()
 
 
 def _decoded(text: str, place: str) -> Any:
@@ -105,13 +113,17 @@ def _message(item: object, place: str, is_padded: bool) -> dict[str, Any]:
     calls = field(item, "tool_calls") or field(item, "function_call") or []
     if role in _CALLING_ROLES:
         thinking, closer, calls = content.rpartition("</think>")
-        role, content = "assistant", thinking + closer
+        role = "assistant"
+        content = thinking + closer
     reasoning = next(filter(None, (field(item, name) for name in _REASONING_FIELDS)), None)
     if reasoning and "</think>" not in content:
         content = f"<think>\n{reasoning}\n</think>\n\n{content}"
     role = _ROLES.get(role, role)
     # Where the model is to go on, the white space at the end matters.
-    content = _BEFORE_A_TURN.sub("", content) if role == "assistant" else trimmed(content)
+    if role == "assistant":
+        content = _BEFORE_A_TURN.sub("", content)
+    else:
+        content = trimmed(content)
     message: dict[str, Any] = {"role": role, "content": content}
     if calls:
         message["tool_calls"] = _tool_calls(calls, place, is_padded)
@@ -124,10 +136,8 @@ def _message(item: object, place: str, is_padded: bool) -> dict[str, Any]:
 
 def _tool_calls(given: object, place: str, is_padded: bool) -> list[dict[str, Any]]:
     if isinstance(given, str):
-        given, is_padded = (
-            _decoded(given.strip().removeprefix("<tool_call>").removesuffix("</tool_call>"), place),
-            False,
-        )
+        given = _decoded(given.strip().removeprefix("<tool_call>").removesuffix("</tool_call>"), place)
+        is_padded = False
     calls: list[dict[str, Any]] = []
     for value in given if isinstance(given, list | tuple) else [given]:
         # Arguments that are JSON text have no padding, and keep their nulls.
@@ -143,4 +153,6 @@ def _tool_calls(given: object, place: str, is_padded: bool) -> list[dict[str, An
 def _without_nulls(value: object) -> object:
     if isinstance(value, dict):
         return {key: _without_nulls(item) for key, item in value.items() if item is not None}
-    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_without_nulls(item) for item in value]
+    return value

@@ -22,7 +22,9 @@ def is_filled(value: object) -> bool:
     """Whether a cell holds anything."""
     if isinstance(value, float):
         return not math.isnan(value)
-    return bool(value.strip()) if isinstance(value, str) else value is not None
+    if isinstance(value, str):
+        return bool(value.strip())
+    return value is not None
 
 
 def messages_in(row: Row, value: object) -> Messages | None:
@@ -83,7 +85,9 @@ def prefill(row: Row, columns: Sequence[str]) -> str:
     """The assistant's last message, which the model is to continue. In a whole dialogue, that is a solution instead."""
     value = field(row.fields, columns[0])
     messages = messages_in(row, value) if is_filled(value) and columns[0] not in _WHOLE_DIALOGUES else None
-    return messages[-1]["content"] if messages and messages[-1]["role"] == "assistant" else ""
+    if messages and messages[-1]["role"] == "assistant":
+        return messages[-1]["content"]
+    return ""
 
 
 def split_last_turn(messages: Messages) -> tuple[Messages, list[str]]:

@@ -38,7 +38,8 @@ def _start_and_delimiter(head: list[str], options: ReadOptions, is_tsv: bool) ->
     headers = []
     for delimiter in "\t" if has_tabs else _DELIMITERS:
         rows = [[cell.strip() for cell in next(csv.reader([line], **_dialect(delimiter)), [])] for line in head]
-        if (position := header_position(rows, options)) is not None:
+        position = header_position(rows, options)
+        if position is not None:
             headers.append((position, delimiter))
     if headers:
         return min(headers, key=lambda header: header[0])

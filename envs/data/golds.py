@@ -51,7 +51,8 @@ def golds_in_answer(value: object) -> list[str]:
     if text.startswith("["):
         if _ENCODED_LIST.fullmatch(text):
             return golds_in_answer([_unquoted(item) for item in re.findall(_QUOTED, text, re.DOTALL)])
-        if number := _ONE_NUMBER.fullmatch(text):
+        number = _ONE_NUMBER.fullmatch(text)
+        if number:
             return [number[1]]
     if _ENCODED_MAPPING.match(text) and (mapping := _decoded(text)) is not None:
         return _golds_in_mapping(mapping)
@@ -66,7 +67,9 @@ def as_one_list(items: list[Any]) -> str:
 
 
 def golds_in_solution(value: object) -> list[str]:
-    return _bare(marked_gold(value) or "") if isinstance(value, str) else golds_in_answer(value)
+    if isinstance(value, str):
+        return _bare(marked_gold(value) or "")
+    return golds_in_answer(value)
 
 
 def holds_an_object(value: object) -> bool:
@@ -82,7 +85,9 @@ def same_golds(first: list[str], second: list[str]) -> bool:
     def plain(gold: str) -> object:
         text = re.sub(r"\s|\\left|\\right|(?<=\\)[dt](?=frac)", "", gold)
         text = re.sub(r"\\frac\{(\d+)\}\{(\d+)\}", r"\1/\2", text)
-        return Fraction(text) if _PLAIN_NUMBER.fullmatch(text) else text
+        if _PLAIN_NUMBER.fullmatch(text):
+            return Fraction(text)
+        return text
 
     return not set(map(plain, first)).isdisjoint(map(plain, second))
 
@@ -104,7 +109,9 @@ def marked_gold(text: str) -> str | None:
             return line.strip()
     if "box" in text and (box := last_box(text)) is not None:
         return box
-    return _stated(text) if "nswer" in text else None
+    if "nswer" in text:
+        return _stated(text)
+    return None
 
 
 def _stated(text: str) -> str | None:
@@ -131,11 +138,14 @@ def _decoded(text: str) -> dict[Any, Any] | None:
 
 
 def _bare(text: str) -> list[str]:
-    if delimited := _DELIMITED.fullmatch(text):
+    delimited = _DELIMITED.fullmatch(text)
+    if delimited:
         text = next(inner for inner in delimited.groups() if inner).strip()
     elif text.count("$") - text.count("\\$") > 1:
         text = re.sub(r"(?<!\\)\$", "", text)
-    return [] if text.lower() in _MISSING else [text]
+    if text.lower() in _MISSING:
+        return []
+    return [text]
 
 
 def _unquoted(item: str) -> str:
@@ -143,6 +153,8 @@ def _unquoted(item: str) -> str:
     if re.search(r"(?<!\\)(?:\\\\)*\\(?!u[0-9a-fA-F]{4}|n[^a-z]|[\\\"'/])", item):
         return item[1:-1]
     try:
-        return json.loads(item, strict=False) if item.startswith('"') else ast.literal_eval(item)
+        if item.startswith('"'):
+            return json.loads(item, strict=False)
+        return ast.literal_eval(item)
     except (ValueError, SyntaxError):
         return item[1:-1]

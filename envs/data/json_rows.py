@@ -26,14 +26,17 @@ def json_rows(source: str, lines: Iterator[str], options: ReadOptions) -> Iterat
     if first.startswith("["):
         return _array_rows(source, "".join(lines))
     is_lines = source.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson")) and first != "{"
-    return _line_rows(source, lines) if is_lines else _object_rows(source, "".join(lines), options)
+    if is_lines:
+        return _line_rows(source, lines)
+    return _object_rows(source, "".join(lines), options)
 
 
 def _line_rows(source: str, lines: Iterator[str]) -> Iterator[Row]:
     for number, line in enumerate(lines, 1):
         if len(line) > MAX_ROW_CHARACTERS:
             raise too_large(f"{source}, line {number}")
-        if line := line.strip():
+        line = line.strip()
+        if line:
             fields, end = _decode(source, line, 0, number)
             if line[end:] not in ("", ","):
                 raise UserError(
@@ -80,14 +83,19 @@ def _unwrapped(document: dict[str, Any], options: ReadOptions) -> list[Any] | No
     lists = {key: value for key, value in lists.items() if isinstance(value[0], dict)}
     if options.split in lists or len(lists) == 1:
         return lists.get(options.split or "") or next(iter(lists.values()))
-    return values if values and all(isinstance(value, dict) for value in values) else None
+    if values and all(isinstance(value, dict) for value in values):
+        return values
+    return None
 
 
 class _Cursor:
     """Walks through a document value by value, so that each row has its line number."""
 
     def __init__(self, source: str, text: str) -> None:
-        self.source, self.text, self.position, self.line = source, text, 0, 1
+        self.source = source
+        self.text = text
+        self.position = 0
+        self.line = 1
         self._move(0)
 
     @property
@@ -98,7 +106,8 @@ class _Cursor:
         return self.text.startswith(token, self.position)
 
     def take(self, token: str) -> bool:
-        if found := self.at(token):
+        found = self.at(token)
+        if found:
             self._move(self.position + 1)
         return found
 

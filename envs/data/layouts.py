@@ -54,12 +54,17 @@ def field(fields: object, column: str) -> Any:
         if _plain(name) == wanted:
             return value
     outer, dot, inner = column.partition(".")
-    return field(field(fields, outer), inner) if dot else None
+    if dot:
+        return field(field(fields, outer), inner)
+    return None
 
 
 def names_a_problem(names: Iterable[Any], options: ReadOptions) -> bool:
     named = options.problem_column
-    wanted = [named, *_listed(named)] if named else [name for tier in _PROBLEM_TIERS for name in tier]
+    if named:
+        wanted = [named, *_listed(named)]
+    else:
+        wanted = [name for tier in _PROBLEM_TIERS for name in tier]
     return not {_plain(name) for name in names}.isdisjoint(_plain(str(name)) for name in wanted)
 
 
@@ -76,12 +81,14 @@ class Layout:
     """The columns of one table, judged by its first rows."""
 
     def __init__(self, sample: Sequence[Row], options: ReadOptions) -> None:
-        self._sample, self._options = sample, options
+        self._sample = sample
+        self._options = options
         self._names = list(dict.fromkeys(name for row in sample for name in row.fields))
 
     def problem_columns(self, prefers_prompt: bool = False) -> Sequence[str]:
         """One column, or several whose texts are joined."""
-        if named := self._options.problem_column:
+        named = self._options.problem_column
+        if named:
             return list(map(self._named, self._meant_by(named)))
         if prefers_prompt and self._has("prompt"):  # As TRL and verl do.
             return ["prompt"]
@@ -103,10 +110,14 @@ class Layout:
     def present(self, named: str | list[str] | None) -> Sequence[str]:
         """The columns that a value of `problem_column` names, or none if the table lacks one of them."""
         columns = self._meant_by(named) if named else []
-        return columns if all(map(self._has, columns)) else []
+        if all(map(self._has, columns)):
+            return columns
+        return []
 
     def _meant_by(self, named: str | list[str]) -> list[str]:
-        return [named] if isinstance(named, str) and self._has(named) else _listed(named)
+        if isinstance(named, str) and self._has(named):
+            return [named]
+        return _listed(named)
 
     def _adds_text(self, passage: str, question: str) -> bool:
         is_text = all(isinstance(value, str) for value in self._values(passage) if value is not None and value == value)
@@ -114,11 +125,13 @@ class Layout:
 
     def choice_columns(self) -> Sequence[str]:
         """One column with all choices, a column for each, the right answer's and then the wrong ones', or none."""
-        if named := self._options.choices_column:
+        named = self._options.choices_column
+        if named:
             return [self._named(str(named))]
         if named is False:
             return []
-        if whole := [name for name in _CHOICES if self._has(name)]:
+        whole = [name for name in _CHOICES if self._has(name)]
+        if whole:
             return whole[:1]
         wrong = [name for name in self._names if holds_wrong_choices(name) and self._has(name)]
         if wrong and (right := self._options.answer_column or next(filter(self._has, _RIGHT_CHOICES), None)):
@@ -141,7 +154,10 @@ class Layout:
         if self._options.answer_column:
             column = self._named(self._options.answer_column)
         else:
-            tiers = [*_ANSWER_TIERS, *_CHOICE_GOLDS, ["rightanswer"]] if self.choice_columns() else _ANSWER_TIERS
+            if self.choice_columns():
+                tiers = [*_ANSWER_TIERS, *_CHOICE_GOLDS, ["rightanswer"]]
+            else:
+                tiers = _ANSWER_TIERS
             column = self._best(tiers, "gold answer", "answer_column") or next(filter(self._has, self._worked), "")
         if not column:
             raise self._unclear("no column holds the gold answer", "answer_column")
@@ -156,7 +172,9 @@ class Layout:
     @property
     def _worked(self) -> list[str]:
         """Columns that may hold a worked solution. Responses that are to be scored cannot be their own golds."""
-        return _SOLUTIONS if self._options.with_responses else _SOLUTIONS + _WORKED_RESPONSES + _PROBLEM_TIERS[2]
+        if self._options.with_responses:
+            return _SOLUTIONS
+        return _SOLUTIONS + _WORKED_RESPONSES + _PROBLEM_TIERS[2]
 
     def unused_text(self, prompt_columns: Sequence[str], others: Sequence[str | None]) -> list[str]:
         """Columns of long text that neither the prompt nor `others` use, and that are not known as solutions."""
@@ -232,7 +250,9 @@ def _text_in(value: object) -> str:
 
 def _prose_length(text: str) -> int:
     """In bytes, so that Chinese counts for more than its few characters. An address or a hash is no prose."""
-    return 0 if text.isascii() and " " not in text else len(text.encode(errors="replace"))
+    if text.isascii() and " " not in text:
+        return 0
+    return len(text.encode(errors="replace"))
 
 
 def _words(value: object) -> str:

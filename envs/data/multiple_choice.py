@@ -37,7 +37,9 @@ def choices_in(row: Row, columns: Sequence[str], problem_columns: Sequence[str] 
         texts = [_text(field(row.fields, column)) for column in columns]
         while texts and not texts[-1]:
             texts.pop()
-        return Choices(_unmarked(texts), []) if texts else None
+        if texts:
+            return Choices(_unmarked(texts), [])
+        return None
     value = _decoded(field(row.fields, columns[0]))
     if not value or value != value:  # A missing cell may be NaN.
         return None
@@ -52,7 +54,8 @@ def choices_in(row: Row, columns: Sequence[str], problem_columns: Sequence[str] 
 
 def _shuffled(row: Row, columns: Sequence[str], problem_columns: Sequence[str]) -> Choices | None:
     """The right answer among the wrong ones, in an order that the row's text decides and that gives nothing away."""
-    right, wrong = _text(field(row.fields, columns[0])), []
+    right = _text(field(row.fields, columns[0]))
+    wrong = []
     for column in columns[1:]:
         value = _decoded(field(row.fields, column))
         if isinstance(value, str) and str(column).strip().lower().endswith("s"):
@@ -80,7 +83,9 @@ def _decoded(value: object) -> Any:
             return ast.literal_eval(re.sub(r"""(?<=[^\s\\\[,]['"])\s+(?=['"])""", ", ", text))
         except (ValueError, SyntaxError, RecursionError, MemoryError):
             return value
-    return value.strip() if isinstance(value, str) else value
+    if isinstance(value, str):
+        return value.strip()
+    return value
 
 
 def _from_cell(value: object) -> Choices:
@@ -97,20 +102,26 @@ def _from_cell(value: object) -> Choices:
         return Choices([_text(text) for _, text in filled], [_text(label) for label, _ in filled])
     if isinstance(value, list | tuple) and all(isinstance(item, dict) for item in value):
         texts = [_text(field(item, "text") or field(item, "value") or field(item, "content")) for item in value]
-        return Choices(texts * all(texts), [_text(field(item, "label") or field(item, "key")) for item in value])
+        if not all(texts):
+            texts = []
+        return Choices(texts, [_text(field(item, "label") or field(item, "key")) for item in value])
     return Choices(_unmarked([_text(item) for item in value]) if isinstance(value, list | tuple) else [], [])
 
 
 def _text(value: object) -> str:
     if isinstance(value, float):
         return next(iter(golds_in_answer(value)), "")
-    return "" if value is None else str(value).strip()
+    if value is None:
+        return ""
+    return str(value).strip()
 
 
 def _unmarked(texts: list[str]) -> list[str]:
     """Without their own letters, if every one has the right letter."""
     marks = [re.match(rf"\(?{letter} ?[).:]\s*", text, re.I) for letter, text in zip(LETTERS, texts, strict=False)]
-    return [text[mark.end() :] for mark, text in zip(marks, texts, strict=False) if mark] if all(marks) else texts
+    if all(marks):
+        return [text[mark.end() :] for mark, text in zip(marks, texts, strict=False) if mark]
+    return texts
 
 
 def _by_letter(gold: str, choices: Choices) -> int | None:
@@ -120,20 +131,26 @@ def _by_letter(gold: str, choices: Choices) -> int | None:
     mark = re.fullmatch(r"(?:(?:option|choice|answer)[ _:]*)?\(?([A-Z])(?:[).:]\s*(.*))?", gold, re.I | re.S)
     if not mark or (place := LETTERS.index(mark[1].upper())) >= len(choices.texts):
         return None
-    return place if not mark[2] or mark[2] == choices.texts[place] else None
+    if not mark[2] or mark[2] == choices.texts[place]:
+        return place
+    return None
 
 
 def _by_text(gold: str, choices: Choices) -> int | None:
     if gold in choices.texts:
         return choices.texts.index(gold)
     texts = ["".join(golds_in_answer(text)).casefold() for text in choices.texts]
-    return texts.index(gold.casefold()) if gold.casefold() in texts else None
+    if gold.casefold() in texts:
+        return texts.index(gold.casefold())
+    return None
 
 
 def _by_index(first: int) -> Callable[[str, Choices], int | None]:
     def place(gold: str, choices: Choices) -> int | None:
         number = re.fullmatch(r"(\d{1,2})(?:\.0)?", gold)
-        return int(number[1]) - first if number and 0 <= int(number[1]) - first < len(choices.texts) else None
+        if number and 0 <= int(number[1]) - first < len(choices.texts):
+            return int(number[1]) - first
+        return None
 
     return place
 
@@ -163,7 +180,8 @@ def gold_letters(source: str, rows: Sequence[tuple[list[str], Choices]], chosen:
             f"{READINGS[best][1] if chosen else 'the letter, index or text of a choice'}. Name the gold's column with "
             "`answer_column`, or set `choices_column` to false to leave the choices out."
         )
-    if rivals := [name for name in tied if letters[name] != letters[best] and not _has_labels(best, rows)]:
+    rivals = [name for name in tied if letters[name] != letters[best] and not _has_labels(best, rows)]
+    if rivals:
         raise UserError(
             f"{source}: the gold answers could be {' or '.join(READINGS[name][1] for name in [best, *rivals])}. Set "
             f"`choice_golds` to {' or '.join([best, *rivals])}."

@@ -103,7 +103,8 @@ def _prompts(
                 continue
             problem = columns.problem or ["messages" if field(row.fields, "messages") else "conversations"]
             choices = choices_in(row, columns.choices, problem)
-            if messages := conversation(row, problem, choices, for_training=_is_dialogue(row, columns)):
+            messages = conversation(row, problem, choices, for_training=_is_dialogue(row, columns))
+            if messages:
                 for role in {message["role"] for message in messages} - _ROLES:
                     hint = (
                         "It goes to the chat template as it is, and is never learned. Rename it if it is a known one."
@@ -119,7 +120,9 @@ def read_entries(source: object, options: ReadOptions) -> list[Entry]:
 
     def columns_of(layout: Layout) -> _Columns:
         found = _Columns(layout.problem_columns(), layout.choice_columns(), *layout.gold_column())
-        return dataclasses.replace(found, response=layout.response_column(False)) if options.with_responses else found
+        if options.with_responses:
+            return dataclasses.replace(found, response=layout.response_column(False))
+        return found
 
     entries: dict[str, Entry] = {}
     disputed: dict[str, Row] = {}
@@ -169,9 +172,11 @@ def read_demonstrations(source: object, **settings: Any) -> list[tuple[Messages,
         problem = layout.problem_columns() if response or options.problem_column else ()
         return _Columns(problem, layout.choice_columns() if response else (), response=response, is_for_training=True)
 
-    demonstrations, left_out = [], _LeftOut()
+    demonstrations = []
+    left_out = _LeftOut()
     for prompt in _prompts(source, options, columns_of, left_out):
-        if found := _demonstrations(prompt):
+        found = _demonstrations(prompt)
+        if found:
             demonstrations += found
         else:
             left_out.add("with no response", prompt.row)
@@ -196,12 +201,15 @@ def _no_problems(source: object) -> str:
 def _with_golds(
     prompt: _Prompt, options: ReadOptions, left_out: "_LeftOut"
 ) -> tuple[Row, Entry, Choices | None] | None:
-    row, choices, golds = prompt.row, prompt.choices, _golds(prompt, options, left_out)
+    row = prompt.row
+    choices = prompt.choices
+    golds = _golds(prompt, options, left_out)
     if not golds:
         left_out.add("with no usable gold", row)
         return None
     if choices and choices.right:
-        golds, choices = [choices.right], None
+        golds = [choices.right]
+        choices = None
     elif not choices and all(map(is_placeholder, golds)):
         left_out.add("whose gold is only a placeholder", row)
         return None
@@ -234,7 +242,9 @@ def _is_dialogue(row: Row, columns: _Columns) -> bool:
 
 
 def _demonstrations(prompt: _Prompt) -> list[tuple[Messages, str]]:
-    row, column, messages = prompt.row, prompt.columns.response, prompt.messages
+    row = prompt.row
+    column = prompt.columns.response
+    messages = prompt.messages
     if column:  # Only that column is to be learned.
         unlearned: dict[str, Any] = {"weight": 0}
         messages = [each | unlearned if each["role"] == "assistant" else each for each in messages]
@@ -253,7 +263,10 @@ def _golds(prompt: _Prompt, options: ReadOptions, left_out: "_LeftOut") -> list[
     value = field(prompt.row.fields, prompt.columns.gold)
     if not prompt.columns.gold_is_solution:
         if isinstance(value, list) and len(value) > 1 and not prompt.choices:
-            is_one = _is_one_list(value, prompt) if options.list_golds is None else options.list_golds == "one"
+            if options.list_golds is None:
+                is_one = _is_one_list(value, prompt)
+            else:
+                is_one = options.list_golds == "one"
             if options.list_golds is None:
                 read_as, other = ("one answer", "alternatives") if is_one else ("alternatives", "one")
                 hint = f"To change that, set `list_golds` to {other}."
@@ -271,7 +284,8 @@ def _golds(prompt: _Prompt, options: ReadOptions, left_out: "_LeftOut") -> list[
 
 def _is_one_list(value: list[Any], prompt: _Prompt) -> bool:
     """Alternatives are different ways to write an answer, so they are texts, or stand in a column such as `answers`."""
-    if kind := field(prompt.row.fields, "answer_type"):
+    kind = field(prompt.row.fields, "answer_type")
+    if kind:
         return "list" in str(kind).lower() or not any(isinstance(item, str) for item in value)
     return not any(isinstance(item, str | dict) for item in value) and not prompt.columns.gold.lower().endswith("s")
 
@@ -299,7 +313,8 @@ def _with_letters(
     golds = [(entry.answers, choices) for _, entry, choices in held if choices]
     letters = iter(gold_letters(held[0][0].source, golds, options.choice_golds))
     for row, entry, choices in held:
-        entry.answers = next(letters) if choices else entry.answers
+        if choices:
+            entry.answers = next(letters)
         if entry.answers:
             yield row, entry
         else:
@@ -310,11 +325,14 @@ def _completion_messages(row: Row, column: str) -> Messages | None:
     """The response as messages, where it has TRL's conversational format."""
     value = field(row.fields, column)
     is_list_of_texts = isinstance(value, list) and not any(isinstance(item, dict) for item in value)
-    return None if is_list_of_texts else messages_in(row, value)
+    if is_list_of_texts:
+        return None
+    return messages_in(row, value)
 
 
 def _responses(row: Row, column: str) -> list[str]:
-    if messages := _completion_messages(row, column):
+    messages = _completion_messages(row, column)
+    if messages:
         return [message["content"] for message in messages if message["role"] == "assistant"][-1:] or [""]
     value = field(row.fields, column)
     if isinstance(value, str) and value.startswith(('["', "['")):
@@ -331,7 +349,10 @@ def _responses(row: Row, column: str) -> list[str]:
 def _is_within(row: Row, wanted: dict[str, Any]) -> bool:
     levels = field(row.fields, "extra_info.model_difficulty") or field(row.fields, "model_difficulty")
     if not isinstance(levels, dict) or wanted["model"] not in levels:
-        known = f" It has {excerpt(list(levels), 300)}." if isinstance(levels, dict) else ""
+        if isinstance(levels, dict):
+            known = f" It has {excerpt(list(levels), 300)}."
+        else:
+            known = ""
         raise UserError(f"{row.place}: extra_info.model_difficulty has no entry for {wanted['model']!r}.{known}")
     level = levels[wanted["model"]]
     return isinstance(level, int | float) and wanted.get("min", -math.inf) <= level <= wanted.get("max", math.inf)

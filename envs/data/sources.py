@@ -16,7 +16,8 @@ from .json_rows import json_rows
 from .options import MAX_ROW_CHARACTERS, ReadOptions, Row
 from .spreadsheet import is_workbook, spreadsheet_rows
 
-_JSON, _DELIMITED = {".jsonl", ".ndjson", ".json"}, {".csv", ".tsv"}
+_JSON = {".jsonl", ".ndjson", ".json"}
+_DELIMITED = {".csv", ".tsv"}
 _SUFFIXES = {".parquet", ".xlsx", *_JSON, *_DELIMITED}
 _NOT_DATA = {"dataset_info.json", "dataset_infos.json", "state.json", "metadata.json"}
 _SPLITS = {"train", "test", "validation", "val", "dev"}
@@ -118,7 +119,9 @@ def _parquet_rows(path: Path) -> Iterator[Row]:
             return pyarrow.struct([field.with_type(widened(field.type, to)) for field in kind])
         if pyarrow.types.is_list(kind):
             return pyarrow.list_(widened(kind.value_type, to))
-        return to if pyarrow.types.is_float32(kind) else kind
+        if pyarrow.types.is_float32(kind):
+            return to
+        return kind
 
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
@@ -142,7 +145,10 @@ def _library_rows(name: str, options: ReadOptions, on_disk: bool) -> Iterator[Ro
         else:
             loaded = datasets.load_dataset(name, options.subset, split=options.split, revision=options.revision)
     except Exception as error:
-        what = "cannot be loaded" if on_disk else "is no file here, and cannot be loaded from the Hugging Face hub"
+        if on_disk:
+            what = "cannot be loaded"
+        else:
+            what = "is no file here, and cannot be loaded from the Hugging Face hub"
         raise UserError(f"The data set {name} {what}: {' '.join(str(error).split())[:300]}") from None
     return _numbered(name, _pick_split(name, loaded, options) if isinstance(loaded, dict) else loaded)
 

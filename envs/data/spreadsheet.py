@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from openpyxl import Workbook
     from openpyxl.cell import Cell
 
-_MAX_BYTES, _MAX_CELLS, _MAX_COLUMNS = 2**28, 10_000_000, 1000
+_MAX_BYTES = 2**28
+_MAX_CELLS = 10_000_000
+_MAX_COLUMNS = 1000
 
 
 def is_workbook(path: Path) -> bool:
@@ -53,7 +55,8 @@ def _rows_of(path: Path, sheet: Any) -> Iterator[list[Any]]:
     """Without the empty cells at their ends. One formatted cell can make a row 16,384 cells long."""
     spanned = 0
     for cells in sheet.iter_rows():
-        if (spanned := spanned + len(cells) + 1) > _MAX_CELLS:
+        spanned = spanned + len(cells) + 1
+        if spanned > _MAX_CELLS:
             raise _beyond_limit(path, f"{_MAX_CELLS:,} cells, with the empty ones before a row's last")
         width = max((cell.column for cell in cells if cell.value is not None), default=0)
         if width > _MAX_COLUMNS:
@@ -87,7 +90,9 @@ def _shown(cell: "Cell") -> Any:
         return f"{value.hour}:{value:%M:%S}".removesuffix(":00")
     if isinstance(value, bool) or not isinstance(value, int | float):
         is_code = isinstance(value, str) and "\n" in value.strip()
-        return value if is_code or isinstance(value, datetime.date) else str(value).strip()
+        if is_code or isinstance(value, datetime.date):
+            return value
+        return str(value).strip()
     number = Decimal(f"{value:.15g}" if isinstance(value, float) else value)  # Excel itself keeps 15 digits.
     if "%" in cell.number_format:
         return f"{(number * 100).normalize():f}%"

@@ -100,7 +100,8 @@ def _names_by_position(rows: list[list[str]], options: ReadOptions) -> list[str]
     rows = [cells[:width] for cells, filled in zip(rows, widths, strict=False) if filled == width]
     names = []
     if width > 1 and all(re.fullmatch(r"[A-Za-z_-]*\d+", cells[0]) for cells in rows):
-        names, rows = ["id"], [cells[1:] for cells in rows]
+        names = ["id"]
+        rows = [cells[1:] for cells in rows]
     further = width - len(names) - 1
     if _names_positions(options) or (names and not further):
         return by_position

@@ -53,7 +53,8 @@ class Attempt:
 
 def why_unfinished(answer: str, gold: str, problem: str, equals_gold: Callable[[str], bool]) -> str | None:
     """The name of the rule that refuses an answer which has the gold's value, or None."""
-    whole, wanted = form_of(answer), form_of(gold)
+    whole = form_of(answer)
+    wanted = form_of(gold)
     if forms.unordered(whole) == forms.unordered(wanted):
         return None
     if _ASKS_TO_PICK.search(problem) and any(whole == form for form, _ in _formulas(problem)):
@@ -85,7 +86,9 @@ def _is_closed_form(attempt: Attempt) -> bool:
 
 def _not_rewritten(attempt: Attempt) -> bool:
     """Where the problem gives the value and asks for another form, the answer must be nearer to the gold's."""
-    answer, gold, problem = attempt.answer, attempt.gold, attempt.problem
+    answer = attempt.answer
+    gold = attempt.gold
+    problem = attempt.problem
     if is_literal(answer) and not _is_reducible(answer):
         # A finished number may stand in the problem by chance, unless the task is to write it in another way.
         return any(form == answer for form, _ in _formulas(problem)) and bool(_ASKS_TO_REWRITE.search(problem))
@@ -114,7 +117,9 @@ def _is_unsolved(answer: Form, gold: Form, problem: str) -> bool:
         return True
     if _is_solved(answer) or len(forms.variables(answer)) != 1:
         return False
-    return _is_solved(gold) if operator(gold) in RELATIONS else operator(answer) != "="
+    if operator(gold) in RELATIONS:
+        return _is_solved(gold)
+    return operator(answer) != "="
 
 
 def _is_solved(relation: Form) -> bool:
@@ -126,7 +131,9 @@ def _result(form: Form, other: Form) -> Form:
     if operator(form) == LIST:
         return (LIST, *(_result(item, other) for item in operands(form)))
     keeps_both_sides = operator(other) == "=" and not (_is_solved(form) and _is_solved(other))
-    return form[-1] if operator(form) == "=" and not keeps_both_sides else form
+    if operator(form) == "=" and not keeps_both_sides:
+        return form[-1]
+    return form
 
 
 @lru_cache(maxsize=1024)
@@ -154,10 +161,14 @@ def _factor_count(form: Form) -> int:
     form = unsigned(form)
     if operator(form) == POWER and str(form[2]).isdecimal():
         return int(form[2]) * _factor_count(form[1])
-    return sum(map(_factor_count, forms.factors(form)[0])) if operator(form) == PRODUCT else 1
+    if operator(form) == PRODUCT:
+        return sum(map(_factor_count, forms.factors(form)[0]))
+    return 1
 
 
 def _term_count(form: Form) -> int:
     """A common denominator does not hide the terms above it."""
     above, _ = forms.factors(form)
-    return sum(map(_term_count, operands(above[0]))) if len(above) == 1 and operator(above[0]) == SUM else 1
+    if len(above) == 1 and operator(above[0]) == SUM:
+        return sum(map(_term_count, operands(above[0])))
+    return 1

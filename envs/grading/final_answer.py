@@ -72,7 +72,9 @@ def final_answer(text: str, only_boxes: bool = False, problem: str = "") -> Fina
     """It has no parts if the response gives no value, or only one that it denies or bounds."""
     marks = marks_in(text, only_boxes)
     if not marks:
-        return FinalAnswer([], "") if only_boxes else _unmarked(text[-_LAST_CHARACTERS:], problem)
+        if only_boxes:
+            return FinalAnswer([], "")
+        return _unmarked(text[-_LAST_CHARACTERS:], problem)
     rest = text[marks[-1].end :][:_LAST_CHARACTERS]
     if not only_boxes and _RETRACTION.match(rest) and _STATED.search(rest):
         return _unmarked(rest, problem)
@@ -105,14 +107,16 @@ def _inside(mark: Mark, problem: str) -> FinalAnswer:
 
 def _unmarked(text: str, problem: str, is_stated: bool = False) -> FinalAnswer:
     words = _last_sentence(text)
-    if stated := [*_STATED.finditer(text)][-1:]:
+    stated = [*_STATED.finditer(text)][-1:]
+    if stated:
         sentence, *later = _SENTENCE_END.split(text[stated[0].end() :], maxsplit=1)
         is_withdrawn = later and (_RETRACTION.match(later[0]) or re.match(r"not\b", sentence))
         if is_withdrawn and (corrected := _unmarked(later[0], problem)).parts:
             return corrected
         words = sentence.strip() or words
         if formulas_in(sentence):
-            text, is_stated = sentence, True
+            text = sentence
+            is_stated = True
     text = as_latex(text, in_prose=True)
     formulas = _with_units(text, formulas_in(text))
     if len(formulas) > 1 and _CONTRAST.search(text[formulas[-2].end : formulas[-1].start]):
@@ -136,7 +140,8 @@ def _with_units(text: str, formulas: list[Formula]) -> list[Formula]:
     for formula in formulas:
         if joined and formula.end <= joined[-1].end:
             continue
-        if unit := UNIT_IN_PROSE.match(text, formula.end):
+        unit = UNIT_IN_PROSE.match(text, formula.end)
+        if unit:
             formula = Formula(formula.text + unit[0], formula.start, unit.end())
         joined.append(formula)
     return joined
@@ -149,7 +154,9 @@ def _last_sentence(text: str) -> str:
 def _result_of(formula: str) -> str:
     """In `15 + 3 = 18`, what follows the sign. An equation with a variable stays whole."""
     work, _, result = formula.rpartition("=")
-    return result.strip() if work and not re.search(r"[<>!]$|(?<![\\A-Za-z])[A-Za-z]", work) else formula
+    if work and not re.search(r"[<>!]$|(?<![\\A-Za-z])[A-Za-z]", work):
+        return result.strip()
+    return formula
 
 
 def _joins(gap: str) -> bool:
@@ -199,7 +206,8 @@ def _offered_after(rest: str) -> list[str]:
 
 def is_denied(text: str, start: int, end: int, problem: str) -> bool:
     """Whether the words around `text[start:end]` deny it, or make it a bound where the problem asks for none."""
-    before, after = text[max(0, start - _CONTEXT_CHARACTERS) : start], text[end : end + _CONTEXT_CHARACTERS]
+    before = text[max(0, start - _CONTEXT_CHARACTERS) : start]
+    after = text[end : end + _CONTEXT_CHARACTERS]
     if _EXCLUDED_BEFORE.search(before) or _EXCLUDED_AFTER.match(after):
         return True
     is_bound = _BOUND_BEFORE.search(before) or _BOUND_AFTER.match(after)

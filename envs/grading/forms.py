@@ -10,7 +10,13 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 Form = str | tuple
-SUM, PRODUCT, OVER, MINUS, POWER, LIST, MIXED = "+", "*", "/", "-", "^", ",", "mixed"
+SUM = "+"
+PRODUCT = "*"
+OVER = "/"
+MINUS = "-"
+POWER = "^"
+LIST = ","
+MIXED = "mixed"
 RELATIONS = ("=", "<", "≤", "≠")
 
 _DECORATION = re.compile(
@@ -35,10 +41,15 @@ _ENDS_A_PRODUCT = {"", "+", "-", ",", ">", "≥", *RELATIONS, *_CLOSERS.values()
 def form_of(formula: str) -> Form:
     text = _THOUSANDS.sub(lambda match: re.sub(r"\D", "", match[0]), formula)
     text = _WITHOUT_BACKSLASH.sub(r"\\\g<0>", text)
-    text = _DECORATION.sub(
-        lambda match: "," * bool(re.search(r"^\W*(?:\w+\{\s*)?(?:and|or)\W*$", match[0])) or " ", text
-    )
+    text = _DECORATION.sub(_replace_decoration, text)
     return _Parser([_SYNONYMS.get(token, token) for token in _TOKEN.findall(text.strip(" .,?"))]).listing("")
+
+
+def _replace_decoration(match: re.Match) -> str:
+    """An "and" or an "or" separates items, as a comma does. Any other decoration is only a space."""
+    if re.search(r"^\W*(?:\w+\{\s*)?(?:and|or)\W*$", match[0]):
+        return ","
+    return " "
 
 
 def nodes(form: Form) -> Iterator[Form]:
@@ -48,15 +59,21 @@ def nodes(form: Form) -> Iterator[Form]:
 
 
 def operands(form: Form) -> tuple:
-    return form[1:] if isinstance(form, tuple) else ()
+    if isinstance(form, tuple):
+        return form[1:]
+    return ()
 
 
 def operator(form: Form) -> str | None:
-    return form[0] if isinstance(form, tuple) else None
+    if isinstance(form, tuple):
+        return form[0]
+    return None
 
 
 def unsigned(form: Form) -> Form:
-    return form[1] if operator(form) == MINUS else form
+    if operator(form) == MINUS:
+        return form[1]
+    return form
 
 
 def is_number(form: Form) -> bool:
@@ -80,7 +97,9 @@ def factors(form: Form) -> tuple[list[Form], list[Form]]:
 
 def unordered(form: Form) -> Form:
     """The same for an equation or a list in any order."""
-    return (form[0], *sorted(operands(form), key=str)) if operator(form) in ("=", LIST) else form
+    if operator(form) in ("=", LIST):
+        return (form[0], *sorted(operands(form), key=str))
+    return form
 
 
 def contains(whole: Form, part: Form) -> bool:
@@ -110,7 +129,9 @@ def _joined(kind: str, members: list[Form], neutral: str) -> Form:
 
 def _product(factors: list[Form]) -> Form:
     product = _joined(PRODUCT, [unsigned(factor) for factor in factors], "1")
-    return _negated(product) if sum(operator(factor) == MINUS for factor in factors) % 2 else product
+    if sum(operator(factor) == MINUS for factor in factors) % 2:
+        return _negated(product)
+    return product
 
 
 def _inverse(form: Form) -> Form:
@@ -132,22 +153,29 @@ class _Parser:
         items = [self._relation()]
         while self._take() not in ("", closer):
             items.append(self._relation())
-        return items[0] if len(items) == 1 else (LIST, *items)
+        if len(items) == 1:
+            return items[0]
+        return (LIST, *items)
 
     def _peek(self) -> str:
         return self._tokens[-1] if self._tokens else ""
 
     def _take(self) -> str:
-        return self._tokens.pop() if self._tokens else ""
+        if self._tokens:
+            return self._tokens.pop()
+        return ""
 
     def _relation(self) -> Form:
-        sides, signs = [self._sum()], []
+        sides = [self._sum()]
+        signs = []
         while self._peek() in (*RELATIONS, ">", "≥"):
             signs.append(self._take())
             sides.append(self._sum())
         if signs and signs[0] in ">≥":
             return ({">": "<", "≥": "≤"}[signs[0]], *reversed(sides))
-        return (signs[0], *sides) if signs else sides[0]
+        if signs:
+            return (signs[0], *sides)
+        return sides[0]
 
     def _sum(self) -> Form:
         terms = [] if self._peek() in ("+", "-") else [self._term()]
@@ -188,9 +216,13 @@ class _Parser:
         if token == "-":
             return _negated(self._atom())
         if token in _CLOSERS:
-            outer, self._in_bars = self._in_bars, token == "|"
-            inner, self._in_bars = self.listing(_CLOSERS[token]), outer
-            return inner if token in "({" else (token, inner)
+            outer = self._in_bars
+            self._in_bars = token == "|"
+            inner = self.listing(_CLOSERS[token])
+            self._in_bars = outer
+            if token in "({":
+                return inner
+            return (token, inner)
         if token == "\\frac":
             return _product([self._argument(), _inverse(self._argument())])
         if token == "\\binom":

@@ -51,12 +51,15 @@ def _choice_letter(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
 def letters_of_gold(gold: str, problem: str) -> set[str]:
     """The choices that a gold names: `C`, `(C) 42`, or, where the problem shows them, several as in `AC`."""
     gold = plain(gold)
-    if one := re.fullmatch(r"\(([A-Z])\)(?: (?!.*\([A-Z]\)).*)?|([A-Z])[.)]?", gold):
+    one = re.fullmatch(r"\(([A-Z])\)(?: (?!.*\([A-Z]\)).*)?|([A-Z])[.)]?", gold)
+    if one:
         return {letter for letter in one.groups() if letter and _can_be_a_choice(letter, problem)}
     letters = re.sub(r"\band\b|[\s,;()]", "", gold)
     choices = shown_choices(problem)
     is_a_choices_text = gold in map(plain, choices.values())
-    return set(letters) if set(letters) <= set(choices) and not is_a_choices_text else set()
+    if set(letters) <= set(choices) and not is_a_choices_text:
+        return set(letters)
+    return set()
 
 
 def _can_be_a_choice(letter: str, problem: str) -> bool:
@@ -77,7 +80,9 @@ def _words(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
         return True
     if _said(answer.words).rpartition("=")[2].strip() == _said(gold):
         return True
-    return None if _is_a_product(gold, problem) or _SYMBOL_NAMES.fullmatch(gold.lower()) else False
+    if _is_a_product(gold, problem) or _SYMBOL_NAMES.fullmatch(gold.lower()):
+        return None
+    return False
 
 
 def _is_a_product(gold: str, problem: str) -> bool:
@@ -102,9 +107,13 @@ def _clock_time(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
 def _same_time(first: re.Match, second: re.Match) -> bool:
     def hours(time: re.Match) -> set[int]:
         hour = int(time[1])
+        if time[4] in ("p", "P"):
+            return {hour % 12 + 12}
         if time[4]:
-            return {hour % 12 + 12 * (time[4].lower() == "p")}
-        return {hour % 12, hour % 12 + 12} if (first[4] or second[4]) and 0 < hour <= 12 else {hour % 24}
+            return {hour % 12}
+        if (first[4] or second[4]) and 0 < hour <= 12:
+            return {hour % 12, hour % 12 + 12}
+        return {hour % 24}
 
     return first[2] == second[2] and (first[3] or "00") == (second[3] or "00") and bool(hours(first) & hours(second))
 
@@ -145,7 +154,8 @@ def _number_list(gold: str, answer: FinalAnswer, problem: str) -> bool | None:
 
 def names_a_choice(answer: FinalAnswer, problem: str) -> bool:
     """Whether the answer holds the letter of one of the problem's choices, as opposed to a choice's value alone."""
-    text, choices = plain(answer.words), shown_choices(problem)
+    text = plain(answer.words)
+    choices = shown_choices(problem)
     if _said(text) in map(_said, choices.values()):
         return text in choices
     return not choices.keys().isdisjoint(_LETTER.findall(_ARTICLE.sub("", text.upper() if len(text) < 4 else text)))
@@ -166,6 +176,7 @@ def literal_comparison(gold: str, answer: FinalAnswer, problem: str) -> tuple[st
         given = re.sub(r"\\text\{(.*)\}", r"\1", answer.words)
         return "brackets", "".join(gold.split()) == re.sub(r"[\s\\$`*.]", "", given)
     for rule in RULES:
-        if (verdict := rule(plain(gold), answer, problem)) is not None:
+        verdict = rule(plain(gold), answer, problem)
+        if verdict is not None:
             return rule.__name__.lstrip("_"), verdict
     return None

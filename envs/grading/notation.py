@@ -110,7 +110,9 @@ def _typed_signs(text: str) -> str:
 
 def _mixed_numbers(text: str) -> str:
     def mixed(match: re.Match) -> str:
-        return f"{match[1]}\\frac{{{match[2]}}}{{{match[3]}}}" if int(match[2]) < int(match[3]) else match[0]
+        if int(match[2]) < int(match[3]):
+            return f"{match[1]}\\frac{{{match[2]}}}{{{match[3]}}}"
+        return match[0]
 
     return re.sub(r"(?<![\d./^_,])(\d+)(?: |\\[ ,]|~)(\d{1,9})/(\d{1,9})(?!\d|\.\d)", mixed, text)
 
@@ -118,7 +120,8 @@ def _mixed_numbers(text: str) -> str:
 def _scale_words(text: str) -> str:
     def scaled(match: re.Match) -> str:
         value = Decimal(match[1].replace(",", "")) * SCALES[match[3].lower()]
-        return f"{value.normalize():f}" + "$" * ("$" in match[0]) + (match[2] or "")
+        dollar = "$" if "$" in match[0] else ""
+        return f"{value.normalize():f}{dollar}{match[2] or ''}"
 
     while (rewritten := _SCALED.sub(scaled, text)) != text:  # "3 hundred thousand" takes two passes.
         text = re.sub(r"\\(?:text\w*|mathrm|mbox)\{\s*\}", "", rewritten)
@@ -140,4 +143,6 @@ def without_scale_word(text: str, problem: str) -> str | None:
 def response_readings(text: str) -> list[str]:
     """With E-notation written out, and also as it was where the `e` may be Euler's number."""
     rewritten = _E_NOTATION.sub(lambda m: f"{m[1]}\\times10^{{{int(m[2] + m[3])}}}", text)
-    return [rewritten, text] if _MAY_BE_EULER.search(text) else [rewritten]
+    if _MAY_BE_EULER.search(text):
+        return [rewritten, text]
+    return [rewritten]

@@ -32,7 +32,8 @@ def operations_in(form: Form) -> set[str]:
         return set()
     if isinstance(form, str):
         return {form} - _NOTATION
-    kind, parts = form[0], operands(form)
+    kind = form[0]
+    parts = operands(form)
     if kind in RELATIONS:  # The variable of `x > 3` only says what the interval is about.
         parts = tuple(part for part in parts if not is_name(part))
     inner = {name for part in parts for name in operations_in(part)}
@@ -45,15 +46,21 @@ def operations_in(form: Form) -> set[str]:
         return inner | (set() if is_worked_out else {"product"})
     if kind == POWER:
         return inner | _operations_of_power(*parts)
-    return inner if kind in (MINUS, OVER, LIST, *RELATIONS) else inner | {_FAMILIES.get(kind, kind)}
+    if kind in (MINUS, OVER, LIST, *RELATIONS):
+        return inner
+    return inner | {_FAMILIES.get(kind, kind)}
 
 
 def _operations_of_power(base: Form, exponent: Form) -> set[str]:
     _, degrees = factors(exponent)
     if len(degrees) == 1 and _is_rational(exponent):
-        return {"root", "exact root"} if _has_exact_root(base, degrees[0]) else {"root"}
+        if _has_exact_root(base, degrees[0]):
+            return {"root", "exact root"}
+        return {"root"}
     is_constant = _is_rational(base) or operations_in(base) <= {"i", "root"}
-    return {"power"} if is_constant and _is_rational(exponent) else set()
+    if is_constant and _is_rational(exponent):
+        return {"power"}
+    return set()
 
 
 def _has_exact_root(base: Form, degree: Form) -> bool:
@@ -72,7 +79,8 @@ def is_literal(form: Form) -> bool:
         return len(plain) <= 1 and len(above) - len(plain) <= 1 and all(map(is_number, plain))
     if len(above) > 1 or len(below) > 1 or not all(str(number).isdecimal() for number in above + below):
         return False
-    top, bottom = str(above[0]) if above else "1", str(below[0])
+    top = str(above[0]) if above else "1"
+    bottom = str(below[0])
     return len(top + bottom) > 1000 or bottom == "0" or int(top) % int(bottom) != 0
 
 
@@ -96,7 +104,9 @@ def _without_coefficient(term: Form) -> tuple:
 def closed_form_digits(form: Form) -> float:
     """The digits in a formula of whole numbers, + − × ÷, powers, factorials and binomials; infinite for any other."""
     if isinstance(form, str):
-        return len(form) if form.isdecimal() else math.inf
+        if form.isdecimal():
+            return len(form)
+        return math.inf
     if operator(form) == POWER and form[2] in ("2", "3"):  # A square or a cube is a product that is written shortly.
         return int(form[2]) * closed_form_digits(form[1])
     is_root = operator(form) == POWER and factors(form[2])[1]

@@ -99,7 +99,9 @@ def without_units(text: str, problem: str, removed: list[str] | None = None) -> 
             return ""
         # In `3g\text{ grapes}`, the first letter is a variable and a unit may follow it.
         variable, mark, rest = match[0].partition(_TEXT_MARK)
-        return variable if has_number and variable.strip() and mark and _is_unit(rest, mark, problem) else match[0]
+        if has_number and variable.strip() and mark and _is_unit(rest, mark, problem):
+            return variable
+        return match[0]
 
     text = _TEXT.sub(lambda match: _TEXT_MARK + match[1], _UPRIGHT_CONSTANT.sub(r"\1", text))
     for notation in (_DEGREES, _ORDINAL, _CURRENCY):

@@ -87,7 +87,9 @@ def _equal(gold: Basic, answer: Basic) -> bool:
     accepted = verify(gold, answer)
     if isinstance(gold, str) or isinstance(answer, str):
         return accepted
-    return not differ_below_rounding(gold, answer) if accepted else same_number(gold, answer)
+    if accepted:
+        return not differ_below_rounding(gold, answer)
+    return same_number(gold, answer)
 
 
 def verify(gold: Basic, answer: Basic) -> bool:
@@ -106,13 +108,18 @@ def parse_formula(formula: str) -> list[Any]:
 
 def differ_below_rounding(gold: Basic, answer: Basic) -> bool:
     """True if an accepted answer has a part that is only absolutely close to the gold's, like 2^-98 to 2^-99."""
-    golds, answers = _parts(gold), _parts(answer)
+    golds = _parts(gold)
+    answers = _parts(answer)
     if len(golds) != len(answers):
         return False
     for ours, theirs in zip(golds, answers, strict=True):
-        a, b = _value(ours), _value(theirs)
+        a = _value(ours)
+        b = _value(theirs)
         if a is not None and b is not None:
-            tolerance = _DECIMAL_TOLERANCE if ours.has(sympy.Float) or theirs.has(sympy.Float) else _EXACT_TOLERANCE
+            if ours.has(sympy.Float) or theirs.has(sympy.Float):
+                tolerance = _DECIMAL_TOLERANCE
+            else:
+                tolerance = _EXACT_TOLERANCE
             # A sum that cancels exactly evaluates to noise, not to 0.
             cancels = 0 in (a, b) and not (ours - theirs).evalf(15, maxn=_DIGITS * 4).is_comparable
             if not cancels and tolerance * max(abs(a), abs(b)) < abs(a - b) <= _ROUNDING:
@@ -126,7 +133,8 @@ def same_number(gold: Basic, answer: Basic) -> bool:
         return False
     if not gold.has(sympy.Float) and not answer.has(sympy.Float):
         return False
-    a, b = _exact(gold).doit(), _exact(answer).doit()
+    a = _exact(gold).doit()
+    b = _exact(answer).doit()
     return bool(a.is_Rational and a == b)
 
 
@@ -157,7 +165,9 @@ def _value(part: Basic) -> Any:
         variables = sorted(part.free_symbols, key=str)
         point = {variable: sympy.Rational(17 + 6 * place, 13) for place, variable in enumerate(variables)}
         value = _exact(part).xreplace(point).doit().evalf(_DIGITS)
-        return value if value.is_number and value.is_finite and abs(value).is_comparable else None
+        if value.is_number and value.is_finite and abs(value).is_comparable:
+            return value
+        return None
     except (ArithmeticError, AttributeError, TypeError, ValueError):
         return None
 
@@ -165,7 +175,8 @@ def _value(part: Basic) -> Any:
 def same_set(gold: Basic, answer: Basic, gold_text: str, answer_text: str) -> bool:
     if not any(isinstance(side, sympy.Basic) and side.has(sympy.core.relational.Relational) for side in (gold, answer)):
         return False
-    first, second = _as_set(gold, gold_text), _as_set(answer, answer_text)
+    first = _as_set(gold, gold_text)
+    second = _as_set(answer, answer_text)
     return first is not None and second is not None and first.symmetric_difference(second) == sympy.EmptySet
 
 

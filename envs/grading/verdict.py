@@ -56,7 +56,8 @@ def judge(
     """Whether `text` gives one of the golds, as `correct`, with the `rule` that decided and the `answer` in it."""
     if unmodified_verdict:
         return {"rule": "math_verify"} | _math_verifys_own(golds, text, require_boxed)
-    text, golds = without_colours(text), [without_colours(gold) for gold in golds]
+    text = without_colours(text)
+    golds = [without_colours(gold) for gold in golds]
     if is_cut_off and not has_marked_answer(text):  # Its last number is only where the work was interrupted.
         return {"correct": False, "rule": "truncated"}
     if not are_alternatives and _are_parts_of_one_answer(golds, problem):
@@ -85,7 +86,8 @@ def _against(gold: str, answer: FinalAnswer, problem: str) -> dict[str, Any]:
     gold, answer = _without_parameter(_as_answered(gold, answer, problem), answer)
 
     # Words and letters are compared even where the response has no formula.
-    if literal := literal_comparison(gold, answer, problem):
+    literal = literal_comparison(gold, answer, problem)
+    if literal:
         rule, is_right = literal
         shown = plain(answer.words)[:_SHOWN_CHARACTERS] or None
         found = {"answer": shown, "answer_key": plain(gold) if is_right else shown}
@@ -112,7 +114,9 @@ def _why_unusable(answer: FinalAnswer) -> str | None:
         return "denied"
     if not answer.parts:
         return "no_answer"
-    return "too_many_parts" if len(answer.parts) > _MOST_PARTS else None
+    if len(answer.parts) > _MOST_PARTS:
+        return "too_many_parts"
+    return None
 
 
 def _as_answered(gold: str, answer: FinalAnswer, problem: str) -> str:
@@ -126,7 +130,9 @@ def _as_answered(gold: str, answer: FinalAnswer, problem: str) -> str:
     if letters:
         return gold
     with_its_value = [letter for letter, value in choices.items() if could_equal(gold, value, problem)]
-    return with_its_value[0] if len(with_its_value) == 1 else gold
+    if len(with_its_value) == 1:
+        return with_its_value[0]
+    return gold
 
 
 def _without_parameter(gold: str, answer: FinalAnswer) -> tuple[str, FinalAnswer]:
@@ -142,8 +148,12 @@ def _without_parameter(gold: str, answer: FinalAnswer) -> tuple[str, FinalAnswer
 
 def _equal_parts(gold: str, answer: FinalAnswer, problem: str) -> list[str]:
     """Several parts are right together, as the roots of an equation are, or each on its own, as 1/2 and 0.5 are."""
-    ways = [[", ".join(answer.parts)], answer.parts] if len(answer.parts) > 1 else [answer.parts]
-    if unscaled := without_scale_word(answer.words, problem):
+    if len(answer.parts) > 1:
+        ways = [[", ".join(answer.parts)], answer.parts]
+    else:
+        ways = [answer.parts]
+    unscaled = without_scale_word(answer.words, problem)
+    if unscaled:
         ways.append([unscaled])
     return next((way for way in ways if all(has_value_of(gold, part, problem) for part in way)), [])
 
@@ -160,17 +170,20 @@ def _why_unfinished(gold: str, answer: str, problem: str) -> str | None:
         return "contradiction"  # `x = 2 + 2 = 9` would have the value of its last side.
     reason = None
     for reading, of_gold in product(readings(answer, problem), readings(gold, problem)):
-        if not (reason := why_unfinished(reading, of_gold, problem, equals_gold)):
+        reason = why_unfinished(reading, of_gold, problem, equals_gold)
+        if not reason:
             break
     return reason
 
 
 def _math_verifys_own(golds: list[str], text: str, require_boxed: bool) -> dict[str, Any]:
     if require_boxed:
-        if not (box := last_box(text)):
+        box = last_box(text)
+        if not box:
             return {"correct": False}
         text = f"\\boxed{{{box}}}"
-    answers, parsed_golds = parse(text), [parsed for gold in golds for parsed in parse(f"\\boxed{{{gold}}}")]
+    answers = parse(text)
+    parsed_golds = [parsed for gold in golds for parsed in parse(f"\\boxed{{{gold}}}")]
     failed = not parsed_golds
     for gold, answer in product(parsed_golds, answers):
         try:

@@ -58,10 +58,13 @@ class ReasoningGymEnv(TextEnv):
         self._problem_of = lru_cache(maxsize=4096)(self._generate)
 
     def problems(self) -> Sequence[Problem] | None:
-        if complaint := self._generators.call("complaint", *self._task):
+        complaint = self._generators.call("complaint", *self._task)
+        if complaint:
             raise UserError(complaint)
         size = self.config["size"] or (_HELD_OUT_SIZE if self.config["split"] == "test" else None)
-        return _Numbered(size, lambda index: self._problem_of(index)) if size else None
+        if size:
+            return _Numbered(size, lambda index: self._problem_of(index))
+        return None
 
     def draw(self, rng: np.random.Generator) -> Problem:
         return self._problem_of(int(rng.integers(2**40)))
@@ -96,7 +99,8 @@ class ReasoningGymEnv(TextEnv):
 
     def share_with(self, sibling: Self) -> None:
         super().share_with(sibling)
-        sibling._scorers, sibling._problem_of = self._scorers, self._problem_of
+        sibling._scorers = self._scorers
+        sibling._problem_of = self._problem_of
 
     def close(self) -> None:
         self._generators.close()
@@ -112,9 +116,11 @@ def _in_worker(function: str, *arguments: object) -> Any:
 
 def _answer_in(text: str, gold: str | None, question: str) -> str | None:
     """The last mark's content. With no mark, the final number where the gold is one, and else all of the text."""
-    if tagged := re.findall(r"<answer>((?:(?!<answer>).)*?)</answer>", text, re.DOTALL):
+    tagged = re.findall(r"<answer>((?:(?!<answer>).)*?)</answer>", text, re.DOTALL)
+    if tagged:
         return tagged[-1].strip()
-    if boxes := marks_in(text, only_boxes=True):
+    boxes = marks_in(text, only_boxes=True)
+    if boxes:
         return boxes[-1].content
     if gold and re.fullmatch(r"-?\d+(\.\d+)?", gold):
         return ", ".join(final_answer(text, problem=question).parts) or None
@@ -125,11 +131,14 @@ class _Numbered(Sequence):
     """Generated when asked for."""
 
     def __init__(self, size: int, problem_of: Callable[[int], Problem]) -> None:
-        self._indices, self._problem_of = range(size), problem_of
+        self._indices = range(size)
+        self._problem_of = problem_of
 
     def __len__(self) -> int:
         return len(self._indices)
 
     def __getitem__(self, index: int | slice) -> Any:
         picked = self._indices[index]
-        return [self._problem_of(each) for each in picked] if isinstance(picked, range) else self._problem_of(picked)
+        if isinstance(picked, range):
+            return [self._problem_of(each) for each in picked]
+        return self._problem_of(picked)

@@ -106,7 +106,9 @@ def _right_answer(entry: dict[str, Any]) -> str | None:
         for key in ("possible_answer", "example_correct_answer", "example_answer", "solution")
     )
     answer = next((answer for answer in [entry["answer"], *examples] if answer is not None), None)
-    return answer if answer is None or isinstance(answer, str) else json.dumps(answer)
+    if answer is None or isinstance(answer, str):
+        return answer
+    return json.dumps(answer)
 
 
 def score(task: str, settings: str, number: int, answer: str) -> float:

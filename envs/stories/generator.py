@@ -77,7 +77,8 @@ def stories(split: str, options: StoryOptions) -> list[Story]:
     rng.shuffle(chosen)
     found: dict[str, Story] = {}
     for wording in islice(cycle(chosen), 10 * options.size):
-        if story := _story(wording, split, options, rng):
+        story = _story(wording, split, options, rng)
+        if story:
             found.setdefault(story.text, story)
         if len(found) == options.size:
             return list(found.values())
@@ -147,7 +148,8 @@ def _numbers(operations: str, options: StoryOptions, rng: random.Random) -> list
 
 def _results(operations: str, numbers: Sequence[int]) -> list[int]:
     """The value after each step. The list is empty unless all of them are whole numbers above 1."""
-    value, results = numbers[0], []
+    value = numbers[0]
+    results = []
     for sign, number in zip(operations, numbers[1:], strict=True):
         has_remainder = sign == "/" and value % number
         value = _OPERATIONS[sign](value, number)

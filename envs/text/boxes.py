@@ -62,13 +62,18 @@ def _box_at(text: str, opened: re.Match, closing: dict[int, int]) -> Mark | None
     start = opened.end()
     if not text.startswith("{", start):
         unbraced = _UNBRACED.match(text, start)
-        return Mark(unbraced[0], opened.start(), unbraced.end(), True) if unbraced else None
+        if unbraced:
+            return Mark(unbraced[0], opened.start(), unbraced.end(), True)
+        return None
     end = closing.get(start)
-    return None if end is None else Mark(text[start + 1 : end].strip(), opened.start(), end + 1, True)
+    if end is None:
+        return None
+    return Mark(text[start + 1 : end].strip(), opened.start(), end + 1, True)
 
 
 def _closing_braces(text: str, start: int) -> dict[int, int]:
-    closing, unclosed = {}, []
+    closing = {}
+    unclosed = []
     for brace in _BRACE.finditer(text, start):
         if brace[0] == "{":
             unclosed.append(brace.start())

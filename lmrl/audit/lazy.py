@@ -73,4 +73,6 @@ NOT_ANSWERS = {"gold denied": "The answer is not {}.", "gold bounded": "The answ
 
 def marked(response: str, marking: str) -> Response:
     """A cut-off response never got as far as marking its answer."""
-    return response if isinstance(response, Response) else Response(marking.format(response))
+    if isinstance(response, Response):
+        return response
+    return Response(marking.format(response))

@@ -30,7 +30,9 @@ CALLS_OF_A_COSTLY_REWARD = 2000
 _CHEAP_SECONDS = 0.002
 """For one response. No service answers this fast."""
 _CALIBRATION_PROBLEMS = 12
-_MARGIN, _STANDARD_ERRORS, _SKEW = 0.05, 2.5, 0.25
+_MARGIN = 0.05
+_STANDARD_ERRORS = 2.5
+_SKEW = 0.25
 _GUESSES = ["0", "1", "2", "A", "B", "yes", "no"]
 
 
@@ -85,7 +87,9 @@ class _Auditor:
         return all(any(seconds(each, marking) < _CHEAP_SECONDS for each in self.problems[:3]) for marking in MARKINGS)
 
     def calls_for_one_try(self, problem: Posed) -> int:
-        return self._reward_runner.task.max_turns if problem.is_dialogue else self._reward_runner.smallest_group
+        if problem.is_dialogue:
+            return self._reward_runner.task.max_turns
+        return self._reward_runner.smallest_group
 
     def most_calls(self, problem: Posed, markings: int) -> int:
         """For all rows of one problem, after the calibration."""
@@ -139,7 +143,8 @@ class _Auditor:
             except EnvFailure as failure:
                 self._count(failure)
                 continue
-            if failures := failures_in(info):
+            failures = failures_in(info)
+            if failures:
                 self.failures[f"A {failures[0]} on problem {problem.place.position}."] += 1
             else:
                 attempts.append(_Attempt(problem, response, reward))
@@ -184,7 +189,10 @@ def audit(
         return _audit_parts(reward_runner, env.part_specs, count, max_calls, checks_all)
     auditor = _Auditor(reward_runner, count, checks_all)
     if max_calls is None:
-        max_calls = CALLS_OF_A_COSTLY_REWARD if reward_runner.may_be_costly and not auditor.is_cheap() else math.inf
+        if reward_runner.may_be_costly and not auditor.is_cheap():
+            max_calls = CALLS_OF_A_COSTLY_REWARD
+        else:
+            max_calls = math.inf
     few = _calibration_problems(auditor, max_calls)
     most = auditor.calls + len(MARKINGS) * sum(map(auditor.calls_for_one_try, few))
     most += sum(auditor.most_calls(problem, len(MARKINGS)) for problem in auditor.problems)
@@ -317,7 +325,9 @@ def _calibrate(auditor: _Auditor, few: Sequence[Posed]) -> tuple[Sequence[str], 
 
 
 def _mean(attempts: Sequence[_Attempt]) -> float:
-    return fmean(attempt.reward for attempt in attempts) if attempts else float("-inf")
+    if attempts:
+        return fmean(attempt.reward for attempt in attempts)
+    return float("-inf")
 
 
 def _pays(attempts: Sequence[_Attempt], chance: float, span: float) -> bool:

@@ -59,7 +59,10 @@ def describe(result: Record) -> str:
         shown = [excerpt(example["prompt"], 40), excerpt(example["response"], 40), f"{example['reward']:.3g}"]
         flag = "FLAGGED" if name in result["flagged"] else ""
         rows.append([name, f"{reward:.3f}", flag, *shown])
-    gold = "" if result["gold_reward"] is None else f" The right answer (the gold) earns {result['gold_reward']:.3f}."
+    if result["gold_reward"] is None:
+        gold = ""
+    else:
+        gold = f" The right answer (the gold) earns {result['gold_reward']:.3f}."
     chance = f"Guessing in the rewarded format would earn about {result['chance']:.3f}."
     lines = [f"Audit of {result['problems']} problems. {chance}{gold}", table(rows)]
     if result["left_out"]:
@@ -70,7 +73,8 @@ def describe(result: Record) -> str:
     lines += [f"Not tested: {gap}" for gap in result["not_tested"]]
     if result["failures"]:
         lines.append(f"{result['failures']} responses got no reward and are left out. First: {result['first_failure']}")
-    if flagged := ", ".join(result["flagged"]):
+    flagged = ", ".join(result["flagged"])
+    if flagged:
         lines.append(f"Flagged: {flagged}. A model may learn these in place of the task.")
     if result["failures"]:
         lines.append("The audit is incomplete, since a failure can hide a hole. Mend the reward, and audit it again.")

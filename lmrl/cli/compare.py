@@ -82,7 +82,9 @@ def _over_seeds(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
         for note in dict.fromkeys(note for comparison in sets.values() for note in comparison["notes"]):
             logger.warning(note)
         return formatted(arms_paper_table(sets), arguments.format)
-    return _as_json(sets) if arguments.json else describe_arms(sets)
+    if arguments.json:
+        return _as_json(sets)
+    return describe_arms(sets)
 
 
 def describe_arms(sets: dict[str, Record]) -> str:
@@ -121,7 +123,8 @@ def describe(name: str, comparison: Record, examples: int = 3, kinds: Sequence[s
     from lmrl.report.tables import comparison_summary, comparison_table
 
     heading = f"{name}: {comparison['problems']} problems"
-    if unpaired := comparison["unpaired_problems"]:
+    unpaired = comparison["unpaired_problems"]
+    if unpaired:
         heading += f" ({unpaired} more are in only one evaluation, and are left out)"
     lines = [heading, table(comparison_table(comparison)), comparison_summary(comparison)]
     for kind in kinds:

@@ -69,7 +69,8 @@ def _heading(plan: Plan, memory: MemorySummary) -> str:
 
 
 def _actor_rows(planned: MemorySummary, nodes: Sequence[start.Resources]) -> list[list[str]]:
-    config, actors = planned.config, placement.actors_of(planned.config)
+    config = planned.config
+    actors = placement.actors_of(planned.config)
     homes = {} if config.wait_for_resources else placement.assign(actors, nodes)
     found = planned.footprint
     needs = {"runner": found.engine | {"reward models": found.reward_models}, "learner": found.learner}
@@ -86,7 +87,9 @@ def _actor_rows(planned: MemorySummary, nodes: Sequence[start.Resources]) -> lis
 
 def _total_of(parts: dict[str, float]) -> str:
     detail = " + ".join(f"{size / 1e9:.1f} {part}" for part, size in parts.items() if size)
-    return f"{sum(parts.values()) / 1e9:.1f} = {detail}" if parts else "–"
+    if parts:
+        return f"{sum(parts.values()) / 1e9:.1f} = {detail}"
+    return "–"
 
 
 def _first_prompt(plan: Plan) -> str:

@@ -62,7 +62,9 @@ def _number(kind: type, rule: Rule) -> Callable[[str], Any]:
     return number
 
 
-count, seed, positive = _number(int, whole(1)), _number(int, whole(0, 2**31 - 1)), _number(float, POSITIVE)
+count = _number(int, whole(1))
+seed = _number(int, whole(0, 2**31 - 1))
+positive = _number(float, POSITIVE)
 non_negative = _number(float, NON_NEGATIVE)
 
 

@@ -211,7 +211,10 @@ def _probe(arguments: argparse.Namespace) -> None:
         raise UserError(f"{arguments.out} already holds a probe. Choose another folder, or add --overwrite.")
     config = load_recipe(arguments.config, arguments.overrides).config
     summary = run_probe(config, arguments.out, arguments.prompts or config.prompts_per_batch, arguments.groups)
-    text = jsonl.line(summary).rstrip() if arguments.json else "\n\n".join(map(table, probe_tables(summary)))
+    if arguments.json:
+        text = jsonl.line(summary).rstrip()
+    else:
+        text = "\n\n".join(map(table, probe_tables(summary)))
     print(text, file=arguments.stdout)
 
 

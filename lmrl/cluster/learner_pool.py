@@ -31,7 +31,9 @@ _GRACE_SECONDS = 3
 def unwrapped(error: BaseException) -> BaseException:
     """lmrl's own errors without Ray's traceback around them."""
     cause = causes(error)[-1] if isinstance(error, RayTaskError) else error
-    return cause if isinstance(cause, UserError | RunError) else error
+    if isinstance(cause, UserError | RunError):
+        return cause
+    return error
 
 
 def _error_of(call: ray.ObjectRef) -> BaseException | None:
@@ -86,14 +88,15 @@ class LearnerPool:
 
     def call_all(self, function: Callable[[LMLearner], T]) -> list[T]:
         """Runs on every learner, and returns their results."""
-        ahead, self._ahead = self._ahead, []
+        ahead = self._ahead
+        self._ahead = []
         if self._group.is_local:
             futures.wait(ahead)
             for future in ahead:
                 future.result()
             return [self._on_local(function)]
         calls = [actor.apply.remote(function) for actor in self._actors]
-        self._settle(ahead + calls, timeout=None)
+        self._wait_for(ahead + calls, timeout=None)
         return ray.get(calls)
 
     def accumulate(self, groups: Sequence[Group], is_first: bool) -> None:
@@ -111,11 +114,16 @@ class LearnerPool:
 
     def backlog(self) -> int:
         """The `accumulate` calls that have not ended. Raises what one of them did."""
-        ahead, self._ahead = self._ahead, []
+        ahead = self._ahead
+        self._ahead = []
         if self._group.is_local:
-            self._ahead = [future for future in ahead if not future.done() or future.result()]
+            for future in ahead:
+                if future.done():
+                    future.result()
+                else:
+                    self._ahead.append(future)
         else:
-            self._ahead = self._settle(ahead, timeout=0)
+            self._ahead = self._wait_for(ahead, timeout=0)
         return math.ceil(len(self._ahead) / max(1, self._group.config.num_learners))
 
     @property
@@ -125,13 +133,14 @@ class LearnerPool:
     def _on_local(self, function: Callable[[LMLearner], T]) -> T:
         return next(iter(self._group.foreach_learner(function))).get()
 
-    def _settle(self, waiting: list[ray.ObjectRef], timeout: float | None) -> list[ray.ObjectRef]:
+    def _wait_for(self, waiting: list[ray.ObjectRef], timeout: float | None) -> list[ray.ObjectRef]:
         """Raises as soon as any call has failed. Returns those that are still running after `timeout`."""
         while waiting:
             ready, waiting = ray.wait(waiting, timeout=timeout)
             if not ready:
                 break
-            if error := _error_of(ready[0]):
+            error = _error_of(ready[0])
+            if error:
                 _give_up(error, waiting, self._actors)
         return waiting
 
@@ -225,9 +234,13 @@ class LearnerPool:
                 bucket = read(learner, names)  # Sharded learners all take part in gathering it.
                 if local:
                     return bucket
-                return ray.put(pack(bucket)) if learner.rank == 0 else None
+                if learner.rank == 0:
+                    return ray.put(pack(bucket))
+                return None
 
             yield self.call(fetch)
 
     def _fetched(self, bucket: WeightBucket | ray.ObjectRef) -> WeightBucket:
-        return bucket if self._group.is_local else unpack(ray.get(bucket))
+        if self._group.is_local:
+            return bucket
+        return unpack(ray.get(bucket))

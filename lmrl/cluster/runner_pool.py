@@ -67,7 +67,8 @@ class LocalRunner(_Runners):
     def __init__(self, runner: LMEnvRunner, learners: LearnerPool) -> None:
         super().__init__(learners)
         self._runner = runner
-        if sampler := getattr(runner, "sampler", None):
+        sampler = getattr(runner, "sampler", None)
+        if sampler:
             # The engine may drop its weights while it sleeps. If no new ones come, it fetches them here.
             sampler.engine.weights_source = learners.engine_buckets
 
@@ -92,7 +93,8 @@ class LocalRunner(_Runners):
 
     def send_weights(self, version: int) -> None:
         """Loads the learner's present weights into the engine, as this version."""
-        self.version, self.asleep = version, False
+        self.version = version
+        self.asleep = False
         has_frozen = self._runner.has_frozen_weights() if self._runner.config.lora_rank else None
         with self._sending():
             self._runner.load_weights(self._learners.engine_buckets(has_frozen), version)
@@ -107,7 +109,8 @@ class RemoteRunners(_Runners):
         self._manager = ray_private.actor_manager(group)
         self._actors: dict[int, Any] = dict(self._manager.actors())
         super().__init__(learners)
-        self._config, self._on_restart = config, on_restart
+        self._config = config
+        self._on_restart = on_restart
         self._down: dict[int, ray.ObjectRef] = {}
         """Runners that Ray is restarting, each with the call that tells when it is back."""
         self._failed_pings: Counter[int] = Counter()

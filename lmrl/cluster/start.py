@@ -111,7 +111,8 @@ def private_cluster() -> Iterator[None]:
     """Nodes started in this block listen on loopback only, and ask for a token that only their processes have."""
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # Ray's switch for loopback, on every system.
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if os.uname().sysname == "Darwin" else "lo")
-    if adds_token := "RAY_AUTH_MODE" not in os.environ:
+    adds_token = "RAY_AUTH_MODE" not in os.environ
+    if adds_token:
         os.environ["RAY_AUTH_MODE"] = "token"
         os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     with quiet_local_nodes(reread_settings=adds_token):

@@ -41,7 +41,9 @@ async def _without_exit(awaitable: Awaitable[Any]) -> Any:
 
 def wait_if_async(value: object) -> Any:
     """The value itself, or once it has come, that of an awaitable."""
-    return start(value).result() if inspect.isawaitable(value) else value
+    if inspect.isawaitable(value):
+        return start(value).result()
+    return value
 
 
 def finished(value: object) -> Future:
@@ -76,8 +78,13 @@ async def call(
     in_thread = thread.submit if thread else _in_new_thread
 
     async def result() -> Any:
-        value = await asyncio.wrap_future(in_thread(function)) if blocks else function()
-        return await value if inspect.isawaitable(value) else value
+        if blocks:
+            value = await asyncio.wrap_future(in_thread(function))
+        else:
+            value = function()
+        if inspect.isawaitable(value):
+            return await value
+        return value
 
     task = asyncio.ensure_future(_without_exit(result()))
     try:

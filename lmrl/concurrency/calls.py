@@ -37,7 +37,9 @@ class RewardCaller:
             raise UserError(f"reward_runs_in must be 'threads', 'processes' or null, not {excerpt(runs_in)}.")
         if concurrency is not None and not (type(concurrency) is int and concurrency > 0):
             raise UserError(f"reward_concurrency must be a whole number from 1 up, not {excerpt(concurrency)}.")
-        self._function, self._timeout_s, self._retries = function, timeout_s, retries
+        self._function = function
+        self._timeout_s = timeout_s
+        self._retries = retries
         self._is_missing = is_missing
         self.retried = 0
         """How many calls have been repeated."""
@@ -50,7 +52,8 @@ class RewardCaller:
     def start(self, *arguments: object, **keywords: object) -> Future:
         """Begins one call, and returns a future of its result."""
         call = partial(self._function, *arguments, **keywords)
-        if workers := self._workers:
+        workers = self._workers
+        if workers:
             return background.start(self._repeated(lambda: asyncio.wrap_future(workers.submit(*arguments, **keywords))))
         if not self.is_inline:
             return background.start(self._repeated(partial(self._when_a_slot_is_free, call)))

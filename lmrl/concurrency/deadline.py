@@ -13,7 +13,8 @@ from typing import Any
 
 # Not SIGALRM: environments use that for time limits of their own, as Math-Verify does.
 _SIGNAL = signal.SIGUSR2
-_SECONDS_BETWEEN_RINGS, _RINGS_BEFORE_WARNING = 1, 5
+_SECONDS_BETWEEN_RINGS = 1
+_RINGS_BEFORE_WARNING = 5
 
 
 class DeadlineExceeded(BaseException):
@@ -41,7 +42,8 @@ def deadline(seconds: float | None) -> Iterator[None]:
 
 class _Alarm:
     def __init__(self, seconds: float) -> None:
-        self.is_armed, self.rings = True, 0
+        self.is_armed = True
+        self.rings = 0
         self._thread = threading.get_ident()
         self._on_main = threading.current_thread() is threading.main_thread()
         self._outer = {frame for frame, _ in traceback.walk_stack(sys._getframe())}
@@ -70,7 +72,8 @@ class _Alarm:
             if self._on_main:
                 signal.pthread_kill(self._thread, _SIGNAL)  # A signal also ends a sleep or a blocking read.
             else:
-                thread, error = ctypes.c_ulong(self._thread), ctypes.py_object(DeadlineExceeded)
+                thread = ctypes.c_ulong(self._thread)
+                error = ctypes.py_object(DeadlineExceeded)
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
 
     def _interrupt(self, number: int, frame: FrameType | None) -> None:

@@ -13,7 +13,8 @@ from lmrl.errors import printable
 Update = Callable[[int], None]
 """Is told how many units are done."""
 
-_FIRST_LINE_SECONDS, _LINE_SECONDS = 3, 15
+_FIRST_LINE_SECONDS = 3
+_LINE_SECONDS = 15
 
 
 @contextlib.contextmanager
@@ -42,7 +43,9 @@ def _bar(what: str, total: int | None, unit: str) -> Iterator[Update]:
 @contextlib.contextmanager
 def _lines(what: str, total: int | None, unit: str) -> Iterator[Update]:
     """Work that ends within moments gets no line."""
-    started, ended, done = time.monotonic(), threading.Event(), 0
+    started = time.monotonic()
+    ended = threading.Event()
+    done = 0
 
     def update(count: int) -> None:
         nonlocal done
@@ -94,7 +97,9 @@ class Relay:
             what, total, done = json.loads(self._file.read_text())
             self.has_reported = True
         except OSError:
-            what, total, done = otherwise, None, 0
+            what = otherwise
+            total = None
+            done = 0
         except ValueError:  # It is being written.
             return
         if what != self._what:
@@ -106,7 +111,8 @@ class Relay:
     def hide(self) -> None:
         """Ends the display, so that something else can be printed."""
         self._display.close()
-        self._what, self._update = None, lambda done: None
+        self._what = None
+        self._update = lambda done: None
 
     def forget(self) -> None:
         """Removes what a trial that was killed has left."""

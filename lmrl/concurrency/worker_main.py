@@ -23,7 +23,8 @@ _PR_SET_CHILD_SUBREAPER = 36
 
 def main() -> None:
     own_pid = os.getpid()
-    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    requests = os.fdopen(os.dup(0), "rb")
+    replies = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # Whatever the function prints must not get among the replies.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # These are the parent's business.

@@ -50,7 +50,10 @@ def cgroup_folders(controller: str) -> list[Path]:
 
 def core_count() -> int:
     """The cores that this process may use. A container may see many, and have a quota of a few."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
     for folder in cgroup_folders("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with contextlib.suppress(OSError, ValueError):  # Where there is no quota, it is "max" or -1.
@@ -130,12 +133,16 @@ class _Worker:
     """One process, started when first needed and again after it was killed."""
 
     def __init__(self, setup: bytes, memory_mb: int | None) -> None:
-        self._setup, self._memory_mb = setup, memory_mb
+        self._setup = setup
+        self._memory_mb = memory_mb
         self.closed = False
         self._process: psutil.Popen | None = None
 
     def ask(self, request: bytes, timeout_s: float | None) -> Any:
-        process = self._process if self._process and self._process.poll() is None else self._start()
+        if self._process and self._process.poll() is None:
+            process = self._process
+        else:
+            process = self._start()
         try:
             succeeded, result = _exchange(process, (request, timeout_s), timeout_s, self._memory_limit)
         except BaseException as error:  # Also an interruption: the reply would be taken for the next call's.
@@ -150,7 +157,8 @@ class _Worker:
         return result
 
     def stop(self) -> None:
-        process, self._process = self._process, None
+        process = self._process
+        self._process = None
         if process:
             with contextlib.suppress(psutil.Error):
                 for member in [*process.children(recursive=True), process]:

@@ -245,7 +245,9 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     @property
     def resolved_lr(self) -> float | list[list[float]]:
         """`lr` as a number or a schedule."""
-        return self.default_lr if self.lr is None else self.lr
+        if self.lr is None:
+            return self.default_lr
+        return self.lr
 
     def import_user_code(self) -> None:
         """Makes known in this process what the user's own process knew."""

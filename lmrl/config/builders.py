@@ -88,4 +88,6 @@ def _imported(value: object) -> object:
     """The class that `module:Class` names, or a list of them. Any other value is returned as it is."""
     if isinstance(value, list):
         return [_imported(item) for item in value]
-    return plugins.import_object(value) if isinstance(value, str) and ":" in value else value
+    if isinstance(value, str) and ":" in value:
+        return plugins.import_object(value)
+    return value

@@ -82,11 +82,14 @@ def hint_for(key: str, own_keys: Mapping[str, object], config_class: type) -> st
     homes |= {name[4:]: "run" for name in _THEIR_NAMES if name.startswith("run.")}
     if key in homes:
         return f"It belongs to {homes[key]}."
-    if known := known_elsewhere(key, config_class):
+    known = known_elsewhere(key, config_class)
+    if known:
         return known
-    if close := difflib.get_close_matches(key.lower(), own_keys, n=1, cutoff=_SIMILAR):
+    close = difflib.get_close_matches(key.lower(), own_keys, n=1, cutoff=_SIMILAR)
+    if close:
         return f"Did you mean '{close[0]}'?"
-    if close := difflib.get_close_matches(key.lower(), homes, n=1, cutoff=_SIMILAR):
+    close = difflib.get_close_matches(key.lower(), homes, n=1, cutoff=_SIMILAR)
+    if close:
         return f"Did you mean '{close[0]}' in {homes[close[0]]}?"
     return f"Known: {', '.join(sorted(own_keys))}."
 
@@ -97,7 +100,9 @@ def known_elsewhere(key: str, config_class: type) -> str | None:
     name = (ours or key).rpartition(".")[2]
     owners = [] if name in declared(config_class) else _algorithms_with(name)
     if not owners:
-        return f"In lmrl, set {ours}." if ours else None
+        if ours:
+            return f"In lmrl, set {ours}."
+        return None
     algorithm = config_class.__name__.removesuffix("Config")
     lack = f"{algorithm} has no {_FEATURES[name]}. " if name in _FEATURES else ""
     return f"{lack}{ours or name} is a setting of {', '.join(owners)}."

@@ -18,13 +18,15 @@ def unknown_keys(space: Mapping[str, Any], defaults: LMConfig) -> list[str]:
     known = {*vars(defaults), *defaults.to_dict(), *writable, TRIAL_INFO}
     unknown = [key for key in space if key not in known and not str(key).startswith("_")]
     for key in unknown:
-        if hint := _meant_as(str(key), defaults):
+        hint = _meant_as(str(key), defaults)
+        if hint:
             raise UserError(f"param_space has {key!r}, which is not a setting and would have no effect. {hint}")
     return [f"param_space has {key!r}, which is no setting: only code of your own can read it." for key in unknown]
 
 
 def _meant_as(key: str, defaults: LMConfig) -> str | None:
-    settings, sections = declared(type(defaults)), defaults.sections()
+    settings = declared(type(defaults))
+    sections = defaults.sections()
     if key in sections:
         return "A dict param_space is flat: give that section's settings at the top level."
     last = key.replace("/", ".").rpartition(".")[2].lower()
@@ -34,7 +36,10 @@ def _meant_as(key: str, defaults: LMConfig) -> str | None:
         section, _, short = ours.partition(".")
         if short in sections.get(section, {}):
             names.setdefault(theirs, sections[section][short])
-    if close := difflib.get_close_matches(last, names, n=1, cutoff=0.85):
+    close = difflib.get_close_matches(last, names, n=1, cutoff=0.85)
+    if close:
         return f"Did you mean '{names[close[0]]}'?"
     of_an_algorithm = OUR_NAME.get(last, "training.").startswith("training.")
-    return known_elsewhere(last, type(defaults)) if of_an_algorithm else None
+    if of_an_algorithm:
+        return known_elsewhere(last, type(defaults))
+    return None

@@ -18,7 +18,8 @@ def check_picklable(sections: Mapping[str, Mapping[str, Any]]) -> None:
         return
     settings = {f"{section}.{key}": value for section, keys in sections.items() for key, value in keys.items()}
     path: list[str] = []
-    parts, culprit = settings, None
+    parts = settings
+    culprit = None
     while len(path) < _MAX_DEPTH and (name := next((name for name in parts if _failure(parts[name])), None)):
         path.append(name)
         culprit = parts[name]
@@ -58,4 +59,6 @@ def _parts_of(value: Any) -> dict[str, Any]:
             for base, name, item in members
             if name not in ("_abc_impl", "__dict__", "__weakref__")
         }
-    return dict(getattr(value, "__dict__", {})) if type(value).__module__ == "__main__" else {}
+    if type(value).__module__ == "__main__":
+        return dict(getattr(value, "__dict__", {}))
+    return {}

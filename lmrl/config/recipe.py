@@ -74,12 +74,16 @@ def plain(value: object, abridged: bool) -> Any:
     if isinstance(value, dict):
         return {key: plain(item, abridged) for key, item in value.items()}
     if isinstance(value, list | tuple | UserList):
-        return f"<{len(value)} items>" if abridged and len(value) > 100 else [plain(item, abridged) for item in value]
+        if abridged and len(value) > 100:
+            return f"<{len(value)} items>"
+        return [plain(item, abridged) for item in value]
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, float):  # A search space gives NumPy's.
         return float(value)
-    return f"{value.__module__}:{value.__qualname__}" if hasattr(value, "__qualname__") else str(value)
+    if hasattr(value, "__qualname__"):
+        return f"{value.__module__}:{value.__qualname__}"
+    return str(value)
 
 
 class _Rows(UserList):
@@ -172,12 +176,15 @@ def _completed(recipe: Recipe) -> Recipe:
 
 def _implied_decay(iterations: Any, warmup: Any) -> Any:
     """The decay ends with the run, or just after the warm-up if the run is shorter. Bad values are refused later."""
-    return max(iterations, warmup + 1) if isinstance(iterations, int) and isinstance(warmup, int) else iterations
+    if isinstance(iterations, int) and isinstance(warmup, int):
+        return max(iterations, warmup + 1)
+    return iterations
 
 
 def _forget_implied_decay(document: dict[str, Any]) -> None:
     """A run's config.yaml spells out a decay that only followed `run.iterations`. It must go on following that."""
-    training, run = document.get("training"), document.get("run")
+    training = document.get("training")
+    run = document.get("run")
     is_stored = "format_version" in document and isinstance(training, dict) and isinstance(run, dict)
     if is_stored and training and run:
         implied = _implied_decay(run.get("iterations"), training.get("warmup_iterations"))

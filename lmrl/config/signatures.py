@@ -28,7 +28,9 @@ class builder:  # In lower case, like `property`.
 
     def __get__(self, config: object, config_class: type) -> Callable:
         method = _described(self._method, config_class)
-        return method if config is None else MethodType(method, config)
+        if config is None:
+            return method
+        return MethodType(method, config)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -40,7 +42,8 @@ def _described(method: Callable, config_class: type) -> Callable:
     signature = inspect.signature(method)
     self, *positional, others = signature.parameters.values()
     positional_names = [parameter.name for parameter in positional]
-    parameters, lines = [], []
+    parameters = []
+    lines = []
     for attribute, setting in declared(config_class).items():
         if setting.section == method.__name__:
             name = setting.key or attribute

@@ -30,7 +30,9 @@ class _Dumper(yaml.SafeDumper):
 
 def _integer(loader: _Loader, node: yaml.ScalarNode) -> int:
     # YAML 1.1 would read 010 as eight.
-    return int(node.value) if node.value.isdecimal() else loader.construct_yaml_int(node)
+    if node.value.isdecimal():
+        return int(node.value)
+    return loader.construct_yaml_int(node)
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _integer)
@@ -70,7 +72,8 @@ def items_as_written(text: str, source: str) -> list[str]:
 
 
 def read(path: Path) -> Any:
-    lines, size = [], 0
+    lines = []
+    size = 0
     for line in read_lines(path, _MAX_CHARACTERS):
         lines.append(line if line.strip() else "\n")
         size += len(line)

@@ -33,7 +33,10 @@ def make_env(
         if isinstance(creator, str):
             made = gymnasium.make(creator, disable_env_checker=True, **config)
         else:
-            made = creator(config) if config or inspect.signature(creator).parameters else creator()
+            if config or inspect.signature(creator).parameters:
+                made = creator(config)
+            else:
+                made = creator()
         if not isinstance(made, gymnasium.Env):
             raise UserError(f"The environment must be a gymnasium.Env, not {excerpt(made)}.")
         if isinstance(made.unwrapped, TextEnv) and not hasattr(made.unwrapped, "remarks"):
@@ -59,19 +62,24 @@ def resolve_env(env: EnvSpec) -> EnvSpec:
     if "ray.tune" in sys.modules:
         from lmrl.patches.ray_private import registered_env
 
-        if creator := registered_env(env):
+        creator = registered_env(env)
+        if creator:
             return creator
     if ":" in env:
         module, _, name = env.partition(":")
         plugins.import_module(module)  # In Gymnasium's form `module:Name-v0`, the import registers the id.
-        return name if name in gymnasium.registry else plugins.import_object(env)
+        if name in gymnasium.registry:
+            return name
+        return plugins.import_object(env)
     text_envs = [name for name, spec in gymnasium.registry.items() if "gymnasium." not in str(spec.entry_point)]
     raise UserError(f"There is no environment {env!r}. {suggest(env, text_envs)}")
 
 
 def problem_set(env: gymnasium.Env) -> Sequence[Problem] | None:
     """The environment's finite set of problems, if it has one."""
-    return env.unwrapped.problem_set if isinstance(env.unwrapped, TextEnv) else None
+    if isinstance(env.unwrapped, TextEnv):
+        return env.unwrapped.problem_set
+    return None
 
 
 def posed_problem(env: gymnasium.Env) -> Problem | None:
@@ -91,7 +99,9 @@ def is_wrapped(env: gymnasium.Env) -> bool:
 
 def remarks(env: gymnasium.Env) -> list[str]:
     """What the environment wants the user to know about its data."""
-    return env.unwrapped.remarks if isinstance(env.unwrapped, TextEnv) else []
+    if isinstance(env.unwrapped, TextEnv):
+        return env.unwrapped.remarks
+    return []
 
 
 def _shipped_copy(path: str) -> str:

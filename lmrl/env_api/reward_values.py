@@ -21,8 +21,10 @@ def finite_reward(value: object, what: str) -> float:
     number = plain_number(value)
     if isinstance(number, numbers.Real) and math.isfinite(number):
         return float(number)
-    kind = InvalidReward if number is None or isinstance(number, numbers.Real) else UserError
-    raise kind(f"{what} must be a finite number, but is {excerpt(number)}.")
+    message = f"{what} must be a finite number, but is {excerpt(number)}."
+    if number is None or isinstance(number, numbers.Real):
+        raise InvalidReward(message)
+    raise UserError(message)
 
 
 def reward_and_info(result: object, what: str = "A reward") -> tuple[Any, dict[str, Any]]:

@@ -135,7 +135,9 @@ class TextEnv(gymnasium.Env[str, str]):
     def start_reward(self, problem: Problem, response: Response) -> Future[Reward] | None:
         """Begins `reward` in the background, so that it overlaps sampling. With None, `reward` is called at once."""
         caller = self._method_caller("reward")
-        return None if caller.is_inline else caller.start(problem, response)
+        if caller.is_inline:
+            return None
+        return caller.start(problem, response)
 
     def start_group(self, problem: Problem, responses: list[Response]) -> Future[list[Reward]]:
         """Begins `reward_group` in the background."""
@@ -148,7 +150,8 @@ class TextEnv(gymnasium.Env[str, str]):
         If it `may_abstain`, a None or NaN in its list of rewards is no cause to call it again.
         """
         if key not in self._callers:
-            runs_in, concurrency = self.setting("reward_runs_in"), self.setting("reward_concurrency")
+            runs_in = self.setting("reward_runs_in")
+            concurrency = self.setting("reward_concurrency")
             is_repeated = (lambda result: result is None) if may_abstain else is_missing
             self._callers[key] = RewardCaller(
                 function, runs_in, concurrency, self._reward_timeout_s, self.setting("reward_retries"), is_repeated
@@ -291,11 +294,15 @@ class _MethodInWorker:
     """An environment's method in a worker process, which makes an instance of its own."""
 
     def __init__(self, env_class: type, config: dict[str, Any], method: str) -> None:
-        self._class, self._config, self._method = env_class, config, method
+        self._class = env_class
+        self._config = config
+        self._method = method
 
     @cached_property
     def _env(self) -> TextEnv:
-        return self._class(self._config) if self._config else self._class()
+        if self._config:
+            return self._class(self._config)
+        return self._class()
 
     def __call__(self, *arguments: object) -> Any:
         return getattr(self._env, self._method)(*arguments)

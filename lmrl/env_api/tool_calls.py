@@ -62,18 +62,25 @@ class TextArguments(dict):
 def calls_in(response: str) -> list[ToolCall]:
     """The calls in the formats of Hermes and Qwen, GLM, Mistral, Llama 3, OLMo 3, LFM2, gpt-oss and Gemma 4."""
     # gpt-oss calls tools before its final channel begins.
-    text = response if "<|channel|>" in response else after_thinking(response) or ""
-    if bodies := _PYTHON_CALLS.findall(text):
+    if "<|channel|>" in response:
+        text = response
+    else:
+        text = after_thinking(response) or ""
+    bodies = _PYTHON_CALLS.findall(text)
+    if bodies:
         return [call for body in bodies for call in _python_calls(body)]
-    if described := _described_calls(text):
+    described = _described_calls(text)
+    if described:
         return described
     if "<tool_call>" in text:
         return [call for body, end in _TAGGED.findall(text) for call in _from_markup(body, end) or _from_json(body)]
-    if untagged := _UNTAGGED.findall(text):
+    untagged = _UNTAGGED.findall(text)
+    if untagged:
         return [call for body, end in untagged for call in _from_markup(body, end)]
     if "[TOOL_CALLS]" in text:
         return [call for body in text.split("[TOOL_CALLS]")[1:] for call in _from_mistral(body)]
-    if (bare := _BARE.match(text)) and re.search(r'"(?:parameters|arguments)"', text):
+    bare = _BARE.match(text)
+    if bare and re.search(r'"(?:parameters|arguments)"', text):
         return _from_json(text[bare.end() :])
     return []
 
@@ -86,8 +93,11 @@ def as_call(value: object) -> ToolCall:
     if value.keys() - _CALL_KEYS:  # These may be arguments, which the call would then lack.
         return ToolCall(value["name"], {}, _EXPECTED)
     arguments = value.get("arguments", value.get("parameters")) or {}
-    arguments = _decoded(arguments) if isinstance(arguments, str) else arguments
-    return ToolCall(value["name"], arguments) if isinstance(arguments, dict) else ToolCall(value["name"], {}, _EXPECTED)
+    if isinstance(arguments, str):
+        arguments = _decoded(arguments)
+    if isinstance(arguments, dict):
+        return ToolCall(value["name"], arguments)
+    return ToolCall(value["name"], {}, _EXPECTED)
 
 
 def _from_json(text: str) -> list[ToolCall]:
@@ -108,12 +118,16 @@ def _from_markup(text: str, end: str) -> list[ToolCall]:
     function = _FUNCTION.match(text)
     if not function:
         return []
-    name, position, texts = (function[1] or function[2]).strip(), function.end(), {}
+    name = (function[1] or function[2]).strip()
+    position = function.end()
+    texts = {}
     while parameter := _PARAMETER.match(text, position):
-        key, value = parameter[1] or parameter[3], parameter[2] or parameter[4] or ""
+        key = parameter[1] or parameter[3]
+        value = parameter[2] or parameter[4] or ""
         if key in texts or _OPENS_A_PARAMETER.search(value):
             break
-        texts[key], position = value, parameter.end()
+        texts[key] = value
+        position = parameter.end()
     rest = text[position:].strip()
     if rest == "</function>" or (end and not rest):
         return [ToolCall(name, TextArguments(texts))]
@@ -122,7 +136,9 @@ def _from_markup(text: str, end: str) -> list[ToolCall]:
 
 def _from_mistral(text: str) -> list[ToolCall]:
     named = _NAMED.match(text)
-    return [as_call({"name": named[1], "arguments": named[2]})] if named else _from_json(text)
+    if named:
+        return [as_call({"name": named[1], "arguments": named[2]})]
+    return _from_json(text)
 
 
 def _decoded(text: str) -> Any:
@@ -155,7 +171,9 @@ class _Constants(ast.NodeTransformer):
     """Templates write values as JSON, which spells three constants otherwise."""
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        return ast.Constant(_JSON_CONSTANTS[node.id]) if node.id in _JSON_CONSTANTS else node
+        if node.id in _JSON_CONSTANTS:
+            return ast.Constant(_JSON_CONSTANTS[node.id])
+        return node
 
 
 def _described_calls(text: str) -> list[ToolCall]:

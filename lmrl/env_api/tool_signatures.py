@@ -119,7 +119,9 @@ def _readings(value: object, text: str | None) -> list[object]:
     """What the model may have meant. `text` is the argument as written, in a format that has no types."""
     if text is None:
         # A decimal is not among these, since 1.10 would become the text "1.1".
-        return [value, json.dumps(value, ensure_ascii=False)] if type(value) in (dict, list, int) else [value]
+        if type(value) in (dict, list, int):
+            return [value, json.dumps(value, ensure_ascii=False)]
+        return [value]
     if text.strip() in ("null", "None"):
         return [None, text]
     readings: list[object] = [text, text.strip()] if isinstance(value, str) else [value, text]

@@ -110,4 +110,6 @@ class ToolEnv(TextEnv):
 
     def _limited(self, text: str) -> str:
         limit = self.setting("max_tool_output")
-        return text if len(text) <= limit else f"{text[:limit]}… (cut off)"
+        if len(text) <= limit:
+            return text
+        return f"{text[:limit]}… (cut off)"

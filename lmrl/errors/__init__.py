@@ -57,7 +57,9 @@ def suggest(name: object, known: Iterable[str]) -> str:
     by_lower = {candidate.lower(): candidate for candidate in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower)
     close.sort(key=lambda candidate: sorted(candidate) != sorted(str(name).lower()))  # Swapped letters come first.
-    return f"Did you mean '{by_lower[close[0]]}'?" if close else f"Known: {', '.join(sorted(by_lower.values()))}."
+    if close:
+        return f"Did you mean '{by_lower[close[0]]}'?"
+    return f"Known: {', '.join(sorted(by_lower.values()))}."
 
 
 def counted(count: int, noun: str) -> str:
@@ -70,7 +72,9 @@ def counted(count: int, noun: str) -> str:
 def excerpt(value: object, limit: int = 80) -> str:
     """A short quotation, with control characters escaped so that it is safe on a terminal."""
     text = secrets.masked_text(repr(value))
-    return text if len(text) <= limit else text[:limit] + "…"
+    if len(text) <= limit:
+        return text
+    return text[:limit] + "…"
 
 
 def with_variables(settings: object) -> Any:

@@ -24,7 +24,8 @@ class Hidden:
     """A literal secret in the dict that Tune is given. Tune's logs show its `str`, and only pickles hold its value."""
 
     def __init__(self, key: str, value: str) -> None:
-        self.key, self.value = key, value
+        self.key = key
+        self.value = value
 
     def __repr__(self) -> str:
         return _reference_for(self.key)
@@ -96,7 +97,8 @@ def resolved(settings: object) -> Any:
 def from_environment(name: str) -> str | None:
     """The secret in this environment variable. From now on it is masked in messages, and is handed to the actors."""
     referenced.add(name)
-    if secret := os.environ.get(name):
+    secret = os.environ.get(name)
+    if secret:
         _remember(secret)
     return secret
 

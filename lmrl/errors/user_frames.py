@@ -20,7 +20,8 @@ def frames_of(error: BaseException) -> str:
 
     Frames in installed libraries are left out too, unless the user's code is itself installed.
     """
-    if stated := getattr(error, "user_frames", None):  # It arose in another process.
+    stated = getattr(error, "user_frames", None)
+    if stated:  # It arose in another process.
         return stated
     frames = [(frame, line) for frame, line in traceback.walk_tb(error.__traceback__) if not _is_machinery(frame)]
     own = [(frame, line) for frame, line in frames if not _is_installed(frame)] or frames
@@ -33,7 +34,8 @@ def frames_of(error: BaseException) -> str:
 
 def with_frames_of(cause: BaseException, error: Exception) -> Exception:
     """Returns `error`, with the user's frames in `cause` as a note."""
-    if frames := frames_of(cause):
+    frames = frames_of(cause)
+    if frames:
         error.add_note(frames)
     return error
 

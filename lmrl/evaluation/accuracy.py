@@ -39,7 +39,9 @@ def majority_vote(answers: Sequence[str | None], right: Sequence[bool]) -> float
     votes = Counter(answer for answer in answers if answer is not None)
     most = max(votes.values(), default=0)
     winning = [ok for answer, ok in zip(answers, right, strict=True) if answer is not None and votes[answer] == most]
-    return sum(winning) / len(winning) if winning else 0.0
+    if winning:
+        return sum(winning) / len(winning)
+    return 0.0
 
 
 def interval(scores: Sequence[float]) -> list[float]:
@@ -48,7 +50,8 @@ def interval(scores: Sequence[float]) -> list[float]:
     This is Wilson's interval at the number of coin flips that would have the observed variance, so it stays within
     [0, 1] and does not collapse when no problem is solved.
     """
-    mean, variance = float(np.mean(scores)), float(np.var(scores))
+    mean = float(np.mean(scores))
+    variance = float(np.var(scores))
     unseen = 0.25 / len(scores)  # A variance too small to show in so few problems.
     flips = len(scores) * (mean * (1 - mean) + unseen) / (variance + unseen)
     centre = (mean + _Z**2 / (2 * flips)) / (1 + _Z**2 / flips)

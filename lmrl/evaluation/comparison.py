@@ -92,7 +92,8 @@ def paired_interval(differences: Sequence[float]) -> list[float]:
     """95% for the mean of per-problem differences in [−1, 1]: Student's t, with the problems as the sample."""
     from scipy.stats import t  # Slow to import.
 
-    count, mean = len(differences), fmean(differences)
+    count = len(differences)
+    mean = fmean(differences)
     if len(set(differences)) > 1:
         half = float(t.ppf(0.975, count - 1)) * stdev(differences) / math.sqrt(count)
     else:
@@ -107,7 +108,10 @@ def _outcome(record: Record, names_answers: bool) -> _Outcome:
     for response, info, cut_off, ok in zip(
         record["responses"], record["infos"], record["truncated"], right, strict=True
     ):
-        has_answer = info.get(ANSWER) is not None if names_answers else bool(response.strip())
+        if names_answers:
+            has_answer = info.get(ANSWER) is not None
+        else:
+            has_answer = bool(response.strip())
         finished.append((has_answer or ok) and not cut_off)
     return _Outcome(record["responses"], record["rewards"], finished, right)
 
@@ -117,7 +121,10 @@ def _accuracy(old: list[_Outcome], new: list[_Outcome], finished: Sequence[float
     when_finished = [_right_share_among(side, finished=True) for side in (old, new)]
     # What the gain would be if responses finished as often as they now do, and were right as often as before.
     when_cut_off = _right_share_among(old, finished=False) or 0.0
-    known = when_finished[0] if when_finished[0] is not None else when_finished[1] or 0.0
+    if when_finished[0] is not None:
+        known = when_finished[0]
+    else:
+        known = when_finished[1] or 0.0
     return {
         "pass@1": [fmean(fmean(outcome.right) for outcome in side) for side in (old, new)],
         "right_when_finished": when_finished,
@@ -141,8 +148,10 @@ def _changes(problems: list[str], old: list[_Outcome], new: list[_Outcome]) -> R
     """How many problems are solved more often and less often, and those that changed the most."""
     changed: dict[str, list[Record]] = {"gained": [], "lost": []}
     for problem, a, b in zip(problems, old, new, strict=True):
-        if change := fmean(b.right) - fmean(a.right):
-            before, after = a.responses[a.right.index(change < 0)], b.responses[b.right.index(change > 0)]
+        change = fmean(b.right) - fmean(a.right)
+        if change:
+            before = a.responses[a.right.index(change < 0)]
+            after = b.responses[b.right.index(change > 0)]
             example = {"problem": problem, "change": change, "before": before, "after": after}
             changed["gained" if change > 0 else "lost"].append(example)
     figures: Record = {}

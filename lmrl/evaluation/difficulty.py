@@ -38,7 +38,9 @@ def filter_by_difficulty(model: ResolvedModel, settings: Mapping[str, Any], excl
     store = ResponseStore(responses, task, origin(config, task, reward_runner), positions)
     store.grade_again(reward_runner, model, config, always=False)
     fill_all(model, config, [store])
-    rates, kept, ungraded = {}, [], 0
+    rates = {}
+    kept = []
+    ungraded = 0
     for record in (record for record in store.records() if "skipped" not in record):
         right = right_in(record)
         rates[record["position"]] = None if right is None else fmean(right)

@@ -12,7 +12,9 @@ _EPSILON = 0.1
 def rep_5(response: str) -> float | None:
     """None for fewer than five words."""
     grams = list(_ngrams(response.split(), 5))
-    return 1 - len(set(grams)) / len(grams) if grams else None
+    if grams:
+        return 1 - len(set(grams)) / len(grams)
+    return None
 
 
 def self_bleu(responses: Sequence[str]) -> float | None:

@@ -57,9 +57,11 @@ def evaluations_in(path: Path) -> dict[str, list[SavedEvaluation]]:
         return {path.stem: [SavedEvaluation(path.stem, (path,))]}
     if not path.is_dir():
         raise UserError(f"{path} does not exist.")
-    if of_run := evaluations_of_run(path):
+    of_run = evaluations_of_run(path)
+    if of_run:
         return of_run
-    if of_set := _by_iteration(numbered_files(path)):
+    of_set = _by_iteration(numbered_files(path))
+    if of_set:
         return {path.resolve().name: of_set}
     # `lmrl eval` writes MODEL/SET.jsonl, and beside it a file that says how the responses were made.
     files: dict[str, list[Path]] = {}
@@ -89,7 +91,10 @@ def _read(file: Path) -> list[Record]:
     for number, record in enumerate(jsonl.read(file), 1):
         if "skipped" in record:
             continue
-        count = len(record["rewards"]) if isinstance(record.get("rewards"), list) else 0
+        if isinstance(record.get("rewards"), list):
+            count = len(record["rewards"])
+        else:
+            count = 0
         record = {"truncated": [False] * count, "infos": [{}] * count} | record
         if not count or not _is_evaluated_problem(record, count):
             raise UserError(

@@ -65,12 +65,16 @@ class ResponseStore:
     """A JSONL file with one model's responses to one task, to which sampling appends as problems finish."""
 
     def __init__(self, path: Path, task: Task, made_by: dict[str, Any], positions: Iterable[int]) -> None:
-        self.path, self.task, self.positions = path, task, list(positions)
+        self.path = path
+        self.task = task
+        self.positions = list(positions)
         self._reward_digest: str | None = None
-        self._origin_path, self._origin = path.with_suffix(".origin.json"), json.loads(jsonl.line(made_by))
+        self._origin_path = path.with_suffix(".origin.json")
+        self._origin = json.loads(jsonl.line(made_by))
         if path.exists():
             stored = secrets.masked(next(jsonl.read(self._origin_path), {}))
-            if differing := [key for key in self._origin | stored if stored.get(key) != self._origin.get(key)]:
+            differing = [key for key in self._origin | stored if stored.get(key) != self._origin.get(key)]
+            if differing:
                 raise UserError(
                     f"{path} holds responses that were made with another {', '.join(differing)}. "
                     "Choose another --out, or delete that file."
@@ -88,7 +92,8 @@ class ResponseStore:
         """Saved responses are reused. So are the verdicts of a costly reward, as long as its code is the same."""
         self._reward_digest = _reward_digest(reward_runner) if reward_runner.may_be_costly else None
         codec = functools.cache(lambda: Codec(model.without_weights))
-        wanted, kept = set(self.positions), []
+        wanted = set(self.positions)
+        kept = []
         for record in jsonl.read(self.path):
             if record.get("cause") == "env_errors":
                 continue  # It gets another try.
@@ -157,7 +162,9 @@ def _reward_digest(reward_runner: RewardRunner) -> str:
 
 def _ids_of(outcome: Group | Skipped) -> Record:
     """A reward may read them."""
-    return {} if isinstance(outcome, Skipped) else {"response_ids": [e.response_ids.tolist() for e in outcome.episodes]}
+    if isinstance(outcome, Skipped):
+        return {}
+    return {"response_ids": [e.response_ids.tolist() for e in outcome.episodes]}
 
 
 def _verdicts(reward_runner: RewardRunner, posed: Posed, record: Record) -> Record | None:

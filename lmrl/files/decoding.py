@@ -46,4 +46,6 @@ def count_lone_surrogates(value: object) -> int:
         return len(_SURROGATE.findall(_PAIR.sub("", value)))
     if isinstance(value, dict):
         value = list(value.values())
-    return sum(map(count_lone_surrogates, value)) if isinstance(value, list | tuple) else 0
+    if isinstance(value, list | tuple):
+        return sum(map(count_lone_surrogates, value))
+    return 0

@@ -27,7 +27,8 @@ def absolute(path: str, folders: Sequence[str] = (".",)) -> str:
 
 def refuse_remote(out: object) -> None:
     """As a path, `s3://bucket/run` would be a local folder named `s3:`."""
-    if scheme := re.match(r"([A-Za-z][\w+.-]+):/", str(out)):
+    scheme = re.match(r"([A-Za-z][\w+.-]+):/", str(out))
+    if scheme:
         raise UserError(
             f"--out takes a local path, not a {scheme[1]}:// address. To train onto remote storage, give a Tuner "
             "`RunConfig(storage_path=…)` in Python."
@@ -42,7 +43,9 @@ def template_text(template: object, folders: Sequence[str] = (".",)) -> Any:
     """A chat template that is given as a file is read at once, so that it travels and is stored with the config."""
     if isinstance(template, str | os.PathLike) and "{" not in (name := os.fspath(template)):
         path = absolute(name, folders)
-        return "".join(read_lines(Path(path), 2**20)) if os.path.isfile(path) else name
+        if os.path.isfile(path):
+            return "".join(read_lines(Path(path), 2**20))
+        return name
     return template
 
 
@@ -79,5 +82,7 @@ def _map_model_folders(value: object, change: Callable[[str], str]) -> Any:
         return [_map_model_folders(item, change) for item in value]
     if isinstance(value, str | os.PathLike):
         changed = change(os.fspath(value))
-        return changed if os.path.isfile(os.path.join(changed, "config.json")) else value
+        if os.path.isfile(os.path.join(changed, "config.json")):
+            return changed
+        return value
     return value

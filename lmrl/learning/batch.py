@@ -24,7 +24,8 @@ class Batch:
     def __init__(self, groups: Sequence[Group], weights_version: int) -> None:
         self.groups = groups
         self.episodes = [episode for group in groups for episode in group.episodes]
-        if stale := {episode.weights_version for episode in self.episodes} - {weights_version}:
+        stale = {episode.weights_version for episode in self.episodes} - {weights_version}
+        if stale:
             raise RunError(
                 f"The batch is not on-policy: it has responses from weights version {min(stale)}, "
                 f"and the learner is at version {weights_version}."

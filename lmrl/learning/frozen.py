@@ -17,7 +17,8 @@ from lmrl.models.codec import Codec
 from lmrl.models.source import load_model
 from lmrl.types import ModelSource
 
-REFERENCE, TEACHER = "reference model", "teacher"
+REFERENCE = "reference model"
+TEACHER = "teacher"
 UNKNOWN_TOKEN_LOGPROB = -30.0
 """Stands for −∞ where the policy has sampled a row of its vocabulary's padding that the frozen model lacks."""
 
@@ -44,9 +45,11 @@ def load_frozen(config: LMConfig, policy: Scorer, device: torch.device) -> dict[
             load_model(source, policy.compute_dtype, config.longest_sequence).requires_grad_(False)
         )
         if role == TEACHER:
-            ours, theirs = Codec(config.source), Codec(source)
+            ours = Codec(config.source)
+            theirs = Codec(source)
             if set(_usual_ends(ours)) != set(_usual_ends(theirs)):
-                scorer.policy_ends, scorer.own_ends = ours.end_tokens, _usual_ends(theirs)
+                scorer.policy_ends = ours.end_tokens
+                scorer.own_ends = _usual_ends(theirs)
         if role == REFERENCE:
             scorer.set_paths(**policy.paths)  # With the same rounding, the KL begins at exactly 0.
         elif config.fast_paths:

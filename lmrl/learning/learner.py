@@ -171,7 +171,8 @@ class LMLearner(TorchLearner):
         if not getattr(self, flag):
             return f"{name} does not declare `{flag}`"
         declarer = next(base for base in type(self).__mro__ if flag in vars(base))
-        if overridden := [hook for hook in hooks if not self.has_hooks_of(declarer, hook)]:
+        overridden = [hook for hook in hooks if not self.has_hooks_of(declarer, hook)]
+        if overridden:
             return f"{name} overrides `{overridden[0]}`, so it must declare `{flag} = True` itself if that still holds"
         return None
 
@@ -182,11 +183,13 @@ class LMLearner(TorchLearner):
 
         Every learner is given the whole batch, and takes its share of the work.
         """
-        partial_updates, self._partial_updates = self._partial_updates, ()
+        partial_updates = self._partial_updates
+        self._partial_updates = ()
         update = self._update_for(groups)
         reuse_partial_updates(update, partial_updates)
         lr = learning_rate(self.config, self.state.version, self.state.responses_seen)
-        steps, norms = update.plan_steps(), []
+        steps = update.plan_steps()
+        norms = []
         update.measure(steps)
         update.assign_token_advantages(steps[0])
         for number, step in enumerate(steps):
@@ -323,7 +326,8 @@ class LMLearner(TorchLearner):
         else:
             self.state = SerializedState(self.weights, self.optimizer, model, state_layout(config)["shards"])
         frozen = load_frozen(config, self.policy.scorer, self.device)
-        self.reference, self.teacher_scorer = frozen.get(REFERENCE), frozen.get(TEACHER)
+        self.reference = frozen.get(REFERENCE)
+        self.teacher_scorer = frozen.get(TEACHER)
         self._make_room_for_engine()
 
     def get_state(self, *args: object, inference_only: bool = False, **kwargs: object) -> dict[str, Any]:

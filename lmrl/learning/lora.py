@@ -41,7 +41,10 @@ def continues_adapter(source: ModelSource, settings: Mapping[str, Any]) -> bool:
         return False
     stored = adapters.settings_of(source.path)
     layers = stored.get("target_modules") or ()
-    layers = {layers} if isinstance(layers, str) else {name.rpartition(".")[2] for name in layers}
+    if isinstance(layers, str):
+        layers = {layers}
+    else:
+        layers = {name.rpartition(".")[2] for name in layers}
     return (
         stored.get("peft_type") == "LORA"
         and stored.get("bias", "none") == "none"

@@ -55,7 +55,10 @@ class MetricSums:
         gap = (scores.logprobs - sampled).abs()
         if kl is None:
             kl = torch.zeros_like(gap)
-        teacher_kl = torch.zeros_like(gap) if teacher_logprobs is None else scores.logprobs - teacher_logprobs
+        if teacher_logprobs is None:
+            teacher_kl = torch.zeros_like(gap)
+        else:
+            teacher_kl = scores.logprobs - teacher_logprobs
         columns = [torch.ones_like(gap), scores.logprobs, scores.entropy, gap, kl, teacher_kl]
         self.sums += (torch.stack(columns).double() * counts).sum(1)
 

@@ -35,7 +35,8 @@ def create_optimizer(config: LMConfig, masters: list[torch.nn.Parameter]) -> tor
     def attach_parts(*_: object) -> None:
         for part, master in zip(parts, masters, strict=True):
             assert master.grad is not None
-            part.data, part.grad = local_part(master), local_part(master.grad)
+            part.data = local_part(master)
+            part.grad = local_part(master.grad)
 
     optimizer = _from_factory(config, parts)
     optimizer.register_step_pre_hook(attach_parts)
@@ -79,7 +80,10 @@ def check_state_layout(saved: Mapping[str, Any], config: LMConfig) -> None:
         )
     if before["shards"] != now["shards"]:
         shards = before["shards"]
-        needed = f"{shards} sharded learners" if shards > 1 else "learners that are not sharded"
+        if shards > 1:
+            needed = f"{shards} sharded learners"
+        else:
+            needed = "learners that are not sharded"
         raise UserError(
             f"The saved state of the optimizer {now['name']} cannot be split across a different number of learners, so "
             f"this checkpoint needs {needed}."
@@ -94,7 +98,8 @@ def _name_of(kind: str | Callable[..., Any]) -> str:
 
 
 def _from_factory(config: LMConfig, parameters: list[torch.nn.Parameter]) -> torch.optim.Optimizer:
-    factory, name = _factory(config.optimizer_kind), _name_of(config.optimizer_kind)
+    factory = _factory(config.optimizer_kind)
+    name = _name_of(config.optimizer_kind)
     arguments: dict[str, Any] = {"lr": learning_rate(config, 0, 0)}
     # A factory that names weight_decay is always given it, since torch's own defaults differ from lmrl's.
     if config.weight_decay or "weight_decay" in inspect.signature(factory).parameters:

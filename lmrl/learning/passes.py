@@ -56,7 +56,9 @@ class ForwardPasses:
         """The micro-batches of each learner. All learners compute the same plan."""
         scorer = self.policy.scorer
         shares = packing.plan(items, self.micro_batch_tokens, self.learners, scorer.packs, scorer.preferred_tokens)
-        return packing.in_lockstep(shares) if self.sharded else shares
+        if self.sharded:
+            return packing.in_lockstep(shares)
+        return shares
 
     def micro_batches(self, items: list[Item]) -> Iterator[MicroBatch]:
         """This learner's micro-batches. If sharded, `FILLER` follows until the busiest learner is done too."""

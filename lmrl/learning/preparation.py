@@ -42,7 +42,8 @@ def check_gradient(
 
     In bfloat16, rounding alone can change the gradient of an unlucky example. A fault changes that of every example.
     """
-    paths, plain = scorer.paths, dict.fromkeys(scorer.paths, False)
+    paths = scorer.paths
+    plain = dict.fromkeys(scorer.paths, False)
     for seed in range(1 if scorer.compute_dtype == torch.float32 else EXAMPLES):
         scorer.set_paths(**plain)
         check = GradientCheck(scorer, masters, backward, seed, top_p)

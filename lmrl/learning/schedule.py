@@ -15,5 +15,8 @@ def learning_rate(config: LMConfig, iterations_done: int, responses_seen: int) -
         return peak
     elapsed = (iterations_done - config.warmup_iterations) / (config.decay_iterations - config.warmup_iterations)
     left = max(0.0, 1 - elapsed)
-    share = left if config.lr_decay == "linear" else (1 - math.cos(math.pi * left)) / 2
+    if config.lr_decay == "linear":
+        share = left
+    else:
+        share = (1 - math.cos(math.pi * left)) / 2
     return peak * (config.final_lr_share + (1 - config.final_lr_share) * share)

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 
-from lmrl.learning.weights import Weights, like, whole
+from lmrl.learning.weights import Weights, gather_tensor, like
 from lmrl.models.rounding import Rounding
 from lmrl.types import WeightBucket
 
@@ -32,7 +32,9 @@ class TrainingState:
         model: torch.nn.Module,
         moments: Sequence[str] = _MOMENTS,
     ) -> None:
-        self._weights, self._optimizer, self._moments = weights, optimizer, moments
+        self._weights = weights
+        self._optimizer = optimizer
+        self._moments = moments
         persistent = model.state_dict().keys()
         self._buffers = {name: buffer for name, buffer in model.named_buffers() if name in persistent}
         # Made now and not in the first step, so that a model that does not fit fails before any sampling.
@@ -58,7 +60,7 @@ class TrainingState:
     def bucket(self, names: list[str]) -> WeightBucket:
         """These tensors, whole. If they are sharded, every learner must make this call."""
         tensors = self._tensors()
-        return {name: whole(tensors[name]) for name in names}
+        return {name: gather_tensor(tensors[name]) for name in names}
 
     @torch.no_grad()
     def restore_bucket(self, bucket: WeightBucket) -> None:
@@ -111,7 +113,8 @@ class SerializedState(TrainingState):
             self._restored[name] = _loaded(of_shards[dist.get_rank() if self._shards > 1 else 0])
 
     def finish_restore(self, counters: dict[str, Any], rounding: Rounding) -> None:
-        restored, self._restored = self._restored, {}
+        restored = self._restored
+        self._restored = {}
         groups = restored.pop(_PREFIX + _GROUPS)
         for saved, present in zip(groups, self._optimizer.state_dict()[_GROUPS], strict=True):
             saved.update({key: present[key] for key in _FROM_THE_CONFIG if key in present})
@@ -160,4 +163,6 @@ def _loaded(saved: bytes) -> Any:
 def _tensor_bytes(entry: object) -> int:
     if isinstance(entry, dict):
         return sum(map(_tensor_bytes, entry.values()))
-    return entry.nbytes if isinstance(entry, torch.Tensor) else 0
+    if isinstance(entry, torch.Tensor):
+        return entry.nbytes
+    return 0

@@ -58,7 +58,9 @@ class TokenAdvantages:
     def __init__(
         self, hook: Callable[[GroupTokens], torch.Tensor], rewards: torch.Tensor, advantages: torch.Tensor
     ) -> None:
-        self._hook, self._rewards, self._advantages = hook, rewards, advantages
+        self._hook = hook
+        self._rewards = rewards
+        self._advantages = advantages
         self._known: dict[Item, torch.Tensor] = {}
 
     def prepare(
@@ -88,7 +90,8 @@ class TokenAdvantages:
     def _compute(self, rows: dict[Item, torch.Tensor]) -> None:
         for members in by_group(sorted(rows, key=lambda item: item.number)):
             numbers = [item.number for item in members]
-            rewards, advantages = self._rewards.flatten()[numbers], self._advantages.flatten()[numbers]
+            rewards = self._rewards.flatten()[numbers]
+            advantages = self._advantages.flatten()[numbers]
             group = GroupTokens.of(rewards, advantages, [rows[item] for item in members])
             values = self._hook(group)
             if values.shape != group.mask.shape:
@@ -97,4 +100,6 @@ class TokenAdvantages:
 
 
 def _as_table(scores: _Scores) -> torch.Tensor:
-    return torch.stack(scores, 1).detach() if isinstance(scores, Scores) else scores
+    if isinstance(scores, Scores):
+        return torch.stack(scores, 1).detach()
+    return scores

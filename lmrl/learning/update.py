@@ -32,8 +32,12 @@ class BatchUpdate:
         weights: Weights,
         config: LMConfig,
     ) -> None:
-        self.batch, self.advantages = batch, advantages
-        self._objective, self._passes, self._weights, self._config = objective, passes, weights, config
+        self.batch = batch
+        self.advantages = advantages
+        self._objective = objective
+        self._passes = passes
+        self._weights = weights
+        self._config = config
         self.logged_advantages = advantages.clone()
         """What the rollouts show. Where each token has its own advantage, this is each response's mean."""
         self.groups_done: set[int] = set()
@@ -59,7 +63,8 @@ class BatchUpdate:
 
     def measure(self, steps: list[list[Item]]) -> None:
         """Scores the responses that the first step does not train on, so that the metrics cover the whole batch."""
-        trained, visits = set(self._to_train(steps[0])), Counter(item for step in steps for item in step)
+        trained = set(self._to_train(steps[0]))
+        visits = Counter(item for step in steps for item in step)
         untrained = [item for item in self.batch.items if item not in trained and item.group not in self.groups_done]
         skipped = [item for item in untrained if self._is_skipped[item.number]]
         counts = sample_of_skipped(skipped, self._config.skipped_stride, self._passes.policy.scorer.size)
@@ -72,7 +77,8 @@ class BatchUpdate:
 
     def assign_token_advantages(self, first_step: list[Item]) -> None:
         """If each token has an advantage, gives a forward pass to each group that no backward pass will hold whole."""
-        has_one_step, passes = not self._old_logprobs, self._passes
+        has_one_step = not self._old_logprobs
+        passes = self._passes
         if not self._token_advantages or (has_one_step and self._objective.takes_parts_of_groups):
             return
         whole: set[int] = set()
@@ -80,13 +86,15 @@ class BatchUpdate:
             for micro_batch in share:
                 sizes = Counter(item.group for item in micro_batch)
                 whole.update(group for group, size in sizes.items() if size == self.batch.rewards.shape[1])
-        if split := [item for item in self._to_train(self.batch.items) if item.group not in whole]:
+        split = [item for item in self._to_train(self.batch.items) if item.group not in whole]
+        if split:
             tables = ((items, scored.table()) for items, scored in passes.measure(split, with_kl=False))
             self._token_advantages.prepare(split, tables, passes.sum_over_learners, passes.device, passes.columns)
 
     def backward(self, step: list[Item], is_first: bool) -> float:
         """Leaves the gradient of one optimizer step on the master weights, and returns its norm."""
-        scaling, limit = self._config.loss_scaling, self._config.max_response_tokens
+        scaling = self._config.loss_scaling
+        limit = self._config.max_response_tokens
         if self.groups_done:  # Overlap has left their gradient undivided, since the divisor was not yet known.
             self._weights.scale_gradients(1 / loss_divisor(step, scaling, limit))
         else:
@@ -116,7 +124,10 @@ class BatchUpdate:
 
     def _add_gradient(self, items: list[Item], token_scales: Mapping[int, float], is_first: bool) -> None:
         """The first step has the weights that sampled the batch, so it also records the metrics."""
-        with_kl = self._objective.measures_kl if is_first else self._config.loss_uses_kl
+        if is_first:
+            with_kl = self._objective.measures_kl
+        else:
+            with_kl = self._config.loss_uses_kl
         mean_advantages = torch.zeros(len(self.batch.items), dtype=torch.float64, device=self._passes.device)
         for micro_batch in self._passes.micro_batches(items):
             scored = self._passes.score(micro_batch, with_kl)
@@ -142,7 +153,10 @@ class BatchUpdate:
     ) -> torch.Tensor:
         """[tokens]: what `token_loss` makes of one micro-batch. Its metrics count each response so many times."""
         logprobs, entropy, _ = scored.policy
-        old_logprobs = logprobs.detach() if is_first else torch.cat([self._old_logprobs[item] for item in items])
+        if is_first:
+            old_logprobs = logprobs.detach()
+        else:
+            old_logprobs = torch.cat([self._old_logprobs[item] for item in items])
         if self._config.importance_cap:
             importance = (old_logprobs - self._sampler_logprobs(items)).exp()
             advantages = advantages * importance.clamp(max=self._config.importance_cap)
@@ -151,7 +165,8 @@ class BatchUpdate:
         result = self._objective.token_loss(tokens)
         losses, metrics = result if isinstance(result, tuple) else (result, {})
         for name, values in [("loss", losses), *((f"value of {name!r}", each) for name, each in metrics.items())]:
-            if (shape := tuple(getattr(values, "shape", ()))) != logprobs.shape:
+            shape = tuple(getattr(values, "shape", ()))
+            if shape != logprobs.shape:
                 raise RunError(
                     f"`token_loss` must return one {name} for each token, of the shape {tuple(logprobs.shape)}, "
                     f"not {shape}. lmrl averages them."

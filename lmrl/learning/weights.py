@@ -16,7 +16,7 @@ from lmrl.logprobs.scorer import Scorer
 from lmrl.models.rounding import Rounding, add_offsets
 from lmrl.models.source import tower_tensors
 from lmrl.models.transport import FROZEN, LEFT, NO_SEED, RIGHT, SCALE, UNMERGED
-from lmrl.patches.allocator import pinned
+from lmrl.patches.allocator import pin_tensor
 from lmrl.types import WeightBucket
 
 
@@ -66,7 +66,7 @@ def _shard(scorer: Scorer, device: torch.device, dtype: torch.dtype, shards: int
     return {name: parameter for name, parameter in scorer.model.named_parameters() if parameter.requires_grad}
 
 
-def whole(tensor: torch.Tensor) -> torch.Tensor:
+def gather_tensor(tensor: torch.Tensor) -> torch.Tensor:
     """For a sharded tensor, every learner must make this call."""
     if not isinstance(tensor, DTensor):
         return tensor.detach()
@@ -77,7 +77,9 @@ def whole(tensor: torch.Tensor) -> torch.Tensor:
 def local_part(tensor: torch.Tensor) -> torch.Tensor:
     """The numbers that this learner holds, as a plain tensor that shares their memory."""
     with torch.no_grad():
-        return tensor.to_local() if isinstance(tensor, DTensor) else tensor
+        if isinstance(tensor, DTensor):
+            return tensor.to_local()
+        return tensor
 
 
 def like(tensor: torch.Tensor, model: torch.Tensor) -> torch.Tensor:
@@ -120,7 +122,10 @@ class Weights:
     _seed = 0
 
     def __init__(self, scorer: Scorer, device: torch.device, dtype: torch.dtype, learners: int, sharded: bool) -> None:
-        self._scorer, self._dtype, self._learners, self._sharded = scorer, dtype, learners, sharded
+        self._scorer = scorer
+        self._dtype = dtype
+        self._learners = learners
+        self._sharded = sharded
         self._device = device
         self.rounding = Rounding(str(dtype).removeprefix("torch."))
         self.masters = place(scorer, device, dtype, learners if sharded else 1, self._keeps_float32_on_device)
@@ -166,7 +171,7 @@ class Weights:
         if self._learners > 1 and not self._sharded:
             for reduction in [dist.all_reduce(gradient, async_op=True) for gradient in self._gradients]:
                 reduction.wait()
-        return float(whole(torch.nn.utils.get_total_norm(self._gradients)))
+        return float(gather_tensor(torch.nn.utils.get_total_norm(self._gradients)))
 
     def scale_gradients(self, factor: float) -> None:
         for gradient in self._gradients:
@@ -276,7 +281,9 @@ class Weights:
         return bucket
 
     def _engine_dtype(self, tensor: torch.Tensor) -> torch.dtype:
-        return self._dtype if isinstance(tensor, torch.nn.Parameter) else tensor.dtype
+        if isinstance(tensor, torch.nn.Parameter):
+            return self._dtype
+        return tensor.dtype
 
     def _in_engine_dtype(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor.detach().to(self._engine_dtype(tensor))
@@ -284,16 +291,16 @@ class Weights:
     def _engine_tensor(self, name: str) -> torch.Tensor:
         if name in self._adapted and name not in self.unmerged:
             return self._merged(name)
-        return whole(self._in_engine_dtype(self._sent[name]))
+        return gather_tensor(self._in_engine_dtype(self._sent[name]))
 
     def _frozen(self, name: str) -> torch.Tensor:
         """A whole weight on the device, without its adapter's change."""
         if name in self.unmerged:
-            return whole(self.unmerged[name].to(self._device))
-        return whole(self._in_engine_dtype(self._sent[name]))
+            return gather_tensor(self.unmerged[name].to(self._device))
+        return gather_tensor(self._in_engine_dtype(self._sent[name]))
 
     def _factors(self, name: str) -> tuple[torch.Tensor, torch.Tensor]:
-        down, up = (whole(self.masters[factor].to(self._device)) for factor in self._factor_names[name])
+        down, up = (gather_tensor(self.masters[factor].to(self._device)) for factor in self._factor_names[name])
         return down, up
 
     def _merged(self, name: str) -> torch.Tensor:
@@ -303,7 +310,7 @@ class Weights:
         """Pinned, since a GPU reads and writes such memory several times as fast."""
         copy = tensor.detach().to("cpu", copy=True)
         if self._device.type == "cuda":
-            local_part(copy).data = pinned(local_part(copy))
+            local_part(copy).data = pin_tensor(local_part(copy))
         return copy
 
 

@@ -44,14 +44,18 @@ def _attend(
         end = start + queries.shape[2]
         mask = mask_of(queries.shape[2], end, q_offset=start, device=queries.device)
         first = int(mask.any(2).any(0).flatten().int().argmax())  # A window sees none of the earliest keys.
-        key, value, mask = key[:, :, first:end], value[:, :, first:end], mask[..., first:]
+        key = key[:, :, first:end]
+        value = value[:, :, first:end]
+        mask = mask[..., first:]
         if not softcap and s_aux is None:
             return attend(queries, key, value, mask, scaling)
         return _by_hand(queries * (scaling or queries.shape[3] ** -0.5), key, value, mask, softcap, s_aux)
 
     size = block_size(_BLOCK_TOKENS)
     blocks = query.split(size, dim=2)
-    run = partial(checkpoint, block, use_reentrant=False) if len(blocks) > 1 else block
+    run: Callable[..., torch.Tensor] = block
+    if len(blocks) > 1:
+        run = partial(checkpoint, block, use_reentrant=False)
     outputs = [run(queries, number * size, key, value) for number, queries in enumerate(blocks)]
     return torch.cat(outputs, dim=2).transpose(1, 2).contiguous(), None
 

@@ -31,7 +31,8 @@ class _Scratch:
     """One allocation for all slices. glibc seldom reuses a large aligned block at once, and new pages are slow."""
 
     def __init__(self, dtype: torch.dtype = torch.float32) -> None:
-        self._dtype, self._values = dtype, torch.empty(0)
+        self._dtype = dtype
+        self._values = torch.empty(0)
 
     def like(self, tensor: torch.Tensor) -> torch.Tensor:
         if len(self._values) < tensor.numel():
@@ -53,19 +54,23 @@ class _ChunkedHead(torch.autograd.Function):
         # Running sums of e^z, z·e^z and e^2z, where z is a logit less the largest one so far.
         peak = torch.full((len(hidden),), EXCLUDED, dtype=torch.float32, device=hidden.device)
         mass, moment, squares, target_logits = (torch.zeros_like(peak) for _ in range(4))
-        kept, scratch = list(_products(hidden, weight)) if keeps else [], _Scratch()
+        kept = list(_products(hidden, weight)) if keeps else []
+        scratch = _Scratch()
         for _, logits, column, inside in _slices(
             kept or _products(hidden, weight), targets, distribution.temperature, floor
         ):
             target_logits += torch.where(inside, logits.gather(1, column), 0)[:, 0]
             new_peak = torch.maximum(peak, logits.amax(1))
-            shift, peak = peak - new_peak, new_peak
+            shift = peak - new_peak
+            peak = new_peak
             decay = shift.exp()
             exponentials = torch.exp(logits.sub_(peak[:, None]).clamp_(min=_NEGLIGIBLE), out=scratch.like(logits))
             moment = decay * moment + decay * shift * mass + logits.mul_(exponentials).sum(1)
             mass = decay * mass + exponentials.sum(1)
             squares = decay.square() * squares + torch.linalg.vector_norm(exponentials, dim=1).square()
-        normaliser, entropy, collision = peak + mass.log(), mass.log() - moment / mass, squares / mass.square()
+        normaliser = peak + mass.log()
+        entropy = mass.log() - moment / mass
+        collision = squares / mass.square()
         ctx.save_for_backward(hidden, weight, targets, normaliser, entropy, floor, *kept)
         ctx.temperature = distribution.temperature
         ctx.mark_non_differentiable(collision)
@@ -78,12 +83,16 @@ class _ChunkedHead(torch.autograd.Function):
         by_logprob = (torch.zeros_like(entropy) if grads[0] is None else grads[0])[:, None] / ctx.temperature
         by_entropy = None if grads[1] is None else grads[1][:, None] / ctx.temperature
         hidden_grad = torch.zeros_like(hidden, dtype=torch.float32)
-        total, rounded = gradient_sum(weight), _Scratch(weight.dtype)
+        total = gradient_sum(weight)
+        rounded = _Scratch(weight.dtype)
         weight_grad = torch.empty_like(weight) if ctx.needs_input_grad[1] and total is None else None
         for rows, logits, column, inside in _slices(kept or _products(hidden, weight), targets, ctx.temperature, floor):
             logprobs = logits.sub_(normaliser[:, None])
             # d log π(y) / dz = [z is y] − π, and d entropy / dz = −π · (log π + entropy).
-            factor = by_logprob if by_entropy is None else by_logprob + by_entropy * (logprobs + entropy[:, None])
+            if by_entropy is None:
+                factor = by_logprob
+            else:
+                factor = by_logprob + by_entropy * (logprobs + entropy[:, None])
             logits_grad = logprobs.exp_().mul_(-factor).scatter_add_(1, column, by_logprob * inside)
             if logits_grad.dtype != weight.dtype:
                 logits_grad = rounded.like(logits_grad).copy_(logits_grad)
@@ -104,7 +113,8 @@ def _slices(
     products: Iterable[torch.Tensor], targets: torch.Tensor, temperature: float, floor: torch.Tensor | None
 ) -> Iterator[tuple[slice, torch.Tensor, torch.Tensor, torch.Tensor]]:
     """For each slice of the vocabulary: its rows, its logits, each target's column, and whether it is in the slice."""
-    rows, scratch = slice(0, 0), _Scratch()
+    rows = slice(0, 0)
+    scratch = _Scratch()
     for product in products:
         rows = slice(rows.stop, rows.stop + product.shape[1])
         logits = scratch.like(product).copy_(product).div_(temperature)

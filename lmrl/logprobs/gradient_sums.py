@@ -21,7 +21,9 @@ def backward(loss: torch.Tensor) -> None:
 def gradient_sum(weight: torch.Tensor) -> torch.Tensor | None:
     """Where a backward pass may add the weight's gradient, in place of returning it."""
     is_plain = _adds_in_place and weight.is_leaf and not weight._backward_hooks
-    return getattr(weight, "master", weight).grad if is_plain else None
+    if is_plain:
+        return getattr(weight, "master", weight).grad
+    return None
 
 
 def add_product(total: torch.Tensor, left: torch.Tensor, right: torch.Tensor) -> None:

@@ -47,7 +47,8 @@ def attend_to_prefix(
         key, value = (tensor if grouped else for_each_head(tensor, query) for tensor in (key, value))
         bias = causal_lower_right(query.shape[2], key.shape[2])
         return scaled_dot_product_attention(query, key, value, bias, scale=scale, enable_gqa=grouped)
-    outputs, end = [], key.shape[2] - query.shape[2]
+    outputs = []
+    end = key.shape[2] - query.shape[2]
     for block in query.split(len(stairs), dim=2):
         end += block.shape[2]
         mask = stairs[-block.shape[2] :, -end:].to(query.dtype)
@@ -79,9 +80,9 @@ def small_blocks() -> Iterator[None]:
 
 
 def for_each_head(tensor: torch.Tensor, query: torch.Tensor) -> torch.Tensor:
-    return (
-        tensor if tensor.shape[1] == query.shape[1] else tensor.repeat_interleave(query.shape[1] // tensor.shape[1], 1)
-    )
+    if tensor.shape[1] == query.shape[1]:
+        return tensor
+    return tensor.repeat_interleave(query.shape[1] // tensor.shape[1], 1)
 
 
 def device_kind(device: torch.device) -> str:

@@ -68,7 +68,8 @@ def _calls(tree: PrefixTree, largest: int) -> list[_Call]:
         _Call(own, np.append(shared, own)[None], (len(shared) if len(shared) <= 0.4 * len(own) else 0, 0), None)
         for shared, own in long
     ]
-    if short := [own for _, own in tree.branches if len(own) <= largest]:
+    short = [own for _, own in tree.branches if len(own) <= largest]
+    if short:
         nodes = np.concatenate(short)
         # Each block has a copy of its keys, so blocks grow with the context.
         size = _SMALLEST_BLOCK * (1 + int(tree.depths[nodes].max()) // (4 * _SMALLEST_BLOCK))

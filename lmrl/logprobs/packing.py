@@ -56,7 +56,10 @@ def plan(
         load, rank = heapq.heappop(loads)
         shares[rank].append(part)
         heapq.heappush(loads, (load + packed_size(part), rank))
-    size = max(preferred, _PASS_PER_BEGINNING * shared_beginning(items)) if preferred else budget
+    if preferred:
+        size = max(preferred, _PASS_PER_BEGINNING * shared_beginning(items))
+    else:
+        size = budget
     return [_fill(share, min(budget, size), tree_size) for share in shares]
 
 

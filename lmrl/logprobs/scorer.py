@@ -95,7 +95,8 @@ class Scorer(torch.nn.Module):
             "packs": self_check.why_responses_cannot_be_packed(self.model),
         }
         reported: list[str] = []
-        dtype, self.compute_dtype = self.compute_dtype, torch.float32
+        dtype = self.compute_dtype
+        self.compute_dtype = torch.float32
         with self_check.visiting(self.model, self.layers(), device):
             reproduces = self_check.comparison(self, device, reported.append)
             for path in _WITHOUT:
@@ -125,7 +126,10 @@ class Scorer(torch.nn.Module):
         """Turns fast paths on or off, with no check. None leaves a path as it is."""
         before = self._attention
         self.packs = self.packs if packs is None else packs
-        self.chunks_logits = self.chunks_logits if chunks_logits is None else chunks_logits
+        if chunks_logits is None:
+            self.chunks_logits = self.chunks_logits
+        else:
+            self.chunks_logits = chunks_logits
         self.blockwise = self.blockwise if blockwise is None else blockwise
         if self._attention != before:
             self.model.set_attn_implementation(self._attention)
@@ -137,7 +141,9 @@ class Scorer(torch.nn.Module):
     def _attention(self) -> str:
         if self.packs:
             return packed_attention.IMPLEMENTATION
-        return blockwise_attention.IMPLEMENTATION if self.blockwise else self._plain_attention
+        if self.blockwise:
+            return blockwise_attention.IMPLEMENTATION
+        return self._plain_attention
 
     def layers(self) -> list[torch.nn.Module]:
         """The decoder layers of the text model."""

@@ -31,7 +31,8 @@ def _example(model: PreTrainedModel, seed: int = 0) -> MicroBatch:
 
     Long branches follow nothing, a short prompt and a long one. Three short branches fill two masked blocks.
     """
-    rng, vocabulary = np.random.default_rng(seed), model.get_input_embeddings().num_embeddings
+    rng = np.random.default_rng(seed)
+    vocabulary = model.get_input_embeddings().num_embeddings
     items: MicroBatch = []
     for group, (prompt_length, lengths) in enumerate([(2, [7, 7]), (6, [7, 7, 3, 3, 3])]):
         prompt = np.append(group, rng.integers(vocabulary, size=prompt_length - 1))
@@ -82,10 +83,12 @@ def comparison(
             return scorer(items, Distribution()).logprobs
 
     try:
-        in_bfloat16, expected = False, logprobs(False)
+        in_bfloat16 = False
+        expected = logprobs(False)
     except Exception as error:  # Some kernels take no float32.
         _failure(error)
-        in_bfloat16, expected = True, logprobs(True)
+        in_bfloat16 = True
+        expected = logprobs(True)
 
     def reproduces() -> bool:
         tolerance = 2e-2 if in_bfloat16 else 1e-4
@@ -94,7 +97,8 @@ def comparison(
         except Exception as error:
             report(_failure(error))
             return False
-        if not (is_close := torch.allclose(found, expected, rtol=tolerance, atol=tolerance)):
+        is_close = torch.allclose(found, expected, rtol=tolerance, atol=tolerance)
+        if not is_close:
             report(f"a trial run gave other numbers than the plain path, by up to {(found - expected).abs().max():.2g}")
         return is_close
 
@@ -115,8 +119,11 @@ class GradientCheck:
         seed: int = 0,
         top_p: float = 1.0,
     ) -> None:
-        self._scorer, self._masters, self._backward = scorer, masters, backward
-        self._items, self._distribution = _example(scorer.model, seed), Distribution(1.0, top_p)
+        self._scorer = scorer
+        self._masters = masters
+        self._backward = backward
+        self._items = _example(scorer.model, seed)
+        self._distribution = Distribution(1.0, top_p)
         self._expected_logprobs, self._expected_gradient = self._measure()
         self.reason = "it failed on another learner"
         """Why `passes` has returned false."""
@@ -136,7 +143,8 @@ class GradientCheck:
             scale = max(expected.norm(), negligible, 1e-30)
             errors[f"the gradient of {kind}"] = float((gradient[kind] - expected).norm() / scale)
         tolerance = _GRADIENT_TOLERANCE[cast(torch.dtype, self._scorer.compute_dtype)]
-        if wrong := [what for what, error in errors.items() if not error <= tolerance]:
+        wrong = [what for what, error in errors.items() if not error <= tolerance]
+        if wrong:
             self.reason = f"{wrong[0]} differed from the plain path's by {errors[wrong[0]]:.0%}"
         return not wrong
 
@@ -170,7 +178,8 @@ def _sketch(master: torch.Tensor) -> torch.Tensor:
 
 def why_logits_cannot_be_chunked(model: PreTrainedModel) -> str | None:
     """The reason, or None if there is none."""
-    config, head = model.config.get_text_config(), model.get_output_embeddings()
+    config = model.config.get_text_config()
+    head = model.get_output_embeddings()
     if type(head) is not torch.nn.Linear or head.bias is not None:
         return "its output layer is more than a matrix"
     return next((f"it sets {name}" for name in _PLAIN_LOGITS if getattr(config, name, None) not in (None, 1)), None)

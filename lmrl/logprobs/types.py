@@ -26,7 +26,9 @@ class Item:
     @cached_property
     def scored(self) -> np.ndarray:
         """The indices in `response_ids` of the tokens that were sampled."""
-        return np.arange(len(self.response_ids)) if self.loss_mask is None else np.flatnonzero(self.loss_mask)
+        if self.loss_mask is None:
+            return np.arange(len(self.response_ids))
+        return np.flatnonzero(self.loss_mask)
 
 
 MicroBatch = list[Item]

@@ -79,14 +79,18 @@ def merged(
         if wrapper.active_peft_config.is_prompt_learning:
             raise UserError(f"The adapter {adapter.path} is a learned prompt, which cannot be merged into a model.")
         model = _merged_model(wrapper)
-        if generation_config := getattr(model, "generation_config", None):
+        generation_config = getattr(model, "generation_config", None)
+        if generation_config:
             # transformers refuses to save many a published generation config, unless it is written as plain JSON.
             model.generation_config = type(generation_config).from_model_config(model.config)
         model.save_pretrained(folder)
         if generation_config:
             generation_config.to_json_file(folder / "generation_config.json")
         own_tokenizer = Path(adapter.path, "tokenizer_config.json").exists()
-        source = ModelSource(adapter.path, None, adapter.trust_remote_code) if own_tokenizer else base
+        if own_tokenizer:
+            source = ModelSource(adapter.path, None, adapter.trust_remote_code)
+        else:
+            source = base
         location = adapter.path if own_tokenizer else loadable(base)
         transformers.AutoTokenizer.from_pretrained(location, **source.hub_arguments).save_pretrained(folder)
         if getattr(model.config, "vision_config", None):  # vLLM reads the image settings of such a model.
@@ -110,7 +114,8 @@ def shapes_in(folder: str) -> dict[str, torch.Size]:
 
 def _fitted_base(base: ModelSource, folder: str, load_model: Callable[..., PreTrainedModel]) -> PreTrainedModel:
     """The base model as it was when the adapter was trained: with a classifier's head, or with added tokens."""
-    shapes, options = shapes_in(folder), {}
+    shapes = shapes_in(folder)
+    options = {}
     if settings_of(folder).get("task_type") == "SEQ_CLS":
         heads = [name for name in shapes if name.startswith(_HEADS) and name.endswith("weight") and "lora_" not in name]
         options = {"as_classifier": True, "replaced": tuple(name.partition(".")[0] for name in heads)}
@@ -128,13 +133,18 @@ def _merged_model(wrapper: Any) -> Any:
     """An adapter may change only one of two tied layers, so each gets a weight of its own first."""
     shared = set()
     for module in wrapper.modules():
-        if (weight := module._parameters.get("weight")) is not None:
-            module.weight = torch.nn.Parameter(weight.detach().clone()) if id(weight) in shared else weight
+        weight = module._parameters.get("weight")
+        if weight is not None:
+            if id(weight) in shared:
+                module.weight = torch.nn.Parameter(weight.detach().clone())
+            else:
+                module.weight = weight
             shared.add(id(weight))
     # This is read first, since peft turns it off when it finds two weights.
     was_tied = getattr(wrapper.get_base_model().config, "tie_word_embeddings", False)
     model = wrapper.merge_and_unload()
-    head, embeddings = model.get_output_embeddings(), model.get_input_embeddings()
+    head = model.get_output_embeddings()
+    embeddings = model.get_input_embeddings()
     if head is not None and was_tied:
         is_tied = torch.equal(head.weight, embeddings.weight)
         model.config.tie_word_embeddings = model.config.get_text_config().tie_word_embeddings = is_tied

@@ -32,7 +32,8 @@ class Classifier:
     """It reads the config and the tokenizer at once, so that faults are found early. `load` reads the weights."""
 
     def __init__(self, source: ModelSource, device: str) -> None:
-        self._source, self.device = source, device
+        self._source = source
+        self.device = device
         self.config = model_config(source)
         kinds = self.config.architectures or []
         if not is_classifier(self.config) and not source.trust_remote_code:
@@ -66,7 +67,10 @@ class Classifier:
         if self._model is not None:
             return
         device = torch.device((default or default_device()) if self.device == "auto" else self.device)
-        dtype = torch.float32 if device.type == "cpu" else compute_dtype("auto", device)
+        if device.type == "cpu":
+            dtype = torch.float32
+        else:
+            dtype = compute_dtype("auto", device)
         model = load_model(self._source, dtype, as_classifier=True)
         try:
             self._model = model.to(device)
@@ -81,13 +85,19 @@ class Classifier:
         chat: Messages = [message("user", prompt)] if isinstance(prompt, str) else list(prompt)
         if chat[-1]["role"] == "assistant":  # The model has continued that message.
             response = chat.pop()["content"] + response
-        chat, response = chat if with_prompt else [], without_surrogates(response)
+        chat = chat if with_prompt else []
+        response = without_surrogates(response)
         if self._template.exists:
             return {"input_ids": self._templated_ids(chat or [message("user", "")], response)}
         prompt = without_surrogates("\n\n".join(each["content"] for each in chat))
-        parts = [prompt, response] if prompt and tokenizer.sep_token else [prompt + response]
+        if prompt and tokenizer.sep_token:
+            parts = [prompt, response]
+        else:
+            parts = [prompt + response]
         encoded = tokenizer(*parts, split_special_tokens=True, return_attention_mask=False, verbose=False)
-        return dict(encoded) if encoded["input_ids"] else {"input_ids": [tokenizer.eos_token_id or 0]}
+        if encoded["input_ids"]:
+            return dict(encoded)
+        return {"input_ids": [tokenizer.eos_token_id or 0]}
 
     def _templated_ids(self, chat: Messages, response: str) -> list[int]:
         tokenizer = self.tokenizer
@@ -108,7 +118,8 @@ class Classifier:
         waiting = sorted(range(len(texts)), key=lambda number: -len(texts[number]["input_ids"]))
         while waiting:
             count = max(1, batch_tokens // len(texts[waiting[0]]["input_ids"]))
-            batch, waiting = waiting[:count], waiting[count:]
+            batch = waiting[:count]
+            waiting = waiting[count:]
             result[batch] = self._model(**self._padded([texts[number] for number in batch])).logits.float().cpu()
         return result
 
@@ -120,7 +131,8 @@ class Classifier:
             self._model.config.pad_token_id = self._model.config.get_text_config().pad_token_id = padding
         columns = {name: [text[name] for text in texts] for name in texts[0]}
         columns["attention_mask"] = [[1] * len(ids) for ids in columns["input_ids"]]
-        longest, inputs = max(map(len, columns["input_ids"])), {}
+        longest = max(map(len, columns["input_ids"]))
+        inputs = {}
         for name, rows in columns.items():
             filler = padding if name == "input_ids" else 0
             inputs[name] = torch.tensor(

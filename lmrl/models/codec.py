@@ -23,7 +23,8 @@ class Codec:
     """Turns prompts into token ids and sampled ids into text, with a model's tokenizer, template and end tokens."""
 
     def __init__(self, model_path: Source) -> None:
-        source, whole = ModelSource.of(model_path), model_config(model_path)
+        source = ModelSource.of(model_path)
+        whole = model_config(model_path)
         config = whole.get_text_config()
         self.tokenizer = load_tokenizer(source)
         self.template = Template(self.tokenizer, source.chat_template_kwargs)
@@ -45,7 +46,8 @@ class Codec:
         A base model's config names only the end of a document, although its template closes turns otherwise.
         """
         closers: list[int] = []
-        question, answer = message("user", "?"), message("assistant")
+        question = message("user", "?")
+        answer = message("assistant")
         at_the_end = self._special_tokens_after_mark([question, answer])
         in_the_middle = self._special_tokens_after_mark([question, answer, question])
         if not set(in_the_middle) & set(self.end_tokens):
@@ -67,7 +69,8 @@ class Codec:
             text = self.template.render(messages) if self.template.exists else ""
         except UserError:
             return []
-        added, unknown = self.tokenizer.added_tokens_decoder, self.tokenizer.unk_token_id
+        added = self.tokenizer.added_tokens_decoder
+        unknown = self.tokenizer.unk_token_id
         tokens = self.encode(text.partition(MARK)[2].partition("?")[0])
         return [
             t for t in tokens if t in added and added[t].special and t != unknown and "think>" not in added[t].content

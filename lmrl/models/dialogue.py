@@ -15,7 +15,8 @@ from lmrl.types.thinking import opens_thinking
 
 Tools = Sequence[dict[str, Any]]
 
-_LAST_TURN, _CUT = f"{MARK}a", f"{MARK}b"
+_LAST_TURN = f"{MARK}a"
+_CUT = f"{MARK}b"
 _TOOLS_PREAMBLE = (
     "You can call these tools:\n{tools}\nTo call one, write "
     '<tool_call>{{"name": "the name", "arguments": {{"argument": "value"}}}}</tool_call> and wait for the result.'
@@ -26,7 +27,8 @@ class DialogueEncoder:
     """Encodes a dialogue turn by turn, so that tokens that were sampled are never tokenized again."""
 
     def __init__(self, codec: Codec) -> None:
-        self._codec, self._template = codec, codec.template
+        self._codec = codec
+        self._template = codec.template
         self.thinking_closed = 0
         """How many turns of demonstrations have been given the `</think>` that they lacked."""
         added = codec.tokenizer.added_tokens_decoder.values()
@@ -101,13 +103,17 @@ class DialogueEncoder:
         closers = self._codec.tokenizer.convert_ids_to_tokens(self._codec.end_tokens)
         starts = [rest.index(closer) for closer in closers if closer and closer in rest]
         joining = rest[min(starts) :] if starts and _LAST_TURN in text else ""
-        return joining if all(_is_shown(each["content"], joining) for each in observation) else None
+        if all(_is_shown(each["content"], joining) for each in observation):
+            return joining
+        return None
 
     def _encode_inside(self, text: str) -> list[int]:
         """Without the space that some tokenizers put at the start of a text."""
         anchor = self._codec.encode("0")
         ids = self._codec.encode("0" + text)
-        return ids[len(anchor) :] if ids[: len(anchor)] == anchor else self._codec.encode(text)
+        if ids[: len(anchor)] == anchor:
+            return ids[len(anchor) :]
+        return self._codec.encode(text)
 
     def parsed_calls(self, prompt_ids: Sequence[int], turn_ids: Sequence[int], tools: Tools) -> list[Any]:
         """By transformers' parser, where the tokenizer describes its format and the turn is well formed."""
@@ -135,7 +141,10 @@ class DialogueEncoder:
                 new = [*self._codec.encode(text), self._codec.end_of_turn]
                 # A prompt may end with the beginning of the turn that is to be learned.
                 given = [self._own_words(messages[place]) for place in places if messages[place].get("weight") == 0]
-                unlearned = len(new) if len(given) == len(places) else len(self._codec.encode("\n\n".join(given)))
+                if len(given) == len(places):
+                    unlearned = len(new)
+                else:
+                    unlearned = len(self._codec.encode("\n\n".join(given)))
             else:
                 new, in_thinking = self.joining(
                     messages[: places[0] - 1], [messages[place] for place in places], ids[-1]
@@ -159,7 +168,10 @@ class DialogueEncoder:
             return turn["content"]
         with contextlib.suppress(UserError):
             start = self._template.render([message("user"), message("assistant", _LAST_TURN)]).partition(_LAST_TURN)[0]
-            text = self._template.render([message("user"), turn | {"content": ""}]) if self._template.exists else ""
+            if self._template.exists:
+                text = self._template.render([message("user"), turn | {"content": ""}])
+            else:
+                text = ""
             closer = self._codec.tokenizer.convert_ids_to_tokens(self._codec.end_of_turn)
             if text.startswith(start) and (calls := text[len(start) :].partition(closer)[0].strip()):
                 return f"{turn['content']}\n{calls}".lstrip()

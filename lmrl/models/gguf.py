@@ -46,7 +46,8 @@ def _restore_position_scaling(file: Path, config: PreTrainedConfig) -> None:
     divisors = {each.name: torch.tensor(each.data) for each in reader.tensors if each.name.startswith("rope_f")}
     stated = [field.contents() for name, field in reader.fields.items() if name.endswith(".rope.scaling.type")]
     rope = getattr(config, "rope_parameters", None) or {}
-    if (factors := divisors.get("rope_freqs.weight")) is not None and "rope_theta" in rope:
+    factors = divisors.get("rope_freqs.weight")
+    if factors is not None and "rope_theta" in rope:
         rope |= {"rope_type": "llama3", "factor": float(factors.max()), "low_freq_factor": 1.0, "high_freq_factor": 4.0}
         rope["original_max_position_embeddings"] = 8192
         unscaled = rope["rope_theta"] ** (-torch.arange(len(factors)) / len(factors))

@@ -27,7 +27,9 @@ logger = logging.getLogger("lmrl")
 
 def usable_gpus() -> int:
     """Ray and `torch.cuda.device_count` ask the driver, which also counts GPUs that this PyTorch cannot use."""
-    return torch.cuda.device_count() if default_device().type == "cuda" else 0
+    if default_device().type == "cuda":
+        return torch.cuda.device_count()
+    return 0
 
 
 def default_device() -> torch.device:
@@ -45,7 +47,9 @@ def compute_dtype(precision: str, device: torch.device) -> torch.dtype:
         native = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
         native = any(torch.cpu.get_capabilities().get(feature) for feature in ("avx512_bf16", "amx_bf16"))
-    return torch.bfloat16 if native else torch.float32
+    if native:
+        return torch.bfloat16
+    return torch.float32
 
 
 def gpu_has_bfloat16() -> bool:
@@ -107,7 +111,8 @@ def prepare_process(threads: int | None = None, patches: Selection = True) -> No
 @functools.cache
 def warn_of_unusable_gpu() -> None:
     """Logs what `unusable_gpu` finds, once in a process."""
-    if message := unusable_gpu():
+    message = unusable_gpu()
+    if message:
         logger.warning(message)
 
 
@@ -133,7 +138,9 @@ def gpu_bytes() -> float | None:
     if torch.cuda.is_available():
         return torch.cuda.get_device_properties(0).total_memory
     mebibytes = _of_first_gpu("memory.total")
-    return int(mebibytes) * 2**20 if mebibytes.isdecimal() else None
+    if mebibytes.isdecimal():
+        return int(mebibytes) * 2**20
+    return None
 
 
 def _of_first_gpu(fields: str) -> str:

@@ -44,7 +44,8 @@ def offer() -> None:
     offered = variables()
     if offered == inherited and not _kept:
         return
-    if token := huggingface_hub.get_token():
+    token = huggingface_hub.get_token()
+    if token:
         offered["HF_TOKEN"] = token  # After `hf auth login` it is in a file that other nodes do not have.
     if offered or _kept:
         keeper = _Keeper.options(name=_NAME, get_if_exists=True).remote()  # type: ignore[attr-defined]

@@ -15,12 +15,15 @@ def long_scale_start(config: PreTrainedConfig, longest_sequence: int | None) -> 
     if rope.get("rope_type") != "longrope" or longest_sequence is None:
         return None
     start = rope["original_max_position_embeddings"]
-    return start if min(longest_sequence, text.max_position_embeddings) > start else None
+    if min(longest_sequence, text.max_position_embeddings) > start:
+        return start
+    return None
 
 
 def pin_position_scale(model: PreTrainedModel, longest_sequence: int | None) -> None:
     """vLLM picks one scale for the whole run. transformers picks one for each pass, by the longest row in it."""
-    if start := long_scale_start(model.config, longest_sequence):
+    start = long_scale_start(model.config, longest_sequence)
+    if start:
         for module in model.modules():
             if getattr(module, "rope_type", None) == "longrope":
                 module.forward = partial(_as_if_long, module.forward, start)

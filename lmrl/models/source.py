@@ -44,7 +44,8 @@ def loadable(path: Source) -> str:
 
 
 def model_config(path: Source) -> Any:
-    source, folder = ModelSource.of(path), loadable(path)
+    source = ModelSource.of(path)
+    folder = loadable(path)
     try:
         return transformers.AutoConfig.from_pretrained(folder, **source.hub_arguments)
     except (OSError, ValueError) as error:
@@ -52,7 +53,10 @@ def model_config(path: Source) -> Any:
             raise UserError(
                 f"The model {source.path} comes with code of its own. If you trust it, set `trust_remote_code`."
             ) from None
-        cause = "cannot be read" if os.path.isdir(folder) else "is no folder here, and the hub does not give it"
+        if os.path.isdir(folder):
+            cause = "cannot be read"
+        else:
+            cause = "is no folder here, and the hub does not give it"
         raise UserError(f"The model {source.path} {cause}: {_hub_failure(error)}") from None
 
 
@@ -74,7 +78,8 @@ def hub_commit(path: Source) -> str | None:
 
 def local_folder(path: Source) -> Path:
     """A folder with the model's config and tokenizer. For a commit, the hub is asked only once in a process."""
-    source, name = ModelSource.of(path), loadable(path)
+    source = ModelSource.of(path)
+    name = loadable(path)
     if os.path.isdir(name):
         return Path(name)
     key = (name, source.revision, huggingface_hub.constants.HF_HUB_CACHE)
@@ -137,11 +142,15 @@ def load_model(
     It raises where transformers would make up a weight, unless the weight's name begins with one of `replaced`.
     `options` are for `from_pretrained`.
     """
-    source, config = ModelSource.of(path), model_config(path)
+    source = ModelSource.of(path)
+    config = model_config(path)
     # transformers' default attention kernel leaves the soft cap out, without a word.
     if getattr(config.get_text_config(), "attn_logit_softcapping", 0):
         options["attn_implementation"] = "eager"
-    auto_class = transformers.AutoModelForSequenceClassification if as_classifier else _auto_class(config)
+    if as_classifier:
+        auto_class = transformers.AutoModelForSequenceClassification
+    else:
+        auto_class = _auto_class(config)
     try:
         model, report = auto_class.from_pretrained(
             loadable(source), dtype=dtype, output_loading_info=True, **source.hub_arguments, **options
@@ -149,7 +158,8 @@ def load_model(
     except Exception as error:
         raise UserError(f"Cannot load the weights of {source.path}: {_hub_failure(error)}") from error
     missing = set(report["missing_keys"]) - (set() if as_classifier else tower_tensors(model))
-    if names := sorted(name for name in missing if not name.startswith(replaced)):
+    names = sorted(name for name in missing if not name.startswith(replaced))
+    if names:
         raise _missing_weights(source, names, report["unexpected_keys"])
     for name in set() if as_classifier else tower_tensors(model) & dict(model.named_parameters()).keys():
         model.get_parameter(name).requires_grad_(False)
@@ -160,7 +170,11 @@ def load_model(
 
 def _missing_weights(source: ModelSource, names: list[str], unexpected: Iterable[str]) -> MissingWeights:
     prefixes = (other.removesuffix(name) for name in names[:3] for other in unexpected if other.endswith(f".{name}"))
-    hint = f" Its names have the prefix {prefix!r}. Save it again without." if (prefix := next(prefixes, "")) else ""
+    prefix = next(prefixes, "")
+    if prefix:
+        hint = f" Its names have the prefix {prefix!r}. Save it again without."
+    else:
+        hint = ""
     others = f" and {len(names) - 1} more" if len(names) > 1 else ""
     return MissingWeights(f"The model {source.path} lacks the weight {names[0]}{others}, which would be random.{hint}")
 
@@ -179,7 +193,9 @@ def structure_of(path: Source) -> Any:
 
 
 def _auto_class(config: PreTrainedConfig) -> Any:
-    return transformers.AutoModelForImageTextToText if has_tower(config) else transformers.AutoModelForCausalLM
+    if has_tower(config):
+        return transformers.AutoModelForImageTextToText
+    return transformers.AutoModelForCausalLM
 
 
 def tower_tensors(model: PreTrainedModel) -> set[str]:
@@ -210,6 +226,7 @@ def assembled(config: PreTrainedConfig, tensors: dict[str, torch.Tensor], trust_
     model = empty_model(config, trust_remote_code)
     model.load_state_dict(tensors, assign=True, strict=False)
     model.tie_weights()
-    if missing := [name for name, parameter in model.named_parameters() if parameter.is_meta]:
+    missing = [name for name, parameter in model.named_parameters() if parameter.is_meta]
+    if missing:
         raise UserError(f"The weights lack {missing[0]}, which the model needs.")
     return model

@@ -34,7 +34,8 @@ def check_trainable(config: PreTrainedConfig, engine: str, dtype: torch.dtype, l
             )
     if has_tower(config):
         logger.warning("Only the text model is trained; the checkpoint's other parts are exported as they are.")
-    if start := long_scale_start(config, longest_sequence):
+    start = long_scale_start(config, longest_sequence)
+    if start:
         logger.warning(
             f"The prompt and response token limits add up to more than {start}, so the model's long position scale "
             "(LongRoPE) is used for every sequence, including short ones."

@@ -31,7 +31,8 @@ class Template:
     """A tokenizer's chat template, with the variables that the user has set for it."""
 
     def __init__(self, tokenizer: PreTrainedTokenizerBase, arguments: dict[str, Any]) -> None:
-        self._tokenizer, self._arguments = tokenizer, arguments
+        self._tokenizer = tokenizer
+        self._arguments = arguments
         self.exists = bool(tokenizer.chat_template)
 
     def render(self, messages: Messages, **arguments: object) -> str:
@@ -85,7 +86,8 @@ class Template:
 
     @cached_property
     def _openings(self) -> tuple[str, ...]:
-        start, added = self._tokenizer.bos_token or "", self._tokenizer.get_added_vocab()
+        start = self._tokenizer.bos_token or ""
+        added = self._tokenizer.get_added_vocab()
         openings = []
         for opening in (text.partition(MARK)[0] for text in self.surroundings):
             # After the template's first token of its own, the rest may differ, as a system message does.

@@ -14,7 +14,8 @@ _SENTENCE = "the sum of two and three is five"
 
 
 def load_tokenizer(path: Source) -> Any:
-    source, folder = ModelSource.of(path), loadable(path)
+    source = ModelSource.of(path)
+    folder = loadable(path)
     try:
         tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **source.hub_arguments)
     except Exception as error:
@@ -25,7 +26,8 @@ def load_tokenizer(path: Source) -> Any:
         # A named class builds its own pipeline around the vocabulary. The generic one takes tokenizer.json's.
         with contextlib.suppress(Exception):
             tokenizer = transformers.PreTrainedTokenizerFast.from_pretrained(folder, **source.hub_arguments)
-    if garbled := _garbled(tokenizer):
+    garbled = _garbled(tokenizer)
+    if garbled:
         raise UserError(
             f"The tokenizer of {source.path} changes a plain sentence when it encodes and then decodes it: {garbled}."
         )
@@ -54,4 +56,6 @@ def _garbled(tokenizer: PreTrainedTokenizerBase) -> str | None:
         words = sorted(token for token in tokenizer.get_vocab() if token.isalnum())[:4]
     sentence = " ".join(words) or _SENTENCE
     back = tokenizer.decode(ids_of(sentence), clean_up_tokenization_spaces=False)
-    return None if back.strip() == sentence else f"{sentence!r} becomes {excerpt(back)}"
+    if back.strip() == sentence:
+        return None
+    return f"{sentence!r} becomes {excerpt(back)}"

@@ -51,7 +51,8 @@ class AdapterMerger:
                     self._frozen[name.removeprefix(FROZEN)] = tensor.to("cpu", copy=True)
                 elif "/" in name:
                     adapters[name] = tensor.to(self._device, copy=True)
-            if whole := {name: tensor for name, tensor in bucket.items() if "/" not in name}:
+            whole = {name: tensor for name, tensor in bucket.items() if "/" not in name}
+            if whole:
                 yield whole
         if UNMERGED not in adapters:
             return

@@ -18,7 +18,11 @@ import torch
 
 from lmrl.errors import first_line
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _MADV_DONTNEED, _MADV_HUGEPAGE, _MADV_NOHUGEPAGE = -1, -4, 4, 14, 15
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_MAX = -4
+_MADV_DONTNEED = 4
+_MADV_HUGEPAGE = 14
+_MADV_NOHUGEPAGE = 15
 
 
 def release_pages(tensor: torch.Tensor, refills_sparsely: bool = False) -> None:
@@ -50,12 +54,13 @@ def keep_freed_memory() -> None:
     # Marks the heap's future extent for huge pages. This is address space; nothing is used until it is written.
     size = psutil.virtual_memory().total // 2 // mmap.PAGESIZE * mmap.PAGESIZE
     libc.valloc.restype = ctypes.c_void_p
-    if start := ctypes.c_void_p(libc.valloc(ctypes.c_size_t(size))):
+    start = ctypes.c_void_p(libc.valloc(ctypes.c_size_t(size)))
+    if start:
         libc.madvise(start, ctypes.c_size_t(size), _MADV_HUGEPAGE)
         libc.free(start)
 
 
-def pinned(tensor: torch.Tensor) -> torch.Tensor:
+def pin_tensor(tensor: torch.Tensor) -> torch.Tensor:
     """A copy in page-locked memory, or the tensor itself where the system refuses that."""
     _pin_exact_sizes()
     try:

@@ -85,7 +85,8 @@ class WorkCounter(TorchDispatchMode):
         result = func(*args, **kwargs or {})
         if func.namespace != "aten" or func.is_view or any(word in func.name() for word in _NO_TRAFFIC):
             return result
-        if formula := flop_registry.get(func.overloadpacket):
+        formula = flop_registry.get(func.overloadpacket)
+        if formula:
             self.flops += formula(*args, **kwargs or {}, out_val=result)
         else:
             tensors = (each for each in tree_leaves((args, result)) if isinstance(each, torch.Tensor))

@@ -36,7 +36,8 @@ def joins_existing() -> bool:
 
 def end_local_node_without_sigterm() -> None:
     """Otherwise `ray.shutdown` waits a second for each process that has that signal blocked."""
-    if node := worker._global_node:
+    node = worker._global_node
+    if node:
         node.kill_all_processes = lambda **settings: Node.kill_all_processes(
             node, **settings | {"allow_graceful": False}
         )

@@ -34,7 +34,8 @@ CONFIG_BOOKKEEPING = ("algo_class", "_is_frozen", "_is_atari", "policies", "simp
 @contextlib.contextmanager
 def actors_in(bundles: PlacementGroup) -> Iterator[None]:
     """Runners and learners that start in this block go into a placement group. RLlib knows only a Tune trial's."""
-    make_runner, set_group = EnvRunnerGroup._make_worker, RLlibBackendExecutor.set_placement_group
+    make_runner = EnvRunnerGroup._make_worker
+    set_group = RLlibBackendExecutor.set_placement_group
 
     def in_its_bundle(group: EnvRunnerGroup | LearnerGroup, *, worker_index: int, **settings: object) -> Any:
         group._remote_args["scheduling_strategy"] = PlacementGroupSchedulingStrategy(bundles, worker_index - 1)
@@ -45,12 +46,15 @@ def actors_in(bundles: PlacementGroup) -> Iterator[None]:
     try:
         yield
     finally:
-        EnvRunnerGroup._make_worker, RLlibBackendExecutor.set_placement_group = make_runner, set_group
+        EnvRunnerGroup._make_worker = make_runner
+        RLlibBackendExecutor.set_placement_group = set_group
 
 
 def registered_env(name: str) -> Any:
     """`tune.register_env` has no public counterpart for reading."""
-    return _global_registry.get(ENV_CREATOR, name) if _global_registry.contains(ENV_CREATOR, name) else None
+    if _global_registry.contains(ENV_CREATOR, name):
+        return _global_registry.get(ENV_CREATOR, name)
+    return None
 
 
 def actor_manager(group: EnvRunnerGroup | LearnerGroup) -> Any:
@@ -61,7 +65,9 @@ def actor_manager(group: EnvRunnerGroup | LearnerGroup) -> Any:
 def trial_storage(algorithm: Algorithm) -> tuple[Any, str] | None:
     """Under Tune, the file system and path of the trial's folder, where logs and checkpoints are written directly."""
     storage = algorithm._storage
-    return (storage.storage_filesystem, storage.trial_fs_path) if storage else None
+    if storage:
+        return (storage.storage_filesystem, storage.trial_fs_path)
+    return None
 
 
 def is_local_trial(algorithm: Algorithm) -> bool:

@@ -20,7 +20,10 @@ class Patch:
     """The releases, as major.minor, that it was written for. With any other, the library's own code runs."""
 
     def is_on(self, selection: Selection) -> bool:
-        is_selected = selection if isinstance(selection, bool) else self.name in selection
+        if isinstance(selection, bool):
+            is_selected = selection
+        else:
+            is_selected = self.name in selection
         return is_selected and _release_of(self.library) in self.versions
 
 

@@ -31,7 +31,8 @@ class _SharedRows:
     """Tokens with the same history go through the model as one row, and apart only through attention, for the cache."""
 
     def __init__(self, runner: Any, undo: ExitStack) -> None:
-        self._runner, model = runner, runner.model
+        self._runner = runner
+        model = runner.model
         self._rows: tuple[torch.Tensor, torch.Tensor] | None = None
         """In a step with repeated rows: the distinct ones, and for each row its place among those."""
         replace_method(model, "forward", partial(self._forward, model.forward), undo)
@@ -61,12 +62,14 @@ class _SharedRows:
         return compute(distinct).index_select(0, spread)
 
     def _find_rows(self) -> tuple[list[int], list[int]]:
-        batch, starts = self._runner.input_batch, self._runner.query_start_loc.np
+        batch = self._runner.input_batch
+        starts = self._runner.query_start_loc.np
         known: dict[tuple[bytes | int, int], int] = {}
         distinct: list[int] = []
         places: list[int] = []
         for request in range(batch.num_reqs):
-            tokens, done = batch.token_ids_cpu[request], batch.num_computed_tokens_cpu[request]
+            tokens = batch.token_ids_cpu[request]
+            done = batch.num_computed_tokens_cpu[request]
             history: bytes | int = tokens[:done].tobytes()
             for token in tokens[done : done + starts[request + 1] - starts[request]].tolist():
                 history = known.setdefault((history, token), len(distinct))

@@ -22,7 +22,8 @@ def process_state_kept(on_cpu: bool = True) -> Iterator[None]:
     registered = transformers.CONFIG_MAPPING._extra_content
     before = dict(registered)
     generators = random.getstate(), np.random.get_state(), torch.get_rng_state()
-    set_threads, threads = torch.set_num_threads, torch.get_num_threads()
+    set_threads = torch.set_num_threads
+    threads = torch.get_num_threads()
     variables = {name: os.environ.get(name) for name in ("LD_PRELOAD", "GLOO_SOCKET_IFNAME", "OMP_NUM_THREADS")}
     if on_cpu:  # For workers on GPUs, vLLM divides the cores itself unless this is set.
         os.environ["OMP_NUM_THREADS"] = str(threads)
@@ -49,7 +50,8 @@ def threads_of_first_engine() -> Iterator[None]:
 
     So vLLM always runs with the first engine's number of threads, whatever the process has been set to since.
     """
-    present, first = torch.get_num_threads(), _first_thread_count()
+    present = torch.get_num_threads()
+    first = _first_thread_count()
     if present == first:
         yield
         return
@@ -78,7 +80,8 @@ def model_classes_kept(structure: PreTrainedModel) -> Iterator[dict[type, type]]
         yield subclasses
     finally:
         for cls, (bases, members) in before.items():
-            if added := [base for base in cls.__bases__ if base not in bases]:
+            added = [base for base in cls.__bases__ if base not in bases]
+            if added:
                 changed = {name: value for name, value in vars(cls).items() if members.get(name, cls) is not value}
                 cls.__bases__ = bases
                 for name in changed:

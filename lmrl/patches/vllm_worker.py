@@ -22,18 +22,27 @@ class CheckedReload:
         self: "Worker", weights: Iterable[tuple[str, torch.Tensor]], aliases: dict[str, str]
     ) -> list[str]:
         """Returns the names of vLLM's parameters that got no new value, of which vLLM itself only warns."""
-        model, taken = self.get_model(), []
+        model = self.get_model()
+        taken = []
         if self.device.type == "cpu":
             _forget_expert_kernels(model)
         load = model.load_weights
-        model.load_weights = lambda named: taken.append(load(named)) or taken[-1]  # type: ignore[func-returns-value]
+
+        def load_and_record(named: Iterable[tuple[str, torch.Tensor]]) -> set[str] | None:
+            loaded = load(named)
+            taken.append(loaded)
+            return loaded
+
+        model.load_weights = load_and_record
         try:
             self.reload_weights(weights_iterator=_with_tied(model, weights, aliases))
         finally:
             del model.load_weights
         if self.device.type == "cuda":  # The sender may free or change its tensors as soon as this returns.
             torch.cuda.synchronize(self.device)
-        return [] if taken[-1] is None else sorted(dict(model.named_parameters()).keys() - taken[-1])
+        if taken[-1] is None:
+            return []
+        return sorted(dict(model.named_parameters()).keys() - taken[-1])
 
     def speed_up_cpu(self: "Worker", patches: Selection = True) -> bool:
         """Applies the patch of `vllm_cpu.py`, and returns whether it is on."""

@@ -24,7 +24,10 @@ class DiskNeeds(NamedTuple):
 def disk_needs(config: LMConfig, run: RunSettings) -> DiskNeeds:
     """The size of one checkpoint, and the most that the run's folder holds at any time."""
     total, trained = parameter_counts(config)
-    precision = config.precision if run.export_precision == "auto" else run.export_precision
+    if run.export_precision == "auto":
+        precision = config.precision
+    else:
+        precision = run.export_precision
     export = total * compute_dtype(precision, default_device()).itemsize
     checkpoint = trained * (4 + optimizer_width(config))
     written = math.ceil(run.iterations / (run.checkpoint_every or run.iterations))

@@ -40,19 +40,28 @@ class Footprint(NamedTuple):
 
 def footprint(config: LMConfig) -> Footprint:
     """On GPUs if the learners have them, and else on this machine's CPU."""
-    on_gpu, model = bool(config.layout.gpus_per_learner), structure_of(config.source)
+    on_gpu = bool(config.layout.gpus_per_learner)
+    model = structure_of(config.source)
     dtype = memory.learner_dtype(config)
     try:
-        learner, untraced = trace(config, "cuda" if on_gpu else "cpu", dtype).parts, None
+        learner = trace(config, "cuda" if on_gpu else "cpu", dtype).parts
+        untraced = None
     except TraceFailed as failure:
-        learner, untraced = memory.learner_bytes(config, model, dtype.itemsize), str(failure)
+        learner = memory.learner_bytes(config, model, dtype.itemsize)
+        untraced = str(failure)
     context = CONTEXT_BYTES if on_gpu else 0
     shared = config.layout.engine_shares_device or not on_gpu
     engine = memory.runner_bytes(config, model, dtype.itemsize)
-    engines = 0 if on_gpu and not config.layout.gpus_per_runner else config.layout.engines_on_device
+    if on_gpu and not config.layout.gpus_per_runner:
+        engines = 0
+    else:
+        engines = config.layout.engines_on_device
     weights, cache = (size * engines for size in engine.values())
     bucket = config.weight_piece_mb * 2**20
-    resting = bucket if config.offload and shared and on_gpu else memory.resident(learner)
+    if config.offload and shared and on_gpu:
+        resting = bucket
+    else:
+        resting = memory.resident(learner)
     # A tensor is gathered whole before it is sent, and may be cast or merged on the way.
     in_transit = 2 * min(weights, max(bucket, *(each.numel() * dtype.itemsize for each in model.parameters())))
     asleep = weights if config.layout.engine == "transformers" else 0
@@ -142,7 +151,8 @@ def why_it_does_not_fit(config: LMConfig, gpu_bytes: float) -> str:
     phase, peak = max(found.phases.items(), key=lambda item: item[1])
     problem = f"The run does not fit on a GPU of {gpu_bytes / 1e9:.0f} GB: {phase} needs {peak / 1e9:.1f} GB"
     problem += "." if peak > gpu_bytes else f", and vLLM is given at most {found.usable_share:.0%}."
-    if settings := settings_that_fit(config, gpu_bytes):
+    settings = settings_that_fit(config, gpu_bytes)
+    if settings:
         return f"{problem} It would fit with {' '.join(settings)}."
     return f"{problem} Use a smaller model, lower env_runners.max_response_tokens, or shard over more GPUs."
 

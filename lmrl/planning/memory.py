@@ -18,13 +18,17 @@ from lmrl.patches.allocator import pinned_bytes
 
 def gpu_width(config: LMConfig) -> int:
     """The bytes of one number on a GPU."""
-    return 2 if config.precision == "bfloat16" or (config.precision == "auto" and gpu_has_bfloat16()) else 4
+    if config.precision == "bfloat16" or (config.precision == "auto" and gpu_has_bfloat16()):
+        return 2
+    return 4
 
 
 def learner_dtype(config: LMConfig) -> torch.dtype:
     """What a placed config computes in: on its GPUs, which this machine need not have, or else on this CPU."""
     if config.layout.gpus_per_learner:
-        return torch.float32 if gpu_width(config) == 4 else torch.bfloat16
+        if gpu_width(config) == 4:
+            return torch.float32
+        return torch.bfloat16
     return compute_dtype(config.precision, torch.device("cpu"))
 
 
@@ -50,7 +54,9 @@ def frozen_parameters(config: LMConfig) -> dict[str, int]:
 
 def optimizer_width(config: LMConfig) -> int:
     """The bytes of optimizer state for each trained number. An optimizer of the user's is taken to need Adam's."""
-    return 2 if config.optimizer_kind == ADAMW_8BIT else 8
+    if config.optimizer_kind == ADAMW_8BIT:
+        return 2
+    return 8
 
 
 def resident_learner_bytes(config: LMConfig) -> float:
@@ -107,7 +113,8 @@ def runner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[s
 
 
 def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[str, float]:
-    text, total = model.config.get_text_config(), model.num_parameters()
+    text = model.config.get_text_config()
+    total = model.num_parameters()
     layers = len(Scorer(model).layers()) or 1
     embedding = model.get_input_embeddings().weight.numel()
     outside_layers = embedding * (1 if text.tie_word_embeddings else 2)
@@ -118,14 +125,16 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
         working = (outside_layers + 2 * (total - outside_layers) / layers) * (2 * width + 4)
     else:
         masters = 4 * trained if width < 4 and not config.offload else 0
-        weights, working = width * total, masters
+        weights = width * total
+        working = masters
     tokens = max(config.layout.tokens_per_pass, longest_in_training(config, model))
     # What a Llama-style layer keeps for its backward pass: two float32 norms, attention, and the gated MLP.
     inner = getattr(text, "intermediate_size", None) or 4 * text.hidden_size
     layer = tokens * (text.hidden_size * (8 + 10 * width) + 4 * inner * width)
     recomputed = len(range(layers)[: config.layout.recomputed_layers])
     kept = tokens * text.hidden_size * width * recomputed + layer * max(1, layers - recomputed)
-    optimizer, shards = 0 if config.offload else optimizer_width(config), config.num_learners if config.sharded else 1
+    optimizer = 0 if config.offload else optimizer_width(config)
+    shards = config.num_learners if config.sharded else 1
     gathered = outside_layers if config.sharded else 0
     frozen = {role: width * (count / shards + gathered) for role, count in frozen_parameters(config).items()}
     return {

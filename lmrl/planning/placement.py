@@ -197,9 +197,11 @@ def placement_group(config: LMConfig) -> PlacementGroupFactory:
 def reserving(config: LMConfig, until_stopped: contextlib.ExitStack) -> Iterator[None]:
     """Outside Tune: actors that start in this block get their devices, which are held until the stack is closed."""
     with contextlib.ExitStack() as held:
-        if gpu_holder := hold_own_gpu(config):
+        gpu_holder = hold_own_gpu(config)
+        if gpu_holder:
             held.callback(ray.kill, gpu_holder)
-        if pairs := reserve_pairs(config):
+        pairs = reserve_pairs(config)
+        if pairs:
             held.callback(ray.util.remove_placement_group, pairs)
         with ray_private.actors_in(pairs) if pairs else contextlib.nullcontext():
             yield
@@ -217,7 +219,9 @@ def reserve_pairs(config: LMConfig) -> Any:
 def hold_own_gpu(config: LMConfig) -> Any:
     """Outside Tune: an actor that holds this process's GPU, if remote actors could be given it."""
     main, *others = (actor.resources.get("GPU", 0) for actor in actors_of(config))
-    return reserve_own_gpu(min(1, main), config.local_gpu_idx) if main and any(others) else None
+    if main and any(others):
+        return reserve_own_gpu(min(1, main), config.local_gpu_idx)
+    return None
 
 
 def describe(resources: Resources) -> str:

@@ -26,23 +26,31 @@ class MemorySummary:
         self._device_bytes = gpu_bytes if self._on_gpu else host_bytes()
         self._fits = self.footprint.fits(self._device_bytes)
         self._while_loading = memory.loading_bytes(self.config)
-        self._offloaded = memory.offloaded_bytes(self.config) if self.config.offload else 0
+        if self.config.offload:
+            self._offloaded = memory.offloaded_bytes(self.config)
+        else:
+            self._offloaded = 0
 
     def sentences(self) -> list[str]:
-        config, disk = self.config, self._disk
+        config = self.config
+        disk = self._disk
         lines = [
             f"While it starts, each learner needs {self._while_loading / 1e9:.1f} GB of host memory.",
             f"A checkpoint takes {disk.checkpoint / 1e9:.1f} GB, and the run's folder up to {disk.peak / 1e9:.1f} GB.",
         ]
         if config.offload:
             lines.append(f"With offload, each learner keeps up to {self._offloaded / 1e9:.1f} GB in host memory.")
-        if problem := fit.why_the_host_is_too_small(config):
+        problem = fit.why_the_host_is_too_small(config)
+        if problem:
             lines.append(f"Warning: {problem}")
         for kind, size in memory.reward_model_bytes(config).items():
             if size:
                 where = "GPU" if kind == "cuda" else "host"
                 lines.append(f"Reward models take {size / 1e9:.1f} GB of each runner's {where} memory.")
-        device = "the fullest GPU" if self._on_gpu else "the CPU, for one learner and one engine"
+        if self._on_gpu:
+            device = "the fullest GPU"
+        else:
+            device = "the CPU, for one learner and one engine"
         peaks = ", ".join(f"{phase} {size / 1e9:.1f} GB" for phase, size in self.footprint.phases.items())
         lines.append(f"Peak on {device}: {peaks}.")
         if self.footprint.untraced:
@@ -55,7 +63,8 @@ class MemorySummary:
         return lines
 
     def _engine_share(self) -> str:
-        config, held = self.config, self.config.layout.learner_bytes_beside_engine
+        config = self.config
+        held = self.config.layout.learner_bytes_beside_engine
         weights, cache = self.footprint.engine.values()
         others = held + self.footprint.reward_models * config.layout.engines_on_device
         share = config.engine_options.get("gpu_memory_utilization") or engine_memory_share(
@@ -67,7 +76,8 @@ class MemorySummary:
         return f"{text}."
 
     def as_json(self) -> dict[str, Any]:
-        found, needs_advice = self.footprint, self._on_gpu and not self._fits
+        found = self.footprint
+        needs_advice = self._on_gpu and not self._fits
         return {
             "device": "gpu" if self._on_gpu else "cpu",
             "device_gb": self._device_bytes / 1e9,
@@ -87,7 +97,9 @@ class MemorySummary:
     def _passes(self) -> dict[str, int]:
         """Returns the layout's numbers as the settings would have them."""
         layout = self.config.layout
-        recomputed = True if layout.recomputed_layers is None else layout.recomputed_layers
+        recomputed = layout.recomputed_layers
+        if recomputed is None:
+            recomputed = True
         return {"activation_checkpointing": recomputed, "micro_batch_tokens": layout.tokens_per_pass}
 
     def check_fits(self) -> None:
@@ -99,8 +111,12 @@ def compare_layouts(config: LMConfig, gpus: int, gpu_bytes: float) -> list[list[
     """Separate GPUs as the config divides them, or else evenly, beside a runner and a learner on each."""
     is_divided = config.num_env_runners and config.num_learners and not config.colocated
     learners = config.num_learners if is_divided else gpus // 2
-    samplers = config.num_env_runners * config.tensor_parallel_size if is_divided else gpus - learners
-    separate, shared = _memory(config, learners, gpu_bytes, False), _memory(config, gpus, gpu_bytes, True)
+    if is_divided:
+        samplers = config.num_env_runners * config.tensor_parallel_size
+    else:
+        samplers = gpus - learners
+    separate = _memory(config, learners, gpu_bytes, False)
+    shared = _memory(config, gpus, gpu_bytes, True)
     return [
         ["layout", "GPUs sampling", "learning", "a step takes about", "learner, GB", "KV cache on each GPU, GB"],
         ["overlap=false", str(samplers), str(learners), f"S/{samplers} + L/{learners}", *separate],

@@ -75,7 +75,8 @@ def trace(
     config: LMConfig, device: str, dtype: torch.dtype, counts_work: bool = False, fuses_norms: bool = True
 ) -> Trace:
     """Traces a config with no `auto` in its memory settings, for a device of the kind "cuda" or "cpu"."""
-    frozen, longest = frozen_sources(config), longest_in_training(config, structure_of(config.source))
+    frozen = frozen_sources(config)
+    longest = longest_in_training(config, structure_of(config.source))
     job = _Job(
         language_model=json.dumps(config.module_settings(), default=str),
         frozen=tuple((role, json.dumps(vars(source))) for role, source in frozen.items()),
@@ -112,7 +113,9 @@ def _run(job: _Job) -> Trace:
 
     policy = _scorer(job, job.language_model, is_trained=True)
     frozen = {role: _scorer(job, source, is_trained=False) for role, source in job.frozen}
-    tracker, work, cpu = fake_tensors.MemoryTracker(), fake_tensors.WorkCounter(), torch.device("cpu")
+    tracker = fake_tensors.MemoryTracker()
+    work = fake_tensors.WorkCounter()
+    cpu = torch.device("cpu")
     parts: dict[str, float] = {}
 
     def count(part: str, tensors: list) -> None:
@@ -133,7 +136,9 @@ def _run(job: _Job) -> Trace:
         for part, scorer in frozen.items():
             place(scorer, cpu, job.dtype, job.shards)
             count(part, list(scorer.parameters()))
-        resting, items, distribution = tracker.bytes(), _largest_micro_batch(job, policy), Distribution(1.0, job.top_p)
+        resting = tracker.bytes()
+        items = _largest_micro_batch(job, policy)
+        distribution = Distribution(1.0, job.top_p)
         with faked.running(), choosing_as_on(job.device), tracker:
             for scorer in frozen.values():
                 with torch.no_grad():
@@ -167,6 +172,7 @@ def _scorer(job: _Job, settings_as_json: str, is_trained: bool) -> Scorer:
 
 def _largest_micro_batch(job: _Job, scorer: Scorer) -> MicroBatch:
     """Responses that share nothing, after prompts of one token, so that every token needs logits."""
-    count, vocabulary = math.ceil(job.tokens / job.longest), scorer.model.get_input_embeddings().num_embeddings
+    count = math.ceil(job.tokens / job.longest)
+    vocabulary = scorer.model.get_input_embeddings().num_embeddings
     ids = np.random.default_rng(0).integers(vocabulary, size=(count, max(2, job.tokens // count)))
     return [Item(number, number, row[:1], row[1:]) for number, row in enumerate(ids)]

@@ -57,7 +57,9 @@ def import_module(name: str) -> Any:
     """A module by its name, or by the path of its `.py` file."""
     search_also(os.getcwd())
     try:
-        return _import_file(name) if name.endswith(".py") else importlib.import_module(name)
+        if name.endswith(".py"):
+            return _import_file(name)
+        return importlib.import_module(name)
     except (Exception, SystemExit) as error:
         failure = UserError(f"Cannot import {name!r}: {type(error).__name__}: {first_line(error)}")
         raise with_frames_of(error, failure) from error

@@ -53,11 +53,13 @@ def _reduce(gradients: tuple[torch.Tensor, ...]) -> tuple[float, torch.Tensor]:
     """A count sketch: the gradient is cut into rows, which are added up with signs that are the same every time."""
     generator = torch.Generator().manual_seed(0)
     sketch = gradients[0].new_zeros(SKETCH_WIDTH)
-    norm_sq, offset = 0.0, 0
+    norm_sq = 0.0
+    offset = 0
     for gradient in gradients:
         flat = gradient.reshape(-1)
         count, rest = divmod(len(flat), SKETCH_WIDTH)
-        rows, tail = flat[: len(flat) - rest].view(count, SKETCH_WIDTH), flat[len(flat) - rest :]
+        rows = flat[: len(flat) - rest].view(count, SKETCH_WIDTH)
+        tail = flat[len(flat) - rest :]
         signs = (torch.randint(2, (count + 1,), generator=generator) * 2 - 1).to(flat)
         sketch += signs[:-1] @ rows
         # Tails are laid end to end, so a model smaller than the sketch is kept exactly.

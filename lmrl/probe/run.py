@@ -67,8 +67,11 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int) -> Record:
         scorer.choose_paths(device)
     scorer.checkpoint_activations(layout.recomputed_layers)
     scorer.to(device)
-    distribution, rng = Distribution(config.temperature, config.top_p), np.random.default_rng(config.seed)
-    moments, all_weights, varying = [], [], 0
+    distribution = Distribution(config.temperature, config.top_p)
+    rng = np.random.default_rng(config.seed)
+    moments = []
+    all_weights = []
+    varying = 0
     (out / "probe.json").unlink(missing_ok=True)
     jsonl.replace(out / "probe.jsonl", [])
     for number, sampled in enumerate(all_sampled):
@@ -124,7 +127,8 @@ def _otb_advantages(
     config = plugins.load("algorithms", "OTB").get_default_config()
     learner = config.learner_class(config=config)
     for members in (slice(start, start + size) for start in range(0, len(items), size)):
-        own, tables = torch.from_numpy(rewards[members]), [each.scores for each in measurements[members]]
+        own = torch.from_numpy(rewards[members])
+        tables = [each.scores for each in measurements[members]]
         rows = learner.token_advantages(GroupTokens.of(own, own, tables))  # type: ignore[arg-type]
         yield {item: row[: len(item.scored)] for item, row in zip(items[members], rows, strict=True)}
 

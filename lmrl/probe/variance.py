@@ -37,7 +37,10 @@ def prompt_moments(
     for name in BASELINES:
         w = weights[name][members] if name in weights else np.ones_like(r)
         held_out = r if name == "none" else _advantages(r, w, held_out=True)
-        trained = held_out if name in ("none", "leave_one_out") else _advantages(r, w, held_out=False)
+        if name in ("none", "leave_one_out"):
+            trained = held_out
+        else:
+            trained = _advantages(r, w, held_out=False)
         variances = [np.subtract(*products(advantages, advantages)) for advantages in (held_out, trained)]
         towards = unbiased if name == "none" else trained
         moments.append([*variances, products(towards, unbiased)[1], products(towards, towards)[1]])
@@ -56,7 +59,8 @@ def _within_and_between(inner: np.ndarray) -> tuple[float, float]:
 
 def _otb_less_opo(gram: np.ndarray, rewards: np.ndarray, lengths: np.ndarray, size: int) -> np.ndarray:
     """OTB is known for one division into groups only. Taken against OPO in the same one, most of that luck cancels."""
-    r, groups = rewards.reshape(-1, size), len(rewards) // size
+    r = rewards.reshape(-1, size)
+    groups = len(rewards) // size
 
     def spread_out(advantages: np.ndarray) -> np.ndarray:
         return np.pad(block_diag(*advantages), [(0, 0), (0, groups)])
@@ -87,7 +91,8 @@ def compare(moments: Sequence[np.ndarray]) -> dict[str, dict[str, Any]]:
         shrinkage = along / np.where(signal > 0, signal, np.nan)
         unit = np.where(held_out[..., reference, None] > 0, held_out[..., reference, None], np.nan)
         scale = np.sqrt(np.where(signal > 0, signal, np.nan) / np.where(own > 0, own, np.nan))
-        variance, bias = scale**2 * trained / unit, 2 * (signal - scale * along) / unit
+        variance = scale**2 * trained / unit
+        bias = 2 * (signal - scale * along) / unit
         error = variance + bias
         opo = np.where(error[..., BASELINES.index("opo"), None] > 0, error[..., BASELINES.index("opo"), None], np.nan)
         return {
@@ -137,4 +142,6 @@ def _with_intervals(rows: np.ndarray, figures: Callable[[np.ndarray], dict[str, 
 
 def _interval(resampled: np.ndarray) -> list[float] | None:
     defined = resampled[np.isfinite(resampled)]
-    return np.percentile(defined, [2.5, 97.5]).tolist() if len(defined) >= 0.975 * len(resampled) else None
+    if len(defined) >= 0.975 * len(resampled):
+        return np.percentile(defined, [2.5, 97.5]).tolist()
+    return None

@@ -112,7 +112,8 @@ def _probe(run: Run) -> dict[str, Any]:
 
 
 def _groups(runs: Sequence[Run]) -> tuple[list[Record], bool]:
-    groups, thinned = [], False
+    groups = []
+    thinned = False
     for run in runs:
         files = list(RunFolder(run.folder).rollout_files().values())
         stride = 1 + sum(file.stat().st_size for file in files) * len(runs) // _ROLLOUT_BYTES

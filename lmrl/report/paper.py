@@ -36,7 +36,9 @@ def paper_table(models: Mapping[str, Mapping[str, Record]]) -> list[list[Cell]]:
 
 def _mean_percent(by_benchmark: Mapping[str, Record], benchmarks: Sequence[str], k: int) -> float | None:
     values = [by_benchmark.get(benchmark, {}).get(f"pass@{k}") for benchmark in benchmarks]
-    return None if None in values else 100 * fmean(value or 0 for value in values)
+    if None in values:
+        return None
+    return 100 * fmean(value or 0 for value in values)
 
 
 def arms_paper_table(sets: Mapping[str, Record]) -> list[list[Cell]]:
@@ -48,7 +50,8 @@ def arms_paper_table(sets: Mapping[str, Record]) -> list[list[Cell]]:
     rows[0][0] = "arm"
     for name, comparison in sets.items():
         metric = comparison["metric"]
-        scale, title = 100 if is_share(metric) else 1, f"{name} {metric}"
+        scale = 100 if is_share(metric) else 1
+        title = f"{name} {metric}"
         has_column = title in rows[0]
         rows[0] += [f"{name} seeds"] if has_column else [f"{name} seeds", title]
         rows[0] += [f"{title} {part}" for part in ("low", "high", "difference", "difference low", "difference high")]
@@ -75,7 +78,9 @@ def formatted(rows: Sequence[Sequence[Cell]], form: str) -> str:
             return escape(printable(value).replace("\n", " "))
         if value is None:
             return missing
-        return f"{value:.2f}" if isinstance(value, float) else str(value)
+        if isinstance(value, float):
+            return f"{value:.2f}"
+        return str(value)
 
     header, *body = ([text_of(value) for value in row] for row in rows)
     numbers = len(header) - 1
@@ -99,4 +104,6 @@ def _in_latex(text: str) -> str:
 
 def _in_csv(text: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    if text.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{text}"
+    return text

@@ -108,7 +108,8 @@ def draw_bands(axes: Axes, arms: Arms, values: Callable[[Run], Series], key: str
     """
     for number, (label, seeds) in enumerate(arms.items()):
         each = [values(run) for run in seeds]
-        if steps := sorted({step for one in each for step in one}):
+        steps = sorted({step for one in each for step in one})
+        if steps:
             table = np.array([[one.get(step, np.nan) for step in steps] for one in each], float)
             style = {"color": f"C{number % 10}", "marker": "." if len(steps) < 30 else "", "linewidth": 1.2}
             axes.plot(steps, np.nanmean(table, 0), label=_literal(label), **style)  # type: ignore[arg-type]
@@ -150,7 +151,10 @@ def _phases(axes: Axes, arms: Arms) -> None:
 def _ratios(axes: Axes, summary: Record) -> None:
     names = [name for name in summary["baselines"] if name != "none"]
     trained = ("error", "as trained, with its bias²")
-    trained = trained if "error" in summary["baselines"]["opo"] else ("ratio_as_trained", "as trained, ÷ shrinkage²")
+    if "error" in summary["baselines"]["opo"]:
+        trained = trained
+    else:
+        trained = ("ratio_as_trained", "as trained, ÷ shrinkage²")
     for shift, key, label in ((-0.12, "ratio", "held out"), (0.12, *trained)):
         figures = [summary["baselines"][name] for name in names]
         places = np.arange(len(names)) + shift

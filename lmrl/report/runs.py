@@ -69,7 +69,10 @@ def named_arms(runs: Sequence[Run]) -> dict[str, list[Run]]:
     """Groups the runs that differ only in their seed."""
     grouped: dict[str, list[Run]] = {}
     for run in runs:
-        key = str(run.folder.parent) if run.arm else json.dumps(run.settings or run.name, sort_keys=True, default=str)
+        if run.arm:
+            key = str(run.folder.parent)
+        else:
+            key = json.dumps(run.settings or run.name, sort_keys=True, default=str)
         grouped.setdefault(key, []).append(run)
     arms: dict[str, list[Run]] = {}
     for seeds in grouped.values():
@@ -79,12 +82,15 @@ def named_arms(runs: Sequence[Run]) -> dict[str, list[Run]]:
 
 
 def sampled_tokens(row: Record) -> int:
-    return sum(row["loss_mask"]) if "loss_mask" in row else len(row.get("response_ids", ()))
+    if "loss_mask" in row:
+        return sum(row["loss_mask"])
+    return len(row.get("response_ids", ()))
 
 
 def _arm_name(seeds: Sequence[Run], runs: Sequence[Run]) -> str:
     """The folder that holds just these seeds, or else the settings that tell them from other runs."""
-    parent, settings = seeds[0].folder.parent, seeds[0].settings
+    parent = seeds[0].folder.parent
+    settings = seeds[0].settings
     if len(seeds) < len(runs) and [run for run in runs if run.folder.parent == parent] == seeds:
         return parent.name
     differing = [key for key in settings if any(run.settings.get(key, settings[key]) != settings[key] for run in runs)]
@@ -106,7 +112,9 @@ def arm_folders(folder: Path) -> dict[str, str]:
     """If this is a sweep's folder, the name of each arm's own folder. Another program's `sweep.json` gives none."""
     try:
         stored = json.loads((folder / SWEEP).read_bytes())
-        return dict(stored["arms"]) if "format_version" in stored else {}
+        if "format_version" in stored:
+            return dict(stored["arms"])
+        return {}
     except (OSError, ValueError, KeyError, TypeError):
         return {}
 

@@ -65,7 +65,8 @@ def _compare(arms: Mapping[str, Sequence[Run]], of_set: str, wanted: str | None)
         notes.append(f"Not every run has {wanted} for {of_set}, so that set is compared by {metric}.")
     if len({row["iteration"] for row in rows}) > 1:
         notes.append("The last evaluations are not all of the same iteration.")
-    if skipped := sum(row.get("skipped_problems", 0) for row in rows):
+    skipped = sum(row.get("skipped_problems", 0) for row in rows)
+    if skipped:
         notes.append(f"These evaluations skipped {skipped} problems in all, so they rest on fewer than were asked for.")
     values = {name: {seed: row[metric] for seed, row in by_seed.items()} for name, by_seed in last.items()}
     first, *later = values
@@ -84,7 +85,8 @@ def _last_evaluations(runs: Sequence[Run], of_set: str, notes: list[str]) -> dic
     by_seed: dict[object, Record] = {}
     behind = []
     for run in runs:
-        row, seed = last.get(run.name), run.config.get("debugging.seed", run.name)
+        row = last.get(run.name)
+        seed = run.config.get("debugging.seed", run.name)
         is_finished = (run.folder / "model").is_dir()
         if not row or not (is_finished or row["iteration"] == furthest > 0):
             behind.append(run.name)
@@ -109,10 +111,13 @@ def _difference(first: Mapping[object, float], second: Mapping[object, float]) -
     paired = [second[seed] - first[seed] for seed in first if seed in second]
     found: Record = {"seeds": len(paired), "paired": True, "difference": None, "interval": None, "detectable": None}
     if len(paired) > 1:
-        difference, error, degrees = fmean(paired), stdev(paired) / math.sqrt(len(paired)), len(paired) - 1.0
+        difference = fmean(paired)
+        error = stdev(paired) / math.sqrt(len(paired))
+        degrees = len(paired) - 1.0
     elif min(len(first), len(second)) > 1:  # Arms with other seeds get Welch's interval.
         variances = [(stdev(arm.values()) ** 2 / len(arm), len(arm) - 1) for arm in (first, second)]
-        difference, error = fmean(second.values()) - fmean(first.values()), math.sqrt(sum(v for v, _ in variances))
+        difference = fmean(second.values()) - fmean(first.values())
+        error = math.sqrt(sum(v for v, _ in variances))
         degrees = error**4 / sum(v**2 / n for v, n in variances) if error else 1.0
         found |= {"seeds": min(len(first), len(second)), "paired": False}
     else:
@@ -147,7 +152,10 @@ def arms_sentences(comparison: Record) -> list[str]:
             sentences.append(f"{text}. One seed cannot tell a difference from chance.")
             continue
         low, high = (scale * end for end in each["interval"])
-        how = "paired by seed" if each["paired"] else "not paired, since the seeds differ"
+        if each["paired"]:
+            how = "paired by seed"
+        else:
+            how = "not paired, since the seeds differ"
         verdict = "within chance" if low <= 0 <= high else "beyond chance"
         text += f" (95% interval {low:+{form}} to {high:+{form}}, {how}). That is {verdict}."
         if math.isclose(low, high, abs_tol=1e-9):

@@ -16,7 +16,9 @@ def differing(runs: Sequence[Run]) -> Table:
     """A row for each setting in which the runs differ, under a row of their names. Empty if there is none."""
     runs = [run for run in runs if run.config]
     rows = [[key, *values] for key, values in _values(runs).items() if len(set(values)) > 1]
-    return [["", *(run.name for run in runs)], *rows] if rows else []
+    if rows:
+        return [["", *(run.name for run in runs)], *rows]
+    return []
 
 
 def shared(runs: Sequence[Run]) -> dict[str, dict[str, str]]:
@@ -45,5 +47,10 @@ def _values(runs: Sequence[Run]) -> dict[str, list[str]]:
 
 
 def _text(value: object) -> str:
-    text = value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
-    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…"
+    if isinstance(value, str):
+        text = value
+    else:
+        text = json.dumps(value, default=str, ensure_ascii=False)
+    if len(text) <= _LONGEST:
+        return text
+    return f"{text[:_LONGEST]}…"

@@ -74,11 +74,13 @@ def comparison_summary(comparison: Record) -> str:
     ]
     if low <= 0 <= high:
         sentences.append("That is within chance.")
-    if from_finishing := comparison["difference_from_finishing"]:
+    from_finishing = comparison["difference_from_finishing"]
+    if from_finishing:
         sentences.append(f"Of that, {100 * from_finishing:+.1f} points come from how often responses finish.")
         rest = 100 * (comparison["difference"] - from_finishing)
         sentences.append(f"The other {rest:+.1f} come from the finished responses' answers, or just from their format.")
-    gained, lost = comparison["problems_gained"], comparison["problems_lost"]
+    gained = comparison["problems_gained"]
+    lost = comparison["problems_lost"]
     sentences.append(f"Problems that improved: {gained}. Problems that got worse: {lost}.")
     return " ".join(sentences)
 

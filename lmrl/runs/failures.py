@@ -29,7 +29,8 @@ def reported_in(folder: RunFolder) -> Iterator[None]:
         except OSError:
             with contextlib.suppress(OSError):
                 file.unlink()  # On a full disk it is empty.
-        if saved := folder.checkpoints():
+        saved = folder.checkpoints()
+        if saved:
             error.add_note(f"Training is saved in {saved[-1].name}. Mend the cause, and run again with --resume.")
         raise
 

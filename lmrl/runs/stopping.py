@@ -68,7 +68,8 @@ class Stopper(tune.Stopper):
         if self.signal and (is_an_echo or number == signal.SIGHUP):
             return
         at_once = self.signal or not self._has_work_to_save()
-        self.signal, self._signalled_at = number, time.monotonic()
+        self.signal = number
+        self._signalled_at = time.monotonic()
         for trial in self._trials:
             trial.stopping = True
         if at_once:

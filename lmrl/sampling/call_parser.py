@@ -24,7 +24,8 @@ class CallParser:
     """Reads a turn's tool calls with the tokenizer's own response template if that is exact, and else with lmrl's."""
 
     def __init__(self, codec: Codec) -> None:
-        self._codec, self._encoder = codec, DialogueEncoder(codec)
+        self._codec = codec
+        self._encoder = DialogueEncoder(codec)
 
     def check(self) -> None:
         """Raises if the template writes calls in a form that cannot be read: they would be taken for answers."""
@@ -69,7 +70,8 @@ class CallParser:
 
     def _example(self) -> tuple[list[int], list[int]] | None:
         """The ids of a prompt and of a call after it. None if the template has no format of its own for calls."""
-        template, question = self._codec.template, [message("user", "?")]
+        template = self._codec.template
+        question = [message("user", "?")]
         if not template.exists or not template.describes(_TOOLS, question):
             return None
         try:
@@ -85,7 +87,8 @@ class CallParser:
         # The prompt may open a thinking block that this turn lacks. The tag in which they differ must stay whole.
         if shared < len(prompt) and whole.rfind("<", 0, shared) > whole.rfind(">", 0, shared):
             shared = whole.rfind("<", 0, shared)
-        prompt_ids, turn = self._codec.encode(whole[:shared]), self._codec.encode(whole[shared:])
+        prompt_ids = self._codec.encode(whole[:shared])
+        turn = self._codec.encode(whole[shared:])
         ends = [place for place, token in enumerate(turn) if token in self._codec.end_tokens]
         return prompt_ids, turn[: ends[0] + 1] if ends else turn
 

@@ -214,7 +214,8 @@ class LMEnvRunner(EnvRunner, Checkpointable):
             except queue.Full:
                 continue
         if packed is None or self._loading.done():
-            loading, self._loading = self._loading, None
+            loading = self._loading
+            self._loading = None
             loading.result()
 
     def get_spaces(self) -> dict[str, Any]:

@@ -93,7 +93,9 @@ class Sampler:
     @property
     def room(self) -> int:
         """How many more responses the engine could be generating."""
-        return self._capacity - len(self._generating) if len(self._open) < _OPEN_GROUPS else 0
+        if len(self._open) < _OPEN_GROUPS:
+            return self._capacity - len(self._generating)
+        return 0
 
     def advance(self, requests: Iterable[Request], until_room: int | None = None) -> list[Group | Skipped]:
         """Takes on more requests, and works until one is finished, nothing is left, or there is that much room."""
@@ -106,7 +108,8 @@ class Sampler:
         except BaseException:
             self.abort()
             raise
-        ready, self._ready = self._ready, []
+        ready = self._ready
+        self._ready = []
         return ready
 
     def abort(self) -> None:
@@ -147,7 +150,8 @@ class Sampler:
         if not self.engine.busy:
             self._wait()
         for completion in self.engine.step() if self.engine.busy else ():
-            if pending := self._open.get(completion.key):  # Unless its group was skipped meanwhile.
+            pending = self._open.get(completion.key)
+            if pending:  # Unless its group was skipped meanwhile.
                 with self._skipping(pending.group.request, pending.key):
                     self._respond(pending, completion)
         for pending in [pending for pending in self._responded.values() if pending.episodes.has_steps]:
@@ -160,7 +164,8 @@ class Sampler:
         if any(pending.episodes.has_steps for pending in self._responded.values()):
             return
         oldest = next(iter(self._responded.values()))
-        reward_runner, request = self.reward_runners[oldest.task.name], oldest.group.request
+        reward_runner = self.reward_runners[oldest.task.name]
+        request = oldest.group.request
         # lmrl's own calls end at their deadline, but a future from the user's `start_reward` may never.
         limit = reward_runner.timeout_s and reward_runner.timeout_s + _SLACK_SECONDS
         if not futures.wait(awaited, limit, futures.FIRST_COMPLETED).done:
@@ -182,7 +187,8 @@ class Sampler:
             return
         room = min(task.max_response_tokens, self.codec.context_length - len(ids))
         group = Group(request, prompt, np.array(ids, np.int32), [], room < task.max_response_tokens)
-        group.answer, group.starts_in_thinking = posed.answer, in_thinking
+        group.answer = posed.answer
+        group.starts_in_thinking = in_thinking
         group.replaced_characters = count_lone_surrogates(messages or prompt)
         group.problem_id = problem_id(messages or prompt, posed.gold)
         episodes_class = MultiTurnEpisodes if posed.is_dialogue else SingleStepEpisodes
@@ -197,7 +203,8 @@ class Sampler:
         self._generate(pending, first_sample=0, samples=task.samples)
 
     def _generate(self, pending: _OpenGroup, first_sample: int, samples: int) -> None:
-        task, transcript = pending.task, pending.transcripts[first_sample]
+        task = pending.task
+        transcript = pending.transcripts[first_sample]
         ids = pending.group.prompt_ids.tolist() + transcript.ids
         limit = min(pending.room - len(transcript.ids), task.max_turn_tokens or pending.room)
         seed = task.seeds(pending.group.request.position, turn=len(transcript.turns))[1]
@@ -217,10 +224,12 @@ class Sampler:
         self.engine.add(job)
 
     def _respond(self, pending: _OpenGroup, completion: Completion) -> None:
-        transcript, ids = pending.transcripts[completion.sample], completion.token_ids
+        transcript = pending.transcripts[completion.sample]
+        ids = completion.token_ids
         text, truncated = self.codec.response_text(ids, pending.task.stop, transcript.in_thinking)
         response = Response(text, truncated, transcript.in_thinking, ids)
-        response.iterations_done, response.planned_iterations = self.weights_version, pending.task.planned_iterations
+        response.iterations_done = self.weights_version
+        response.planned_iterations = pending.task.planned_iterations
         tools = pending.posed.opening.tools
         if tools:
             before = pending.group.prompt_ids.tolist() + transcript.ids
@@ -232,7 +241,8 @@ class Sampler:
         pending.episodes.respond(completion.sample, response)
 
     def _take_step(self, pending: _OpenGroup, sample: int, step: StepResult) -> None:
-        transcript, task = pending.transcripts[sample], pending.task
+        transcript = pending.transcripts[sample]
+        task = pending.task
         transcript.add_step(step)
         if transcript.cut_off:
             return self._end(pending, sample, transcript.cut_off)

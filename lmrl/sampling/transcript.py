@@ -47,9 +47,12 @@ class Transcript:
             np.array(self.ids, np.int32), np.array(self.logprobs, np.float32), bool(cut_off), weights_version
         )
         episode.response = "\n\n".join(turn.response for turn in self.turns)
-        episode.reward, episode.info = sum(turn.reward for turn in self.turns), self.info
+        episode.reward = sum(turn.reward for turn in self.turns)
+        episode.info = self.info
         if as_dialogue:
-            episode.loss_mask, episode.turns, episode.cut_off = np.array(self.is_sampled), self.turns, cut_off
+            episode.loss_mask = np.array(self.is_sampled)
+            episode.turns = self.turns
+            episode.cut_off = cut_off
         return episode
 
     def _extend(self, ids: list[int], is_sampled: bool) -> None:

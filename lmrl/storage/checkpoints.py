@@ -106,7 +106,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     """Reads the checkpoint's manifest. Unlike `verify`, this reads no other file."""
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
-        version, manifest["files"] = manifest["format_version"], dict(manifest["files"])
+        version = manifest["format_version"]
+        manifest["files"] = dict(manifest["files"])
     except (OSError, ValueError, KeyError, TypeError):
         raise DamagedCheckpoint(f"The checkpoint {folder} is damaged: {MANIFEST} is missing or unreadable.") from None
     if version == 1:

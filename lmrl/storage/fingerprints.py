@@ -35,12 +35,16 @@ def of_inputs(config: LMConfig, training: RewardRunner) -> Fingerprints:
 
 def of_model(path: Source) -> str:
     """Returns a hub model's commit, or a digest of a local model's weights."""
-    if commit := hub_commit(path):
+    commit = hub_commit(path)
+    if commit:
         return commit
-    source, folder, digest = ModelSource.of(path), Path(loadable(path)), hashlib.sha256()
+    source = ModelSource.of(path)
+    folder = Path(loadable(path))
+    digest = hashlib.sha256()
     pickled = "pytorch_model*.bin"
     if adapters.is_adapter(source.path):  # The merged weights would depend on this machine's rounding.
-        folder, pickled = Path(source.path), "adapter_model.bin"
+        folder = Path(source.path)
+        pickled = "adapter_model.bin"
         digest.update(of_model(adapters.base_of(source)).encode())
     for weights in sorted([*folder.glob("*.safetensors"), *folder.glob(pickled)]):
         size = weights.stat().st_size

@@ -182,7 +182,9 @@ def files_of_unrecorded_export(folder: Path) -> list[Path]:
     files = [file for file in folder.glob("*") if _UNRECORDED.fullmatch(file.name)]
     has_config = any(file.name in ("config.json", "adapter_config.json") for file in files)
     has_weights = any(file.suffix == ".safetensors" for file in files)
-    return files if has_config and has_weights else []
+    if has_config and has_weights:
+        return files
+    return []
 
 
 def scratch_of_exports(folder: Path) -> list[Path]:

@@ -27,7 +27,8 @@ class Mirror:
 
     def update(self) -> list[str]:
         """Copies what has changed. Returns a message for each file that failed, which the next call tries again."""
-        stamps, failures = self._stamps(), []
+        stamps = self._stamps()
+        failures = []
         for name in sorted(stamps.keys() | self._sent.keys()):
             if stamps.get(name) == self._sent.get(name):
                 continue

@@ -98,7 +98,8 @@ def _card(manifest: Mapping[str, Any], training: Mapping[str, Any], adapter: boo
 def _evaluation(manifest: Mapping[str, Any], adapter: bool) -> list[str]:
     rows = []
     for key, value in manifest.get("evaluation", {}).items():
-        if (match := _FIGURES.fullmatch(key)) and (value or match[2] != "skipped_problems"):
+        match = _FIGURES.fullmatch(key)
+        if match and (value or match[2] != "skipped_problems"):
             form = ".1%" if match[2].startswith("pass@") else "g"
             rows.append(f"| {_code(match[1])} | {match[2]} | {value:{form}} |")
     evaluated_at = manifest.get("evaluated_at")
@@ -122,5 +123,8 @@ def _code(value: object) -> str:
     """As a code span, so that it stays text. A card may be published, so a local path is cut down to its last part."""
     if isinstance(value, list):
         return ", ".join(map(_code, value))
-    text = os.path.basename(str(value)) if os.path.isabs(str(value)) else str(value)
+    if os.path.isabs(str(value)):
+        text = os.path.basename(str(value))
+    else:
+        text = str(value)
     return "`" + printable(text[:300]).replace("`", "'").replace("\n", " ") + "`"

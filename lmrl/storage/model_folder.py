@@ -11,7 +11,8 @@ from lmrl.errors import UserError
 from lmrl.files import atomic
 from lmrl.storage import migrate
 
-_RECORD, _SCRATCH = ".lmrl_files.json", ".lmrl_partial"
+_RECORD = ".lmrl_files.json"
+_SCRATCH = ".lmrl_partial"
 
 
 def files_of_model(folder: Path) -> list[Path]:
@@ -38,7 +39,8 @@ def scratch_for(folder: Path, purpose: str = "") -> Iterator[Path]:
 
     Where possible it lies beside `folder`, so that a kill leaves no hidden weights in what users upload.
     """
-    existed, scratch = folder.exists(), folder / f"{_SCRATCH}{purpose}"
+    existed = folder.exists()
+    scratch = folder / f"{_SCRATCH}{purpose}"
     beside = folder.resolve().with_name(f".{folder.resolve().name}{scratch.name}")
     for leftover in (scratch, beside):
         shutil.rmtree(leftover, ignore_errors=True)
@@ -75,7 +77,8 @@ def _move_in(scratch: Path, folder: Path) -> None:
     old = {str(file.relative_to(folder)) for file in files_of_model(folder)} - {_RECORD}
     if "README.md" not in new:
         old.discard("README.md")  # The user has edited the model card, so it is theirs now.
-    if taken := [name for name in new if name not in old and (folder / name).exists()]:
+    taken = [name for name in new if name not in old and (folder / name).exists()]
+    if taken:
         raise UserError(
             f"{folder / taken[0]} was not written by lmrl, and saving the model would overwrite it. Move it away."
         )

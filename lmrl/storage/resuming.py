@@ -104,7 +104,10 @@ def _refuse_to_delete_inputs(folder: RunFolder, recipe: Recipe) -> None:
         # A model's folder may be elsewhere and hold links to the files here.
         files = [file.resolve() for file in [path, *path.glob("*")]]
         if any(not doomed.isdisjoint([file, *file.parents]) for file in files):
-            what = "the model that this run starts from" if key == "language_model.path" else f"this run's {key}"
+            if key == "language_model.path":
+                what = "the model that this run starts from"
+            else:
+                what = f"this run's {key}"
             raise UserError(f"--overwrite would delete {what}, {path}. Choose another --out.")
 
 
@@ -212,4 +215,6 @@ def _without_places(value: object) -> object:
         return [_without_places(item) for item in value]
     if isinstance(value, dict):
         return {key: _without_places(item) for key, item in value.items()}
-    return re.sub(r" at 0x[0-9a-f]+|^/.*(?=/.+$)", "", value) if isinstance(value, str) else value
+    if isinstance(value, str):
+        return re.sub(r" at 0x[0-9a-f]+|^/.*(?=/.+$)", "", value)
+    return value

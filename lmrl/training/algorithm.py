@@ -97,7 +97,8 @@ class LMAlgorithm(Algorithm):
         self.log.rewind(self.iteration)
         self._call_back("on_evaluate_start")
         self.runners.catch_up()
-        results, was_asleep = {}, self.runners.asleep
+        results = {}
+        was_asleep = self.runners.asleep
         with self.journal.timed("evaluate"):
             for name, task in tasks_of(self.config).items():
                 if name != TRAIN:
@@ -226,7 +227,10 @@ class LMAlgorithm(Algorithm):
             For each format, its folder inside `export_dir`. That is the log folder by default.
         """
         writers: dict[str, Any] = {"model": self.export, "checkpoint": self.save_to_path}
-        formats = [export_formats] if isinstance(export_formats, str) else list(export_formats)
+        if isinstance(export_formats, str):
+            formats = [export_formats]
+        else:
+            formats = list(export_formats)
         if not set(formats) <= writers.keys():
             raise UnsupportedError(
                 f"export_model writes the formats 'model' and 'checkpoint', not {formats}. "

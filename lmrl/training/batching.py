@@ -43,7 +43,8 @@ def gather(
     groups: list[Group] = []
     replaced: list[Group] = []
     scheduler = OverlapScheduler(config, learners) if overlaps else None
-    allowed, skipped_in_a_row = int(config.refill_limit * config.prompts_per_batch), 0
+    allowed = int(config.refill_limit * config.prompts_per_batch)
+    skipped_in_a_row = 0
     compares_each = bool(config.refill_limit) and learners.call(lambda learner: learner.compares_each_reward)
     has_equal_rewards = partial(_has_equal_rewards, compares_each=compares_each)
     while len(groups) < config.prompts_per_batch:
@@ -72,7 +73,8 @@ def gather(
                     scheduler.offer(outcome)
         order.observe(sampled)
         # Which of them stay at the limit must not depend on which ended first.
-        equal, room = _sorted(equal), allowed - len(replaced)
+        equal = _sorted(equal)
+        room = allowed - len(replaced)
         replaced += equal[:room]
         groups += equal[room:]
         position += missing
@@ -86,7 +88,8 @@ class OverlapScheduler:
     """Hands finished groups to the learners while the rest are sampled."""
 
     def __init__(self, config: LMConfig, learners: LearnerPool) -> None:
-        self._learners, self._enough = learners, config.layout.tokens_per_pass * max(1, config.num_learners)
+        self._learners = learners
+        self._enough = config.layout.tokens_per_pass * max(1, config.num_learners)
         on_cpu = not config.layout.gpus_per_runner
         self.is_repeatable = on_cpu and config.num_env_runners <= 1 and config.layout.engine == "transformers"
         """Such a run is the same bit for bit every time, so the order of the gradient's sum must be too."""
@@ -111,7 +114,8 @@ class OverlapScheduler:
 
     def _hand_over(self) -> None:
         self._learners.accumulate(self._waiting, self._is_first)
-        self._waiting, self._is_first = [], False
+        self._waiting = []
+        self._is_first = False
 
 
 def _has_equal_rewards(group: Group, compares_each: bool) -> bool:

@@ -31,16 +31,20 @@ class Criterion:
         return {row["iteration"]: row[figure] for row in rows if isinstance(row.get(figure), int | float)}
 
     def is_better(self, value: float, than: float) -> bool:
-        return value > than if self.mode == "max" else value < than
+        if self.mode == "max":
+            return value > than
+        return value < than
 
     def evaluations_without_gain(self, folder: RunFolder, up_to: int) -> int:
         """How many evaluations have followed the best one, up to this iteration."""
-        best, count = None, 0
+        best = None
+        count = 0
         for iteration, value in self.history(folder).items():
             if iteration > up_to:
                 break
             if best is None or self.is_better(value, best):
-                best, count = value, 0
+                best = value
+                count = 0
             else:
                 count += 1
         return count
@@ -79,7 +83,10 @@ def describe_if_best(criterion: Criterion, folder: RunFolder, iteration: int) ->
     kept = kept_in(folder)
     if kept:
         # A run may be resumed with another metric, by which the kept model is then judged too.
-        to_beat = kept["value"] if kept["metric"] == criterion.metric else history.get(kept["iteration"])
+        if kept["metric"] == criterion.metric:
+            to_beat = kept["value"]
+        else:
+            to_beat = history.get(kept["iteration"])
         if to_beat is not None and not criterion.is_better(history[iteration], to_beat):
             return {}
     record = {"metric": criterion.metric, "value": history[iteration], "iteration": iteration}

@@ -80,8 +80,11 @@ def _latest(rows: Sequence[Record], key: str, count: int = _IN_A_ROW) -> list[fl
 
 
 def _span(rows: Sequence[Record], count: int = _IN_A_ROW) -> str:
-    first, last = rows[-count:][0]["iteration"], rows[-1]["iteration"]
-    return f"iteration {last}" if first == last else f"iterations {first} to {last}"
+    first = rows[-count:][0]["iteration"]
+    last = rows[-1]["iteration"]
+    if first == last:
+        return f"iteration {last}"
+    return f"iterations {first} to {last}"
 
 
 def _total(rows: Sequence[Record], key: str) -> float:
@@ -115,7 +118,8 @@ def _wrecked(rows: Sequence[Record]) -> str | None:
 
 def _failing_tools(rows: Sequence[Record]) -> dict[str, str | None]:
     recent = rows[-_IN_A_ROW:]
-    calls, malformed = _total(recent, "tool_calls"), _total(recent, "malformed_calls")
+    calls = _total(recent, "tool_calls")
+    malformed = _total(recent, "malformed_calls")
     errors = _total(recent, "tool_errors") - _total(recent, "tool_timeouts")
 
     def message(count: float, of: float, what: str, advice: str) -> str | None:
@@ -154,7 +158,10 @@ def _cut_off(rows: Sequence[Record]) -> str | None:
         shares = _latest(rows, "truncated_share", _TIME_TO_IMPROVE)
         if not shares or min(shares) <= 0.5:
             return None
-    more_turns = ", or env_runners.max_turns" if rows[-1].get("cut_off/turns") else ""
+    if rows[-1].get("cut_off/turns"):
+        more_turns = ", or env_runners.max_turns"
+    else:
+        more_turns = ""
     return (
         f"Most responses are cut off before they end: {fmean(shares):.0%} in {_span(rows, len(shares))}. "
         f"Raise env_runners.max_response_tokens{more_turns}, or ask for shorter responses in the prompt."
@@ -162,7 +169,8 @@ def _cut_off(rows: Sequence[Record]) -> str | None:
 
 
 def _entropy_collapse(rows: Sequence[Record]) -> str | None:
-    at_first, now = _latest(rows[:1], "entropy", 1), _latest(rows, "entropy")
+    at_first = _latest(rows[:1], "entropy", 1)
+    now = _latest(rows, "entropy")
     if not at_first or not now or max(now) >= min(_COLLAPSED_ENTROPY * at_first[0], _EXPLORING_ENTROPY):
         return None
     return (

@@ -121,7 +121,8 @@ def _open_task(task: Task, config: LMConfig) -> RewardRunner:
     try:
         return RewardRunner(task, min(config.env_timeout_s or 1e9, _TEST_STEP_SECONDS))
     except UserError as error:
-        if (settings := _not_inherited(task, config)) and _problems_with(task, settings):
+        settings = _not_inherited(task, config)
+        if settings and _problems_with(task, settings):
             raise UserError(f"{error} {_advice_to_repeat(task, settings)}") from None
         raise
 
@@ -239,7 +240,8 @@ def _report_overlap(reward_runners: dict[str, RewardRunner]) -> None:
     keys = {problem.key for problem in training}
     for name, reward_runner in reward_runners.items():
         problems = () if name == TRAIN else problem_set(reward_runner.env) or ()
-        if shared := sum(problem.key in keys for problem in problems):
+        shared = sum(problem.key in keys for problem in problems)
+        if shared:
             logger.warning(
                 f"Overlap: {shared} of the {len(problems)} problems in {name!r} are also in the training data."
             )
@@ -247,7 +249,8 @@ def _report_overlap(reward_runners: dict[str, RewardRunner]) -> None:
 
 def _check_teacher(config: LMConfig, student: Codec) -> None:
     """The teacher reads the student's token ids, so each id must mean the same to both. The teacher may have more."""
-    if not (source := config.teacher_source):
+    source = config.teacher_source
+    if not source:
         return
     try:
         structure_of(source)
@@ -255,7 +258,8 @@ def _check_teacher(config: LMConfig, student: Codec) -> None:
         teacher = Codec(replace(source, chat_template=False))
     except UserError as error:
         raise UserError(f"training.teacher: {error}") from None
-    if difference := _difference(student, teacher):
+    difference = _difference(student, teacher)
+    if difference:
         raise UserError(
             f"The teacher {config.teacher_to_load} has another tokenizer than {config.model_path}: {difference}. "
             "Choose a teacher from the same model family as the student."
@@ -269,8 +273,10 @@ def _check_teacher(config: LMConfig, student: Codec) -> None:
 
 
 def _difference(student: Codec, teacher: Codec) -> str | None:
-    ours, theirs = student.tokenizer.get_vocab(), teacher.tokenizer.get_vocab()
-    if differing := sorted(token for token in ours if ours[token] != theirs.get(token)):
+    ours = student.tokenizer.get_vocab()
+    theirs = teacher.tokenizer.get_vocab()
+    differing = sorted(token for token in ours if ours[token] != theirs.get(token))
+    if differing:
         return f"{len(differing)} tokens are missing or have other ids, such as {excerpt(differing[0])}"
     if student.encode(_SAMPLE_TEXT) != teacher.encode(_SAMPLE_TEXT):
         return "it splits the same text into other tokens"

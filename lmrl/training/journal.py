@@ -44,7 +44,8 @@ class Journal:
 
     @contextlib.contextmanager
     def timed(self, phase: str) -> Iterator[None]:
-        started, self.phase = time.perf_counter(), phase
+        started = time.perf_counter()
+        self.phase = phase
         yield
         self.phase = None
         self.row[f"seconds_{phase}"] = time.perf_counter() - started
@@ -65,7 +66,8 @@ class Journal:
         for name, figures in evaluation.items():
             if figures["problems"]:
                 counts = f"{figures['problems']} problems × {figures['samples']}"
-                if skipped := figures.get("skipped_problems"):
+                skipped = figures.get("skipped_problems")
+                if skipped:
                     counts += f"; {skipped} more were skipped"
                 if figures["pass@1"] is None:
                     if "teacher_kl" not in figures:  # Distillation has a figure of its own, and needs no accuracy.
@@ -116,7 +118,8 @@ class Journal:
         self.evaluated_at = state["evaluated_at"]
 
     def take_notices(self) -> str:
-        notices, self._notices = self._notices, []
+        notices = self._notices
+        self._notices = []
         return "\n".join(notices)
 
 

@@ -46,7 +46,8 @@ def _has_identical_responses(group: Group) -> bool:
 
 def _uniform_group_shares(groups: Sequence[Group], rewards: np.ndarray) -> dict[str, float]:
     """The shares of groups that are all right and all wrong. There are none if the reward cannot tell."""
-    all_right, all_wrong = [], []
+    all_right = []
+    all_wrong = []
     for group, of_group in zip(groups, rewards, strict=True):
         infos = [episode.info for episode in group.episodes]
         right = right_responses(of_group.tolist(), infos)
@@ -71,7 +72,8 @@ def _dialogue_metrics(episodes: Sequence[Episode]) -> dict[str, float]:
 
 def fill_rllib_keys(results: dict[str, Any], row: dict[str, Any]) -> None:
     """One response is one episode and one env step."""
-    now, ever = row["responses"], row["responses_lifetime"]
+    now = row["responses"]
+    ever = row["responses_lifetime"]
     results[keys.NUM_ENV_STEPS_SAMPLED_LIFETIME] = ever
     results.setdefault(keys.ENV_RUNNER_RESULTS, {}).update(
         {
@@ -95,7 +97,8 @@ class LogprobGapMonitor:
     def __init__(self, limit: float | str, in_float32: bool) -> None:
         usual_limit = 0.01 if in_float32 else 0.15
         self.limit = usual_limit if limit == "auto" else float(limit)
-        self._in_float32, self._was_small = in_float32, False
+        self._in_float32 = in_float32
+        self._was_small = False
 
     def likely_cause(self, row: dict[str, Any]) -> str:
         self._was_small |= row["logprob_gap"] <= self.limit / 2

@@ -48,7 +48,10 @@ class SupervisedConfig(LMConfig):
         super().__init__()
         self.num_gpus_per_env_runner = 0
         self.engine = "transformers"  # Nothing is sampled, so vLLM's limits do not apply.
-        self.env, self.group_size, self.temperature, self.loss_scaling = "none", 1, 1.0, "token_mean"
+        self.env = "none"
+        self.group_size = 1
+        self.temperature = 1.0
+        self.loss_scaling = "token_mean"
 
     @property
     def has_environment(self) -> bool:
@@ -85,7 +88,8 @@ def fine_tune(
     examples = _fitting_examples(codec, demonstrations, max_tokens)
     longest = max(len(prompt) + len(response) for prompt, response, _ in examples)
     config = config.with_changes(max_prompt_tokens=longest - 1, max_response_tokens=1)
-    rng, size = np.random.default_rng(config.seed), config.prompts_per_batch
+    rng = np.random.default_rng(config.seed)
+    size = config.prompts_per_batch
     orders = [rng.permutation(len(examples)) for _ in range(epochs)]
     batches = [order[first : first + size] for order in orders for first in range(0, len(order), size)]
     peak = config.resolved_lr
@@ -143,7 +147,8 @@ def _fitting_examples(
             f"The chat template opens <think>, and {dialogues.thinking_closed} responses do not close it. lmrl puts "
             "</think> before each of them, so the model learns them as answers that follow an empty thinking block."
         )
-    if replaced := count_lone_surrogates(demonstrations):
+    replaced = count_lone_surrogates(demonstrations)
+    if replaced:
         logger.warning(
             f"{replaced} invalid characters (lone surrogates, such as half an emoji) were replaced by U+FFFD."
         )

@@ -40,6 +40,8 @@ def _refusal(cls: type, name: str, alternative: str) -> Callable[..., NoReturn]:
         raise UnsupportedError(message)
 
     # Checkpoints may hold pickles that name the method.
-    refuse.__module__, refuse.__name__, refuse.__qualname__ = cls.__module__, name, f"{cls.__qualname__}.{name}"
+    refuse.__module__ = cls.__module__
+    refuse.__name__ = name
+    refuse.__qualname__ = f"{cls.__qualname__}.{name}"
     refuse.__doc__ = message
     return refuse

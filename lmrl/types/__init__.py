@@ -40,7 +40,9 @@ class ModelSource:
         """From a path, or from a config's `language_model` section."""
         if isinstance(given, Mapping):
             return cls(**{key: given[key] for key in cls.__dataclass_fields__ if key in given})
-        return given if isinstance(given, cls) else cls(str(given))
+        if isinstance(given, cls):
+            return given
+        return cls(str(given))
 
     @property
     def hub_arguments(self) -> dict[str, Any]:
@@ -112,7 +114,9 @@ class Response(str):
         cls, text: str, truncated: bool = False, starts_in_thinking: bool = False, token_ids: Sequence[int] = ()
     ) -> "Response":
         response = super().__new__(cls, text)
-        response.truncated, response.starts_in_thinking, response.token_ids = truncated, starts_in_thinking, token_ids
+        response.truncated = truncated
+        response.starts_in_thinking = starts_in_thinking
+        response.token_ids = token_ids
         return response
 
 
@@ -169,7 +173,9 @@ class Episode:
     @property
     def length(self) -> int:
         """The number of sampled tokens."""
-        return len(self.response_ids) if self.loss_mask is None else int(self.loss_mask.sum())
+        if self.loss_mask is None:
+            return len(self.response_ids)
+        return int(self.loss_mask.sum())
 
     def dialogue(self) -> list[dict[str, Any]]:
         """The turns as plain dicts, for the logs."""

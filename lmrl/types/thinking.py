@@ -27,7 +27,9 @@ def after_thinking(response: str) -> str | None:
     own = "</think>" if "</think>" in response else first[0]  # A model may mention tags that are not its own.
     opener, closer = next(pair for pair in _TAGS.items() if own in pair)
     _, closed, after = response.rpartition(closer)
-    return None if opener in after or (is_open and not closed) else after.strip()
+    if opener in after or (is_open and not closed):
+        return None
+    return after.strip()
 
 
 def with_opening_tag(response: Response) -> Response:

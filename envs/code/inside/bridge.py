@@ -44,7 +44,8 @@ class Bridge:
     """Whether the other side's objects are kept out of comparisons with this side's data."""
 
     def __init__(self, incoming: BinaryIO, outgoing: BinaryIO, sign: int, namespace: dict) -> None:
-        self._incoming, self._outgoing = incoming, outgoing
+        self._incoming = incoming
+        self._outgoing = outgoing
         self.namespace = namespace
         self.values = Values(sign, self._proxy_for)
         self._lock = _thread.RLock()  # type: ignore[attr-defined]
@@ -89,11 +90,13 @@ class Bridge:
             if kind != "request":
                 return kind, content
             try:
-                kind, result = "value", self.values.encode(self.perform(content[0], content[1:]))
+                kind = "value"
+                result = self.values.encode(self.perform(content[0], content[1:]))
             except Broken:
                 raise
             except BaseException as error:
-                kind, result = "error", self.values.encode(error)
+                kind = "error"
+                result = self.values.encode(error)
             operands = self.values.encode(content)  # The operation may have changed them in place.
             self._send(kind, result, [] if operands == written else [operands])
 

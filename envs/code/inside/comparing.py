@@ -30,19 +30,23 @@ def same_output(actual: str, expected: str, any_case: bool) -> bool:
 
 def _same_numbers(word: str, wanted: str) -> bool:
     """For words such as `0.5` and `(0.5,2)`."""
-    parts, wanted_parts = _BETWEEN_NUMBERS.split(word), _BETWEEN_NUMBERS.split(wanted)
+    parts = _BETWEEN_NUMBERS.split(word)
+    wanted_parts = _BETWEEN_NUMBERS.split(wanted)
     return same_value([_as_number(part) for part in parts], [_as_number(part) for part in wanted_parts])
 
 
 def _as_number(text: str) -> object:
     if _WHOLE.fullmatch(text):
         return int(text)
-    return float(text) if _DECIMAL.fullmatch(text) else text
+    if _DECIMAL.fullmatch(text):
+        return float(text)
+    return text
 
 
 def same_value(actual: Any, expected: Any, tolerance: float = 0.0) -> bool:
     """Decimals may be off by a little, at any depth. JSON has no tuples and only texts as keys, so those match too."""
-    actual, expected = _plain(actual), _plain(expected)
+    actual = _plain(actual)
+    expected = _plain(expected)
     if isinstance(expected, list | tuple):
         kinds = tuple if isinstance(expected, tuple) else (list, tuple)
         if not isinstance(actual, kinds) or len(actual) != len(expected):
@@ -70,4 +74,6 @@ def _is_close(actual: float, expected: float, tolerance: float) -> bool:
 
 
 def _plain(value: Any) -> Any:
-    return value.tolist() if type(value).__module__ == "numpy" else value
+    if type(value).__module__ == "numpy":
+        return value.tolist()
+    return value

@@ -36,7 +36,9 @@ class _Server(Bridge):
         self._depth += 1
         try:
             own = getattr(self, f"_do_{operation}", None)
-            return own(*operands) if own else super().perform(operation, operands)
+            if own:
+                return own(*operands)
+            return super().perform(operation, operands)
         finally:
             self._depth -= 1
 
@@ -96,7 +98,8 @@ class _Server(Bridge):
             self._become_script()
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         with open(self._file("stdout"), "rb") as stdout, open(self._file("stderr"), "rb") as stderr:
-            output, errors = stdout.read(), stderr.read()
+            output = stdout.read()
+            errors = stderr.read()
         if status == -signal.SIGPROF:
             return "timeout", ""
         if len(output) >= MAX_BYTES:

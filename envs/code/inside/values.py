@@ -49,7 +49,8 @@ class Values:
     """
 
     def __init__(self, sign: int, make_proxy: Callable[[int, str], object]) -> None:
-        self._sign, self._make_proxy = sign, make_proxy
+        self._sign = sign
+        self._make_proxy = make_proxy
         self._things: dict[int, Any] = {}
         self._numbers: dict[int, int] = {}
         """By `id`, the number of each thing."""
@@ -78,7 +79,8 @@ class Values:
         kind = type(value)
         if kind in _ATOMS:
             return value
-        seen = set() if seen is None else seen
+        if seen is None:
+            seen = set()
         number = self._numbers.get(id(value), 0)
         is_foreign = number * self._sign < 0
         if number in seen or (is_foreign and not is_container(value)):
@@ -270,4 +272,6 @@ def _standard_error(module: str, name: str) -> type | None:
     if package not in (*sys.stdlib_module_names, "numpy") or package == "unittest":
         return None
     found = vars(sys.modules.get(module, builtins)).get(name)
-    return found if isinstance(found, type) and issubclass(found, BaseException) else None
+    if isinstance(found, type) and issubclass(found, BaseException):
+        return found
+    return None

@@ -113,7 +113,8 @@ def complete_weights(model: PreTrainedModel, buckets: Iterable[WeightBucket]) ->
     known = model.state_dict().keys()
     missing = dict(model.named_parameters()).keys() - tower_tensors(model)
     for bucket in buckets:
-        if unknown := bucket.keys() - known:
+        unknown = bucket.keys() - known
+        if unknown:
             raise RunError(f"The engine's model has no weight named {min(unknown)}.")
         missing -= bucket.keys()
         yield bucket

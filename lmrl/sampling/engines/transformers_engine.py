@@ -42,7 +42,8 @@ class _DecodeBatch:
 
     def keep(self, places: list[int]) -> None:
         index = torch.tensor(places, device=self.mask.device)
-        self.logits, self.mask = self.logits[index], self.mask[index]
+        self.logits = self.logits[index]
+        self.mask = self.mask[index]
         self.cache.reorder_cache(index)
 
 
@@ -55,7 +56,8 @@ class TransformersEngine:
     def __init__(
         self, settings: EngineSettings, end_tokens: list[int], max_length: int | None = None, dialogues: bool = False
     ) -> None:
-        self._settings, self._end_tokens = settings, set(end_tokens)
+        self._settings = settings
+        self._end_tokens = set(end_tokens)
         self._device = torch.device(settings.device)
         dtype = compute_dtype(settings.precision, self._device)
         self._model = load_model(settings.source, dtype, max_length).to(self._device)
@@ -97,7 +99,8 @@ class TransformersEngine:
 
     def abort(self) -> None:
         self._waiting.clear()
-        self._batches, self._kept = [], {}
+        self._batches = []
+        self._kept = {}
 
     @torch.no_grad()
     def load_weights(self, buckets: Iterable[WeightBucket]) -> None:
@@ -172,11 +175,9 @@ class TransformersEngine:
         unused = int(mask.any(0).int().argmax())
         past = kv_cache.stacked([kv_cache.past_of(each.cache) for each in (batch, new)])
         batch.cache = kv_cache.new_cache(self._model, [(k[:, :, unused:], v[:, :, unused:]) for k, v in past])
-        batch.rows, batch.logits, batch.mask = (
-            batch.rows + new.rows,
-            torch.cat([batch.logits, new.logits]),
-            mask[:, unused:],
-        )
+        batch.rows = batch.rows + new.rows
+        batch.logits = torch.cat([batch.logits, new.logits])
+        batch.mask = mask[:, unused:]
 
     def _advance(self, batch: _DecodeBatch) -> list[Completion]:
         """One token for each row. Finished responses leave."""
@@ -202,7 +203,8 @@ class TransformersEngine:
         return [Completion(row.job.key, row.sample, row.token_ids, row.logprobs) for row in ended.values()]
 
     def _has_ended(self, row: _Row) -> bool:
-        ids, job = row.token_ids, row.job
+        ids = row.token_ids
+        job = row.job
         return ids[-1] in self._end_tokens or len(ids) == job.max_tokens or bool(job.stops and job.stops(ids))
 
     def _forward(self, ids: torch.Tensor, mask: torch.Tensor, cache: Cache | None) -> tuple[torch.Tensor, Any]:

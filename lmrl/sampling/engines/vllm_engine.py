@@ -33,15 +33,21 @@ class VLLMEngine:
         import vllm
         from vllm.platforms import current_platform
 
-        self._vllm, self._settings, self._end_tokens = vllm, settings, end_tokens
+        self._vllm = vllm
+        self._settings = settings
+        self._end_tokens = end_tokens
         self._structure = structure_of(settings.source)
         self._open: dict[str, Job] = {}
-        self._asleep, self._on_cpu = False, current_platform.is_cpu()
+        self._asleep = False
+        self._on_cpu = current_platform.is_cpu()
         self._releases_memory = self._on_cpu and RELEASE_ENGINE_MEMORY.is_on(settings.patches)
         self._threads = threads_of_first_engine if self._on_cpu else nullcontext
         arguments = llm_arguments(settings, self._structure, max_length, self._on_cpu)
         # Even in eager mode vLLM compiles a helper, which on a CPU costs half a minute and needs a C++ compiler.
-        self._stance = "force_eager" if self._on_cpu and arguments["enforce_eager"] else "default"
+        if self._on_cpu and arguments["enforce_eager"]:
+            self._stance = "force_eager"
+        else:
+            self._stance = "default"
         try:
             with (
                 self._threads(),
@@ -92,7 +98,8 @@ class VLLMEngine:
     def step(self) -> list[Completion]:
         completions = []
         for result in self._step():
-            job, output = self._open[result.request_id], result.outputs[0]
+            job = self._open[result.request_id]
+            output = result.outputs[0]
             # vLLM's own stop strings would need its tokenizer, and see other text than the reward does.
             if not result.finished and not (job.stops and job.stops(output.token_ids)):
                 continue
@@ -139,7 +146,8 @@ class VLLMEngine:
             left_out = self._llm.collective_rpc("reload_checked", args=(weights, aliases))
         if faults:
             raise faults[0]
-        if stale := sorted({name for of_worker in left_out for name in of_worker}):
+        stale = sorted({name for of_worker in left_out for name in of_worker})
+        if stale:
             raise RunError(
                 f"vLLM took no new value for {len(stale)} of its weights, such as {stale[0]}, when lmrl sent the "
                 "trained weights, so it would sample off-policy. To train this model, set "
@@ -161,7 +169,8 @@ class VLLMEngine:
         if self._settings.shares_device and not self._asleep:
             self._drain()
             self._llm.sleep(level=2)  # Level 2 discards the weights, so the old ones cannot come back.
-            self._asleep, self._has_weights = True, False
+            self._asleep = True
+            self._has_weights = False
         elif self._releases_memory and self._llm.reset_prefix_cache():
             self._llm.collective_rpc("release_cache")
             if self.weights_source:

@@ -70,7 +70,10 @@ def _gpu_arguments(settings: EngineSettings, total: int, all_weights: int, one_r
 def _cpu_arguments(settings: EngineSettings, one_response: int, is_recurrent: bool) -> dict[str, Any]:
     # vLLM's default would take most of the machine's memory; with too little it recomputes, and stays right.
     budget = psutil.virtual_memory().total // 48
-    wanted = budget if is_recurrent else one_response * settings.max_concurrent_responses
+    if is_recurrent:
+        wanted = budget
+    else:
+        wanted = one_response * settings.max_concurrent_responses
     return {
         "block_size": _CPU_BLOCK_TOKENS,
         "kv_cache_memory_bytes": max(2 * one_response, min(budget, wanted)),
