@@ -28,7 +28,7 @@ SLOW_FILES = {
     "test_families",
     "test_earlier_releases",
     "test_tune",
-    "test_survival",
+    "test_stopping",
     "test_distributed",
     "test_cluster",
     "test_training",
