@@ -24,7 +24,7 @@ Gradient = dict[str, torch.Tensor]
 _ALLOWED_TIMES_NOISE = 2
 _REAL = {"vocabulary": 152_064, "hidden_size": 1792, "intermediate_size": 4736, "num_attention_heads": 14}
 _REAL |= {"num_key_value_heads": 2}
-_TINY = {"vocabulary": 4099, "hidden_size": 256, "intermediate_size": 256, "num_attention_heads": 2}
+_TINY = {"vocabulary": 515, "hidden_size": 64, "intermediate_size": 128, "num_attention_heads": 2}
 _TINY |= {"num_key_value_heads": 1}
 _WINDOW = {"use_sliding_window": True, "sliding_window": 100, "layer_types": ["sliding_attention", "full_attention"]}
 

@@ -23,7 +23,7 @@ from lmrl.planning import fit, placement
 
 _REAL = {"vocabulary": 152_064, "hidden_size": 3584, "intermediate_size": 18_944, "num_hidden_layers": 28}
 _REAL |= {"num_attention_heads": 28, "num_key_value_heads": 4}
-_TINY = {"vocabulary": 4099, "hidden_size": 256, "intermediate_size": 1024, "num_hidden_layers": 4}
+_TINY = {"vocabulary": 1031, "hidden_size": 64, "intermediate_size": 256, "num_hidden_layers": 3}
 _TINY |= {"num_attention_heads": 2, "num_key_value_heads": 1}
 _HOST_SHARE = 0.8
 """What the learner may plan to fill. The rest is for the runner, Ray's object store and the libraries."""
