@@ -2,7 +2,6 @@
 
 import io
 import shutil
-import time
 from importlib.metadata import version
 
 import pytest
@@ -15,6 +14,7 @@ from lmrl.errors import printable
 from lmrl.files import jsonl
 from lmrl.storage.model_card import PROMPTING
 from tests import tiny
+from tests.processes import wait_until
 
 TEMPLATE = "<s>{% for m in messages %}{{ mark }}{{ m.content }}{% endfor %}?"
 
@@ -92,14 +92,14 @@ def test_version(cli, capsys):
 def test_progress_is_plain_lines_outside_a_terminal_and_crosses_processes(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_FIRST_LINE_SECONDS", 0.05)
     monkeypatch.setattr(progress, "_LINE_SECONDS", 0.05)
-    trial, command, shown = progress.Relay(tmp_path), progress.Relay(tmp_path), ""
+    trial, command = (progress.Relay(tmp_path / "progress.json") for _ in range(2))
     with trial.reporting("Evaluating \x1b[2J", 8) as show_done:
         show_done(3)
         command.poll()
-        while "3 of 8 problems" not in shown:
-            time.sleep(0.05)
-            shown += capsys.readouterr().err
+        parts = []
+        assert wait_until(lambda: parts.append(capsys.readouterr().err) or "3 of 8 problems" in "".join(parts), 30)
     command.poll()
+    shown = "".join(parts)
     assert "\x1b" not in shown and "\r" not in shown and not list(tmp_path.iterdir())
 
 

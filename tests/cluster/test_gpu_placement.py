@@ -38,7 +38,7 @@ from tests.support.algorithms import automatic
 @pytest.mark.parametrize(("gpus", "runners", "shares"), [(1, 0, True), (1, 1, True), (2, 1, False)])
 def test_a_runner_and_a_learner_share_the_only_gpu(model, gpus, runners, shares):
     config = placement.place(automatic(model, num_env_runners=runners), False, [{"CPU": 8, "GPU": gpus}])
-    assert config.layout.engine_shares_device == shares == (config.learner_bytes_beside_engine > 0)
+    assert config.layout.engine_shares_device == shares == (config.layout.learner_bytes_beside_engine > 0)
 
 
 RESERVING = """

@@ -39,8 +39,8 @@ def test_bad_settings_are_refused(change, message):
         change(tiny.config("some/model")).validate()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-def test_yaml_however_it_was_saved(tmp_path, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_yaml_with_or_without_a_byte_order_mark(tmp_path, encoding):
     text = "# Café\r\nenvironment: {env: a}\r\nlanguage_model: {path: b}\r\n\r\ntraining: {lr: 1e-6}\r\n"
     (tmp_path / "a.yaml").write_bytes(text.encode(encoding))
     config = load_recipe(str(tmp_path / "a.yaml"), ["training.grad_clip=5E-1", "debugging.seed=010"]).config

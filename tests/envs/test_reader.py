@@ -209,7 +209,8 @@ def test_a_broken_file_gets_its_cause_and_line(tmp_path, name):
 
 def test_options_settle_what_is_ambiguous(tmp_path):
     assert read(saved(tmp_path, "a.csv", BROKEN["decimal.csv"][0]), decimal=",") == [("a", ["0.5"])]
-    assert read(saved(tmp_path, "b.csv", BROKEN["russian.csv"][0]), encoding="cp1251") == [("Сколько?", ["1"])]
+    russian = "problem,answer\nСколько?,1\n".encode("cp1251")
+    assert read(saved(tmp_path, "b.csv", russian), encoding="cp1251") == [("Сколько?", ["1"])]
 
 
 def test_data_show_reports_overlap_across_instructions(cli, tmp_path):

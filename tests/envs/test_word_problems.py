@@ -66,7 +66,7 @@ def test_the_settings_choose_the_problems():
     ("settings", "message"),
     [
         ({"split": "dev"}, "'train', 'validation' or 'test'"),
-        ({"kinds": ["comparisons"]}, "kinds must list some of"),
+        ({"kinds": ["comparisons"]}, "kinds must be one or more of"),
         ({"operations": "x"}, "operations must be"),
         ({"steps": 3}, "steps must be less than or equal to 2"),
         ({"kinds": ["comparison"], "operations": "+", "max_term": 4, "split": "validation"}, "different problems"),

@@ -18,7 +18,7 @@ from lmrl.logprobs.types import Distribution
 from lmrl.planning import fit, placement
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, random_groups, relative_error
-from tests.support.algorithms import ENGINES, planned
+from tests.support.algorithms import ENGINES, SharesItsDevice, planned
 
 TEMPERATURE = 0.8
 
@@ -124,8 +124,8 @@ def test_two_learners_give_the_obvious_gradient(cluster, model, teacher, sharded
 
 
 def test_an_offloaded_teacher_leaves_a_shared_device(model, teacher):
-    class Sharing(DistillConfig):
-        engine_shares_device = True
+    class Sharing(SharesItsDevice, DistillConfig):
+        pass
 
     learner = learner_for(tiny.config(model, Sharing).training(teacher=teacher).learners(offload=True))
     learner.update(groups := random_groups())

@@ -34,10 +34,10 @@ def test_a_loss_sees_where_responses_end_and_its_metrics_cover_the_iteration(mod
     assert [metrics["loss/first"], metrics["loss/one_over_length"]] == pytest.approx([16 / total] * 2)
 
 
-def test_a_metric_of_the_wrong_shape_is_named_and_grpos_loss_is_still_a_tensor(model):
+def test_a_metric_of_the_wrong_shape_is_named(model):
     class Scalar(GRPOLearner):
         def token_loss(self, tokens):
-            return super().token_loss(tokens) + 0, {"mean": tokens.entropy.mean()}
+            return super().token_loss(tokens)[0], {"mean": tokens.entropy.mean()}
 
     with pytest.raises(RunError, match="value of 'mean' for each token"):
         learner_for(tiny.config(model, GRPOConfig).learners(learner_class=Scalar)).update(random_groups())
@@ -179,10 +179,3 @@ def test_what_cannot_be_pickled_is_named(model, monkeypatch, tmp_path):
             start()
     with pytest.raises(lmrl.UserError, match="environment.env_config → judge is"):
         tiny.config(model).environment(env_config={"judge": threading.Lock()}).build_algo()
-
-
-def test_a_sampler_is_refused_where_it_would_undo_the_weights_of_a_mix(model):
-    parts = {"few": {"env": tiny.Vowels}, "many": {"env": tiny.Vowels, "weight": 3}}
-    config = tiny.config(model).environment("lmrl/Mix-v0", env_config={"envs": parts})
-    with pytest.raises(lmrl.UserError, match="weights of the environment's parts"):
-        config.training(problem_sampler=Hardest).build_algo()

@@ -7,6 +7,7 @@ import torch
 import transformers
 
 from lmrl.models import rounding
+from lmrl.storage import migrate
 from tests import families, tiny
 from tests.reference import gradient_in, learner_for, random_groups, relative_error
 
@@ -114,7 +115,7 @@ def test_a_run_that_began_without_offsets_goes_on_without_them(build, published,
     state = build(in_bfloat16(published, lora_rank).language_model(precision="float32")).get_state()
     del state["rounding"]
     algorithm = build(in_bfloat16(published, lora_rank))
-    algorithm.set_state(state)
+    algorithm.set_state(migrate.complete_state(state))
     algorithm.set_state(algorithm.get_state())
     before = in_float32(algorithm)
     algorithm.train()

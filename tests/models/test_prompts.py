@@ -135,7 +135,7 @@ def test_a_models_own_code_runs_only_on_request_and_goes_with_the_export(tmp_pat
         tiny.config(str(path)).build_algo()
     algorithm = build(tiny.config(str(path)).language_model(trust_remote_code=True).reporting(kl_interval=1))
     algorithm.train()
-    cli("export", algorithm.save_to_path(tmp_path / "saved"), "--out", "out")
+    cli("export", algorithm.save_to_path(tmp_path / "saved"), "--out", "out", "--trust-remote-code")
     assert type(load_model(ModelSource("./out", trust_remote_code=True), "auto")).__name__ == "OwnForCausalLM"
 
 

@@ -62,7 +62,7 @@ def test_an_environment():
     assert "Problem: 'say " in details(Buggy)
 
 
-def test_a_bug_at_import_is_shown_by_the_command(cli, tmp_path):
+def test_a_bug_at_import_is_shown_by_the_command(cli, tmp_path, model):
     (tmp_path / "broken_at_import.py").write_text("x = 1\ny = x.missing\n")
-    error = cli("eval", "--model", "none", "--env", "broken_at_import:Env", status=2).err
+    error = cli("eval", "--model", model, "--env", "broken_at_import:Env", status=2).err
     assert 'broken_at_import.py", line 2' in error and "importlib" not in error and "Traceback" not in error

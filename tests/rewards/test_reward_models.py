@@ -95,8 +95,8 @@ def test_a_special_token_in_a_response_stays_text(scorer):
 
 def test_scoring_does_not_hold_up_the_caller_and_environments_share_the_weights(scorer):
     one, other = (gymnasium.make("lmrl/Dataset-v0", data=DATA, reward=scorer).unwrapped for _ in range(2))
-    classifier, go_on = one._reward_models[0].classifier, threading.Event()
-    assert classifier is other._reward_models[0].classifier
+    classifier, go_on = one.held_models()[0].classifier, threading.Event()
+    assert classifier is other.held_models()[0].classifier
     classifier.thread.submit(go_on.wait, 30)
     started = one.start_group(one.problem_set[0], [Response("a")])
     assert not started.done()

@@ -35,15 +35,15 @@ def planned(config, **run):
     return prepare(recipe_of(config, run), hardware=Hardware([{"CPU": 8}], 80e9))
 
 
-class _Sharing:
+class SharesItsDevice:
     @property
     def layout(self):
         return replace(super().layout, engine_shares_device=True)
 
 
-class SharingGRPOConfig(_Sharing, GRPOConfig):
+class SharingGRPOConfig(SharesItsDevice, GRPOConfig):
     """Its learners make room as they do on a GPU that they share with an engine."""
 
 
-class SharingConfig(_Sharing, OPOConfig):
+class SharingConfig(SharesItsDevice, OPOConfig):
     """Its engines sleep as they do on a GPU that they share with a learner."""

@@ -56,7 +56,8 @@ def test_the_names_that_experts_had_are_no_misspelling(tmp_path):
 
 
 def test_a_stored_config_with_lora_settings_but_no_rank_still_opens(model):
-    pickled = tiny.config(model).language_model(lora_alpha=16).get_state()
+    config = tiny.config(model).language_model(lora_alpha=16)
+    pickled = config.get_state() | {"algo_class": config.algo_class}
     stored.to_config(migrate.upgrade_config(pickled)).validate()
 
 
