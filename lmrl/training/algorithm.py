@@ -315,13 +315,15 @@ class LMAlgorithm(Algorithm):
     def save(self, checkpoint_dir: str | None = None) -> Any:
         """Saves as Tune asks. With no folder given, a trial writes straight into its own folder or the run's."""
         if self.plan.folder and not checkpoint_dir:
-            path = self.save_to_path(self.log.folder.checkpoint(self.iteration))
+            path = self.log.folder.checkpoint(self.iteration)
+            self.save_to_path(path)
             self.log.folder.note_checkpoint(self.iteration, self.plan.run.keep_checkpoints)
-            saved = ray_private.saved_at(self, Path(path))
+            saved = ray_private.saved_at(self, path)
         elif ray_private.is_local_trial(self) and not checkpoint_dir:
             # Tune's own copying would take twice the space, and would not be atomic.
-            path = self.save_to_path(snapshots.unused_name(self.folder, self.iteration))
-            saved = ray_private.saved_at(self, Path(path))
+            path = snapshots.unused_name(self.folder, self.iteration)
+            self.save_to_path(path)
+            saved = ray_private.saved_at(self, path)
         else:
             saved = super().save(checkpoint_dir)
         if self.journal.evaluated_at != self.iteration:
