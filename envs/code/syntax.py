@@ -75,9 +75,9 @@ def unfinished_definitions(tree: ast.Module) -> list[str]:
 
 
 def _is_placeholder(statement: ast.stmt) -> bool:
-    """Whether it is `pass`, `...`, a docstring or a `raise`, as of NotImplementedError."""
+    """Whether it is `pass`, `...`, a docstring, an import or a `raise`, as of NotImplementedError."""
     is_constant = isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant)
-    return is_constant or isinstance(statement, ast.Pass | ast.Raise)
+    return is_constant or isinstance(statement, ast.Pass | ast.Raise | ast.Import | ast.ImportFrom)
 
 
 def names_from_solution(tree: ast.AST) -> list[str]:

@@ -110,7 +110,7 @@ def test_training_and_evaluation_count_them(sandbox, build, model):
 def passes_in_plain_python(folder, program, test, uses_pytest):
     folder.mkdir()
     (folder / "solution.py").write_text(program)
-    (folder / "test_it.py").write_text(f"from solution import *\n{test}")
+    (folder / "test_it.py").write_text(f"import random; random.seed(0)\nfrom solution import *\n{test}")
     command = [sys.executable, *(["-m", "pytest", "-qx"] if uses_pytest else []), "test_it.py"]
     try:
         variables = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTHONHASHSEED": "0"}
