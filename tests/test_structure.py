@@ -53,7 +53,7 @@ def test_a_part_imports_only_from_rows_below_it():
 
 def test_algorithms_import_only_what_the_api_reference_has():
     documented = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
-    for file in ROOT.glob("learners/*.py"):
+    for file in ROOT.glob("learners/[a-z]*.py"):
         used = [name for name in imports_of(file) if re.match(r"lmrl\.(?!learners)", name)]
         assert [name for name in used if not {name, name.rpartition(".")[0]} & documented] == [], file
 

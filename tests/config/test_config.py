@@ -100,8 +100,9 @@ def test_paths_and_modules_are_found_beside_the_yaml_file(tmp_path, model):
 )
 def test_every_recipe_is_valid_and_runs_a_step(name, model, build, tmp_path):
     recipe = load_recipe(name)
+    spelled_out = recipe.config.with_changes(lr=recipe.config.resolved_lr)
     (tmp_path / "resolved.yaml").write_text(yaml_text.dump(recipe.as_document()))
-    assert load_recipe(str(tmp_path / "resolved.yaml")).config.as_sections() == recipe.config.as_sections()
+    assert load_recipe(str(tmp_path / "resolved.yaml")).config.as_sections() == spelled_out.as_sections()
     levels = {"model_difficulty": {f"DeepSeek-R1-Distill-Qwen-{size}": 3 for size in ("1.5B", "7B")}}
     rest = {"extra_info": levels, "test_list": ["assert f()"]}
     jsonl.replace(tmp_path / "a.jsonl", [{"problem": f"{n}?", "answer": n} | rest for n in range(2)])

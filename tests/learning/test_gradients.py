@@ -5,12 +5,13 @@ import pytest
 import torch
 
 from lmrl.errors import RunError
-from lmrl.learning import attention, head, packing
 from lmrl.learning.batch import Batch
 from lmrl.learning.metrics import sample_of_skipped
-from lmrl.learning.prefix_tree import PrefixTree
-from lmrl.learning.scorer import Scorer
-from lmrl.learning.small_attention import attend_small
+from lmrl.logprobs import chunked_head, kernels, packed_attention, packing
+from lmrl.logprobs.plain import scores_from_logits
+from lmrl.logprobs.prefix_tree import PrefixTree
+from lmrl.logprobs.scorer import Scorer
+from lmrl.logprobs.types import Distribution, Item
 from tests import reference, tiny
 from tests.reference import gradient_in, learner_for, opo_gradient, random_groups, relative_error
 
@@ -68,7 +69,7 @@ def test_a_model_that_scales_its_logits_in_an_unknown_way_is_caught_by_the_trial
 
 @pytest.mark.parametrize("seed", range(8))
 def test_responses_that_begin_alike_or_are_equal(model, monkeypatch, seed):
-    monkeypatch.setitem(attention._BLOCK_TOKENS, "cpu", 1 + 3 * seed)
+    monkeypatch.setitem(packed_attention._BLOCK_TOKENS, "cpu", 1 + 3 * seed)
     groups = random_groups(seed, size=10, longest=8, vocabulary=2)
     learner = learner_for(tiny.config(model))
     learner.update(groups)
@@ -117,16 +118,16 @@ def test_top_p_and_activation_checkpointing(model):
 @pytest.mark.parametrize("top_p", [1.0, 0.8])
 @pytest.mark.parametrize("kept_bytes", [0, 10**6])
 def test_the_chunked_head_equals_the_plain_one(monkeypatch, top_p, kept_bytes):
-    monkeypatch.setattr(head, "_KEPT_BYTES", kept_bytes)
-    monkeypatch.setitem(head._CHUNK_ELEMENTS, "cpu", 1)
+    monkeypatch.setattr(chunked_head, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setitem(chunked_head._CHUNK_ELEMENTS, "cpu", 1)
     torch.manual_seed(0)
     hidden, weight = torch.randn(9, 16, requires_grad=True), torch.randn(1000, 16, requires_grad=True)
-    targets, distribution = torch.randint(1000, (9,)), head.Distribution(0.6, top_p)
+    targets, distribution = torch.randint(1000, (9,)), Distribution(0.6, top_p)
     factors = torch.randn(2, 9)
     results = []
     for scores in (
-        head.scores_from_hidden(hidden, weight, targets, distribution),
-        head.scores_from_logits(hidden @ weight.T, targets, distribution),
+        chunked_head.scores_from_hidden(hidden, weight, targets, distribution),
+        scores_from_logits(hidden @ weight.T, targets, distribution),
     ):
         loss = factors[0] @ scores.logprobs + factors[1] @ scores.entropy
         results.append([*scores, *torch.autograd.grad(loss, [hidden, weight])])
@@ -170,12 +171,12 @@ def test_each_weights_gradient_adds_up_in_bfloat16(tmp_path, micro_batch_tokens,
 
 
 @pytest.mark.parametrize(("key_heads", "scale"), [(6, None), (2, 0.7), (1, None)])
-def test_small_attention_equals_pytorchs(key_heads, scale):
+def test_masked_attention_equals_pytorchs(key_heads, scale):
     torch.manual_seed(key_heads)
     inputs = [torch.randn(3, *shape, 8, requires_grad=True) for shape in ((6, 5), (key_heads, 9), (key_heads, 9))]
     mask = torch.where(torch.rand(3, 1, 5, 9) < 0.5, 0, -torch.inf).index_fill(3, torch.tensor(0), 0)
     plain = torch.nn.functional.scaled_dot_product_attention(*inputs, mask, scale=scale, enable_gqa=True)
-    outputs, factors = (attend_small(*inputs, mask, scale), plain), torch.randn_like(plain)
+    outputs, factors = (kernels.attend(*inputs, mask, scale), plain), torch.randn_like(plain)
     torch.testing.assert_close(*([output, *torch.autograd.grad(output, inputs, factors)] for output in outputs))
 
 
@@ -247,7 +248,7 @@ def test_a_sample_of_the_skipped_responses_stands_fairly_for_them_all(model):
 
 def test_a_pass_is_filled_by_the_tokens_that_it_computes():
     prompt, response = np.arange(50), np.arange(11)
-    items = [packing.Item(number, number, np.append(prompt, number), response) for number in range(8)]
+    items = [Item(number, number, np.append(prompt, number), response) for number in range(8)]
     assert [len(part) for part in packing.plan(items, 50 + 4 * 11, 1, packed=True)[0]] == [4, 4]
 
 
@@ -255,7 +256,7 @@ def test_a_pass_is_filled_by_the_tokens_that_it_computes():
     ("shared", "budget", "sizes"), [(0, 1000, [4] * 4), (30, 1000, [13, 3]), (30, 130, [5, 5, 5, 1])]
 )
 def test_a_long_shared_beginning_makes_passes_larger_but_never_beyond_the_budget(shared, budget, sizes):
-    items = [packing.Item(n, n, np.append(np.arange(shared), 100 + n), np.arange(20)) for n in range(16)]
+    items = [Item(n, n, np.append(np.arange(shared), 100 + n), np.arange(20)) for n in range(16)]
     assert [len(part) for part in packing.plan(items, budget, 1, packed=True, preferred=80)[0]] == sizes
 
 

@@ -78,7 +78,7 @@ def test_sharded_learners_step_like_one_and_resume_exactly(cluster, tmp_path):
         saved = [{name: tensor.clone() for name, tensor in bucket.items()} for bucket in two.state_buckets()]
         counters = two.call(lambda learner: learner.state.counters())
         change = change_after_second_batch()
-        two.restore(saved, counters)
+        two.restore(saved, counters, two.rounding())
         torch.testing.assert_close(change_after_second_batch(), change, rtol=0, atol=0)
     finally:
         group.shutdown()

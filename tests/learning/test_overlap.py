@@ -194,11 +194,11 @@ from tests.support.algorithms import automatic
 
 class Runner(LMEnvRunner):  # The GPUs are only Ray's, so both compute on the CPU.
     def _start(self, config):
-        super()._start(config.copy(copy_frozen=False).env_runners(num_gpus_per_env_runner=0))
+        super()._start(config.with_layout(gpus_per_runner=0, engine_shares_device=False))
 
 class Learner(OPO.config_class.default_learner):
     def build(self):
-        self.config = self.config.copy(copy_frozen=False).learners(num_gpus_per_learner=0)
+        self.config = self.config.with_layout(gpus_per_learner=0, engine_shares_device=False)
         super().build()
 
 from ray.train.torch import TorchConfig
@@ -211,6 +211,7 @@ where = lambda _: int(ray.get_gpu_ids()[0])
 learners = [result.get() for result in algorithm.learner_group.foreach_learner(where)]
 runners = algorithm.env_runner_group.foreach_env_runner(where, local_env_runner=False)
 print("paired", sorted(runners) == sorted(learners) and len(set(runners)) == 2)
+algorithm.stop()
 """
 
 

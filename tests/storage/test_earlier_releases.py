@@ -101,7 +101,7 @@ class InANotebook(lmrl.TextEnv):
         return [lmrl.Problem(f"say {n}") for n in range(7)]
 
     def reward(self, problem, response):
-        return len(set(response))
+        return len(set(response.replace("<unk>", "")))
 
 
 config = OPOConfig().environment(InANotebook).language_model(sys.argv[1], precision="float32")
