@@ -95,7 +95,9 @@ def _records(source: str, lines: Iterator[str], delimiter: str, first: int) -> I
 
 def _is_quoted_text(cell: str, written: str) -> bool:
     """Inside quotes, white space is meant, as the indentation of code is."""
-    return bool(cell.strip()) and '"' + cell.replace('"', '""') + '"' in written
+    if cell.strip() in ("", cell):
+        return False
+    return '"' + cell.replace('"', '""') + '"' in written
 
 
 def _well_quoted(lines: list[str], delimiter: str) -> bool:

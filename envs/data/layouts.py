@@ -43,16 +43,21 @@ def _plain(name: object) -> str:
     return re.sub(r"[\W_]", "", str(name)).casefold()
 
 
+@lru_cache(maxsize=64)
+def _by_plain_name(names: tuple[Any, ...]) -> dict[str, Any]:
+    """A file's rows have the same names, and a wide one would otherwise be searched for every cell."""
+    return {_plain(name): name for name in reversed(names)}
+
+
 def field(fields: object, column: str) -> Any:
     """A column's value, whatever the name's case, spaces and underscores; None if it is absent."""
     if not isinstance(fields, dict):
         return None
     if column in fields:
         return fields[column]
-    wanted = _plain(column)
-    for name, value in fields.items():
-        if _plain(name) == wanted:
-            return value
+    names = _by_plain_name(tuple(fields))
+    if _plain(column) in names:
+        return fields[names[_plain(column)]]
     outer, dot, inner = column.partition(".")
     if dot:
         return field(field(fields, outer), inner)

@@ -10,6 +10,9 @@ from lmrl.errors import excerpt
 from ..common.settings import Name, Settings
 
 MAX_ROW_CHARACTERS = 16 * 2**20
+MAX_DOCUMENT_CHARACTERS = 128 * 2**20
+"""Of a JSON object that wraps the rows, since that is decoded in one piece."""
+MAX_COLUMNS = 10_000
 MAX_NESTING = 32
 
 

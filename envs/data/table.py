@@ -11,7 +11,7 @@ from lmrl.errors import excerpt
 from lmrl.errors.messages import logger
 
 from .layouts import names_a_problem
-from .options import ReadOptions, Row
+from .options import MAX_COLUMNS, ReadOptions, Row
 
 HEADER_WITHIN_ROWS = 30
 Cells = list[Any]
@@ -35,6 +35,9 @@ def table_rows(
     head = list(islice(records, HEADER_WITHIN_ROWS))
     if not head:
         return
+    for number, cells in head:
+        if any(cells[MAX_COLUMNS:]):
+            raise UserError(f"{source}, {unit} {number}: the table has more than the limit of {MAX_COLUMNS:,} columns.")
     rows = [[str(cell).strip() for cell in cells] for _, cells in head]
     start = header_position(rows, options)
     has_header = start is not None

@@ -10,6 +10,7 @@ from lmrl.errors import UserError
 from lmrl.files import atomic
 
 Record = dict[str, Any]
+MAX_NESTING = 100
 
 
 def line(record: Record) -> str:
@@ -34,7 +35,9 @@ def read(path: Path) -> Iterator[Record]:
     with path.open("rb") as file:
         for number, text in enumerate(file, 1):
             try:
-                record = json.loads(text) if text.strip() else {}
+                record = parse(text, f"{path}, line {number}") if text.strip() else {}
+            except UserError:
+                raise
             except ValueError:
                 if not text.endswith(b"\n"):
                     return
@@ -43,6 +46,24 @@ def read(path: Path) -> Iterator[Record]:
                 raise UserError(f"{path}, line {number}: not a JSON object.")
             if record:
                 yield record
+
+
+def parse(text: bytes, place: str) -> Any:
+    """As `json.loads`, but refuses what is nested so deeply that code which walks through it would overflow."""
+    too_deep = UserError(f"{place}: the JSON is nested deeper than the limit of {MAX_NESTING} levels.")
+    try:
+        value = json.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    if text.count(b"[") + text.count(b"{") <= MAX_NESTING:
+        return value
+    level = [value]
+    for _ in range(MAX_NESTING + 1):
+        containers = [each for each in level if isinstance(each, dict | list)]
+        if not containers:
+            return value
+        level = [item for each in containers for item in (each.values() if isinstance(each, dict) else each)]
+    raise too_deep
 
 
 def append(path: Path, records: Iterable[Record]) -> None:

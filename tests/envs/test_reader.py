@@ -10,7 +10,8 @@ import pyarrow.parquet
 import pytest
 
 from lmrl import UserError
-from lmrl.envs.data.options import MAX_ROW_CHARACTERS
+from lmrl.envs.data.json_rows import json_rows
+from lmrl.envs.data.options import MAX_ROW_CHARACTERS, ReadOptions
 from tests.support.reading import read
 
 PAIRS = [("Café, “2 + 3”; é?", "025"), ('Line one\nline "two"', "1/2"), ("Interval?", "[-9, 9]")]
@@ -229,3 +230,31 @@ def test_overlap_is_found_in_the_named_column_where_a_file_has_it(cli, tmp_path,
     saved(tmp_path, "a.jsonl", json.dumps({"ask": "Why?", "answer": 1}))
     saved(tmp_path, "b.jsonl", json.dumps(other))
     assert "Overlap: 1 " in cli("data", "show", "a.jsonl", "--problem-column", "ask", "--against", "b.jsonl").err
+
+
+@pytest.mark.parametrize(("opening", "closing"), [("[", "]"), ("", ""), ('{"data": [', "]}")])
+def test_a_huge_row_of_a_json_document_is_refused_without_reading_it_all(opening, closing):
+    pieces = iter([opening + '{"problem": "', *["x" * 2**24] * 100, '", "answer": 1}' + closing])
+    with pytest.raises(UserError, match="limit of 16,777,216 characters"):
+        list(json_rows("huge.json", pieces, ReadOptions()))
+    assert len(list(pieces)) > 90
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+def test_a_json_document_reads_the_same_however_little_of_it_is_held(monkeypatch, indent):
+    monkeypatch.setattr("lmrl.envs.data.json_rows.MAX_ROW_CHARACTERS", 100)
+    rows = [{"problem": "é" * (n % 7), "answer": [n, 1e-7, None, True]} for n in range(200)]
+    for document in (rows, {"data": rows}):
+        text = json.dumps(document, indent=indent)
+        pieces = (text[start : start + 13] for start in range(0, len(text), 13))
+        assert [row.fields for row in json_rows("a.json", pieces, ReadOptions())] == rows
+
+
+def test_a_table_may_have_ten_thousand_columns(tmp_path):
+    def table(columns):
+        further = range(columns - 2)
+        return "problem,answer," + ",".join(f"c{n}" for n in further) + "\nq,1," + ",".join(map(str, further))
+
+    assert read(saved(tmp_path, "a.csv", table(10_000))) == [("q", ["1"])]
+    with pytest.raises(UserError, match="limit of 10,000 columns"):
+        read(saved(tmp_path, "b.csv", table(10_001)))
