@@ -33,10 +33,11 @@ class Judge:
             raise UserError("env_config.judge.prompt must say where the response goes, with {response}.")
         if not importlib.util.find_spec("openai"):
             raise UserError("A judge needs the package openai. Install lmrl with the extra `judge`.")
-        variable = self._settings.api_key_variable
+        variable = self._settings.key_variable
         if variable and not from_environment(variable):
             raise UserError(
-                "env_config.judge.api_key_variable must be the name of an environment variable that is set."
+                "env_config.judge.api_key_variable must be the name of an environment variable that is set. For "
+                "OpenAI's own address, it is OPENAI_API_KEY by default."
             )
         self._client = JudgeClient(self._settings)
         self._reader = ScoreReader(self._settings.scores, self._settings.prompt)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
+from urllib.parse import urlsplit
 
 import pydantic
 
@@ -31,6 +32,18 @@ class JudgeSettings(Settings):
     timeout_s: pydantic.PositiveFloat = 60
     max_retries: pydantic.NonNegativeInt = 4
     options: dict[str, Any] = {}
+
+    @property
+    def is_openais(self) -> bool:
+        address = urlsplit(self.base_url)
+        return address.scheme == "https" and f".{address.hostname}".endswith(".api.openai.com")
+
+    @property
+    def key_variable(self) -> str | None:
+        """The variable whose key may go to this address."""
+        if self.api_key_variable is None and self.is_openais:
+            return "OPENAI_API_KEY"
+        return self.api_key_variable
 
     @pydantic.field_validator("scores")
     @classmethod
@@ -61,9 +74,17 @@ class JudgeClient:
     def _client(self) -> Any:
         import openai
 
+        variable = self._settings.key_variable
+        headers: dict[str, Any] = {}
+        if (
+            not self._settings.is_openais
+        ):  # The client would read the user's account from the environment, and send it to any server.
+            headers = dict.fromkeys(["OpenAI-Organization", "OpenAI-Project"], openai.omit)
+        key = from_environment(variable) if variable else None
         return openai.AsyncOpenAI(
             base_url=self._settings.base_url,
-            api_key=from_environment(self._settings.api_key_variable or "OPENAI_API_KEY") or "none",
+            api_key=key or "none",
+            default_headers=headers,
             timeout=self._settings.timeout_s,
             max_retries=self._settings.max_retries,
             http_client=openai.DefaultAsyncHttpxClient(event_hooks={"response": [_stop_without_quota]}),
@@ -110,6 +131,8 @@ class JudgeClient:
 
     def _raise_if_permanent(self, status: int, said: str) -> None:
         message = f"The judge at {self._settings.base_url} refuses the call with {status}: {excerpt(said, 600)}"
+        if status == 401 and not self._settings.api_key_variable:
+            message += " Name the variable that holds this server's key in env_config.judge.api_key_variable."
         if status in (401, 402, 403, 404) or _NO_QUOTA.search(said):
             raise UserError(message) from None
         if status < 500 and status not in _PASSING_STATUSES:

@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 import lmrl
+from lmrl.envs.common.judge_client import JudgeSettings
 from lmrl.envs.common.judge_replies import ScoreReader
 from lmrl.files import jsonl
 from lmrl.rewards.failures import EnvFailure
@@ -195,3 +196,27 @@ def test_the_judge_in_the_docs_and_its_key(server, monkeypatch):
         judged(server, ["YES"], **judge)
     monkeypatch.setenv(judge["api_key_variable"], "a-long-secret")
     assert judged(server, ["YES"], **judge)[0] == 1 and server.requests[0]["key"] == "Bearer a-long-secret"
+
+
+@pytest.mark.parametrize(("variable", "sent"), [(None, "Bearer none"), ("JUDGE_KEY", "Bearer for-the-judge")])
+def test_a_server_gets_only_the_key_that_was_named_for_it(server, monkeypatch, variable, sent):
+    monkeypatch.setenv("OPENAI_API_KEY", "for-openai-alone")
+    monkeypatch.setenv("JUDGE_KEY", "for-the-judge")
+    server.replies = ["YES"]
+    judge = {"base_url": f"http://127.0.0.1:{server.server_port}/v1", "model": "m", "prompt": "{response}"}
+    rewards_of("lmrl/Dataset-v0", ["red"], data=ROWS, judge=judge | {"api_key_variable": variable})
+    assert [request["key"] for request in server.requests] == [sent]
+
+
+@pytest.mark.parametrize(
+    ("address", "variable"),
+    [
+        ("https://api.openai.com/v1", "OPENAI_API_KEY"),
+        ("http://api.openai.com/v1", None),
+        ("https://api.openai.com.example/v1", None),
+        ("https://api.openai.com@judge.example/v1", None),
+        ("https://notapi.openai.com/v1", None),
+    ],
+)
+def test_only_openais_own_address_has_a_key_by_default(address, variable):
+    assert JudgeSettings(base_url=address, model="m", prompt="{response}").key_variable == variable
