@@ -18,6 +18,7 @@ from lmrl.errors import messages
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
 os.environ |= {"HF_HUB_OFFLINE": "1", "MLFLOW_DISABLE_TELEMETRY": "true"}
+os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"  # A stray call must fail, and not start Ray with its own defaults.
 os.environ.pop("OMP_NUM_THREADS", None)  # lmrl would heed it.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_WAIT_POLICY"] = "passive"  # A spinning thread would hold up the other worker.
@@ -159,8 +160,8 @@ def without_tune(cluster, monkeypatch):
             except Exception as error:
                 trial.failure = failures.explain(error)
 
+    monkeypatch.setattr("lmrl.runs.sweep.fit", fit)  # First, since importing it would copy the other.
     monkeypatch.setattr("lmrl.runs.launch.fit", fit)
-    monkeypatch.setattr("lmrl.runs.sweep.fit", fit)
 
 
 @pytest.fixture

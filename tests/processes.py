@@ -31,7 +31,12 @@ def all_end(processes):
 
 
 def start(folder, *words, command=(sys.executable, "-m", "lmrl"), **variables):
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "PYTHONPATH"))}
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("RAY_", "GLOO_", "NCCL_", "PYTHONPATH"))
+    }
+    inherited["RAY_ENABLE_AUTO_CONNECT"] = "0"
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     arguments = [*command, *map(str, words)]
     return psutil.Popen(arguments, cwd=folder, env=inherited | variables, start_new_session=True, **output)

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import os
 import secrets
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -17,9 +17,13 @@ from lmrl.concurrency.workers import core_count
 from lmrl.errors import UserError, first_line
 from lmrl.models import hub_access
 from lmrl.models.hardware import usable_gpus
-from lmrl.patches.ray_nodes import end_local_node_without_sigterm, joins_existing, quiet_local_nodes
+from lmrl.patches import ray_nodes
+from lmrl.patches.ray_nodes import joins_existing
 
 Resources = dict[str, float]
+
+_SET_FOR_A_RUN = ("RAY_", "TUNE_", "GLOO_", "NCCL_", "WANDB_", "MLFLOW_")
+"""The prefixes of the variables that lmrl, Ray and the loggers set in the driver."""
 
 OWN_CLUSTER = "lmrl_own_cluster"
 """A resource that marks a cluster as started by lmrl: on it, actors may share cores."""
@@ -52,6 +56,7 @@ def connect(verbose: bool = True, **ray_arguments: object) -> None:
     }
     hub_access.inherited = None
     if joins_existing():
+        ray_nodes.forbid_implicit_start()
         try:
             ray.init(**arguments | ray_arguments)
         except (ConnectionError, ValueError) as error:
@@ -93,13 +98,42 @@ def this_machine() -> Resources:
     return {"CPU": core_count(), "GPU": usable_gpus(), OWN_CLUSTER: 1}
 
 
-def shut_down(spared: Collection[psutil.Process] = ()) -> None:
-    """Ends Ray and the other processes that this one has started, apart from those that are `spared`."""
+@contextlib.contextmanager
+def leaving_no_trace() -> Iterator[None]:
+    """Ends any cluster that the block has started, and puts back the variables that were set for it."""
+    with contextlib.ExitStack() as stack:
+        if not ray.is_initialized():
+            stack.callback(ray_nodes.reread_variables)
+        stack.enter_context(restoring_variables())
+        if not ray.is_initialized():
+            stack.callback(_shut_down)
+        yield
+
+
+@contextlib.contextmanager
+def restoring_variables() -> Iterator[None]:
+    """Puts back the environment variables that Ray, Tune or a logger sets in the block."""
+    before = _variables_of_a_run()
+    try:
+        yield
+    finally:
+        for name in _variables_of_a_run().keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
+
+
+def _variables_of_a_run() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if name.startswith(_SET_FOR_A_RUN)}
+
+
+def _shut_down() -> None:
+    """Ends Ray's processes and whatever those have started. This process's other children are the user's."""
     started = []
-    for child in set(psutil.Process().children()).difference(spared):
+    for pid in ray_nodes.local_node_pids():
         with contextlib.suppress(psutil.NoSuchProcess):
-            started += [child, *child.children(recursive=True)]
-    end_local_node_without_sigterm()
+            process = psutil.Process(pid)
+            started += [process, *process.children(recursive=True)]
+    ray_nodes.end_local_node_without_sigterm()
     ray.shutdown()
     for process in started:
         with contextlib.suppress(psutil.NoSuchProcess):
@@ -110,12 +144,14 @@ def shut_down(spared: Collection[psutil.Process] = ()) -> None:
 def private_cluster() -> Iterator[None]:
     """Nodes started in this block listen on loopback only, and ask for a token that only their processes have."""
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # Ray's switch for loopback, on every system.
-    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if os.uname().sysname == "Darwin" else "lo")
-    adds_token = "RAY_AUTH_MODE" not in os.environ
-    if adds_token:
+    for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
+        os.environ.setdefault(name, "lo0" if os.uname().sysname == "Darwin" else "lo")
+    if "RAY_AUTH_MODE" not in os.environ:
         os.environ["RAY_AUTH_MODE"] = "token"
         os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-    with quiet_local_nodes(reread_settings=adds_token):
+    ray_nodes.reread_variables()
+    ray_nodes.forbid_implicit_start()
+    with ray_nodes.quiet_local_nodes():
         yield
 
 

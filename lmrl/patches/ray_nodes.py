@@ -5,17 +5,15 @@ import os
 from collections.abc import Iterator
 from functools import partial
 
-from ray._private import ray_constants, services, worker
+import ray
+from ray._private import auto_init_hook, ray_constants, services, worker
 from ray._private.node import Node
-from ray._raylet import Config  # type: ignore[attr-defined]
+from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
 
 
 @contextlib.contextmanager
-def quiet_local_nodes(reread_settings: bool) -> Iterator[None]:
+def quiet_local_nodes() -> Iterator[None]:
     """For nodes that are started in this block."""
-    ray_constants.ENABLE_RAY_CLUSTER = False  # Loopback only. Ray read the variable for this when it was imported.
-    if reread_settings:
-        Config.initialize("")  # It read the one for token authentication then, too.
     originals = Node.start_api_server, Node.start_monitor, services.ConsolePopen
     # With no dashboard, all that this server does is usage statistics. Even with those off, it queries the metadata
     # addresses of cloud providers, and Ray has no setting to leave it out.
@@ -27,6 +25,34 @@ def quiet_local_nodes(reread_settings: bool) -> Iterator[None]:
         yield
     finally:
         Node.start_api_server, Node.start_monitor, services.ConsolePopen = originals
+
+
+def reread_variables() -> None:
+    """Ray reads its variables, such as those for loopback and the token, only once, unless it is told to again."""
+    ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(
+        ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR, not ray_constants.IS_WINDOWS_OR_OSX
+    )
+    auto_init_hook.enable_auto_connect = os.environ.get("RAY_ENABLE_AUTO_CONNECT") != "0"
+    Config.initialize("")
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def forbid_implicit_start() -> None:
+    """At exit, RLlib's destructors call actors after Ray has ended, which would start a cluster with Ray's defaults."""
+    auto_init_hook.enable_auto_connect = False
+
+
+def local_node_pids() -> list[int]:
+    """Returns the processes that `ray.init` has started from this one."""
+    node = worker._global_node
+    if not node:
+        return []
+    return [info.process.pid for infos in node.all_processes.values() for info in infos]
+
+
+def is_on_loopback() -> bool:
+    """Says whether this process is part of a cluster that has one node, which listens on loopback only."""
+    return ray.is_initialized() and [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
 
 
 def joins_existing() -> bool:

@@ -5,6 +5,7 @@ import importlib
 import io
 import pickle
 import re
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ from ray.rllib.core.learner.learner_group import LearnerGroup, RLlibBackendExecu
 from ray.rllib.core.learner.torch import torch_learner
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.train._internal.checkpoint_manager import _TrainingResult
+from ray.train.torch import config as torch_backend
 from ray.tune.registry import ENV_CREATOR, _global_registry
 from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
@@ -48,6 +50,23 @@ def actors_in(bundles: PlacementGroup) -> Iterator[None]:
     finally:
         EnvRunnerGroup._make_worker = make_runner
         RLlibBackendExecutor.set_placement_group = set_group
+
+
+@contextlib.contextmanager
+def learners_meeting_in_a_file() -> Iterator[None]:
+    """For learners that start in this block, on one machine. PyTorch's TCP store would listen on all interfaces."""
+    set_up = torch_backend._setup_torch_process_group
+    file = Path(ray._private.worker._global_node.get_session_dir_path(), f"learners-{uuid.uuid4().hex}")
+
+    def set_up_with_file(**arguments: Any) -> None:
+        """Runs in a learner's process, where Ray's function is the original."""
+        torch_backend._setup_torch_process_group(**arguments | {"init_method": f"file://{file}"})
+
+    torch_backend._setup_torch_process_group = set_up_with_file
+    try:
+        yield
+    finally:
+        torch_backend._setup_torch_process_group = set_up
 
 
 def registered_env(name: str) -> Any:

@@ -10,8 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import psutil
-import ray
 from ray import tune
 
 from lmrl.cluster import start
@@ -28,7 +26,7 @@ from lmrl.runs.progress import Progress
 from lmrl.runs.run import finish_run, open_run, plan_run
 from lmrl.runs.stopping import Interrupted, Stopper
 from lmrl.storage.run_folder import RunFolder
-from lmrl.training.loggers import make_loggers
+from lmrl.training.loggers import ForSomeTrials, make_loggers
 from lmrl.training.startup import PLAN_KEY
 
 _TUNE_VARIABLES = {
@@ -94,10 +92,10 @@ def fit(trials: Sequence[Progress], folder: RunFolder, at_once: int = 1) -> None
     stopper = Stopper(trials)
     given_path = folder.path
     tune_folder = folder.new_tune_folder()
-    callbacks = [*trials, tune.logger.JsonLoggerCallback(), *make_loggers(trials[0].plan.run.loggers, given_path)]
     try:
         # Twice, because connecting to Ray replaces the handler for SIGTERM.
         with stopper.catching_signals(), _connected(trials), stopper.catching_signals():
+            callbacks = [*trials, tune.logger.JsonLoggerCallback(), *_make_loggers(trials, given_path)]
             experiments = [_make_experiment(trial, tune_folder, stopper) for trial in trials]
             queue = _TrialQueue(max_concurrent=at_once)
             tune.run(experiments, search_alg=queue, callbacks=callbacks, raise_on_failed_trial=False, verbose=0)
@@ -113,6 +111,20 @@ def fit(trials: Sequence[Progress], folder: RunFolder, at_once: int = 1) -> None
             folder.take_back(tune_folder)
     if stopper.signal:
         raise Interrupted(stopper.signal, trials[0].describe_saved() if len(trials) == 1 else "")
+
+
+def _make_loggers(trials: Sequence[Progress], path: Path) -> list[tune.Callback]:
+    """Makes each trial's loggers. Trials with the same settings share them."""
+    by_settings: dict[str, list[Progress]] = {}
+    for trial in trials:
+        by_settings.setdefault(repr(trial.plan.run.loggers), []).append(trial)
+    if len(by_settings) == 1:
+        return make_loggers(trials[0].plan.run.loggers, path)
+    return [
+        ForSomeTrials(callback, [trial.trial_name for trial in sharing])
+        for sharing in by_settings.values()
+        for callback in make_loggers(sharing[0].plan.run.loggers, path)
+    ]
 
 
 def _make_experiment(trial: Progress, tune_folder: Path, stopper: Stopper) -> tune.Experiment:
@@ -135,7 +147,7 @@ def _make_experiment(trial: Progress, tune_folder: Path, stopper: Stopper) -> tu
 
 class _TrialQueue(tune.search.BasicVariantGenerator):
     def save_to_dir(self, dirpath: str, session_str: str) -> None:
-        """Tune would pickle the configs, with any secret in them, into a file whose name ends in `.json`."""
+        """Tune would pickle every plan into a file whose name ends in `.json`, and which nothing reads."""
 
 
 @contextlib.contextmanager
@@ -144,12 +156,8 @@ def _connected(trials: Sequence[Progress]) -> Iterator[None]:
     configs = [trial.plan.config for trial in trials]
     verbose = configs[0].log_level in ("DEBUG", "INFO")
     with contextlib.ExitStack() as stack:
-        for name, value in _TUNE_VARIABLES.items():
-            if name in os.environ:
-                stack.callback(os.environ.__setitem__, name, os.environ[name])
-            else:
-                stack.callback(os.environ.pop, name, None)
-            os.environ[name] = value
+        stack.enter_context(start.leaving_no_trace())
+        os.environ.update(_TUNE_VARIABLES)
         stack.enter_context(contextlib.redirect_stdout(terminal.Forgiving(sys.stdout)))
         stack.enter_context(contextlib.redirect_stderr(terminal.Forgiving(sys.stderr)))
         runtime_env = None
@@ -157,8 +165,6 @@ def _connected(trials: Sequence[Progress]) -> Iterator[None]:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             modules = sorted({module for config in configs for module in modules_to_ship(config, scratch)})
             runtime_env = {"py_modules": modules} if modules else None
-        if not ray.is_initialized():
-            stack.callback(start.shut_down, spared=psutil.Process().children(recursive=True))
         with signals.blocked():
             start.connect(verbose, runtime_env=runtime_env)
         if not verbose:

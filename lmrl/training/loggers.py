@@ -2,12 +2,15 @@
 
 import importlib.util
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ray import tune
+
 from lmrl import plugins
-from lmrl.errors import UserError, first_line, secrets, suggest, with_variables
+from lmrl.errors import UserError, first_line, suggest, with_variables
 
 _KNOWN = {
     "mlflow": "ray.air.integrations.mlflow:MLflowLoggerCallback",
@@ -22,6 +25,23 @@ def make_loggers(loggers: Mapping[str, Any], folder: Path | None = None) -> list
     return [_logger(str(name), settings or {}, folder) for name, settings in loggers.items()]
 
 
+class ForSomeTrials(tune.Callback):
+    """Shows a callback only the trials with these names. Tune would show it all trials of a sweep."""
+
+    def __init__(self, callback: tune.Callback, trial_names: Sequence[str]) -> None:
+        self._callback = callback
+        self._trial_names = trial_names
+        for hook in dir(tune.Callback):
+            if hook == "setup" or hook.startswith("on_"):
+                setattr(self, hook, partial(self._pass_on, hook))
+
+    def _pass_on(self, hook: str, **event: Any) -> None:
+        if "trials" in event:
+            event["trials"] = [trial for trial in event["trials"] if str(trial) in self._trial_names]
+        if "trial" not in event or str(event["trial"]) in self._trial_names:
+            getattr(self._callback, hook)(**event)
+
+
 def _logger(name: str, settings: object, folder: Path | None) -> Any:
     if name not in _KNOWN and ":" not in name:
         raise UserError(f"run.loggers takes mlflow, wandb or module:Class, not {name!r}. {suggest(name, _KNOWN)}")
@@ -29,12 +49,6 @@ def _logger(name: str, settings: object, folder: Path | None) -> Any:
         raise UserError(f"run.loggers names {name}, which is not installed: pip install {name}.")
     if not isinstance(settings, dict):
         raise UserError(f"run.loggers.{name} must be a mapping of the logger's arguments.")
-    for key in _SECRETS.keys() & settings.keys():
-        if not secrets.is_reference(settings[key]):
-            raise UserError(
-                f"run.loggers.{name}.{key} is a secret, and would be written to the run's config. Set {_SECRETS[key]} "
-                "in the environment instead."
-            )
     arguments = _DEFAULTS.get(name, {}) | with_variables(settings)
     if name in _KNOWN:
         for key in _SECRETS.keys() & arguments.keys():  # Tune pickles its callbacks, with their arguments.

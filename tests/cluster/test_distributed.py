@@ -109,10 +109,24 @@ def test_weights_reach_tensor_parallel_workers(build, tmp_path):
     assert max(algorithm.train()["logprob_gap"] for _ in range(3)) < 1e-3
 
 
+LOOPBACK = {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+
+@pytest.mark.slow
+@pytest.mark.vllm
+@pytest.mark.parametrize("learners", [1, 2])
+def test_learners_and_engines_listen_on_loopback(model, build, learners):
+    config = tiny.config(model).learners(num_learners=learners).env_runners(engine="vllm", num_env_runners=learners - 1)
+    build(config).train()
+    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    sockets = [socket for process in processes for socket in _sockets(process) if socket.status == psutil.CONN_LISTEN]
+    assert sockets and [socket.laddr for socket in sockets if socket.laddr.ip not in LOOPBACK] == []
+
+
 def test_the_cluster_listens_on_loopback_and_asks_for_its_token(cluster):
     sockets = [socket for child in psutil.Process().children(recursive=True) for socket in _sockets(child)]
     hosts = {socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN}
-    assert hosts and hosts <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    assert hosts and hosts <= LOOPBACK
     with (
         grpc.insecure_channel(ray.get_runtime_context().gcs_address) as channel,
         pytest.raises(grpc.RpcError) as refusal,
@@ -123,6 +137,6 @@ def test_the_cluster_listens_on_loopback_and_asks_for_its_token(cluster):
 
 def _sockets(process):
     try:
-        return process.net_connections() if process.name().startswith(("ray", "gcs")) else []
+        return process.net_connections()
     except psutil.NoSuchProcess:
         return []
