@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from functools import cached_property
 from typing import Any
@@ -159,6 +159,9 @@ class DatasetEnv(TextEnv):
 
     def held_models(self) -> list[HeldModel]:
         return [each for each in self._functions.values() if not isinstance(each, RewardFunction)]
+
+    def reward_functions(self) -> list[Callable[..., Any]]:
+        return [each.function for each in self._functions.values() if isinstance(each, RewardFunction)]
 
     def may_be_costly(self) -> bool:
         return True

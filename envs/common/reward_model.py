@@ -42,8 +42,9 @@ class RewardModel:
         given = given if isinstance(given, Mapping) else {"path": given}
         self._settings = settings = _Settings.read(dict(given), "env_config.reward")
         self.name: str = settings.name or Path(settings.path).name
+        self.source = ModelSource.of(dict(settings))
         try:
-            self.classifier = shared_classifier(ModelSource.of(dict(settings)), settings.device)
+            self.classifier = shared_classifier(self.source, settings.device)
         except UserError as error:
             raise UserError(f"env_config.reward: {error}") from None
         self.device: str = settings.device

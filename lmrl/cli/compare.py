@@ -7,7 +7,6 @@ from pathlib import Path
 from lmrl.cli import options
 from lmrl.cli.console import display_names, table
 from lmrl.errors import UserError, excerpt, printable
-from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 
@@ -71,7 +70,7 @@ def _as_json(sets: dict[str, Record]) -> str:
 
 
 def _over_seeds(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
-    from lmrl.report.paper import arms_paper_table, formatted
+    from lmrl.report.paper import format_arms
     from lmrl.report.runs import find_runs
     from lmrl.report.seeds import compare_arms
 
@@ -79,9 +78,7 @@ def _over_seeds(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
     if not sets:
         raise UserError(f"No run in {paths[0]} has been evaluated. Train with evaluation.sets and evaluation_interval.")
     if arguments.format:
-        for note in dict.fromkeys(note for comparison in sets.values() for note in comparison["notes"]):
-            logger.warning(note)
-        return formatted(arms_paper_table(sets), arguments.format)
+        return format_arms(sets, arguments.format)
     if arguments.json:
         return _as_json(sets)
     return describe_arms(sets)
@@ -91,20 +88,21 @@ def describe_arms(sets: dict[str, Record]) -> str:
     """For the terminal: each set's arms, and what their differences mean."""
     from lmrl.report.seeds import arms_sentences, arms_table
 
-    lines = [
-        line for name, each in sets.items() for line in [f"{name}:", table(arms_table(each)), *arms_sentences(each)]
-    ]
+    lines = []
+    for comparison in sets.values():
+        lines += [f"{comparison['title']}:", table(arms_table(comparison)), *arms_sentences(comparison)]
     return printable("\n".join(lines))
 
 
 def _row_for_each(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
-    from lmrl.evaluation.saved import evaluations_in
+    from lmrl.evaluation.comparison import tabulate
+    from lmrl.evaluation.saved import SavedEvaluation, evaluations_in
     from lmrl.report.paper import formatted, paper_table
 
     found = [evaluations_in(path) for path in paths]
     if all(len(sets) == 1 for sets in found):  # Then their names do not matter.
         found = [dict(zip(found[-1], sets.values(), strict=True)) for sets in found]
-    models: dict[str, Record] = {}
+    evaluations: dict[str, dict[str, SavedEvaluation]] = {}
     for label, sets in zip(display_names([str(path.resolve()) for path in paths]), found, strict=True):
         for name, saved in sets.items():
             if len(paths) == 1 and len(saved) > 1:
@@ -112,17 +110,19 @@ def _row_for_each(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
             else:
                 rows = {label: saved[-1]}
             for row, evaluation in rows.items():
-                models.setdefault(row, {})[name] = evaluation.pass_at_k()
+                evaluations.setdefault(row, {})[name] = evaluation
+    models, caveats = tabulate(evaluations)
     if arguments.json:
-        return jsonl.line({"models": models}).rstrip()
-    return formatted(paper_table(models), arguments.format or "markdown")
+        return jsonl.line({"models": models, "caveats": caveats}).rstrip()
+    return formatted(paper_table(models), arguments.format or "markdown", caveats)
 
 
 def describe(name: str, comparison: Record, examples: int = 3, kinds: Sequence[str] = ("gained", "lost")) -> str:
     """One set's comparison for the terminal, with up to `examples` problems of each of the `kinds`."""
+    from lmrl.evaluation.origin import name_set
     from lmrl.report.tables import comparison_summary, comparison_table
 
-    heading = f"{name}: {comparison['problems']} problems"
+    heading = f"{name_set(name, [comparison])}: {comparison['problems']} problems"
     unpaired = comparison["unpaired_problems"]
     if unpaired:
         heading += f" ({unpaired} more are in only one evaluation, and are left out)"

@@ -51,7 +51,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add = keep.add_argument
     text = f"the problems: {options.DATA_HELP} (required, unless --env has its own problems)"
     add("file", nargs="?", metavar="FILE", help=text)
-    add("--env", default=options.MATH_ENV, help=options.ENV_HELP)
+    add("--env", help=options.ENV_HELP)
     text = f"the model to sample from: {options.MODEL_HELP} (required)"
     add("--model", required=True, help=text)
     text = "the number of responses to sample for each problem; at least 2 (default: %(default)s)"
@@ -81,14 +81,15 @@ def _show(arguments: argparse.Namespace) -> None:
 
 def _filter(arguments: argparse.Namespace) -> None:
     source = arguments.file
-    if not source and arguments.env == options.MATH_ENV:
+    if not source and arguments.env in (None, options.MATH_ENV):
         raise UserError("Say what to filter with FILE, or with --env.")
     if arguments.samples < 2:
         raise UserError("--samples must be at least 2: a single sample is always or never right.")
     from lmrl.evaluation.difficulty import filter_by_difficulty
+    from lmrl.evaluation.run_environment import choose_environment
     from lmrl.storage.resolving import resolve_model
 
     model = resolve_model(options.model_source(arguments, arguments.model))
     sets = {"filter": options.evaluation_set(arguments, source, arguments.samples)}
-    settings = options.settings_from_flags(arguments) | {"eval_sets": sets}
+    settings = choose_environment([model], arguments.env, options.settings_from_flags(arguments) | {"eval_sets": sets})
     print(filter_by_difficulty(model, settings, arguments.exclude, arguments.out), file=arguments.stdout)

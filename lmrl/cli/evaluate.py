@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lmrl.cli import options
 from lmrl.cli.console import display_names, table
-from lmrl.errors import UserError
+from lmrl.errors import UserError, printable
 from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
@@ -28,7 +28,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add("--last", type=options.count, default=1, help=text)
     text = f"the sets to evaluate on, each {options.DATA_HELP} (required, unless --env has its own problems)"
     add("--data", nargs="+", action="extend", default=[], metavar="FILE", help=text)
-    add("--env", default=options.MATH_ENV, help=options.ENV_HELP)
+    add("--env", help=options.ENV_HELP)
     text = "the number of responses to each problem: one number for all sets, or one for each FILE (default: 1)"
     add("--samples", nargs="+", type=options.count, default=[1], metavar="N", help=text)
     text = "the folder to save the responses and the summary in (default: a folder under runs/eval)"
@@ -67,13 +67,14 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     from lmrl.evaluation.accuracy import pass_at_k
 
     sources = arguments.data or [None]
-    if not arguments.data and arguments.env == options.MATH_ENV:
+    if not arguments.data and arguments.env in (None, options.MATH_ENV):
         raise UserError("Say what to evaluate on with --data FILE, or with --env.")
     if len(arguments.samples) not in (1, len(sources)):
         raise UserError(f"--samples takes one number, or one for each of the {len(sources)} data files.")
     samples = arguments.samples * (len(sources) // len(arguments.samples))
     pass_at_k(min(samples), 0, max(arguments.k or [1]))
     from lmrl.evaluation.offline import evaluate, short_names
+    from lmrl.evaluation.run_environment import choose_environment
     from lmrl.storage.resolving import resolve_last_checkpoints
 
     names = short_names([source or arguments.env for source in sources])
@@ -83,7 +84,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     resolved = []
     for model in arguments.model:
         resolved += resolve_last_checkpoints(options.model_source(arguments, model), arguments.last)
-    settings = options.settings_from_flags(arguments) | {"eval_sets": sets}
+    settings = choose_environment(resolved, arguments.env, options.settings_from_flags(arguments) | {"eval_sets": sets})
     summary = evaluate(resolved, settings, arguments.k, arguments.out, arguments.regrade)
     models = dict(zip(display_names(list(summary["models"])), summary["models"].values(), strict=True))
     if len(models) > 1:
@@ -101,15 +102,21 @@ def _score(arguments: argparse.Namespace) -> None:
 
 
 def _show(arguments: argparse.Namespace, by_set: dict[str, Record], as_json: Record, models: dict[str, Record]) -> None:
+    from lmrl.evaluation.origin import name_set
     from lmrl.report.paper import formatted, paper_table
     from lmrl.report.tables import evaluation_table
 
     for reason in {figures["why_no_accuracy"] for figures in by_set.values() if "why_no_accuracy" in figures}:
         logger.warning(reason)
+    caveats = [f"{name}: {caveat}" for name, figures in by_set.items() for caveat in figures.get("caveats", ())]
     if arguments.json:
         text = jsonl.line(as_json).rstrip()
     elif arguments.format:
-        text = formatted(paper_table(models), arguments.format)
+        titles = {name: name_set(name, [figures]) for name, figures in by_set.items()}
+        titled = {model: {titles.get(name, name): each for name, each in of.items()} for model, of in models.items()}
+        text = formatted(paper_table(titled), arguments.format, caveats)
     else:
-        text = table(list(zip(*evaluation_table(by_set), strict=True)))
+        graders = dict.fromkeys(f"Grader: {figures['grader']}." for figures in by_set.values() if "grader" in figures)
+        rows = list(zip(*evaluation_table(by_set), strict=True))
+        text = printable("\n".join([table(rows), *graders, *caveats]))
     print(text, file=arguments.stdout)

@@ -7,7 +7,7 @@ from typing import Any
 
 from lmrl.config import yaml_text
 from lmrl.config.settings import FRACTION, MAPPING, NON_NEGATIVE, POSITIVE, Rule, whole
-from lmrl.errors import UserError, secrets
+from lmrl.errors import UserError, refuse_secrets
 from lmrl.files.paths import template_text
 from lmrl.types import ModelSource
 
@@ -30,7 +30,10 @@ _READER_OPTIONS = {
     "(default: answers are kept as written)",
 }
 DATA_HELP = "a data file, a folder, a glob pattern or the id of a data set on the Hugging Face hub"
-ENV_HELP = "the environment that poses the problems and grades the responses (default: %(default)s)"
+ENV_HELP = (
+    "the environment that poses the problems and grades the responses, or a run whose environment to use "
+    f"(default: that of the model's run, or else {MATH_ENV})"
+)
 JSON_HELP = "print the result as JSON (default: print it as text)"
 MODEL_HELP = "a hub id, a model folder, an adapter, a checkpoint, or a run folder for its newest checkpoint"
 _FLAGS_FOR_SETTINGS = (
@@ -103,8 +106,8 @@ def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise UserError(f"--set takes KEY=VALUE, not {assignment!r}.")
-        secrets.note({key: text})
         config[key] = yaml_text.parse(text, f"--set {key}")
+    refuse_secrets(config)
     return config
 
 
@@ -117,7 +120,7 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--top-p", type=_number(float, FRACTION), help=text)
     text = "cut a response off after this many tokens, or earlier if the model's context is full (default: %(default)s)"
     add("--max-response-tokens", type=count, default=32768, help=text)
-    text = "skip and report any problem whose prompt has more tokens than this (default: 4096)"
+    text = "the most tokens in a prompt; `eval` refuses a longer one, and `filter` drops it (default: 4096)"
     add("--max-prompt-tokens", type=count, help=text)
     text = "use only the first LIMIT problems; needed if the environment generates problems without end (default: all)"
     add("--limit", type=count, help=text)
@@ -132,10 +135,10 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--tensor-parallel-size", type=count, help=text)
     text = (
         "the largest number of model turns in an episode; above 1, the environment can reply to the model, and "
-        "--max-response-tokens limits the whole episode (default: 1)"
+        "--max-response-tokens limits the whole episode (default: as in the run, or else 1)"
     )
     add("--max-turns", type=count, help=text)
-    text = "cut a single turn off after this many tokens; the episode continues (default: no limit per turn)"
+    text = "cut a single turn off after this many tokens; the episode continues (default: as in the run, or else none)"
     add("--max-turn-tokens", type=count, help=text)
     text = "end a response as soon as it contains TEXT; may be repeated (default: those used in training)"
     add("--stop", action="append", metavar="TEXT", help=text)
@@ -154,7 +157,7 @@ def add_precision(parser: argparse.ArgumentParser) -> None:
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("loading the model (one that lmrl has trained keeps its prompting)").add_argument
     add("--revision", help="the branch, tag or commit of a model on the hub (default: its main branch)")
-    text = "allow the Python code that comes with the model to run (default: not allowed)"
+    text = "allow the Python code that comes with the model, or with another's run, to run (default: not allowed)"
     add("--trust-remote-code", action="store_true", default=None, help=text)
     text = (
         "the chat template: Jinja text, a file that holds it, or `none` to give the model the plain prompt "
@@ -183,7 +186,7 @@ def model_source(arguments: argparse.Namespace, model: str) -> ModelSource:
 
 def evaluation_set(arguments: argparse.Namespace, data: str | None, samples: int) -> dict[str, Any]:
     """Returns the entry of `evaluation.sets` for this file, as the flags describe it."""
-    entry = {"env": arguments.env, "env_config": env_config(arguments), "samples": samples}
+    entry: dict[str, Any] = {"env_config": env_config(arguments), "samples": samples}
     if data:
         entry["data"] = data
     if arguments.limit:

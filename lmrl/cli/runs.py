@@ -68,7 +68,8 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add = sweep.add_argument
     text = "a setting and its values, such as training.lr=1e-6,3e-6; may be repeated (default: there is one arm)"
     add("--vary", action="append", default=[], metavar="KEY=A,B", help=text)
-    add("--seeds", type=options.count, default=3, metavar="N", help="uses the seeds 0 to N - 1 (default: %(default)s)")
+    text = "the number of seeds; they count up from debugging.seed, which is 0 unless it is set (default: %(default)s)"
+    add("--seeds", type=options.count, default=3, metavar="N", help=text)
     add("--out", type=Path, required=True, metavar="DIR", help="the folder to save the runs in (required)")
     _add_reuse_options(sweep, "sweep")
     sweep.set_defaults(run=_sweep)
@@ -153,6 +154,7 @@ def _train(arguments: argparse.Namespace) -> int:
 def _show_outcome(folder: "RunFolder", show: Callable[[str], None]) -> None:
     """Shows what a run has gained, and where its files are."""
     from lmrl.evaluation.comparison import compare_run
+    from lmrl.evaluation.origin import name_set
     from lmrl.training import best_model
 
     for name, comparison in compare_run(folder.path).items():
@@ -160,7 +162,8 @@ def _show_outcome(folder: "RunFolder", show: Callable[[str], None]) -> None:
     show(f"Model: {folder.model}")
     best = best_model.kept_in(folder)
     if best:
-        show(f"Best model: {folder.best} (iteration {best['iteration']}, {best['metric']} {best['value']:.4g})")
+        metric = name_set(best["metric"], [best.get("origin", {})])
+        show(f"Best model: {folder.best} (iteration {best['iteration']}, {metric} {best['value']:.4g})")
         if best["iteration"] == 0:
             logger.warning("The best model is the one that the run started from: no later evaluation was better.")
     if folder.report.exists():
@@ -175,6 +178,7 @@ def _explain_interruption(stop: "Interrupted") -> int:
 
 
 def _sweep(arguments: argparse.Namespace) -> int:
+    from lmrl.evaluation.origin import NotComparable
     from lmrl.report.runs import find_runs
     from lmrl.report.seeds import compare_arms
     from lmrl.runs.stopping import Interrupted
@@ -196,7 +200,11 @@ def _sweep(arguments: argparse.Namespace) -> int:
         )
     except Interrupted as stop:
         return _explain_interruption(stop)
-    show(f"\n{describe_arms(compare_arms(find_runs([path])))}\nReport: {RunFolder(path).report}")
+    try:
+        show(f"\n{describe_arms(compare_arms(find_runs([path])))}")
+    except NotComparable as refusal:  # The runs themselves have succeeded.
+        logger.warning(str(refusal))
+    show(f"Report: {RunFolder(path).report}")
     if failed:
         raise RunError(f"{failed} of the runs have failed. Mend the cause, and run again with --resume.")
     return 0

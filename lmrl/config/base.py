@@ -3,6 +3,7 @@
 `fields.py` declares the settings, and `builders.py` has the methods that set them.
 """
 
+import contextlib
 import copy
 import inspect
 import os
@@ -29,9 +30,9 @@ from lmrl.config.pickling import check_picklable
 from lmrl.config.settings import declared
 from lmrl.config.tasks import tasks_of
 from lmrl.env_api.spaces import UnicodeText
-from lmrl.errors import UserError, secrets, suggest, with_variables
+from lmrl.errors import UserError, refuse_secrets, secrets, suggest, with_variables
 from lmrl.models import hub_access
-from lmrl.patches import ray_private
+from lmrl.patches import ray_nodes, ray_private
 from lmrl.patches.switch import PATCH_NAMES
 from lmrl.types import ModelSource
 
@@ -68,6 +69,8 @@ class Planned:
     model: ModelSource
     teacher: ModelSource | None
     layout: Layout
+    held_out: frozenset[str] = frozenset()
+    """The problems that training leaves out, as `Task.held_out` has them."""
 
 
 @ray_private.config_hooks
@@ -134,7 +137,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
     def with_layout(self, layout: Layout | None = None, **changes: Any) -> Self:
         """Returns a planned copy with another layout, or with changes to the present one."""
         layout = replace(layout or self.layout, **changes)
-        return self.with_planned(Planned(self.source, self.teacher_source, layout))
+        planned = self.planned or Planned(self.source, self.teacher_source, layout)
+        return self.with_planned(replace(planned, layout=layout))
 
     @classmethod
     def sections(cls) -> dict[str, dict[str, str]]:
@@ -179,29 +183,14 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
         return yaml_text.parse(text, reference)
 
     def to_dict(self) -> dict[str, Any]:
-        """What Tune is given and logs. A literal secret is wrapped, so that only Tune's pickles hold it."""
+        """Returns what Tune is given, which it logs and pickles."""
         if not ray_private.is_frozen(self):
+            refuse_secrets(self.as_sections())
             check_picklable(self.as_sections())
         settings = super().to_dict()
         if isinstance(self.lora_rank, int | None):  # Otherwise it is a search space, and each trial finds its own rate.
             settings["lr"] = self.resolved_lr
-        return settings | {name: secrets.hidden(settings[name]) for name in self._mappings()}
-
-    def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
-        revealed = {name: secrets.revealed(config_dict[name]) for name in self._mappings() if name in config_dict}
-        return super().update_from_dict({**config_dict, **revealed})
-
-    def _mappings(self) -> list[str]:
-        """The settings that are handed on as dicts, and so may hold secrets."""
-        return [name for name in declared(type(self)) if isinstance(getattr(self, name), dict)]
-
-    def secret_warnings(self) -> list[str]:
-        """A message for each literal secret. From this call on, the process masks those values in its messages."""
-        return [
-            f"Warning: {key} is written out in the config. It is masked in logs and messages, but the pickles that "
-            f"resuming needs hold it. Write '${{env:NAME}}' to take it from an environment variable."
-            for key in secrets.note({name: getattr(self, name) for name in self._mappings()})
-        ]
+        return settings
 
     @property
     def loss_uses_kl(self) -> bool:
@@ -261,7 +250,7 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
 
     def validate(self) -> None:
         """Raises a `UserError` for the first setting that is wrong, or that lmrl would ignore."""
-        self.secret_warnings()
+        refuse_secrets(self.as_sections())
         for name, declaration in declared(type(self)).items():
             declaration.rule.check(f"{declaration.section}.{declaration.key or name}", getattr(self, name))
         self._refuse_ignored()
@@ -340,7 +329,10 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
 
     def build_learner_group(self, *, spaces: dict | None = None, **options: object) -> LearnerGroup:
         """The learners on their own, with no runners. They need neither `env` nor `spaces`."""
-        return super().build_learner_group(spaces=spaces or _text_spaces(), **options)
+        with contextlib.ExitStack() as stack:
+            if self.num_learners and ray_nodes.is_on_loopback():
+                stack.enter_context(ray_private.learners_meeting_in_a_file())
+            return super().build_learner_group(spaces=spaces or _text_spaces(), **options)
 
     def get_multi_agent_setup(self, *, spaces: dict | None = None, **options: object) -> tuple:
         """RLlib's description of the one policy, whose observations and actions are text."""

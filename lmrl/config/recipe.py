@@ -14,7 +14,7 @@ from lmrl.config import yaml_text
 from lmrl.config.base import LMConfig
 from lmrl.config.other_names import hint_for, known_elsewhere
 from lmrl.config.settings import EXPORT_PRECISIONS, MAPPING, NULL, TEXT, one_of, whole
-from lmrl.errors import UserError, excerpt, secrets, suggest
+from lmrl.errors import UserError, excerpt, refuse_secrets, suggest
 from lmrl.files.paths import absolute, absolute_paths, template_text
 
 FORMAT_VERSION = 1
@@ -62,12 +62,12 @@ class Recipe:
     """For a config built in Python, which may hold a whole data set: long lists are only described."""
 
     def as_document(self) -> dict[str, Any]:
-        """Everything spelled out, so that it runs the same when defaults change. Literal secrets are masked."""
+        """Returns every setting spelled out, so that the file runs the same when defaults change."""
         folders = self.config.user_process.folders
         head = {"format_version": FORMAT_VERSION, "algorithm": self.algorithm, "import_from": folders}
         sections = self.config.as_sections()
         sections["training"]["lr"] = self.config.resolved_lr
-        return secrets.masked(plain({**head, **sections, "run": vars(self.run)}, self.abridged))
+        return plain({**head, **sections, "run": vars(self.run)}, self.abridged)
 
 
 def plain(value: object, abridged: bool) -> Any:
@@ -112,10 +112,10 @@ def _read_document(name: str, overrides: Sequence[str]) -> tuple[dict[str, Any],
     document = yaml_text.read(path)
     if not isinstance(document, dict):
         raise UserError(f"{path} must hold sections such as `environment:` and `training:`, not {excerpt(document)}.")
-    secrets.note(document)
     _forget_implied_decay(document)
     for override in overrides:
         _override(document, override)
+    refuse_secrets(document)  # First, since other messages quote values.
     version = document.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise UserError(f"{path} has format version {version}; this lmrl reads {FORMAT_VERSION}. Upgrade lmrl.")
@@ -252,22 +252,22 @@ def _stored_folders(document: dict[str, Any]) -> list[str]:
 def _override(document: dict[str, Any], override: str) -> None:
     dotted, equals, text = override.partition("=")
     *parents, key = dotted.strip().split(".")
-    secrets.note({key: text})
     if not equals or not key:
         raise UserError(f"An override is written section.key=value, unlike {override!r}.")
     for parent in parents:
         if document.get(parent) is None:
             document[parent] = {}
-        MAPPING.check(f"In the override {override!r}, {parent}", document[parent])
+        MAPPING.check(f"In the override of {dotted}, {parent}", document[parent])
         document[parent] = dict(document[parent])  # A YAML alias may share the original with another section.
         document = document[parent]
-    document[key] = yaml_text.parse(text, f"The override {override!r}")
+    document[key] = yaml_text.parse(text, f"The override of {dotted}")
 
 
 def _run_settings(settings: Mapping[str, Any], config_class: type) -> RunSettings:
     fields = RunSettings.__dataclass_fields__
     if isinstance(settings.get("start_from"), os.PathLike):
         settings = {**settings, "start_from": os.fspath(settings["start_from"])}
+    refuse_secrets({"run": dict(settings)})
     for key, value in settings.items():
         if key not in fields:
             raise UserError(f"run has no setting {key!r}. {hint_for(str(key), fields, config_class)}")

@@ -7,7 +7,6 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 
 from lmrl.config.base import HONOURED_RLLIB_SETTINGS, LMConfig, UserProcess
 from lmrl.config.settings import declared
-from lmrl.errors import secrets
 
 
 def from_config(config: LMConfig) -> dict[str, Any]:
@@ -25,7 +24,7 @@ def from_config(config: LMConfig) -> dict[str, Any]:
     return {
         "algorithm": config.algo_class,
         "config_class": type(config),
-        "settings": secrets.hidden(settings),
+        "settings": settings,
         "attributes": attributes,
         "import_from": list(config.user_process.folders),
         "gymnasium_specs": dict(config.user_process.gymnasium_specs),
@@ -41,7 +40,7 @@ def to_config(stored: Mapping[str, Any]) -> LMConfig:
     """Undoes `from_config`. A setting that has been added since stands at its default."""
     config = stored["config_class"]()
     sections = config.sections()
-    for section, settings in secrets.revealed(stored["settings"]).items():
+    for section, settings in stored["settings"].items():
         for key, value in settings.items():
             setattr(config, sections.get(section, {}).get(key, key), value)
     vars(config).update(stored["attributes"])

@@ -37,6 +37,7 @@ READING_SETTINGS = (
     "choice_golds",
     "list_golds",
 )
+FILE_SETTINGS = _WHICH_ROWS + READING_SETTINGS
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Task:
     planned_iterations: int | None = 1
     needs_reward: bool = True
     has_teacher: bool = False
+    held_out: frozenset[str] = frozenset()
+    """For training, a digest of the key of each problem that is kept for evaluation."""
 
     @property
     def measures_teacher_kl(self) -> bool:
@@ -119,5 +122,5 @@ def _evaluation_task(template: Task, name: str, spec: dict[str, Any]) -> Task:
         own["data"] = spec.pop("data")
     inherited = {} if "env" in spec else template.env_config
     if "data" in own:
-        inherited = {key: value for key, value in inherited.items() if key not in _WHICH_ROWS + READING_SETTINGS}
+        inherited = {key: value for key, value in inherited.items() if key not in FILE_SETTINGS}
     return replace(template, name=name, env_config=inherited | own, **spec)

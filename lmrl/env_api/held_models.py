@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Protocol
 
+from lmrl.types import ModelSource
+
 ModelSizes = Sequence[tuple[str, int]]
 """For each reward model, its device setting and the numbers that it holds."""
 
@@ -10,6 +12,7 @@ ModelSizes = Sequence[tuple[str, int]]
 class HeldModel(Protocol):
     """A model that an environment keeps in memory to compute its rewards."""
 
+    source: ModelSource
     key: Hashable
     """Equal for those that share their weights."""
     device: str

@@ -174,6 +174,10 @@ class TextEnv(gymnasium.Env[str, str]):
         """Returns the models that the reward keeps in memory, so that an engine leaves room for them."""
         return ()
 
+    def reward_functions(self) -> Sequence[Callable[..., Any]]:
+        """Returns the functions outside its class that decide the reward, so that a change in their code is noticed."""
+        return [value for value in self.config.values() if callable(value)]
+
     def check_without_models(self, problem: Problem, responses: list[Response]) -> None:
         """Raises what scoring the responses would, as far as that shows without loading the `held_models`."""
 

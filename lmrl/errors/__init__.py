@@ -88,6 +88,16 @@ def with_variables(settings: object) -> Any:
         ) from None
 
 
+def refuse_secrets(settings: object) -> None:
+    """Raises if these settings spell a secret out, since configs, checkpoints and reports would then hold it."""
+    for key in secrets.note(settings):
+        name = secrets.variable_for(key)
+        raise UserError(
+            f"{key} spells out what looks like a secret, and a run's files would keep it. Put the value into an "
+            f"environment variable, and write '${{env:{name}}}' in its place."
+        )
+
+
 def printable(text: str) -> str:
     """For a terminal: with control characters escaped, and secrets masked."""
     text = secrets.masked_text(text)

@@ -1,16 +1,33 @@
-"""Keeps API keys out of messages and files, and resolves `${env:NAME}` in settings."""
+"""Recognises secrets in settings, resolves `${env:NAME}`, and keeps the values of those variables out of messages.
 
+A config that spells a secret out is refused, so no file that lmrl writes has to hide one.
+"""
+
+import functools
 import os
 import re
 from collections.abc import Callable
 from typing import Any
 
+BLANK = "***"
+
 _REFERENCE = re.compile(r"\$\{env:(\w+)\}")
-_SECRET_KEY = re.compile(
-    r"(?:^|_)(?:api_?key|(?:access|private|secret|subscription|auth)_key|secret|password|passwd|passphrase"
-    r"|credentials?|authorization|token)s?$"
+_ALWAYS_SECRET = re.compile(
+    r"(?:^|_)(?:apikey|password|passwd|passphrase|authorization|(?:client|api|app)_secret"
+    r"|(?:api|access|auth|bearer|private|secret|subscription|tracking|judge|openai|anthropic|hf|hub|wandb)"
+    r"_(?:key|token))s?$"
 )
-_MODELS_TOKEN = re.compile(r"tokens$|(?:bos|eos|pad|unk|sep|cls|mask|stop|start|end|special|answer|think|image)_token$")
+"""Names that say that their value is a secret."""
+_MAYBE_SECRET = re.compile(r"(?:^|_)(?:keys?|token|secrets?|credentials?|auth|cookie)$")
+"""Names such as `answer_key` and `target_token`, for which the value decides."""
+_CODE = re.compile(r"[\w+/=.:-]{8,}", re.ASCII)
+_WORDS = re.compile(r"(?:[A-Z]?[a-z]{1,15}\d{0,2}(?:[_.](?=.)|$))+")
+_WELL_KNOWN = re.compile(r"Bearer \S{8,}|sk-[\w-]{16,}|hf_[A-Za-z0-9]{16,}")
+_IN_AN_ADDRESS = re.compile(
+    r"(?:://[^\s/:@]*:(?=[^\s/]+@)|://[^\s?]*\?(?:[^\s&]*&)*?(?:api[_-]?key|key|(?:access_)?token)=)([^\s/@&]+)"
+)
+_PLACEHOLDERS = ("", "empty", "none", "dummy")
+"""What people give a server that checks no key."""
 _SHORTEST = 6
 """Masking a shorter text everywhere would garble messages."""
 
@@ -20,82 +37,46 @@ referenced: set[str] = set()
 """The environment variables that this process's configs name. Actors are given these."""
 
 
-class Hidden:
-    """A literal secret in the dict that Tune is given. Tune's logs show its `str`, and only pickles hold its value."""
-
-    def __init__(self, key: str, value: str) -> None:
-        self.key = key
-        self.value = value
-
-    def __repr__(self) -> str:
-        return _reference_for(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return self.value == (other.value if isinstance(other, Hidden) else other)
-
-    def __hash__(self) -> int:
-        return hash(self.value)
-
-
-def names_a_secret(key: object) -> bool:
-    name = _snake_case(key)
-    return bool(_SECRET_KEY.search(name)) and not _MODELS_TOKEN.search(name)
-
-
 def is_reference(value: object) -> bool:
     return isinstance(value, str) and bool(_REFERENCE.search(value))
 
 
 def masked_text(text: str) -> str:
-    """The text, with `***` in place of every secret that this process has seen."""
+    """Returns the text with `***` in place of every secret that this process has seen."""
     for secret in sorted(_known, key=len, reverse=True):
-        text = text.replace(secret, "***")
+        text = text.replace(secret, BLANK)
     return text
 
 
-def masked(settings: object) -> Any:
-    """For files that people read: a `${env:KEY}` in place of each literal secret, so that the file still runs."""
-    return _each_text(settings, lambda key, text: _reference_for(key) if _is_literal(key, text) else text)
-
-
-def hidden(settings: object) -> Any:
-    return _each_text(settings, lambda key, text: Hidden(key, text) if _is_literal(key, text) else text)
-
-
-def revealed(settings: object) -> Any:
-    """Undoes `hidden`."""
-    return _each_text(settings, lambda key, text: text)
-
-
 def note(settings: object) -> list[str]:
-    """Remembers the secrets and variables in these settings. Returns the keys that hold a literal secret."""
+    """Remembers the variables that these settings name. Returns the dotted keys that spell a secret out."""
     keys = []
 
-    def remember(key: str, text: str) -> str:
+    def look_at(key: str, text: str) -> str:
         referenced.update(_REFERENCE.findall(text))
-        if _is_literal(key, text):
+        if is_literal(key, text):
             keys.append(key)
-            _remember(text)
         return text
 
-    _each_text(settings, remember)
-    return list(dict.fromkeys(keys))
+    map_texts(settings, look_at)
+    return keys
 
 
 def resolved(settings: object) -> Any:
-    """With each `${env:NAME}` replaced by that variable. Raises `KeyError` with the name of one that is not set."""
+    """Replaces each `${env:NAME}` by that variable. Raises `KeyError` with the name of one that is not set."""
 
     def resolve(key: str, text: str) -> str:
-        if names_a_secret(key):
-            for value in [os.environ[name] for name in _REFERENCE.findall(text)] or [text]:
-                _remember(value)
-        return _REFERENCE.sub(lambda reference: os.environ[reference[1]], text)
+        filled = _REFERENCE.sub(lambda reference: os.environ[reference[1]], text)
+        if is_literal(key, filled):
+            for name in _REFERENCE.findall(text):
+                _remember(os.environ[name])
+        return filled
 
-    return _each_text(settings, resolve)
+    return map_texts(settings, resolve)
 
 
 def from_environment(name: str) -> str | None:
-    """The secret in this environment variable. From now on it is masked in messages, and is handed to the actors."""
+    """Returns the secret in this variable. From now on it is masked in messages, and is handed to the actors."""
     referenced.add(name)
     secret = os.environ.get(name)
     if secret:
@@ -103,32 +84,61 @@ def from_environment(name: str) -> str | None:
     return secret
 
 
-def _each_text(value: object, change: Callable[[str, str], object], key: str = "") -> object:
-    """Changes each text, given the key that it stands under. Rows of inline data stay as they are."""
-    if isinstance(value, str | Hidden):
-        return change(key, value if isinstance(value, str) else value.value)
+def blanked(settings: object) -> Any:
+    """Puts `***` where a secret stands, written out or as a variable. Earlier releases stored some written out."""
+
+    def blank(key: str, text: str) -> str:
+        if is_literal(key, _REFERENCE.sub("Stand-in-0", text)):
+            return BLANK
+        return text
+
+    return map_texts(settings, blank)
+
+
+def is_literal(dotted_key: str, text: str) -> bool:
+    """Says whether this text spells a secret out, by its own form or by the name that it stands under."""
+    if any(not is_reference(part) for part in _IN_AN_ADDRESS.findall(text)):
+        return True
+    if is_reference(text) or text.lower() in _PLACEHOLDERS:
+        return False
+    name = _snake_case(dotted_key.rpartition(".")[2])
+    if _ALWAYS_SECRET.search(name) or _WELL_KNOWN.fullmatch(text):
+        return True
+    looks_like_a_code = _CODE.fullmatch(text) and not _WORDS.fullmatch(text)
+    return bool(_MAYBE_SECRET.search(name) and looks_like_a_code)
+
+
+def map_texts(value: object, change: Callable[[str, str], object], key: str = "") -> Any:
+    """Changes each text, given the dotted key that it stands under. Rows of inline data stay as they are."""
+    if isinstance(value, str):
+        return change(key, value)
+    if type(value) is functools.partial:
+        changed = functools.partial(value.func, *value.args, **map_texts(value.keywords, change, key))
+        vars(changed).update(vars(value))
+        return changed
     if type(value) is dict:
-        return {
-            name: _each_text(item, change, key if name == "grid_search" else str(name)) for name, item in value.items()
-        }
-    if type(value) is list and not (key == "data" and value and isinstance(value[0], dict)):
-        return [_each_text(item, change, key) for item in value]
+        return {name: map_texts(item, change, _joined(key, name)) for name, item in value.items()}
+    if type(value) is list and not (key.rpartition(".")[2] == "data" and value and isinstance(value[0], dict)):
+        return [map_texts(item, change, key) for item in value]
     return value
 
 
-def _is_literal(key: str, text: str) -> bool:
-    return bool(text) and names_a_secret(key) and not is_reference(text)
+def _joined(key: str, name: object) -> str:
+    if name == "grid_search":
+        return key
+    return f"{key}.{name}".removeprefix(".")
 
 
 def _remember(secret: str) -> None:
-    for part in {secret, secret.removeprefix("Bearer ")}:
+    for part in {secret, secret.removeprefix("Bearer "), *_IN_AN_ADDRESS.findall(secret)}:
         if len(part) >= _SHORTEST:
             _known.add(part)
 
 
-def _reference_for(key: str) -> str:
-    return f"${{env:{_snake_case(key).upper()}}}"
+def _snake_case(name: str) -> str:
+    return re.sub(r"\W+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)).lower()
 
 
-def _snake_case(key: object) -> str:
-    return re.sub(r"\W+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(key))).lower()
+def variable_for(dotted_key: str) -> str:
+    """Returns a fitting name for the variable that holds this setting."""
+    return _snake_case(dotted_key.rpartition(".")[2]).upper()

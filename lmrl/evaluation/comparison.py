@@ -1,13 +1,14 @@
 """Compares two evaluations of the same problems, and separates finishing a response from getting it right."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import NamedTuple
 
 from lmrl.env_api.info import ANSWER
 from lmrl.errors import UserError
+from lmrl.evaluation import origin
 from lmrl.evaluation.accuracy import WHY_NO_ACCURACY
 from lmrl.evaluation.records import right_in, teacher_kl_figure
 from lmrl.evaluation.saved import SavedEvaluation, evaluations_in, evaluations_of_run
@@ -46,11 +47,14 @@ def compare_paths(before: Path, after: Path | None = None) -> dict[str, Record]:
             )
     comparisons = {}
     for name, (old, new) in pairs.items():
+        old.check()
+        new.check()
         comparison = compare(old, new)
         if comparison is None:
             raise UserError(
                 f"{old.files[0]} and {new.files[0]} have no problem in common. Problems are paired by their whole "
-                "prompt, so both evaluations need the same data and the same instruction."
+                "prompt, so both evaluations need the same data and the same instruction. `lmrl eval --env RUN` "
+                "prompts any model as that run did."
             )
         comparisons[name] = comparison if after is None else comparison | {"labels": ["before", "after"]}
     return comparisons
@@ -72,9 +76,12 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
     records = [[side[key] for key in shared] for side in both]
     names_answers = any(ANSWER in info for side in records for record in side for info in record["infos"])
     old, new = ([_outcome(record, names_answers) for record in side] for side in records)
+    origins = [*before.origins, *after.origins]
     figures: Record = {
         "labels": [before.label, after.label],
         "problems": len(shared),
+        "is_training_data": any(made_by.get("is_training_data") for made_by in origins),
+        "caveats": origin.list_caveats(origins),
         "unpaired_problems": len(both[0]) + len(both[1]) - 2 * len(shared),
         "skipped_problems": [before.skipped(), after.skipped()],
         "finished": [fmean(fmean(outcome.finished) for outcome in side) for side in (old, new)],
@@ -86,6 +93,38 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
         undefined = {"pass@1": [None, None], "right_when_finished": [None, None], "difference": None, "interval": None}
         return figures | undefined | {"gained": [], "lost": [], "why_no_accuracy": WHY_NO_ACCURACY}
     return figures | _accuracy(old, new, figures["finished"]) | _changes([text for text, _ in shared], old, new)
+
+
+def tabulate(rows: Mapping[str, Mapping[str, SavedEvaluation]]) -> tuple[dict[str, Record], list[str]]:
+    """Takes each row's evaluations by set, and returns their figures and the caveats. Raises if a column is mixed."""
+    figures: dict[str, Record] = {label: {} for label in rows}
+    caveats = []
+    for name in dict.fromkeys(name for by_set in rows.values() for name in by_set):
+        column = {label: by_set[name] for label, by_set in rows.items() if name in by_set}
+        _check_column(column)
+        origins = [made_by for evaluation in column.values() for made_by in evaluation.origins]
+        caveats += [f"{name}: {caveat}" for caveat in origin.list_caveats(origins)]
+        for label, evaluation in column.items():
+            figures[label][origin.name_set(name, origins)] = evaluation.pass_at_k()
+    return figures, caveats
+
+
+def _check_column(column: Mapping[str, SavedEvaluation]) -> None:
+    remedy = "Their figures cannot stand in one column. Evaluate all models in the same way."
+    for evaluation in column.values():
+        evaluation.check()
+    origins = {label: evaluation.origins[0] for label, evaluation in column.items()}
+    origin.require_equal(origins, origin.OF_A_COLUMN, remedy)
+    if all("reward_code" in made_by for made_by in origins.values()):
+        return
+    # An earlier release recorded too little, so the responses must show that the problems were the same.
+    problems = {label: evaluation.records().keys() for label, evaluation in column.items()}
+    of_all = set().union(*problems.values())
+    for label, evaluation in column.items():
+        if len(problems[label]) + evaluation.skipped() < len(of_all):
+            raise origin.NotComparable(
+                f"{label} has {len(problems[label])} of the {len(of_all)} problems of {', '.join(column)}. {remedy}"
+            )
 
 
 def paired_interval(differences: Sequence[float]) -> list[float]:

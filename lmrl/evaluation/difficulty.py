@@ -11,9 +11,10 @@ from lmrl.env_api.info import failures_in
 from lmrl.errors import UserError
 from lmrl.errors.messages import logger
 from lmrl.evaluation.existing import keys_in, problem_row
+from lmrl.evaluation.origin import name_grader
 from lmrl.evaluation.records import right_in
 from lmrl.evaluation.sampling import config_for, evaluation_tasks, open_reward_runner
-from lmrl.evaluation.store import ResponseStore, fill_all, origin
+from lmrl.evaluation.store import ResponseStore, describe_responses, describe_stored_set, fill_all
 from lmrl.files import jsonl
 from lmrl.storage.resolving import ResolvedModel
 
@@ -28,14 +29,16 @@ def filter_by_difficulty(model: ResolvedModel, settings: Mapping[str, Any], excl
         raise UserError(f"{out} exists and is not the output of an earlier filter. Choose another --out.")
     config = config_for(model, settings)
     (task,) = evaluation_tasks(config).values()
-    reward_runner = open_reward_runner(task, contextlib.ExitStack())
+    reward_runner = open_reward_runner(task, config, contextlib.ExitStack())
     posed = problem_set(reward_runner.env)
     if posed is None:
         raise UserError("Only a finite set of problems can be filtered. Give the environment its `data` or a `size`.")
     problems = [posed[position] for position in range(reward_runner.count())]
     excluded = keys_in(exclude, task.env_config.get("problem_column"))
     positions = [position for position, problem in enumerate(problems) if problem.key not in excluded]
-    store = ResponseStore(responses, task, origin(config, task, reward_runner), positions)
+    made_by = describe_responses(model, config, task, describe_stored_set(reward_runner, reward_runner.preview()))
+    logger.info(f"Grader: {name_grader(made_by)}.")
+    store = ResponseStore(responses, task, made_by, positions)
     store.grade_again(reward_runner, model, config, always=False)
     fill_all(model, config, [store])
     rates = {}

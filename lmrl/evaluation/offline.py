@@ -8,14 +8,24 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from lmrl.config.base import LMConfig
+from lmrl.errors import UserError
 from lmrl.errors.messages import logger
+from lmrl.evaluation import origin
+from lmrl.evaluation.held_out import check_prompts_fit
+from lmrl.evaluation.origin import Origin
 from lmrl.evaluation.records import averaged, summarise
+from lmrl.evaluation.run_environment import RunEnvironment
 from lmrl.evaluation.sampling import config_for, evaluation_tasks, open_reward_runner
-from lmrl.evaluation.store import ResponseStore, digest, fill_all, origin
+from lmrl.evaluation.saved import saved_files
+from lmrl.evaluation.store import ResponseStore, describe_responses, describe_stored_set, fill_all
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.models.codec import Codec
+from lmrl.rewards.runner import RewardRunner
 from lmrl.storage import checkpoints
 from lmrl.storage.resolving import ResolvedModel
+from lmrl.types import digest_values
 
 SUMMARY = "summary.json"
 
@@ -38,21 +48,24 @@ def evaluate(
     configs = [config_for(model, settings) for model in models]
     names = [model.source.path for model in models]
     with contextlib.ExitStack() as stack:
-        reward_runners = {name: open_reward_runner(task, stack) for name, task in evaluation_tasks(configs[0]).items()}
-        origins = [
-            {name: origin(config, task, reward_runners[name]) for name, task in evaluation_tasks(config).items()}
-            for config in configs
-        ]
-        out = out or Path("runs", "eval", digest(origins))
+        for name in names:
+            stack.enter_context(checkpoints.holding(Path(name)))
+        tasks = evaluation_tasks(configs[0])
+        reward_runners = {name: open_reward_runner(task, configs[0], stack) for name, task in tasks.items()}
+        origins = _check_and_describe(models, configs, reward_runners)
+        out = out or Path("runs", "eval", _name_folder(origins))
+        labels = short_names(names)
+        _refuse_other_models(out, labels)
         stores: list[list[ResponseStore]] = []
-        for label, config, made_by in zip(short_names(names), configs, origins, strict=True):
+        for label, config, made_by in zip(labels, configs, origins, strict=True):
             stores.append([])
             for name, task in evaluation_tasks(config).items():
                 positions = range(reward_runners[name].count())
                 stores[-1].append(ResponseStore(out / label / f"{name}.jsonl", task, made_by[name], positions))
+        for grader in dict.fromkeys(map(origin.name_grader, origins[0].values())):
+            logger.info(f"Grader: {grader}.")
         logger.info(f"Responses go to {out}.")
-        for name in names:
-            stack.enter_context(checkpoints.holding(Path(name)))
+        (out / SUMMARY).unlink(missing_ok=True)  # It would be out of date if this command were interrupted.
         for model, config, of_model in zip(models, configs, stores, strict=True):
             for store in of_model:
                 store.grade_again(reward_runners[store.task.name], model, config, regrades)
@@ -62,13 +75,70 @@ def evaluate(
                 # Only the end of its process is sure to free an engine's device memory.
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                     process.submit(fill_all, model, config, of_model).result()
+    summary = _summarise_stores(names, stores, ks)
+    jsonl.replace(out / SUMMARY, [summary])
+    return summary
+
+
+def _check_and_describe(
+    models: Sequence[ResolvedModel], configs: Sequence[LMConfig], reward_runners: Mapping[str, RewardRunner]
+) -> list[dict[str, Origin]]:
+    """Raises if a prompt does not fit. Returns each model's origins, by set."""
+    previews = {name: reward_runner.preview() for name, reward_runner in reward_runners.items()}
+    of_sets = {name: describe_stored_set(reward_runners[name], previews[name]) for name in previews}
+    overlaps_by_run: dict[Path, dict[str, Record]] = {}
+    origins = []
+    for model, config in zip(models, configs, strict=True):
+        codec = Codec(model.without_weights)
+        for name, of_set in previews.items():
+            check_prompts_fit(name, of_set, codec, config.max_prompt_tokens)
+        overlaps = {}
+        run = RunEnvironment.around(model.source.path, model.source.trust_remote_code)
+        if run:
+            if run.folder.path not in overlaps_by_run:
+                overlaps_by_run[run.folder.path] = run.describe_overlaps(previews)
+            overlaps = overlaps_by_run[run.folder.path]
+        origins.append(
+            {
+                name: describe_responses(model, config, task, of_sets[name]) | overlaps.get(name, {})
+                for name, task in evaluation_tasks(config).items()
+            }
+        )
+    return origins
+
+
+def _name_folder(origins: Sequence[Mapping[str, Origin]]) -> str:
+    """Returns the same name whenever the responses can be reused."""
+    each = [(name, made_by) for by_set in origins for name, made_by in by_set.items()]
+    return digest_values([name, made_by["model"], *map(made_by.get, origin.OF_RESPONSES)] for name, made_by in each)[
+        :12
+    ]
+
+
+def _refuse_other_models(out: Path, labels: Sequence[str]) -> None:
+    """`lmrl compare` averages over the models in a folder."""
+    for file in saved_files(out):
+        if file.parent.name not in labels:
+            raise UserError(
+                f"{out} holds the evaluation of another model, {file.parent.name}. Choose another --out, or delete "
+                f"{file.parent}."
+            )
+
+
+def _summarise_stores(
+    names: Sequence[str], stores: Sequence[Sequence[ResponseStore]], ks: Sequence[int] | None
+) -> Record:
     summary: Record = {"sets": {}, "models": {name: {} for name in names}}
     for of_set in zip(*stores, strict=True):
         set_name = of_set[0].task.name
+        origins = [store.origin for store in of_set]
         runs = [list(store.records()) for store in of_set]
         each = [summarise(records, ks) for records in runs]
-        summary["sets"][set_name] = averaged(runs, each)
-        for name, figures in zip(names, each, strict=True):
-            summary["models"][name][set_name] = figures
-    jsonl.replace(out / SUMMARY, [summary])
+        summary["sets"][set_name] = averaged(runs, each) | {
+            "grader": origin.name_grader(origins[0]),
+            "is_training_data": any(made_by.get("is_training_data") for made_by in origins),
+            "caveats": origin.list_caveats(origins),
+        }
+        for name, figures, made_by in zip(names, each, origins, strict=True):
+            summary["models"][name][set_name] = figures | {"origin": made_by}
     return summary

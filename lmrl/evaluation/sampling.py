@@ -27,9 +27,9 @@ def evaluation_tasks(config: LMConfig) -> dict[str, Task]:
     return {name: task for name, task in tasks_of(config).items() if name != TRAIN}
 
 
-def open_reward_runner(task: Task, stack: contextlib.ExitStack) -> RewardRunner:
+def open_reward_runner(task: Task, config: LMConfig, stack: contextlib.ExitStack) -> RewardRunner:
     """Creates the task's environment until the stack is closed, and logs what it says about its data."""
-    reward_runner = stack.enter_context(contextlib.closing(RewardRunner(task)))
+    reward_runner = stack.enter_context(contextlib.closing(RewardRunner(task, config.env_timeout_s)))
     for line in remarks(reward_runner.env):
         logger.warning(line)
     return reward_runner

@@ -2,24 +2,22 @@
 
 import contextlib
 import functools
-import hashlib
 import json
-import os
-import re
-import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
-from lmrl import plugins
 from lmrl.concurrency import progress
 from lmrl.config.base import LMConfig, Planned
+from lmrl.config.recipe import plain
 from lmrl.config.tasks import Task
 from lmrl.env_api.factory import problem_set
 from lmrl.env_api.text_env import TextEnv
-from lmrl.errors import UserError, secrets
+from lmrl.errors import UserError
 from lmrl.errors.messages import logger
+from lmrl.evaluation import origin
+from lmrl.evaluation.origin import Origin
 from lmrl.evaluation.records import record_of
+from lmrl.evaluation.saved import origin_file
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 from lmrl.models.codec import Codec
@@ -27,56 +25,44 @@ from lmrl.models.hardware import default_device, prepare_process
 from lmrl.models.source import check_has_weights
 from lmrl.rewards.contract import Posed
 from lmrl.rewards.failures import EnvFailure, ProblemLeftOut
-from lmrl.rewards.runner import RewardRunner
+from lmrl.rewards.runner import Preview, RewardRunner
 from lmrl.sampling.runner import engine_settings
 from lmrl.sampling.sampler import Sampler
+from lmrl.storage import migrate, resuming
 from lmrl.storage.resolving import ResolvedModel
-from lmrl.types import Group, Request, Response, Skipped, Turn
+from lmrl.types import Group, Request, Response, Skipped, Turn, digest_values
 
 
-def digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:12]
+def describe_responses(model: ResolvedModel, config: LMConfig, task: Task, of_set: Origin) -> Origin:
+    """Returns the origin of a model's responses to a set. `of_set` is what `describe_stored_set` has returned."""
+    of_model = {"model": model.source.path, "weights": model.weights_digest, "iteration": model.iteration}
+    return of_model | of_set | origin.describe_sampling(config, task)
 
 
-def origin(config: LMConfig, task: Task, reward_runner: RewardRunner) -> dict[str, Any]:
-    """All that decides the responses. Records of another origin must not be mixed in."""
-    source = config.source
-    model = Path(source.path)
-    prompting = {key: value for key, value in vars(source).items() if value and key.startswith("chat_")}
-    files = sorted(model.iterdir()) if model.is_dir() else [model]
-    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
-    problems = [(problem.prompt, problem.answer) for problem in problem_set(reward_runner.env) or ()]
-    return {
-        "model": digest(stamps or source.path),
-        "problems": digest(problems),
-        "env_config": secrets.masked({key: value for key, value in task.env_config.items() if key != "data"}),
-        **({"model_options": prompting} if prompting else {}),
-        **({"stop": task.stop} if task.stop else {}),
-        **({"turns": [task.max_turns, task.max_turn_tokens]} if task.max_turns > 1 or task.max_turn_tokens else {}),
-        "precision": config.precision,
-        "max_prompt_tokens": config.max_prompt_tokens,
-        **{
-            key: getattr(task, key) for key in ("env", "samples", "temperature", "top_p", "max_response_tokens", "seed")
-        },
-    }
+def describe_stored_set(reward_runner: RewardRunner, previews: Sequence[Preview]) -> Origin:
+    """As `origin.describe_set`. Responses are saved by position in the whole set, so that a limit may be raised."""
+    problems = problem_set(reward_runner.env) or ()
+    whole_set = digest_values((problem.prompt, problem.answer) for problem in problems)
+    return origin.describe_set(reward_runner, previews) | {"whole_set": whole_set}
 
 
 class ResponseStore:
     """A JSONL file with one model's responses to one task, to which sampling appends as problems finish."""
 
-    def __init__(self, path: Path, task: Task, made_by: dict[str, Any], positions: Iterable[int]) -> None:
+    def __init__(self, path: Path, task: Task, made_by: Origin, positions: Iterable[int]) -> None:
         self.path = path
         self.task = task
         self.positions = list(positions)
+        self.origin: Origin = json.loads(jsonl.line(made_by))
         self._reward_digest: str | None = None
-        self._origin_path = path.with_suffix(".origin.json")
-        self._origin = json.loads(jsonl.line(made_by))
+        self._origin_path = origin_file(path)
         if path.exists():
-            stored = secrets.masked(next(jsonl.read(self._origin_path), {}))
-            differing = [key for key in self._origin | stored if stored.get(key) != self._origin.get(key)]
-            if differing:
+            stored = next(jsonl.read(self._origin_path), {"weights": "unknown"})
+            stored = migrate.upgrade_origin(stored, made_by["model"], made_by["weights"])
+            differences = origin.find_differences([stored, self.origin], origin.OF_RESPONSES)
+            if differences:
                 raise UserError(
-                    f"{path} holds responses that were made with another {', '.join(differing)}. "
+                    f"{path} holds responses that differ from this command's in {', '.join(differences)}. "
                     "Choose another --out, or delete that file."
                 )
 
@@ -90,7 +76,7 @@ class ResponseStore:
 
     def grade_again(self, reward_runner: RewardRunner, model: ResolvedModel, config: LMConfig, always: bool) -> None:
         """Saved responses are reused. So are the verdicts of a costly reward, as long as its code is the same."""
-        self._reward_digest = _reward_digest(reward_runner) if reward_runner.may_be_costly else None
+        self._reward_digest = self._digest_reward(reward_runner) if reward_runner.may_be_costly else None
         codec = functools.cache(lambda: Codec(model.without_weights))
         wanted = set(self.positions)
         kept = []
@@ -120,10 +106,19 @@ class ResponseStore:
             kept.append(record)
         if self.path.exists():
             jsonl.replace(self.path, kept)
+            jsonl.replace(self._origin_path, [self.origin])
+
+    def _digest_reward(self, reward_runner: RewardRunner) -> str:
+        """Returns a text that changes with the reward's code, models and settings, and with the problems' rows."""
+        env = reward_runner.env.unwrapped
+        rows = repr(list(env.identity())) if isinstance(env, TextEnv) else None
+        settings = {key: value for key, value in self.task.env_config.items() if key != "data"}
+        as_text = resuming.without_places(plain(settings, abridged=True))
+        return digest_values([self.origin["reward_code"], self.origin["reward_models"], as_text, rows])
 
     def fill(self, sampler: Sampler) -> None:
         missing = self.missing()
-        jsonl.replace(self._origin_path, [self._origin])
+        jsonl.replace(self._origin_path, [self.origin])
         jsonl.replace(self.path, jsonl.read(self.path))  # Drops a last line that a kill cut short.
         done = len(self.positions) - len(missing)
         if done and missing:
@@ -141,23 +136,6 @@ class ResponseStore:
                 show_done(done)
                 if isinstance(outcome, Skipped):
                     logger.warning(f"Skipped: {outcome.message}")
-
-
-def _reward_digest(reward_runner: RewardRunner) -> str:
-    """Changes with the problems' rows, the user's modules that are loaded, and the variables that those name."""
-    env = reward_runner.env.unwrapped
-    files = {getattr(sys.modules.get(base.__module__), "__file__", None) for base in type(env).__mro__}
-    for name, module in list(sys.modules.items()):
-        file = str(getattr(module, "__dict__", {}).get("__file__"))
-        is_beside_the_user = file.startswith(tuple(plugins.user_folders)) and "-packages" not in file
-        if (is_beside_the_user and not name.startswith("lmrl.")) or name.startswith("lmrl_file_"):
-            files.add(file)
-    code = "".join(
-        Path(file).read_text(errors="replace") for file in sorted(filter(None, files)) if os.path.isfile(file)
-    )
-    named = set(re.findall(r"""["'](\w+)["']""", code))
-    variables = {name: os.environ[name] for name in os.environ if name in named and not secrets.names_a_secret(name)}
-    return digest([code, variables, repr(list(env.identity())) if isinstance(env, TextEnv) else None])
 
 
 def _ids_of(outcome: Group | Skipped) -> Record:
@@ -200,7 +178,7 @@ def fill_all(model: ResolvedModel, config: LMConfig, stores: Sequence[ResponseSt
         check_has_weights(source)
         settings = engine_settings(config.with_planned(Planned(source, None, config.layout)), default_device().type)
         with progress.showing("Loading the model"):
-            reward_runners = [RewardRunner(store.task) for store in stores]
+            reward_runners = [RewardRunner(store.task, config.env_timeout_s) for store in stores]
             sampler = Sampler(settings, reward_runners, skip_env_errors=config.on_env_error == "skip")
         with contextlib.closing(sampler):
             for store in stores:

@@ -14,9 +14,14 @@ from lmrl.files import atomic
 PROCESSOR_FILES = [f"{kind}processor_config.json" for kind in ("", "pre", "video_pre")]
 
 
+def cache_folder() -> Path:
+    """Returns lmrl's folder in the user's cache."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lmrl"
+
+
 def cached_folder(name: str, write: Callable[[Path], object]) -> Path:
     """The folder `lmrl/<name>` in the user's cache. If it is missing, `write` fills it, in one process only."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lmrl"
+    cache = cache_folder()
     folder = cache / name
     cache.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{folder}.lock"):

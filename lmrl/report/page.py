@@ -14,11 +14,12 @@ import jinja2
 from lmrl.errors import UserError
 from lmrl.evaluation.accuracy import right_responses
 from lmrl.evaluation.comparison import compare_run
+from lmrl.evaluation.origin import NotComparable, name_set
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 from lmrl.report import settings
 from lmrl.report.plots import probe_plots, training_plots
-from lmrl.report.runs import Run, arms_of, find_runs, sampled_tokens
+from lmrl.report.runs import Run, arms_of, find_runs, named_arms, sampled_tokens
 from lmrl.report.seeds import arms_sentences, arms_table, band, bounded, compare_arms
 from lmrl.report.tables import comparison_summary, comparison_table, evaluation_table, probe_tables
 from lmrl.storage.run_folder import RunFolder
@@ -35,7 +36,13 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
     arms = arms_of([run for run in runs if run.metrics or run.evaluations])
     groups, thinned = _groups(runs)
     evaluations = _evaluations(arms, runs)
-    over_seeds = compare_arms(runs) if any(len(seeds) > 1 for seeds in arms.values()) else {}
+    findings = _findings(runs)
+    over_seeds = {}
+    try:
+        if any(len(seeds) > 1 for seeds in named_arms(runs).values()):
+            over_seeds = compare_arms(runs)
+    except NotComparable as refusal:
+        findings.append(("Arms", str(refusal)))
     assets = {
         name: (resources.files("lmrl.report") / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")
     }
@@ -47,11 +54,11 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
             js=assets["js"],
             js_hash=base64.b64encode(hashlib.sha256(assets["js"].encode()).digest()).decode(),
             runs=runs,
-            findings=_findings(runs),
+            findings=findings,
             differing_settings=settings.differing(runs),
             shared_settings=settings.shared(runs),
             changes=settings.changes(runs),
-            arms=[(name, arms_table(each), arms_sentences(each)) for name, each in over_seeds.items()],
+            arms=[(each["title"], arms_table(each), arms_sentences(each)) for each in over_seeds.values()],
             plots=training_plots(arms),
             evaluation=evaluation_table(evaluations) if evaluations else None,
             comparisons=[comparison for run in runs for comparison in _comparisons(run)],
@@ -92,7 +99,7 @@ def _evaluations(arms: dict[str, list[Run]], runs: Sequence[Run]) -> dict[str, R
 def _comparisons(run: Run) -> list[Record]:
     return [
         comparison
-        | {"title": f"{run.name}: {name}", "table": comparison_table(comparison)}
+        | {"title": f"{run.name}: {name_set(name, [comparison])}", "table": comparison_table(comparison)}
         | {"summary": comparison_summary(comparison)}
         for name, comparison in compare_run(run.folder).items()
     ]

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from lmrl.errors import printable
+from lmrl.evaluation.origin import name_set
 from lmrl.files.jsonl import Record
 from lmrl.report.runs import Run, sampled_tokens
 from lmrl.report.seeds import band, bounded, is_share
@@ -47,8 +48,11 @@ def training_plots(arms: Arms) -> dict[str, str]:
         plots[key] = partial(draw_bands, arms=arms, values=partial(_metric, key))
     if any(series(run.metrics, "seconds") for run in runs):
         plots["Seconds an iteration, by phase"] = lambda axes: _phases(axes, arms)
-    sets = dict.fromkeys(row["set"] for run in runs for row in run.evaluations)
-    accuracies: dict[str, Callable[[Run], Series]] = {f"pass@1 on {name}": partial(_pass_at_1, name) for name in sets}
+    rows = [row for run in runs for row in run.evaluations]
+    accuracies: dict[str, Callable[[Run], Series]] = {}
+    for name in dict.fromkeys(row["set"] for row in rows):
+        title = name_set(name, [row for row in rows if row["set"] == name])
+        accuracies[f"pass@1 on {title}"] = partial(_pass_at_1, name)
     accuracies = {title: accuracy for title, accuracy in accuracies.items() if any(map(accuracy, runs))}
     for title, accuracy in accuracies.items():
         plots[title] = partial(draw_bands, arms=arms, values=accuracy, key="pass@1")

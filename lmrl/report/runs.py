@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from lmrl.config import yaml_text
+from lmrl.config.base import LMConfig
 from lmrl.errors import UserError, secrets
+from lmrl.evaluation.origin import OF_AN_EVALUATION, NotComparable, origin_in, require_equal
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.storage import resuming, sweep_file
 from lmrl.storage.run_folder import RunFolder
 
-SWEEP = "sweep.json"
-"""In a sweep's folder. Its `arms` has the folder of each arm by name, in the order given."""
 _NOT_THE_EXPERIMENT = ("debugging.", "run.", "import_from", "format_version")
 
 
@@ -32,6 +33,10 @@ class Run:
     """The whole config, flat."""
     arm: str | None = None
     """Its arm's name, if it is part of a sweep."""
+
+    @property
+    def last_iteration(self) -> int:
+        return max((row["iteration"] for row in self.metrics), default=0)
 
 
 def find_runs(folders: Sequence[Path]) -> list[Run]:
@@ -60,9 +65,36 @@ def holds_seeds(paths: Sequence[Path]) -> bool:
 
 
 def arms_of(runs: Sequence[Run]) -> dict[str, list[Run]]:
-    """As `named_arms`, with the number of seeds in the label."""
-    arms = named_arms(runs).items()
-    return {f"{name} ({len(seeds)} seeds)" if len(seeds) > 1 else name: seeds for name, seeds in arms}
+    """As `named_arms`, with the number of seeds in the label. Runs that must not be averaged stand alone."""
+    arms: dict[str, list[Run]] = {}
+    for name, seeds in named_arms(runs).items():
+        try:
+            check_seeds(seeds)
+        except NotComparable:
+            arms |= {run.name: [run] for run in seeds}
+            continue
+        label = f"{name} ({len(seeds)} seeds)" if len(seeds) > 1 else name
+        arms[label] = seeds
+    return arms
+
+
+def check_seeds(runs: Sequence[Run]) -> None:
+    """Raises unless these runs were trained and evaluated in the same way, apart from their seeds."""
+    remedy = "So they are not seeds of one arm, and cannot be averaged."
+    first, *others = runs
+    for run in others:
+        shared = [key for key in resuming.find_differing_keys(first.settings, run.settings) if key in first.settings]
+        differing = [key for key in shared if key in run.settings and resuming.on_resume(key, LMConfig) != "free"]
+        changes = [list(jsonl.read(RunFolder(each.folder).changes)) for each in (first, run)]
+        if changes[0] != changes[1]:
+            differing += [change["setting"] for change in changes[0] + changes[1]]
+        if differing:
+            raise NotComparable(
+                f"{first.name} and {run.name} differ in {', '.join(dict.fromkeys(differing))}. {remedy}"
+            )
+    for name in dict.fromkeys(row["set"] for run in runs for row in run.evaluations):
+        latest = {run.name: origin_in(row) for run in runs for row in run.evaluations if row["set"] == name}
+        require_equal(latest, OF_AN_EVALUATION, remedy)
 
 
 def named_arms(runs: Sequence[Run]) -> dict[str, list[Run]]:
@@ -103,27 +135,16 @@ def _runs_below(folder: Path) -> list[Path]:
     if any(file.is_file() for file in (run.metrics, run.config, folder / "probe.jsonl", folder / "summary.json")):
         return [folder]
     children = sorted(child for child in folder.iterdir() if child.is_dir() and not child.is_symlink())
-    order = list(arm_folders(folder).values())
+    order = list(sweep_file.read(folder).arms.values())
     children.sort(key=lambda child: order.index(child.name) if child.name in order else len(order))
     return [run for child in children if not child.name.startswith(".") for run in _runs_below(child)]
 
 
-def arm_folders(folder: Path) -> dict[str, str]:
-    """If this is a sweep's folder, the name of each arm's own folder. Another program's `sweep.json` gives none."""
-    try:
-        stored = json.loads((folder / SWEEP).read_bytes())
-        if "format_version" in stored:
-            return dict(stored["arms"])
-        return {}
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}
-
-
 def _read(folder: Path, name: str) -> Run:
     run = RunFolder(folder)
-    flat = yaml_text.flattened(secrets.masked(run.read_config()))
+    flat = yaml_text.flattened(secrets.blanked(run.read_config()))
     settings = {key: value for key, value in flat.items() if not key.startswith(_NOT_THE_EXPERIMENT)}
-    arms = {own: arm for arm, own in arm_folders(folder.parent.parent).items()}
+    arms = {own: arm for arm, own in sweep_file.read(folder.parent.parent).arms.items()}
     return Run(
         folder,
         name,

@@ -4,14 +4,18 @@ import math
 from collections.abc import Mapping, Sequence
 from statistics import fmean, stdev
 
-from scipy import stats
+from scipy import optimize, stats
 
 from lmrl.errors import UserError
+from lmrl.evaluation import origin
 from lmrl.files.jsonl import Record
-from lmrl.report.runs import Run, named_arms
+from lmrl.report.runs import Run, check_seeds, named_arms
 from lmrl.report.tables import Table, cell
+from lmrl.storage.run_folder import RunFolder
 
 _POWER = 0.8
+_FEWEST_FOR_A_VERDICT = 3
+"""The spread of two seeds is often near 0 by chance, above all with few problems."""
 
 
 def t_interval(values: Sequence[float]) -> list[float] | None:
@@ -41,8 +45,13 @@ def bounded(interval: list[float], key: str) -> list[float]:
 
 
 def compare_arms(runs: Sequence[Run], metric: str | None = None) -> dict[str, Record]:
-    """For each evaluation set, the `arms` at their last evaluation, their `differences` from the first, and `notes`."""
+    """For each evaluation set, the `arms` at their last evaluation, their `differences` from the first, and `notes`.
+
+    Raises `NotComparable` if an arm's runs differ in more than their seed, or if the arms had other problems.
+    """
     arms = named_arms([run for run in runs if run.config or run.evaluations])
+    for seeds in arms.values():
+        check_seeds(seeds)
     sets = dict.fromkeys(row["set"] for run in runs for row in run.evaluations)
     comparisons = {name: _compare(arms, name, metric) for name in sets}
     if metric and comparisons and all(each["metric"] != metric for each in comparisons.values()):
@@ -63,14 +72,20 @@ def _compare(arms: Mapping[str, Sequence[Run]], of_set: str, wanted: str | None)
     metric = next(in_all, "reward_mean")
     if wanted and metric != wanted:
         notes.append(f"Not every run has {wanted} for {of_set}, so that set is compared by {metric}.")
-    if len({row["iteration"] for row in rows}) > 1:
-        notes.append("The last evaluations are not all of the same iteration.")
+    of_arms = {name: row["origin"] for name, by_seed in last.items() for row in by_seed.values()}
+    origin.require_equal(of_arms, origin.PROBLEMS, f"Arms can be compared on {of_set} only if it is the same for all.")
+    origins = [row["origin"] for row in rows]
+    notes += origin.list_caveats(origins)
+    iterations = sorted({row["iteration"] for row in rows})
+    if len(iterations) > 1:
+        notes.append(f"The last evaluations are of different iterations, from {iterations[0]} to {iterations[-1]}.")
     skipped = sum(row.get("skipped_problems", 0) for row in rows)
     if skipped:
         notes.append(f"These evaluations skipped {skipped} problems in all, so they rest on fewer than were asked for.")
     values = {name: {seed: row[metric] for seed, row in by_seed.items()} for name, by_seed in last.items()}
     first, *later = values
     return {
+        "title": origin.name_set(of_set, origins),
         "metric": metric,
         "arms": [_arm(name, list(by_seed.values()), metric) for name, by_seed in last.items()],
         "differences": [{"name": name} | _difference(values[first], values[name]) for name in later],
@@ -79,19 +94,23 @@ def _compare(arms: Mapping[str, Sequence[Run]], of_set: str, wanted: str | None)
 
 
 def _last_evaluations(runs: Sequence[Run], of_set: str, notes: list[str]) -> dict[object, Record]:
-    """By seed. A run that has failed or is still going counts only if it has got as far as the others."""
+    """By seed. A run counts only if it has got as far as the others, or if `run.patience` has ended it."""
     last = {run.name: row for run in runs for row in run.evaluations if row["set"] == of_set and row.get("problems")}
     furthest = max((row["iteration"] for row in last.values()), default=0)
+    longest = max(run.config.get("run.iterations", 0) for run in runs)
     by_seed: dict[object, Record] = {}
     behind = []
     for run in runs:
         row = last.get(run.name)
         seed = run.config.get("debugging.seed", run.name)
-        is_finished = (run.folder / "model").is_dir()
+        is_finished = RunFolder(run.folder).model.is_dir() and run.config.get("run.iterations", 0) == longest
+        is_finished = is_finished and (run.config.get("run.patience") or run.last_iteration >= longest)
         if not row or not (is_finished or row["iteration"] == furthest > 0):
             behind.append(run.name)
-        elif by_seed.setdefault(seed, row) is not row:
+        elif seed in by_seed:
             notes.append(f"{run.name} is left out, since it repeats the seed {seed}.")
+        else:
+            by_seed[seed] = row | {"origin": origin.origin_in(row) | {"last_iteration": run.last_iteration}}
     if behind:
         notes.append(f"Runs that have not reached the last evaluation are left out: {', '.join(behind)}.")
     return by_seed
@@ -103,13 +122,17 @@ def _arm(name: str, rows: Sequence[Record], metric: str) -> Record:
     known = [key for key in keys if rows and all(row.get(key) is not None for row in rows)]
     means = keys | {key: fmean(row[key] for row in rows) for key in known}
     interval = t_interval([row[metric] for row in rows])
-    return {"name": name, "seeds": len(rows), **means, "interval": interval and bounded(interval, metric)}
+    spread: Record = {"interval": None, "margin": None}
+    if interval:
+        spread = {"interval": bounded(interval, metric), "margin": (interval[1] - interval[0]) / 2}
+    return {"name": name, "seeds": len(rows), **means, **spread}
 
 
 def _difference(first: Mapping[object, float], second: Mapping[object, float]) -> Record:
     """`detectable` is the smallest true difference that so many seeds would show four times in five."""
     paired = [second[seed] - first[seed] for seed in first if seed in second]
     found: Record = {"seeds": len(paired), "paired": True, "difference": None, "interval": None, "detectable": None}
+    found["beyond_chance"] = None
     if len(paired) > 1:
         difference = fmean(paired)
         error = stdev(paired) / math.sqrt(len(paired))
@@ -123,12 +146,35 @@ def _difference(first: Mapping[object, float], second: Mapping[object, float]) -
     else:
         return found | {"difference": paired[0] if paired else None}
     half = float(stats.t.ppf(0.975, degrees)) * error
-    detectable = half + float(stats.t.ppf(_POWER, degrees)) * error
-    return found | {
-        "difference": difference,
-        "interval": [difference - half, difference + half],
-        "detectable": detectable,
-    }
+    found |= {"difference": difference, "interval": [difference - half, difference + half]}
+    if half > 1e-9:
+        found["detectable"] = _detectable_effect(degrees) * error
+        if found["seeds"] >= _FEWEST_FOR_A_VERDICT:
+            found["beyond_chance"] = abs(difference) > half
+    return found
+
+
+def _detectable_effect(degrees: float) -> float:
+    """Returns the true difference, in standard errors, at which the two-sided t test has the wanted power."""
+    critical = stats.t.ppf(0.975, degrees)
+
+    def excess_power(effect: float) -> float:
+        return stats.nct.sf(critical, degrees, effect) + stats.nct.sf(critical, degrees, -effect) - _POWER
+
+    return float(optimize.brentq(excess_power, 0, 2 * critical))
+
+
+def why_no_verdict(difference: Record) -> str | None:
+    """Says why a difference cannot be told from chance, or returns None if it can."""
+    if difference["beyond_chance"] is not None:
+        return None
+    if difference["difference"] is None:
+        return "Too few seeds were evaluated."
+    if not difference["interval"]:
+        return "One seed cannot tell a difference from chance."
+    if difference["detectable"] is None:
+        return "All seeds give the same difference, so an interval would be too narrow to trust."
+    return "Two seeds are too few to tell a difference from chance."
 
 
 def arms_table(comparison: Record) -> Table:
@@ -145,22 +191,19 @@ def arms_sentences(comparison: Record) -> list[str]:
     for each in comparison["differences"]:
         pair = f"{each['name']} against {comparison['arms'][0]['name']}"
         if each["difference"] is None:
-            sentences.append(f"{pair}: too few of their seeds were evaluated.")
+            sentences.append(f"{pair}: {why_no_verdict(each)}")
             continue
         text = f"{pair}: {scale * each['difference']:+{form}}{unit}"
-        if not each["interval"]:
-            sentences.append(f"{text}. One seed cannot tell a difference from chance.")
+        if each["detectable"] is None:
+            sentences.append(f"{text}. {why_no_verdict(each)}")
             continue
         low, high = (scale * end for end in each["interval"])
         if each["paired"]:
             how = "paired by seed"
         else:
             how = "not paired, since the seeds differ"
-        verdict = "within chance" if low <= 0 <= high else "beyond chance"
-        text += f" (95% interval {low:+{form}} to {high:+{form}}, {how}). That is {verdict}."
-        if math.isclose(low, high, abs_tol=1e-9):
-            sentences.append(f"{text} But all seeds give the same difference, so the interval is too narrow to trust.")
-            continue
+        verdict = "That is beyond chance." if each["beyond_chance"] else "That is within chance."
+        text += f" (95% interval {low:+{form}} to {high:+{form}}, {how}). {why_no_verdict(each) or verdict}"
         sentences.append(
             f"{text} With {each['seeds']} seeds, a true difference of {scale * each['detectable']:{form}}{unit} would "
             f"show {_POWER:.0%} of the time, and a smaller one is easily missed."

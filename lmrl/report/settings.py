@@ -1,8 +1,9 @@
 """The settings of the runs in a report, as text."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from lmrl.evaluation.origin import BESIDES_THE_MODEL, Origin, find_differences, origin_in
 from lmrl.files import jsonl
 from lmrl.report.runs import Run
 from lmrl.report.tables import Table
@@ -32,13 +33,23 @@ def shared(runs: Sequence[Run]) -> dict[str, dict[str, str]]:
 
 
 def changes(runs: Sequence[Run]) -> list[str]:
-    """A sentence for each setting that was changed when a run was resumed."""
-    return [
+    """A sentence for each setting or evaluation that was changed when a run was resumed."""
+    of_settings = [
         f"{run.name}: {row['setting']} changed from {_text(row['before'])} to {_text(row['after'])}, "
         f"from iteration {row['iteration']} on."
         for run in runs
         for row in jsonl.read(RunFolder(run.folder).changes)
     ]
+    return of_settings + [sentence for run in runs for sentence in _changed_evaluations(run)]
+
+
+def _changed_evaluations(run: Run) -> Iterator[str]:
+    latest: dict[str, Origin] = {}
+    for row in run.evaluations:
+        differences = find_differences([latest.get(row["set"], {}), origin_in(row)], BESIDES_THE_MODEL)
+        latest[row["set"]] = origin_in(row)
+        if differences:
+            yield f"{run.name}: from iteration {row['iteration']} on, {row['set']} differs in {', '.join(differences)}."
 
 
 def _values(runs: Sequence[Run]) -> dict[str, list[str]]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from lmrl.env_api.info import declared_keys
+from lmrl.evaluation.origin import name_set
 from lmrl.files.jsonl import Record
 
 Table = list[list[str]]
@@ -43,7 +44,8 @@ def evaluation_table(by_name: Mapping[str, Record]) -> Table:
     rows = [["", *(title for title, _ in columns.values())]]
     for name, figures in by_name.items():
         intervals = figures.get("intervals", {})
-        rows.append([name, *(cell(figures.get(key), form, intervals.get(key)) for key, (_, form) in columns.items())])
+        title = name_set(name, [figures])
+        rows.append([title, *(cell(figures.get(key), form, intervals.get(key)) for key, (_, form) in columns.items())])
     return rows
 
 
@@ -66,11 +68,12 @@ def comparison_table(comparison: Record) -> Table:
 def comparison_summary(comparison: Record) -> str:
     """The difference in accuracy, and what lies behind it, in sentences."""
     if comparison["difference"] is None:
-        return comparison["why_no_accuracy"]
+        return " ".join([*comparison["caveats"], comparison["why_no_accuracy"]])
     low, high = comparison["interval"]
     sentences = [
+        *comparison["caveats"],
         f"Accuracy changed by {100 * comparison['difference']:+.1f} points "
-        f"(95% interval {100 * low:+.1f} to {100 * high:+.1f}, paired by problem)."
+        f"(95% interval {100 * low:+.1f} to {100 * high:+.1f}, paired by problem).",
     ]
     if low <= 0 <= high:
         sentences.append("That is within chance.")

@@ -12,9 +12,9 @@ turns gets an instance of the environment to itself, in `dialogues.py`. `samplin
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 
@@ -28,11 +28,21 @@ from lmrl.errors import UserError
 from lmrl.rewards.contract import Posed, StepResult, read_step, reset
 from lmrl.rewards.dialogues import Dialogues
 from lmrl.rewards.failures import EnvFailure, Place, ProblemLeftOut, guarding
-from lmrl.types import Choice, Response, digest_values
+from lmrl.types import Choice, Messages, Problem, Response, digest_values
 
 _MOST_LEFT_OUT = 100
 _GENERATED_PROBLEMS_IN_A_DIGEST = 16
 _SET_BY_EVERY_RESET = ("_np_random", "_np_random_seed", "_next_seed", "_problem")
+
+
+class Preview(NamedTuple):
+    """What is known of an evaluation's problem before anything is sampled. It is empty if posing it has failed."""
+
+    prompt: str | Messages | None = None
+    tools: Sequence[dict[str, Any]] = ()
+    key: str | None = None
+    """Its `Problem.key`. A plain Gymnasium environment has none."""
+    answer: Any = None
 
 
 class RewardRunner:
@@ -59,6 +69,16 @@ class RewardRunner:
         return [model for env in self.text_envs for model in env.held_models()]
 
     @property
+    def reward_code(self) -> list[object]:
+        """The classes and functions that decide the rewards."""
+        classes = [base for leaf in self.leaves for base in type(leaf.env.unwrapped).__mro__]
+        return [*classes, *(function for env in self.text_envs for function in env.reward_functions())]
+
+    @property
+    def is_finite(self) -> bool:
+        return problem_set(self.env) is not None
+
+    @property
     def may_be_costly(self) -> bool:
         """Whether a reward may cost money or much time, as that of any plain Gymnasium environment may."""
         return len(self.text_envs) < len(self.leaves) or any(env.may_be_costly() for env in self.text_envs)
@@ -81,6 +101,32 @@ class RewardRunner:
                 "evaluation set's `problems` setting or with --limit."
             )
         return self.task.problems
+
+    def preview(self) -> list[Preview]:
+        """Returns an evaluation set's problems. They are posed only if that could change them, since it may be slow."""
+        envs = [self.env, *(leaf.env for leaf in self.leaves)]
+        as_listed = not any(map(is_wrapped, envs)) and all(type(env).reset is TextEnv.reset for env in self.text_envs)
+        problems = problem_set(self.env)
+        previews = []
+        for position in range(self.count()):
+            if as_listed and problems and isinstance(problems[position], Problem):
+                problem = problems[position]
+                previews.append(Preview(problem.prompt, (), problem.key, problem.answer))
+            else:
+                try:
+                    previews.append(self._pose_for_preview(position))
+                except EnvFailure as failure:  # That is for `on_env_error` to decide.
+                    previews.append(Preview())
+                    if failure.is_timeout:
+                        break
+        return previews + [Preview()] * (self.count() - len(previews))
+
+    def _pose_for_preview(self, position: int) -> Preview:
+        posed = self.pose(position)
+        prompt, messages, tools = posed.opening
+        if posed.problem is None:
+            return Preview(messages or prompt, tools)
+        return Preview(messages or prompt, tools, posed.problem.key, posed.problem.answer)
 
     def pose(self, position: int, choice: Choice | None = None) -> Posed:
         """Resets the environment to the problem at this position, or to the one that a problem sampler has chosen."""

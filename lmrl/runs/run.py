@@ -47,16 +47,17 @@ def open_run(plan: Plan, folder: RunFolder, overwrite: bool) -> bool:
                 f"{folder.path} is already at iteration {saved}, beyond run.iterations={run.iterations}. To train "
                 "further, raise run.iterations."
             )
+        if not folder.owes_evaluation(saved) and best_model.is_over(run, plan.criterion, folder, saved):
+            return False  # Its config stays the one that it was trained with.
         resuming.record_changes(folder, resuming.find_changes_to_run(folder, plan.recipe), saved + 1)
     folder.write_config(plan.recipe)
-    if best_model.is_over(run, plan.criterion, folder, saved):
-        return False
     if run.start_from and not saved:
         logger.info(f"Beginning with the weights and the optimizer's state of {run.start_from}.")
     engine = plan.layout.engine
-    logger.info(
-        f"{plan.recipe.algorithm}, iterations {saved + 1} to {run.iterations}, sampling with the {engine} engine."
-    )
+    work = f"iterations {saved + 1} to {run.iterations}"
+    if saved == run.iterations:
+        work = "the last evaluation"
+    logger.info(f"{plan.recipe.algorithm}, {work}, sampling with the {engine} engine.")
     return True
 
 

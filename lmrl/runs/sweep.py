@@ -1,7 +1,10 @@
 """A sweep: every combination of some settings, which is an arm, with several seeds. Each is an ordinary run."""
 
 import contextlib
+import functools
 import itertools
+import json
+import operator
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,21 +15,20 @@ from lmrl.cluster import start
 from lmrl.concurrency.workers import core_count
 from lmrl.config import yaml_text
 from lmrl.config.base import LMConfig
-from lmrl.config.recipe import load_recipe
-from lmrl.errors import RunError, UserError, messages, secrets
+from lmrl.config.recipe import Recipe, load_recipe
+from lmrl.errors import RunError, UserError, messages
 from lmrl.errors.messages import logger
-from lmrl.files import jsonl
 from lmrl.models.hardware import host_bytes
 from lmrl.planning import placement
 from lmrl.planning.fit import footprint, learners_host_bytes
-from lmrl.report.runs import SWEEP, arm_folders
 from lmrl.runs import failures
 from lmrl.runs.launch import fit
 from lmrl.runs.progress import Progress
 from lmrl.runs.run import finish_run, open_run, plan_run, try_to_report
+from lmrl.storage import resuming, sweep_file
 from lmrl.storage.run_folder import RunFolder
+from lmrl.storage.sweep_file import SweepFile
 
-FORMAT_VERSION = 1
 _PROCESS_BYTES = 1.5e9
 """What a process takes with its libraries loaded, before it holds a model."""
 
@@ -43,12 +45,22 @@ def sweep(
 ) -> int:
     """Trains all runs, and returns how many have failed. `varied` holds texts such as `training.lr=1e-6,3e-6`."""
     arms = _arms(varied)
-    folders = _folders(list(arms), path)
+    earlier_runs = _find_earlier_runs(path, resume, overwrite)
+    stored = SweepFile() if overwrite else sweep_file.read(path)
+    if resume:
+        for run in earlier_runs:
+            _check_same_experiment(run, config, overrides, varied)
+    first_recipe = load_recipe(config, [*overrides, *next(iter(arms.values()))])
+    stored = SweepFile(_add_folders(list(arms), stored.arms), _choose_first_seed(first_recipe, stored))
+    first_seed = stored.first_seed or 0
     trials: list[Progress] = []
     with _each_message_once():  # The runs mostly have the same data, and so the same messages about it.
-        for seed, (name, of_arm) in itertools.product(range(seeds), arms.items()):  # So that complete pairs end first.
-            own = path / folders[name] / f"seed_{seed}"
+        # Seeds are the outer loop, so that complete pairs end first.
+        for seed, (name, of_arm) in itertools.product(range(first_seed, first_seed + seeds), arms.items()):
+            own = path / stored.arms[name] / f"seed_{seed}"
             recipe = load_recipe(config, [*overrides, *of_arm, f"debugging.seed={seed}"])
+            for run in earlier_runs if overwrite else ():
+                resuming.refuse_to_delete_inputs(run, recipe)
             label = f"{name}, seed {seed}".ljust(max(map(len, arms)) + 10)
             trials.append(Progress(plan_run(recipe, own, resume, overwrite), RunFolder(own), show, len(trials), label))
     if not all(trial.plan.config.evaluation_interval for trial in trials):
@@ -59,8 +71,12 @@ def sweep(
     with contextlib.ExitStack() as locks:
         for each in [folder, *(trial.folder for trial in trials)]:
             locks.enter_context(each.locked())
+        planned = {trial.folder.path for trial in trials}
+        for run in earlier_runs if overwrite else ():
+            if run.path not in planned:
+                run.delete()
+        sweep_file.write(path, stored)
         unfinished = [trial for trial in trials if _open(trial, overwrite)]
-        jsonl.replace(path / SWEEP, [{"format_version": FORMAT_VERSION, "arms": folders | arm_folders(path)}])
         if unfinished:
             fit(unfinished, folder, _share_the_machine(unfinished))
         failed = [trial for trial in trials if not _finish(trial, was_trained=trial in unfinished)]
@@ -78,8 +94,8 @@ def _arms(varied: Sequence[str]) -> dict[str, list[str]]:
             raise UserError(
                 f"--vary takes each key once, with different values, as in training.lr=1e-6,3e-6. Got {key!r}."
             )
-        if key == "debugging.seed" or secrets.names_a_secret(key.rpartition(".")[2]):
-            raise UserError(f"--vary cannot take {key}. Seeds come from --seeds, and a secret would name a folder.")
+        if key == "debugging.seed":
+            raise UserError(f"--vary cannot take {key}. Seeds come from --seeds.")
         choices.append(values)
     short = [key.rpartition(".")[2] for key in keys]
     labels = short if len(set(short)) == len(short) else keys
@@ -89,17 +105,51 @@ def _arms(varied: Sequence[str]) -> dict[str, list[str]]:
     }
 
 
-def _folders(names: list[str], folder: Path) -> dict[str, str]:
-    """A folder's name for each arm. An arm that the sweep has had before keeps its own."""
-    known = arm_folders(folder)
+def _find_earlier_runs(folder: Path, resume: bool, overwrite: bool) -> list[RunFolder]:
+    """Raises unless the folder is new, or holds a sweep that the user has asked to resume or to overwrite."""
+    runs = [run for run in map(RunFolder, sorted(folder.glob("*/seed_*"))) if run.read_config()]
     has_files = folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir())
-    if folder.is_file() or (has_files and not known and not any(folder.glob("*/seed_*"))):
+    if folder.is_file() or (has_files and not any(folder.glob("*/seed_*")) and not sweep_file.read(folder).arms):
         raise UserError(f"{folder} is not empty and is not an lmrl sweep. Choose another folder.")
-    for name in (name for name in names if name not in known):
+    if runs and not resume and not overwrite:
+        raise UserError(f"{folder} already holds a sweep. Add --resume or --overwrite, or choose another folder.")
+    return runs
+
+
+def _check_same_experiment(run: RunFolder, config: str, overrides: Sequence[str], varied: Sequence[str]) -> None:
+    """Raises unless this command would train and evaluate the earlier run as it was, given its seed and its arm."""
+    document = run.read_config()
+    of_run = []
+    for key in ["debugging.seed", *(text.partition("=")[0].strip() for text in varied)]:
+        with contextlib.suppress(KeyError, TypeError):
+            value = functools.reduce(operator.getitem, key.split("."), document)
+            of_run.append(f"{key}={json.dumps(value, ensure_ascii=False)}")
+    recipe = resuming.keep_stored_choices(run, load_recipe(config, [*overrides, *of_run]))
+    changes = resuming.describe_changed_experiment(run, recipe)
+    if changes:
+        raise UserError(
+            f"{run.path} was begun with another config: {'; '.join(changes)}. A sweep's runs may differ only in their "
+            "seed and in what --vary names. Choose another --out."
+        )
+
+
+def _choose_first_seed(recipe: Recipe, stored: SweepFile) -> int | None:
+    seed = recipe.config.seed
+    if not stored.arms:
+        return seed
+    if stored.first_seed not in (None, seed):
+        raise UserError(f"The sweep's seeds begin at {stored.first_seed}, but debugging.seed is {seed}.")
+    return stored.first_seed
+
+
+def _add_folders(names: list[str], known: dict[str, str]) -> dict[str, str]:
+    """Returns the folder of each arm by name. Those that the sweep has had before come first, and keep theirs."""
+    folders = dict(known)
+    for name in names:
         safe = re.sub(r"[^\w=.+-]+", "_", name)[:100].lstrip(".")
-        is_taken = safe.casefold() in (each.casefold() for each in known.values())
-        known[name] = f"{safe}_{len(known) + 1}" if is_taken else safe
-    return {name: known[name] for name in names}
+        is_taken = safe.casefold() in (each.casefold() for each in folders.values())
+        folders.setdefault(name, f"{safe}_{len(folders) + 1}" if is_taken else safe)
+    return folders
 
 
 def _open(trial: Progress, overwrite: bool) -> bool:

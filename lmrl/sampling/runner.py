@@ -6,6 +6,7 @@ import math
 import queue
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -106,7 +107,10 @@ class LMEnvRunner(EnvRunner, Checkpointable):
             self.sampler.weights_version = -1  # Even version 0 may have been replaced, by `set_weights`.
 
     def _create_environments(self) -> list[RewardRunner]:
-        reward_runners = [RewardRunner(task, self.config.env_timeout_s) for task in tasks_of(self.config).values()]
+        tasks = tasks_of(self.config)
+        if self.config.planned:
+            tasks[TRAIN] = replace(tasks[TRAIN], held_out=self.config.planned.held_out)
+        reward_runners = [RewardRunner(task, self.config.env_timeout_s) for task in tasks.values()]
         self.env = reward_runners[0].env
         self._call_back("on_environment_created", env=self.env, env_context=self.config.env_config)
         return reward_runners

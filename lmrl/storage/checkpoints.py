@@ -30,7 +30,7 @@ import safetensors.torch
 
 from lmrl.errors import UserError
 from lmrl.errors.messages import logger
-from lmrl.files import atomic
+from lmrl.files import atomic, jsonl
 from lmrl.models import model_files
 from lmrl.models.source import has_tower, local_folder, model_config
 from lmrl.models.tokenizer import load_tokenizer
@@ -72,7 +72,7 @@ def write(
             (partial / name).write_bytes(content)
         for path in sorted(partial.rglob("*")):
             if path.is_file() and not path.match(_TENSOR_FILES):
-                files[str(path.relative_to(partial))] = _checksum(path)
+                files[str(path.relative_to(partial))] = checksum_of(path)
         manifest = {"format_version": FORMAT_VERSION, **facts, "files": files}
         (partial / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
@@ -92,7 +92,7 @@ def _write_buckets(buckets: Iterable[WeightBucket], folder: Path) -> dict[str, s
 
 def _write_bucket(tensors: WeightBucket, file: Path) -> str:
     safetensors.torch.save_file(tensors, file)
-    checksum = _checksum(file)
+    checksum = checksum_of(file)
     atomic.flush(file)
     return checksum
 
@@ -105,7 +105,7 @@ def is_checkpoint(folder: Path) -> bool:
 def read_manifest(folder: Path) -> dict[str, Any]:
     """Reads the checkpoint's manifest. Unlike `verify`, this reads no other file."""
     try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
+        manifest = jsonl.parse((folder / MANIFEST).read_bytes(), MANIFEST)
         version = manifest["format_version"]
         manifest["files"] = dict(manifest["files"])
     except (OSError, ValueError, KeyError, TypeError):
@@ -121,7 +121,7 @@ def verify(folder: Path) -> dict[str, Any]:
     """Checks that every file is as it was written, and returns the manifest."""
     manifest = read_manifest(folder)
     for name, checksum in manifest["files"].items():
-        if not (folder / name).is_file() or _checksum(folder / name) != checksum:
+        if not (folder / name).is_file() or checksum_of(folder / name) != checksum:
             raise DamagedCheckpoint(f"The checkpoint {folder} is damaged: {name} is missing or has changed.")
     return manifest
 
@@ -197,7 +197,8 @@ def _write_base(source: ModelSource, folder: Path) -> None:
         shutil.copyfile(code, folder / code.name)
 
 
-def _checksum(path: Path) -> str:
+def checksum_of(path: Path) -> str:
+    """Returns the file's size and CRC-32."""
     crc = 0
     with path.open("rb") as file:
         while block := file.read(2**22):

@@ -1,4 +1,4 @@
-"""Tells whether a checkpoint's problems and base model are still the ones that it was trained with."""
+"""Tells whether problems and models are still the ones that a checkpoint or an evaluation was made with."""
 
 import hashlib
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from lmrl.errors import UserError, excerpt
 from lmrl.models import adapters
 from lmrl.models.source import Source, hub_commit, loadable
 from lmrl.rewards.runner import RewardRunner
+from lmrl.storage import checkpoints
 from lmrl.types import ModelSource, digest_values
 
 Fingerprints = dict[str, str]
@@ -53,6 +54,21 @@ def of_model(path: Source) -> str:
                 file.seek(start)
                 digest.update(file.read(_BLOCK_BYTES))
     return digest.hexdigest()[:16]
+
+
+def of_files(source: ModelSource) -> str:
+    """Returns a hub model's commit, or a digest of a local model's files. Unlike `of_model`, it reads every byte."""
+    path = Path(source.path)
+    if checkpoints.is_checkpoint(path):
+        manifest = checkpoints.read_manifest(path)
+        return digest_values([manifest["files"], manifest["fingerprints"]])
+    if not path.exists():
+        return hub_commit(source) or source.path
+    files = [file for file in sorted(path.iterdir()) if file.is_file()] if path.is_dir() else [path]
+    parts = [checkpoints.checksum_of(file) for file in files if file.suffix != ".md"]
+    if adapters.is_adapter(source.path):
+        parts.append(of_files(adapters.base_of(source)))
+    return digest_values(parts)
 
 
 def check(manifest: Mapping[str, Any], now: Mapping[str, str], config: LMConfig, same_settings: bool = False) -> None:

@@ -4,14 +4,18 @@ Version 1 of a checkpoint pickled RLlib's whole config, and gained keys from one
 this module are those of the old formats, and so must not follow any later renaming.
 """
 
+import hashlib
+import json
+import os
 import re
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from lmrl.config import stored, yaml_text
 from lmrl.config.base import LMConfig, UserProcess
-from lmrl.errors import UserError
+from lmrl.errors import UserError, secrets
 from lmrl.files import jsonl
 from lmrl.patches.ray_private import Unpickler
 
@@ -22,6 +26,7 @@ _ADDED_TO_MANIFESTS: dict[str, Any] = {
     "fingerprints": {},
     "hub_commits": {},
     "started_from": None,
+    "held_out": None,
 }
 """The keys that a manifest has not always had, each with what its absence meant."""
 _ADDED_TO_STATES: dict[str, Any] = {
@@ -97,13 +102,23 @@ def upgrade_config(state: Mapping[str, Any]) -> dict[str, Any]:
     ignored = {*stored.ignored_attributes(config), *_GONE_ATTRIBUTES}
     for name, value in state.items():
         if name not in ignored and not isinstance(getattr(LMConfig, name, None), property):
+            value = _unwrap_secrets(value)
             _refuse_stand_ins(name, value)
-            vars(config)[name] = value
+            vars(config)[name] = secrets.map_texts(value, _move_into_variable, name)
     config.algo_class = state["algo_class"]
     config.user_process = UserProcess(state.get("user_folders", ()), state.get("gymnasium_specs", {}))
     if not config.lora_rank:  # These were ignored without a rank, and are now refused.
         config.lora_alpha = config.lora_modules = None
     return stored.from_config(config)
+
+
+def _move_into_variable(key: str, text: str) -> str:
+    """Earlier releases pickled secrets. Such a run goes on with them in this process's environment, and in no file."""
+    if not secrets.is_literal(key, text):
+        return text
+    name = f"LMRL_{secrets.variable_for(key)}_{zlib.crc32(key.encode()):08X}"
+    os.environ[name] = text
+    return f"${{env:{name}}}"
 
 
 _GONE_ATTRIBUTES = (
@@ -124,6 +139,22 @@ class _StandIn:
         pass
 
 
+class _Hidden:
+    """What earlier releases wrapped a text in that they took for a secret."""
+
+    value: str
+
+
+def _unwrap_secrets(value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _unwrap_secrets(item) for key, item in value.items()}
+    if type(value) is list:
+        return [_unwrap_secrets(item) for item in value]
+    if isinstance(value, _Hidden):
+        return value.value
+    return value
+
+
 class _OldUnpickler(Unpickler):
     """Finds lmrl's classes where they are today. Names of lmrl or Ray that are gone get a stand-in."""
 
@@ -131,6 +162,8 @@ class _OldUnpickler(Unpickler):
         package = module.partition(".")[0]
         if package not in ("lmrl", "ray"):
             return super().find_class(module, name)
+        if package == "lmrl" and name == "Hidden":
+            return _Hidden
         homes = [module]
         if package == "lmrl":
             homes += [module.replace("._", "."), "lmrl", "lmrl.types"]
@@ -172,6 +205,30 @@ def had_saved(folder: Path, settings: Mapping[str, Any]) -> bool:
     """Says whether a run without the marker had saved: it has a model, or went on after a checkpoint was due."""
     logged = max((row.get("iteration", 0) for row in jsonl.read(folder / "metrics.jsonl")), default=0)
     return 0 < settings.get("run.checkpoint_every", 0) < logged or bool(files_of_unrecorded_export(folder / "model"))
+
+
+# Evaluations
+
+
+def upgrade_origin(origin: dict[str, Any], model: str | None = None, weights: str | None = None) -> dict[str, Any]:
+    """Takes what `lmrl eval` stored beside its responses, and keeps what still means the same.
+
+    The old form knew a local model by its files' sizes and times. If `model` has those, it gets today's `weights`.
+    """
+    if "problem_count" in origin or not origin:
+        return origin
+    same = ("env", "samples", "temperature", "top_p", "max_response_tokens", "seed", "precision", "max_prompt_tokens")
+    upgraded = {key: origin[key] for key in same if key in origin}
+    upgraded["env"] = re.sub(r"^/.*/(?=.)", "", str(origin.get("env")))
+    upgraded["stop"] = origin.get("stop", [])
+    upgraded["max_turns"], upgraded["max_turn_tokens"] = origin.get("turns", [1, None])
+    upgraded["chat_template_kwargs"] = origin.get("model_options", {}).get("chat_template_kwargs", {})
+    if model is not None:
+        files = sorted(Path(model).iterdir()) if os.path.isdir(model) else [Path(model)]
+        stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
+        is_same = stamps and hashlib.sha256(json.dumps(stamps).encode()).hexdigest()[:12] == origin.get("model")
+        upgraded["weights"] = weights if is_same else "unknown"
+    return upgraded
 
 
 # Exports

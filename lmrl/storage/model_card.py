@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lmrl.config.recipe import plain
-from lmrl.errors import printable, secrets
+from lmrl.errors import printable
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 
@@ -31,7 +31,7 @@ def training_facts(algorithm: str, sections: Mapping[str, Any]) -> Record:
         "data": f"{len(data)} rows given in the config" if is_inline else data,
         **{key: value for key, value in sections.get("env_runners", {}).items() if key in _SAMPLING},
     }
-    return secrets.masked(plain(facts, abridged=True))
+    return plain(facts, abridged=True)
 
 
 def prompting(settings: Mapping[str, Any]) -> Record:
@@ -101,7 +101,10 @@ def _evaluation(manifest: Mapping[str, Any], adapter: bool) -> list[str]:
         match = _FIGURES.fullmatch(key)
         if match and (value or match[2] != "skipped_problems"):
             form = ".1%" if match[2].startswith("pass@") else "g"
-            rows.append(f"| {_code(match[1])} | {match[2]} | {value:{form}} |")
+            title = _code(match[1])
+            if manifest["evaluation"].get(f"eval/{match[1]}/is_training_data"):
+                title += " (training data)"
+            rows.append(f"| {title} | {match[2]} | {value:{form}} |")
     evaluated_at = manifest.get("evaluated_at")
     if not rows:
         return ["This model was not evaluated during training."]

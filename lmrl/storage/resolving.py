@@ -4,6 +4,7 @@ import contextlib
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from lmrl.errors import UserError
 from lmrl.files import jsonl
 from lmrl.files.paths import absolute
 from lmrl.models.source import hub_commit, model_config
-from lmrl.storage import checkpoints, migrate, model_card
+from lmrl.storage import checkpoints, fingerprints, migrate, model_card
 from lmrl.storage.export import export_exactly, export_into_cache
 from lmrl.storage.run_folder import RunFolder
 from lmrl.types import ModelSource
@@ -28,6 +29,18 @@ class ResolvedModel:
     is_checkpoint: bool
     trained_with: Mapping[str, Any]
     """If lmrl has trained it: its stop strings, its sampling settings and the messages that its prompts began with."""
+
+    @cached_property
+    def weights_digest(self) -> str:
+        """A text that changes with any of the model's files."""
+        return fingerprints.of_files(self.source)
+
+    @property
+    def iteration(self) -> int | None:
+        """For a checkpoint, the iterations that it has been trained for."""
+        if self.is_checkpoint:
+            return checkpoints.read_manifest(Path(self.source.path))["iteration"]
+        return None
 
     @property
     def without_weights(self) -> ModelSource:

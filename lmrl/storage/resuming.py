@@ -21,6 +21,7 @@ from lmrl.storage import migrate
 from lmrl.storage.run_folder import RunFolder
 
 _DATA = "environment.env_config.data"
+_WHEN_TO_EVALUATE = ("evaluation.evaluation_interval", "evaluation.at_start")
 _LONGEST_VALUE = 100
 _SHOWN_BEFORE_DIFFERENCE = 30
 
@@ -40,7 +41,7 @@ def check_folder(folder: RunFolder, recipe: Recipe, resume: bool, overwrite: boo
     if not resume and not overwrite:
         raise UserError(f"{folder.path} already holds a run. Add --resume or --overwrite, or choose another folder.")
     if overwrite:
-        _refuse_to_delete_inputs(folder, recipe)
+        refuse_to_delete_inputs(folder, recipe)
         return
     if stored["format_version"] != FORMAT_VERSION:
         version = stored["format_version"]
@@ -54,7 +55,7 @@ def check_can_start_over(folder: RunFolder) -> None:
     if folder.checkpoints():
         return
     if folder.saved_marker.exists() or migrate.had_saved(folder.path, _stored_settings(folder)):
-        logged = max((row.get("iteration", 0) for row in jsonl.read(folder.metrics)), default=0)
+        logged = folder.last_iteration()
         raise UserError(
             f"Cannot resume {folder.path}: it had saved a checkpoint, and none is left. Starting over would erase the "
             f"logs of {logged} iterations. Put a checkpoint back, choose another folder, or add --overwrite."
@@ -94,7 +95,8 @@ def _stored_settings(folder: RunFolder) -> dict[str, Any]:
     return migrate.upgrade_run_settings(yaml_text.flattened(folder.read_config()))
 
 
-def _refuse_to_delete_inputs(folder: RunFolder, recipe: Recipe) -> None:
+def refuse_to_delete_inputs(folder: RunFolder, recipe: Recipe) -> None:
+    """Raises if clearing the folder would delete a file that this recipe needs."""
     doomed = {path.resolve() for path in folder.outputs()}
     if recipe.run.start_from:
         start = Path(recipe.run.start_from).expanduser().resolve()
@@ -129,10 +131,24 @@ def _paths_in(sections: dict[str, Any]) -> Iterator[tuple[str, Path]]:
 
 def find_changes_to_run(folder: RunFolder, recipe: Recipe) -> list[Record]:
     """Compares a recipe with the run in the folder. Returns the changes to record, and raises for a refused one."""
-    # A setting that the stored run does not know was added later, and stands at its default there.
+    return find_changes(*_before_and_now(folder, recipe), type(recipe.config), folder.path)
+
+
+def describe_changed_experiment(folder: RunFolder, recipe: Recipe) -> list[str]:
+    """Describes each change that would train or evaluate the run otherwise, also those that resuming allows."""
+    before, now = secrets.blanked(list(_before_and_now(folder, recipe)))
+    changes = []
+    for key in find_differing_keys(before, now):
+        alters_figures = key.startswith("evaluation.") and key not in _WHEN_TO_EVALUATE
+        if alters_figures or on_resume(key, type(recipe.config)) != "free":
+            changes.append(_describe_change(key, before.get(key), now.get(key)))
+    return changes
+
+
+def _before_and_now(folder: RunFolder, recipe: Recipe) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A setting that the stored run does not know was added later, and stands at its default there."""
     defaults = replace(recipe, config=type(recipe.config)()).as_document()
-    before = yaml_text.flattened(defaults) | _stored_settings(folder)
-    return find_changes(before, yaml_text.flattened(recipe.as_document()), type(recipe.config), folder.path)
+    return yaml_text.flattened(defaults) | _stored_settings(folder), yaml_text.flattened(recipe.as_document())
 
 
 def find_changes_to_config(before: LMConfig, now: LMConfig, checkpoint: Path) -> list[Record]:
@@ -143,11 +159,9 @@ def find_changes_to_config(before: LMConfig, now: LMConfig, checkpoint: Path) ->
 
 def find_changes(before: dict[str, Any], now: dict[str, Any], config_class: type, where: Path) -> list[Record]:
     """The same for two flat configs."""
-    old = _comparable(before)
-    new = _comparable(now)
-    rules = {key: on_resume(key, config_class) for key in old | new if old.get(key) != new.get(key)}
+    rules = {key: on_resume(key, config_class) for key in find_differing_keys(before, now)}
     refused = [key for key, rule in rules.items() if rule == "fixed"]
-    before, now = secrets.masked([before, now])
+    before, now = secrets.blanked([before, now])
     if refused:
         changes = "; ".join(_describe_change(key, before.get(key), now.get(key)) for key in refused)
         raise UserError(
@@ -156,6 +170,13 @@ def find_changes(before: dict[str, Any], now: dict[str, Any], config_class: type
         )
     recorded = [key for key, rule in rules.items() if rule == "recorded"]
     return [{"setting": key, "before": before.get(key), "after": now.get(key)} for key in recorded]
+
+
+def find_differing_keys(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """Compares two flat configs. A secret may change, and so may the folders that lead to a file."""
+    old = _comparable(before)
+    new = _comparable(now)
+    return [key for key in old | new if old.get(key) not in (new.get(key), secrets.BLANK)]
 
 
 def on_resume(dotted_key: str, config_class: type) -> str:
@@ -199,22 +220,21 @@ def record_changes(folder: RunFolder, changes: list[Record], iteration: int) -> 
 
 def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
     """Returns a flat config without its secrets, and without what depends on where the project lies."""
-    settings = {key: value for key, value in settings.items() if not secrets.names_a_secret(key)}
-    settings = secrets.masked(settings)  # Those in lists.
+    settings = secrets.blanked(settings)
     if os.path.isabs(str(settings.get(_DATA))):
         settings[_DATA] = "a path"
-    return {key: _without_places(value) for key, value in settings.items()}
+    return {key: without_places(value) for key, value in settings.items()}
 
 
-def _without_places(value: object) -> object:
+def without_places(value: object) -> object:
     """Of a path, only its last name: a project may have moved, and `fingerprints.py` compares the contents.
 
-    An object in a config is described by its `repr`, whose address differs from one process to the next.
+    Of lmrl's own classes too, since they may have moved. An object is described by its `repr`, without its address.
     """
     if isinstance(value, list):
-        return [_without_places(item) for item in value]
+        return [without_places(item) for item in value]
     if isinstance(value, dict):
-        return {key: _without_places(item) for key, item in value.items()}
+        return {key: without_places(item) for key, item in value.items()}
     if isinstance(value, str):
-        return re.sub(r" at 0x[0-9a-f]+|^/.*(?=/.+$)", "", value)
+        return re.sub(r" at 0x[0-9a-f]+|^/.*/(?=.)|(?<=^lmrl)\.[\w.]+(?=:\w+$)", "", value)
     return value

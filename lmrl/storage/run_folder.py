@@ -13,8 +13,8 @@ import filelock
 from lmrl.config import yaml_text
 from lmrl.config.recipe import Recipe
 from lmrl.errors import UserError
-from lmrl.files import atomic
-from lmrl.storage import checkpoints
+from lmrl.files import atomic, jsonl
+from lmrl.storage import checkpoints, trust
 from lmrl.storage.model_folder import files_of_model
 
 _LOCK = ".lock"
@@ -100,8 +100,10 @@ class RunFolder:
         return {}
 
     def write_config(self, recipe: Recipe) -> None:
+        document = recipe.as_document()
         with atomic.replacing(self.config) as partial:
-            partial.write_text(yaml_text.dump(recipe.as_document()), encoding="utf-8")
+            partial.write_text(yaml_text.dump(document), encoding="utf-8")
+        trust.remember(document)
 
     # Logs
 
@@ -119,6 +121,14 @@ class RunFolder:
         """Returns each set's files of responses by iteration, oldest first."""
         sets = {of_set.name: numbered_files(of_set) for of_set in sorted(self.path.glob("evaluation/*"))}
         return {name: files for name, files in sets.items() if files}
+
+    def last_iteration(self) -> int:
+        """Returns the number of iterations that have been logged."""
+        return max((row.get("iteration", 0) for row in jsonl.read(self.metrics)), default=0)
+
+    def owes_evaluation(self, iteration: int) -> bool:
+        """Says whether this iteration has finished, and its evaluation has failed."""
+        return any(row["iteration"] == iteration and row.get("evaluation_failed") for row in jsonl.read(self.metrics))
 
     def files_of_iterations(self) -> Iterator[tuple[int, Path]]:
         """Yields each file of rollouts or of an evaluation's responses, after its iteration."""
@@ -173,6 +183,14 @@ class RunFolder:
             damaged.rename(f"{damaged}.damaged")
         return manifest
 
+    # The best model
+
+    def set_best_aside(self, iteration: int) -> Path:
+        """Renames `best/`, which holds the model of this iteration, and returns where it is now."""
+        former = self.path / f"best_at_{iteration:06d}"
+        shutil.rmtree(former, ignore_errors=True)
+        return self.best.rename(former)
+
     # Overwriting
 
     def outputs(self) -> list[Path]:
@@ -187,6 +205,7 @@ class RunFolder:
             *self.path.glob("checkpoint_*.damaged"),
             *files_of_model(self.model),
             *files_of_model(self.best),
+            *(file for former in self.path.glob("best_at_*") for file in files_of_model(former)),
         ]
 
     def clear(self) -> None:
@@ -196,6 +215,16 @@ class RunFolder:
             for parent in path.parents[: len(path.relative_to(self.path).parts) - 1]:
                 with contextlib.suppress(OSError):
                     parent.rmdir()
+
+    def delete(self) -> None:
+        """Removes the run with its config. A folder that still has files of the user's stays."""
+        with self.locked():
+            self.clear()
+            self.config.unlink()
+            (self.path / _LOCK).unlink()
+        with contextlib.suppress(OSError):
+            self._given.rmdir()
+            self._given.parent.rmdir()
 
 
 def numbered_files(folder: Path) -> dict[int, Path]:

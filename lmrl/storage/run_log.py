@@ -80,21 +80,28 @@ class RunLog:
 
     def take_back_failed_evaluation(self, iteration: int) -> bool:
         """Whether the run had failed in this iteration's evaluation. Any sets that had finished are then forgotten."""
-        rows = list(jsonl.read(self.folder.metrics))
-        if not rows or not rows[-1].get("evaluation_failed"):
+        if not self.folder.owes_evaluation(iteration):
             return False
         file = self.folder.evaluations
         jsonl.replace(file, [row for row in jsonl.read(file) if row["iteration"] < iteration])
         return True
+
+    def complete_last_row(self, evaluation_metrics: Record) -> Record:
+        """Adds the evaluation that had failed to the last iteration's metrics, and returns that row."""
+        *rows, last = jsonl.read(self.folder.metrics)
+        del last["evaluation_failed"]
+        last |= evaluation_metrics
+        jsonl.replace(self.folder.metrics, [*rows, last])
+        return last
 
     def rollouts(self, iteration: int, groups: Sequence[Group], advantages: np.ndarray) -> None:
         rows = [row for number, group in enumerate(groups) for row in rollout_rows(number, group, advantages[number])]
         if rows:
             jsonl.replace(self.folder.rollout_file(iteration), rows)
 
-    def evaluation(self, iteration: int, name: str, records: list[Record], figures: Record) -> None:
+    def evaluation(self, iteration: int, name: str, records: list[Record], figures: Record, origin: Record) -> None:
         jsonl.replace(self.folder.evaluation_file(name, iteration), records)
-        jsonl.append(self.folder.evaluations, [{"iteration": iteration, "set": name} | figures])
+        jsonl.append(self.folder.evaluations, [{"iteration": iteration, "set": name} | figures | {"origin": origin}])
 
     def metrics(self, row: Record) -> None:
         jsonl.append(self.folder.metrics, [row])

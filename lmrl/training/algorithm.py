@@ -105,7 +105,10 @@ class LMAlgorithm(Algorithm):
                     problems = self.plan.inputs.set_sizes[name] or 0
                     records = sample_set(task, problems, self.runners, self.learners, self.journal, self._show_progress)
                     results[name] = summarise(records)
-                    self.log.evaluation(self.runners.version, name, records, results[name])
+                    origin = self.plan.describe_origin(name, self.runners.version)
+                    if origin["is_training_data"]:
+                        results[name]["is_training_data"] = 1
+                    self.log.evaluation(self.runners.version, name, records, results[name], origin)
         if was_asleep:  # A batch is waiting for its update, which needs the engines' memory.
             self.runners.sleep()
         self._call_back("on_evaluate_end", evaluation_metrics=results)
@@ -115,9 +118,16 @@ class LMAlgorithm(Algorithm):
         """Runs one iteration, with any evaluation that is due. `train()` calls this."""
         with self.journal.listening():
             with self._managing_the_run(), self._supervisor.explaining_out_of_memory():
-                initial_evaluation = self._evaluate_before_iteration()
+                completed_row = self._repeat_failed_evaluation()
+                if completed_row and self.plan.folder and self.iteration == self.plan.run.iterations:
+                    ray_private.set_iteration(self, self.iteration - 1)  # `train` counts this step as an iteration.
+                    return completed_row | {DONE: True, "notices": self.take_notices()}
+                initial_evaluation = self._evaluate_at_start()
                 self.journal.begin(self.iteration + 1)
                 results = super().step()  # RLlib calls `training_step`, and then `evaluate` if that is due.
+                is_last = self.iteration + 1 == self.plan.last_iteration
+                if is_last and self.config.evaluation_interval and not results.get("evaluation"):
+                    results["evaluation"] = self.evaluate()
                 self.journal.row.update(self._record_evaluation(results.get("evaluation", {})))
             row = self.journal.finish()
             self.log.metrics(row)
@@ -131,11 +141,15 @@ class LMAlgorithm(Algorithm):
                 results |= self.journal.standing_evaluation(tasks_of(self.config))
         return results | row | {"notices": self.take_notices()}
 
-    def _evaluate_before_iteration(self) -> dict[str, float]:
-        """Makes any evaluation that is owed, and returns the metrics of the one at the start of the run."""
+    def _repeat_failed_evaluation(self) -> dict[str, Any] | None:
+        """After resuming, makes the evaluation in which the run had failed, and returns that iteration's metrics."""
         self.log.rewind(self.iteration)
-        if not self.journal.iterations_begun and self.log.take_back_failed_evaluation(self.iteration):
-            self._record_evaluation(self.evaluate())
+        if self.journal.iterations_begun or not self.log.take_back_failed_evaluation(self.iteration):
+            return None
+        return self.log.complete_last_row(self._record_evaluation(self.evaluate()))
+
+    def _evaluate_at_start(self) -> dict[str, float]:
+        """Evaluates the initial model if that is due, and returns the metrics."""
         if self.iteration == 0 and self.config.eval_at_start:
             return self._record_evaluation(self.evaluate())
         return {}
@@ -146,9 +160,9 @@ class LMAlgorithm(Algorithm):
             return {}
         iteration = self.runners.version  # Within `step`, `self.iteration` is one behind.
         metrics = self.journal.record_evaluation(evaluation, iteration)
-        self._supervisor.watch_evaluation(evaluation, iteration)
+        self._supervisor.watch_evaluation(evaluation, self.plan.inputs.origins, iteration)
         if self.plan.run.keep_best and self.plan.criterion:
-            record = best_model.describe_if_best(self.plan.criterion, self.log.folder, iteration)
+            record = best_model.make_way_if_best(self.plan.criterion, self.log.folder, iteration)
             if record:
                 self.checkpointer.write_model(self.log.folder.best, self.plan.run.export_precision, False, record)
         return metrics

@@ -1,6 +1,5 @@
 """`run.keep_best` and `run.patience`: which evaluation of a run is the best, and how long ago that was."""
 
-import json
 from dataclasses import dataclass
 
 from lmrl.config.base import LMConfig
@@ -8,6 +7,7 @@ from lmrl.config.recipe import RunSettings
 from lmrl.config.tasks import tasks_of
 from lmrl.errors import UserError, suggest
 from lmrl.errors.messages import logger
+from lmrl.evaluation.origin import Origin, is_same_evaluation, origin_in
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
 from lmrl.storage.run_folder import RunFolder
@@ -25,10 +25,19 @@ class Criterion:
     mode: str = "max"
 
     def history(self, folder: RunFolder) -> dict[int, float]:
-        """By iteration, the metric in each of the run's evaluations that has it."""
-        _, name, figure = self.metric.split("/", 2)
-        rows = [row for row in jsonl.read(folder.evaluations) if row["set"] == name]
+        """Returns the metric by iteration, from the evaluations that were made in the same way as the latest."""
+        _, _, figure = self.metric.split("/", 2)
+        latest = self.latest_origin(folder)
+        rows = [row for row in self._rows(folder) if is_same_evaluation(origin_in(row), latest)]
         return {row["iteration"]: row[figure] for row in rows if isinstance(row.get(figure), int | float)}
+
+    def latest_origin(self, folder: RunFolder) -> Origin:
+        rows = self._rows(folder)
+        return origin_in(rows[-1]) if rows else {}
+
+    def _rows(self, folder: RunFolder) -> list[Record]:
+        _, name, _ = self.metric.split("/", 2)
+        return [row for row in jsonl.read(folder.evaluations) if row["set"] == name]
 
     def is_better(self, value: float, than: float) -> bool:
         if self.mode == "max":
@@ -72,25 +81,31 @@ def kept_in(folder: RunFolder) -> Record | None:
     return next(jsonl.read(folder.best / _RECORD), None)
 
 
-def describe_if_best(criterion: Criterion, folder: RunFolder, iteration: int) -> dict[str, str]:
-    """If this iteration's evaluation beats that of `best/`, returns the file to store there beside the new model."""
+def make_way_if_best(criterion: Criterion, folder: RunFolder, iteration: int) -> dict[str, str]:
+    """If this iteration's evaluation beats that of `best/`, returns the file to store there beside the new model.
+
+    The winner of another evaluation cannot compete. It is set aside, since its checkpoint may be gone.
+    """
     history = criterion.history(folder)
     if iteration not in history:
         logger.warning(
             f"The evaluation has no {criterion.metric}, so no best model is kept. Set run.keep_best to another metric."
         )
         return {}
+    origin = criterion.latest_origin(folder)
     kept = kept_in(folder)
     if kept:
         # A run may be resumed with another metric, by which the kept model is then judged too.
-        if kept["metric"] == criterion.metric:
-            to_beat = kept["value"]
-        else:
-            to_beat = history.get(kept["iteration"])
-        if to_beat is not None and not criterion.is_better(history[iteration], to_beat):
+        to_beat = history.get(kept["iteration"])
+        if kept["metric"] == criterion.metric and "origin" in kept and is_same_evaluation(kept["origin"], origin):
+            to_beat = kept["value"]  # The logs lack it if the run went on from an earlier checkpoint.
+        if to_beat is None:
+            former = folder.set_best_aside(kept["iteration"])
+            logger.warning(f"best/ had won another evaluation, and begins anew. Its model is now in {former.name}.")
+        elif not criterion.is_better(history[iteration], to_beat):
             return {}
-    record = {"metric": criterion.metric, "value": history[iteration], "iteration": iteration}
-    return {_RECORD: json.dumps(record) + "\n"}
+    record = {"metric": criterion.metric, "value": history[iteration], "iteration": iteration, "origin": origin}
+    return {_RECORD: jsonl.line(record)}
 
 
 def is_over(run: RunSettings, criterion: Criterion | None, folder: RunFolder, iteration: int) -> bool:

@@ -84,8 +84,7 @@ class Checkpointer:
 
     def stored_config(self) -> dict[str, Any]:
         """Returns all that is needed to plan the run again."""
-        earlier = {"hub_commits": dict(self._plan.commits), "language_model": self._plan.describe_model()}
-        return stored.from_config(self._plan.given_config) | {"earlier": earlier}
+        return stored.from_config(self._plan.given_config) | {"earlier": self._plan.describe_start()}
 
     def load(self, folder: Path, manifest: dict[str, Any], problems_digest: str) -> dict[str, Any]:
         """Returns the state in an intact checkpoint. Raises if that was saved with another model or other inputs."""
@@ -142,8 +141,7 @@ class Checkpointer:
         config = plan.recipe.config
         training = model_card.training_facts(config.algo_class.__name__, config.as_sections())
         return {key: state[key] for key in _IN_THE_MANIFEST} | {
-            "language_model": plan.describe_model(),
-            "hub_commits": dict(plan.commits),
+            **plan.describe_start(),
             "training": training | {"opening": plain(plan.inputs.opening, abridged=False)},
             "fingerprints": plan.inputs.fingerprints,
             "started_from": plan.run.start_from,

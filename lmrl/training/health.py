@@ -9,6 +9,7 @@ from functools import partial
 from statistics import fmean
 
 from lmrl.env_api.info import declared_keys
+from lmrl.evaluation.origin import is_same_evaluation, origin_in
 from lmrl.files.jsonl import Record
 
 _IN_A_ROW = 3
@@ -62,7 +63,10 @@ class HealthMonitor:
         """Takes a line of `evaluation.jsonl`, and returns the messages for faults that are new."""
         if figures.get("pass@1") is None:
             return []
-        best = self._best.setdefault(figures["set"], figures)
+        best = self._best.get(figures["set"], figures)
+        if not is_same_evaluation(origin_in(best), origin_in(figures)):
+            best = figures
+        self._best[figures["set"]] = best
         if figures["pass@1"] > best["pass@1"]:
             self._best[figures["set"]] = figures
         return self._new({"accuracy falls": _accuracy_falls(best, figures, self._rows)})

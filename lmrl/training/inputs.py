@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import READING_SETTINGS, TRAIN, Task, tasks_of
@@ -10,6 +11,8 @@ from lmrl.env_api.factory import make_env, problem_set, remarks
 from lmrl.env_api.held_models import ModelSizes, sizes_of
 from lmrl.errors import InvalidReward, RewardRefused, UserError, excerpt, suggest
 from lmrl.errors.messages import logger
+from lmrl.evaluation import origin
+from lmrl.evaluation.held_out import TrainingData, check_prompts_fit
 from lmrl.learning import lora
 from lmrl.learning.optimizers import check_optimizer
 from lmrl.models import adapters
@@ -38,6 +41,10 @@ class Inputs:
     training_sets: Sequence[ProblemSet] = ()
     """The finite sets from which a problem sampler would choose. A mix has one for each part."""
     fingerprints: Mapping[str, str] = field(default_factory=dict)
+    origins: Mapping[str, origin.Origin] = field(default_factory=dict)
+    """For each evaluation set, the origin of its figures, apart from the weights."""
+    held_out: frozenset[str] | None = frozenset()
+    """The problems that training leaves out. It is None for a run that an earlier release began."""
     opening: Messages = field(default_factory=list)
     """The messages with which all training problems begin, such as a system prompt and worked examples."""
     first_prompt_ids: Sequence[int] = ()
@@ -57,8 +64,11 @@ def check_model(config: LMConfig) -> None:
     local_folder(config.source)  # Fetches all that a checkpoint will copy.
 
 
-def examine_tasks(config: LMConfig, tries_a_step: bool) -> Inputs:
-    """Creates the environments of training and evaluation, and raises for what is wrong with them or their data."""
+def examine_tasks(config: LMConfig, tries_a_step: bool, earlier: Mapping[str, Any] | None) -> Inputs:
+    """Creates the environments of training and evaluation, and raises for what is wrong with them or their data.
+
+    `earlier` is the manifest of the checkpoint from which the run goes on.
+    """
     with contextlib.ExitStack() as stack:
         reward_runners = {}
         for name, task in tasks_of(config).items():
@@ -69,7 +79,6 @@ def examine_tasks(config: LMConfig, tries_a_step: bool) -> Inputs:
             _report_other_reading(reward_runner, config)
             if tries_a_step:
                 _try_a_step(reward_runner, skips_errors=config.on_env_error == "skip")
-        _report_overlap(reward_runners)
 
         training = reward_runners[TRAIN]
         problems = problem_set(training.env)
@@ -82,12 +91,15 @@ def examine_tasks(config: LMConfig, tries_a_step: bool) -> Inputs:
         _check_teacher(config, codec)
         if not codec.end_tokens:
             logger.warning("The model has no end token (EOS), so every response will run to max_response_tokens.")
+        origins, held_out = _examine_sets(config, reward_runners, codec, earlier)
         reward_models = [model for each in reward_runners.values() for model in each.reward_models]
         return Inputs(
             set_sizes=set_sizes,
             training_sets=training_sets,
             first_prompt_ids=_encode_first_prompt(training, codec),
             fingerprints=fingerprints.of_inputs(config, training),
+            origins=origins,
+            held_out=held_out,
             opening=_shared_opening(problems or []),
             reward_model_sizes=sizes_of(reward_models, config.longest_sequence),
             reward_may_be_costly=training.may_be_costly,
@@ -233,18 +245,31 @@ def _try_a_step(reward_runner: RewardRunner, skips_errors: bool) -> None:
         raise UserError(f"{error} (evaluation set {reward_runner.task.name!r})") from None
 
 
-def _report_overlap(reward_runners: dict[str, RewardRunner]) -> None:
-    training = problem_set(reward_runners[TRAIN].env)
-    if training is None or len(reward_runners) == 1:
-        return
-    keys = {problem.key for problem in training}
-    for name, reward_runner in reward_runners.items():
-        problems = () if name == TRAIN else problem_set(reward_runner.env) or ()
-        shared = sum(problem.key in keys for problem in problems)
-        if shared:
-            logger.warning(
-                f"Overlap: {shared} of the {len(problems)} problems in {name!r} are also in the training data."
-            )
+def _examine_sets(
+    config: LMConfig, reward_runners: dict[str, RewardRunner], codec: Codec, earlier: Mapping[str, Any] | None
+) -> tuple[dict[str, origin.Origin], frozenset[str] | None]:
+    """Returns each evaluation set's origin, and the problems that training leaves out. Those are chosen only once."""
+    held_out = None
+    if earlier and earlier["held_out"] is not None:
+        held_out = frozenset(earlier["held_out"])
+    previews = {name: each.preview() for name, each in reward_runners.items() if name != TRAIN}
+    if not previews:
+        return {}, held_out if earlier else frozenset()
+    training_data = TrainingData(reward_runners[TRAIN])
+    if not earlier:
+        held_out = training_data.choose_held_out(previews)
+
+    origins = {}
+    for name, of_set in previews.items():
+        if held_out is not None:  # An earlier release skipped long prompts, and its runs go on as they began.
+            check_prompts_fit(name, of_set, codec, config.max_prompt_tokens)
+        reward_runner = reward_runners[name]
+        origins[name] = origin.describe_set(reward_runner, of_set)
+        origins[name] |= origin.describe_sampling(config, reward_runner.task)
+        origins[name] |= training_data.describe_overlap(of_set, held_out or ())
+        for caveat in origin.list_caveats([origins[name]]):
+            logger.warning(f"Evaluation set {name!r}: {caveat}")
+    return origins, held_out
 
 
 def _check_teacher(config: LMConfig, student: Codec) -> None:

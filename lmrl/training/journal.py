@@ -10,6 +10,7 @@ from lmrl.config.tasks import TRAIN, Task
 from lmrl.env_api.info import ANSWER
 from lmrl.errors import messages
 from lmrl.errors.messages import logger
+from lmrl.evaluation.origin import name_set
 from lmrl.evaluation.records import summarise
 from lmrl.types import Skipped
 
@@ -55,7 +56,7 @@ class Journal:
         self.row[skipped.counter] = self.row.get(skipped.counter, 0) + 1
         if skipped.is_timeout:
             self.row["env_timeouts"] = self.row.get("env_timeouts", 0) + 1
-        if self.row[skipped.counter] <= 3:
+        if self.row[skipped.counter] <= 3 and skipped.counter != "problems_held_out":  # The plan has announced those.
             logger.warning(f"Skipped: {skipped.message}")
         if skipped.details and not self._has_shown_details:
             self._has_shown_details = True
@@ -64,6 +65,7 @@ class Journal:
     def record_evaluation(self, evaluation: Mapping[str, Any], iterations: int) -> dict[str, float]:
         """Reports an evaluation, and returns its figures as metrics."""
         for name, figures in evaluation.items():
+            title = name_set(name, [figures])
             if figures["problems"]:
                 counts = f"{figures['problems']} problems × {figures['samples']}"
                 skipped = figures.get("skipped_problems")
@@ -83,13 +85,13 @@ class Journal:
                         "reward of 1, or `correct` in its info. If your reward gives partial credit, watch "
                         f"eval/{name}/reward_mean instead of pass@1, and use it for run.keep_best."
                     )
-                logger.warning(f"{name} after {iterations} iterations: {score} ({counts})")
+                logger.warning(f"{title} after {iterations} iterations: {score} ({counts})")
             else:
                 logger.warning(
-                    f"{name} after {iterations} iterations: all problems were skipped, so there is no figure."
+                    f"{title} after {iterations} iterations: all problems were skipped, so there is no figure."
                 )
         if evaluation:
-            self.latest_evaluation |= _flat(evaluation)
+            self.latest_evaluation = _flat(evaluation)
             self.evaluated_at = iterations
         return _flat(evaluation)
 

@@ -15,6 +15,7 @@ from lmrl.config.layout import Layout
 from lmrl.config.recipe import Recipe, RunSettings
 from lmrl.errors import UserError
 from lmrl.errors.messages import logger
+from lmrl.evaluation.origin import Origin
 from lmrl.models.source import check_has_weights
 from lmrl.planning import placement
 from lmrl.planning.disk import check_disk
@@ -60,6 +61,13 @@ class Plan:
         return self.planned.layout
 
     @property
+    def last_iteration(self) -> int | None:
+        """The iteration with which the run ends, if that is known."""
+        if self.folder:
+            return self.run.iterations
+        return self.recipe.config.planned_iterations
+
+    @property
     def given_config(self) -> LMConfig:
         """The user's config as a checkpoint stores it, with numbers for what depends on a default or on the run."""
         config = self.recipe.config
@@ -76,6 +84,22 @@ class Plan:
     def describe_model(self) -> dict[str, Any]:
         """Returns the `language_model` settings with the commit and the prompting that were resolved."""
         return self.recipe.config.as_sections()["language_model"] | vars(self.model.source)
+
+    def describe_start(self) -> dict[str, Any]:
+        """Returns what the run has chosen when it began. A checkpoint keeps it, and `prepare` takes it as `earlier`."""
+        held_out = self.inputs.held_out
+        return {
+            "language_model": self.describe_model(),
+            "hub_commits": dict(self.commits),
+            "held_out": None if held_out is None else sorted(held_out),
+        }
+
+    def describe_origin(self, name: str, iteration: int) -> Origin:
+        """Returns the origin of an evaluation set's figures after so many iterations."""
+        fingerprints = self.inputs.fingerprints
+        initial = self.model.commit or fingerprints.get("initial_model") or fingerprints.get("base_model")
+        weights = {"model": self.model.source.path, "initial_weights": initial, "started_from": self.run.start_from}
+        return weights | {"iteration": iteration} | self.inputs.origins.get(name, {})
 
     def with_cores(self, cores: int) -> "Plan":
         """Returns the plan for a run that has only so many of the machine's cores, as one of a sweep does."""
@@ -101,12 +125,11 @@ def prepare(
     config = recipe.config.with_changes(planned=None)
     config.import_user_code()
     config.validate()
-    for warning in config.secret_warnings():
-        logger.warning(warning)
     criterion = criterion_of(recipe.run, config)
     if is_managed:
         _check_decay(config, recipe.run)
-        make_loggers(recipe.run.loggers, folder)
+        with start.restoring_variables():
+            make_loggers(recipe.run.loggers, folder)
 
     # Processes come first, since the engine depends on their devices, and what can be trained on the engine.
     nodes = hardware.nodes if hardware else start.available_nodes()
@@ -126,7 +149,7 @@ def prepare(
             recipe = replace(recipe, run=replace(recipe.run, start_from=str(start_from)))
     inputs = Inputs()
     if config.has_environment:
-        inputs = examine_tasks(planned_config, tries_a_step=is_managed)
+        inputs = examine_tasks(planned_config, is_managed, earlier)
     if is_managed:
         _check_weights(planned_config.source, is_dry_run=hardware is not None)
     if folder:
@@ -141,7 +164,7 @@ def prepare(
             "minutes, unless the result is cached."
         )
     config.remember_user(folders=list(dict.fromkeys([*config.user_process.folders, *plugins.user_folders])))
-    planned = Planned(planned_config.source, teacher, planned_config.layout)
+    planned = Planned(planned_config.source, teacher, planned_config.layout, inputs.held_out or frozenset())
     return Plan(replace(recipe, config=config), folder, model, commits, planned, inputs, criterion)
 
 

@@ -43,10 +43,11 @@ class Supervisor:
             logger.warning(warning)
         self._warn(self._health.observe(dict(row)))
 
-    def watch_evaluation(self, evaluation: Mapping[str, Any], iteration: int) -> None:
-        """Takes what `evaluate` returned."""
+    def watch_evaluation(self, evaluation: Mapping[str, Any], origins: Mapping[str, Any], iteration: int) -> None:
+        """Takes what `evaluate` returned, and each set's origin."""
         for name, figures in evaluation.items():
-            self._warn(self._health.observe_evaluation({"iteration": iteration, "set": name} | figures))
+            row = {"iteration": iteration, "set": name, "origin": origins.get(name)} | figures
+            self._warn(self._health.observe_evaluation(row))
 
     def _warn(self, messages: list[str]) -> None:
         for message in messages:

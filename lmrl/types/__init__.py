@@ -221,7 +221,7 @@ class Skipped:
 
     request: Request
     counter: str
-    """`prompts_too_long`, `problems_left_out` or `env_errors`."""
+    """`prompts_too_long`, `problems_left_out`, `problems_held_out` or `env_errors`."""
     message: str
     is_timeout: bool = False
     details: str = ""

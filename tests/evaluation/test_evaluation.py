@@ -94,7 +94,7 @@ def test_an_interrupted_evaluation_goes_on_and_can_be_scored_again(cli, tmp_path
     assert "after 10 of 24" in resumed.err and resumed.json() == whole
     assert 0 < whole["pass@1"] < whole["pass@8"]
     assert cli("score", path, "--json").json()["pass@1"] == whole["pass@1"]
-    assert "another seed" in cli(*command, "--seed", 1, status=2).err
+    assert "seed (0 and 1)" in cli(*command, "--seed", 1, status=2).err
 
 
 def test_filter_keeps_what_is_sometimes_solved_and_its_output_reads_back(cli, tmp_path, sampling):

@@ -135,7 +135,16 @@ def test_a_models_own_code_runs_only_on_request_and_goes_with_the_export(tmp_pat
         tiny.config(str(path)).build_algo()
     algorithm = build(tiny.config(str(path)).language_model(trust_remote_code=True).reporting(kl_interval=1))
     algorithm.train()
-    cli("export", algorithm.save_to_path(tmp_path / "saved"), "--out", "out", "--trust-remote-code")
+    saved = algorithm.save_to_path(tmp_path / "saved")
+    rows = tmp_path / "rows.jsonl"
+    rows.write_text('{"problem": "1?", "answer": 1}')
+    for words in (
+        ["export", saved, "--out", "out"],
+        ["chat", "--model", saved],
+        ["eval", "--model", saved, "--data", rows],
+    ):
+        assert "trust_remote_code" in cli(*words, status=2).err  # Although the checkpoint says that it is trusted.
+    cli("export", saved, "--out", "out", "--trust-remote-code")
     assert type(load_model(ModelSource("./out", trust_remote_code=True), "auto")).__name__ == "OwnForCausalLM"
 
 

@@ -34,7 +34,7 @@ EVALUATION = {"evaluation_interval": 1, "sets": {"held_out": {"env_config": {"he
 def test_failures_lose_nothing_and_the_best_model_survives_them(model, tmp_path, cli, without_tune):
     (tmp_path / "scripted.py").write_text(USER_CODE)
     run = {"iterations": 9, "keep_best": "eval/held_out/reward_mean", "patience": 4, "keep_checkpoints": None}
-    write_recipe(tmp_path, model, "scripted:Scripted", evaluation=EVALUATION, run=run, training={"lr": 3e-3})
+    write_recipe(tmp_path, model, "scripted.py:Scripted", evaluation=EVALUATION, run=run, training={"lr": 3e-3})
     command, folder = ["train", "recipe.yaml", "--out", "run", "--resume"], tmp_path / "run"
 
     (tmp_path / "bug-in-training-2").touch()
@@ -61,6 +61,36 @@ def test_failures_lose_nothing_and_the_best_model_survives_them(model, tmp_path,
     torch.testing.assert_close(best, second, atol=0, rtol=0)
     assert "reward_mean | 0.7 |" in (folder / "best/README.md").read_text()
     assert "Stopping at iteration 6" in cli(*command, "training.lr=1e-3").err
+
+
+def test_the_winner_of_another_evaluation_does_not_stay_the_best(model, tmp_path, cli, without_tune):
+    (tmp_path / "scripted.py").write_text(USER_CODE)
+    run = {"iterations": 2, "keep_best": "eval/held_out/reward_mean", "patience": 2}
+    write_recipe(tmp_path, model, "scripted.py:Scripted", evaluation=EVALUATION, run=run)
+    cli("train", "recipe.yaml", "--out", "run")
+    changes = ["evaluation.sets.held_out.problems=2", "run.iterations=5"]
+    assert "best_at_000002" in cli("train", "recipe.yaml", *changes, "--out", "run", "--resume").err
+    kept = [next(jsonl.read(tmp_path / "run" / name / "lmrl_best.json")) for name in ("best_at_000002", "best")]
+    assert [each["iteration"] for each in kept] == [2, 5]
+    assert "from iteration 3 on, held_out differs in the problems" in (tmp_path / "run/report.html").read_text()
+    cli("train", "recipe.yaml", "run.iterations=1", "--out", "run", "--overwrite")
+    assert not (tmp_path / "run/best_at_000002").exists()
+
+
+@pytest.mark.parametrize("loop", ["without_tune", pytest.param("cluster", marks=pytest.mark.slow)])
+def test_a_last_evaluation_that_has_failed_is_made_on_resuming(model, tmp_path, cli, loop, request):
+    request.getfixturevalue(loop)
+    (tmp_path / f"scripted_{loop}.py").write_text(USER_CODE)
+    sections = {"evaluation": EVALUATION | {"evaluation_interval": 5}, "run": {"iterations": 2}}
+    write_recipe(tmp_path, model, f"scripted_{loop}.py:Scripted", **sections)
+    (tmp_path / "bug-in-evaluation-2").touch()
+    cli("train", "recipe.yaml", "--out", "run", status=2)
+    (tmp_path / "bug-in-evaluation-2").unlink()
+    cli("train", "recipe.yaml", "--out", "run", "--resume")
+    rows = list(jsonl.read(tmp_path / "run/metrics.jsonl"))
+    assert [row.get("eval/held_out/reward_mean") for row in rows] == [None, pytest.approx(0.7)]
+    assert [path.name for path in checkpoints.list_in(tmp_path / "run")] == ["checkpoint_000002"]
+    assert "measured on these weights" in (tmp_path / "run/model/README.md").read_text()
 
 
 @pytest.mark.parametrize(

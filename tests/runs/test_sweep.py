@@ -3,7 +3,9 @@
 import csv
 import io
 import re
+import shutil
 import signal
+import subprocess
 
 import numpy as np
 import pytest
@@ -97,6 +99,127 @@ def test_seeds_that_agree_exactly_promise_no_power(cli, tmp_path):
             write_run(tmp_path / f"runs/{algorithm}/{seed}", algorithm, seed, score)
     text = cli("compare", "runs").out
     assert "too narrow to trust" in text and "a true difference of" not in text
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 4])
+def test_the_stated_power_is_that_of_simulated_experiments(cli, tmp_path, seeds):
+    for algorithm in ("OPO", "RLOO"):
+        for seed, score in enumerate(SCORES[algorithm][:seeds]):
+            write_run(tmp_path / f"runs/{algorithm}/{seed}", algorithm, seed, score)
+    (difference,) = cli("compare", "runs", "--json").json()["differences"]
+    spread = np.std(np.subtract(SCORES["RLOO"], SCORES["OPO"])[:seeds], ddof=1)
+    experiments = np.random.default_rng(0).normal(difference["detectable"], spread, (100_000, seeds))
+    assert np.mean(stats.ttest_1samp(experiments, 0, axis=1).pvalue < 0.05) == pytest.approx(0.8, abs=0.005)
+
+
+@pytest.mark.parametrize("second", [0.7, 0.701])
+def test_two_seeds_are_never_beyond_chance_and_every_table_says_so(cli, tmp_path, second):
+    for algorithm, scores in {"OPO": [0.5, 0.6], "RLOO": [0.6, second]}.items():
+        for seed, score in enumerate(scores):
+            write_run(tmp_path / f"runs/{algorithm}/{seed}", algorithm, seed, score)
+    for form in ([], ["--format", "latex"], ["--format", "markdown"]):
+        text = cli("compare", "runs", *form).out
+        assert "beyond chance" not in text and re.search("too few to tell|too narrow to trust", text)
+
+
+def test_the_latex_table_has_a_row_for_each_arm_and_compiles(cli, tmp_path):
+    for algorithm in ("OPO", "RLOO"):
+        for seed, score in enumerate(SCORES[algorithm]):
+            write_run(tmp_path / f"runs/{algorithm}/{seed}", algorithm, seed, score)
+    table = cli("compare", "runs", "--format", "latex").out
+    assert table.splitlines()[:8] == [
+        r"\begin{tabular}{lrrr}",
+        r"\toprule",
+        r"Arm & Seeds & held\_out pass@1 & Difference \\",
+        r"\midrule",
+        r"OPO & 4 & 53.5 $\pm$ 9.9 & -- \\",
+        r"RLOO & 4 & 53.0 $\pm$ 6.8 & $-$0.5 $\pm$ 10.8 \\",
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+    if shutil.which("pdflatex"):
+        paper = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{table}\end{{document}}"
+        (tmp_path / "paper.tex").write_text(paper)
+        subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], check=True, stdin=subprocess.DEVNULL)
+
+
+def test_runs_that_differ_in_more_than_their_seed_are_not_averaged(cli, tmp_path):
+    for algorithm in ("OPO", "RLOO"):
+        for seed in range(2):
+            origin = {"iteration": 10, "problems": algorithm, "temperature": 1}
+            write_run(tmp_path / f"runs/{algorithm}/{seed}", algorithm, seed, 0.5, more={"origin": origin})
+    assert "OPO and RLOO differ in the problems" in cli("compare", "runs", status=2).err
+    jsonl.replace(tmp_path / "runs/OPO/1/changes.jsonl", [{"iteration": 5, "setting": "lr", "before": 1, "after": 2}])
+    assert "0 and 1 differ in lr" in cli("compare", "runs/OPO", status=2).err
+    cli("report", "runs/OPO", "--out", "report.html")
+    assert "(2 seeds)" not in (tmp_path / "report.html").read_text()
+
+
+def test_a_figure_of_an_earlier_iteration_says_so(cli, tmp_path):
+    for seed in range(2):
+        write_run(tmp_path / f"runs/{seed}", "OPO", seed, 0.5)
+        jsonl.append(tmp_path / f"runs/{seed}/metrics.jsonl", [{"iteration": 13}])
+        records = [{"problem": str(n), "responses": ["x"], "rewards": [1]} for n in range(9)]
+        jsonl.replace(tmp_path / f"runs/{seed}/evaluation/held_out/000010.jsonl", records)
+    for paths in (["runs"], ["runs/0", "runs/1"]):
+        assert "iteration 10, of 13 trained" in cli("compare", *paths, "--format", "latex").out
+
+
+def test_a_sweeps_folder_holds_one_experiment(cli, tmp_path, model, without_tune):
+    evaluation = {"evaluation_interval": 1, "sets": {"held_out": {"env_config": {"words": ["ab"]}}}}
+    write_recipe(tmp_path, model, evaluation=evaluation, run={"iterations": 1}, debugging={"seed": 7})
+
+    def sweep(*words, status=0):
+        return cli("sweep", "recipe.yaml", "--out", "sweep", *words, status=status).err
+
+    def runs():
+        return sorted(
+            str(path.parent.relative_to(tmp_path / "sweep")) for path in tmp_path.glob("sweep/*/*/config.yaml")
+        )
+
+    sweep("--vary", "algorithm=RLOO", "--seeds", 2)
+    assert runs() == ["algorithm=RLOO/seed_7", "algorithm=RLOO/seed_8"]
+    configs = {path: path.read_text() for path in tmp_path.glob("sweep/*/*/config.yaml")}
+    further = ["--vary", "algorithm=GRPO", "--seeds", 1]
+    assert "already holds a sweep" in sweep(*further, status=2)
+    for change in ("training.lr=1e-4", "env_runners.group_size=2", "evaluation.temperature=0", "debugging.seed=0"):
+        for arms in (further, ["--vary", "algorithm=RLOO"]):
+            assert change.partition("=")[0] in sweep(*arms, "--resume", change, status=2)
+    sweep("--vary", "algorithm=GRPO,RLOO", "--seeds", 1, "--resume", "training.micro_batch_tokens=99")
+    assert {path: path.read_text() for path in configs} == configs
+    arms = cli("compare", "sweep", "--json").json()["arms"]
+    assert [(arm["name"], arm["seeds"]) for arm in arms] == [("algorithm=RLOO", 2), ("algorithm=GRPO", 1)]
+
+    for damaged in ("", '{"format_version": 1, "arms": {"algorithm=RL', '{"format_version": 1, "arms": {}}'):
+        (tmp_path / "sweep/sweep.json").write_text(damaged)
+        assert "is damaged" in cli("compare", "sweep", status=2).err
+        assert "is damaged" in sweep(*further, "--resume", status=2)
+    (tmp_path / "sweep/algorithm=RLOO/seed_8/notes.txt").touch()
+    sweep(*further, "--overwrite")
+    assert runs() == ["algorithm=GRPO/seed_7"] and (tmp_path / "sweep/algorithm=RLOO/seed_8/notes.txt").exists()
+    assert [arm["name"] for arm in cli("compare", "sweep", "--json").json()["arms"]] == ["algorithm=GRPO"]
+
+
+LOGGER = """
+from ray import tune
+
+class Lines(tune.logger.LoggerCallback):
+    def __init__(self, file):
+        self.file = file
+
+    def log_trial_result(self, iteration, trial, result):
+        with open(self.file, "a") as file:
+            print(trial, file=file)
+"""
+
+
+@pytest.mark.slow
+def test_each_arm_has_its_own_loggers(cli, cluster, tmp_path, model):
+    (tmp_path / "lines.py").write_text(LOGGER)
+    write_recipe(tmp_path, model, run={"iterations": 1})
+    vary = "run.loggers={'lines.py:Lines': {file: a.txt}},{'lines.py:Lines': {file: b.txt}}"
+    cli("sweep", "recipe.yaml", "--vary", vary, "--seeds", 1, "--out", "sweep")
+    assert [(tmp_path / name).read_text() for name in ("a.txt", "b.txt")] == ["trial_0\n", "trial_1\n"]
 
 
 def test_arms_with_other_seeds_get_welchs_interval(cli, tmp_path):
