@@ -194,6 +194,8 @@ class TextEnv(gymnasium.Env[str, str]):
     @property
     def defines_reward_group(self) -> bool:
         """Whether a group's responses are scored together."""
+        if type(self).start_group is not TextEnv.start_group and self._overrides("reward", "start_group"):
+            return self._overrides("reward_group", "start_group")
         return type(self).reward_group is not TextEnv.reward_group
 
     def limit_reward_time(self, timeout_s: float | None) -> None:
@@ -201,13 +203,20 @@ class TextEnv(gymnasium.Env[str, str]):
         self._reward_timeout_s = timeout_s
 
     def start_scoring(self, problem: Problem, responses: list[Response]) -> Future[list[Reward]]:
-        """Begins `reward` for each response, or `reward_group` for all. A plain `reward` runs at once."""
+        """Begins to score: with `start_reward` for each response, or `start_group` for all.
+
+        By default, those call `reward` and `reward_group`. lmrl's environments replace them, but a subclass's own
+        `reward` or `reward_group` prevails over what it inherits.
+        """
         self._problem = problem  # A reward may read `current_problem`.
         if self.defines_reward_group:
+            if self._overrides("reward_group", "start_group"):
+                return TextEnv.start_group(self, problem, responses)
             return self.start_group(problem, responses)
+        has_own_reward = self._overrides("reward", "start_reward")
         started = []
         for response in responses:
-            future = self.start_reward(problem, response)
+            future = None if has_own_reward else self.start_reward(problem, response)
             if future is None:
                 future = self._method_caller("reward").start(problem, response)
             started.append(future)
@@ -259,6 +268,15 @@ class TextEnv(gymnasium.Env[str, str]):
             return  # The workers belong to the first instance.
         for caller in self._callers.values():
             caller.close()
+
+    def _overrides(self, method: str, inherited: str) -> bool:
+        """Says whether `method` is defined in a subclass of the class that defines `inherited`."""
+        for base in type(self).__mro__:
+            if inherited in vars(base):
+                return False
+            if method in vars(base):
+                return True
+        return False
 
     def _method_caller(self, name: str) -> RewardCaller:
         if self.setting("reward_runs_in") == "processes":

@@ -3,8 +3,9 @@
 A response gets its reward like this:
 
 1. `RewardRunner.pose` resets the environment once for the whole group, and returns a `Posed` problem.
-2. As the response ends, `start_scoring` hands it and that problem to `TextEnv.start_scoring`, which calls `reward`.
-   A `reward_group` is called once the group is whole.
+2. As the response ends, `start_scoring` hands it and that problem to `TextEnv.start_scoring`. That calls `reward`, or
+   the `start_reward` with which `envs/graded.py` hands it to the math grader. A `reward_group` is called once the
+   group is whole.
 3. `finish_scoring` reads the result.
 
 A plain Gymnasium environment has only `reset` and `step`, so step 2 calls both for each response. An episode of several

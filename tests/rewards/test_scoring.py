@@ -8,6 +8,7 @@ import pytest
 
 import lmrl
 from lmrl.config.tasks import TRAIN, Task
+from lmrl.envs import DatasetEnv, MathEnv
 from lmrl.files import jsonl
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import EngineSettings
@@ -15,6 +16,7 @@ from lmrl.sampling.sampler import Sampler
 from lmrl.training.problem_sampler import ProblemOrder, ProblemSet
 from lmrl.types import Request
 from tests import tiny
+from tests.support.environments import rewards_of
 
 DRAWS = []
 
@@ -120,3 +122,24 @@ def test_a_stored_run_with_one_sampler_for_a_whole_mix_goes_on_with_it(model):
     order = ProblemOrder(tiny.config(model).training(problem_sampler=Last), sets)
     order.set_state({"position": 4, "problem_sampler": [{"part": [], "size": 14, "state": {"seen": 4}}]})
     assert order.samplers[()].seen == 4 and order.make_requests(4, 1)[0].choice == (13, ())
+
+
+class Halved:
+    def reward(self, problem, response):
+        result = super().reward(problem, response)
+        return result[0] / 2
+
+
+class Quartered:
+    def reward_group(self, problem, responses):
+        return [0.25] * len(responses)
+
+
+@pytest.mark.parametrize(("own", "expected"), [(Halved, [0.5, 0]), (Quartered, [0.25, 0.25])])
+@pytest.mark.parametrize(
+    ("base", "settings"), [(MathEnv, {}), (DatasetEnv, {"reward": lambda problem, response: float(response == "2")})]
+)
+def test_the_reward_of_a_subclass_prevails_over_the_one_that_it_inherits(base, settings, own, expected):
+    env = type("Mine", (own, base), {})
+    scored = rewards_of(env, ["2", "3"], data=[{"problem": "1 + 1?", "answer": 2}], **settings)
+    assert [reward for reward, _ in scored] == expected
