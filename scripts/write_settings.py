@@ -21,7 +21,8 @@ To change a setting, give it to the builder method of its section, put it under 
 lmrl train my.yaml training.lr=3e-6 --dry-run    # in Python: config.training(lr=3e-6)
 ```
 
-[Configuration](configuration.md) explains YAML files, paths and secrets. Null is `None` in Python.
+[Configuration](configuration.md) explains YAML files, paths and secrets. Null is `None` in Python. A setting with °
+may change when a run is [resumed](runs.md#resuming). With °°, the run records that in `changes.jsonl`.
 """
 _FURTHER_READING = {
     "environment": "[Environments](environments.md)",
@@ -35,6 +36,7 @@ _FURTHER_READING = {
     "fault_tolerance": "[Runs](runs.md)",
     "debugging": "[Patches](code.md#patches)",
 }
+_MARKS = {"fixed": "", "free": " °", "recorded": " °°"}
 _TABLE_HEAD = ["| Key | Default | Takes | Meaning |", "|---|---|---|---|"]
 
 
@@ -48,15 +50,17 @@ def spelled(value: object) -> str:
 def row(key: str, default: object, rule: Rule, meaning: str) -> str:
     shown = "required" if default is None and not rule.holds(None) else spelled(default)
     takes = rule.expected.replace("'", "`")
-    return f"| `{key}` | {shown} | {takes} | {meaning} |"
+    return f"| {key} | {shown} | {takes} | {meaning} |"
 
 
 def rows_of(config_class: type, names: list[str]) -> list[str]:
     settings = declared(config_class)
-    return [
-        row(settings[name].key or name, settings[name].default, settings[name].rule, _description(config_class, name))
-        for name in names
-    ]
+    rows = []
+    for name in names:
+        each = settings[name]
+        key = f"`{each.key or name}`{_MARKS[each.on_resume]}"
+        rows.append(row(key, each.default, each.rule, _description(config_class, name)))
+    return rows
 
 
 def shared_sections() -> list[str]:
@@ -72,7 +76,7 @@ def run_section() -> list[str]:
     text = "Sets how long `lmrl train` runs, and what it saves. In Python, use Tune's `RunConfig` instead."
     meanings, defaults = _attribute_docstrings(RunSettings), RunSettings()
     rows = [
-        row(field.name, getattr(defaults, field.name), field.metadata["rule"], meanings[field.name])
+        row(f"`{field.name}` °", getattr(defaults, field.name), field.metadata["rule"], meanings[field.name])
         for field in dataclasses.fields(RunSettings)
     ]
     return ["", "## run", "", f"{text} See [Runs](runs.md).", "", *_TABLE_HEAD, *rows]

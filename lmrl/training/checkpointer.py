@@ -1,7 +1,8 @@
 """Saves and restores the parts of a run that have state, and exports its model.
 
-To put a further value into checkpoints, add it to the `get_state` and `set_state` of the part that owns it, and give
-`_ADDED_TO_STATES` in `storage/migrate.py` its value for earlier checkpoints. A new part goes into the list with which
+The parts are the `LearnerPool`, whose counters are in `learning/state.py`, the `ProblemOrder` and the `Journal`. To put
+a further value into checkpoints, add it to the `get_state` and `set_state` of one of them, and give `_ADDED_TO_STATES`
+in `storage/migrate.py` its value for earlier checkpoints. A new part goes into the list with which
 `LMAlgorithm.take_over_actors` makes the checkpointer. `storage/checkpoints.py` describes the files.
 """
 
