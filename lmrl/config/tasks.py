@@ -62,7 +62,7 @@ class Task:
     needs_reward: bool = True
     has_teacher: bool = False
     held_out: frozenset[str] = frozenset()
-    """For training, a digest of the key of each problem that is kept for evaluation."""
+    """For training, one of the `problem_digests` of each problem that is kept for evaluation."""
 
     @property
     def measures_teacher_kl(self) -> bool:

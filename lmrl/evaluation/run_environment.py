@@ -44,11 +44,12 @@ class RunEnvironment:
     @classmethod
     def around(cls, path: str, trusts_all: bool) -> "RunEnvironment | None":
         """Returns the environment of the run at this path, or of the run whose checkpoint or model it is."""
-        for candidate in (Path(path), Path(path).parent):
-            folder = RunFolder(candidate)
-            config = folder.read_config() if Path(path).is_dir() else {}
-            if isinstance(config.get("environment"), dict):
-                return cls(folder, config, trusts_all)
+        folder = RunFolder(Path(path).parent)
+        if not folder.is_own_model(Path(path)):
+            folder = RunFolder(Path(path))
+        config = folder.read_config()
+        if isinstance(config.get("environment"), dict):
+            return cls(folder, config, trusts_all)
         return None
 
     def _is_harmless(self) -> bool:
@@ -106,7 +107,7 @@ class RunEnvironment:
         try:
             task = tasks_of(LMConfig().with_changes(**self.settings()))[TRAIN]
             with messages.silenced(), contextlib.closing(RewardRunner(replace(task, needs_reward=False))) as training:
-                training_data = TrainingData(training)
+                training_data = TrainingData(training, sets)
         except UserError:
             logger.info(f"The training data of {self.folder.path} is not at hand, so overlap with it is not checked.")
             return {}
@@ -114,7 +115,7 @@ class RunEnvironment:
         for checkpoint in self.folder.checkpoints():
             with contextlib.suppress(checkpoints.DamagedCheckpoint):
                 held_out = set(checkpoints.read_manifest(checkpoint)["held_out"] or ())
-        return {name: training_data.describe_overlap(previews, held_out) for name, previews in sets.items()}
+        return {name: training_data.describe_overlap(name, held_out) for name in sets}
 
 
 def choose_environment(models: Sequence[ResolvedModel], env: str | None, settings: Settings) -> Settings:

@@ -57,9 +57,9 @@ class ResponseStore:
         self._reward_digest: str | None = None
         self._origin_path = origin_file(path)
         if path.exists():
-            stored = next(jsonl.read(self._origin_path), {"weights": "unknown"})
-            stored = migrate.upgrade_origin(stored, made_by["model"], made_by["weights"])
-            differences = origin.find_differences([stored, self.origin], origin.OF_RESPONSES)
+            stored = next(jsonl.read(self._origin_path), {})
+            differences = migrate.find_unproven(stored, made_by["model"], task.env_config)
+            differences += origin.find_differences([migrate.upgrade_origin(stored), self.origin], origin.OF_RESPONSES)
             if differences:
                 raise UserError(
                     f"{path} holds responses that differ from this command's in {', '.join(differences)}. "

@@ -24,7 +24,7 @@ from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job
 from lmrl.sampling.engines.start import start_engine
 from lmrl.sampling.transcript import Transcript
-from lmrl.types import Episode, Group, Request, Response, Skipped, WeightBucket, digest_values, problem_id
+from lmrl.types import Episode, Group, Request, Response, Skipped, WeightBucket, problem_digests, problem_id
 
 _OPEN_GROUPS = 1024
 _SLACK_SECONDS = 5
@@ -177,7 +177,8 @@ class Sampler:
         task = reward_runner.task
         posed = reward_runner.pose(request.position, request.choice)
         prompt, messages, tools = posed.opening
-        if task.held_out and posed.problem and digest_values([posed.problem.key]) in task.held_out:
+        problem = posed.problem
+        if task.held_out and problem and task.held_out.intersection(problem_digests(problem.key, problem.answer)):
             text = f"The problem {excerpt(prompt)} is kept for evaluation."
             self._ready.append(Skipped(request, "problems_held_out", text))
             return

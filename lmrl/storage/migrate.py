@@ -18,6 +18,7 @@ from lmrl.config.base import LMConfig, UserProcess
 from lmrl.errors import UserError, secrets
 from lmrl.files import jsonl
 from lmrl.patches.ray_private import Unpickler
+from lmrl.types import digest_values
 
 _ADDED_TO_MANIFESTS: dict[str, Any] = {
     "optimizer": {"name": "adamw", "shards": 1},
@@ -33,6 +34,7 @@ _ADDED_TO_STATES: dict[str, Any] = {
     "optimizer": _ADDED_TO_MANIFESTS["optimizer"],
     "evaluation": {},
     "evaluated_at": None,
+    "learner": {},  # The counters of `learning/state.py`, each of which may have an entry here.
     "learners": [],
     "problem_sampler": None,
     "rounding": {"precision": "bfloat16"},  # Such a run began without offsets, and goes on without them.
@@ -79,7 +81,7 @@ def read_state(folder: Path, manifest: Mapping[str, Any]) -> dict[str, Any]:
 
 def complete_state(state: dict[str, Any]) -> dict[str, Any]:
     """Adds the values that were not yet saved when a checkpoint of any version was written."""
-    return _ADDED_TO_STATES | state
+    return _ADDED_TO_STATES | state | {"learner": _ADDED_TO_STATES["learner"] | state["learner"]}
 
 
 def read_config(folder: Path, manifest: Mapping[str, Any]) -> dict[str, Any]:
@@ -210,25 +212,35 @@ def had_saved(folder: Path, settings: Mapping[str, Any]) -> bool:
 # Evaluations
 
 
-def upgrade_origin(origin: dict[str, Any], model: str | None = None, weights: str | None = None) -> dict[str, Any]:
-    """Takes what `lmrl eval` stored beside its responses, and keeps what still means the same.
-
-    The old form knew a local model by its files' sizes and times. If `model` has those, it gets today's `weights`.
-    """
+def upgrade_origin(origin: dict[str, Any]) -> dict[str, Any]:
+    """Takes what `lmrl eval` stored beside its responses, and keeps what still means the same."""
     if "problem_count" in origin or not origin:
         return origin
-    same = ("env", "samples", "temperature", "top_p", "max_response_tokens", "seed", "precision", "max_prompt_tokens")
-    upgraded = {key: origin[key] for key in same if key in origin}
-    upgraded["env"] = re.sub(r"^/.*/(?=.)", "", str(origin.get("env")))
-    upgraded["stop"] = origin.get("stop", [])
-    upgraded["max_turns"], upgraded["max_turn_tokens"] = origin.get("turns", [1, None])
-    upgraded["chat_template_kwargs"] = origin.get("model_options", {}).get("chat_template_kwargs", {})
-    if model is not None:
-        files = sorted(Path(model).iterdir()) if os.path.isdir(model) else [Path(model)]
-        stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
-        is_same = stamps and hashlib.sha256(json.dumps(stamps).encode()).hexdigest()[:12] == origin.get("model")
-        upgraded["weights"] = weights if is_same else "unknown"
-    return upgraded
+    same = ("samples", "temperature", "top_p", "max_response_tokens", "seed", "precision", "max_prompt_tokens")
+    prompting = origin.get("model_options", {})
+    max_turns, max_turn_tokens = origin.get("turns", [1, None])
+    return {key: origin[key] for key in same if key in origin} | {
+        "env": re.sub(r"^/.*/(?=.)", "", str(origin.get("env"))),
+        "stop": origin.get("stop", []),
+        "max_turns": max_turns,
+        "max_turn_tokens": max_turn_tokens,
+        "chat_template": digest_values([prompting.get("chat_template")]),
+        "chat_template_kwargs": prompting.get("chat_template_kwargs", {}),
+    }
+
+
+def find_unproven(origin: Mapping[str, Any], model: str, env_config: Mapping[str, Any]) -> list[str]:
+    """Names what keeps old responses from being reused. They knew a model by its files' sizes and times."""
+    if "problem_count" in origin:
+        return []
+    files = sorted(Path(model).iterdir()) if os.path.isdir(model) else [Path(model)]
+    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
+    unproven = []
+    if hashlib.sha256(json.dumps(stamps).encode()).hexdigest()[:12] != origin.get("model"):
+        unproven.append("the weights, as far as can be told")
+    if origin.get("env_config") != {key: value for key, value in env_config.items() if key != "data"}:
+        unproven.append("env_config")
+    return unproven
 
 
 # Exports

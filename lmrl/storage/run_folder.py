@@ -183,7 +183,14 @@ class RunFolder:
             damaged.rename(f"{damaged}.damaged")
         return manifest
 
-    # The best model
+    # Models
+
+    def is_own_model(self, path: Path) -> bool:
+        """Says whether this is one of the run's checkpoints or exported models."""
+        return path in (self.model, self.best, *self._former_best(), *self.checkpoints())
+
+    def _former_best(self) -> list[Path]:
+        return list(self.path.glob("best_at_*"))
 
     def set_best_aside(self, iteration: int) -> Path:
         """Renames `best/`, which holds the model of this iteration, and returns where it is now."""
@@ -205,7 +212,7 @@ class RunFolder:
             *self.path.glob("checkpoint_*.damaged"),
             *files_of_model(self.model),
             *files_of_model(self.best),
-            *(file for former in self.path.glob("best_at_*") for file in files_of_model(former)),
+            *(file for former in self._former_best() for file in files_of_model(former)),
         ]
 
     def clear(self) -> None:

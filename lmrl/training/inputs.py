@@ -255,9 +255,9 @@ def _examine_sets(
     previews = {name: each.preview() for name, each in reward_runners.items() if name != TRAIN}
     if not previews:
         return {}, held_out if earlier else frozenset()
-    training_data = TrainingData(reward_runners[TRAIN])
+    training_data = TrainingData(reward_runners[TRAIN], previews)
     if not earlier:
-        held_out = training_data.choose_held_out(previews)
+        held_out = training_data.choose_held_out()
 
     origins = {}
     for name, of_set in previews.items():
@@ -266,7 +266,7 @@ def _examine_sets(
         reward_runner = reward_runners[name]
         origins[name] = origin.describe_set(reward_runner, of_set)
         origins[name] |= origin.describe_sampling(config, reward_runner.task)
-        origins[name] |= training_data.describe_overlap(of_set, held_out or ())
+        origins[name] |= training_data.describe_overlap(name, held_out or ())
         for caveat in origin.list_caveats([origins[name]]):
             logger.warning(f"Evaluation set {name!r}: {caveat}")
     return origins, held_out

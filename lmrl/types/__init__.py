@@ -206,6 +206,11 @@ def problem_id(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
+def problem_digests(key: str, answer: object) -> tuple[str, str]:
+    """Returns the two ways in which a held-out problem may be named: by its `Problem.key`, and by its answer too."""
+    return digest_values([key]), digest_values([key, answer])
+
+
 def digest_values(values: Iterable[object]) -> str:
     """As `problem_id`, for a long stream of values. An object counts only by its class, since its `repr` may vary."""
     encoder = json.JSONEncoder(default=lambda value: type(value).__name__, skipkeys=True)

@@ -75,7 +75,7 @@ def test_the_model_card(model, build, tmp_path):
         assert words in file.read_text()
     card = file.read_text()
     assert yaml.safe_load(card.split("---")[1])["pipeline_tag"] == "text-generation"
-    assert "`OPO`" in card and "`my 'sums'.jsonl`" in card and "| `held_out` | pass@1 | 0.0% |" in card
+    assert "`OPO`" in card and "`my 'sums'.jsonl`" in card and "| `held_out` (training data) | pass@1 | 0.0% |" in card
     assert str(tmp_path.parent) not in card
     file.write_text(card.replace("fine-tuned", "splendid"))
     for _ in range(2):

@@ -63,6 +63,18 @@ def test_generated_problems_are_left_out_unless_the_generator_has_few_others(mod
     assert planned(config.environment(env_config={"kinds": 1})).inputs.origins["test"]["is_training_data"]
 
 
+class Guess(tiny.Vowels):
+    def problems(self):
+        return [lmrl.Problem("Guess my number.", answer=number) for number in self.config["numbers"]]
+
+
+def test_problems_with_one_prompt_are_told_apart_by_their_answers(model, build):
+    config = tiny.config(model, env=Guess).environment(env_config={"numbers": ["1", "2", "3"]})
+    algorithm = build(config.evaluation(sets={"test": {"env_config": {"numbers": ["3", "4"]}}}))
+    assert {group.answer for group in algorithm.sample_batch()} == {"1", "2"}
+    assert "is_training_data" not in algorithm.evaluate()["test"]
+
+
 def test_a_set_that_leaves_nothing_to_train_on_or_has_a_long_prompt_is_refused(model):
     config = tiny.config(model, env="lmrl/Reverse-v0").environment(**words("a"))
     with pytest.raises(lmrl.UserError, match="none is left to train on"):

@@ -90,6 +90,40 @@ def test_an_old_run_restores_exports_and_reports(old_run, cluster, cli, tmp_path
     assert "held_out, iteration 4" in (tmp_path / "report.html").read_text()
 
 
+KEY = "an-old-key-0123456789"
+STORING = f"""
+import sys
+from lmrl.cli import main
+from lmrl.learners import OPOConfig
+
+config = OPOConfig().environment("lmrl/Reverse-v0", env_config={{"api_key": "{KEY}", "target_token": "cat"}})
+config.language_model(sys.argv[1]).env_runners(engine="transformers", max_response_tokens=4)
+algorithm = config.training(prompts_per_batch=1).build_algo()
+algorithm.save_to_path("saved")
+algorithm.stop()
+main(sys.argv[2:])
+"""
+
+
+@pytest.mark.slow
+def test_the_last_releases_secret_and_evaluation_are_taken_over(model, cluster, cli, tmp_path):
+    last = releases.unpack(releases.RELEASES[-1], tmp_path / "release")
+    jsonl.replace(tmp_path / "sums.jsonl", [{"problem": f"{n} + 1?", "answer": n + 1} for n in range(4)])
+    command = ["eval", "--model", model, "--data", "sums.jsonl", "--engine", "transformers", "--out", "out"]
+    command += ["--max-response-tokens", 4]
+    finish(start(tmp_path, "-c", STORING, model, *command, command=[sys.executable], PYTHONPATH=str(last)))
+    assert cli("compare", "out", "out", "--json").json()["problems"] == 4
+    assert "env_config" in cli(*command, "--set", "system_prompt=Be brief.", status=2).err
+    assert "Sampling" not in cli(*command).err
+
+    algorithm = lmrl.LMAlgorithm.from_checkpoint(tmp_path / "saved")
+    settings = algorithm.env_runner.env.unwrapped.config
+    algorithm.save_to_path(tmp_path / "again")
+    algorithm.stop()
+    assert settings == {"api_key": KEY, "target_token": "cat"}
+    assert not [file for file in tmp_path.glob("again/*.*") if KEY.encode() in file.read_bytes()]
+
+
 NOTEBOOK = """
 import sys
 import lmrl

@@ -72,7 +72,7 @@ def test_callbacks_and_evaluation(model, build):
     config = tiny.config(model).callbacks(Callback, on_evaluate_end=lambda **_: seen.append("evaluated"))
     algorithm = build(config.evaluation(evaluation_interval=2, sets=sets))
     first, second = algorithm.train(), algorithm.train()
-    assert seen == [1, "evaluated", 2] and "Overlap: 3 of the 3" in first["notices"]
+    assert seen == [1, "evaluated", 2] and "These are training figures" in first["notices"]
     assert first["env_runners"]["my_return"] == pytest.approx(first["reward_mean"])
     assert [(f["problems"], f["samples"]) for f in second["evaluation"].values()] == [(3, 2), (5, 4)]
     assert second["eval/plain/pass@4"] == 1
