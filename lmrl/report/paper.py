@@ -79,7 +79,7 @@ def _estimates(sets: Mapping[str, Record]) -> list[list[Cell]]:
     for title, comparison in sets.items():
         metric = comparison["metric"]
         scale, decimals = (100, 1) if is_share(metric) else (1, 3)
-        header.append(f"{title} {metric}")
+        header.append(f"{title} {metric}" if len(sets) == 1 else title)  # Several such heads would overflow a page.
         for row, arm in zip(rows, comparison["arms"], strict=True):
             mean, margin = _scaled([arm[metric], arm["margin"]], scale)
             row.append(None if mean is None else Estimate(mean, margin, decimals))
@@ -96,6 +96,9 @@ def _estimates(sets: Mapping[str, Record]) -> list[list[Cell]]:
 
 def _legend(sets: Mapping[str, Record]) -> str:
     sentences = ["Each cell is a mean over seeds ± half its 95% t interval."]
+    if len(sets) > 1:
+        figures = [f"{comparison['metric']} on {title}" for title, comparison in sets.items()]
+        sentences.insert(0, f"The figures are {', '.join(figures)}.")
     if any(is_share(comparison["metric"]) for comparison in sets.values()):
         sentences.append("Accuracies are in percent.")
     differences = [each for comparison in sets.values() for each in comparison["differences"]]
