@@ -1,14 +1,19 @@
 """`lmrl compare`."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from lmrl.cli import options
 from lmrl.cli.console import display_names, table
 from lmrl.errors import UserError, excerpt, printable
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+
+if TYPE_CHECKING:
+    from lmrl.evaluation.saved import SavedEvaluation
 
 _SHOWN_CHARACTERS = 300
 
@@ -96,14 +101,14 @@ def describe_arms(sets: dict[str, Record]) -> str:
 
 def _row_for_each(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
     from lmrl.evaluation.comparison import tabulate
-    from lmrl.evaluation.saved import SavedEvaluation, evaluations_in
+    from lmrl.evaluation.saved import evaluations_in
     from lmrl.report.paper import formatted, paper_table
 
     found = [evaluations_in(path) for path in paths]
     if all(len(sets) == 1 for sets in found):  # Then their names do not matter.
         found = [dict(zip(found[-1], sets.values(), strict=True)) for sets in found]
     evaluations: dict[str, dict[str, SavedEvaluation]] = {}
-    for label, sets in zip(display_names([str(path.resolve()) for path in paths]), found, strict=True):
+    for label, sets in zip(_name_rows(paths, found), found, strict=True):
         for name, saved in sets.items():
             if len(paths) == 1 and len(saved) > 1:
                 rows = {each.label: each for each in (saved[0], saved[-1])}
@@ -117,6 +122,18 @@ def _row_for_each(paths: Sequence[Path], arguments: argparse.Namespace) -> str:
     return formatted(paper_table(models), arguments.format or "markdown", caveats)
 
 
+def _name_rows(paths: Sequence[Path], found: "Sequence[dict[str, list[SavedEvaluation]]]") -> list[str]:
+    """Rows are named for their folders. Where lmrl has named those with a digest, they are named for their models."""
+    names = []
+    for path, sets in zip(paths, found, strict=True):
+        model = next(iter(sets.values()))[-1].origins[-1].get("model")
+        is_digest = re.fullmatch("[0-9a-f]{12}", path.name)
+        names.append(model if model and is_digest else str(path.resolve()))
+    if len(set(names)) < len(names):
+        names = [str(path.resolve()) for path in paths]
+    return display_names(names)
+
+
 def describe(name: str, comparison: Record, examples: int = 3, kinds: Sequence[str] = ("gained", "lost")) -> str:
     """One set's comparison for the terminal, with up to `examples` problems of each of the `kinds`."""
     from lmrl.evaluation.origin import name_set
@@ -126,6 +143,9 @@ def describe(name: str, comparison: Record, examples: int = 3, kinds: Sequence[s
     unpaired = comparison["unpaired_problems"]
     if unpaired:
         heading += f" ({unpaired} more are in only one evaluation, and are left out)"
+    models = comparison["models"]
+    if all(models) and models[0] != models[1]:
+        heading += f"\nBefore: {models[0]}\nAfter:  {models[1]}"
     lines = [heading, table(comparison_table(comparison)), comparison_summary(comparison)]
     for kind in kinds:
         for example in comparison[kind][:examples]:

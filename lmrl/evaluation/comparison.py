@@ -79,6 +79,7 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
     origins = [*before.origins, *after.origins]
     figures: Record = {
         "labels": [before.label, after.label],
+        "models": [side.origins[-1].get("model") for side in (before, after)],
         "problems": len(shared),
         "is_training_data": any(made_by.get("is_training_data") for made_by in origins),
         "caveats": origin.list_caveats(origins),

@@ -62,8 +62,11 @@ def evaluate(
             for name, task in evaluation_tasks(config).items():
                 positions = range(reward_runners[name].count())
                 stores[-1].append(ResponseStore(out / label / f"{name}.jsonl", task, made_by[name], positions))
-        for grader in dict.fromkeys(map(origin.name_grader, origins[0].values())):
-            logger.info(f"Grader: {grader}.")
+        for name, task in tasks.items():
+            logger.info(
+                f"{name}: graded by {origin.name_grader(origins[0][name])}. The temperature is {task.temperature:g}, "
+                f"and a response may have {task.max_response_tokens} tokens."
+            )
         logger.info(f"Responses go to {out}.")
         (out / SUMMARY).unlink(missing_ok=True)  # It would be out of date if this command were interrupted.
         for model, config, of_model in zip(models, configs, stores, strict=True):

@@ -8,7 +8,9 @@ from lmrl.config.base import LMConfig, Planned
 from lmrl.config.layout import Layout
 from lmrl.config.tasks import TRAIN, Task, tasks_of
 from lmrl.env_api.factory import remarks
+from lmrl.errors import UserError
 from lmrl.errors.messages import logger
+from lmrl.evaluation.run_environment import MATH_ENV
 from lmrl.models.hardware import default_device
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import choose_engine
@@ -29,7 +31,12 @@ def evaluation_tasks(config: LMConfig) -> dict[str, Task]:
 
 def open_reward_runner(task: Task, config: LMConfig, stack: contextlib.ExitStack) -> RewardRunner:
     """Creates the task's environment until the stack is closed, and logs what it says about its data."""
-    reward_runner = stack.enter_context(contextlib.closing(RewardRunner(task, config.env_timeout_s)))
+    try:
+        reward_runner = stack.enter_context(contextlib.closing(RewardRunner(task, config.env_timeout_s)))
+    except UserError as error:
+        if task.env == MATH_ENV:
+            error.add_note("A setting's flag is spelled like --problem-column. To read as a run did, add --env RUN.")
+        raise
     for line in remarks(reward_runner.env):
         logger.warning(line)
     return reward_runner

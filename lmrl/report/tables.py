@@ -1,5 +1,6 @@
 """Figures as rows of text, for the terminal and the page alike."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from lmrl.env_api.info import declared_keys
@@ -37,6 +38,9 @@ def evaluation_table(by_name: Mapping[str, Record]) -> Table:
     ks = sorted({int(key[5:]) for figures in by_name.values() for key in figures if key.startswith("pass@")})
     columns = {"problems": ("problems", ".0f"), "samples": ("samples", ".0f")}
     columns |= {f"pass@{k}": (f"pass@{k}", ".1%") for k in ks} | _COLUMNS
+    pairs = [(figures.get("reward_mean") or 0, figures.get("pass@1") or 0) for figures in by_name.values()]
+    if not all(math.isclose(*pair) for pair in pairs):  # The reward gives partial credit.
+        columns["reward_mean"] = ("mean reward", ".3f")
     failures = {key.figure: f"{key.failure}s" for key in declared_keys() if key.figure and key.failure}
     for name, title in {"skipped_problems": "skipped", **failures}.items():
         if any(figures.get(name) for figures in by_name.values()):

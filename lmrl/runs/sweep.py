@@ -129,7 +129,7 @@ def _check_same_experiment(run: RunFolder, config: str, overrides: Sequence[str]
     if changes:
         raise UserError(
             f"{run.path} was begun with another config: {'; '.join(changes)}. A sweep's runs may differ only in their "
-            "seed and in what --vary names. Choose another --out."
+            "seed and in what --vary names. Undo the change, or choose another --out."
         )
 
 

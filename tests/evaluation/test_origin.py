@@ -26,7 +26,7 @@ def evaluate(cli, tmp_path, model):
     return evaluate
 
 
-def test_a_hub_models_branch_that_has_moved_is_sampled_anew(evaluate, tmp_path, model, monkeypatch):
+def test_a_hub_models_branch_that_has_moved_is_sampled_anew(evaluate, cli, tmp_path, model, monkeypatch):
     repository = tmp_path / "hub/models--org--mine"
     shutil.copytree(model, repository / "snapshots" / ("a" * 40))
     tiny.save(repository / "snapshots" / ("b" * 40), seed=1)
@@ -38,6 +38,9 @@ def test_a_hub_models_branch_that_has_moved_is_sampled_anew(evaluate, tmp_path, 
     (repository / "refs/main").write_text("b" * 40)
     assert "the weights" in evaluate("--out", "out", model="org/mine", status=2).err
     moved = evaluate("--json", model="org/mine")
+    evaluate(model=model)
+    rows = cli("compare", *sorted(tmp_path.glob("runs/eval/*"), key=os.path.getmtime)[1:], "--format", "csv").out
+    assert [line.partition(",")[0] for line in rows.splitlines()] == ["model", "mine", os.path.basename(model)]
     assert "Sampling" in moved.err and moved.json()["models"]["org/mine"]["sums"]["origin"]["weights"] == "b" * 40
 
 

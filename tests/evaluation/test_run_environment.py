@@ -52,6 +52,7 @@ def test_a_run_and_its_models_are_evaluated_in_its_environment(run, cli, tmp_pat
     assert {record["problem"] for record in jsonl.read(next(tmp_path.glob("after/*/second.jsonl")))} == {
         f"say {n}\n\nGo." for n in range(10, 13)
     }
+    assert "--env RUN" in cli("eval", "--model", "./base", "--data", "second.jsonl", status=2).err
     cli("eval", "--model", "./base", "--env", "run", "--data", "second.jsonl", *SAMPLING, "--out", "before")
     assert cli("compare", "before", "after", "--json").json()["reward_mean"] == [0.25, 0.25]
 
