@@ -19,7 +19,12 @@ _ALWAYS_SECRET = re.compile(
 )
 """Names that say that their value is a secret."""
 _MAYBE_SECRET = re.compile(r"(?:^|_)(?:keys?|token|secrets?|credentials?|auth|cookie)$")
-"""Names such as `answer_key` and `target_token`, for which the value decides."""
+"""Names such as `service_key` and `token`, for which the value decides."""
+_ABOUT_TEXT = re.compile(
+    r"(?:^|_)(?:answer|prompt|problem|question|response|target|bos|eos|pad|unk|sep|mask|start|stop|end|special|think)"
+    r"_(?:keys?|token)$"
+)
+"""Such names that stand for a column, or for a token of the model's."""
 _CODE = re.compile(r"[\w+/=.:-]{8,}", re.ASCII)
 _WORDS = re.compile(r"(?:[A-Z]?[a-z]{1,15}\d{0,2}(?:[_.](?=.)|$))+")
 _WELL_KNOWN = re.compile(r"Bearer \S{8,}|sk-[\w-]{16,}|hf_[A-Za-z0-9]{16,}")
@@ -105,7 +110,7 @@ def is_literal(dotted_key: str, text: str) -> bool:
     if _ALWAYS_SECRET.search(name) or _WELL_KNOWN.fullmatch(text):
         return True
     looks_like_a_code = _CODE.fullmatch(text) and not _WORDS.fullmatch(text)
-    return bool(_MAYBE_SECRET.search(name) and looks_like_a_code)
+    return bool(looks_like_a_code and _MAYBE_SECRET.search(name) and not _ABOUT_TEXT.search(name))
 
 
 def map_texts(value: object, change: Callable[[str, str], object], key: str = "") -> Any:
@@ -113,9 +118,10 @@ def map_texts(value: object, change: Callable[[str, str], object], key: str = ""
     if isinstance(value, str):
         return change(key, value)
     if type(value) is functools.partial:
-        changed = functools.partial(value.func, *value.args, **map_texts(value.keywords, change, key))
-        vars(changed).update(vars(value))
-        return changed
+        keywords = map_texts(value.keywords, change, key)
+        if repr(keywords) == repr(value.keywords):  # An argument may be an array, which `==` cannot compare.
+            return value
+        return functools.partial(value.func, *value.args, **keywords)
     if type(value) is dict:
         return {name: map_texts(item, change, _joined(key, name)) for name, item in value.items()}
     if type(value) is list and not (key.rpartition(".")[2] == "data" and value and isinstance(value[0], dict)):

@@ -34,6 +34,7 @@ ORDINARY = [
     {"eos_token": "<|end_of_text|>"},
     {"answer_key": "reward_model.ground_truth"},
     {"prompt_key": "gpt4_prompt"},
+    {"stop_token": "END-OF-TEXT-1"},
     {"secret": "apple"},
     {"tokenizer": "org/model-135M"},
     {"api_key": "EMPTY"},
@@ -105,6 +106,7 @@ def test_a_plain_setting_takes_a_variable_and_inline_data_does_not(monkeypatch):
     assert OPOConfig().training(lr="${env:RATE}").lr == 1e-5
     settings = {"data": [{"problem": "${env:RATE}", "token": "kept"}]}
     assert secrets.resolved(settings) == settings
+    assert secrets.resolved({"reward": partial(dict, api_key="${env:RATE}")})["reward"]() == {"api_key": "1e-5"}
 
 
 def test_a_variables_value_is_masked_in_errors(cli, model, tmp_path, monkeypatch, without_tune):
