@@ -197,10 +197,19 @@ def _refuse_stand_ins(setting: str, value: object) -> None:
 
 
 def upgrade_run_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """Takes the flat settings of a run's config.yaml, and drops those that the run ignored and that are now refused."""
+    """Takes the flat settings of a run's config.yaml, and drops those that the run ignored and that are now refused.
+
+    Earlier releases took a setting such as `target_token` for a secret, and stored a variable in place of its value.
+    """
+    lost = [key for key, value in settings.items() if key.endswith("_token") and value == _masked_form(key)]
+    settings = settings | dict.fromkeys(lost, secrets.BLANK)
     if not settings or settings.get("language_model.lora_rank"):
         return settings
     return settings | {"language_model.lora_alpha": None, "language_model.lora_modules": None}
+
+
+def _masked_form(key: str) -> str:
+    return f"${{env:{secrets.variable_for(key)}}}"
 
 
 def had_saved(folder: Path, settings: Mapping[str, Any]) -> bool:
