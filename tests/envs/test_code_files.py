@@ -110,7 +110,7 @@ def test_training_and_evaluation_count_them(sandbox, build, model):
 def passes_in_plain_python(folder, program, test, uses_pytest):
     folder.mkdir()
     (folder / "solution.py").write_text(program)
-    (folder / "test_it.py").write_text(f"import random; random.seed(0)\nfrom solution import *\n{test}")
+    (folder / "test_it.py").write_text(f"from solution import *\n{test}")
     command = [sys.executable, *(["-m", "pytest", "-qx"] if uses_pytest else []), "test_it.py"]
     try:
         variables = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTHONHASHSEED": "0"}
@@ -173,7 +173,8 @@ def test_public_solutions_earn_1_or_are_left_out(sandbox, public_data, tmp_path,
             if env.why_left_out(problem):
                 print(number, env.why_left_out(problem))
                 program, *tests = as_in_plain_python(problem.data)
-                if passes_in_plain_python(tmp_path / f"empty {number}", "", *tests):
+                imports = "\n".join(re.findall(r"(?m)^(?:from \S+ )?import .*", program))  # Tests may rely on them.
+                if passes_in_plain_python(tmp_path / f"empty {number}", imports, *tests):
                     return False
                 return passes_in_plain_python(tmp_path / str(number), program, *tests)
             solution = problem.answer.solutions[0]

@@ -65,7 +65,7 @@ def test_training_ends_with_the_comparison_and_the_report_has_it(project, cli):
     shares = [np.mean([["e" in text for text in row["responses"]] for row in jsonl.read(file)]) for file in files]
     assert result["pass@1"] == pytest.approx(shares) and 0 < shares[0] < 1
     expected = f"Accuracy changed by {100 * result['difference']:+.1f} points"
-    assert expected in (project / "output.txt").read_text().partition("held_out: 8 problems")[2]
+    assert expected in (project / "output.txt").read_text().partition("held_out (training data): 8 problems")[2]
     assert expected in (project / "run/report.html").read_text()
 
 
