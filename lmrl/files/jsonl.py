@@ -50,11 +50,10 @@ def read(path: Path) -> Iterator[Record]:
 
 def parse(text: bytes, place: str) -> Any:
     """As `json.loads`, but refuses what is nested so deeply that code which walks through it would overflow."""
-    too_deep = UserError(f"{place}: the JSON is nested deeper than the limit of {MAX_NESTING} levels.")
     try:
         value = json.loads(text)
     except RecursionError:
-        raise too_deep from None
+        raise _too_deep(place) from None
     if text.count(b"[") + text.count(b"{") <= MAX_NESTING:
         return value
     level = [value]
@@ -63,7 +62,11 @@ def parse(text: bytes, place: str) -> Any:
         if not containers:
             return value
         level = [item for each in containers for item in (each.values() if isinstance(each, dict) else each)]
-    raise too_deep
+    raise _too_deep(place)
+
+
+def _too_deep(place: str) -> UserError:
+    return UserError(f"{place}: the JSON is nested deeper than the limit of {MAX_NESTING} levels.")
 
 
 def append(path: Path, records: Iterable[Record]) -> None:
