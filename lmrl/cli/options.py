@@ -7,11 +7,11 @@ from typing import Any
 
 from lmrl.config import yaml_text
 from lmrl.config.settings import FRACTION, MAPPING, NON_NEGATIVE, POSITIVE, Rule, whole
+from lmrl.env_api.factory import MATH_ENV
 from lmrl.errors import UserError, refuse_secrets
 from lmrl.files.paths import template_text
 from lmrl.types import ModelSource
 
-MATH_ENV = "lmrl/Math-v0"
 _READER_OPTIONS = {
     "subset": "the subset to read from a hub data set or a folder, or the sheet to read from an Excel file "
     "(default: none is selected)",

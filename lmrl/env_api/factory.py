@@ -19,6 +19,8 @@ from lmrl.files.paths import map_paths
 from lmrl.types import Problem
 
 EnvSpec = str | Callable[..., Any]
+MATH_ENV = "lmrl/Math-v0"
+"""The environment of the commands that are given no other."""
 SHIPPED_PACKAGE = "lmrl_shipped"
 """Holds copies of the driver's data files on other nodes, under their absolute paths."""
 

@@ -81,7 +81,7 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
         "labels": [before.label, after.label],
         "models": [side.origins[-1].get("model") for side in (before, after)],
         "problems": len(shared),
-        "is_training_data": any(made_by.get("is_training_data") for made_by in origins),
+        "is_training_data": origin.is_training_data(origins),
         "caveats": origin.list_caveats(origins),
         "unpaired_problems": len(both[0]) + len(both[1]) - 2 * len(shared),
         "skipped_problems": [before.skipped(), after.skipped()],

@@ -139,7 +139,7 @@ def _summarise_stores(
         each = [summarise(records, ks) for records in runs]
         summary["sets"][set_name] = averaged(runs, each) | {
             "grader": origin.name_grader(origins[0]),
-            "is_training_data": any(made_by.get("is_training_data") for made_by in origins),
+            "is_training_data": origin.is_training_data(origins),
             "caveats": origin.list_caveats(origins),
         }
         for name, figures, made_by in zip(names, each, origins, strict=True):

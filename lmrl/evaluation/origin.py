@@ -175,6 +175,11 @@ def is_same_evaluation(one: Origin, other: Origin) -> bool:
     return not find_differences([one, other], OF_AN_EVALUATION)
 
 
+def is_training_data(origins: Iterable[Origin]) -> bool:
+    """Says whether any of these figures is of a set that its model was trained on."""
+    return any(origin.get("is_training_data") for origin in origins)
+
+
 def list_caveats(origins: Iterable[Origin]) -> list[str]:
     """Returns what must be said beside a comparison of these figures."""
     origins = list(origins)
@@ -183,7 +188,7 @@ def list_caveats(origins: Iterable[Origin]) -> list[str]:
     if differences:
         caveats.append(f"Besides the model, the evaluations differ in {', '.join(differences)}.")
     trained_on = max((origin.get("trained_on", 0) for origin in origins), default=0)
-    if any(origin.get("is_training_data") for origin in origins):
+    if is_training_data(origins):
         caveats.append("These are training figures, since all of the set's problems are in the training data.")
     elif trained_on:
         caveats.append(f"The training data has {trained_on} of the set's problems, which were not left out of it.")
@@ -195,7 +200,7 @@ def list_caveats(origins: Iterable[Origin]) -> list[str]:
 
 def name_set(name: str, origins: Iterable[Origin]) -> str:
     """Returns the name under which a set's figures are shown."""
-    if any(origin.get("is_training_data") for origin in origins):
+    if is_training_data(origins):
         return f"{name} (training data)"
     return name
 

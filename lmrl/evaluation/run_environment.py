@@ -9,18 +9,17 @@ from typing import Any
 from lmrl import plugins
 from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
-from lmrl.env_api.factory import make_env
+from lmrl.env_api.factory import MATH_ENV, make_env
 from lmrl.errors import UserError, messages, secrets
 from lmrl.errors.messages import logger
 from lmrl.evaluation.held_out import TrainingData
 from lmrl.files.jsonl import Record
 from lmrl.files.paths import absolute
 from lmrl.rewards.runner import Preview, RewardRunner
-from lmrl.storage import checkpoints, trust
+from lmrl.storage import trust
 from lmrl.storage.resolving import ResolvedModel
 from lmrl.storage.run_folder import RunFolder
 
-MATH_ENV = "lmrl/Math-v0"
 _WITHOUT_CODE = (MATH_ENV, "lmrl/WordProblems-v0", "lmrl/Arithmetic-v0", "lmrl/Reverse-v0")
 """No setting of these environments names code or a server."""
 _COLUMNS = ("problem_column", "answer_column", "choices_column", "list_golds")
@@ -111,10 +110,8 @@ class RunEnvironment:
         except UserError:
             logger.info(f"The training data of {self.folder.path} is not at hand, so overlap with it is not checked.")
             return {}
-        held_out = set()
-        for checkpoint in self.folder.checkpoints():
-            with contextlib.suppress(checkpoints.DamagedCheckpoint):
-                held_out = set(checkpoints.read_manifest(checkpoint)["held_out"] or ())
+        manifest = self.folder.read_newest_manifest()
+        held_out = set(manifest["held_out"] or ()) if manifest else set()
         return {name: training_data.describe_overlap(name, held_out) for name in sets}
 
 

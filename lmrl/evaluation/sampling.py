@@ -7,10 +7,9 @@ from typing import Any
 from lmrl.config.base import LMConfig, Planned
 from lmrl.config.layout import Layout
 from lmrl.config.tasks import TRAIN, Task, tasks_of
-from lmrl.env_api.factory import remarks
+from lmrl.env_api.factory import MATH_ENV, remarks
 from lmrl.errors import UserError
 from lmrl.errors.messages import logger
-from lmrl.evaluation.run_environment import MATH_ENV
 from lmrl.models.hardware import default_device
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.engines.base import choose_engine

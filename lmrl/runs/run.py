@@ -1,6 +1,5 @@
 """What happens to a managed run's folder before and after its trial. While the trial runs, only the trial writes."""
 
-import contextlib
 from pathlib import Path
 
 from lmrl.config.recipe import Recipe
@@ -8,7 +7,7 @@ from lmrl.errors import UserError, first_line
 from lmrl.errors.messages import logger
 from lmrl.learning.optimizers import check_state_layout
 from lmrl.report.page import write_report
-from lmrl.storage import checkpoints, fingerprints, model_folder, resuming
+from lmrl.storage import fingerprints, model_folder, resuming
 from lmrl.storage.export import export
 from lmrl.storage.run_folder import RunFolder
 from lmrl.training import best_model
@@ -21,11 +20,7 @@ def plan_run(recipe: Recipe, path: Path, resume: bool, overwrite: bool, hardware
     if resume:
         recipe = resuming.keep_stored_choices(folder, recipe)
     resuming.check_folder(folder, recipe, resume, overwrite)
-    earlier = None
-    if resume:
-        for checkpoint in folder.checkpoints():
-            with contextlib.suppress(checkpoints.DamagedCheckpoint):
-                earlier = checkpoints.read_manifest(checkpoint)
+    earlier = folder.read_newest_manifest() if resume else None
     return prepare(recipe, path, earlier=earlier, hardware=hardware)
 
 

@@ -16,7 +16,6 @@ from typing import Any
 from lmrl.config import stored, yaml_text
 from lmrl.config.base import LMConfig, UserProcess
 from lmrl.errors import UserError, secrets
-from lmrl.files import jsonl
 from lmrl.patches.ray_private import Unpickler
 from lmrl.types import digest_values
 
@@ -212,9 +211,8 @@ def _masked_form(key: str) -> str:
     return f"${{env:{secrets.variable_for(key)}}}"
 
 
-def had_saved(folder: Path, settings: Mapping[str, Any]) -> bool:
+def had_saved(folder: Path, settings: Mapping[str, Any], logged: int) -> bool:
     """Says whether a run without the marker had saved: it has a model, or went on after a checkpoint was due."""
-    logged = max((row.get("iteration", 0) for row in jsonl.read(folder / "metrics.jsonl")), default=0)
     return 0 < settings.get("run.checkpoint_every", 0) < logged or bool(files_of_unrecorded_export(folder / "model"))
 
 

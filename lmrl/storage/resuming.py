@@ -54,8 +54,8 @@ def check_can_start_over(folder: RunFolder) -> None:
     """Raises if the run's checkpoints are gone, since starting over would erase its logs."""
     if folder.checkpoints():
         return
-    if folder.saved_marker.exists() or migrate.had_saved(folder.path, _stored_settings(folder)):
-        logged = folder.last_iteration()
+    logged = folder.last_iteration()
+    if folder.saved_marker.exists() or migrate.had_saved(folder.path, _stored_settings(folder), logged):
         raise UserError(
             f"Cannot resume {folder.path}: it had saved a checkpoint, and none is left. Starting over would erase the "
             f"logs of {logged} iterations. Put a checkpoint back, choose another folder, or add --overwrite."

@@ -169,6 +169,14 @@ class RunFolder:
         """Returns the run's checkpoints, oldest first."""
         return checkpoints.list_in(self.path)
 
+    def read_newest_manifest(self) -> dict[str, Any] | None:
+        """Returns the manifest of the newest checkpoint in which it can be read. No other file is checked."""
+        manifest = None
+        for checkpoint in self.checkpoints():
+            with contextlib.suppress(checkpoints.DamagedCheckpoint):
+                manifest = checkpoints.read_manifest(checkpoint)
+        return manifest
+
     def note_checkpoint(self, iteration: int, keep: int | None) -> None:
         """Records that the run has saved, and deletes all but the `keep` newest checkpoints."""
         self.saved_marker.touch()
