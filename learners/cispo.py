@@ -24,6 +24,10 @@ class CISPOLearner(GRPOLearner):
     def skips_zero_advantages(self) -> bool:
         return self.has_bare_loss_of(CISPOLearner)
 
+    @property
+    def loss_is_per_token(self) -> bool:
+        return self.has_hooks_of(CISPOLearner, "token_loss", "probability_ratio", "regularised")
+
 
 class CISPOConfig(GRPOConfig):
     """GRPO's config, with a mean over tokens and a weight that is capped only from above."""

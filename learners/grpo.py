@@ -46,6 +46,10 @@ class GRPOLearner(LMLearner):
     def skips_zero_advantages(self) -> bool:
         return self.has_bare_loss_of(GRPOLearner)
 
+    @property
+    def loss_is_per_token(self) -> bool:
+        return self.has_hooks_of(GRPOLearner, "token_loss", "probability_ratio", "regularised")
+
     def has_bare_loss_of(self, base: type) -> bool:
         """Whether the loss is still that of `base`, with no term that acts where the advantage is 0."""
         is_unchanged = self.has_hooks_of(base, "token_loss", "token_advantages", "regularised")

@@ -4,11 +4,13 @@ import math
 import numbers
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 
 from lmrl.errors import RunError
+from lmrl.logprobs.prefix_tree import common_length
 from lmrl.logprobs.types import Item
-from lmrl.types import Group, problem_id
+from lmrl.types import Call, Group, problem_id
 
 
 class Batch:
@@ -34,10 +36,14 @@ class Batch:
         self.rewards = torch.tensor([e.reward for e in self.episodes], dtype=torch.float64).view(shape)
         self.lengths = torch.tensor([e.length for e in self.episodes], dtype=torch.float64).view(shape)
         self.items: list[Item] = []
-        for group_number, group in enumerate(groups):
-            for episode in group.episodes:
-                item = Item(len(self.items), group_number, group.prompt_ids, episode.response_ids, episode.loss_mask)
-                self.items.append(item)
+        for number, episode in enumerate(self.episodes):
+            group = number // self.rewards.shape[1]
+            if episode.calls:
+                self.items += _items_of_calls(number, group, episode.calls)
+            else:
+                self.items.append(
+                    Item(number, group, groups[group].prompt_ids, episode.response_ids, episode.loss_mask)
+                )
 
     @property
     def problem_ids(self) -> list[str]:
@@ -54,3 +60,27 @@ class Batch:
         values = [episode.info.get(key) for episode in self.episodes]
         found = [float(value) if isinstance(value, numbers.Real) else math.nan for value in values]
         return torch.tensor(found, dtype=torch.float64).view_as(self.rewards)
+
+
+def _items_of_calls(episode: int, group: int, calls: Sequence[Call]) -> list[Item]:
+    """Calls that continue one another token for token become one item, so that even padded rows share them."""
+    chains: list[list[Call]] = []
+    so_far = np.zeros(0, np.int32)
+    for call in calls:
+        if chains and common_length(so_far, call.prompt_ids) == len(so_far):
+            chains[-1].append(call)
+        else:
+            chains.append([call])
+        so_far = np.concatenate(call)
+
+    items = []
+    offset = 0
+    for chain in chains:
+        ids = np.concatenate(chain[-1])
+        is_sampled = np.zeros(len(ids), bool)
+        for prompt_ids, response_ids in chain:
+            is_sampled[len(prompt_ids) : len(prompt_ids) + len(response_ids)] = True
+        start = len(chain[0].prompt_ids)
+        items.append(Item(episode, group, ids[:start], ids[start:], is_sampled[start:], offset))
+        offset += int(is_sampled.sum())
+    return items

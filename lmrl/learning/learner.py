@@ -111,8 +111,9 @@ class LMLearner(TorchLearner):
     def token_loss(self, tokens: Tokens) -> Losses:
         """The loss to minimise. By default, it is that of REINFORCE.
 
-        A response is never split, but which responses come together depends on `training.micro_batch_tokens` and on
-        the number of learners. So does any statistic over all of `tokens`, such as a quantile of the entropy.
+        A response is split only if `loss_is_per_token` says so, and only between calls. Which responses come
+        together depends on `training.micro_batch_tokens` and on the number of learners. So does any statistic over all
+        of `tokens`, such as a quantile of the entropy.
 
         Args:
             tokens: The log-probabilities, advantages and more of one micro-batch's sampled tokens.
@@ -141,6 +142,14 @@ class LMLearner(TorchLearner):
         This is false once `token_loss` or `token_advantages` is overridden.
         """
         return self.has_hooks_of(LMLearner, "token_loss", "token_advantages")
+
+    @property
+    def loss_is_per_token(self) -> bool:
+        """Whether a token's loss depends on no other token. The calls of a long episode may then take several passes.
+
+        This is false once `token_loss` is overridden. An episode then goes through the model whole, whatever its size.
+        """
+        return self.has_hooks_of(LMLearner, "token_loss")
 
     def has_hooks_of(self, base: type, *hooks: str) -> bool:
         """Whether these methods are still those of `base`. `type(self)` cannot tell in a Ray actor."""
@@ -197,7 +206,7 @@ class LMLearner(TorchLearner):
             self._optimizer_step(norms[-1], lr)
         self._make_room_for_engine()
         self.state.version += 1
-        self.state.responses_seen += len(update.batch.items)
+        self.state.responses_seen += len(update.batch.episodes)
         return {
             **update.metrics(),
             "advantages": update.logged_advantages.numpy(),
@@ -232,6 +241,7 @@ class LMLearner(TorchLearner):
             learners=self.learners,
             sharded=self.config.sharded,
             teacher=self.teacher_scorer,
+            splits_episodes=self.loss_is_per_token,
         )
 
     def teacher_log_ratios(self, groups: Sequence[Group], distribution: Distribution) -> list[float]:

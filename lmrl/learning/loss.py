@@ -3,6 +3,7 @@
 The loss itself is `LMLearner.token_loss`. One optimizer step minimises Σ `loss_weights` × `token_loss` over its tokens.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -24,6 +25,7 @@ class Tokens:
         kl: An estimate of the divergence from the initial model. It is given where `config.loss_uses_kl` is true.
         teacher_logprobs: Of each token under the teacher, at the sampling temperature, if the config names one.
         response: Integers that are equal for the tokens of one response, and differ from those of any other.
+            With several turns or calls, a response is a whole episode.
     """
 
     logprobs: torch.Tensor
@@ -64,28 +66,37 @@ class Objective:
 
 
 def loss_weights(items: Sequence[Item], scaling: str, limit: int) -> dict[int, float]:
-    """By response number, the weight of each of its tokens in one optimizer step over `items`.
+    """By episode, the weight of each of its tokens in one optimizer step over `items`.
 
     `scaling` is `training.loss_scaling`, and `limit` is `env_runners.max_response_tokens`. The weight is:
 
-    - `sequence_sum`: 1 / responses
-    - `token_mean`: 1 / tokens of all responses
-    - `sequence_mean`: 1 / (responses × this response's tokens)
-    - `constant`: 1 / (responses × `limit`)
+    - `sequence_sum`: 1 / episodes
+    - `token_mean`: 1 / tokens of all episodes
+    - `sequence_mean`: 1 / (episodes × this episode's tokens)
+    - `constant`: 1 / (episodes × `limit`)
     """
     divisor = loss_divisor(items, scaling, limit)
     return {number: weight / divisor for number, weight in undivided_weights(items, scaling).items()}
 
 
 def undivided_weights(items: Sequence[Item], scaling: str) -> dict[int, float]:
-    """The factor of `loss_weights` that depends on the response alone."""
-    return {item.number: 1 / len(item.scored) if scaling == "sequence_mean" else 1.0 for item in items}
+    """The factor of `loss_weights` that depends on the episode alone."""
+    return {episode: 1 / tokens if scaling == "sequence_mean" else 1.0 for episode, tokens in _lengths(items).items()}
 
 
 def loss_divisor(items: Sequence[Item], scaling: str, limit: int) -> int:
     """The divisor of `loss_weights`, which depends on the whole optimizer step."""
+    lengths = _lengths(items)
     if scaling == "token_mean":
-        return sum(len(item.scored) for item in items)
+        return lengths.total()
     if scaling == "constant":
-        return len(items) * limit
-    return len(items)
+        return len(lengths) * limit
+    return len(lengths)
+
+
+def _lengths(items: Sequence[Item]) -> Counter[int]:
+    """The number of sampled tokens, by episode."""
+    lengths: Counter[int] = Counter()
+    for item in items:
+        lengths[item.episode] += len(item.scored)
+    return lengths

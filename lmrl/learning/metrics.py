@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 import torch.distributed as dist
 
-from lmrl.logprobs.types import Item, Scores
+from lmrl.logprobs.types import Scores
 
 _LARGE_MODEL_PARAMETERS = 10_000_000
 _LARGE_MODEL_STRIDE = 8
@@ -72,7 +72,7 @@ class MetricSums:
         return means
 
 
-def sample_of_skipped(skipped: Sequence[Item], stride: int | str, parameters: int) -> dict[Item, float]:
+def sample_of_skipped(skipped: Sequence[int], stride: int | str, parameters: int) -> dict[int, float]:
     """The skipped responses that get a forward pass for the metrics, and how many responses each stands for.
 
     Responses with zero advantage skip the backward pass. Problems and their responses come in random order, so scoring
@@ -81,4 +81,4 @@ def sample_of_skipped(skipped: Sequence[Item], stride: int | str, parameters: in
     if not isinstance(stride, int):
         stride = _LARGE_MODEL_STRIDE if parameters >= _LARGE_MODEL_PARAMETERS else 1
     chosen = skipped[::stride]
-    return {item: len(skipped) / len(chosen) for item in chosen}
+    return {episode: len(skipped) / len(chosen) for episode in chosen}

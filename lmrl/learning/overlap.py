@@ -30,6 +30,6 @@ def _fingerprints(update: BatchUpdate) -> list[tuple]:
     values = np.hstack([batch.rewards, update.advantages]).astype(np.float32)
     tokens: list[list[bytes]] = [[] for _ in batch.groups]
     for item in batch.items:
-        arrays = item.prompt_ids, item.response_ids, item.scored, batch.episodes[item.number].logprobs
+        arrays = item.prompt_ids, item.response_ids, item.scored, batch.episodes[item.episode].logprobs
         tokens[item.group] += [array.tobytes() for array in arrays]
     return [(group.request, *ids, row.tobytes()) for group, ids, row in zip(batch.groups, tokens, values, strict=True)]

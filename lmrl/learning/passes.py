@@ -46,6 +46,8 @@ class ForwardPasses:
     learners: int
     sharded: bool
     teacher: Scorer | None = None
+    splits_episodes: bool = True
+    """Whether the calls of an episode may go into different micro-batches."""
 
     @property
     def columns(self) -> int:
@@ -55,7 +57,9 @@ class ForwardPasses:
     def plan(self, items: list[Item]) -> list[list[MicroBatch]]:
         """The micro-batches of each learner. All learners compute the same plan."""
         scorer = self.policy.scorer
-        shares = packing.plan(items, self.micro_batch_tokens, self.learners, scorer.packs, scorer.preferred_tokens)
+        shares = packing.plan(
+            items, self.micro_batch_tokens, self.learners, scorer.packs, scorer.preferred_tokens, self.splits_episodes
+        )
         if self.sharded:
             return packing.in_lockstep(shares)
         return shares
@@ -92,11 +96,11 @@ class ForwardPasses:
 
     def teacher_log_ratios(self, items: list[Item]) -> list[float]:
         """For each response, its log-probability under the policy less that under the teacher."""
-        sums = torch.zeros(len(items), dtype=torch.float64, device=self.device)
+        sums = torch.zeros(items[-1].episode + 1, dtype=torch.float64, device=self.device)
         for micro_batch, scored in self.measure(items, with_kl=False):
             assert scored.teacher_logprobs is not None
             for item, ratios in by_item(micro_batch, scored.policy.logprobs - scored.teacher_logprobs).items():
-                sums[item.number] = ratios.sum()
+                sums[item.episode] += ratios.sum()
         return self.sum_over_learners(sums).tolist()
 
     def finish(self) -> None:

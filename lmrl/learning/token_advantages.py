@@ -7,7 +7,7 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from lmrl.errors import RunError
-from lmrl.logprobs.types import Item, MicroBatch, Scores, by_group, by_item, logit_norms
+from lmrl.logprobs.types import Item, MicroBatch, Scores, by_episode, by_group, by_item, logit_norms
 
 _Scores = Scores | torch.Tensor
 """A micro-batch's scores, or a [tokens, columns] table of them."""
@@ -88,15 +88,18 @@ class TokenAdvantages:
 
     @torch.no_grad()
     def _compute(self, rows: dict[Item, torch.Tensor]) -> None:
-        for members in by_group(sorted(rows, key=lambda item: item.number)):
-            numbers = [item.number for item in members]
+        for members in by_group(sorted(rows, key=lambda item: (item.episode, item.offset))):
+            episodes = by_episode(members)
+            numbers = [items[0].episode for items in episodes]
             rewards = self._rewards.flatten()[numbers]
             advantages = self._advantages.flatten()[numbers]
-            group = GroupTokens.of(rewards, advantages, [rows[item] for item in members])
+            tables = [torch.cat([rows[item] for item in items]) for items in episodes]
+            group = GroupTokens.of(rewards, advantages, tables)
             values = self._hook(group)
             if values.shape != group.mask.shape:
                 raise RunError(f"`token_advantages` must return the shape {tuple(group.mask.shape)}: [group, longest].")
-            self._known |= {item: row[: len(item.scored)].float() for item, row in zip(members, values, strict=True)}
+            for items, row in zip(episodes, values, strict=True):
+                self._known |= {item: row[item.place_in_episode].float() for item in items}
 
 
 def _as_table(scores: _Scores) -> torch.Tensor:

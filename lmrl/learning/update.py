@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 
 import numpy as np
 import torch
@@ -54,7 +55,7 @@ class BatchUpdate:
         self._is_skipped = (is_zero & objective.skips_zero_advantages).flatten().tolist()
 
     def plan_steps(self) -> list[list[Item]]:
-        """The responses of each optimizer step."""
+        """The items of each optimizer step."""
         steps = [set(groups) for groups in self._objective.minibatches(len(self.batch.groups))]
         if len(steps) > 1:
             self._all_old_logprobs = torch.zeros(int(self.batch.lengths.sum()), device=self._passes.device)
@@ -64,29 +65,34 @@ class BatchUpdate:
     def measure(self, steps: list[list[Item]]) -> None:
         """Scores the responses that the first step does not train on, so that the metrics cover the whole batch."""
         trained = set(self._to_train(steps[0]))
-        visits = Counter(item for step in steps for item in step)
+        visits = Counter(episode for step in steps for episode in {item.episode for item in step})
         untrained = [item for item in self.batch.items if item not in trained and item.group not in self.groups_done]
-        skipped = [item for item in untrained if self._is_skipped[item.number]]
+        skipped = sorted({item.episode for item in untrained if self._is_skipped[item.episode]})
         counts = sample_of_skipped(skipped, self._config.skipped_stride, self._passes.policy.scorer.size)
-        measured = [item for item in untrained if item in counts or not self._is_skipped[item.number]]
+        measured = [item for item in untrained if item.episode in counts or not self._is_skipped[item.episode]]
         for micro_batch, scored in self._passes.measure(measured, self._objective.measures_kl):
             self._record(micro_batch, scored, counts)
-            if any(item in counts for item in micro_batch):  # The loss's own metrics cover skipped responses too.
-                stands_for = {item.number: counts.get(item, 0) * visits[item] for item in micro_batch}
+            stands_for = {item.episode: counts.get(item.episode, 0) * visits[item.episode] for item in micro_batch}
+            if any(stands_for.values()):  # The loss's own metrics cover skipped responses too.
                 self._losses(micro_batch, scored, torch.zeros_like(scored.policy.logprobs), True, stands_for)
 
     def assign_token_advantages(self, first_step: list[Item]) -> None:
-        """If each token has an advantage, gives a forward pass to each group that no backward pass will hold whole."""
+        """If each token has an advantage, gives a forward pass to each group that no backward pass will hold whole.
+
+        For a hook that takes parts of groups, only episodes must be whole.
+        """
+        if not self._token_advantages:
+            return
         has_one_step = not self._old_logprobs
         passes = self._passes
-        if not self._token_advantages or (has_one_step and self._objective.takes_parts_of_groups):
-            return
+        unit_of = attrgetter("episode" if has_one_step and self._objective.takes_parts_of_groups else "group")
+        whole_sizes = Counter(map(unit_of, self.batch.items))
         whole: set[int] = set()
         for share in passes.plan(self._to_train(first_step)) if has_one_step else ():
             for micro_batch in share:
-                sizes = Counter(item.group for item in micro_batch)
-                whole.update(group for group, size in sizes.items() if size == self.batch.rewards.shape[1])
-        split = [item for item in self._to_train(self.batch.items) if item.group not in whole]
+                sizes = Counter(map(unit_of, micro_batch))
+                whole.update(unit for unit, size in sizes.items() if size == whole_sizes[unit])
+        split = [item for item in self._to_train(self.batch.items) if unit_of(item) not in whole]
         if split:
             tables = ((items, scored.table()) for items, scored in passes.measure(split, with_kl=False))
             self._token_advantages.prepare(split, tables, passes.sum_over_learners, passes.device, passes.columns)
@@ -120,7 +126,7 @@ class BatchUpdate:
         self._passes.finish()
 
     def _to_train(self, items: list[Item]) -> list[Item]:
-        return [item for item in items if not self._is_skipped[item.number] and item.group not in self.groups_done]
+        return [item for item in items if not self._is_skipped[item.episode] and item.group not in self.groups_done]
 
     def _add_gradient(self, items: list[Item], token_scales: Mapping[int, float], is_first: bool) -> None:
         """The first step has the weights that sampled the batch, so it also records the metrics."""
@@ -128,7 +134,7 @@ class BatchUpdate:
             with_kl = self._objective.measures_kl
         else:
             with_kl = self._config.loss_uses_kl
-        mean_advantages = torch.zeros(len(self.batch.items), dtype=torch.float64, device=self._passes.device)
+        advantage_sums = torch.zeros(len(self.batch.episodes), dtype=torch.float64, device=self._passes.device)
         for micro_batch in self._passes.micro_batches(items):
             scored = self._passes.score(micro_batch, with_kl)
             if micro_batch is FILLER:
@@ -139,14 +145,15 @@ class BatchUpdate:
             if self._token_advantages:
                 advantages = self._token_advantages.of(micro_batch, scored.table())
                 for item, own in by_item(micro_batch, advantages).items():
-                    mean_advantages[item.number] = own.mean()
+                    advantage_sums[item.episode] += own.sum()
             else:
                 advantages = self._for_each_token(micro_batch, self.advantages.flatten().tolist())
-            losses = self._losses(micro_batch, scored, advantages, is_first, {item.number: 1 for item in micro_batch})
+            losses = self._losses(micro_batch, scored, advantages, is_first, {item.episode: 1 for item in micro_batch})
             self._weights.backward((losses * self._for_each_token(micro_batch, token_scales)).sum())
         if self._token_advantages and items:
-            numbers = [item.number for item in items]
-            self.logged_advantages.view(-1)[numbers] = self._passes.sum_over_learners(mean_advantages).cpu()[numbers]
+            means = self._passes.sum_over_learners(advantage_sums).cpu() / self.batch.lengths.flatten()
+            episodes = sorted({item.episode for item in items})
+            self.logged_advantages.view(-1)[episodes] = means[episodes]
 
     def _losses(
         self, items: MicroBatch, scored: Scored, advantages: torch.Tensor, is_first: bool, counts: Mapping[int, float]
@@ -160,7 +167,7 @@ class BatchUpdate:
         if self._config.importance_cap:
             importance = (old_logprobs - self._sampler_logprobs(items)).exp()
             advantages = advantages * importance.clamp(max=self._config.importance_cap)
-        response = self._on_device([np.full(len(item.scored), number) for number, item in enumerate(items)])
+        response = self._on_device([np.full(len(item.scored), item.episode) for item in items])
         tokens = Tokens(logprobs, entropy, advantages, old_logprobs, scored.kl, scored.teacher_logprobs, response)
         result = self._objective.token_loss(tokens)
         losses, metrics = result if isinstance(result, tuple) else (result, {})
@@ -175,9 +182,9 @@ class BatchUpdate:
             self.metric_sums.record_loss(metrics, self._for_each_token(items, counts))
         return losses
 
-    def _record(self, items: MicroBatch, scored: Scored, counts: Mapping[Item, float]) -> None:
-        """`counts` says how many responses an item stands for, where that is not 1."""
-        token_counts = self._for_each_token(items, {item.number: counts.get(item, 1.0) for item in items})
+    def _record(self, items: MicroBatch, scored: Scored, counts: Mapping[int, float]) -> None:
+        """`counts` says how many episodes an episode stands for, where that is not 1."""
+        token_counts = self._for_each_token(items, {item.episode: counts.get(item.episode, 1.0) for item in items})
         sampled = self._sampler_logprobs(items)
         self.metric_sums.record(scored.policy, sampled, scored.kl, token_counts, scored.teacher_logprobs)
         if self._old_logprobs:
@@ -185,10 +192,10 @@ class BatchUpdate:
                 self._old_logprobs[item].copy_(logprobs)
 
     def _sampler_logprobs(self, items: MicroBatch) -> torch.Tensor:
-        return self._on_device([self.batch.episodes[item.number].logprobs for item in items])
+        return self._on_device([self.batch.episodes[item.episode].logprobs[item.place_in_episode] for item in items])
 
-    def _for_each_token(self, items: MicroBatch, by_number: Sequence[float] | Mapping[int, float]) -> torch.Tensor:
-        return self._on_device([np.full(len(item.scored), by_number[item.number], np.float32) for item in items])
+    def _for_each_token(self, items: MicroBatch, by_episode: Sequence[float] | Mapping[int, float]) -> torch.Tensor:
+        return self._on_device([np.full(len(item.scored), by_episode[item.episode], np.float32) for item in items])
 
     def _on_device(self, arrays: list[np.ndarray]) -> torch.Tensor:
         return torch.from_numpy(np.concatenate(arrays)).to(self._passes.device)

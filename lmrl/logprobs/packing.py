@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from lmrl.logprobs.prefix_tree import PrefixTree, common_length
-from lmrl.logprobs.types import Item, MicroBatch, by_group
+from lmrl.logprobs.types import Item, MicroBatch, by_episode, by_group
 
 _PAIRS_PER_TOKEN = 20_000
 """In a 7B model, attention between this many pairs of tokens takes as long as all else that a token needs."""
@@ -14,10 +14,20 @@ _PASS_PER_BEGINNING = 10
 
 
 def packed_size(items: Sequence[Item]) -> int:
-    """The tokens to compute if each group shares its prompt. This is a cheap upper bound on `tree_size`."""
-    return sum(
-        len(group[0].prompt_ids) + sum(len(item.response_ids) - 1 for item in group) for group in by_group(items)
-    )
+    """The tokens to compute if each prompt shares what it can with the item before it in its group.
+
+    This is a cheap upper bound on `tree_size`.
+    """
+    size = 0
+    previous = None
+    for item in items:
+        size += len(item.response_ids) - 1
+        if previous is None or previous.group != item.group:
+            size += len(item.prompt_ids)
+        elif previous.prompt_ids is not item.prompt_ids:
+            size += len(item.prompt_ids) - common_length(previous.input_ids, item.prompt_ids)
+        previous = item
+    return size
 
 
 def tree_size(items: MicroBatch) -> int:
@@ -26,7 +36,7 @@ def tree_size(items: MicroBatch) -> int:
 
 
 def padded_size(items: Sequence[Item]) -> int:
-    """The tokens to compute if each response has a padded row of its own."""
+    """The tokens to compute if each item has a padded row of its own."""
     return len(items) * max((len(item.prompt_ids) + len(item.response_ids) for item in items), default=0)
 
 
@@ -37,19 +47,32 @@ def shared_beginning(items: Sequence[Item]) -> int:
 
 
 def plan(
-    items: Sequence[Item], budget: int, learners: int, packed: bool, preferred: int | None = None
+    items: Sequence[Item],
+    budget: int,
+    learners: int,
+    packed: bool,
+    preferred: int | None = None,
+    splits_episodes: bool = True,
 ) -> list[list[MicroBatch]]:
-    """Each learner's micro-batches, of at most `budget` tokens unless one response alone has more.
+    """Each learner's micro-batches, of at most `budget` tokens unless one item alone has more.
+
+    Without `splits_episodes`, the items of an episode stay together whatever their size.
 
     Groups are packed together only up to the `preferred` size, but none is split for its sake. That size is raised
     where all prompts share a long beginning, such as worked examples.
     """
     if not packed:
-        items = sorted(items, key=lambda item: -len(item.prompt_ids) - len(item.response_ids))
-        return [_fill([[item] for item in items[rank::learners]], budget, padded_size) for rank in range(learners)]
+        units = [[item] for item in items] if splits_episodes else by_episode(items)
+        units.sort(key=padded_size, reverse=True)
+        return [_fill(units[rank::learners], budget, padded_size) for rank in range(learners)]
     # A group is split only if it must be, since each part computes the prompt again.
     limit = min(budget, math.ceil(packed_size(items) / learners))
-    parts = [part for group in by_group(items) for part in _fill([[item] for item in group], limit, packed_size)]
+    parts = []
+    for group in by_group(items):
+        units = by_episode(group)
+        if splits_episodes:
+            units = [unit for episode in units for unit in _split_episode(episode, budget)]
+        parts += _fill(units, limit, packed_size)
     shares: list[list[MicroBatch]] = [[] for _ in range(learners)]
     loads = [(0, rank) for rank in range(learners)]
     for part in sorted(parts, key=packed_size, reverse=True):
@@ -61,6 +84,12 @@ def plan(
     else:
         size = budget
     return [_fill(share, min(budget, size), tree_size) for share in shares]
+
+
+def _split_episode(episode: list[Item], budget: int) -> list[MicroBatch]:
+    """Its longest item needs a pass of that size anyway, so the others may fill one too."""
+    longest = max(padded_size([item]) for item in episode)
+    return _fill([[item] for item in episode], max(budget, longest), tree_size)
 
 
 def in_lockstep(shares: list[list[MicroBatch]]) -> list[list[MicroBatch]]:

@@ -25,8 +25,7 @@ def plain_scores(model: PreTrainedModel, items: MicroBatch, distribution: Distri
 
 def padded_rows(items: MicroBatch, device: torch.device) -> tuple[dict[str, torch.Tensor], torch.Tensor]:
     """The model's inputs, and for each sampled token the index of the flattened position that predicts it."""
-    # A response's last token predicts nothing.
-    rows = [torch.from_numpy(np.concatenate([item.prompt_ids, item.response_ids[:-1]])).long() for item in items]
+    rows = [torch.from_numpy(item.input_ids) for item in items]
     ids = pad_sequence(rows, batch_first=True).to(device)
     predictors = [row * ids.shape[1] + len(item.prompt_ids) - 1 + item.scored for row, item in enumerate(items)]
     # Padding on the right comes after everything that is scored, so a causal model needs no mask for it.

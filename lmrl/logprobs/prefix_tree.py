@@ -15,8 +15,7 @@ class PrefixTree:
     """A node is a token with all that precedes it. Nodes are numbered depth first."""
 
     def __init__(self, items: MicroBatch) -> None:
-        # A response's last token predicts nothing.
-        sequences = {item: np.concatenate([item.prompt_ids, item.response_ids[:-1]]).astype(np.int64) for item in items}
+        sequences = {item: item.input_ids for item in items}
         self.paths: dict[Item, np.ndarray] = {}
         """The nodes of each sequence."""
         self.branches: list[tuple[np.ndarray, np.ndarray]] = []

@@ -12,16 +12,28 @@ import torch
 
 @dataclass(frozen=True, eq=False)
 class Item:
-    """One response with its prompt, as token ids."""
+    """One sequence of token ids to score. An episode is one item, unless its turns had contexts of their own."""
 
-    number: int
-    """The response's index in the batch."""
+    episode: int
+    """Its episode's index in the batch."""
     group: int
     """Its group's index in the batch."""
     prompt_ids: np.ndarray
     response_ids: np.ndarray
     loss_mask: np.ndarray | None = None
     """Which of `response_ids` were sampled. None means all of them."""
+    offset: int = 0
+    """How many sampled tokens of its episode lie in earlier items."""
+
+    @property
+    def input_ids(self) -> np.ndarray:
+        """What goes into the model. The last token predicts nothing, so it is left out."""
+        return np.concatenate([self.prompt_ids, self.response_ids[:-1]], dtype=np.int64)
+
+    @property
+    def place_in_episode(self) -> slice:
+        """Where its sampled tokens are among those of its episode."""
+        return slice(self.offset, self.offset + len(self.scored))
 
     @cached_property
     def scored(self) -> np.ndarray:
@@ -32,7 +44,7 @@ class Item:
 
 
 MicroBatch = list[Item]
-"""The responses of one forward pass. Those of one group are adjacent, and have the same prompt."""
+"""The items of one forward pass. Those of one episode are adjacent."""
 
 
 def by_group(items: Sequence[Item]) -> list[list[Item]]:
@@ -40,8 +52,13 @@ def by_group(items: Sequence[Item]) -> list[list[Item]]:
     return [list(members) for _, members in groupby(items, key=lambda item: item.group)]
 
 
+def by_episode(items: Sequence[Item]) -> list[list[Item]]:
+    """Splits the items into runs that belong to one episode."""
+    return [list(members) for _, members in groupby(items, key=lambda item: item.episode)]
+
+
 def by_item(items: Sequence[Item], values: torch.Tensor) -> dict[Item, torch.Tensor]:
-    """Splits a tensor that has a row for each sampled token into views, one for each response."""
+    """Splits a tensor that has a row for each sampled token into views, one for each item."""
     return dict(zip(items, values.split([len(item.scored) for item in items]), strict=True))
 
 

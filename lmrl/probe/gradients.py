@@ -6,7 +6,7 @@ import torch
 
 from lmrl.logprobs.packing import plan
 from lmrl.logprobs.scorer import Scorer
-from lmrl.logprobs.types import Distribution, Item, logit_norms
+from lmrl.logprobs.types import Distribution, Item, by_item, logit_norms
 
 SKETCH_WIDTH = 65521
 """A prime, so that it lines up with no matrix. A sketched inner product is off by about ‖a‖‖b‖/√width."""
@@ -23,30 +23,40 @@ class Measurement(NamedTuple):
     """[tokens, 3], as in `Scores`."""
 
 
-def measure(scorer: Scorer, item: Item, distribution: Distribution) -> Measurement:
-    scores = scorer([item], distribution)
-    parameters = [parameter for parameter in scorer.parameters() if parameter.requires_grad]
-    gradients = torch.autograd.grad(scores.logprobs.sum(), parameters, materialize_grads=True)
-    logit_norm_sq = logit_norms(scores.logprobs.detach().double(), scores.collision).sum()
-    norm_sq, sketch = _reduce(gradients)
-    return Measurement(norm_sq, float(logit_norm_sq), sketch, torch.stack(scores, 1).detach())
+def measure(scorer: Scorer, episode: list[Item], distribution: Distribution, budget: int) -> Measurement:
+    """Of log π of one episode, which is the sum over its items."""
+    ones = {item: torch.ones(len(item.scored)) for item in episode}
+    norm_sq, sketch, scores = _differentiate(scorer, ones, distribution, budget)
+    table = torch.cat([scores[item] for item in episode])
+    logprobs, _, collision = table.unbind(1)
+    return Measurement(norm_sq, float(logit_norms(logprobs.double(), collision).sum()), sketch, table)
 
 
 def measure_weighted(
     scorer: Scorer, advantages: dict[Item, torch.Tensor], distribution: Distribution, budget: int
 ) -> Measurement:
     """Of Σ A ∇ log π over a group's tokens, each with an advantage of its own."""
-    items = [item for item, values in advantages.items() if values.any()]
-    if not items:
+    weights = {item: values for item, values in advantages.items() if values.any()}
+    if not weights:
         return Measurement(0.0, 0.0, torch.zeros(SKETCH_WIDTH))
+    norm_sq, sketch, _ = _differentiate(scorer, weights, distribution, budget)
+    return Measurement(norm_sq, 0.0, sketch)
+
+
+def _differentiate(
+    scorer: Scorer, weights: dict[Item, torch.Tensor], distribution: Distribution, budget: int
+) -> tuple[float, torch.Tensor, dict[Item, torch.Tensor]]:
+    """Returns the squared norm and the sketch of Σ weight × ∇ log π, and each item's [tokens, 3] scores."""
+    tables = {}
     scorer.zero_grad()
-    for part in plan(items, budget, 1, scorer.packs)[0]:
-        logprobs = scorer(part, distribution).logprobs
-        (torch.cat([advantages[item] for item in part]).to(logprobs) @ logprobs).backward()
+    for part in plan(list(weights), budget, 1, scorer.packs)[0]:
+        scores = scorer(part, distribution)
+        (torch.cat([weights[item] for item in part]).to(scores.logprobs) @ scores.logprobs).backward()
+        tables |= by_item(part, torch.stack(scores, 1).detach())
     parameters = [parameter for parameter in scorer.parameters() if parameter.requires_grad]
     norm_sq, sketch = _reduce(tuple(torch.zeros_like(p) if p.grad is None else p.grad for p in parameters))
     scorer.zero_grad()
-    return Measurement(norm_sq, 0.0, sketch)
+    return norm_sq, sketch, tables
 
 
 def _reduce(gradients: tuple[torch.Tensor, ...]) -> tuple[float, torch.Tensor]:

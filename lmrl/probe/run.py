@@ -19,7 +19,7 @@ from lmrl.files.jsonl import Record
 from lmrl.learning.batch import Batch
 from lmrl.learning.policy import LanguagePolicy
 from lmrl.learning.token_advantages import GroupTokens
-from lmrl.logprobs.types import Distribution, Item
+from lmrl.logprobs.types import Distribution, Item, by_episode
 from lmrl.models.hardware import default_device, prepare_process
 from lmrl.probe.gradients import Measurement, gram_matrix, measure, measure_weighted
 from lmrl.probe.variance import compare, predictiveness, prompt_moments
@@ -68,6 +68,7 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int) -> Record:
     scorer.checkpoint_activations(layout.recomputed_layers)
     scorer.to(device)
     distribution = Distribution(config.temperature, config.top_p)
+    budget = config.layout.tokens_per_pass
     rng = np.random.default_rng(config.seed)
     moments = []
     all_weights = []
@@ -75,21 +76,20 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int) -> Record:
     (out / "probe.json").unlink(missing_ok=True)
     jsonl.replace(out / "probe.jsonl", [])
     for number, sampled in enumerate(all_sampled):
-        items = [
-            Item(0, 0, sampled.prompt_ids, episode.response_ids, episode.loss_mask) for episode in sampled.episodes
-        ]
-        keys = [(item.response_ids.tobytes(), item.scored.tobytes()) for item in items]
+        episodes = by_episode(Batch([sampled], 0).items)
+        keys = [episode.tokens_key for episode in sampled.episodes]
         distinct = {
-            key: measure(scorer, item, distribution) for key, item in dict(zip(keys, items, strict=True)).items()
+            key: measure(scorer, items, distribution, budget)
+            for key, items in dict(zip(keys, episodes, strict=True)).items()
         }
         measurements = [distinct[key] for key in keys]
         rewards = np.array([episode.reward for episode in sampled.episodes])
         by_token = [
-            measure_weighted(scorer, advantages, distribution, config.layout.tokens_per_pass)
-            for advantages in _otb_advantages(items, measurements, rewards, config.group_size)
+            measure_weighted(scorer, advantages, distribution, budget)
+            for advantages in _otb_advantages(episodes, measurements, rewards, config.group_size)
         ]
         weights = {
-            "opo": np.array([len(item.scored) for item in items], float),
+            "opo": np.array([episode.length for episode in sampled.episodes], float),
             "logit_norm": np.array([measurement.logit_norm_sq for measurement in measurements]),
             "exact": np.array([measurement.grad_norm_sq for measurement in measurements]),
         }
@@ -121,16 +121,17 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int) -> Record:
 
 
 def _otb_advantages(
-    items: list[Item], measurements: list[Measurement], rewards: np.ndarray, size: int
+    episodes: list[list[Item]], measurements: list[Measurement], rewards: np.ndarray, size: int
 ) -> Iterator[dict[Item, torch.Tensor]]:
     """For each group, from the learner that trains with them."""
     config = plugins.load("algorithms", "OTB").get_default_config()
     learner = config.learner_class(config=config)
-    for members in (slice(start, start + size) for start in range(0, len(items), size)):
+    for members in (slice(start, start + size) for start in range(0, len(episodes), size)):
         own = torch.from_numpy(rewards[members])
         tables = [each.scores for each in measurements[members]]
         rows = learner.token_advantages(GroupTokens.of(own, own, tables))  # type: ignore[arg-type]
-        yield {item: row[: len(item.scored)] for item, row in zip(items[members], rows, strict=True)}
+        pairs = zip(episodes[members], rows, strict=True)
+        yield {item: row[item.place_in_episode] for items, row in pairs for item in items}
 
 
 def _sample(sampler: Sampler, prompts: int, at_once: int) -> Iterator[Group]:

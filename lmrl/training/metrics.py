@@ -41,7 +41,7 @@ def batch_metrics(groups: Sequence[Group]) -> dict[str, Any]:
 
 
 def _has_identical_responses(group: Group) -> bool:
-    return len(group.episodes) > 1 and len({episode.response_ids.tobytes() for episode in group.episodes}) == 1
+    return len(group.episodes) > 1 and len({episode.tokens_key for episode in group.episodes}) == 1
 
 
 def _uniform_group_shares(groups: Sequence[Group], rewards: np.ndarray) -> dict[str, float]:

@@ -148,6 +148,13 @@ class Turn:
     observation: Messages = field(default_factory=list)
 
 
+class Call(NamedTuple):
+    """The tokens that were sampled in one turn, and the whole context that they were sampled after."""
+
+    prompt_ids: np.ndarray
+    response_ids: np.ndarray
+
+
 @dataclass
 class Episode:
     """One response, or with several turns everything after the prompt, and what it earned."""
@@ -169,6 +176,8 @@ class Episode:
     """With several turns, what ran out: one of `CUT_OFF_CAUSES`."""
     length_penalty: float = 0.0
     """The part of `reward` that `training.length_penalty_share` added."""
+    calls: Sequence[Call] = ()
+    """Given if the episode is not one sequence. `response_ids` then holds only the calls' responses, end to end."""
 
     @property
     def length(self) -> int:
@@ -176,6 +185,12 @@ class Episode:
         if self.loss_mask is None:
             return len(self.response_ids)
         return int(self.loss_mask.sum())
+
+    @property
+    def tokens_key(self) -> tuple[bytes, ...]:
+        """Equal for episodes of one group in which the same tokens were sampled in the same contexts."""
+        arrays = [self.response_ids, self.loss_mask, *(ids for call in self.calls for ids in call)]
+        return tuple(array.tobytes() for array in arrays if array is not None)
 
     def dialogue(self) -> list[dict[str, Any]]:
         """The turns as plain dicts, for the logs."""

@@ -33,7 +33,7 @@ def test_sharded_learners_get_every_response_once_and_hardly_wait():
     groups = [group_of(row // 10, n) for n, row in enumerate(assumptions.response_lengths(32, 16, seed=0))]
     items = Batch(groups, 0).items
     shares = packing.in_lockstep(packing.plan(items, 1024, 8, packed=True))
-    assert sorted(item.number for share in shares for each in share for item in each) == list(range(len(items)))
+    assert sorted(item.episode for share in shares for each in share for item in each) == list(range(len(items)))
     learners = Learners(Clock(), OPOConfig().learners(num_learners=8), seconds_per_token=1.0)
     learners.update(groups)
     assert learners.computing / learners.occupied > 0.96

@@ -228,7 +228,7 @@ def test_a_plan_holds_each_response_once_within_the_budget_and_is_balanced(seed)
     budget, learners, packed = int(rng.integers(20, 300)), int(rng.integers(1, 5)), bool(seed % 2)
     size = packing.tree_size if packed else packing.padded_size
     shares = packing.plan(items, budget, learners, packed)
-    assert sorted(item.number for share in shares for part in share for item in part) == list(range(len(items)))
+    assert sorted(item.episode for share in shares for part in share for item in part) == list(range(len(items)))
     assert all(size(part) <= budget or len(part) == 1 for share in shares for part in share)
     loads = [sum(map(packing.packed_size, share)) for share in shares]
     assert not packed or max(loads) - min(loads) <= max(budget, 70)
@@ -261,6 +261,5 @@ def test_a_long_shared_beginning_makes_passes_larger_but_never_beyond_the_budget
 
 
 def test_small_groups_do_not_each_pay_for_a_measured_response():
-    skipped = Batch(random_groups(prompts=6, size=4), 0).items
-    counts = sample_of_skipped(skipped, stride=8, parameters=0)
+    counts = sample_of_skipped(range(24), stride=8, parameters=0)
     assert len(counts) == 3 and sum(counts.values()) == 24

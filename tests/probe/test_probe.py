@@ -65,7 +65,7 @@ def test_estimates_match_the_true_variances():
     probabilities = np.array([reference.logprobs(model, PROMPT, r, 1.0).sum().exp().item() for r in RESPONSES])
     assert probabilities.sum() == pytest.approx(1)
     gradients = np.array([flat_gradient(model, PROMPT, response) for response in RESPONSES])
-    measured = [measure(Scorer(model), Item(0, 0, PROMPT, np.array(r)), Distribution()) for r in RESPONSES]
+    measured = [measure(Scorer(model), [Item(0, 0, PROMPT, np.array(r))], Distribution(), 64) for r in RESPONSES]
     gram = gram_matrix(measured).numpy()
     assert gram == pytest.approx(gradients @ gradients.T, rel=1e-4)
     weights = {
@@ -76,7 +76,7 @@ def test_estimates_match_the_true_variances():
 
     @functools.cache
     def under_otb(*group):
-        items = [Item(n, 0, PROMPT, np.array(RESPONSES[member])) for n, member in enumerate(group)]
+        items = [[Item(n, 0, PROMPT, np.array(RESPONSES[member]))] for n, member in enumerate(group)]
         (advantages,) = _otb_advantages(items, [measured[member] for member in group], REWARDS[list(group)], K)
         return measure_weighted(Scorer(model), advantages, Distribution(), 6).sketch
 
@@ -135,7 +135,8 @@ def test_the_sketch_of_a_larger_model_keeps_inner_products():
     assert model.num_parameters() > 10 * SKETCH_WIDTH
     items = [Item(0, 0, PROMPT, np.array([7, *rng.integers(60, size=4)])) for _ in range(5)]
     gradients = np.array([flat_gradient(model, PROMPT, item.response_ids) for item in items])
-    gram, exact = gram_matrix([measure(Scorer(model), item, Distribution()) for item in items]), gradients @ gradients.T
+    gram = gram_matrix([measure(Scorer(model), [item], Distribution(), 64) for item in items])
+    exact = gradients @ gradients.T
     assert np.abs((gram.numpy() - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 0.02
 
 
