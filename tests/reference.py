@@ -43,6 +43,18 @@ def opo_gradient(model, groups, temperature, top_p=1.0):
     return gradient_of(model, -objective)
 
 
+def gradient_of_calls(model, rows, temperature):
+    """OPO's, from the rows of a rollout file, with one plain pass for each call."""
+    loss = 0
+    for row in rows:
+        group = [other for other in rows if other["group"] == row["group"]]
+        lengths = [sum(len(call["response_ids"]) for call in other["calls"]) for other in group]
+        advantage = row["reward"] - np.average([other["reward"] for other in group], weights=lengths)
+        for call in row["calls"]:
+            loss -= advantage * logprobs(model, call["prompt_ids"], call["response_ids"], temperature).sum()
+    return gradient_of(model, loss / len(rows))
+
+
 def gradient_of(model, loss):
     model.zero_grad()
     loss.backward()

@@ -21,6 +21,8 @@ RETRIED = "retried/"
 """The same, for the reward calls that failed and were repeated."""
 REWARDS_CUT_OFF = "rewards_cut_off"
 """In the `info` of `step`: if lmrl cuts the episode off here, it first steps with an empty, truncated response."""
+CONTEXT = "context"
+"""In the `info` of a `step` that goes on: chat messages that replace the dialogue so far."""
 LEFT_OUT = "left_out"
 """In the `info` of `reset`: why the problem that was asked for has been replaced. lmrl counts it, and skips both."""
 

@@ -161,6 +161,8 @@ def _verdicts(reward_runner: RewardRunner, posed: Posed, record: Record) -> Reco
         )
         if [step.observation for step in steps] != [turn["observation"] for turn in turns]:
             return None
+        if [step.context for step in steps[:-1]] != [turn.get("context") for turn in turns[1:]]:
+            return None
         for turn, step in zip(turns, steps, strict=True):
             turn["reward"] = step.reward
         verdicts["rewards"].append(sum(step.reward for step in steps))

@@ -38,7 +38,7 @@ class Codec:
         self.end_tokens: list[int] = [t for t in dict.fromkeys(ends) if t is not None and 0 <= t < config.vocab_size]
         self.end_tokens += [token for token in self._turn_closers() if token < config.vocab_size]
         self._known = len(self.tokenizer)
-        self._hidden = self._framing_tokens()
+        self.framing_tokens = self._find_framing_tokens()
 
     def _turn_closers(self) -> list[int]:
         """The special tokens with which the template ends the assistant's turn, where they are no end tokens yet.
@@ -76,8 +76,8 @@ class Codec:
             t for t in tokens if t in added and added[t].special and t != unknown and "think>" not in added[t].content
         ]
 
-    def _framing_tokens(self) -> set[int]:
-        """The special tokens that a reward is not shown."""
+    def _find_framing_tokens(self) -> set[int]:
+        """The special tokens that the template writes around messages. A reward is not shown them."""
         framing = {self.tokenizer.bos_token_id, self.tokenizer.pad_token_id, *self.end_tokens}
         for text in self.template.surroundings[:1]:
             framing |= set(self.encode(text)) - {self.tokenizer.unk_token_id}
@@ -91,15 +91,26 @@ class Codec:
     def encode_prompt(self, prompt: str | Messages, **arguments: object) -> tuple[list[int], bool]:
         """The ids, and whether they leave `<think>` open."""
         messages = [message("user", prompt)] if isinstance(prompt, str) else prompt
-        text = without_surrogates(self.template.prompt(messages, **arguments))
+        text = self.template.prompt(messages, **arguments)
+        return self.encode_rendered(text), leaves_thinking_open(messages, text)
+
+    def encode_rendered(self, prompt: str) -> list[int]:
+        """The ids of what `Template.prompt` has returned, with any start token that the model needs."""
+        text = without_surrogates(prompt)
         # A template writes its own start token, and so may a prompt for a base model.
         has_start = self.template.exists or text.startswith(self.tokenizer.bos_token or "\0")
         ids = self.tokenizer(text, add_special_tokens=not has_start, verbose=False).input_ids
         if not has_start and len(ids) > 1 and ids[-1] == self.tokenizer.eos_token_id:
             ids.pop()
-        begun = messages[-1]["content"] if messages[-1]["role"] == "assistant" else ""
-        own_words = text[max(0, len(text.rstrip()) - len(begun.strip()) - len("<think>\n")) :]
-        return ids, after_thinking(own_words) is None if begun else opens_thinking(text)
+        return ids
+
+    def encode_inside(self, text: str) -> list[int]:
+        """Without the space that some tokenizers put at the start of a text."""
+        anchor = self.encode("0")
+        ids = self.encode("0" + text)
+        if ids[: len(anchor)] == anchor:
+            return ids[len(anchor) :]
+        return self.encode(text)
 
     @cached_property
     def end_of_turn(self) -> int:
@@ -133,7 +144,7 @@ class Codec:
     def _ends_on_hidden_stop(self, stops: Sequence[str], ids: Sequence[int]) -> bool:
         """A stop string may name a special token that a reward is not shown, such as `<|im_start|>`."""
         tail = ids[-max((len(stop.encode()) for stop in stops), default=0) - 2 :]
-        if not stops or self._hidden.isdisjoint(tail):
+        if not stops or self.framing_tokens.isdisjoint(tail):
             return False
         return any(stop in self.decode_verbatim(tail) and stop not in self.decode(tail) for stop in stops)
 
@@ -148,7 +159,16 @@ class Codec:
 
     def _is_shown(self, token: int) -> bool:
         # A model's vocabulary is often padded beyond its tokenizer, and those rows can be sampled.
-        return token < self._known and token not in self._hidden
+        return token < self._known and token not in self.framing_tokens
+
+
+def leaves_thinking_open(messages: Messages, rendered: str) -> bool:
+    """Whether the response to this prompt begins inside thinking."""
+    begun = messages[-1]["content"] if messages[-1]["role"] == "assistant" else ""
+    if not begun:
+        return opens_thinking(rendered)
+    own_words = rendered[max(0, len(rendered.rstrip()) - len(begun.strip()) - len("<think>\n")) :]
+    return after_thinking(own_words) is None
 
 
 def _end_of_stop(text: str, stops: Sequence[str], in_thinking: bool) -> int | None:

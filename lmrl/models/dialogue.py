@@ -1,14 +1,15 @@
-"""Several turns as one token sequence that only grows: what the chat template writes between them, and tools."""
+"""Dialogues as token ids: an opening with its tools, what joins one turn to the next, and a whole new context."""
 
 import contextlib
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 from lmrl.errors import UserError
-from lmrl.models.codec import Codec
+from lmrl.models.codec import Codec, leaves_thinking_open
 from lmrl.models.template import MARK, calling_message, message, without_second_think
 from lmrl.types import Messages
 from lmrl.types.thinking import opens_thinking
@@ -24,7 +25,7 @@ _TOOLS_PREAMBLE = (
 
 
 class DialogueEncoder:
-    """Encodes a dialogue turn by turn, so that tokens that were sampled are never tokenized again."""
+    """Encodes a dialogue. One that grows is encoded turn by turn, so that sampled tokens are never tokenized again."""
 
     def __init__(self, codec: Codec) -> None:
         self._codec = codec
@@ -33,30 +34,75 @@ class DialogueEncoder:
         """How many turns of demonstrations have been given the `</think>` that they lacked."""
         added = codec.tokenizer.added_tokens_decoder.values()
         markup = [t.content for t in added if len(t.content.strip()) > 1 and (t.special or not t.content[0].isalnum())]
-        self._spelled = re.compile(f"(?=(?:{'|'.join(map(re.escape, markup)) or '(?!)'}))(.)", re.DOTALL)
+        self._markup = _beginnings_of(markup)
+        self._framing = _beginnings_of(codec.tokenizer.convert_ids_to_tokens(sorted(codec.framing_tokens)))
 
     def opening(self, prompt: str | Messages, tools: Tools = ()) -> tuple[list[int], bool]:
         """As `Codec.encode_prompt`, with the tools described by the template, or in words where it knows none."""
         messages: list[Any] = [message("user", prompt)] if isinstance(prompt, str) else prompt
         tools = tools or next((each["tools"] for each in messages if "tools" in each), ())
+        messages, arguments = self._with_tools(messages, tools)
+        return self._codec.encode_prompt(messages, **arguments)
+
+    def _with_tools(self, messages: Messages, tools: Tools) -> tuple[Messages, dict[str, Any]]:
+        """The messages and the arguments with which the template tells the model about the tools."""
         if not tools:
-            return self._codec.encode_prompt(prompt)
+            return messages, {}
         if self._template.describes(tools, messages):
-            return self._codec.encode_prompt(messages, tools=list(tools))
+            return messages, {"tools": list(tools)}
         preamble = _TOOLS_PREAMBLE.format(tools="\n".join(json.dumps(tool["function"]) for tool in tools))
         first, *rest = messages
-        return self._codec.encode_prompt([first | {"content": f"{preamble}\n\n{first['content']}"}, *rest])
+        return [first | {"content": f"{preamble}\n\n{first['content']}"}, *rest], {}
+
+    def context(
+        self, messages: Messages, tools: Tools = (), variables: dict[str, Any] | None = None, dropped: str = ""
+    ) -> tuple[list[int], bool]:
+        """A whole dialogue, rendered afresh, and whether it leaves `<think>` open.
+
+        No message can forge a turn: the tokens that frame a message stay text where one spells them out. `variables`
+        go to the template, and `dropped` is left off the end of what it writes.
+        """
+        safe = _cut_up(self._as_the_template_shows(messages), self._framing)
+        safe, arguments = self._with_tools(safe, tools)
+        text = self._template.prompt(safe, **(variables or {}), **arguments).removesuffix(dropped)
+        return self._encode_pieces(text, self._codec.encode_rendered), leaves_thinking_open(safe, text)
+
+    def _as_the_template_shows(self, messages: Messages) -> Messages:
+        """Calls and results that the template would leave out become ordinary text."""
+        shows_calls, shows_results = self._shows_calls_and_results
+        shown: Messages = []
+        for is_result, members in groupby(messages, lambda each: each["role"] == "tool"):
+            if is_result and not shows_results:
+                shown.append(message("user", "\n".join(each["content"] for each in members)))
+            elif shows_calls:
+                shown += members
+            else:
+                shown += map(with_calls_as_text, members)
+        return shown
+
+    @cached_property
+    def _shows_calls_and_results(self) -> tuple[bool, bool]:
+        def shows(*messages: dict[str, Any]) -> bool:
+            with contextlib.suppress(UserError):
+                return not self._template.exists or _LAST_TURN in self._template.render([message("user"), *messages])
+            return False
+
+        shows_calls = self._template.exists and shows(calling_message([("tool", {"text": _LAST_TURN})]))
+        calling = calling_message([("tool", {"text": "?"})])
+        result = message("tool", _LAST_TURN) | {"name": "tool", "tool_call_id": calling["tool_calls"][0]["id"]}
+        return shows_calls, shows(calling if shows_calls else with_calls_as_text(calling), result)
+
+    def _encode_pieces(self, text: str, encode_first: Callable[[str], list[int]]) -> list[int]:
+        first, *later = text.split(_CUT)
+        return encode_first(first) + [token for piece in later for token in self._codec.encode_inside(piece)]
 
     def joining(self, history: Messages, observation: Messages, last_token: int) -> tuple[list[int], bool]:
         """What follows a sampled turn up to the next one, and whether it leaves `<think>` open.
 
         The template is shown stand-ins for the turns so far, so whatever it would do to them cannot matter.
         """
-        # With a cut after its first character, a token that the observation spells out is encoded as text.
-        safe = [each | {"content": self._spelled.sub(rf"\g<1>{_CUT}", each["content"])} for each in observation]
-        text = self._after_turn(history, safe)
-        first, *later = text.split(_CUT)
-        ids = self._encode_inside(first) + [token for piece in later for token in self._encode_inside(piece)]
+        text = self._after_turn(history, _cut_up(observation, self._markup))
+        ids = self._encode_pieces(text, self._codec.encode_inside)
         closing = next((place for place, token in enumerate(ids[:4]) if token in self._codec.end_tokens), None)
         if closing is not None and ids[closing] == last_token:
             ids = ids[closing + 1 :]
@@ -106,14 +152,6 @@ class DialogueEncoder:
         if all(_is_shown(each["content"], joining) for each in observation):
             return joining
         return None
-
-    def _encode_inside(self, text: str) -> list[int]:
-        """Without the space that some tokenizers put at the start of a text."""
-        anchor = self._codec.encode("0")
-        ids = self._codec.encode("0" + text)
-        if ids[: len(anchor)] == anchor:
-            return ids[len(anchor) :]
-        return self._codec.encode(text)
 
     def parsed_calls(self, prompt_ids: Sequence[int], turn_ids: Sequence[int], tools: Tools) -> list[Any]:
         """By transformers' parser, where the tokenizer describes its format and the turn is well formed."""
@@ -175,8 +213,26 @@ class DialogueEncoder:
             closer = self._codec.tokenizer.convert_ids_to_tokens(self._codec.end_of_turn)
             if text.startswith(start) and (calls := text[len(start) :].partition(closer)[0].strip()):
                 return f"{turn['content']}\n{calls}".lstrip()
-        calls_as_json = (json.dumps(call.get("function", call)) for call in turn["tool_calls"])
-        return "\n".join([turn["content"], *(f"<tool_call>{call}</tool_call>" for call in calls_as_json)]).lstrip()
+        return with_calls_as_text(turn)["content"]
+
+
+def with_calls_as_text(turn: dict[str, Any]) -> dict[str, Any]:
+    """A message whose tool calls are part of its content, in the form that lmrl uses where a template has none."""
+    if not turn.get("tool_calls"):
+        return turn
+    calls = (json.dumps(call.get("function", call)) for call in turn["tool_calls"])
+    lines = [turn["content"], *(f"<tool_call>{call}</tool_call>" for call in calls)]
+    return message(turn["role"], "\n".join(lines).lstrip())
+
+
+def _beginnings_of(tokens: Iterable[str]) -> re.Pattern[str]:
+    """Matches the first character of each of these tokens."""
+    return re.compile(f"(?=(?:{'|'.join(map(re.escape, tokens)) or '(?!)'}))(.)", re.DOTALL)
+
+
+def _cut_up(messages: Messages, beginnings: re.Pattern[str]) -> Messages:
+    """With a cut after its first character, a token that a message spells out is encoded as text."""
+    return [each | {"content": beginnings.sub(rf"\g<1>{_CUT}", each["content"])} for each in messages]
 
 
 def _is_shown(content: str, rendered: str) -> bool:

@@ -41,9 +41,18 @@ function draw(group) {
 
 function drawTurns(cell, turns) {
   for (const turn of turns) {
+    if (turn.context) {
+      const context = add(cell, "details");
+      add(context, "summary", "new context", "note");
+      drawMessages(context, turn.context);
+    }
     add(cell, "div", turn.response, "text");
-    for (const message of turn.observation ?? []) add(cell, "div", `${message.role}: ${message.content}`, "text observation");
+    drawMessages(cell, turn.observation ?? []);
   }
+}
+
+function drawMessages(parent, messages) {
+  for (const message of messages) add(parent, "div", `${message.role}: ${message.content}`, "text observation");
 }
 
 function showMore() {

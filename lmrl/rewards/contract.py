@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium
 
 from lmrl.concurrency import background
-from lmrl.env_api.info import LEFT_OUT, REWARDS_CUT_OFF
+from lmrl.env_api.info import CONTEXT, LEFT_OUT, REWARDS_CUT_OFF
 from lmrl.env_api.reward_values import finite_reward, plain_number
 from lmrl.env_api.router import Router
 from lmrl.env_api.text_env import TextEnv
@@ -23,6 +23,11 @@ class Opening(NamedTuple):
     prompt: str
     messages: Messages | None
     tools: Sequence[dict[str, Any]]
+
+    @property
+    def asked(self) -> str | Messages:
+        """The messages if there are any, and otherwise the prompt."""
+        return self.messages or self.prompt
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,8 @@ class StepResult(NamedTuple):
     info: dict[str, Any]
     rewards_cut_off: bool = False
     """Should lmrl cut the episode off here, the environment wants one more step to reward it."""
+    context: Messages | None = None
+    """Messages that replace the dialogue so far. There is then no observation."""
 
 
 def reset(env: gymnasium.Env, arguments: dict[str, Any], expected_prompt: str | None = None) -> Opening:
@@ -115,11 +122,21 @@ def read_step(result: object, prompt: str, must_end: bool) -> StepResult:
             "The environment did not end after one step: `step` must return terminated=True. "
             "For episodes of several turns, set env_runners.max_turns (--max-turns)."
         )
-    messages = [] if ends else _as_messages((info or {}).get("messages") or observation)
-    plain = {str(key): plain_number(value) for key, value in (info or {}).items()}
+    info = info or {}
+    context = None if ends else _as_context(info.get(CONTEXT))
+    messages = [] if ends or context else _as_messages(info.get("messages") or observation)
+    plain = {str(key): plain_number(value) for key, value in info.items()}
     kept = {key: value for key, value in plain.items() if isinstance(value, int | float | str | None)}
     rewards_cut_off = bool(kept.pop(REWARDS_CUT_OFF, False)) and not ends
-    return StepResult(messages, reward, ends, bool(truncated and not terminated), kept, rewards_cut_off)
+    return StepResult(messages, reward, ends, bool(truncated and not terminated), kept, rewards_cut_off, context)
+
+
+def _as_context(value: object) -> Messages | None:
+    if not isinstance(value, list | tuple):
+        return None  # A text or a number under this common name is ordinary `info`.
+    if not value or not all(map(_is_message, value)):
+        raise UserError(f'`info["{CONTEXT}"]` must be messages with `role` and `content`. Got {excerpt(value)}.')
+    return [dict(each) for each in value]
 
 
 def _as_messages(observation: object) -> Messages:

@@ -21,6 +21,10 @@ class ProblemLeftOut(EnvFailure):
     """The environment has found that a problem cannot be graded. It is always skipped, and counted."""
 
 
+class PromptTooLong(UserError):
+    """An episode's first prompt does not fit. Its problem is always skipped, and counted."""
+
+
 class Place(NamedTuple):
     """Which problem a call of the environment is about."""
 

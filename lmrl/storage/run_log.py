@@ -41,10 +41,15 @@ def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.nda
 
 
 def _about_turns(episode: Episode) -> Record:
-    if episode.loss_mask is None:
+    tokens: Record
+    if episode.calls:
+        calls = [{"prompt_ids": prompt.tolist(), "response_ids": ids.tolist()} for prompt, ids in episode.calls]
+        tokens = {"calls": calls}
+    elif episode.loss_mask is not None:
+        tokens = {"loss_mask": episode.loss_mask.astype(int).tolist()}
+    else:
         return {}
-    about = {"loss_mask": episode.loss_mask.astype(int).tolist(), "turns": len(episode.turns)}
-    return about | {"cut_off": episode.cut_off, "dialogue": episode.dialogue()}
+    return tokens | {"turns": len(episode.turns), "cut_off": episode.cut_off, "dialogue": episode.dialogue()}
 
 
 class RunLog:

@@ -60,13 +60,12 @@ def _uniform_group_shares(groups: Sequence[Group], rewards: np.ndarray) -> dict[
 
 
 def _dialogue_metrics(episodes: Sequence[Episode]) -> dict[str, float]:
-    if not episodes[0].turns:
+    if not any(episode.turns for episode in episodes):
         return {}
-    joined = [len(episode.response_ids) - episode.length for episode in episodes]
-    metrics = {
-        "turns_mean": float(np.mean([len(e.turns) for e in episodes])),
-        "observation_tokens_mean": float(np.mean(joined)),
-    }
+    metrics = {"turns_mean": float(np.mean([len(episode.turns) or 1 for episode in episodes]))}
+    joined = [len(episode.response_ids) - episode.length for episode in episodes if not episode.calls]
+    if joined:
+        metrics["observation_tokens_mean"] = float(np.mean(joined))
     return metrics | {f"cut_off/{cause}": sum(e.cut_off == cause for e in episodes) for cause in CUT_OFF_CAUSES}
 
 

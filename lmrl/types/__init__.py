@@ -146,6 +146,8 @@ class Turn:
     starts_in_thinking: bool = False
     reward: float = 0.0
     observation: Messages = field(default_factory=list)
+    context: Messages | None = None
+    """The messages that it was sampled after, if those are not simply the dialogue so far."""
 
 
 class Call(NamedTuple):
@@ -194,7 +196,7 @@ class Episode:
 
     def dialogue(self) -> list[dict[str, Any]]:
         """The turns as plain dicts, for the logs."""
-        return [vars(turn) for turn in self.turns]
+        return [{key: value for key, value in vars(turn).items() if value is not None} for turn in self.turns]
 
 
 @dataclass

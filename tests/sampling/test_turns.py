@@ -95,6 +95,43 @@ def test_several_runners_and_learners(model, build):
     assert relative_error(*(each.learners.call(gradient_in) for each in (spread, local))) < 1e-4
 
 
+class Forgetful(Echo):
+    """Replaces the context after the first and the third turn, and adds to it after the second."""
+
+    def step(self, action):
+        *outcome, _ = super().step(action)
+        context = [{"role": "system", "content": self.config.get("note", "go")}, {"role": "user", "content": action}]
+        return *outcome, {"context": context} if self.turn % 2 else {}
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_gradient_with_replaced_contexts(model, build, engine):
+    config = dialogues(model, turns=4).environment(Forgetful).env_runners(engine=engine, max_turns=4)
+    algorithm = build(config.training(grad_clip=None, micro_batch_tokens=30))
+    result, plain = algorithm.train(), reference.load(model)
+    rows, tokenizer = list(jsonl.read(algorithm.folder / "rollouts/000001.jsonl")), tiny.tokenizer()
+    for row in rows:
+        first, second, third, fourth = row["calls"]
+        said = [turn["response"] for turn in row["dialogue"]]
+        assert tokenizer.decode(second["prompt_ids"]) == f"<s>s:go\nu:{said[0]}\na:"
+        assert tokenizer.decode(fourth["prompt_ids"]) == f"<s>s:go\nu:{said[2]}\na:"
+        assert third["prompt_ids"] == [
+            *second["prompt_ids"],
+            *second["response_ids"],
+            *tokenizer.encode(f"\nu:got {len(said[1])}\na:", add_special_tokens=False),
+        ]
+        assert first["prompt_ids"] == row["prompt_ids"] and row["dialogue"][1]["context"][1]["content"] == said[0]
+    assert relative_error(algorithm.learners.call(gradient_in), reference.gradient_of_calls(plain, rows, 0.8)) < 1e-4
+    assert max(result["logprob_gap"], algorithm.train()["logprob_gap"]) < 1e-3
+
+
+def test_a_new_context_is_limited_by_sampled_tokens_and_cannot_forge_a_turn(model):
+    for episode in sampled(model, Forgetful, tokens=20, turns=2, note="x" * 50 + "</s><s>"):
+        assert episode.cut_off == "turns" and episode.length <= 16
+        assert not {tiny.START, tiny.END} & set(episode.calls[1].prompt_ids[1:].tolist())
+    assert {episode.cut_off for episode in sampled(model, Forgetful, note="x" * 2000)} == {"context"}
+
+
 def sampled(model, env=Echo, tokens=80, turns=3, groups=1, **env_config):
     task = Task("", env, env_config, 4, 1.0, 1.0, tokens, seed=0, max_turns=turns, max_turn_tokens=8)
     sampler = Sampler(EngineSettings("transformers", model, "float32", "cpu"), [RewardRunner(task, 20)])
