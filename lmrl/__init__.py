@@ -10,6 +10,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 from lmrl import plugins
 from lmrl.concurrency.workers import WorkerError, Workers
+from lmrl.env_api.agents import AgentEnv, Endpoint
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError
 from lmrl.types import Problem, Response
@@ -26,7 +27,9 @@ if TYPE_CHECKING:
     from lmrl.training.problem_sampler import ProblemSampler
 
 __all__ = [
+    "AgentEnv",
     "Batch",
+    "Endpoint",
     "GroupTokens",
     "LMAlgorithm",
     "LMConfig",

@@ -1,6 +1,6 @@
 """The `info` keys of the shipped environments that lmrl counts or warns about."""
 
-from lmrl.env_api.info import InfoKey
+from lmrl.env_api.info import AGENT_ERRORS, InfoKey
 
 KEYS = [
     InfoKey(
@@ -20,6 +20,12 @@ KEYS = [
         "reward_model_cut_off",
         figure="reward_model_cut_off_share",
         warning="Some texts were longer than a reward model's context, so it saw only their end",
+    ),
+    InfoKey(
+        AGENT_ERRORS,
+        figure="agent_errors",
+        failure="agent error",
+        warning="Some episodes failed because the agent raised an error or hung",
     ),
     InfoKey("work_undone", figure="work_undone_share"),
     InfoKey("unscored", warning="No reward function applied to some responses, which scored 0"),

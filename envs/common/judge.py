@@ -1,7 +1,6 @@
 """A language model behind an OpenAI-compatible API, as a reward of `lmrl/Dataset-v0`."""
 
 import hashlib
-import importlib.util
 import json
 import re
 from collections import Counter
@@ -31,8 +30,6 @@ class Judge:
         self._settings = JudgeSettings.read(given, "env_config.judge")
         if "\0response\0" not in _filled(self._settings.prompt, lambda name: f"\0{name}\0"):
             raise UserError("env_config.judge.prompt must say where the response goes, with {response}.")
-        if not importlib.util.find_spec("openai"):
-            raise UserError("A judge needs the package openai. Install lmrl with the extra `judge`.")
         variable = self._settings.key_variable
         if variable and not from_environment(variable):
             raise UserError(

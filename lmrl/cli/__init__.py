@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from lmrl.cli import audit, chat, compare, data, evaluate, models, options, runs
+from lmrl.cli import audit, chat, compare, data, evaluate, models, options, runs, serve
 from lmrl.errors import RunError, UserError, notes_of
 from lmrl.files import terminal
 from lmrl.files.paths import refuse_remote
@@ -26,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lmrl {version('lmrl')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", help="the command to run")
-    for module in (runs, audit, evaluate, compare, data, models, chat):
+    for module in (runs, audit, evaluate, compare, data, models, chat, serve):
         module.add_commands(commands)
     return parser
 

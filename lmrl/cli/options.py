@@ -67,6 +67,7 @@ def _number(kind: type, rule: Rule) -> Callable[[str], Any]:
 
 count = _number(int, whole(1))
 seed = _number(int, whole(0, 2**31 - 1))
+port = _number(int, whole(0, 65535))
 positive = _number(float, POSITIVE)
 non_negative = _number(float, NON_NEGATIVE)
 
@@ -113,7 +114,8 @@ def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     """Adds flags for some of a config's settings. One that is not given leaves its setting as it is."""
-    add = parser.add_argument_group("sampling").add_argument
+    group = parser.add_argument_group("sampling")
+    add = group.add_argument
     text = "the sampling temperature; 0 always picks the most likely token (default: 0.6)"
     add("--temperature", type=non_negative, help=text)
     text = "sample only from the most likely tokens whose probabilities add up to this (default: 1.0)"
@@ -125,8 +127,7 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     text = "use only the first LIMIT problems; needed if the environment generates problems without end (default: all)"
     add("--limit", type=count, help=text)
     add("--seed", type=seed, help="the random seed (default: 0)")
-    text = "the library that generates the responses; auto is vllm if it is installed (default: auto)"
-    add("--engine", choices=["auto", "vllm", "transformers"], help=text)
+    add_engine(group)
     text = "turn off lmrl's optional patches to vLLM and the memory allocator (default: they are on)"
     add("--no-patches", dest="patches", action="store_false", default=None, help=text)
     text = "the largest number of responses to generate at the same time (default: 256)"
@@ -144,6 +145,11 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--stop", action="append", metavar="TEXT", help=text)
     add_precision(parser)
     add_model_options(parser)
+
+
+def add_engine(parser: "argparse._ActionsContainer") -> None:
+    text = "the library that generates the responses; auto is vllm if it is installed (default: auto)"
+    parser.add_argument("--engine", choices=["auto", "vllm", "transformers"], help=text)
 
 
 def add_precision(parser: argparse.ArgumentParser) -> None:

@@ -24,6 +24,7 @@ from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from lmrl.cluster.learner_pool import LearnerPool, unwrapped
 from lmrl.config.base import LMConfig
 from lmrl.errors import RunError
+from lmrl.errors.messages import logger
 from lmrl.patches import ray_private
 from lmrl.sampling.runner import LMEnvRunner, RunnerReport
 from lmrl.types import Group, Request, Skipped
@@ -151,6 +152,8 @@ class RemoteRunners(_Runners):
                         calls[number] = call, time.monotonic()
                 meanwhile()
                 for number, report in self._answers(calls):
+                    for message in report.messages if report else ():
+                        logger.warning(message)
                     for outcome in report.outcomes if report else ():
                         given[number].remove(outcome.request)
                         yield outcome

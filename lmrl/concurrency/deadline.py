@@ -40,6 +40,11 @@ def deadline(seconds: float | None) -> Iterator[None]:
         raise DeadlineExceeded
 
 
+def interrupt_thread(ident: int) -> None:
+    """Raises `DeadlineExceeded` in that thread, as soon as it runs Python code."""
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(ident), ctypes.py_object(DeadlineExceeded))
+
+
 class _Alarm:
     def __init__(self, seconds: float) -> None:
         self.is_armed = True
@@ -72,9 +77,7 @@ class _Alarm:
             if self._on_main:
                 signal.pthread_kill(self._thread, _SIGNAL)  # A signal also ends a sleep or a blocking read.
             else:
-                thread = ctypes.c_ulong(self._thread)
-                error = ctypes.py_object(DeadlineExceeded)
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
+                interrupt_thread(self._thread)
 
     def _interrupt(self, number: int, frame: FrameType | None) -> None:
         if not self.is_armed:

@@ -198,6 +198,14 @@ class TextEnv(gymnasium.Env[str, str]):
             return self._overrides("reward_group", "start_group")
         return type(self).reward_group is not TextEnv.reward_group
 
+    def refuse_reward_group(self, feature: str) -> None:
+        """Raises if the class defines `reward_group`, which this feature of the environment rules out."""
+        if self.defines_reward_group:
+            raise UserError(
+                f"{type(self).__name__}: `reward_group` works only for episodes of a single step, so an environment "
+                f"with {feature} cannot use it. Define `reward` instead."
+            )
+
     def limit_reward_time(self, timeout_s: float | None) -> None:
         """Sets the time limit of the reward calls that run in the background."""
         self._reward_timeout_s = timeout_s

@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from lmrl.types import ToolCall
@@ -23,8 +24,12 @@ _PYTHON_CALLS = re.compile(
 )
 _NAMED = re.compile(r"\s*([\w.-]+)(?:\[CALL_ID\]\w+)?\[ARGS\](.*)", re.DOTALL)
 _BARE = re.compile(r'\s*(?:<\|python_tag\|>\s*)?(?=\{\s*"(?:name"\s*:|type"\s*:\s*"function"))')
+_FIRST_CALL = re.compile(
+    r"<\|?tool_call(?:_start\|)?>|<function=|<function_calls>|\[TOOL_CALLS\]|<\|python_tag\|>|<\|channel\|>commentary"
+)
 _EXPECTED = 'a call must be JSON like {"name": "…", "arguments": {…}}'
 _JSON_CONSTANTS = {"null": None, "true": True, "false": False}
+_PYTHON_CONSTANTS = {str(value): name for name, value in _JSON_CONSTANTS.items()}
 _STRING = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", re.DOTALL)
 _NOT_PYTHON = 'a call must be written like name(argument="value"), with a name for each argument'
 _GEMMA_QUOTE = '<|"|>'
@@ -83,6 +88,27 @@ def calls_in(response: str) -> list[ToolCall]:
     if bare and re.search(r'"(?:parameters|arguments)"', text):
         return _from_json(text[bare.end() :])
     return []
+
+
+def text_before_calls(response: str) -> str:
+    """What a response with calls says besides them."""
+    first = _FIRST_CALL.search(response)
+    return response[: first.start()].rstrip() if first else ""
+
+
+def typed_arguments(arguments: dict[str, Any], schema: Mapping[str, Any]) -> dict[str, Any]:
+    """Reads arguments from markup as JSON, unless the tool's schema says that they may be text."""
+    if not isinstance(arguments, TextArguments):
+        return arguments
+    typed = {}
+    for name, text in arguments.texts.items():
+        described = schema.get("properties", {}).get(name, {})
+        types = [each.get("type") for each in (described, *described.get("anyOf", ()))]
+        if "string" in str(types):
+            typed[name] = text
+        else:
+            typed[name] = _decoded(_PYTHON_CONSTANTS.get(text.strip(), text))
+    return typed
 
 
 def as_call(value: object) -> ToolCall:

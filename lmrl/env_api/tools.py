@@ -12,7 +12,7 @@ from lmrl.env_api.info import REWARDS_CUT_OFF
 from lmrl.env_api.text_env import TextEnv
 from lmrl.env_api.tool_calls import calls_in
 from lmrl.env_api.tool_signatures import Function, Tool
-from lmrl.errors import ToolFailure, UserError, exit_as_error, first_line, suggest
+from lmrl.errors import ToolFailure, exit_as_error, first_line, suggest
 from lmrl.types import Messages, Response, ToolCall
 
 
@@ -44,11 +44,7 @@ class ToolEnv(TextEnv):
     """In characters."""
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
-        if self.defines_reward_group:
-            raise UserError(
-                f"{type(self).__name__}: `reward_group` works only for episodes of a single step, so an environment "
-                "with tools cannot use it. Define `reward` instead."
-            )
+        self.refuse_reward_group("tools")
         prompt, info = super().reset(seed=seed, options=options)
         self._counts = {"tool_calls": 0, "tool_errors": 0, "tool_timeouts": 0, "malformed_calls": 0}
         self._messages_so_far: Messages = list(info.get("messages") or [{"role": "user", "content": prompt}])

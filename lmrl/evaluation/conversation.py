@@ -2,25 +2,19 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from lmrl.concurrency import progress
-from lmrl.config.base import LMConfig, Planned
+from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UserError
-from lmrl.errors.messages import logger
-from lmrl.evaluation.sampling import config_for
+from lmrl.evaluation.sampling import loading_as_trained
 from lmrl.models.codec import Codec
-from lmrl.models.hardware import default_device, prepare_process
+from lmrl.models.hardware import default_device
 from lmrl.sampling.engines.base import Job
 from lmrl.sampling.engines.transformers_engine import TransformersEngine
 from lmrl.sampling.runner import engine_settings
-from lmrl.storage.resolving import resolve_model
-from lmrl.storage.run_folder import RunFolder
 from lmrl.types import Messages, ModelSource
-
-_AS_IN_TRAINING = ("temperature", "top_p", "max_response_tokens")
 
 
 class Conversation:
@@ -77,16 +71,7 @@ class Conversation:
 @contextlib.contextmanager
 def open_conversation(given: ModelSource, settings: Mapping[str, Any]) -> Iterator[Conversation]:
     """Loads a model for a conversation. `settings` replace those that it was trained with."""
-    prepare_process()
-    best = RunFolder(Path(given.path)).best
-    if (best / "config.json").exists():
-        logger.warning(f"Using the run's newest model. For its best model, use --model {best}.")
-    with contextlib.ExitStack() as stack:
+    with loading_as_trained(given, {**settings, "engine": "transformers"}) as (model, config):
         with progress.showing("Loading the model"):
-            model = resolve_model(given)
-            as_trained = {key: model.trained_with[key] for key in _AS_IN_TRAINING if key in model.trained_with}
-            config = config_for(model, {**as_trained, **settings, "engine": "transformers"})
-            source = stack.enter_context(model.temporary_files())
-            config = config.with_planned(Planned(source, None, config.layout))
             conversation = Conversation(config, model.trained_with.get("opening", []))
         yield conversation

@@ -24,9 +24,11 @@ _DRAWS = 200
 def check_prompts_fit(name: str, previews: Sequence[Preview], codec: Codec, max_prompt_tokens: int) -> None:
     """Raises if a prompt is too long. Skipping it would leave a figure that is not of the whole set."""
     encoder = DialogueEncoder(codec)
-    lengths = {
-        len(encoder.opening(each.prompt, each.tools)[0]): each.prompt for each in previews if each.prompt is not None
-    }
+    lengths = {}
+    for each in previews:
+        if each.prompt is not None and not each.is_for_agent:
+            ids, _ = encoder.opening(each.prompt, each.tools)
+            lengths[len(ids)] = each.prompt
     longest = max(lengths, default=0)
     if longest >= codec.context_length:
         remedy = f"The model's context holds only {codec.context_length}, so take that problem out of the set."

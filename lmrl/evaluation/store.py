@@ -88,11 +88,10 @@ class ResponseStore:
                     posed = reward_runner.pose(record["position"])
                 except ProblemLeftOut:
                     continue  # Sampling will count it.
-                prompt, messages, _ = posed.opening
-                if prompt != record["problem"]:
+                if posed.opening.prompt != record["problem"]:
                     continue  # The environment now draws another problem, which is sampled anew.
                 if "starts_in_thinking" not in record:
-                    record["starts_in_thinking"] = codec().encode_prompt(messages or prompt)[1]
+                    record["starts_in_thinking"] = codec().encode_prompt(posed.opening.asked)[1]
                 if always or not self._reward_digest or record.get("reward_digest") != self._reward_digest:
                     try:
                         verdicts = _verdicts(reward_runner, posed, record)
@@ -146,7 +145,12 @@ def _ids_of(outcome: Group | Skipped) -> Record:
 
 
 def _verdicts(reward_runner: RewardRunner, posed: Posed, record: Record) -> Record | None:
-    """None for dialogues to which the environment now answers otherwise, since they would have gone on otherwise."""
+    """None for dialogues to which the environment now answers otherwise, since they would have gone on otherwise.
+
+    It is also None for an agent's episodes, whose reward may depend on all that the agent did.
+    """
+    if posed.opening.run_agent:
+        return None
     if not posed.is_dialogue:
         ids = record.get("response_ids") or [()] * len(record["responses"])
         triples = zip(record["responses"], record["truncated"], ids, strict=True)

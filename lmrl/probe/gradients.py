@@ -47,7 +47,7 @@ def _differentiate(
     scorer: Scorer, weights: dict[Item, torch.Tensor], distribution: Distribution, budget: int
 ) -> tuple[float, torch.Tensor, dict[Item, torch.Tensor]]:
     """Returns the squared norm and the sketch of Σ weight × ∇ log π, and each item's [tokens, 3] scores."""
-    tables = {}
+    tables: dict[Item, torch.Tensor] = {}
     scorer.zero_grad()
     for part in plan(list(weights), budget, 1, scorer.packs)[0]:
         scores = scorer(part, distribution)

@@ -1,14 +1,14 @@
 """Reads what an environment's `reset` and `step` return, and says so where that breaks the contract."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gymnasium
 
 from lmrl.concurrency import background
-from lmrl.env_api.info import CONTEXT, LEFT_OUT, REWARDS_CUT_OFF
+from lmrl.env_api.info import CONTEXT, LEFT_OUT, REWARDS_CUT_OFF, RUN_AGENT
 from lmrl.env_api.reward_values import finite_reward, plain_number
 from lmrl.env_api.router import Router
 from lmrl.env_api.text_env import TextEnv
@@ -23,6 +23,8 @@ class Opening(NamedTuple):
     prompt: str
     messages: Messages | None
     tools: Sequence[dict[str, Any]]
+    run_agent: Callable[..., Any] | None
+    """If it is given, the model is prompted by that agent, and not with `prompt`."""
 
     @property
     def asked(self) -> str | Messages:
@@ -105,7 +107,7 @@ def reset(env: gymnasium.Env, arguments: dict[str, Any], expected_prompt: str | 
             "The environment must give the same prompt for the same seed. Use `self.np_random` for all of its "
             "random choices."
         )
-    return Opening(prompt, info.get("messages"), info.get("tools") or ())
+    return Opening(prompt, info.get("messages"), info.get("tools") or (), info.get(RUN_AGENT))
 
 
 def read_step(result: object, prompt: str, must_end: bool) -> StepResult:

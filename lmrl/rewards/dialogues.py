@@ -1,16 +1,17 @@
 """Gives each episode of several turns an instance of the environment to itself."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium
 
 from lmrl.concurrency import background
 from lmrl.concurrency.own_thread import OwnThread
 from lmrl.config.tasks import Task
+from lmrl.env_api.agents import Endpoint
 from lmrl.env_api.factory import make_env
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError
@@ -24,6 +25,8 @@ class Instance(NamedTuple):
 
     env: gymnasium.Env
     thread: OwnThread
+    run_agent: Callable[[Endpoint], Any] | None = None
+    """What its last `reset` gave, if it is an `AgentEnv`."""
 
     def close(self) -> None:
         with contextlib.closing(self.thread):
@@ -52,13 +55,24 @@ class Dialogues:
         instance = self._spare.pop() if self._spare else self._new_instance()
         try:
             with guarding(posed.place, self._timeout_s):
-                instance.thread.submit(
+                opening = instance.thread.submit(
                     partial(reset, instance.env, posed.reset_arguments, posed.opening.prompt)
                 ).result()
         except BaseException:
             self.drop(posed, instance)
             raise
-        return instance
+        return instance._replace(run_agent=opening.run_agent)
+
+    def start_agent(self, instance: Instance, endpoint: Endpoint) -> Future:
+        """Begins an `AgentEnv`'s `run` in the background. Its time limit is the caller's, who sees its calls."""
+        assert instance.run_agent
+        blocks = not background.is_async(instance.run_agent)
+        return background.start(background.call(partial(instance.run_agent, endpoint), None, blocks, instance.thread))
+
+    def stop_agent(self, instance: Instance, started: Future) -> None:
+        """Ends a `run` that has not returned, as far as Python can."""
+        if started.cancel():
+            instance.thread.interrupt()
 
     def start_step(self, instance: Instance, response: Response) -> Future:
         """Begins `env.step` in the background. `finish_step` reads the result."""

@@ -44,6 +44,8 @@ class Preview(NamedTuple):
     key: str | None = None
     """Its `Problem.key`. A plain Gymnasium environment has none."""
     answer: Any = None
+    is_for_agent: bool = False
+    """Then the model may never see `prompt`."""
 
 
 class RewardRunner:
@@ -124,10 +126,11 @@ class RewardRunner:
 
     def _pose_for_preview(self, position: int) -> Preview:
         posed = self.pose(position)
-        prompt, messages, tools = posed.opening
+        opening = posed.opening
+        preview = Preview(opening.asked, opening.tools, is_for_agent=opening.run_agent is not None)
         if posed.problem is None:
-            return Preview(messages or prompt, tools)
-        return Preview(messages or prompt, tools, posed.problem.key, posed.problem.answer)
+            return preview
+        return preview._replace(key=posed.problem.key, answer=posed.problem.answer)
 
     def pose(self, position: int, choice: Choice | None = None) -> Posed:
         """Resets the environment to the problem at this position, or to the one that a problem sampler has chosen."""
@@ -148,7 +151,8 @@ class RewardRunner:
             raise UserError("The environment has tools, which need env_runners.max_turns (--max-turns) above 1.")
 
         scorer = _direct_scorer(env)
-        is_dialogue = scorer is None and (self.task.max_turns > 1 or background.is_async(env.unwrapped.step))
+        needs_instances = self.task.max_turns > 1 or bool(opening.run_agent) or background.is_async(env.unwrapped.step)
+        is_dialogue = scorer is None and needs_instances
         if scorer is None and not is_dialogue and self.smallest_group > 1:
             _refuse_group_rewards(env)
         place = place._replace(prompt=opening.prompt)
@@ -173,8 +177,8 @@ class RewardRunner:
             return
         for position in range(_GENERATED_PROBLEMS_IN_A_DIGEST):
             try:
-                prompt, messages, _ = self.pose(position).opening
-                yield prompt, messages
+                opening = self.pose(position).opening
+                yield opening.prompt, opening.messages
             except EnvFailure:
                 yield None
 

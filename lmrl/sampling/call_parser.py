@@ -7,10 +7,11 @@ from functools import cached_property
 from lmrl.env_api.tool_calls import as_call, calls_in
 from lmrl.errors import UserError, excerpt
 from lmrl.models.codec import Codec
-from lmrl.models.dialogue import DialogueEncoder, Tools
+from lmrl.models.dialogue import DialogueEncoder, Tools, with_calls_as_text
 from lmrl.models.template import MARK, calling_message, message
 from lmrl.types import Response, ToolCall
 
+_QUESTION = [message("user", "?")]
 _TEXT = f"    {MARK} one\ntwo"
 _ARGUMENTS = {
     "text": {"type": "string", "description": "A text."},
@@ -38,6 +39,27 @@ class CallParser:
         if not self._uses_the_tokenizer or (any(call.error for call in own) and self._knows_the_format):
             return own
         return self._by_tokenizer(before, turn, tools) or own
+
+    def opening_of_call(self, name: str | None) -> tuple[str, str]:
+        """How a turn begins that calls this tool, or any.
+
+        Returns what the prompt must lose at its end, such as an open `<think>`, and the text that then follows.
+        """
+        if name is None:
+            calls: list[tuple[str, dict]] = [("a", {}), ("b", {})]
+        else:
+            calls = [(name, {"a": 1}), (name, {})]
+        turns = [calling_message([call]) for call in calls]
+        if self._example() is None:
+            prompt = ""
+            texts = [with_calls_as_text(turn)["content"] for turn in turns]
+        else:
+            prompt = self._codec.template.prompt(_QUESTION, tools=_TOOLS)
+            texts = [self._codec.template.render([*_QUESTION, turn], tools=_TOOLS) for turn in turns]
+        # A tokenizer would join these characters with the next ones, so the model writes them itself.
+        whole = os.path.commonprefix(texts).rstrip(" <{")
+        start = _start_of_turn(prompt, whole)
+        return prompt[start:], whole[start:]
 
     def _by_tokenizer(self, before: Sequence[int], turn: Sequence[int], tools: Tools) -> list[ToolCall]:
         return [as_call(call) for call in self._encoder.parsed_calls(before, turn, tools)]
@@ -71,26 +93,31 @@ class CallParser:
     def _example(self) -> tuple[list[int], list[int]] | None:
         """The ids of a prompt and of a call after it. None if the template has no format of its own for calls."""
         template = self._codec.template
-        question = [message("user", "?")]
-        if not template.exists or not template.describes(_TOOLS, question):
+        if not template.exists or not template.describes(_TOOLS, _QUESTION):
             return None
         try:
-            prompt = template.prompt(question, tools=_TOOLS)
+            prompt = template.prompt(_QUESTION, tools=_TOOLS)
             whole = template.render(
-                [*question, calling_message([("repeat", {"text": _TEXT, "count": 3})])], tools=_TOOLS
+                [*_QUESTION, calling_message([("repeat", {"text": _TEXT, "count": 3})])], tools=_TOOLS
             )
         except UserError:
             return None
         if MARK not in whole:
             return None
-        shared = len(os.path.commonprefix([prompt, whole]))
-        # The prompt may open a thinking block that this turn lacks. The tag in which they differ must stay whole.
-        if shared < len(prompt) and whole.rfind("<", 0, shared) > whole.rfind(">", 0, shared):
-            shared = whole.rfind("<", 0, shared)
+        shared = _start_of_turn(prompt, whole)
         prompt_ids = self._codec.encode(whole[:shared])
         turn = self._codec.encode(whole[shared:])
         ends = [place for place, token in enumerate(turn) if token in self._codec.end_tokens]
         return prompt_ids, turn[: ends[0] + 1] if ends else turn
+
+
+def _start_of_turn(prompt: str, whole: str) -> int:
+    """Where the model's own words begin in `whole`, which is the dialogue of `prompt` with one more turn."""
+    shared = len(os.path.commonprefix([prompt, whole]))
+    # The prompt may open a thinking block that this turn lacks. The tag in which they differ must stay whole.
+    if shared < len(prompt) and whole.rfind("<", 0, shared) > whole.rfind(">", 0, shared):
+        return whole.rfind("<", 0, shared)
+    return shared
 
 
 def _is_the_example(calls: list[ToolCall]) -> bool:

@@ -2,44 +2,20 @@
 
 from abc import ABC, abstractmethod
 from concurrent.futures import Future
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from lmrl.errors import excerpt
 from lmrl.files.decoding import count_lone_surrogates
-from lmrl.models.codec import Codec
-from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.template import message
 from lmrl.rewards.contract import Posed, StepResult
 from lmrl.rewards.episodes import MultiTurnEpisodes, SingleStepEpisodes
-from lmrl.rewards.failures import PromptTooLong
 from lmrl.rewards.runner import RewardRunner
-from lmrl.sampling.call_parser import CallParser
-from lmrl.sampling.engines.base import Completion, Engine, Job
+from lmrl.sampling.engines.base import Completion, Job
+from lmrl.sampling.model import SampledModel
 from lmrl.sampling.transcript import Transcript, finished_messages
 from lmrl.types import Episode, Group, Request, Response, problem_id
-
-
-@dataclass(frozen=True)
-class SampledModel:
-    """An engine, and what turns its model's tokens into text and back."""
-
-    engine: Engine
-    codec: Codec
-    encoder: DialogueEncoder
-    call_parser: CallParser
-    max_prompt_tokens: int
-
-    def check_fits(self, prompt: str, ids: list[int]) -> None:
-        """Raises if an episode cannot begin with these ids."""
-        if not 0 < len(ids) <= self.max_prompt_tokens:
-            raise PromptTooLong(
-                f"The prompt {excerpt(prompt)} has {len(ids)} tokens and does not fit: max_prompt_tokens and the "
-                f"model's context of {self.codec.context_length} allow 1 to {self.max_prompt_tokens}."
-            )
 
 
 class Room(NamedTuple):

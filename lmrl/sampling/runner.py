@@ -23,7 +23,7 @@ from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UnsupportedError
-from lmrl.errors.messages import logger
+from lmrl.errors.messages import intercepted, logger
 from lmrl.models.hardware import prepare_process
 from lmrl.models.transport import AdapterMerger, PackedBucket, unpack
 from lmrl.rewards.runner import RewardRunner
@@ -70,6 +70,8 @@ class RunnerReport(NamedTuple):
     """Requests that are still under way; fewer than it was given if the runner was restarted."""
     room: int
     """How many more responses its engine could be generating."""
+    messages: Sequence[str] = ()
+    """What it has logged for the user."""
 
 
 class LMEnvRunner(EnvRunner, Checkpointable):
@@ -164,11 +166,13 @@ class LMEnvRunner(EnvRunner, Checkpointable):
     def work(self, requests: Sequence[Request], version: int, until_room: int | None) -> RunnerReport:
         """As `sample`, but it also returns once `until_room` more responses would fit, even with no group finished."""
         self._until_room = until_room
+        logged: list[str] = []
         try:
-            outcomes = self.sample(requests=requests, version=version)
+            with intercepted(logged.append):
+                outcomes = self.sample(requests=requests, version=version)
         finally:
             self._until_room = None
-        return RunnerReport(outcomes, self.sampler.held, self.sampler.room)
+        return RunnerReport(outcomes, self.sampler.held, self.sampler.room, logged)
 
     def digest_problems(self) -> str:
         """Returns the fingerprint of the training problems as this runner has read them."""

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from concurrent import futures
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from lmrl.env_api.held_models import bytes_by_device, sizes_of
 from lmrl.errors import excerpt, notes_of
@@ -16,8 +17,12 @@ from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import EngineSettings
 from lmrl.sampling.engines.start import start_engine
-from lmrl.sampling.open_group import OpenGroup, ResponseGroup, SampledModel
+from lmrl.sampling.model import SampledModel
+from lmrl.sampling.open_group import OpenGroup, ResponseGroup
 from lmrl.types import Group, Request, Skipped, WeightBucket, problem_digests
+
+if TYPE_CHECKING:
+    from lmrl.sampling.agent_group import AgentHost
 
 _OPEN_GROUPS = 1024
 _SLACK_SECONDS = 5
@@ -55,6 +60,7 @@ class Sampler:
         self._open: dict[int, OpenGroup] = {}
         self._ready: list[Group | Skipped] = []
         self._capacity = settings.max_concurrent_responses
+        self._agent_host: AgentHost | None = None
 
     def sample(self, requests: Iterable[Request]) -> Iterator[Group | Skipped]:
         """An outcome for each request, as they finish."""
@@ -116,6 +122,8 @@ class Sampler:
 
     def close(self) -> None:
         self._abandon_episodes()
+        if self._agent_host:
+            self._agent_host.server.close()
         self.engine.close()
         for reward_runner in self.reward_runners.values():
             reward_runner.close()
@@ -159,7 +167,14 @@ class Sampler:
             self._ready.append(Skipped(request, "problems_held_out", text))
             return
         key = next(self._keys)
-        self._open[key] = ResponseGroup(key, request, posed, reward_runner, self._model, self.weights_version)
+        arguments = (key, request, posed, reward_runner, self._model, self.weights_version)
+        if posed.opening.run_agent:
+            from lmrl.sampling.agent_group import AgentGroup, AgentHost  # The server is slow to import.
+
+            self._agent_host = self._agent_host or AgentHost(self._capacity)
+            self._open[key] = AgentGroup(*arguments, self._agent_host)
+        else:
+            self._open[key] = ResponseGroup(*arguments)
 
     def _close(self, key: int | None, outcome: Group | Skipped) -> None:
         if key is not None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tensorboardX import SummaryWriter
 
-from lmrl.env_api.info import ANSWER, CORRECT, RULE
+from lmrl.env_api.info import AGENT_ERROR, ANSWER, CORRECT, RULE
 from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
@@ -32,7 +32,7 @@ def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.nda
             "reward": episode.reward,
             "advantage": float(advantage),
             "answer": episode.info.get(ANSWER),
-            **{key: episode.info[key] for key in (CORRECT, RULE) if key in episode.info},
+            **{key: episode.info[key] for key in (CORRECT, RULE, AGENT_ERROR) if key in episode.info},
             "weights_version": episode.weights_version,
             **_about_turns(episode),
         }

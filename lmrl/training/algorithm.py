@@ -173,6 +173,7 @@ class LMAlgorithm(Algorithm):
         self.journal.row |= batch_metrics(groups) | results | {"runner_restarts": self.runners.restarts}
         self.journal.row["zero_advantage_share"] = float((advantages == 0).mean())
         self.metrics.aggregate(self.runners.call("get_metrics"), key=ENV_RUNNER_RESULTS)
+        self._supervisor.watch_agents(groups)
         self._supervisor.watch_update()
 
     def notify(self, message: str) -> None:

@@ -120,11 +120,13 @@ def _finite_sets(reward_runner: RewardRunner) -> list[ProblemSet]:
 def _encode_first_prompt(reward_runner: RewardRunner, codec: Codec) -> list[int]:
     """Raises now if the chat template refuses the prompt, or if the model's tool calls cannot be parsed."""
     try:
-        prompt, messages, tools = reward_runner.pose_first().opening
+        opening = reward_runner.pose_first().opening
     except EnvFailure:  # That is for `on_env_error` to decide.
         return []
-    ids, _ = DialogueEncoder(codec).opening(messages or prompt, tools)
-    if tools:
+    if opening.run_agent:  # Only the agent knows what it will ask.
+        return []
+    ids, _ = DialogueEncoder(codec).opening(opening.asked, opening.tools)
+    if opening.tools:
         CallParser(codec).check()
     return ids
 

@@ -1,14 +1,16 @@
 """Watches a run between its updates, and tells the user what is going wrong. It has no effect on what is learned."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
 
 from lmrl.config.base import LMConfig
-from lmrl.errors import causes
+from lmrl.env_api.info import AGENT_ERROR, AGENT_ERRORS
+from lmrl.errors import UserError, causes
 from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.planning.savings import advice
@@ -16,7 +18,10 @@ from lmrl.storage.run_folder import RunFolder
 from lmrl.training.health import HealthMonitor
 from lmrl.training.journal import Journal
 from lmrl.training.metrics import LogprobGapMonitor, warnings_for
+from lmrl.types import Group
 
+_ALWAYS_FAILING = 32
+"""An agent that has failed so often, or in a whole batch, and has never yet returned, is taken to be broken."""
 _CUDA_OUT_OF_MEMORY = 2
 """The `error_code` of a `torch.AcceleratorError` for an allocation that bypassed PyTorch's allocator."""
 
@@ -29,6 +34,9 @@ class Supervisor:
         self._journal = journal
         self._folder = folder
         self._gap = LogprobGapMonitor(config.max_logprob_gap, in_float32)
+        self._agent_failures: Counter[str | None] = Counter()
+        self._working_agents: set[str | None] = set()
+        """Both go by the agent's part in a mix."""
 
     @cached_property
     def _health(self) -> HealthMonitor:
@@ -42,6 +50,24 @@ class Supervisor:
         for warning in warnings_for(row, self._gap.limit, self._gap.likely_cause(row)):
             logger.warning(warning)
         self._warn(self._health.observe(dict(row)))
+
+    def watch_agents(self, groups: Sequence[Group]) -> None:
+        """Raises if an agent fails whatever the model writes."""
+        episodes = [episode for group in groups for episode in group.episodes]
+        errors = {}
+        for info in (episode.info for episode in episodes if AGENT_ERRORS in episode.info):
+            if AGENT_ERROR in info:
+                self._agent_failures[info.get("part")] += 1
+                errors[info.get("part")] = info[AGENT_ERROR]
+            else:
+                self._working_agents.add(info.get("part"))
+        for part, error in errors.items():
+            count = self._agent_failures[part]
+            if part not in self._working_agents and count >= min(_ALWAYS_FAILING, len(episodes)):
+                raise UserError(
+                    f"The agent has failed in all of its {count} episodes, so there is nothing to learn from. Mend it, "
+                    f"or begin with a model that it can work with (`lmrl sft`). The last failure:\n{error}"
+                )
 
     def watch_evaluation(self, evaluation: Mapping[str, Any], origins: Mapping[str, Any], iteration: int) -> None:
         """Takes what `evaluate` returned, and each set's origin."""

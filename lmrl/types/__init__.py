@@ -105,6 +105,8 @@ class Response(str):
     """Where the model's tokenizer could parse them."""
     dialogue: Sequence[dict[str, str]] = ()
     """In a `ToolEnv`'s reward, all messages of the episode: the prompt, each turn, and each tool's result."""
+    agent_error: str | None = None
+    """Why an `AgentEnv`'s `run` has returned nothing. Such a response does not go to `reward`."""
     iterations_done: int = 0
     """The training iterations behind the weights that sampled it, for rewards that follow a schedule."""
     planned_iterations: int | None = 1

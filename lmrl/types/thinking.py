@@ -42,6 +42,16 @@ def with_opening_tag(response: Response) -> Response:
     return whole
 
 
+def split_thinking(response: Response) -> tuple[str, str]:
+    """The thinking with which a response begins, if it does, and the rest."""
+    text = with_opening_tag(response).lstrip()
+    for opener, closer in _TAGS.items():
+        if text.startswith(opener):
+            thinking, _, rest = text.removeprefix(opener).partition(closer)
+            return thinking.strip(), rest.lstrip()
+    return "", str(response)
+
+
 def opens_thinking(prompt: str) -> bool:
     """Whether a rendered prompt ends on an opening tag, so that the response begins as thinking."""
     return prompt.rstrip().endswith(tuple(_TAGS))

@@ -64,6 +64,8 @@ class Job:
     first_sample: int = 0
     may_go_on: bool = False
     """A later job may continue one of these responses, under the same key and sample."""
+    call: int = 0
+    """Tells apart the jobs that run at once under one key and sample, as an agent's calls may."""
 
 
 class Completion(NamedTuple):
@@ -73,6 +75,7 @@ class Completion(NamedTuple):
     sample: int
     token_ids: list[int]
     logprobs: list[float]
+    call: int = 0
 
 
 WeightsSource = Callable[[], Iterable[WeightBucket]]

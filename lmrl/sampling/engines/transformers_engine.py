@@ -200,7 +200,9 @@ class TransformersEngine:
             batch.mask = pad(batch.mask, (0, 1), value=1)
             ids = self._padded([row.token_ids[-1:] for row in batch.rows])
             batch.logits, batch.cache = self._forward(ids, batch.mask, batch.cache)
-        return [Completion(row.job.key, row.sample, row.token_ids, row.logprobs) for row in ended.values()]
+        return [
+            Completion(row.job.key, row.sample, row.token_ids, row.logprobs, row.job.call) for row in ended.values()
+        ]
 
     def _has_ended(self, row: _Row) -> bool:
         ids = row.token_ids

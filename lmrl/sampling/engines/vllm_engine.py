@@ -87,7 +87,7 @@ class VLLMEngine:
                 detokenize=False,
                 output_kind=kinds.CUMULATIVE if job.stops else kinds.FINAL_ONLY,
             )
-            name = f"{job.key}.{sample}"
+            name = f"{job.key}.{job.call}.{sample}"
             self._llm.llm_engine.add_request(name, {"prompt_token_ids": job.prompt_ids}, parameters)
             self._open[name] = job
 
@@ -107,8 +107,8 @@ class VLLMEngine:
                 self._llm.llm_engine.abort_request([result.request_id])
             del self._open[result.request_id]
             logprobs = [output.logprobs.logprobs[start] for start in output.logprobs.start_indices]
-            sample = int(result.request_id.partition(".")[2])
-            completions.append(Completion(job.key, sample, list(output.token_ids), logprobs))
+            sample = int(result.request_id.rpartition(".")[2])
+            completions.append(Completion(job.key, sample, list(output.token_ids), logprobs, job.call))
         return completions
 
     def _step(self) -> list[Any]:
