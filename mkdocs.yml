@@ -34,6 +34,7 @@ nav:
   - models.md
   - Problems and rewards:
       - environments.md
+      - agents.md
       - rewards.md
       - data.md
       - from_trl_or_verl.md

@@ -18,7 +18,7 @@ evaluation:
   evaluation_interval: 24
   temperature: 0 # Greedy, so that a policy that only becomes more certain gains nothing.
   sets:
-    held_out: {env_config: {split: test, size: 160}, samples: 1}
+    held_out: {env_config: {split: test, size: 200}, samples: 1}
 # The engine keeps its memory while the learner works, which is faster and takes about 1.5 GB more.
 debugging: {patches: [vllm_shared_rows, keep_freed_memory]}
 run: {iterations: 24, checkpoint_every: 0}

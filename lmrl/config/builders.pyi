@@ -99,7 +99,8 @@ class Builders:
             max_response_tokens: A response is cut off after this many tokens, or earlier if the model's context is
                 full. Default: 1024.
             max_turns: The most responses in one episode. Above 1, the environment may answer and let the model go on,
-                and `max_response_tokens` then limits the whole episode. Default: 1.
+                and `max_response_tokens` then limits the whole episode. For an agent, this is the most calls. Default:
+                1.
             max_turn_tokens: One turn of an episode is cut off after this many tokens, and the episode goes on. Default:
                 None.
             stop: Stop strings. A response ends as soon as it contains one of them. Inside thinking, they do not count.
@@ -345,8 +346,8 @@ class Builders:
         Args:
             on_env_error: What happens when the environment raises an error or hangs. `raise` ends the run. `skip`
                 reports and counts the problem, and draws another. Default: 'raise'.
-            env_timeout_s: The time limit for one call of the environment's `reset` or `step`, in seconds. Default:
-                300.0.
+            env_timeout_s: The time limit for one call of the environment's `reset` or `step`, in seconds. An agent has
+                this long for whatever it does between two calls to the model. Default: 300.0.
             allow_changed_inputs: Allows a run to resume although its training problems, its teacher or its LoRA base
                 model have changed since the checkpoint. Default: False.
             restart_failed_env_runners: Restarts a runner that has died, and sends it the current weights. Default:

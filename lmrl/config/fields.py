@@ -78,7 +78,7 @@ class Fields:
     """A response is cut off after this many tokens, or earlier if the model's context is full."""
     max_turns: int = setting("env_runners", 1, whole(1))
     """The most responses in one episode. Above 1, the environment may answer and let the model go on, and
-    `max_response_tokens` then limits the whole episode."""
+    `max_response_tokens` then limits the whole episode. For an agent, this is the most calls."""
     max_turn_tokens: int | None = setting("env_runners", None, whole(1) | NULL)
     """One turn of an episode is cut off after this many tokens, and the episode goes on."""
     stop: list[str] | str = setting("env_runners", [], NAMES | TEXT)
@@ -231,7 +231,8 @@ class Fields:
     """What happens when the environment raises an error or hangs. `raise` ends the run. `skip` reports and counts the
     problem, and draws another."""
     env_timeout_s: float | None = setting("fault_tolerance", 300.0, POSITIVE | NULL)
-    """The time limit for one call of the environment's `reset` or `step`, in seconds."""
+    """The time limit for one call of the environment's `reset` or `step`, in seconds. An agent has this long for
+    whatever it does between two calls to the model."""
     allow_changed_inputs: bool = setting("fault_tolerance", False, BOOLEAN)
     """Allows a run to resume although its training problems, its teacher or its LoRA base model have changed since the
     checkpoint."""

@@ -25,7 +25,8 @@ _PYTHON_CALLS = re.compile(
 _NAMED = re.compile(r"\s*([\w.-]+)(?:\[CALL_ID\]\w+)?\[ARGS\](.*)", re.DOTALL)
 _BARE = re.compile(r'\s*(?:<\|python_tag\|>\s*)?(?=\{\s*"(?:name"\s*:|type"\s*:\s*"function"))')
 _FIRST_CALL = re.compile(
-    r"<\|?tool_call(?:_start\|)?>|<function=|<function_calls>|\[TOOL_CALLS\]|<\|python_tag\|>|<\|channel\|>commentary"
+    r"<\|?tool_call(?:_start\|)?>|<function=|<function_calls>|\[TOOL_CALLS\]|<\|python_tag\|>"
+    r"|<\|channel\|>commentary|to=functions\."
 )
 _EXPECTED = 'a call must be JSON like {"name": "…", "arguments": {…}}'
 _JSON_CONSTANTS = {"null": None, "true": True, "false": False}

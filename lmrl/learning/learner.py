@@ -242,6 +242,7 @@ class LMLearner(TorchLearner):
             sharded=self.config.sharded,
             teacher=self.teacher_scorer,
             splits_episodes=self.loss_is_per_token,
+            longest_sequence=self.config.max_prompt_tokens + self.config.max_response_tokens,
         )
 
     def teacher_log_ratios(self, groups: Sequence[Group], distribution: Distribution) -> list[float]:

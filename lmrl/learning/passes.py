@@ -48,6 +48,7 @@ class ForwardPasses:
     teacher: Scorer | None = None
     splits_episodes: bool = True
     """Whether the calls of an episode may go into different micro-batches."""
+    longest_sequence: int = 0
 
     @property
     def columns(self) -> int:
@@ -58,7 +59,13 @@ class ForwardPasses:
         """The micro-batches of each learner. All learners compute the same plan."""
         scorer = self.policy.scorer
         shares = packing.plan(
-            items, self.micro_batch_tokens, self.learners, scorer.packs, scorer.preferred_tokens, self.splits_episodes
+            items,
+            self.micro_batch_tokens,
+            self.learners,
+            scorer.packs,
+            scorer.preferred_tokens,
+            self.splits_episodes,
+            self.longest_sequence,
         )
         if self.sharded:
             return packing.in_lockstep(shares)

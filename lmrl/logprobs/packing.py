@@ -11,6 +11,9 @@ _PAIRS_PER_TOKEN = 20_000
 """In a 7B model, attention between this many pairs of tokens takes as long as all else that a token needs."""
 _PASS_PER_BEGINNING = 10
 """Every pass computes the beginning that all prompts share again. It should be at most a tenth of the pass."""
+_PASS_PER_DIALOGUE = 1.5
+"""A turn that a client has sent back changed branches off its dialogue. A pass may be this much longer to hold those,
+since a second pass would compute the whole dialogue again."""
 
 
 def packed_size(items: Sequence[Item]) -> int:
@@ -53,10 +56,12 @@ def plan(
     packed: bool,
     preferred: int | None = None,
     splits_episodes: bool = True,
+    longest_pass: int = 0,
 ) -> list[list[MicroBatch]]:
     """Each learner's micro-batches, of at most `budget` tokens unless one item alone has more.
 
-    Without `splits_episodes`, the items of an episode stay together whatever their size.
+    Without `splits_episodes`, the items of an episode stay together whatever their size. With it, they may still exceed
+    the budget in order to share a long dialogue, but not `longest_pass`, for which the memory plan has made room.
 
     Groups are packed together only up to the `preferred` size, but none is split for its sake. That size is raised
     where all prompts share a long beginning, such as worked examples.
@@ -71,7 +76,7 @@ def plan(
     for group in by_group(items):
         units = by_episode(group)
         if splits_episodes:
-            units = [unit for episode in units for unit in _split_episode(episode, budget)]
+            units = [unit for episode in units for unit in _split_episode(episode, budget, longest_pass)]
         parts += _fill(units, limit, packed_size)
     shares: list[list[MicroBatch]] = [[] for _ in range(learners)]
     loads = [(0, rank) for rank in range(learners)]
@@ -86,10 +91,10 @@ def plan(
     return [_fill(share, min(budget, size), tree_size) for share in shares]
 
 
-def _split_episode(episode: list[Item], budget: int) -> list[MicroBatch]:
-    """Its longest item needs a pass of that size anyway, so the others may fill one too."""
+def _split_episode(episode: list[Item], budget: int, longest_pass: int) -> list[MicroBatch]:
     longest = max(padded_size([item]) for item in episode)
-    return _fill([[item] for item in episode], max(budget, longest), tree_size)
+    with_branches = min(int(_PASS_PER_DIALOGUE * longest), longest_pass)
+    return _fill([[item] for item in episode], max(budget, longest, with_branches), tree_size)
 
 
 def in_lockstep(shares: list[list[MicroBatch]]) -> list[list[MicroBatch]]:

@@ -41,12 +41,14 @@ class ChatPrompt:
         # With an empty last message, the model begins a turn of its own even after one of the assistant's.
         asked = [*self.messages, message("assistant", "")]
         try:
-            self._context, in_thinking = model.encoder.context(asked, request.tools, _variables(request), dropped)
+            self._context, self._opens_thinking = model.encoder.context(
+                asked, request.tools, _variables(request), dropped
+            )
         except UserError as error:
             raise ApiError(str(error)) from None
         self._opening = model.codec.encode_inside(opening) if opening else []
         """The beginning of a required tool call. It is given, and so it is not trained."""
-        self.in_thinking = in_thinking and not opening
+        self._samples_in_thinking = self._opens_thinking and not opening
         self.ids = self._context + self._opening
 
     @property
@@ -54,7 +56,7 @@ class ChatPrompt:
         """As in `Job`."""
         if not self._stops:
             return None
-        return partial(self._model.codec.completes_stop, self._stops, in_thinking=self.in_thinking)
+        return partial(self._model.codec.completes_stop, self._stops, in_thinking=self._samples_in_thinking)
 
     @property
     def digest(self) -> str:
@@ -64,8 +66,8 @@ class ChatPrompt:
 
     def response(self, ids: Sequence[int]) -> Response:
         """All that the model has written, with its thinking and its calls."""
-        text, truncated = self._model.codec.response_text(ids, self._stops, self.in_thinking)
-        return Response(self._model.codec.decode(self._opening) + text, truncated, self.in_thinking, ids)
+        text, truncated = self._model.codec.response_text(ids, self._stops, self._samples_in_thinking)
+        return Response(self._model.codec.decode(self._opening) + text, truncated, self._opens_thinking, ids)
 
     def reply(self, ids: Sequence[int], seed: int) -> Reply:
         """The ids of tool calls follow from the seed, since some templates show them to the model."""
@@ -101,7 +103,8 @@ class ChatPrompt:
         request = self.request
         if not request.tools or request.tool_choice == "none":
             return []
-        calls = self._model.call_parser.calls(self._context, [*self._opening, *ids], request.tools, self.in_thinking)
+        turn = [*self._opening, *ids]
+        calls = self._model.call_parser.calls(self._context, turn, request.tools, self._opens_thinking)
         if any(call.error for call in calls):
             return []
         return calls if request.parallel_tool_calls else calls[:1]
