@@ -23,7 +23,7 @@ _MAX_TOKENS = 48
 
 def solve(client: openai.OpenAI, model: str, question: str) -> str:
     """The agent. It calls the calculator for as long as the model asks it to, and knows nothing of lmrl."""
-    messages = [*_worked_examples(), {"role": "user", "content": question}]
+    messages: list[Any] = [*_worked_examples(), {"role": "user", "content": question}]
     while True:
         completion = client.chat.completions.create(
             model=model, messages=messages, tools=_TOOLS, max_tokens=_MAX_TOKENS

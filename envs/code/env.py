@@ -105,7 +105,7 @@ class CodeEnv(TextEnv):
         chosen = self.settings.problem_column
         failures = {}
         for column in [chosen] if chosen else _PROBLEM_COLUMNS:
-            options = self.settings.model_copy(update={"problem_column": column})
+            options = self.settings.model_copy(update={"problem_column": column, "image_column": False})
             remarks: list[str] = []
             try:
                 with messages.intercepted(remarks.append):

@@ -18,7 +18,7 @@ def problem_for(entry: Entry, instruction: str | None, system_prompt: str | None
     text = entry.text
     gold = entry.answers or None
     if looks_templated(text) and not context and not entry.tool_turns:
-        return Problem(text, gold, responses=entry.responses, data=entry.row)
+        return Problem(text, gold, responses=entry.responses, data=entry.row, images=entry.images, place=entry.place)
     if system_prompt:
         context = [{"role": "system", "content": system_prompt}, *(m for m in context if m["role"] != "system")]
     parts = [text, *(message["content"] for message in context)]
@@ -28,7 +28,8 @@ def problem_for(entry: Entry, instruction: str | None, system_prompt: str | None
         text = f"{text.rstrip()}\n\n{instruction}"
     prompt = _prompt(context, text, entry)
     original = _prompt(entry.context, entry.text, entry)
-    return Problem(prompt, gold, original, without_instruction(entry.text.strip()), entry.responses, entry.row)
+    statement = without_instruction(entry.text.strip())
+    return Problem(prompt, gold, original, statement, entry.responses, entry.row, entry.images, entry.place)
 
 
 def _prompt(context: Sequence[dict[str, str]], text: str, entry: Entry) -> str | Messages:

@@ -1,6 +1,7 @@
 """Chat messages in a cell, in OpenAI's or ShareGPT's form."""
 
 import ast
+import contextlib
 import re
 from json import loads
 from typing import Any
@@ -9,6 +10,7 @@ from lmrl import UserError
 from lmrl.env_api.tool_calls import as_call
 from lmrl.errors import excerpt
 from lmrl.types import Messages
+from lmrl.types.pictures import flatten_parts
 
 from ..text.instructions import looks_templated
 from .layouts import field
@@ -36,7 +38,7 @@ def as_messages(value: object, place: str, is_padded: bool = False) -> Messages 
     if isinstance(value, str):
         if not _ENCODED.match(value):
             return None
-        value = _decoded(value, place)
+        value = decoded_cell(value, place)
         is_padded = False
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -55,7 +57,7 @@ def as_messages(value: object, place: str, is_padded: bool = False) -> Messages 
 def as_history(value: object, place: str) -> Messages:
     """Earlier turns, as messages or as Alpaca's pairs of a question and its answer. Any other cell has none."""
     if isinstance(value, str) and re.match(r"\s*\[\s*[\[(]", value):
-        value = _decoded(value, place)
+        value = decoded_cell(value, place)
     if isinstance(value, list) and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in value):
         value = [
             {"role": role, "content": text}
@@ -73,12 +75,12 @@ def as_history(value: object, place: str) -> Messages:
 def as_tools(value: object, place: str) -> list[dict[str, Any]]:
     """A `tools` cell in the form that chat templates take."""
     if isinstance(value, str):
-        tools = _decoded(value, place)
+        tools = decoded_cell(value, place)
     else:
         tools = _without_nulls(value)
     if not isinstance(tools, list) or not all(isinstance(tool, dict | str) for tool in tools):
         raise UserError(f"{place}: `tools` must be a list of function schemas, not {excerpt(value)}.")
-    schemas = [_decoded(tool, place) if isinstance(tool, str) else tool for tool in tools]
+    schemas = [decoded_cell(tool, place) if isinstance(tool, str) else tool for tool in tools]
     return [each if "function" in each else {"type": "function", "function": each} for each in schemas]
 
 
@@ -92,21 +94,23 @@ def trimmed(text: str) -> str:
     return text.strip()
 
 
-def _decoded(text: str, place: str) -> Any:
-    # A table that was saved as CSV holds its lists as JSON or as Python's repr.
+def decoded_cell(text: str, place: str) -> Any:
+    """A table that was saved as CSV holds its lists as JSON or as Python's repr."""
     for decode in (loads, ast.literal_eval):
         try:
             return decode(text.strip())
         except (ValueError, SyntaxError, RecursionError, MemoryError):
             continue
-    raise UserError(f"{place}: the chat messages or tool calls cannot be decoded: {excerpt(text)}.")
+    raise UserError(f"{place}: the chat messages, tool calls or pictures cannot be decoded: {excerpt(text)}.")
 
 
 def _message(item: object, place: str, is_padded: bool) -> dict[str, Any]:
     role = field(item, "role") or field(item, "from")
     content = field(item, "content") or field(item, "value") or ""
-    if isinstance(content, list) and all(isinstance(field(part, "text"), str) for part in content):
-        content = "".join(field(part, "text") for part in content)
+    images: list[Any] = []
+    if isinstance(content, list):
+        with contextlib.suppress(ValueError):
+            content, images = flatten_parts(content)
     if not isinstance(role, str) or not isinstance(content, str):
         raise UserError(f"{place}: a chat message needs a `role` and a text `content`. Got {excerpt(item)}.")
     role = role.strip().lower()
@@ -125,6 +129,8 @@ def _message(item: object, place: str, is_padded: bool) -> dict[str, Any]:
     else:
         content = trimmed(content)
     message: dict[str, Any] = {"role": role, "content": content}
+    if images:
+        message["images"] = images  # `take_pictures` takes them out.
     if calls:
         message["tool_calls"] = _tool_calls(calls, place, is_padded)
     if role == "assistant" and any(field(item, name) == 0 for name in _WEIGHT_FIELDS):
@@ -136,7 +142,7 @@ def _message(item: object, place: str, is_padded: bool) -> dict[str, Any]:
 
 def _tool_calls(given: object, place: str, is_padded: bool) -> list[dict[str, Any]]:
     if isinstance(given, str):
-        given = _decoded(given.strip().removeprefix("<tool_call>").removesuffix("</tool_call>"), place)
+        given = decoded_cell(given.strip().removeprefix("<tool_call>").removesuffix("</tool_call>"), place)
         is_padded = False
     calls: list[dict[str, Any]] = []
     for value in given if isinstance(given, list | tuple) else [given]:

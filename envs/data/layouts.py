@@ -94,7 +94,7 @@ class Layout:
         """One column, or several whose texts are joined."""
         named = self._options.problem_column
         if named:
-            return list(map(self._named, self._meant_by(named)))
+            return list(map(self.require, self._meant_by(named)))
         if prefers_prompt and self._has("prompt"):  # As TRL and verl do.
             return ["prompt"]
         for pair in _PAIRS:
@@ -132,7 +132,7 @@ class Layout:
         """One column with all choices, a column for each, the right answer's and then the wrong ones', or none."""
         named = self._options.choices_column
         if named:
-            return [self._named(str(named))]
+            return [self.require(str(named))]
         if named is False:
             return []
         whole = [name for name in _CHOICES if self._has(name)]
@@ -157,7 +157,7 @@ class Layout:
     def gold_column(self) -> tuple[str, bool]:
         """The column, and whether it holds worked solutions that the gold must be marked in."""
         if self._options.answer_column:
-            column = self._named(self._options.answer_column)
+            column = self.require(self._options.answer_column)
         else:
             if self.choice_columns():
                 tiers = [*_ANSWER_TIERS, *_CHOICE_GOLDS, ["rightanswer"]]
@@ -198,7 +198,7 @@ class Layout:
     def response_column(self, for_training: bool) -> str | None:
         """None where the responses are the last turns of whole conversations."""
         if self._options.response_column:
-            return self._named(self._options.response_column)
+            return self.require(self._options.response_column)
         if for_training and self.problem_columns()[0] in _PROBLEM_TIERS[2]:
             return None
         column = self._best(_DEMONSTRATIONS if for_training else _RESPONSES, "response", "response_column")
@@ -231,7 +231,8 @@ class Layout:
     def _is_constant(self, column: str) -> bool:
         return len(self._sample) > 2 and len({str(value) for value in self._values(column)}) == 1
 
-    def _named(self, column: str) -> str:
+    def require(self, column: str) -> str:
+        """Returns the name of a column that the user has named, or raises if the table lacks it."""
         if not self._has(column):
             raise UserError(f"{self._sample[0].source} has no column {column!r}. {self._listing()}")
         return column

@@ -34,6 +34,8 @@ class ReadOptions(Settings):
     with_responses: bool = False
     choices_column: str | list[str] | bool | None = None
     """False for a file whose `options` or `choices` are not to be shown."""
+    image_column: str | Literal[False] | None = None
+    """False for a file whose `image` or `images` are not to be shown."""
     choice_golds: Literal["letter", "text", "index0", "index1"] | None = None
     """What a multiple-choice file's golds are. Asked for only where it cannot be told."""
     revision: Name | None = None

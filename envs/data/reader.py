@@ -13,10 +13,11 @@ from dataclasses import dataclass
 from itertools import chain, groupby, islice
 from typing import Any, NamedTuple
 
-from lmrl import UserError
+from lmrl import Problem, UserError
 from lmrl.errors import counted, excerpt
 from lmrl.errors.messages import logger
 from lmrl.types import Messages
+from lmrl.types.pictures import Image, digest_images
 
 from ..text.instructions import without_instruction
 from .conversation import conversation, is_filled, messages_in, prefill, split_at_problem, split_last_turn
@@ -24,6 +25,7 @@ from .golds import as_one_list, golds_in_answer, golds_in_solution, holds_an_obj
 from .layouts import Layout, field
 from .multiple_choice import Choices, choices_in, gold_letters
 from .options import ReadOptions, Row, checked
+from .pictures import picture_columns, take_pictures
 from .sources import tables
 
 _ROWS_THAT_DECIDE_THE_LAYOUT = 200
@@ -50,6 +52,9 @@ class Entry:
     """Tool calls and their results that follow the problem in the prompt."""
     structured_gold: Any = None
     """The gold's cell as it is, if it holds an object. Only a reward of the user's can know what that means."""
+    images: Sequence[Image] = ()
+    place: str | None = None
+    """Its row, if it has pictures."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +77,18 @@ class _Prompt(NamedTuple):
     columns: _Columns
     messages: Messages
     choices: Choices | None
+    images: Sequence[Image]
 
     def entry(self, golds: list[str]) -> Entry:
         context, text, tool_turns = split_at_problem(self.messages)
         start = prefill(self.row, self.columns.problem)
         cell = field(self.row.fields, self.columns.gold)
         structured = cell if holds_an_object(cell) else None
-        return Entry(text, golds, context or (), (), start, self.row.fields, tool_turns or (), structured)
+        entry = Entry(text, golds, context or (), (), start, self.row.fields, tool_turns or (), structured)
+        if self.images:
+            entry.images = self.images
+            entry.place = self.row.place
+        return entry
 
 
 def _prompts(
@@ -97,6 +107,9 @@ def _prompts(
         columns = columns_of(layout)
         if warns_of_unused_text and columns.problem:
             _warn_of_unused_text(layout, columns)
+        with_pictures = picture_columns(sample[0], options)
+        if isinstance(options.image_column, str):
+            layout.require(options.image_column)
         for row in chain(sample, rows):
             if options.difficulty and not columns.is_for_training and not _is_within(row, options.difficulty):
                 left_out.add("outside the difficulty range", row)
@@ -110,7 +123,7 @@ def _prompts(
                         "It goes to the chat template as it is, and is never learned. Rename it if it is a known one."
                     )
                     left_out.note(f"The role {excerpt(role)} is unknown", row, hint)
-                yield _Prompt(row, columns, messages, choices)
+                yield _Prompt(row, columns, messages, choices, take_pictures(row, with_pictures, messages))
             else:
                 left_out.add("with an empty problem", row)
 
@@ -175,6 +188,11 @@ def read_demonstrations(source: object, **settings: Any) -> list[tuple[Messages,
     demonstrations = []
     left_out = _LeftOut()
     for prompt in _prompts(source, options, columns_of, left_out):
+        if prompt.images:
+            raise UserError(
+                f"{prompt.row.place} has a picture, and demonstrations cannot have any. To use the text alone, set "
+                "`image_column` to false."
+            )
         found = _demonstrations(prompt)
         if found:
             demonstrations += found
@@ -184,14 +202,14 @@ def read_demonstrations(source: object, **settings: Any) -> list[tuple[Messages,
     return demonstrations
 
 
-def read_statements(source: object, problem_column: str | list[str] | None = None) -> Iterator[str]:
+def read_statements(source: object, problem_column: str | list[str] | None = None) -> Iterator[Problem]:
     """Each row's problem without its instruction, to find overlap by. `problem_column` counts where a table has it."""
 
     def columns_of(layout: Layout) -> _Columns:
         return _Columns(layout.present(problem_column) or layout.problem_columns(), layout.choice_columns())
 
     for prompt in _prompts(source, ReadOptions(), columns_of, _LeftOut(), warns_of_unused_text=False):
-        yield without_instruction(split_at_problem(prompt.messages)[1].strip())
+        yield Problem(without_instruction(split_at_problem(prompt.messages)[1].strip()), images=prompt.images)
 
 
 def _no_problems(source: object) -> str:
@@ -225,6 +243,8 @@ def _add_unless_repeated(
     """If a repeat has another gold, either may be wrong, so the problem is `disputed`."""
     others = [message["content"] for message in [*entry.context, *entry.tool_turns]]
     key = " ".join(" ".join([*others, entry.text, entry.prefill]).split())
+    if entry.images:
+        key += digest_images(entry.images)
     first = entries.setdefault(entry.text if key == entry.text else key, entry)  # One copy of equal text.
     if first is not entry:
         if not same_golds(first.answers, entry.answers):

@@ -160,5 +160,8 @@ def _pick_split(name: str, splits: Any, options: ReadOptions) -> Any:
     return splits[split]
 
 
-def _numbered(source: str, rows: Iterable[Any]) -> Iterator[Row]:
+def _numbered(source: str, rows: Any) -> Iterator[Row]:
+    if "Image(" in repr(getattr(rows, "features", "")):
+        # `datasets` would decode every picture, and fetch those that are addresses.
+        rows = (fields for batch in rows.with_format("arrow").iter(1024) for fields in batch.to_pylist())
     return (Row(source, "row", number, fields) for number, fields in enumerate(rows, 1))

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 import secrets
 import sys
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from lmrl.cli import options
 from lmrl.errors import UserError, printable
 from lmrl.errors.messages import logger
+from lmrl.files.pictures import check_pictures
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
@@ -17,7 +19,8 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         help="chat with a model in the terminal",
         **options.described(
             "Chat with a model in the terminal. A model that lmrl trained uses the chat template and sampling settings "
-            "of its training. Type /new to start a new conversation, and /quit or Ctrl-D to exit.",
+            "of its training. Type /image FILE to add a picture to your next message, /new to start a new "
+            "conversation, and /quit or Ctrl-D to exit.",
             example='lmrl chat --model runs/mine --prompt "What is 3 + 4?"',
         ),
     )
@@ -26,6 +29,8 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     add("--model", required=True, help=text)
     text = "send this one message, print the reply and exit (default: read messages from standard input)"
     add("--prompt", metavar="TEXT", help=text)
+    text = "a picture to send with the first message; may be repeated (default: none)"
+    add("--image", action="append", default=[], metavar="FILE", help=text)
     text = "a system message to start each conversation with (default: the one used in training, if any)"
     add("--system", metavar="TEXT", help=text)
     text = "cut each reply off after N tokens (default: the limit used in training, or else 1024)"
@@ -47,6 +52,9 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
 def _chat(arguments: argparse.Namespace) -> None:
     if arguments.prompt is not None and not arguments.prompt.strip():
         raise UserError("--prompt is empty.")
+    images = list(arguments.image)
+    if images:
+        check_pictures(arguments.prompt or "", images, None)
     from lmrl.evaluation.conversation import open_conversation
 
     settings = {"seed": secrets.randbits(31)} | options.settings_from_flags(arguments)
@@ -61,13 +69,18 @@ def _chat(arguments: argparse.Namespace) -> None:
             if message == "/new":
                 conversation.start_anew(arguments.system)
                 continue
+            if message.startswith("/image ") and not arguments.prompt:
+                images.append(os.path.expanduser(message.removeprefix("/image ").strip()))
+                continue
             try:
-                is_cut_off = conversation.reply(message, show)
+                is_cut_off = conversation.reply(message, images, show)
             except UserError as error:
                 if arguments.prompt:
                     raise
                 logger.warning(str(error))
                 continue
+            finally:
+                images = []
             show("\n")
             if is_cut_off:
                 logger.warning("(The reply was cut off. --max-tokens allows a longer one.)")

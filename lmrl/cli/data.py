@@ -75,7 +75,10 @@ def _show(arguments: argparse.Namespace) -> None:
         keys = keys_in([other], config.get("problem_column"))
         logger.warning(f"Overlap: {sum(problem.key in keys for problem in problems)} of them also occur in {other}.")
     for problem in islice(problems, arguments.limit):
-        arguments.stdout.write(jsonl.line(problem_row(problem) | {"prompt": problem.prompt}))
+        row = problem_row(problem) | {"prompt": problem.prompt}
+        if problem.images:
+            row["images"] = [f"{len(image)} bytes" if isinstance(image, bytes) else image for image in problem.images]
+        arguments.stdout.write(jsonl.line(row))
     arguments.stdout.flush()
 
 

@@ -22,6 +22,7 @@ _READER_OPTIONS = {
     "reward_model.ground_truth (default: detected)",
     "response_column": "the column that holds the responses, for `lmrl score` and `lmrl sft` (default: detected)",
     "choices_column": "the column that holds the choices of a multiple-choice problem, or false (default: detected)",
+    "image_column": "the column that holds the pictures, or false (default: image or images)",
     "choice_golds": "how a multiple-choice file gives its gold answers: letter, text, index0 (counted from 0) or "
     "index1 (counted from 1) (default: detected)",
     "list_golds": "whether a gold that is a list is one answer or alternatives (default: a list of numbers is one)",
@@ -38,6 +39,7 @@ JSON_HELP = "print the result as JSON (default: print it as text)"
 MODEL_HELP = "a hub id, a model folder, an adapter, a checkpoint, or a run folder for its newest checkpoint"
 _FLAGS_FOR_SETTINGS = (
     *("revision", "trust_remote_code", "chat_template", "chat_template_kwargs", "precision", "engine", "patches"),
+    "processor_kwargs",
     *("temperature", "top_p", "max_response_tokens", "max_prompt_tokens", "stop", "max_turns", "max_turn_tokens"),
     *("max_concurrent_responses", "tensor_parallel_size", "seed", "on_env_error"),
 )
@@ -99,8 +101,9 @@ def add_reader_options(parser: argparse.ArgumentParser, with_env_settings: bool 
 
 def env_config(arguments: argparse.Namespace) -> dict[str, Any]:
     config = {name: getattr(arguments, name) for name in _READER_OPTIONS if getattr(arguments, name) is not None}
-    if config.get("choices_column") == "false":
-        config["choices_column"] = False
+    for name in ("choices_column", "image_column"):
+        if config.get(name) == "false":
+            config[name] = False
     if getattr(arguments, "data_revision", None):
         config["revision"] = arguments.data_revision
     for assignment in getattr(arguments, "set", ()):
@@ -172,14 +175,18 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--chat-template", type=template_text, help=text)
     text = "variables for the chat template, in YAML, such as '{enable_thinking: false}' (default: none)"
     add("--chat-template-kwargs", metavar="MAPPING", help=text)
+    text = "arguments for the image processor, in YAML, such as '{do_image_splitting: false}' (default: none)"
+    add("--processor-kwargs", metavar="MAPPING", help=text)
 
 
 def settings_from_flags(arguments: argparse.Namespace) -> dict[str, Any]:
     """Returns the settings that the user has given as flags, by their attributes in a config."""
-    given = {name: getattr(arguments, name, None) for name in _FLAGS_FOR_SETTINGS}
-    if given["chat_template_kwargs"] is not None:
-        given["chat_template_kwargs"] = yaml_text.parse(given["chat_template_kwargs"], "--chat-template-kwargs")
-        MAPPING.check("--chat-template-kwargs", given["chat_template_kwargs"])
+    given: dict[str, Any] = {name: getattr(arguments, name, None) for name in _FLAGS_FOR_SETTINGS}
+    for name in ("chat_template_kwargs", "processor_kwargs"):
+        if given[name] is not None:
+            flag = f"--{name.replace('_', '-')}"
+            given[name] = yaml_text.parse(given[name], flag)
+            MAPPING.check(flag, given[name])
     if given["stop"] is not None:
         given["stop"] = [text for text in given["stop"] if text]
     return {name: value for name, value in given.items() if value is not None}

@@ -34,6 +34,7 @@ class Builders:
         trust_remote_code: _Tunable[bool] = ...,
         chat_template: _Tunable[str | bool | None] = ...,
         chat_template_kwargs: _Tunable[dict[str, Any]] = ...,
+        processor_kwargs: _Tunable[dict[str, Any]] = ...,
         precision: _Tunable[str] = ...,
         lora_rank: _Tunable[int | None] = ...,
         lora_alpha: _Tunable[float | None] = ...,
@@ -51,6 +52,8 @@ class Builders:
             chat_template: A Jinja chat template, or a file that holds one. Null uses the one that the model was trained
                 with, and `none` gives the model the bare text. Default: None.
             chat_template_kwargs: Variables for the chat template, such as `enable_thinking`. Default: {}.
+            processor_kwargs: Arguments for the image processor of a vision model, such as `do_image_splitting`.
+                Default: {}.
             precision: The precision of sampling and of the forward and backward pass. `auto` is bfloat16 where the
                 hardware has it. Master weights are always float32. Default: 'auto'.
             lora_rank: Trains only LoRA adapters of this rank. Null trains all weights. Default: None.

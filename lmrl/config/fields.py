@@ -29,7 +29,7 @@ from lmrl.config.settings import (
 Auto = Literal["auto"]
 AUTO = one_of("auto")
 _HOW_AN_ENVIRONMENT_RUNS = (
-    r"(.+\.env_config\.)?(encoding|grader_\w+|tool_timeout_s|reward_(concurrency|retries|runs_in)"
+    r"(.+\.env_config\.)?(encoding|image_column|grader_\w+|tool_timeout_s|reward_(concurrency|retries|runs_in)"
     r"|judge\.(base_url|api_key_variable|timeout_s|max_retries))"
 )
 """The settings of an environment, or of a mix's part, that leave its task as it is."""
@@ -54,6 +54,8 @@ class Fields:
     gives the model the bare text."""
     chat_template_kwargs: dict[str, Any] = setting("language_model", {}, MAPPING)
     """Variables for the chat template, such as `enable_thinking`."""
+    processor_kwargs: dict[str, Any] = setting("language_model", {}, MAPPING)
+    """Arguments for the image processor of a vision model, such as `do_image_splitting`."""
     precision: str = setting("language_model", "auto", one_of("auto", "float32", "bfloat16"))
     """The precision of sampling and of the forward and backward pass. `auto` is bfloat16 where the hardware has it.
     Master weights are always float32."""

@@ -35,6 +35,7 @@ class Layout:
     reward_model_sizes: ModelSizes = ()
     learner_bytes_beside_engine: float = 0.0
     """What a learner holds on a GPU while an engine samples there."""
+    has_pictures: bool = False
     failed_paths: frozenset[str] = frozenset()
     """The fast paths that a learner's self-check has turned off."""
 

@@ -34,6 +34,7 @@ READING_SETTINGS = (
     "encoding",
     "decimal",
     "choices_column",
+    "image_column",
     "choice_golds",
     "list_golds",
 )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from lmrl.env_api.info import AGENT_ERROR, AGENT_ERRORS, RUN_AGENT
+from lmrl.env_api.info import AGENT_ERROR, AGENT_ERRORS, IMAGES, RUN_AGENT
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError
 from lmrl.types import Problem
@@ -52,6 +52,7 @@ class AgentEnv(TextEnv):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
         self.refuse_reward_group("an agent")
         prompt, info = super().reset(seed=seed, options=options)
+        info.pop(IMAGES, None)  # The agent alone decides what the model is given.
         return prompt, info | {RUN_AGENT: partial(self.run, self.current_problem)}
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:

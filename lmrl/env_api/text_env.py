@@ -11,10 +11,11 @@ import numpy as np
 from lmrl.concurrency import background
 from lmrl.concurrency.calls import RewardCaller
 from lmrl.env_api.held_models import HeldModel
-from lmrl.env_api.info import CORRECT, LEFT_OUT, RETRIED
+from lmrl.env_api.info import CORRECT, IMAGES, LEFT_OUT, RETRIED
 from lmrl.env_api.reward_values import is_missing, one_for_each, reward_and_info
 from lmrl.env_api.spaces import UnicodeText
 from lmrl.errors import UserError, excerpt, messages
+from lmrl.files.pictures import check_pictures
 from lmrl.types import Problem, Response, Reward
 
 STREAM_LENGTH = 2**32
@@ -117,6 +118,9 @@ class TextEnv(gymnasium.Env[str, str]):
                 problems = list(problems)
         if not problems:
             raise UserError(f"{type(self).__name__} has no problems: its `problems` method must return at least one.")
+        for number, problem in enumerate(problems if isinstance(problems, list | tuple) else ()):
+            if isinstance(problem, Problem) and problem.images:
+                check_pictures(problem.prompt, problem.images, problem.place or f"Problem {number}")
         return problems
 
     @property
@@ -262,6 +266,8 @@ class TextEnv(gymnasium.Env[str, str]):
         self._problem = problem
         if not isinstance(problem.prompt, str):
             info["messages"] = [dict(message) for message in problem.prompt]
+        if problem.images:
+            info[IMAGES] = list(problem.images)
         return problem.text, info
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:

@@ -9,12 +9,15 @@ from lmrl.config.base import LMConfig
 from lmrl.config.tasks import TRAIN, tasks_of
 from lmrl.errors import UserError
 from lmrl.evaluation.sampling import loading_as_trained
+from lmrl.files.pictures import check_pictures
 from lmrl.models.codec import Codec
+from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import default_device
 from lmrl.sampling.engines.base import Job
 from lmrl.sampling.engines.transformers_engine import TransformersEngine
 from lmrl.sampling.runner import engine_settings
 from lmrl.types import Messages, ModelSource
+from lmrl.types.pictures import with_marks
 
 
 class Conversation:
@@ -25,19 +28,26 @@ class Conversation:
         self._opening = opening
         self._codec = Codec(config.source)
         self._engine = TransformersEngine(engine_settings(config, default_device().type), self._codec.end_tokens)
+        self._encoder = DialogueEncoder(self._codec)
         self.messages: Messages = []
+        self._images: list[str] = []
 
     def start_anew(self, system: str | None) -> None:
         """Begins with the messages that all training problems began with. `system` replaces their system message."""
         self.messages = list(self._opening)
+        self._images = []
         if system:
             others = [message for message in self.messages if message["role"] != "system"]
             self.messages = [{"role": "system", "content": system}, *others]
 
-    def reply(self, message: str, show: Callable[[str], None]) -> bool:
+    def reply(self, message: str, images: Sequence[str], show: Callable[[str], None]) -> bool:
         """Gives `show` the reply piece by piece, and returns whether it was cut off."""
-        asked = [*self.messages, {"role": "user", "content": message}]
-        prompt_ids, in_thinking = self._codec.encode_prompt(asked)
+        if images:
+            check_pictures(message, images, None)
+        new = with_marks(message, len(images)) if images else [{"role": "user", "content": message}]
+        asked = [*self.messages, *new]
+        all_images = [*self._images, *images]
+        prompt_ids, in_thinking, pictures = self._encoder.opening_with_pictures(asked, (), all_images)
         limit = min(self._task.max_response_tokens, self._codec.context_length - len(prompt_ids))
         if limit < 1:
             raise UserError(
@@ -58,13 +68,15 @@ class Conversation:
             return bool(self._task.stop) and self._codec.completes_stop(self._task.stop, ids, in_thinking)
 
         task = self._task
-        self._engine.add(Job(0, prompt_ids, 1, task.temperature, task.top_p, limit, task.seed + len(asked), stops))
+        seed = task.seed + len(asked)
+        self._engine.add(Job(0, prompt_ids, 1, task.temperature, task.top_p, limit, seed, stops, pictures=pictures))
         completions = []
         while self._engine.busy:
             completions += self._engine.step()
         text, is_cut_off = self._codec.response_text(completions[0].token_ids, self._task.stop, in_thinking)
         show(text[len(shown) :])
         self.messages[:] = [*asked, {"role": "assistant", "content": text}]
+        self._images = all_images
         return is_cut_off
 
 

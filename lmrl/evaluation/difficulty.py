@@ -10,7 +10,7 @@ from lmrl.env_api.factory import problem_set
 from lmrl.env_api.info import failures_in
 from lmrl.errors import UserError
 from lmrl.errors.messages import logger
-from lmrl.evaluation.existing import keys_in, problem_row
+from lmrl.evaluation.existing import keys_in, problem_row, with_pictures
 from lmrl.evaluation.origin import name_grader
 from lmrl.evaluation.records import right_in
 from lmrl.evaluation.sampling import config_for, evaluation_tasks, open_reward_runner
@@ -51,7 +51,8 @@ def filter_by_difficulty(model: ResolvedModel, settings: Mapping[str, Any], excl
             kept.append(record["position"])
         ungraded += sum(bool(failures_in(info)) for info in record["infos"])
     row_of = getattr(reward_runner.env.unwrapped, "row_of", problem_row)
-    jsonl.replace(out, (row_of(problems[position]) | {"pass_rate": rates[position]} for position in sorted(kept)))
+    rows = {position: with_pictures(row_of(problems[position]), problems[position]) for position in sorted(kept)}
+    jsonl.replace(out, (row | {"pass_rate": rates[position]} for position, row in rows.items()))
     if ungraded:
         logger.warning(f"{ungraded} responses scored 0 because the grader timed out or failed.")
     always, never = (sum(rates[position] == edge for position in rates.keys() - kept) for edge in (1, 0))

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import PIL.Image
+
 from lmrl import plugins
 from lmrl.env_api.factory import make_env, problem_set, remarks
 from lmrl.errors.messages import logger
 from lmrl.files.jsonl import Record
+from lmrl.files.pictures import as_text
 from lmrl.types import Problem, Response
 
 
@@ -29,7 +32,7 @@ def keys_in(sources: Sequence[str], problem_column: str | None = None) -> set[st
     read = plugins.load("readers", "statements")
     keys: set[str] = set()
     for source in sources:
-        found = {Problem(text).key for text in read(source, problem_column)}
+        found = {problem.key for problem in read(source, problem_column)}
         if not found:
             logger.warning(f"Warning: {source} holds no problem, so none can overlap with it.")
         keys |= found
@@ -42,3 +45,17 @@ def problem_row(problem: Problem) -> Record:
     if isinstance(original, str):
         return {"problem": original, "answers": problem.answer}
     return {"problem": Problem(original).text, "answers": problem.answer, "prompt": original}
+
+
+def with_pictures(row: Record, problem: Problem) -> Record:
+    """A row for a JSON file in any folder, with the problem's pictures under `images`."""
+    if not problem.images:
+        return row
+    others = {name: value for name, value in row.items() if not _holds_a_picture(value)}
+    return others | {"images": [as_text(image) for image in problem.images]}
+
+
+def _holds_a_picture(value: object) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return any(map(_holds_a_picture, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, bytes | PIL.Image.Image)

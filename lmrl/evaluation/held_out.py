@@ -11,6 +11,7 @@ from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, counted, excerpt
 from lmrl.errors.messages import logger
 from lmrl.files.jsonl import Record
+from lmrl.files.pictures import naming_place
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.rewards.failures import Place, guarding
@@ -27,7 +28,8 @@ def check_prompts_fit(name: str, previews: Sequence[Preview], codec: Codec, max_
     lengths = {}
     for each in previews:
         if each.prompt is not None and not each.is_for_agent:
-            ids, _ = encoder.opening(each.prompt, each.tools)
+            with naming_place(each.place):
+                ids, _, _ = encoder.opening_with_pictures(each.prompt, each.tools, each.images)
             lengths[len(ids)] = each.prompt
     longest = max(lengths, default=0)
     if longest >= codec.context_length:

@@ -30,7 +30,7 @@ Origin = Record
 PROBLEMS = ("problems", "problem_count")
 GRADER = ("env", "env_config", "reward_models")
 SAMPLING = ("temperature", "top_p", "max_response_tokens", "max_turns", "max_turn_tokens")
-PROMPTING = ("prompts", "chat_template", "chat_template_kwargs", "stop")
+PROMPTING = ("prompts", "chat_template", "chat_template_kwargs", "processor_kwargs", "stop")
 OF_A_COLUMN = (*PROBLEMS, *GRADER, *SAMPLING)
 """What the figures in one column of a table have in common. Each model may have its own prompting."""
 OF_AN_EVALUATION = (*OF_A_COLUMN, *PROMPTING, "samples")
@@ -38,7 +38,7 @@ OF_AN_EVALUATION = (*OF_A_COLUMN, *PROMPTING, "samples")
 BESIDES_THE_MODEL = (*OF_AN_EVALUATION, "reward_code", "precision")
 """What is named beside a comparison. `reward_code` prevents none, since an edited comment changes it."""
 OF_RESPONSES = (
-    *("weights", "whole_set", "env", "env_config", "chat_template", "chat_template_kwargs", "stop"),
+    *("weights", "whole_set", "env", "env_config", "chat_template", "chat_template_kwargs", "processor_kwargs", "stop"),
     *(*SAMPLING, "samples", "seed", "precision", "max_prompt_tokens"),
 )
 """What saved responses must have in common to be reused. Another reward model or code only grades them again."""
@@ -83,6 +83,7 @@ def describe_sampling(config: LMConfig, task: Task) -> Origin:
     return {
         "chat_template": digest_values([source.chat_template]),
         "chat_template_kwargs": plain(source.chat_template_kwargs, abridged=True),
+        "processor_kwargs": plain(source.processor_kwargs, abridged=True),
         "stop": list(task.stop),
         **{key: getattr(task, key) for key in (*SAMPLING, "samples", "seed")},
         "precision": config.precision,

@@ -42,13 +42,16 @@ class SavedEvaluation:
         require_equal(origins, OF_A_COLUMN, "They cannot be averaged, so name one of these files.")
 
     def records(self) -> dict[tuple[str, int], Record]:
-        """By the problem's text and a count, since a generated set may pose the same problem again."""
+        """By the problem's text and pictures and a count, since a generated set may pose the same problem again."""
         merged: dict[tuple[str, int], Record] = {}
         for file, made_by in zip(self.files, self.origins, strict=True):
             seen: dict[str, int] = {}
             for record in sorted(_read(file, made_by), key=lambda record: record.get("position", 0)):
-                seen[record["problem"]] = count = seen.get(record["problem"], 0) + 1
-                joined = merged.setdefault((record["problem"], count), {key: [] for key in _PER_RESPONSE})
+                problem = record["problem"]
+                if "pictures" in record:
+                    problem = f"[picture {record['pictures'][:10]}] {problem}"
+                seen[problem] = count = seen.get(problem, 0) + 1
+                joined = merged.setdefault((problem, count), {key: [] for key in _PER_RESPONSE})
                 for key in _PER_RESPONSE:
                     joined[key] += record[key]
                 for key in _WITH_A_TEACHER if "teacher_log_ratios" in record else ():

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -42,7 +43,8 @@ def describe_responses(model: ResolvedModel, config: LMConfig, task: Task, of_se
 def describe_stored_set(reward_runner: RewardRunner, previews: Sequence[Preview]) -> Origin:
     """As `origin.describe_set`. Responses are saved by position in the whole set, so that a limit may be raised."""
     problems = problem_set(reward_runner.env) or ()
-    whole_set = digest_values((problem.prompt, problem.answer) for problem in problems)
+    texts = ((problem.prompt, problem.answer) for problem in problems)
+    whole_set = digest_values(itertools.chain(texts, reward_runner.digest_pictures()))
     return origin.describe_set(reward_runner, previews) | {"whole_set": whole_set}
 
 
@@ -88,7 +90,7 @@ class ResponseStore:
                     posed = reward_runner.pose(record["position"])
                 except ProblemLeftOut:
                     continue  # Sampling will count it.
-                if posed.opening.prompt != record["problem"]:
+                if posed.opening.prompt != record["problem"] or posed.opening.pictures_digest != record.get("pictures"):
                     continue  # The environment now draws another problem, which is sampled anew.
                 if "starts_in_thinking" not in record:
                     record["starts_in_thinking"] = codec().encode_prompt(posed.opening.asked)[1]

@@ -41,9 +41,9 @@ class Batch:
             if episode.calls:
                 self.items += _items_of_calls(number, group, episode.calls)
             else:
-                self.items.append(
-                    Item(number, group, groups[group].prompt_ids, episode.response_ids, episode.loss_mask)
-                )
+                prompt_ids = groups[group].prompt_ids
+                pictures = groups[group].pictures
+                self.items.append(Item(number, group, prompt_ids, episode.response_ids, episode.loss_mask, 0, pictures))
 
     @property
     def problem_ids(self) -> list[str]:

@@ -41,9 +41,10 @@ def load_frozen(config: LMConfig, policy: Scorer, device: torch.device) -> dict[
     """Loads them, and places them like the policy."""
     models = {}
     for role, source in frozen_sources(config).items():
-        models[role] = scorer = Frozen(
-            load_model(source, policy.compute_dtype, config.longest_sequence).requires_grad_(False)
-        )
+        model = load_model(source, policy.compute_dtype, config.longest_sequence).requires_grad_(False)
+        # A teacher is shown pictures at the size at which the student has seen them.
+        models[role] = scorer = Frozen(model, replace(source, processor_kwargs=config.source.processor_kwargs))
+        scorer.checks_pictures = policy.checks_pictures
         if role == TEACHER:
             ours = Codec(config.source)
             theirs = Codec(source)

@@ -32,4 +32,7 @@ def _fingerprints(update: BatchUpdate) -> list[tuple]:
     for item in batch.items:
         arrays = item.prompt_ids, item.response_ids, item.scored, batch.episodes[item.episode].logprobs
         tokens[item.group] += [array.tobytes() for array in arrays]
-    return [(group.request, *ids, row.tobytes()) for group, ids, row in zip(batch.groups, tokens, values, strict=True)]
+    return [
+        (group.request, group.problem_id, *ids, row.tobytes())
+        for group, ids, row in zip(batch.groups, tokens, values, strict=True)
+    ]

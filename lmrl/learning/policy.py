@@ -26,7 +26,7 @@ class LanguagePolicy(TorchRLModule):
             model = lora.load_with_adapters(source, self.model_config, self._frozen_dtype()).get_base_model()
         else:
             model = load_model(source, torch.float32, self.model_config.get("longest_sequence"))
-        self.scorer = Scorer(model)
+        self.scorer = Scorer(model, source)
 
     def _frozen_dtype(self) -> torch.dtype:
         """The precision in which weights under adapters are kept. FSDP needs one for all weights."""

@@ -18,6 +18,7 @@ EXAMPLES = 5
 
 def prepare_policy(scorer: Scorer, config: LMConfig, device: torch.device) -> Weights:
     """Moves the model to its device and precision, and returns its master weights."""
+    scorer.checks_pictures = config.layout.has_pictures
     if config.fast_paths:
         for message in scorer.choose_paths(device):
             logger.warning(message)

@@ -41,12 +41,14 @@ def _attend(
     mask_of = attention_mask or partial(sdpa_mask, len(query), allow_is_causal_skip=False)
 
     def block(queries: torch.Tensor, start: int, key: torch.Tensor, value: torch.Tensor) -> torch.Tensor:
-        end = start + queries.shape[2]
-        mask = mask_of(queries.shape[2], end, q_offset=start, device=queries.device)
-        first = int(mask.any(2).any(0).flatten().int().argmax())  # A window sees none of the earliest keys.
-        key = key[:, :, first:end]
-        value = value[:, :, first:end]
-        mask = mask[..., first:]
+        mask = mask_of(queries.shape[2], key.shape[2], q_offset=start, device=queries.device)
+        # A window sees none of the earliest keys, and the tokens of a picture may see later ones.
+        is_seen = mask.any(2).any(0).flatten().int()
+        first, unseen_at_end = torch.stack([is_seen.argmax(), is_seen.flip(0).argmax()]).tolist()
+        seen = slice(first, len(is_seen) - unseen_at_end)
+        key = key[:, :, seen]
+        value = value[:, :, seen]
+        mask = mask[..., seen]
         if not softcap and s_aux is None:
             return attend(queries, key, value, mask, scaling)
         return _by_hand(queries * (scaling or queries.shape[3] ** -0.5), key, value, mask, softcap, s_aux)

@@ -86,6 +86,7 @@ class PackedRow:
         nodes = np.concatenate([call.queries for call in self.calls])
         places = nodes.argsort()
         self.filler = filler_for(tree.size, dtype)
+        self._paths = [places[tree.paths[item]] for item in items]
         self.input_ids, self.position_ids = (
             torch.from_numpy(np.pad(values[nodes], (0, self.filler))).to(device)[None]
             for values in (tree.ids, tree.depths)
@@ -102,6 +103,13 @@ class PackedRow:
         ]
         after_a_prefix = [call.keys.size for call in self.calls if call.follows_a_prefix]
         self.stairs = stairs_for(max(after_a_prefix), device, dtype) if after_a_prefix else None
+
+    def owners(self) -> np.ndarray:
+        """[1, tokens]: for each token, the index of an item that has it, or −1 for the filler."""
+        owners = np.full(self.input_ids.shape, -1)
+        for number, path in enumerate(self._paths):
+            owners[0, path] = number
+        return owners
 
 
 def _attend(

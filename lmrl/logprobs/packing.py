@@ -45,7 +45,7 @@ def padded_size(items: Sequence[Item]) -> int:
 
 def shared_beginning(items: Sequence[Item]) -> int:
     """The number of tokens with which all prompts begin."""
-    prompts = [group[0].prompt_ids for group in by_group(items)]
+    prompts = [first.token_keys[: len(first.prompt_ids)] for first, *_ in by_group(items)]
     return min((common_length(prompts[0], prompt) for prompt in prompts), default=0)
 
 

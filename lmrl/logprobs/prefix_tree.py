@@ -15,7 +15,7 @@ class PrefixTree:
     """A node is a token with all that precedes it. Nodes are numbered depth first."""
 
     def __init__(self, items: MicroBatch) -> None:
-        sequences = {item: item.input_ids for item in items}
+        sequences = {item: item.token_keys for item in items}
         self.paths: dict[Item, np.ndarray] = {}
         """The nodes of each sequence."""
         self.branches: list[tuple[np.ndarray, np.ndarray]] = []
@@ -32,7 +32,7 @@ class PrefixTree:
             self.size += len(own)
         self.ids, self.depths, self._last_below = np.zeros((3, self.size), np.int64)
         for item, path in self.paths.items():
-            self.ids[path] = sequences[item]
+            self.ids[path] = item.input_ids
             self.depths[path] = np.arange(len(path))
             self._last_below[path] = path[-1]
 

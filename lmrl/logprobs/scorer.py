@@ -1,8 +1,10 @@
 """A language model as a function from responses to their tokens' log-probabilities."""
 
-from collections.abc import Mapping
+import contextlib
 from functools import cached_property, partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch.utils.checkpoint import checkpoint
 from transformers import PreTrainedModel
@@ -12,6 +14,8 @@ from lmrl.logprobs import blockwise_attention, kernels, packed_attention, plain,
 from lmrl.logprobs.chunked_head import scores_from_hidden
 from lmrl.logprobs.types import Distribution, MicroBatch, Scores
 from lmrl.models.source import has_tower
+from lmrl.models.vision import Vision
+from lmrl.types import ModelSource
 
 _CPU_ACTIVATION_BYTES = {torch.float32: 700_000_000, torch.bfloat16: 550_000_000}
 _KEPT_WIDTHS = 20
@@ -27,9 +31,13 @@ _WITHOUT = {
 class Scorer(torch.nn.Module):
     """Computes `Scores` for a micro-batch. It takes the plain path until `choose_paths` turns fast ones on."""
 
-    def __init__(self, model: PreTrainedModel) -> None:
+    def __init__(self, model: PreTrainedModel, source: ModelSource | None = None) -> None:
+        """`source` is where the model's image processor is found, should an item have pictures."""
         super().__init__()
         self.model = model
+        self.vision = Vision(model, source) if source else None
+        self.checks_pictures = False
+        """Whether the self-check's example has pictures."""
         self.size: int = model.num_parameters()
         self.packs = False
         """Whether all responses go through the model as one row, in which common prefixes are shared."""
@@ -42,26 +50,39 @@ class Scorer(torch.nn.Module):
         self.failed_paths: set[str] = set()
         """Those that the self-check has turned off, although the memory plan counts on them."""
         self.compute_dtype: torch.dtype = model.dtype
-        self._plain_attention = model.config._attn_implementation
+        self._plain_attention = self._text_model.config._attn_implementation
 
     def forward(self, items: MicroBatch, distribution: Distribution) -> Scores:
         """The scores of all sampled tokens, in the order of the items."""
-        if not self.packs and not self.chunks_logits:
+        has_pictures = any(item.pictures for item in items)
+        if not self.packs and not self.chunks_logits and not has_pictures:
             return plain.plain_scores(self.model, items, distribution)
         device = self.model.get_input_embeddings().weight.device
         targets = plain.sampled_tokens(items, device)
-        inputs: Mapping[str, object]
+        inputs: dict[str, Any]
         if self.packs:
             row = packed_attention.PackedRow(items, device, self.compute_dtype)
             inputs = {"input_ids": row.input_ids, "position_ids": row.position_ids, "packed_row": row}
             predictors = row.predictors
         else:
             inputs, predictors = plain.padded_rows(items, device)
-        if not self.chunks_logits:
-            logits = self.model(**inputs, use_cache=False).logits.flatten(0, 1)
-            return plain.scores_from_logits(logits[predictors], targets, distribution)
-        hidden = self.model.base_model(**inputs, use_cache=False).last_hidden_state.flatten(0, 1)
+        with self._showing_pictures(items, inputs) if has_pictures else contextlib.nullcontext({}) as of_pictures:
+            inputs |= of_pictures
+            if not self.chunks_logits:
+                logits = self.model(**inputs, use_cache=False).logits.flatten(0, 1)
+                return plain.scores_from_logits(logits[predictors], targets, distribution)
+            hidden = self.model.base_model(**inputs, use_cache=False).last_hidden_state.flatten(0, 1)
         return self._chunked_scores(hidden, predictors, targets, distribution)
+
+    def _showing_pictures(self, items: MicroBatch, inputs: dict[str, Any]) -> contextlib.AbstractContextManager[dict]:
+        assert self.vision
+        ids = inputs["input_ids"]
+        if self.packs:
+            owners = inputs["packed_row"].owners()
+            depths = inputs["position_ids"].cpu().numpy()
+        else:
+            owners, depths = np.indices(ids.shape)
+        return self.vision.showing(ids, depths, owners, [item.pictures for item in items])
 
     def _chunked_scores(
         self, hidden: torch.Tensor, predictors: torch.Tensor, targets: torch.Tensor, distribution: Distribution
@@ -132,7 +153,7 @@ class Scorer(torch.nn.Module):
             self.chunks_logits = chunks_logits
         self.blockwise = self.blockwise if blockwise is None else blockwise
         if self._attention != before:
-            self.model.set_attn_implementation(self._attention)
+            self._text_model.set_attn_implementation(self._attention)  # A vision tower keeps its own.
         if fuses_norms is not None:
             self.fuses_norms = fuses_norms
             kernels.set_norm_kernel(self.model, torch.nn.functional.rms_norm if fuses_norms else None)
@@ -145,10 +166,13 @@ class Scorer(torch.nn.Module):
             return blockwise_attention.IMPLEMENTATION
         return self._plain_attention
 
+    @property
+    def _text_model(self) -> PreTrainedModel:
+        return self.model.get_decoder() if has_tower(self.model.config) else self.model
+
     def layers(self) -> list[torch.nn.Module]:
         """The decoder layers of the text model."""
-        text = self.model.get_decoder() if has_tower(self.model.config) else self.model
-        return [module for module in text.modules() if isinstance(module, GradientCheckpointingLayer)]
+        return [module for module in self._text_model.modules() if isinstance(module, GradientCheckpointingLayer)]
 
     def checkpoint_activations(self, layers: int | None = None) -> None:
         """Has the first `layers`, by default all, recompute their activations in the backward pass, to save memory."""

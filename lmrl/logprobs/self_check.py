@@ -9,7 +9,7 @@ import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -26,19 +26,24 @@ _PLAIN_LOGITS = ("final_logit_softcapping", "logits_soft_cap", "logit_scale", "l
 _PLAIN_ATTENTION = ("attn_logit_softcapping", "attention_chunk_size", "alibi")
 
 
-def _example(model: PreTrainedModel, seed: int = 0) -> MicroBatch:
+def _example(scorer: Any, seed: int = 0) -> MicroBatch:
     """Random tokens that take every route through attention, if blocks are small.
 
     Long branches follow nothing, a short prompt and a long one. Three short branches fill two masked blocks.
     """
     rng = np.random.default_rng(seed)
-    vocabulary = model.get_input_embeddings().num_embeddings
+    vocabulary = scorer.model.get_input_embeddings().num_embeddings
     items: MicroBatch = []
     for group, (prompt_length, lengths) in enumerate([(2, [7, 7]), (6, [7, 7, 3, 3, 3])]):
         prompt = np.append(group, rng.integers(vocabulary, size=prompt_length - 1))
+        pictures = None
+        if scorer.checks_pictures:  # The two prompts then differ only in their pictures, and are far longer.
+            pictures = scorer.vision.example(colour=("red", "blue")[group])
+            prompt = pictures.ids
+            lengths = lengths[1 : 2 + 2 * group]
         for first, length in enumerate(lengths):
             response = np.append(first % vocabulary, rng.integers(vocabulary, size=length - 1))
-            items.append(Item(len(items), group, prompt, response))
+            items.append(Item(len(items), group, prompt, response, pictures=pictures))
     return items
 
 
@@ -75,7 +80,7 @@ def comparison(
     scorer: torch.nn.Module, device: torch.device, report: Callable[[str], None] = lambda _: None
 ) -> Callable[[], bool]:
     """Returns a function that tells whether the scorer still gives its present numbers. `report` is told why not."""
-    items = _example(scorer.model)
+    items = _example(scorer)
 
     @torch.no_grad()
     def logprobs(in_bfloat16: bool) -> torch.Tensor:
@@ -122,7 +127,7 @@ class GradientCheck:
         self._scorer = scorer
         self._masters = masters
         self._backward = backward
-        self._items = _example(scorer.model, seed)
+        self._items = _example(scorer, seed)
         self._distribution = Distribution(1.0, top_p)
         self._expected_logprobs, self._expected_gradient = self._measure()
         self.reason = "it failed on another learner"

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from lmrl.types.pictures import PromptPictures
+
 
 @dataclass(frozen=True, eq=False)
 class Item:
@@ -24,11 +26,20 @@ class Item:
     """Which of `response_ids` were sampled. None means all of them."""
     offset: int = 0
     """How many sampled tokens of its episode lie in earlier items."""
+    pictures: PromptPictures | None = None
 
     @property
     def input_ids(self) -> np.ndarray:
         """What goes into the model. The last token predicts nothing, so it is left out."""
         return np.concatenate([self.prompt_ids, self.response_ids[:-1]], dtype=np.int64)
+
+    @property
+    def token_keys(self) -> np.ndarray:
+        """As `input_ids`, but the placeholders of different pictures differ. Only equal keys may be shared."""
+        keys = self.input_ids
+        if self.pictures:
+            keys[self.pictures.places] = -1 - int(self.pictures.digest[:15], 16)
+        return keys
 
     @property
     def place_in_episode(self) -> slice:

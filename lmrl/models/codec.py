@@ -23,7 +23,7 @@ class Codec:
     """Turns prompts into token ids and sampled ids into text, with a model's tokenizer, template and end tokens."""
 
     def __init__(self, model_path: Source) -> None:
-        source = ModelSource.of(model_path)
+        self.source = source = ModelSource.of(model_path)
         whole = model_config(model_path)
         config = whole.get_text_config()
         self.tokenizer = load_tokenizer(source)

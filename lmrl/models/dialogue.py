@@ -9,9 +9,12 @@ from itertools import groupby
 from typing import Any
 
 from lmrl.errors import UserError
+from lmrl.files.decoding import without_surrogates
 from lmrl.models.codec import Codec, leaves_thinking_open
 from lmrl.models.template import MARK, calling_message, message, without_second_think
+from lmrl.models.vision import PictureProcessor
 from lmrl.types import Messages
+from lmrl.types.pictures import Image, PromptPictures, with_marks
 from lmrl.types.thinking import opens_thinking
 
 Tools = Sequence[dict[str, Any]]
@@ -43,6 +46,22 @@ class DialogueEncoder:
         tools = tools or next((each["tools"] for each in messages if "tools" in each), ())
         messages, arguments = self._with_tools(messages, tools)
         return self._codec.encode_prompt(messages, **arguments)
+
+    def opening_with_pictures(
+        self, prompt: str | Messages, tools: Tools, images: Sequence[Image]
+    ) -> tuple[list[int], bool, PromptPictures | None]:
+        """As `opening`, for a prompt that may have pictures."""
+        if not images:
+            return *self.opening(prompt, tools), None
+        processor = self._processor  # First, since it refuses a model that cannot see.
+        messages, arguments = self._with_tools(with_marks(prompt, len(images)), tools)
+        text = without_surrogates(self._template.prompt(messages, has_pictures=True, **arguments))
+        pictures = processor.expand(text, images)
+        return pictures.ids.tolist(), leaves_thinking_open(messages, text), pictures
+
+    @cached_property
+    def _processor(self) -> PictureProcessor:
+        return PictureProcessor(self._codec.source)
 
     def _with_tools(self, messages: Messages, tools: Tools) -> tuple[Messages, dict[str, Any]]:
         """The messages and the arguments with which the template tells the model about the tools."""

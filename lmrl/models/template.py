@@ -1,5 +1,6 @@
 """The model's chat template: from messages to the text that the model is given."""
 
+import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ from transformers import PreTrainedTokenizerBase
 
 from lmrl.errors import UserError, first_line
 from lmrl.types import Messages
+from lmrl.types.pictures import with_parts
 
 MARK = "9c41e7"
 """Stands for a message's content, to find what the template writes around it."""
@@ -35,13 +37,31 @@ class Template:
         self._arguments = arguments
         self.exists = bool(tokenizer.chat_template)
 
-    def render(self, messages: Messages, **arguments: object) -> str:
+    def render(self, messages: Messages, has_pictures: bool = False, **arguments: Any) -> str:
+        if has_pictures:
+            messages = [with_parts(each) for each in messages]
+        elif self._takes_only_parts:
+            messages = [with_parts(each, has_pictures=False) for each in messages]
+        return self._apply(messages, **arguments)
+
+    @cached_property
+    def _takes_only_parts(self) -> bool:
+        """The templates of some vision models leave out a content that is plain text."""
+
+        def shows(question: dict[str, Any]) -> bool:
+            with contextlib.suppress(UserError):
+                return MARK in self._apply([question])
+            return False
+
+        return not shows(message("user")) and shows(with_parts(message("user")))
+
+    def _apply(self, messages: Messages, **arguments: Any) -> str:
         try:
             return self._tokenizer.apply_chat_template(messages, tokenize=False, **self._arguments | arguments)
         except (jinja2.TemplateError, TypeError, ValueError) as error:
             raise UserError(f"The model's chat template refuses the prompt: {first_line(error)}") from None
 
-    def prompt(self, messages: Messages, **arguments: object) -> str:
+    def prompt(self, messages: Messages, **arguments: Any) -> str:
         """Ends where the model is to go on: in a new message, or in the assistant's last."""
         if not self.exists:
             return "\n\n".join(each["content"] for each in messages)

@@ -12,5 +12,6 @@ Adapters, without which lmrl cannot work. pyproject.toml pins the libraries that
 - `ray_private.py` holds every use of the private API of RLlib and Tune, and `ray_nodes.py` that of Ray's core.
 - `fake_tensors.py` holds PyTorch's fake tensors, memory tracker and FLOP formulas, with which a learner is traced.
 - `vllm_worker.py` reloads weights inside vLLM's workers, and checks that none is left out.
+- `vllm_picture_attention.py` gives vLLM's CPU build the attention within a picture that Gemma 3 needs.
 - `vllm_isolation.py` undoes what starting vLLM changes in a process that it shares with a learner.
 """

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from lmrl.patches import vllm_cpu
+from lmrl.patches import vllm_cpu, vllm_picture_attention
 from lmrl.patches.allocator import release_pages
 from lmrl.patches.switch import Selection
 
@@ -51,6 +51,9 @@ class CheckedReload:
 
     def undo_speed_up(self: "Worker") -> None:
         self.undo_of_patches.close()
+
+    def attend_within_pictures(self: "Worker") -> None:
+        vllm_picture_attention.attend_within_pictures(self.model_runner)
 
     def release_weights(self: "Worker") -> None:
         """On a CPU, until the next reload."""

@@ -12,7 +12,8 @@ from lmrl.learning.frozen import REFERENCE, TEACHER, frozen_sources
 from lmrl.learning.optimizers import ADAMW_8BIT
 from lmrl.logprobs.scorer import Scorer
 from lmrl.models.hardware import compute_dtype, gpu_has_bfloat16
-from lmrl.models.source import cache_bytes_per_token, structure_of
+from lmrl.models.source import cache_bytes_per_token, model_config, structure_of
+from lmrl.models.vision import tower_activation_bytes
 from lmrl.patches.allocator import pinned_bytes
 
 
@@ -102,12 +103,19 @@ def longest_in_training(config: LMConfig, model: PreTrainedModel) -> int:
     return min(wanted, getattr(model.config.get_text_config(), "max_position_embeddings", None) or wanted)
 
 
+def tower_bytes(config: LMConfig, width: int) -> int:
+    """The activations of a vision tower. They are freed before the text model runs."""
+    if not config.layout.has_pictures:
+        return 0
+    return tower_activation_bytes(model_config(config.source), config.max_prompt_tokens, width)
+
+
 def runner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[str, float]:
     positions = getattr(model.config.get_text_config(), "max_position_embeddings", None) or math.inf
     cache = cache_bytes_per_token(model.config, width) * min(config.longest_sequence, positions)
     shards = config.tensor_parallel_size
     return {
-        "engine weights": model.num_parameters() * width / shards,
+        "engine weights": (model.num_parameters() * width + tower_bytes(config, width)) / shards,
         "KV cache for each longest response": cache / shards,
     }
 
@@ -142,5 +150,5 @@ def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[
         "gradients" if config.offload else "gradients and Adam": (4 + optimizer) * trained / shards,
         REFERENCE: frozen.get(REFERENCE, 0),
         TEACHER: frozen.get(TEACHER, 0),
-        "activations": kept + layer,
+        "activations": max(kept + layer, tower_bytes(config, width)),
     }

@@ -22,7 +22,7 @@ from lmrl.logprobs.kernels import choosing_as_on
 from lmrl.logprobs.scorer import Scorer
 from lmrl.logprobs.types import Distribution, Item, MicroBatch
 from lmrl.models.source import model_config, structure_of
-from lmrl.planning.memory import longest_in_training, optimizer_width
+from lmrl.planning.memory import longest_in_training, optimizer_width, tower_bytes
 from lmrl.types import ModelSource
 
 
@@ -94,7 +94,9 @@ def trace(
         longest=longest,
         counts_work=counts_work,
     )
-    return _traced(job)
+    traced = _traced(job)
+    activations = max(traced.parts["activations"], tower_bytes(config, dtype.itemsize))
+    return traced._replace(parts=traced.parts | {"activations": activations})
 
 
 @functools.lru_cache(64)

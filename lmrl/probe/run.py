@@ -63,6 +63,7 @@ def run_probe(config: LMConfig, out: Path, prompts: int, groups: int) -> Record:
         sampler.close()
     # Float32 whatever training computes in, since the norms are meant to be exact.
     scorer = LanguagePolicy(model_config=config.model_config).scorer
+    scorer.checks_pictures = any(group.pictures for group in all_sampled)
     if config.fast_paths:
         scorer.choose_paths(device)
     scorer.checkpoint_activations(layout.recomputed_layers)

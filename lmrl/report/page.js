@@ -25,6 +25,9 @@ const number = (value) => (typeof value === "number" ? String(Number(value.toFix
 function draw(group) {
   const box = add(byId("groups"), "div", "", "group");
   add(box, "div", `${group.run} · iteration ${group.iteration} · group ${group.group}`, "note");
+  for (const thumbnail of group.thumbnails.filter((each) => String(each).startsWith("data:image/jpeg;"))) {
+    Object.assign(add(box, "img", "", "picture"), { src: thumbnail, alt: "the problem's picture" });
+  }
   add(box, "div", group.prompt, "text prompt");
   const table = add(box, "table");
   const head = add(table, "tr");

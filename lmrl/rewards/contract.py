@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import gymnasium
 
 from lmrl.concurrency import background
-from lmrl.env_api.info import CONTEXT, LEFT_OUT, REWARDS_CUT_OFF, RUN_AGENT
+from lmrl.env_api.info import CONTEXT, IMAGES, LEFT_OUT, REWARDS_CUT_OFF, RUN_AGENT
 from lmrl.env_api.reward_values import finite_reward, plain_number
 from lmrl.env_api.router import Router
 from lmrl.env_api.text_env import TextEnv
 from lmrl.errors import UserError, excerpt
+from lmrl.files.pictures import check_pictures
 from lmrl.rewards.failures import Place, ProblemLeftOut
 from lmrl.types import Messages, Problem
+from lmrl.types.pictures import Image, digest_images
 
 
 class Opening(NamedTuple):
@@ -25,11 +27,17 @@ class Opening(NamedTuple):
     tools: Sequence[dict[str, Any]]
     run_agent: Callable[..., Any] | None
     """If it is given, the model is prompted by that agent, and not with `prompt`."""
+    images: Sequence[Image]
 
     @property
     def asked(self) -> str | Messages:
         """The messages if there are any, and otherwise the prompt."""
         return self.messages or self.prompt
+
+    @property
+    def pictures_digest(self) -> str | None:
+        """What tells problems with the same text apart, if they have pictures."""
+        return digest_images(self.images) if self.images else None
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,11 @@ class Posed:
     """That environment, if its responses can be scored without calling `step`."""
     is_dialogue: bool
     """Whether each episode needs an instance of the environment to itself."""
+
+    @property
+    def source_row(self) -> str | None:
+        """Where the problem comes from, if it says so."""
+        return self.problem.place if self.problem else None
 
     @property
     def scores_groups(self) -> bool:
@@ -107,7 +120,11 @@ def reset(env: gymnasium.Env, arguments: dict[str, Any], expected_prompt: str | 
             "The environment must give the same prompt for the same seed. Use `self.np_random` for all of its "
             "random choices."
         )
-    return Opening(prompt, info.get("messages"), info.get("tools") or (), info.get(RUN_AGENT))
+    posed = Problem(info.get("messages") or prompt, images=info.get(IMAGES) or ())  # This turns parts into marks.
+    messages = None if isinstance(posed.prompt, str) else posed.prompt
+    if posed.images:
+        check_pictures(posed.prompt, posed.images, None)
+    return Opening(prompt, messages, info.get("tools") or (), info.get(RUN_AGENT), posed.images)
 
 
 def read_step(result: object, prompt: str, must_end: bool) -> StepResult:
@@ -125,6 +142,8 @@ def read_step(result: object, prompt: str, must_end: bool) -> StepResult:
             "For episodes of several turns, set env_runners.max_turns (--max-turns)."
         )
     info = info or {}
+    if not ends and isinstance(info.get(IMAGES), list | tuple) and info[IMAGES]:
+        raise UserError("A step has returned pictures. lmrl shows a model only those that `reset` returns.")
     context = None if ends else _as_context(info.get(CONTEXT))
     messages = [] if ends or context else _as_messages(info.get("messages") or observation)
     plain = {str(key): plain_number(value) for key, value in info.items()}
@@ -147,7 +166,7 @@ def _as_messages(observation: object) -> Messages:
     messages = [observation] if isinstance(observation, dict) else observation
     if not isinstance(messages, list | tuple) or not messages or not all(map(_is_message, messages)):
         raise UserError(
-            f"An observation must be text, or messages with `role` and `content`. Got {excerpt(observation)}."
+            f"An observation must be text, or messages with a `role` and text as `content`. Got {excerpt(observation)}."
         )
     return [dict(each) for each in messages]
 

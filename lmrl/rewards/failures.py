@@ -7,6 +7,7 @@ from typing import NamedTuple
 from lmrl.concurrency.deadline import DeadlineExceeded, deadline
 from lmrl.errors import InvalidReward, RunError, UserError, excerpt, first_line
 from lmrl.errors.user_frames import failed_response, with_frames_of
+from lmrl.files.pictures import BadPicture
 
 _SHOWN_CHARACTERS = 4000
 
@@ -44,7 +45,7 @@ def guarding(place: Place, timeout_s: float | None, responses: Sequence[str] = (
         raise _add_details(timeout_at(place, timeout_s), error, place, responses) from None
     except (RunError, EnvFailure):
         raise
-    except InvalidReward as error:
+    except (InvalidReward, BadPicture) as error:
         failure = _failure(place, "failed", f": {error}")
         raise _add_details(failure, error, place, responses) from error
     except UserError as error:

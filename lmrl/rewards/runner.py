@@ -15,24 +15,27 @@ turns gets an instance of the environment to itself, in `dialogues.py`. `samplin
 import contextlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import gymnasium
 
 from lmrl.concurrency import background
 from lmrl.config.tasks import TRAIN, Task
+from lmrl.env_api.agents import AgentEnv
 from lmrl.env_api.factory import is_wrapped, make_env, posed_problem, problem_set
 from lmrl.env_api.held_models import HeldModel
 from lmrl.env_api.router import Router, counts_positions, find_leaves
 from lmrl.env_api.text_env import STREAM_LENGTH, TextEnv
 from lmrl.errors import UserError
-from lmrl.rewards.contract import Posed, StepResult, read_step, reset
+from lmrl.rewards.contract import Opening, Posed, StepResult, read_step, reset
 from lmrl.rewards.dialogues import Dialogues
 from lmrl.rewards.failures import EnvFailure, Place, ProblemLeftOut, guarding
 from lmrl.types import Choice, Messages, Problem, Response, digest_values
+from lmrl.types.pictures import Image, digest_images
 
 _MOST_LEFT_OUT = 100
-_GENERATED_PROBLEMS_IN_A_DIGEST = 16
+_FIRST_PROBLEMS = 16
 _SET_BY_EVERY_RESET = ("_np_random", "_np_random_seed", "_next_seed", "_problem")
 
 
@@ -46,6 +49,8 @@ class Preview(NamedTuple):
     answer: Any = None
     is_for_agent: bool = False
     """Then the model may never see `prompt`."""
+    images: Sequence[Image] = ()
+    place: str | None = None
 
 
 class RewardRunner:
@@ -114,7 +119,9 @@ class RewardRunner:
         for position in range(self.count()):
             if as_listed and problems and isinstance(problems[position], Problem):
                 problem = problems[position]
-                previews.append(Preview(problem.prompt, (), problem.key, problem.answer))
+                previews.append(
+                    Preview(problem.prompt, (), problem.key, problem.answer, False, problem.images, problem.place)
+                )
             else:
                 try:
                     previews.append(self._pose_for_preview(position))
@@ -127,10 +134,12 @@ class RewardRunner:
     def _pose_for_preview(self, position: int) -> Preview:
         posed = self.pose(position)
         opening = posed.opening
-        preview = Preview(opening.asked, opening.tools, is_for_agent=opening.run_agent is not None)
+        preview = Preview(
+            opening.asked, opening.tools, is_for_agent=opening.run_agent is not None, images=opening.images
+        )
         if posed.problem is None:
             return preview
-        return preview._replace(key=posed.problem.key, answer=posed.problem.answer)
+        return preview._replace(key=posed.problem.key, answer=posed.problem.answer, place=posed.problem.place)
 
     def pose(self, position: int, choice: Choice | None = None) -> Posed:
         """Resets the environment to the problem at this position, or to the one that a problem sampler has chosen."""
@@ -173,14 +182,47 @@ class RewardRunner:
     def _identifying_values(self) -> Iterator[Any]:
         if isinstance(self.env.unwrapped, TextEnv):
             yield from self.env.unwrapped.identity()
+        yield from self.digest_pictures()
         if problem_set(self.env):
             return
-        for position in range(_GENERATED_PROBLEMS_IN_A_DIGEST):
+        for opening in self._first_openings:
+            yield opening and (opening.prompt, opening.messages)
+            if opening and opening.images:
+                yield opening.pictures_digest
+
+    def digest_pictures(self) -> Iterator[str]:
+        """Yields a digest for each listed problem that has pictures."""
+        for env in self.text_envs:
+            yield from (digest_images(problem.images) for problem in _listed(env) if problem.images)
+
+    @property
+    def lists_pictures(self) -> bool:
+        """Whether a listed problem has pictures for the model."""
+        prompting = [env for env in self.text_envs if not isinstance(env, AgentEnv)]
+        return any(problem.images for env in prompting for problem in _listed(env))
+
+    @property
+    def has_pictures(self) -> bool:
+        """Whether the model will be shown any. Of problems that are not in a list, only the first few are looked at."""
+        if self.lists_pictures:
+            return True
+        are_listed = all(_listed(env) and type(env).reset is TextEnv.reset for env in self.text_envs)
+        if are_listed and len(self.text_envs) == len(self.leaves):
+            return False
+        return any(opening and opening.images for opening in self._first_openings)
+
+    @cached_property
+    def _first_openings(self) -> list[Opening | None]:
+        """None stands for a problem on which the environment has failed."""
+        problems = problem_set(self.env)
+        count = min(_FIRST_PROBLEMS, len(problems)) if problems else _FIRST_PROBLEMS
+        openings: list[Opening | None] = []
+        for position in range(count):
             try:
-                opening = self.pose(position).opening
-                yield opening.prompt, opening.messages
+                openings.append(self.pose(position).opening)
             except EnvFailure:
-                yield None
+                openings.append(None)
+        return openings
 
     def start_scoring(self, posed: Posed, responses: list[Response]) -> Future:
         """Begins to score responses of a single step. If `posed.scores_groups`, they must be a whole group."""
@@ -232,6 +274,14 @@ class RewardRunner:
         for name, value in list(vars(env).items()):
             if name not in _SET_BY_EVERY_RESET and before.get(name) is not value:
                 self._stateful.add(id(env))
+
+
+def _listed(env: TextEnv) -> Sequence[Problem]:
+    """The environment's problems, if they are all at hand. Any other sequence may make each when it is asked for."""
+    problems = env.problem_set
+    if isinstance(problems, list | tuple) and isinstance(problems[0], Problem):
+        return problems
+    return ()
 
 
 def _direct_scorer(env: gymnasium.Env) -> TextEnv | None:

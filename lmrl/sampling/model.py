@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 from lmrl.errors import excerpt
+from lmrl.files.pictures import BadPicture, naming_place
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
-from lmrl.rewards.failures import PromptTooLong
+from lmrl.rewards.contract import Posed
+from lmrl.rewards.failures import PromptTooLong, guarding
 from lmrl.sampling.call_parser import CallParser
 from lmrl.sampling.engines.base import Engine
+from lmrl.types.pictures import PromptPictures
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,16 @@ class SampledModel:
     encoder: DialogueEncoder
     call_parser: CallParser
     max_prompt_tokens: int
+
+    def encode_opening(self, posed: Posed) -> tuple[list[int], bool, PromptPictures | None]:
+        """As `DialogueEncoder.opening_with_pictures`. A picture that cannot be decoded is the environment's failure."""
+        opening = posed.opening
+        try:
+            with naming_place(posed.source_row):
+                return self.encoder.opening_with_pictures(opening.asked, opening.tools, opening.images)
+        except BadPicture:
+            with guarding(posed.place, None):
+                raise
 
     def check_fits(self, prompt: str, ids: list[int]) -> None:
         """Raises if an episode cannot begin with these ids."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmrl.errors import UserError
 from lmrl.files.decoding import count_lone_surrogates
 from lmrl.models.template import message
 from lmrl.rewards.contract import Posed, StepResult
@@ -37,7 +38,8 @@ class OpenGroup(ABC):
         self.model = model
         self.weights_version = version
         self.group = Group(request, posed.opening.prompt, np.zeros(0, np.int32), [], answer=posed.answer)
-        self.group.problem_id = problem_id(posed.opening.asked, posed.gold)
+        of_pictures = [posed.opening.pictures_digest] if posed.opening.images else []
+        self.group.problem_id = problem_id(posed.opening.asked, posed.gold, *of_pictures)
         self.generating = self.task.samples
         """How many of the episodes may yet need the engine."""
         self._ended: dict[int, Episode] = {}
@@ -86,7 +88,7 @@ class ResponseGroup(OpenGroup):
     ) -> None:
         super().__init__(key, request, posed, reward_runner, model, version)
         opening = posed.opening
-        ids, in_thinking = model.encoder.opening(opening.asked, opening.tools)
+        ids, in_thinking, self.group.pictures = model.encode_opening(posed)
         model.check_fits(opening.prompt, ids)
         self.group.prompt_ids = np.array(ids, np.int32)
         self.group.short_of_room = self.room(0, len(ids)).limit == "context"
@@ -147,6 +149,7 @@ class ResponseGroup(OpenGroup):
             stops=stops,
             first_sample=first_sample,
             may_go_on=task.max_turns > 1,
+            pictures=self.group.pictures,
         )
         self.model.engine.add(job)
 
@@ -186,6 +189,8 @@ class ResponseGroup(OpenGroup):
 
     def _go_on_in_new_context(self, sample: int, step: StepResult) -> None:
         assert step.context
+        if self.group.pictures:
+            raise UserError("A step cannot replace the context of a problem that has pictures.")
         transcript = self._transcripts[sample]
         ids, in_thinking = self.model.encoder.context(step.context, self.posed.opening.tools)
         room, limit = self.room(len(transcript.logprobs), len(ids))

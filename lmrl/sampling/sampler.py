@@ -12,6 +12,7 @@ from lmrl.env_api.held_models import bytes_by_device, sizes_of
 from lmrl.errors import excerpt, notes_of
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
+from lmrl.models.source import has_tower, model_config
 from lmrl.rewards.failures import EnvFailure, ProblemLeftOut, PromptTooLong, timeout_at
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.call_parser import CallParser
@@ -54,6 +55,8 @@ class Sampler:
             model.load(settings.device)  # First, since an engine takes all of a GPU that it is not told to leave.
         on_gpu = bytes_by_device(sizes_of(reward_models, longest), settings.device)["cuda"]
         settings = replace(settings, bytes_of_others=settings.bytes_of_others + on_gpu * settings.engines_on_device)
+        if has_tower(model_config(settings.source)):
+            settings = replace(settings, has_pictures=any(each.has_pictures for each in self.reward_runners.values()))
         self.engine = start_engine(settings, self.codec.end_tokens, longest, any(task.max_turns > 1 for task in tasks))
         self._model = SampledModel(self.engine, self.codec, DialogueEncoder(self.codec), call_parser, max_prompt_tokens)
         self._keys = itertools.count()

@@ -36,7 +36,8 @@ def training_facts(algorithm: str, sections: Mapping[str, Any]) -> Record:
 
 def prompting(settings: Mapping[str, Any]) -> Record:
     """Picks the settings that a Hugging Face folder has no place for. A Jinja template is stored with the tokenizer."""
-    picked = {key: settings.get(key) for key in ("chat_template", "chat_template_kwargs", *_SAMPLING, "opening")}
+    keys = ("chat_template", "chat_template_kwargs", "processor_kwargs", *_SAMPLING, "opening")
+    picked = {key: settings.get(key) for key in keys}
     if "{" in str(picked["chat_template"]):
         del picked["chat_template"]
     return {key: value for key, value in picked.items() if value not in (None, {}, [])}

@@ -88,7 +88,9 @@ def resolve_model(given: ModelSource) -> ResolvedModel:
     is_checkpoint = checkpoints.is_checkpoint(path)
     trained_with = _read_prompting(path, is_checkpoint)
     source = replace(
-        given, chat_template_kwargs=trained_with.pop("chat_template_kwargs", {}) | given.chat_template_kwargs
+        given,
+        chat_template_kwargs=trained_with.pop("chat_template_kwargs", {}) | given.chat_template_kwargs,
+        processor_kwargs=trained_with.pop("processor_kwargs", {}) | given.processor_kwargs,
     )
     trained_template = trained_with.pop("chat_template", None)
     if given.chat_template is None:

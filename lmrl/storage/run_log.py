@@ -12,6 +12,7 @@ from lmrl.env_api.info import AGENT_ERROR, ANSWER, CORRECT, RULE
 from lmrl.errors.messages import logger
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.files.pictures import make_thumbnail
 from lmrl.storage.mirror import Mirror
 from lmrl.storage.run_folder import RunFolder
 from lmrl.types import Episode, Group
@@ -21,7 +22,7 @@ _LAST_UPLOADS_AFTER = (0, 1, 3)
 
 
 def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.ndarray) -> list[Record]:
-    return [
+    rows = [
         {
             "group": number,
             "prompt": group.prompt,
@@ -38,6 +39,11 @@ def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.nda
         }
         for episode, advantage in zip(group.episodes, advantages, strict=True)
     ]
+    if group.pictures:
+        for row in rows:
+            row["pictures"] = group.pictures.digest
+        rows[0]["thumbnails"] = [make_thumbnail(file) for file in group.pictures.files]
+    return rows
 
 
 def _about_turns(episode: Episode) -> Record:

@@ -13,14 +13,16 @@ from lmrl.errors import InvalidReward, RewardRefused, UserError, excerpt, sugges
 from lmrl.errors.messages import logger
 from lmrl.evaluation import origin
 from lmrl.evaluation.held_out import TrainingData, check_prompts_fit
+from lmrl.files.pictures import naming_place
 from lmrl.learning import lora
 from lmrl.learning.optimizers import check_optimizer
 from lmrl.models import adapters
 from lmrl.models.codec import Codec
 from lmrl.models.dialogue import DialogueEncoder
 from lmrl.models.hardware import compute_dtype, default_device
-from lmrl.models.source import check_has_weights, local_folder, structure_of
+from lmrl.models.source import check_has_weights, has_tower, local_folder, model_config, structure_of
 from lmrl.models.support import check_trainable
+from lmrl.models.vision import PictureProcessor
 from lmrl.rewards.failures import EnvFailure, guarding
 from lmrl.rewards.runner import RewardRunner
 from lmrl.sampling.call_parser import CallParser
@@ -50,6 +52,7 @@ class Inputs:
     first_prompt_ids: Sequence[int] = ()
     reward_model_sizes: ModelSizes = ()
     reward_may_be_costly: bool = False
+    has_pictures: bool = False
 
 
 def check_model(config: LMConfig) -> None:
@@ -91,6 +94,7 @@ def examine_tasks(config: LMConfig, tries_a_step: bool, earlier: Mapping[str, An
         _check_teacher(config, codec)
         if not codec.end_tokens:
             logger.warning("The model has no end token (EOS), so every response will run to max_response_tokens.")
+        has_pictures = _check_pictures_are_seen(config, reward_runners)
         origins, held_out = _examine_sets(config, reward_runners, codec, earlier)
         reward_models = [model for each in reward_runners.values() for model in each.reward_models]
         return Inputs(
@@ -103,7 +107,21 @@ def examine_tasks(config: LMConfig, tries_a_step: bool, earlier: Mapping[str, An
             opening=_shared_opening(problems or []),
             reward_model_sizes=sizes_of(reward_models, config.longest_sequence),
             reward_may_be_costly=training.may_be_costly,
+            has_pictures=has_pictures,
         )
+
+
+def _check_pictures_are_seen(config: LMConfig, reward_runners: dict[str, RewardRunner]) -> bool:
+    """Returns whether any task has pictures. It raises if the model or its teacher cannot be shown them."""
+    models = [source for source in (config.source, config.teacher_source) if source]
+    # Posing problems may be slow. A text model refuses a generated picture when it first meets one.
+    if has_tower(model_config(config.source)):
+        has_pictures = any(each.has_pictures for each in reward_runners.values())
+    else:
+        has_pictures = any(each.lists_pictures for each in reward_runners.values())
+    for source in models if has_pictures else ():
+        PictureProcessor(source)
+    return has_pictures
 
 
 def _finite_sets(reward_runner: RewardRunner) -> list[ProblemSet]:
@@ -120,12 +138,14 @@ def _finite_sets(reward_runner: RewardRunner) -> list[ProblemSet]:
 def _encode_first_prompt(reward_runner: RewardRunner, codec: Codec) -> list[int]:
     """Raises now if the chat template refuses the prompt, or if the model's tool calls cannot be parsed."""
     try:
-        opening = reward_runner.pose_first().opening
+        posed = reward_runner.pose_first()
     except EnvFailure:  # That is for `on_env_error` to decide.
         return []
+    opening = posed.opening
     if opening.run_agent:  # Only the agent knows what it will ask.
         return []
-    ids, _ = DialogueEncoder(codec).opening(opening.asked, opening.tools)
+    with naming_place(posed.source_row):
+        ids, _, _ = DialogueEncoder(codec).opening_with_pictures(opening.asked, opening.tools, opening.images)
     if opening.tools:
         CallParser(codec).check()
     return ids

@@ -155,7 +155,9 @@ def prepare(
     if folder:
         check_disk(planned_config, recipe.run, folder)
 
-    planned_config = planned_config.with_layout(reward_model_sizes=inputs.reward_model_sizes)
+    planned_config = planned_config.with_layout(
+        reward_model_sizes=inputs.reward_model_sizes, has_pictures=inputs.has_pictures
+    )
     planned_config = placement.fit_to_memory(planned_config, nodes, hardware.gpu_bytes if hardware else None)
     if is_managed and config.engine_compiles == "auto" and repays_compiling(planned_config, recipe.run.iterations):
         planned_config = planned_config.with_layout(engine_compiles=True)
@@ -192,7 +194,8 @@ def _resolve(given: ModelSource, commits: dict[str, str]) -> ResolvedModel:
 def _prompt_as_before(model: ResolvedModel, manifest: Mapping[str, Any]) -> ResolvedModel:
     """A run that has begun keeps its prompting, whatever its initial model's folder says about that."""
     before = ModelSource.of(manifest["language_model"])
-    source = replace(model.source, chat_template=before.chat_template, chat_template_kwargs=before.chat_template_kwargs)
+    prompting = {key: getattr(before, key) for key in ("chat_template", "chat_template_kwargs", "processor_kwargs")}
+    source = replace(model.source, **prompting)
     return replace(model, source=source)
 
 

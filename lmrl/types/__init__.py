@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lmrl.types.pictures import MARK, Image, PromptPictures, digest_images, flatten_messages
+
 if TYPE_CHECKING:
     import torch
 
@@ -34,6 +36,7 @@ class ModelSource:
     trust_remote_code: bool = False
     chat_template: str | bool | None = None
     chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
+    processor_kwargs: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, given: object) -> "ModelSource":
@@ -69,6 +72,20 @@ class Problem:
     """Responses that came with the data, for `lmrl score`."""
     data: Mapping[str, Any] = field(default_factory=dict, compare=False)
     """The problem's whole row."""
+    images: Sequence[Image] = ()
+    """Paths, bytes or Pillow images. They stand where the text has `<image>` or a message has an image part, and
+    otherwise before the text."""
+    place: str | None = field(default=None, compare=False)
+    """Where it comes from, such as a file's row, for an error about its pictures."""
+
+    def __post_init__(self) -> None:
+        images: Any = self.images
+        if not isinstance(images, list | tuple):
+            images = () if images is None else [images]
+        if isinstance(self.prompt, list) and any(_has_parts(message) for message in self.prompt):
+            prompt, images = flatten_messages(self.prompt, images)
+            object.__setattr__(self, "prompt", prompt)
+        object.__setattr__(self, "images", images)
 
     @property
     def text(self) -> str:
@@ -79,8 +96,15 @@ class Problem:
 
     @property
     def key(self) -> str:
-        """Equal for copies of a problem that differ in case, spacing, `$` or braces."""
-        return re.sub(r"[\s${}]", "", unicodedata.normalize("NFKC", self.statement or self.text)).casefold()
+        """Equal for copies of a problem that differ in case, spacing, `$` or braces, and have the same pictures."""
+        text = self.statement or self.text
+        if self.images:
+            text = text.replace(MARK, "") + digest_images(self.images)
+        return re.sub(r"[\s${}]", "", unicodedata.normalize("NFKC", text)).casefold()
+
+
+def _has_parts(message: object) -> bool:
+    return isinstance(message, dict) and isinstance(message.get("content"), list | tuple)
 
 
 class ToolCall(NamedTuple):
@@ -217,7 +241,8 @@ class Group:
     replaced_characters: int = 0
     """The lone surrogates in the prompt and the observations, which the model saw as U+FFFD."""
     problem_id: str = ""
-    """A digest of the problem's messages and gold."""
+    """A digest of the problem's messages, pictures and gold."""
+    pictures: PromptPictures | None = None
 
 
 def problem_id(*parts: object) -> str:

@@ -17,7 +17,7 @@ from lmrl.sampling.model import SampledModel
 from lmrl.types import Response, ToolCall, digest_values
 from lmrl.types.thinking import ALL_TAGS, split_thinking
 
-_NO_VARIABLES = {"messages", *inspect.signature(PreTrainedTokenizerBase.apply_chat_template).parameters}
+_NO_VARIABLES = {"messages", "has_pictures", *inspect.signature(PreTrainedTokenizerBase.apply_chat_template).parameters}
 _CALL_ID_CHARACTERS = 9
 """Mistral's templates accept no other length."""
 

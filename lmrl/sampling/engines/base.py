@@ -14,6 +14,7 @@ from lmrl.errors import RunError, UserError
 from lmrl.models.source import tower_tensors
 from lmrl.patches.switch import Selection
 from lmrl.types import ModelSource, WeightBucket
+from lmrl.types.pictures import PromptPictures
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class EngineSettings:
     patches: Selection = True
     shares_process: bool = False
     """The learner that shares the device is in this process."""
+    has_pictures: bool = False
+    """Without them, vLLM does not load a model's vision tower."""
 
     @property
     def source(self) -> ModelSource:
@@ -66,6 +69,8 @@ class Job:
     """A later job may continue one of these responses, under the same key and sample."""
     call: int = 0
     """Tells apart the jobs that run at once under one key and sample, as an agent's calls may."""
+    pictures: PromptPictures | None = None
+    """Those of the prompt with which `prompt_ids` begin."""
 
 
 class Completion(NamedTuple):

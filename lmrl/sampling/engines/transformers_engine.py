@@ -12,7 +12,8 @@ from transformers import Cache
 
 from lmrl.models.hardware import compute_dtype, free_device_memory
 from lmrl.models.nucleus import nucleus_floor
-from lmrl.models.source import load_model
+from lmrl.models.source import load_model, tower_tensors
+from lmrl.models.vision import Vision
 from lmrl.patches.allocator import release_free_memory, release_pages
 from lmrl.patches.switch import RELEASE_ENGINE_MEMORY
 from lmrl.sampling.engines import kv_cache
@@ -27,6 +28,8 @@ class _Row:
     sample: int
     rng: np.random.Generator
     """Each response has its own, so that it does not depend on what else is in the batch."""
+    position_shift: int
+    """A token's position less its index. It is 0 unless the prompt has pictures."""
     token_ids: list[int] = field(default_factory=list)
     logprobs: list[float] = field(default_factory=list)
 
@@ -64,6 +67,7 @@ class TransformersEngine:
         if dialogues and dtype == torch.float32 and self._device.type == "cpu":
             # Which turns are batched together depends on timing. In float64, that leaves no trace in float32.
             self._model.double().set_experts_implementation("eager")
+        self._vision = Vision(self._model, settings.source)
         self._is_plain = kv_cache.is_plain(self._model)
         self._waiting: deque[Job] = deque()
         self._batches: list[_DecodeBatch] = []
@@ -118,13 +122,15 @@ class TransformersEngine:
         torch.cuda.empty_cache()
         if self.weights_source and self._device.type == "cpu" and RELEASE_ENGINE_MEMORY.is_on(self._settings.patches):
             self._has_weights = False
-            for parameter in self._model.parameters():
-                release_pages(parameter)
+            tower = tower_tensors(self._model)  # Nobody sends that again.
+            for name, parameter in self._model.named_parameters():
+                if name not in tower:
+                    release_pages(parameter)
 
     def close(self) -> None:
         self.abort()
         if hasattr(self, "_model"):
-            del self._model
+            del self._model, self._vision
             free_device_memory()
 
     @property
@@ -155,11 +161,14 @@ class TransformersEngine:
         masks = [self._padded([[1] * count for count in counts]) for counts in (known, map(len, new))]
         cache = kv_cache.new_cache(self._model, kv_cache.stacked(pasts) if pasts else []) if self._is_plain else None
         mask = torch.cat(masks, dim=1)
-        logits, cache = self._forward(self._padded(new), mask, cache)
+        shifts = [self._vision.position_shift(job.pictures) if job.pictures else 0 for job in jobs]
+        if not pasts and any(job.pictures for job in jobs):
+            logits, cache = self._forward_with_pictures(self._padded(new), mask, cache, jobs)
+        else:
+            logits, cache = self._forward(self._padded(new), mask, cache, shifts)
         samples = [(place, job, job.first_sample + n) for place, job in enumerate(jobs) for n in range(job.samples)]
-        batch = _DecodeBatch(
-            [_Row(job, n, np.random.default_rng([job.seed, n])) for _, job, n in samples], logits, mask, cache
-        )
+        rows = [_Row(job, n, np.random.default_rng([job.seed, n]), shifts[place]) for place, job, n in samples]
+        batch = _DecodeBatch(rows, logits, mask, cache)
         batch.keep([place for place, _, _ in samples])
         return batch
 
@@ -199,7 +208,8 @@ class TransformersEngine:
                 batch.keep(staying)
             batch.mask = pad(batch.mask, (0, 1), value=1)
             ids = self._padded([row.token_ids[-1:] for row in batch.rows])
-            batch.logits, batch.cache = self._forward(ids, batch.mask, batch.cache)
+            shifts = [row.position_shift for row in batch.rows]
+            batch.logits, batch.cache = self._forward(ids, batch.mask, batch.cache, shifts)
         return [
             Completion(row.job.key, row.sample, row.token_ids, row.logprobs, row.job.call) for row in ended.values()
         ]
@@ -209,16 +219,23 @@ class TransformersEngine:
         job = row.job
         return ids[-1] in self._end_tokens or len(ids) == job.max_tokens or bool(job.stops and job.stops(ids))
 
-    def _forward(self, ids: torch.Tensor, mask: torch.Tensor, cache: Cache | None) -> tuple[torch.Tensor, Any]:
-        positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
-        output = self._model(
-            input_ids=ids,
-            attention_mask=mask,
-            position_ids=positions,
-            past_key_values=cache,
-            use_cache=True,
-            logits_to_keep=1,
-        )
+    def _forward(
+        self, ids: torch.Tensor, mask: torch.Tensor, cache: Cache | None, shifts: list[int]
+    ) -> tuple[torch.Tensor, Any]:
+        positions = _depths(mask)[:, -ids.shape[1] :]
+        if any(shifts):
+            positions = positions + torch.tensor(shifts, device=self._device)[:, None]
+        return self._run_model(mask, cache, input_ids=ids, position_ids=positions)
+
+    def _forward_with_pictures(
+        self, ids: torch.Tensor, mask: torch.Tensor, cache: Cache | None, jobs: list[Job]
+    ) -> tuple[torch.Tensor, Any]:
+        owners = np.where(mask.cpu(), np.arange(len(jobs))[:, None], -1)
+        with self._vision.showing(ids, _depths(mask).cpu().numpy(), owners, [job.pictures for job in jobs]) as inputs:
+            return self._run_model(mask, cache, **inputs)
+
+    def _run_model(self, mask: torch.Tensor, cache: Cache | None, **inputs: object) -> tuple[torch.Tensor, Any]:
+        output = self._model(**inputs, attention_mask=mask, past_key_values=cache, use_cache=True, logits_to_keep=1)
         return output.logits[:, -1], output.past_key_values
 
     def _extend(self, rows: list[_Row], logits: torch.Tensor, temperature: float, top_p: float) -> None:
@@ -240,3 +257,8 @@ class TransformersEngine:
     def _padded(self, rows: list[list[int]]) -> torch.Tensor:
         width = max(map(len, rows))
         return torch.tensor([[0] * (width - len(row)) + row for row in rows], dtype=torch.long, device=self._device)
+
+
+def _depths(mask: torch.Tensor) -> torch.Tensor:
+    """Each token's index in its own sequence, in rows that are padded on the left."""
+    return (mask.cumsum(1) - 1).clamp(min=0)

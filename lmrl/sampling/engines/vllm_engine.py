@@ -1,5 +1,7 @@
 """Generates with vLLM, in this process, through its public interface."""
 
+import itertools
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -16,7 +18,8 @@ from lmrl.patches.switch import RELEASE_ENGINE_MEMORY, SHARED_ROWS
 from lmrl.patches.vllm_isolation import model_classes_kept, process_state_kept, reclass, threads_of_first_engine
 from lmrl.sampling.engines.base import Completion, EngineSettings, Job, WeightsSource, complete_weights
 from lmrl.sampling.engines.self_check import PatchCheck
-from lmrl.sampling.engines.vllm_setup import llm_arguments, set_environment
+from lmrl.sampling.engines.vllm_pictures import load_tower, render_prompt
+from lmrl.sampling.engines.vllm_setup import llm_arguments, needs_picture_attention, set_environment
 from lmrl.sampling.engines.weight_relay import relayed
 from lmrl.types import WeightBucket
 
@@ -38,11 +41,14 @@ class VLLMEngine:
         self._end_tokens = end_tokens
         self._structure = structure_of(settings.source)
         self._open: dict[str, Job] = {}
+        self._waiting: deque[Job] = deque()
+        """Jobs with pictures. vLLM would hold the pixels of all that it is given."""
         self._asleep = False
         self._on_cpu = current_platform.is_cpu()
         self._releases_memory = self._on_cpu and RELEASE_ENGINE_MEMORY.is_on(settings.patches)
         self._threads = threads_of_first_engine if self._on_cpu else nullcontext
         arguments = llm_arguments(settings, self._structure, max_length, self._on_cpu)
+        self._tower = [load_tower(settings.source, getattr(torch, arguments["dtype"]))] if settings.has_pictures else []
         # Even in eager mode vLLM compiles a helper, which on a CPU costs half a minute and needs a C++ compiler.
         if self._on_cpu and arguments["enforce_eager"]:
             self._stance = "force_eager"
@@ -58,6 +64,8 @@ class VLLMEngine:
                 self._llm = vllm.LLM(**arguments)
             if subclasses:
                 self._llm.apply_model(partial(reclass, subclasses))
+            if needs_picture_attention(settings, self._structure.config, self._on_cpu):
+                self._llm.collective_rpc("attend_within_pictures")
             if self._releases_memory:
                 self._llm.collective_rpc("release_cache")
             if self._on_cpu and SHARED_ROWS.is_on(settings.patches):
@@ -74,6 +82,17 @@ class VLLMEngine:
             if not self.weights_source:
                 raise RunError("vLLM gave up its weights when it went to sleep, and has been sent no new ones.")
             self.load_weights(self.weights_source())
+        if not job.pictures:
+            self._submit(job, {"prompt_token_ids": job.prompt_ids})
+        elif self._settings.has_pictures:
+            self._waiting.append(job)
+        else:
+            raise UserError(
+                "A problem has pictures, but vLLM was started without its vision tower, since the first problems had "
+                "none. Let one of the first 16 have a picture, or list all in `problems`."
+            )
+
+    def _submit(self, job: Job, prompt: object) -> None:
         kinds = self._vllm.sampling_params.RequestOutputKind
         for sample in range(job.first_sample, job.first_sample + job.samples):
             parameters = self._vllm.SamplingParams(
@@ -88,14 +107,17 @@ class VLLMEngine:
                 output_kind=kinds.CUMULATIVE if job.stops else kinds.FINAL_ONLY,
             )
             name = f"{job.key}.{job.call}.{sample}"
-            self._llm.llm_engine.add_request(name, {"prompt_token_ids": job.prompt_ids}, parameters)
+            self._llm.llm_engine.add_request(name, prompt, parameters)
             self._open[name] = job
 
     @property
     def busy(self) -> bool:
-        return bool(self._open)
+        return bool(self._open or self._waiting)
 
     def step(self) -> list[Completion]:
+        while self._waiting and len(self._open) < self._settings.max_concurrent_responses:
+            job = self._waiting.popleft()
+            self._submit(job, render_prompt(self._llm, job))
         completions = []
         for result in self._step():
             job = self._open[result.request_id]
@@ -121,6 +143,7 @@ class VLLMEngine:
     def abort(self) -> None:
         self._llm.llm_engine.abort_request(list(self._open))
         self._open.clear()
+        self._waiting.clear()
 
     def _drain(self) -> None:
         """With asynchronous scheduling, CUDA's default, a step is still queued when the last response has ended."""
@@ -142,7 +165,10 @@ class VLLMEngine:
         # vLLM reads the names of a saved checkpoint, which differ from those in memory for some architectures.
         saved = (revert_weight_conversion(self._structure, bucket) for bucket in checked)
         # One call for all buckets: each call starts a reload of the whole model.
-        with self._threads(), relayed(saved, self._settings.tensor_parallel_size) as weights:
+        with (
+            self._threads(),
+            relayed(itertools.chain(saved, self._tower), self._settings.tensor_parallel_size) as weights,
+        ):
             left_out = self._llm.collective_rpc("reload_checked", args=(weights, aliases))
         if faults:
             raise faults[0]
@@ -157,6 +183,8 @@ class VLLMEngine:
         if self._asleep:
             self._llm.wake_up(tags=["kv_cache"])
             self._asleep = False
+        if self._tower:  # The workers have dropped their pictures' features, and the scheduler must know.
+            self._llm.llm_engine.reset_encoder_cache()
         if not self._llm.reset_prefix_cache():
             raise RuntimeError("vLLM kept its prefix cache, which was computed with the old weights.")
         if self._releases_memory:

@@ -6,12 +6,13 @@ from typing import Any
 
 import psutil
 import torch
-from transformers import PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from lmrl.errors import with_variables
 from lmrl.models.hardware import CONTEXT_BYTES, compute_dtype, engine_memory_share
 from lmrl.models.positions import vllm_overrides
 from lmrl.models.source import cache_bytes_per_token, has_tower, hub_commit, loadable, recurrent_layers
+from lmrl.models.vision import tower_activation_bytes
 from lmrl.sampling.engines.base import EngineSettings
 
 _CPU_BLOCK_TOKENS = 32
@@ -38,10 +39,19 @@ def llm_arguments(
         "logprobs_mode": "processed_logprobs",  # After temperature and top-p.
         "hf_overrides": vllm_overrides(config),
         "skip_tokenizer_init": not has_tower(config),  # Some wrappers look up their image token in it.
-        "language_model_only": has_tower(config),
+        "language_model_only": has_tower(config) and not settings.has_pictures,
         "use_tqdm_on_load": False,
         "enforce_eager": on_cpu if settings.compiles is None else not settings.compiles,
     }
+    if settings.has_pictures:
+        arguments |= {
+            "limit_mm_per_prompt": {"video": 0, "audio": 0},
+            "mm_processor_kwargs": dict(settings.source.processor_kwargs),
+            "mm_processor_cache_gb": 0,  # A group's pictures are processed only once anyway.
+            "skip_mm_profiling": on_cpu,  # There it would only take time, since the cache's size is given.
+        }
+    if needs_picture_attention(settings, config, on_cpu):
+        arguments |= {"enable_prefix_caching": False, "enforce_eager": True}
     one_response = cache_bytes_per_token(config, dtype.itemsize) * (max_length + 2 * _CPU_BLOCK_TOKENS)
     if on_cpu:
         return (
@@ -51,7 +61,14 @@ def llm_arguments(
         )
     total = torch.cuda.get_device_properties(0).total_memory
     weights = structure.num_parameters() * dtype.itemsize
+    if settings.has_pictures:
+        weights += tower_activation_bytes(config, settings.max_prompt_tokens, dtype.itemsize)
     return arguments | _gpu_arguments(settings, total, weights, one_response) | with_variables(settings.options)
+
+
+def needs_picture_attention(settings: EngineSettings, config: PreTrainedConfig, on_cpu: bool) -> bool:
+    """Whether the engine needs `patches/vllm_picture_attention.py`."""
+    return settings.has_pictures and on_cpu and config.model_type == "gemma3"
 
 
 def _gpu_arguments(settings: EngineSettings, total: int, all_weights: int, one_response: int) -> dict[str, Any]:

@@ -1,0 +1,79 @@
+"""The pictures of a row: paths, bytes or Pillow images, in a column or in the parts of its messages."""
+
+import base64
+import binascii
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from lmrl import UserError
+from lmrl.files.pictures import BadPicture, check_is_file
+from lmrl.types import Messages
+from lmrl.types.pictures import Image
+
+from .chat import decoded_cell
+from .conversation import is_filled
+from .layouts import field
+from .options import ReadOptions, Row
+
+_COLUMNS = ("images", "image", "image_path", "image_url")
+_OF_AN_IMAGE_FOLDER = "file_name"
+"""Hugging Face's `imagefolder` layout has this column in its `metadata` file."""
+_HINT = "If the column holds no pictures, set `image_column` to false."
+
+
+def picture_columns(row: Row, options: ReadOptions) -> Sequence[str]:
+    """The names under which the row may have pictures."""
+    if options.image_column is False:
+        return ()
+    if isinstance(options.image_column, str):
+        return (options.image_column,)
+    if os.path.basename(row.source).lower().startswith("metadata."):
+        return (*_COLUMNS, _OF_AN_IMAGE_FOLDER)
+    return _COLUMNS
+
+
+def take_pictures(row: Row, columns: Sequence[str], messages: Messages) -> Sequence[Image]:
+    """Returns the pictures of the first filled column, or else those of the messages. It takes those out of them."""
+    given: list[Any] = []
+    for message in messages:
+        given += message.pop("images", ())
+    for column in columns:
+        in_column = _as_list(field(row.fields, column), row)
+        if in_column:
+            given = in_column
+            break
+    if not given:
+        return ()
+    try:
+        return [_as_image(each, row) for each in given]
+    except BadPicture as error:
+        raise UserError(f"{row.place}: {error} {_HINT}") from None
+
+
+def _as_list(cell: Any, row: Row) -> list[Any]:
+    if isinstance(cell, str) and cell.lstrip().startswith(("['", '["', "[]", "[{")):
+        cell = decoded_cell(cell, row.place)
+    if getattr(cell, "ndim", None) == 1:  # pandas gives an array for a list.
+        cell = list(cell)
+    return [each for each in (cell if isinstance(cell, list | tuple) else [cell]) if is_filled(each)]
+
+
+def _as_image(given: Any, row: Row) -> Image:
+    if isinstance(given, dict):  # As `datasets` and verl store one.
+        given = next((given[key] for key in ("bytes", "image", "path", "url") if given.get(key)), given)
+    if isinstance(given, bytes) or hasattr(given, "getexif"):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise BadPicture(f"A picture must be a path or a file's bytes, and not of the type {type(given).__name__}.")
+    name = os.fspath(given).strip().removeprefix("file://")
+    if name.startswith("data:"):
+        try:
+            return base64.b64decode(name.partition(",")[2])
+        except (binascii.Error, ValueError):
+            raise BadPicture("A picture's `data:` URL is not valid base64.") from None
+    if "://" not in name:
+        folder = row.source if os.path.isdir(row.source) else os.path.dirname(row.source)
+        name = os.path.abspath(os.path.join(folder, os.path.expanduser(name.replace("\\", "/"))))
+    check_is_file(name)
+    return name
