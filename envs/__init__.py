@@ -3,6 +3,7 @@
 from .arithmetic import ArithmeticEnv
 from .code import CodeEnv, python_tool
 from .dataset import DatasetEnv
+from .figures import FiguresEnv
 from .math_env import MathEnv
 from .mix import MixEnv
 from .reverse import ReverseEnv
@@ -12,6 +13,7 @@ __all__ = [
     "ArithmeticEnv",
     "CodeEnv",
     "DatasetEnv",
+    "FiguresEnv",
     "MathEnv",
     "MixEnv",
     "ReverseEnv",
