@@ -22,7 +22,9 @@ from tests.processes import finish, start
 
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 BLOCK = re.compile(r"^```(python|yaml|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-CANNOT_RUN = re.compile(r"^<!-- needs (?:a GPU|a service|a clone) -->\n```.*?^```", re.DOTALL | re.MULTILINE)
+CANNOT_RUN = re.compile(
+    r"^<!-- needs (?:a GPU|a service|a clone|a vision model) -->\n```.*?^```", re.DOTALL | re.MULTILINE
+)
 PAGES = sorted(page for page in ROOT.glob("docs/*.md") if page.stem != "tutorial")
 SHORTER = {
     "iterations: 20, checkpoint_every: 10": "iterations: 2",

@@ -64,6 +64,11 @@ def field(fields: object, column: str) -> Any:
     return None
 
 
+def has_column(fields: dict[Any, Any], columns: Iterable[str]) -> bool:
+    """Whether the row has one of these columns, even an empty one."""
+    return not _by_plain_name(tuple(fields)).keys().isdisjoint(map(_plain, columns))
+
+
 def names_a_problem(names: Iterable[Any], options: ReadOptions) -> bool:
     named = options.problem_column
     if named:

@@ -9,11 +9,11 @@ from typing import Any
 from lmrl import UserError
 from lmrl.files.pictures import BadPicture, check_is_file
 from lmrl.types import Messages
-from lmrl.types.pictures import Image
+from lmrl.types.pictures import MARK, Image
 
 from .chat import decoded_cell
 from .conversation import is_filled
-from .layouts import field
+from .layouts import field, has_column
 from .options import ReadOptions, Row
 
 _COLUMNS = ("images", "image", "image_path", "image_url")
@@ -43,8 +43,10 @@ def take_pictures(row: Row, columns: Sequence[str], messages: Messages) -> Seque
         if in_column:
             given = in_column
             break
-    if not given:
-        return ()
+    # Without a column for pictures, `<image>` is ordinary text.
+    lacks_marked = not given and any(MARK in each["content"] for each in messages) and has_column(row.fields, columns)
+    if lacks_marked or any(each is None for each in given):
+        raise UserError(f"{row.place}: the problem has a place for a picture, but the row has no picture for it.")
     try:
         return [_as_image(each, row) for each in given]
     except BadPicture as error:

@@ -22,7 +22,7 @@ from lmrl.storage.run_folder import RunFolder
 
 _WITHOUT_CODE = (MATH_ENV, "lmrl/WordProblems-v0", "lmrl/Arithmetic-v0", "lmrl/Reverse-v0")
 """No setting of these environments names code or a server."""
-_COLUMNS = ("problem_column", "answer_column", "choices_column", "list_golds")
+_COLUMNS = ("problem_column", "answer_column", "choices_column", "image_column", "list_golds")
 _OF_EPISODES = {"env_runners": ("max_turns", "max_turn_tokens"), "fault_tolerance": ("env_timeout_s",)}
 
 Settings = dict[str, Any]

@@ -59,7 +59,7 @@ def _digest_file(path: str, size: int, modified: int) -> bytes:
 
 
 def flatten_parts(parts: Iterable[Mapping[str, Any]]) -> tuple[str, list[Any]]:
-    """Returns a content of several parts as text with marks, and the pictures that its parts hold or name."""
+    """Returns a content of several parts as text with marks, and what each image part holds or names, if anything."""
     text = ""
     images = []
     for part in parts:
@@ -68,8 +68,7 @@ def flatten_parts(parts: Iterable[Mapping[str, Any]]) -> tuple[str, list[Any]]:
             given = next((part[key] for key in _SOURCE_KEYS if part.get(key) is not None), None)
             if isinstance(given, Mapping) and "url" in given:
                 given = given["url"]
-            if given is not None:
-                images.append(given)
+            images.append(given)
         elif isinstance(part, Mapping) and isinstance(part.get("text"), str):
             text += part["text"]
         else:
@@ -81,15 +80,13 @@ def flatten_messages(messages: Sequence[Any], images: Sequence[Image]) -> tuple[
     """Returns the messages with text as their content, and their pictures: `images`, or else those in their parts."""
     flat = []
     in_parts = []
-    image_parts = 0
     for message in messages:
         if isinstance(message, dict) and isinstance(message.get("content"), list | tuple):
             text, own = flatten_parts(message["content"])
-            image_parts += sum(part.get("type") in _PICTURE_PARTS for part in message["content"])
             in_parts += own
             message = message | {"content": text}
         flat.append(message)
-    if image_parts and not images and not in_parts:
+    if not images and any(each is None for each in in_parts):
         raise ValueError("A message has an image part, but there is no picture for it.")
     return flat, images or in_parts
 

@@ -6,9 +6,11 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from lmrl.files import jsonl
+from lmrl.files.pictures import make_thumbnail, read_picture
 from lmrl.report.page import write_report
 from tests import tiny
 from tests.conftest import unavailable
+from tests.support.vision import noise
 
 MARKUP = '</script><script>window.ran = 1</script><img src=x onerror="window.ran = 1"><!-- $x^{ &amp;'
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
@@ -28,6 +30,8 @@ def report(tmp_path, model, build):
         {"response": "last turn", "observation": []},
     ]
     talk = rest[-1] | {"response": "first turn\n\nlast turn", "dialogue": [turn | {"reward": 0.0} for turn in turns]}
+    first["thumbnails"] = [make_thumbnail(read_picture(noise(0))), "https://pictures.invalid/a.jpg"]
+    turns[1]["context"] = [{"role": "user", "content": "anew"}]
     jsonl.replace(
         run / "rollouts/000001.jsonl", [first | dict.fromkeys(["prompt", "response", "answer"], MARKUP), *rest, talk]
     )
@@ -46,7 +50,7 @@ def test_the_page_works_offline_and_shows_model_output_as_text(report):
         page.on("console", lambda message: trouble.append(message.text))
         page.on("request", lambda request: request.url.startswith(("file:", "data:")) or trouble.append(request.url))
         page.goto(report.as_uri())
-        assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length") == 13
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length") == 14
         assert {"Learning rate", "env/characters"} <= set(page.locator("figcaption").all_text_contents())
         assert "max_response_tokens\t12" in page.inner_text(".settings")
         assert "OPO (2 seeds): held_out, iteration 4" in page.inner_text("body")
@@ -56,11 +60,16 @@ def test_the_page_works_offline_and_shows_model_output_as_text(report):
         page.select_option("#iteration", "1")
         assert page.inner_text("#count") == "8 of 32 groups"
         texts = page.locator(".group .text").all_text_contents()
-        assert texts[texts.index("first turn") :][:3] == ["first turn", f"tool: seen {MARKUP}", "last turn"]
+        assert texts[texts.index("first turn") :][:4] == [
+            "first turn",
+            f"tool: seen {MARKUP}",
+            "user: anew",
+            "last turn",
+        ]
         page.fill("#search", "onerror")
         assert page.locator(".group .text").all_text_contents().count(MARKUP) == 3
         page.screenshot(path=report.with_suffix(".png"), full_page=True)
-        assert page.evaluate("window.ran") is None and page.locator("b, #groups img").count() == 0
+        assert page.evaluate("window.ran") is None and page.locator("b, #groups img:not(.picture)").count() == 0
         assert trouble == []
 
 
