@@ -25,6 +25,7 @@ from lmrl.sampling.runner import engine_settings
 from lmrl.types import ModelSource
 
 _TOKENS_BETWEEN_DRAFTS = 4
+_SMALLEST_NUCLEUS = 1e-6
 
 
 class _Running(NamedTuple):
@@ -79,7 +80,7 @@ class Responder:
             prompt.ids,
             samples=1,
             temperature=task.temperature if request.temperature is None else request.temperature,
-            top_p=request.top_p or task.top_p,
+            top_p=task.top_p if request.top_p is None else max(request.top_p, _SMALLEST_NUCLEUS),
             max_tokens=min(room, request.token_limit or task.max_response_tokens),
             seed=seed,
             stops=partial(_follow, exchange, prompt),

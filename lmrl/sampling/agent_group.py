@@ -129,10 +129,7 @@ class _Run:
         if not self.reward or not self.reward.done() or self.calls.is_busy:
             return None
         step = self._dialogues.finish_step(self._posed, self._response, self.reward)
-        if self.calls.has_other_sampling:
-            self._group.host.say_once("sampling", _OTHER_SAMPLING)
-        if self.calls.inbox.unsupported:
-            self._group.host.say_once("refusal", f"A call of the agent was refused: {self.calls.inbox.unsupported}")
+        self._report_surprises()
         episode = self.calls.episode()
         episode.response = str(self._response)
         episode.reward = episode.turns[-1].reward = step.reward
@@ -145,6 +142,15 @@ class _Run:
     def drop(self) -> None:
         self._stop()
         self._dialogues.drop(self._posed, self._instance)
+
+    def _report_surprises(self) -> None:
+        say_once = self._group.host.say_once
+        if self.calls.has_other_sampling:
+            say_once("sampling", _OTHER_SAMPLING)
+        if self.calls.inbox.unsupported:
+            say_once("refusal", f"A call of the agent was refused: {self.calls.inbox.unsupported}")
+        if self.calls.cut_off == "turns" and self._group.task.max_turns == 1:
+            say_once("turns", "The agent is cut off at its second call. Raise env_runners.max_turns, which is 1.")
 
     def _stop(self) -> None:
         self._server.close_inbox(self.calls.inbox)

@@ -214,6 +214,11 @@ def test_running_out_cuts_an_episode_off_and_it_is_still_rewarded(model, agent, 
         assert len(episode.calls) <= limits["turns"] and episode.length <= limits.get("tokens", 80)
 
 
+def test_the_default_of_one_call_points_to_the_setting(model, logged):
+    sampled(model, forever, turns=1)
+    assert sum("env_runners.max_turns" in line for line in logged) == 1
+
+
 def test_a_first_prompt_that_does_not_fit_is_skipped_and_counted(model):
     (skipped,) = sampled(model, lambda text, endpoint: say(endpoint, "x" * 950))
     assert skipped.counter == "prompts_too_long"

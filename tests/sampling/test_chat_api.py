@@ -193,7 +193,8 @@ def test_settings_that_change_nothing_are_accepted(endpoint):
         "stop": None,
     }
     assert say(endpoint, seed=1, **neutral) == say(endpoint, seed=1)
-    assert len({say(endpoint, temperature=0, max_tokens=5) for _ in range(3)}) == 1
+    assert len({say(endpoint, max_tokens=5, **greedy) for greedy in [{"temperature": 0}, {"top_p": 0}] * 2}) == 1
+    assert ask(endpoint, tools=[{"type": "function", "function": {"name": "a", "description": None}}]).choices
     assert [model.id for model in client_for(endpoint).models.list()] == ["tiny"]
 
 

@@ -120,8 +120,8 @@ class ChatRequest(pydantic.BaseModel):
     n: Annotated[int, pydantic.Field(ge=1, le=MAX_CHOICES)] = 1
     max_tokens: pydantic.PositiveInt | None = None
     max_completion_tokens: pydantic.PositiveInt | None = None
-    temperature: Annotated[float, pydantic.Field(ge=0, le=2)] | None = None
-    top_p: Annotated[float, pydantic.Field(gt=0, le=1)] | None = None
+    temperature: Annotated[float, pydantic.Field(ge=0, allow_inf_nan=False)] | None = None
+    top_p: Annotated[float, pydantic.Field(ge=0, le=1)] | None = None
     seed: int | None = None
     stream: bool = False
     stream_options: dict[str, Any] = {}
@@ -168,7 +168,7 @@ def read_request(body: bytes) -> ChatRequest:
     if not isinstance(fields, dict):
         raise ApiError("The request must be a JSON object.")
     try:
-        request = ChatRequest.model_validate({name: value for name, value in fields.items() if value is not None})
+        request = ChatRequest.model_validate(_without_nulls(fields))
     except pydantic.ValidationError as error:
         fault = error.errors()[0]
         raise ApiError(f"The request's {'.'.join(map(str, fault['loc']))} is wrong: {fault['msg']}.") from None
@@ -176,6 +176,10 @@ def read_request(body: bytes) -> ChatRequest:
         _check_setting(name, value)
     _check_tools(request)
     return request
+
+
+def _without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 def _check_setting(name: str, value: object) -> None:
@@ -193,8 +197,8 @@ def _check_setting(name: str, value: object) -> None:
 
 def _check_tools(request: ChatRequest) -> None:
     try:
-        _TOOLS.validate_python(request.tools)
-    except pydantic.ValidationError:
+        _TOOLS.validate_python([tool | {"function": _without_nulls(tool["function"])} for tool in request.tools])
+    except (pydantic.ValidationError, KeyError, AttributeError):
         example = '{"type": "function", "function": {"name": …, "parameters": …}}'
         raise UnsupportedRequest(f"Each of the request's tools must be a function, written as {example}.") from None
     if request.requires_a_call and not request.tools:
