@@ -53,6 +53,8 @@ def load_frozen(config: LMConfig, policy: Scorer, device: torch.device) -> dict[
                 scorer.own_ends = _usual_ends(theirs)
         if role == REFERENCE:
             scorer.set_paths(**policy.paths)  # With the same rounding, the KL begins at exactly 0.
+            if scorer.vision and policy.vision:
+                scorer.vision.cache = policy.vision.cache  # They have the same tower.
         elif config.fast_paths:
             for message in scorer.choose_paths(device):
                 logger.warning(f"The {role}: {message}")

@@ -100,7 +100,7 @@ class Vision:
     def __init__(self, model: PreTrainedModel, source: ModelSource) -> None:
         self._model = model
         self._source = source
-        self._cache: OrderedDict[tuple[str, torch.dtype], _Features] = OrderedDict()
+        self.cache: OrderedDict[tuple[str, torch.dtype], _Features] = OrderedDict()
 
     @cached_property
     def processor(self) -> PictureProcessor:
@@ -176,12 +176,12 @@ class Vision:
 
     def _features(self, pictures: PromptPictures) -> _Features:
         key = (pictures.digest, self._model.get_input_embeddings().weight.dtype)
-        if key not in self._cache:
-            while sum(each.levels.nbytes for each in self._cache.values()) > _CACHE_BYTES:
-                self._cache.popitem(last=False)
-            self._cache[key] = self._run_tower(pictures)
-        self._cache.move_to_end(key)
-        return self._cache[key]
+        if key not in self.cache:
+            while sum(each.levels.nbytes for each in self.cache.values()) > _CACHE_BYTES:
+                self.cache.popitem(last=False)
+            self.cache[key] = self._run_tower(pictures)
+        self.cache.move_to_end(key)
+        return self.cache[key]
 
     @torch.no_grad()
     def _run_tower(self, pictures: PromptPictures) -> _Features:

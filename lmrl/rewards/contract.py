@@ -120,7 +120,7 @@ def reset(env: gymnasium.Env, arguments: dict[str, Any], expected_prompt: str | 
             "The environment must give the same prompt for the same seed. Use `self.np_random` for all of its "
             "random choices."
         )
-    posed = Problem(info.get("messages") or prompt, images=info.get(IMAGES) or ())  # This turns parts into marks.
+    posed = Problem(info.get("messages") or prompt, images=info.get(IMAGES, ()))  # This turns parts into marks.
     messages = None if isinstance(posed.prompt, str) else posed.prompt
     if posed.images:
         check_pictures(posed.prompt, posed.images, None)
