@@ -118,21 +118,10 @@ class Vision:
             owners: [rows, width], each token's sequence as an index into `pictures`, or −1 for padding.
             pictures: Those of each sequence.
         """
-        positions = np.stack([depths] * 3)
-        picks = np.full(depths.shape, -1)  # For each placeholder, its index in all features end to end.
-        tables: list[_Features] = []
-        for own in dict.fromkeys(filter(None, pictures)):
-            features = self._features(own)
-            is_own = np.isin(owners, [number for number, each in enumerate(pictures) if each is own])
-            length = max(len(own.ids), depths[is_own].max(initial=0) + 1)
-            picks_by_depth = np.full(length, -1)
-            picks_by_depth[own.places] = sum(each.levels.shape[1] for each in tables) + np.arange(len(own.places))
-            picks[is_own] = picks_by_depth[depths[is_own]]
-            positions[:, is_own] = self._positions(own, length)[:, depths[is_own]]
-            tables.append(features)
-
+        tables, picks, positions = self._lay_out(depths, owners, pictures)
         is_picture = torch.from_numpy(picks >= 0).to(ids.device)
-        first, *deeper = torch.cat([each.levels for each in tables], 1)[:, picks[picks >= 0]].to(ids.device)
+        all_levels = torch.cat([each.levels for each in tables], dim=1)
+        first, *deeper = all_levels[:, picks[picks >= 0]].to(ids.device)
         kind = tables[0]
         tower_output = ModelOutput(
             pooler_output=(first,) if kind.is_split else first[None], deepstack_features=[(each,) for each in deeper]
@@ -150,6 +139,26 @@ class Vision:
         embedded = ids.masked_fill(is_picture, 0)
         with self._model.get_input_embeddings().register_forward_pre_hook(lambda *_: (embedded,)):
             yield arguments
+
+    def _lay_out(
+        self, depths: np.ndarray, owners: np.ndarray, pictures: Sequence[PromptPictures | None]
+    ) -> tuple[list[_Features], np.ndarray, np.ndarray]:
+        """Returns the prompts' features, each token's index in all of them or else −1, and its three positions."""
+        tables: list[_Features] = []
+        picks = np.full(depths.shape, -1)
+        positions = np.stack([depths] * 3)
+        features_so_far = 0
+        for own in dict.fromkeys(filter(None, pictures)):
+            tables.append(self._features(own))
+            is_own = np.isin(owners, [number for number, each in enumerate(pictures) if each is own])
+            own_depths = depths[is_own]
+            length = max(len(own.ids), own_depths.max(initial=0) + 1)
+            picks_by_depth = np.full(length, -1)
+            picks_by_depth[own.places] = features_so_far + np.arange(len(own.places))
+            picks[is_own] = picks_by_depth[own_depths]
+            positions[:, is_own] = self._positions(own, length)[:, own_depths]
+            features_so_far += len(own.places)
+        return tables, picks, positions
 
     def example(self, colour: str) -> PromptPictures:
         """A short prompt with one picture. That is flat, so that a processor cuts it into few tiles."""
