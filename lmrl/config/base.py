@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import gymnasium
+import ray
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.learner.learner import Learner
@@ -329,6 +330,8 @@ class LMConfig(Builders, Fields, AlgorithmConfig):
 
     def build_learner_group(self, *, spaces: dict | None = None, **options: object) -> LearnerGroup:
         """The learners on their own, with no runners. They need neither `env` nor `spaces`."""
+        if self.num_learners and not ray.is_initialized():  # RLlib would start Ray with Ray's own defaults.
+            raise UserError("Remote learners need a cluster. Call lmrl.init() first.")
         with contextlib.ExitStack() as stack:
             if self.num_learners and ray_nodes.is_on_loopback():
                 stack.enter_context(ray_private.learners_meeting_in_a_file())

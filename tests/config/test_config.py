@@ -175,3 +175,9 @@ def test_a_stored_run_keeps_the_defaults_that_it_began_with(model, tmp_path):
     recipe = recipe_of(config.training(lr=None), {})
     recipe = resuming.keep_stored_choices(RunFolder(tmp_path), recipe)
     assert (recipe.config.lr, recipe.run.export_precision) == (1e-6, "float32")
+
+
+def test_remote_learners_on_their_own_do_not_start_ray(model, monkeypatch):
+    monkeypatch.setattr("ray.is_initialized", lambda: False)
+    with pytest.raises(UserError, match=r"lmrl\.init"):
+        tiny.config(model).learners(num_learners=2).build_learner_group()
