@@ -6,15 +6,15 @@ language_model:
   processor_kwargs: {do_image_splitting: false} # A picture is then 64 tokens, and not 1,100.
 env_runners:
   engine: transformers # It keeps a picture's features for the next epoch. On a CPU, those take most of the time.
-  group_size: 8
-  temperature: 1.0
+  group_size: 16
+  temperature: 1.2
   max_response_tokens: 4
-  max_concurrent_responses: 64
-training: {lr: 1e-5, warmup_iterations: 2, lr_decay: linear, final_lr_share: 0.2, prompts_per_batch: 8}
+  max_concurrent_responses: 128
+training: {lr: 6e-6, warmup_iterations: 3, lr_decay: linear, final_lr_share: 0.3, prompts_per_batch: 20}
 evaluation:
   at_start: true
-  evaluation_interval: 24
+  evaluation_interval: 30
   temperature: 0 # Greedy, so that a policy that only becomes more certain gains nothing.
   sets:
     held_out: {env_config: {split: test, size: 96}, samples: 1}
-run: {iterations: 24, checkpoint_every: 0}
+run: {iterations: 30, checkpoint_every: 0}

@@ -1,6 +1,7 @@
 """`lmrl/Figures-v0`: generated pictures of polygons, whose sides the model counts."""
 
 import io
+import itertools
 import zlib
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -17,7 +18,10 @@ from .common.settings import Settings
 
 _QUESTION = "How many sides does the shape have? Answer with a number."
 _SIDES = (3, 4, 5, 6)
-_KINDS = {"train": ("filled", "outlined", "bordered"), "test": ("on dark", "on a grid", "striped")}
+_KINDS = {
+    "train": ("filled", "outlined", "bordered", "dotted", "checkered"),
+    "test": ("on dark", "on a grid", "striped"),
+}
 _COLOURS = ("red", "blue", "green", "orange", "purple", "teal")
 _PIXELS = 512
 
@@ -69,11 +73,23 @@ def _draw(sides: int, kind: str, rng: np.random.Generator) -> bytes:
             pen.line([(0, place), (_PIXELS, place)], "silver")
     if kind != "outlined":
         pen.regular_polygon(**polygon, fill=colour)
-    if kind == "striped":
-        for place in range(0, _PIXELS, 20):
-            pen.line([(0, place), (_PIXELS, place)], "white", width=6)
-    if kind in ("outlined", "bordered", "striped"):
-        pen.regular_polygon(**polygon, outline="black" if kind == "bordered" else colour, width=6)
+    _draw_pattern(pen, kind)
+    pen.regular_polygon(**polygon, outline="black" if kind == "bordered" else colour, width=6)
     file = io.BytesIO()
     picture.save(file, "PNG")
     return file.getvalue()
+
+
+def _draw_pattern(pen: PIL.ImageDraw.ImageDraw, kind: str) -> None:
+    """It is white, and so shows only inside the polygon."""
+    places = range(0, _PIXELS, 20)
+    if kind == "striped":
+        for y in places:
+            pen.line([(0, y), (_PIXELS, y)], "white", width=6)
+    elif kind == "dotted":
+        for centre in itertools.product(places, places):
+            pen.circle(centre, 5, "white")
+    elif kind == "checkered":
+        for x, y in itertools.product(places, places):
+            if (x + y) % 40:
+                pen.rectangle((x, y, x + 19, y + 19), "white")
