@@ -27,11 +27,10 @@ def report(tmp_path, model, build):
     first, *rest = jsonl.read(run / "rollouts/000001.jsonl")
     turns = [
         {"response": "first turn", "observation": [{"role": "tool", "content": f"seen {MARKUP}"}]},
-        {"response": "last turn", "observation": []},
+        {"response": "last turn", "observation": [], "context": [{"role": "user", "content": "anew"}]},
     ]
     talk = rest[-1] | {"response": "first turn\n\nlast turn", "dialogue": [turn | {"reward": 0.0} for turn in turns]}
     first["thumbnails"] = [make_thumbnail(read_picture(noise(0))), "https://pictures.invalid/a.jpg"]
-    turns[1]["context"] = [{"role": "user", "content": "anew"}]
     jsonl.replace(
         run / "rollouts/000001.jsonl", [first | dict.fromkeys(["prompt", "response", "answer"], MARKUP), *rest, talk]
     )
