@@ -19,18 +19,35 @@ from .options import ReadOptions, Row
 _COLUMNS = ("images", "image", "image_path", "image_url")
 _OF_AN_IMAGE_FOLDER = "file_name"
 """Hugging Face's `imagefolder` layout has this column in its `metadata` file."""
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".gif", ".bmp", ".tif", ".tiff", ".avif")
 _HINT = "If the column holds no pictures, set `image_column` to false."
 
 
-def picture_columns(row: Row, options: ReadOptions) -> Sequence[str]:
-    """The names under which the row may have pictures."""
+def picture_columns(sample: Sequence[Row], options: ReadOptions) -> Sequence[str]:
+    """The names under which a table may have pictures. It raises if its first rows have some under another name."""
     if options.image_column is False:
         return ()
     if isinstance(options.image_column, str):
         return (options.image_column,)
-    if os.path.basename(row.source).lower().startswith("metadata."):
-        return (*_COLUMNS, _OF_AN_IMAGE_FOLDER)
-    return _COLUMNS
+    columns: tuple[str, ...] = _COLUMNS
+    if os.path.basename(sample[0].source).lower().startswith("metadata."):
+        columns += (_OF_AN_IMAGE_FOLDER,)
+    for row in sample:
+        if any(_as_list(field(row.fields, column), row) for column in columns):
+            continue
+        for name, cell in row.fields.items():
+            if _is_a_picture(cell[0] if isinstance(cell, list) and cell else cell, row):
+                raise UserError(
+                    f"{row.place}: the column {name!r} has a picture, which the model would not be shown. Set "
+                    f"`image_column` to {name!r} to show it, or to false to use the text alone."
+                )
+    return columns
+
+
+def _is_a_picture(value: object, row: Row) -> bool:
+    if isinstance(value, str):
+        return value.strip().lower().endswith(_SUFFIXES) and os.path.isfile(_path_of(value.strip(), row))
+    return hasattr(value, "getexif") or (isinstance(value, dict) and value.keys() == {"bytes", "path"})
 
 
 def take_pictures(row: Row, columns: Sequence[str], messages: Messages) -> Sequence[Image]:
@@ -75,7 +92,11 @@ def _as_image(given: Any, row: Row) -> Image:
         except (binascii.Error, ValueError):
             raise BadPicture("A picture's `data:` URL is not valid base64.") from None
     if "://" not in name:
-        folder = row.source if os.path.isdir(row.source) else os.path.dirname(row.source)
-        name = os.path.abspath(os.path.join(folder, os.path.expanduser(name.replace("\\", "/"))))
+        name = _path_of(name, row)
     check_is_file(name)
     return name
+
+
+def _path_of(name: str, row: Row) -> str:
+    folder = row.source if os.path.isdir(row.source) else os.path.dirname(row.source)
+    return os.path.abspath(os.path.join(folder, os.path.expanduser(name.replace("\\", "/"))))

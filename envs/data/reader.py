@@ -107,7 +107,7 @@ def _prompts(
         columns = columns_of(layout)
         if warns_of_unused_text and columns.problem:
             _warn_of_unused_text(layout, columns)
-        with_pictures = picture_columns(sample[0], options)
+        with_pictures = picture_columns(sample, options)
         if isinstance(options.image_column, str):
             layout.require(options.image_column)
         for row in chain(sample, rows):

@@ -129,6 +129,14 @@ def test_a_bad_picture_is_named_with_its_row(folder, row, file, message):
         math(folder / "rows.jsonl").reset()
 
 
+@pytest.mark.parametrize("cell", ["img/red.png", ["img/red.png"], {"bytes": None, "path": "img/red.png"}])
+def test_pictures_under_another_name_are_not_dropped_in_silence(folder, cell):
+    jsonl.replace(folder / "rows.jsonl", [{"problem": "Q", "answer": "1", "id": "none.png", "photo": cell}])
+    with pytest.raises(lmrl.UserError, match="Set `image_column` to 'photo'"):
+        math(folder / "rows.jsonl").reset()
+    assert seen(math(folder / "rows.jsonl", image_column="photo")) == [("<image>Q", [RED])]
+
+
 def test_a_column_can_be_named_or_left_out_and_demonstrations_refuse_pictures(folder):
     row = {"problem": "Q", "answer": "1", "image": "python:3.11", "figure": "img/red.png"}
     jsonl.replace(folder / "rows.jsonl", [row])
