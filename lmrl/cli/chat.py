@@ -69,21 +69,27 @@ def _chat(arguments: argparse.Namespace) -> None:
             if message == "/new":
                 conversation.start_anew(arguments.system)
                 continue
-            if message.startswith("/image ") and not arguments.prompt:
-                images.append(os.path.expanduser(message.removeprefix("/image ").strip()))
-                continue
             try:
-                is_cut_off = conversation.reply(message, images, show)
+                if message.startswith("/image ") and not arguments.prompt:
+                    images.append(_checked_picture(message.removeprefix("/image ")))
+                    continue
+                attached = images
+                images = []
+                is_cut_off = conversation.reply(message, attached, show)
             except UserError as error:
                 if arguments.prompt:
                     raise
                 logger.warning(str(error))
                 continue
-            finally:
-                images = []
             show("\n")
             if is_cut_off:
                 logger.warning("(The reply was cut off. --max-tokens allows a longer one.)")
+
+
+def _checked_picture(typed: str) -> str:
+    path = os.path.expanduser(typed.strip().strip("\"'"))  # A terminal quotes a file that is dragged into it.
+    check_pictures("", [path], None)
+    return path
 
 
 def _typed_messages() -> Iterator[str]:

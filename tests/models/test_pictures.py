@@ -115,6 +115,20 @@ def test_lora_a_reference_and_an_export(saved, build, tmp_path, cli):
     assert len(replies) == 2
 
 
+def test_chat_takes_a_picture_between_messages(saved, cli, monkeypatch):
+    noise(0).save("a b.png")
+
+    def chat(*lines):
+        monkeypatch.setattr("sys.stdin", io.StringIO("".join(f"{line}\n" for line in lines)))
+        return cli("chat", "--model", saved("idefics3"), "--seed", 0, "--max-tokens", 40)
+
+    without, after_a_slip = chat("say it"), chat("/image none.png", "say it")
+    assert (
+        "does not exist" in after_a_slip.err
+        and after_a_slip.out == without.out != chat('/image "a b.png"', "say it").out
+    )
+
+
 def test_a_teacher_sees_the_pictures_too(saved, build):
     config = config_for(saved("idefics3"), DistillConfig).training(teacher=saved("idefics3"))
     assert build(config).train()["teacher_kl"] == pytest.approx(0, abs=1e-5)
