@@ -24,7 +24,8 @@ const number = (value) => (typeof value === "number" ? String(Number(value.toFix
 
 function draw(group) {
   const box = add(byId("groups"), "div", "", "group");
-  add(box, "div", `${group.run} · iteration ${group.iteration} · group ${group.group}`, "note");
+  const facts = [group.run, `iteration ${group.iteration}`, `group ${group.group}`, group.source_row];
+  add(box, "div", facts.filter(Boolean).join(" · "), "note");
   for (const thumbnail of group.thumbnails.filter((each) => String(each).startsWith("data:image/jpeg;"))) {
     Object.assign(add(box, "img", "", "picture"), { src: thumbnail, alt: "the problem's picture" });
   }

@@ -130,7 +130,7 @@ def _groups(runs: Sequence[Run]) -> tuple[list[Record], bool]:
             for number, members in groupby(jsonl.read(file), key=lambda row: row.get("group")):
                 rows = list(members)
                 head = {"run": run.name, "iteration": iteration, "group": number, "prompt": rows[0].get("prompt", "")}
-                head["thumbnails"] = rows[0].get("thumbnails", [])
+                head |= {"thumbnails": rows[0].get("thumbnails", []), "source_row": rows[0].get("source_row")}
                 groups.append(head | {"responses": [_response(row) for row in rows]})
     return groups, thinned
 

@@ -93,6 +93,7 @@ class ResponseGroup(OpenGroup):
         self.group.prompt_ids = np.array(ids, np.int32)
         self.group.short_of_room = self.room(0, len(ids)).limit == "context"
         self.group.starts_in_thinking = in_thinking
+        self.group.source_row = posed.source_row
         self.group.replaced_characters = count_lone_surrogates(opening.asked)
         episodes_class = MultiTurnEpisodes if posed.is_dialogue else SingleStepEpisodes
         self._episodes = episodes_class(reward_runner, posed)

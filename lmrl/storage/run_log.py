@@ -41,7 +41,7 @@ def rollout_rows(number: int, group: Group, advantages: Sequence[float] | np.nda
     ]
     if group.pictures:
         for row in rows:
-            row["pictures"] = group.pictures.digest
+            row |= {"pictures": group.pictures.digest, "source_row": group.source_row}
         rows[0]["thumbnails"] = [make_thumbnail(file) for file in group.pictures.files]
     return rows
 

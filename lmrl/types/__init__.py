@@ -243,6 +243,8 @@ class Group:
     problem_id: str = ""
     """A digest of the problem's messages, pictures and gold."""
     pictures: PromptPictures | None = None
+    source_row: str | None = None
+    """As `Problem.place`."""
 
 
 def problem_id(*parts: object) -> str:
