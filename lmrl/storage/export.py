@@ -96,7 +96,7 @@ def _export(
         if adapter and has_tower(config):
             _name_for_text_model(partial / "adapter_model.safetensors", base)
         (partial / "README.md").unlink(missing_ok=True)  # peft's empty model card.
-        for name, content in (model_card.files_for(manifest, out, adapter) | extra_files).items():
+        for name, content in (model_card.files_for(manifest, out, adapter, has_tower(config)) | extra_files).items():
             (partial / name).write_text(content, encoding="utf-8")
         shutil.copytree(
             folder / checkpoints.BASE, partial, ignore=shutil.ignore_patterns("config.json"), dirs_exist_ok=True

@@ -43,13 +43,13 @@ def prompting(settings: Mapping[str, Any]) -> Record:
     return {key: value for key, value in picked.items() if value not in (None, {}, [])}
 
 
-def files_for(manifest: Mapping[str, Any], out: Path, adapter: bool) -> dict[str, str]:
+def files_for(manifest: Mapping[str, Any], out: Path, adapter: bool, sees: bool) -> dict[str, str]:
     """By name, the text of the files to add to a model that is exported to `out`."""
     training = manifest["training"]
     files = {PROMPTING: jsonl.line(prompting(manifest["language_model"] | training))}
     existing = out / _CARD
     if not existing.is_file() or _is_as_written(existing.read_text("utf-8", "replace")):
-        card = _card(manifest, training, adapter)
+        card = _card(manifest, training, adapter, sees)
         files[_CARD] = card + _signature(card)
     return files
 
@@ -65,10 +65,11 @@ def _is_as_written(text: str) -> bool:
     return text == card + _signature(card)
 
 
-def _card(manifest: Mapping[str, Any], training: Mapping[str, Any], adapter: bool) -> str:
+def _card(manifest: Mapping[str, Any], training: Mapping[str, Any], adapter: bool, sees: bool) -> str:
     settings = manifest["language_model"]
     base = settings["path"]
-    header = [f"library_name: {'peft' if adapter else 'transformers'}", "pipeline_tag: text-generation", "tags: [lmrl]"]
+    task = "image-text-to-text" if sees else "text-generation"
+    header = [f"library_name: {'peft' if adapter else 'transformers'}", f"pipeline_tag: {task}", "tags: [lmrl]"]
     if not os.path.isabs(base):
         header.append(f"base_model: {json.dumps(base)}")
     earlier = manifest.get("started_from")
@@ -81,6 +82,7 @@ def _card(manifest: Mapping[str, Any], training: Mapping[str, Any], adapter: boo
         "Environment": training.get("environment"),
         "Data": training.get("data"),
         "Stop strings": training.get("stop") and json.dumps(training["stop"]),
+        "Image processor": json.dumps(settings["processor_kwargs"]) if settings.get("processor_kwargs") else None,
     }
     lines = [
         "---",

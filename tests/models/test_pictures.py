@@ -107,6 +107,7 @@ def test_lora_a_reference_and_an_export(saved, build, tmp_path, cli):
     assert first["kl"] == pytest.approx(0, abs=1e-9) and second["logprob_gap"] < 1e-3 and second["kl"] > 1e-5
     out = algorithm.export(tmp_path / "out")
     assert json.loads(Path(out, "lmrl_prompting.json").read_text())["processor_kwargs"]["max_pixels"] == 64 * 64
+    assert all(words in Path(out, "README.md").read_text() for words in ("image-text-to-text", "max_pixels"))
     replies = set()
     for colour in ("black", "white"):
         PIL.Image.new("RGB", (64, 64), colour).save(tmp_path / "a.png")
