@@ -94,6 +94,8 @@ def _total_of(parts: dict[str, float]) -> str:
 
 def _first_prompt(plan: Plan) -> str:
     ids = plan.inputs.first_prompt_ids
+    if ids is None:
+        return "No prompt is shown, since the agent writes its own. A dry run does not run the agent."
     if not ids:
         return "The environment has failed to pose its first problem. `lmrl audit` shows why."
     text = load_tokenizer(plan.planned.model).decode(ids, clean_up_tokenization_spaces=False)

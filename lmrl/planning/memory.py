@@ -114,10 +114,13 @@ def runner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[s
     positions = getattr(model.config.get_text_config(), "max_position_embeddings", None) or math.inf
     cache = cache_bytes_per_token(model.config, width) * min(config.longest_sequence, positions)
     shards = config.tensor_parallel_size
-    return {
-        "engine weights": (model.num_parameters() * width + tower_bytes(config, width)) / shards,
+    parts = {
+        "engine weights": model.num_parameters() * width / shards,
         "KV cache for each longest response": cache / shards,
     }
+    if config.layout.has_pictures:
+        parts["the engine's vision tower at work"] = tower_bytes(config, width) / shards
+    return parts
 
 
 def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[str, float]:

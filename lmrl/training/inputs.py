@@ -49,7 +49,8 @@ class Inputs:
     """The problems that training leaves out. It is None for a run that an earlier release began."""
     opening: Messages = field(default_factory=list)
     """The messages with which all training problems begin, such as a system prompt and worked examples."""
-    first_prompt_ids: Sequence[int] = ()
+    first_prompt_ids: Sequence[int] | None = ()
+    """It is empty if posing has failed, and None if an agent writes the prompts."""
     reward_model_sizes: ModelSizes = ()
     reward_may_be_costly: bool = False
     has_pictures: bool = False
@@ -135,7 +136,7 @@ def _finite_sets(reward_runner: RewardRunner) -> list[ProblemSet]:
     return sets
 
 
-def _encode_first_prompt(reward_runner: RewardRunner, codec: Codec) -> list[int]:
+def _encode_first_prompt(reward_runner: RewardRunner, codec: Codec) -> list[int] | None:
     """Raises now if the chat template refuses the prompt, or if the model's tool calls cannot be parsed."""
     try:
         posed = reward_runner.pose_first()
@@ -143,7 +144,7 @@ def _encode_first_prompt(reward_runner: RewardRunner, codec: Codec) -> list[int]
         return []
     opening = posed.opening
     if opening.run_agent:  # Only the agent knows what it will ask.
-        return []
+        return None
     with naming_place(posed.source_row):
         ids, _, _ = DialogueEncoder(codec).opening_with_pictures(opening.asked, opening.tools, opening.images)
     if opening.tools:

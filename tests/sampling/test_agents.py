@@ -315,6 +315,7 @@ class Parallel(Runs):
 def test_eval_audit_probe_and_report(cli, tmp_path, model):
     env = f"{__name__}:Parallel"
     recipe = write_recipe(tmp_path, model, env, env_runners={"max_turns": 4, "max_response_tokens": 20})
+    assert "the agent writes its own" in cli("train", recipe, "--dry-run").out
     assert cli("audit", recipe, "--problems", 3, "--json").json()["rewards"]["very long response"] < 1
     flags = ["--engine", "transformers", "--limit", 3, "--samples", 2, "--max-turns", 4, "--max-response-tokens", 20]
     first, again = (
