@@ -114,13 +114,13 @@ def runner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[s
     positions = getattr(model.config.get_text_config(), "max_position_embeddings", None) or math.inf
     cache = cache_bytes_per_token(model.config, width) * min(config.longest_sequence, positions)
     shards = config.tensor_parallel_size
-    parts = {
-        "engine weights": model.num_parameters() * width / shards,
-        "KV cache for each longest response": cache / shards,
-    }
+    while_sampling = "KV cache for each longest response"
     if config.layout.has_pictures:
-        parts["the engine's vision tower at work"] = tower_bytes(config, width) / shards
-    return parts
+        while_sampling += ", with the vision tower at work"
+    return {
+        "engine weights": model.num_parameters() * width / shards,
+        while_sampling: (cache + tower_bytes(config, width)) / shards,
+    }
 
 
 def learner_bytes(config: LMConfig, model: PreTrainedModel, width: int) -> dict[str, float]:

@@ -210,6 +210,11 @@ def test_what_cannot_be_shown_is_refused_before_a_model_loads(saved, model):
         planned(config_for(saved("idefics3")).language_model(chat_template="{{ messages[0].role }}"))
 
 
+def test_the_memory_plan_counts_the_tower(saved, cli, tmp_path):
+    recipe = write_recipe(tmp_path, saved("idefics3"), "tests.support.vision:Looks")
+    assert "with the vision tower at work" in cli("train", recipe, "--dry-run", "--gpus", 1, "--gpu-gb", 24).out
+
+
 def test_eval_filter_compare_probe_and_report(saved, cli, tmp_path):
     import pyarrow.parquet
 
