@@ -4,6 +4,7 @@ Every call that is accepted is sampled to its end and trained, whether or not an
 out because it is slow would bias the gradient.
 """
 
+import sys
 import time
 from collections import deque
 from dataclasses import dataclass, field
@@ -37,6 +38,8 @@ class _AgentCall:
     exchanges: list[Exchange] = field(default_factory=list)
     """The request that made the call, and any retries of it."""
     max_tokens: int = 0
+    shortened_by: str | None = None
+    """The limit of the episode that allows it fewer tokens than it has asked for."""
     completion: Completion | None = None
     outcome: Reply | ApiError | None = None
 
@@ -95,9 +98,8 @@ class AgentCalls:
         self._tokens += len(completion.token_ids)
         self.last_activity = time.monotonic()
         reply = call.prompt.reply(completion.token_ids, call.seed)
-        room, limit = self._group.room(self._tokens, reply.prompt_tokens + reply.completion_tokens)
-        if reply.finish_reason == "length" and room < 1:
-            self._cut_off(limit)
+        if reply.finish_reason == "length" and call.shortened_by:
+            self._cut_off(call.shortened_by)
         call.answer(reply)
 
     def end(self) -> None:
@@ -144,7 +146,9 @@ class AgentCalls:
             self._cut_off(limit)
             call.answer(_cut_off_error(limit))
             return True
-        call.max_tokens = min(room, task.max_turn_tokens or room, prompt.request.token_limit or room)
+        wanted = min(task.max_turn_tokens or sys.maxsize, prompt.request.token_limit or sys.maxsize)
+        call.max_tokens = min(room, wanted)
+        call.shortened_by = limit if room < wanted else None
         reserved = sum(each.max_tokens for each in self._running)
         if self._tokens + reserved + call.max_tokens > task.max_response_tokens:
             return False

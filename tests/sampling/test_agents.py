@@ -214,6 +214,14 @@ def test_running_out_cuts_an_episode_off_and_it_is_still_rewarded(model, agent, 
         assert len(episode.calls) <= limits["turns"] and episode.length <= limits.get("tokens", 80)
 
 
+@pytest.mark.parametrize(("tokens", "cause"), [(4, None), (3, "tokens")])
+def test_an_episode_is_cut_off_only_if_it_gets_less_than_it_asks_for(model, tokens, cause):
+    def twice(text, endpoint):
+        return say(endpoint, max_tokens=2) + say(endpoint, max_tokens=2)
+
+    assert {each.cut_off for each in episodes(model, twice, tokens=tokens) if each.turns[-1].truncated} == {cause}
+
+
 def test_the_default_of_one_call_points_to_the_setting(model, logged):
     sampled(model, forever, turns=1)
     assert sum("env_runners.max_turns" in line for line in logged) == 1
