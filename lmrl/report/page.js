@@ -39,7 +39,9 @@ function draw(group) {
     for (const text of [number(response.reward), number(response.advantage), length, response.answer ?? "–"]) {
       add(add(row, "td"), "div", text, "text");
     }
-    drawTurns(add(row, "td"), response.dialogue ?? [response]);
+    const cell = add(row, "td");
+    drawTurns(cell, response.dialogue ?? [response]);
+    if (response.agent_error) drawMessages(cell, [{ role: "the agent failed", content: response.agent_error }]);
   }
 }
 

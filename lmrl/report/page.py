@@ -136,6 +136,7 @@ def _groups(runs: Sequence[Run]) -> tuple[list[Record], bool]:
 
 
 def _response(row: Record) -> Record:
-    shown = {key: row.get(key) for key in ("response", "reward", "advantage", "answer", "truncated", "dialogue")}
+    keys = ("response", "reward", "advantage", "answer", "truncated", "dialogue", "agent_error")
+    shown = {key: row.get(key) for key in keys}
     right = right_responses([row.get("reward") or 0.0], [row])
     return shown | {"length": sampled_tokens(row), "right": right[0] if right else None}

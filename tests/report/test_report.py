@@ -31,6 +31,7 @@ def report(tmp_path, model, build):
     ]
     talk = rest[-1] | {"response": "first turn\n\nlast turn", "dialogue": [turn | {"reward": 0.0} for turn in turns]}
     first["thumbnails"] = [make_thumbnail(read_picture(noise(0))), "https://pictures.invalid/a.jpg"]
+    talk["agent_error"] = "KeyError"
     jsonl.replace(
         run / "rollouts/000001.jsonl", [first | dict.fromkeys(["prompt", "response", "answer"], MARKUP), *rest, talk]
     )
@@ -65,6 +66,7 @@ def test_the_page_works_offline_and_shows_model_output_as_text(report):
             "user: anew",
             "last turn",
         ]
+        assert "the agent failed: KeyError" in texts
         page.fill("#search", "onerror")
         assert page.locator(".group .text").all_text_contents().count(MARKUP) == 3
         page.screenshot(path=report.with_suffix(".png"), full_page=True)
