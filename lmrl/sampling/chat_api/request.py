@@ -189,7 +189,7 @@ def _check_setting(name: str, value: object) -> None:
             advice = "Ask for the format in the prompt, or take the result from a tool call."
         raise UnsupportedRequest(
             f"lmrl refuses {name}={excerpt(value)}, because the reply would then come from another distribution than "
-            f"the one that is trained. {advice}"
+            f"the one on which lmrl trains a model. {advice}"
         )
     if value and name not in _NEUTRAL and name not in _WITHOUT_EFFECT:
         raise UnsupportedRequest(f"lmrl does not support {excerpt(name)} in a request. Leave it out.")
