@@ -152,8 +152,12 @@ def _sample_of(rollouts: list[jsonl.Record]) -> str:
     elif group[-1]["reward"] == group[0]["reward"]:
         shown = {f"Best and worst response, since all {len(group)} earned the same": group[0]}
     for title, row in shown.items():
-        cut_off = ", cut off" if row["truncated"] else ""
-        parts.append(_quoted(f"{title} (reward {row['reward']:.3g}{cut_off})", row["response"]))
+        facts = f"reward {row['reward']:.3g}"
+        if row["truncated"]:
+            facts += ", cut off"
+        if "agent_error" in row:
+            facts += ", the agent failed"
+        parts.append(_quoted(f"{title} ({facts})", row.get("agent_error", row["response"])))
     return "\n".join(parts)
 
 
