@@ -155,9 +155,11 @@ def _sample_of(rollouts: list[jsonl.Record]) -> str:
         facts = f"reward {row['reward']:.3g}"
         if row["truncated"]:
             facts += ", cut off"
+        text = row["response"]
         if "agent_error" in row:
             facts += ", the agent failed"
-        parts.append(_quoted(f"{title} ({facts})", row.get("agent_error", row["response"])))
+            text = row["agent_error"]
+        parts.append(_quoted(f"{title} ({facts})", text))
     return "\n".join(parts)
 
 
