@@ -14,6 +14,7 @@ from tests import tiny
 from tests.conftest import ROOT
 from tests.processes import write_recipe
 from tests.reference import learner_for, random_groups
+from tests.support import vision
 
 
 @pytest.mark.parametrize(
@@ -115,6 +116,11 @@ def test_every_recipe_is_valid_and_runs_a_step(name, model, build, tmp_path):
     of_reward = "sandbox=false" if name == "code" else "grader_workers=1"  # Four tokens hold no program.
     overrides += [f"environment.env_config.{of_reward}"] * ("data" in recipe.config.env_config)
     overrides += [f"training.teacher={model}"] * bool(recipe.config.teacher_to_load)
+    if name == "pictures":
+        model = vision.save(tmp_path / "model", "idefics3")
+    if name == "agent":  # The tiny tokenizer spends a token on each character of the worked examples.
+        model = tiny.save(tmp_path / "model", max_position_embeddings=2048)
+        overrides += ["env_runners.max_prompt_tokens=1500"]
     config = load_recipe(name, overrides).config.language_model(model).training(prompts_per_batch=2)
     config.env_runners(num_env_runners=0, engine="transformers", max_response_tokens=4)
     config.learners(num_learners=0, sharded=False).evaluation(evaluation_interval=1, max_response_tokens=4)
