@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lmrl.types.pictures import MARK, Image, PromptPictures, digest_images, flatten_messages
+from lmrl.types.pictures import MARK, Image, PromptPictures, digest_images, flatten_messages, has_parts
 
 if TYPE_CHECKING:
     import torch
@@ -82,7 +82,7 @@ class Problem:
         images: Any = self.images
         if not isinstance(images, list | tuple):
             images = () if images is None else [images]
-        if isinstance(self.prompt, list) and any(_has_parts(message) for message in self.prompt):
+        if isinstance(self.prompt, list) and any(has_parts(message) for message in self.prompt):
             prompt, images = flatten_messages(self.prompt, images)
             object.__setattr__(self, "prompt", prompt)
         object.__setattr__(self, "images", images)
@@ -101,10 +101,6 @@ class Problem:
         if self.images:
             text = text.replace(MARK, "") + digest_images(self.images)
         return re.sub(r"[\s${}]", "", unicodedata.normalize("NFKC", text)).casefold()
-
-
-def _has_parts(message: object) -> bool:
-    return isinstance(message, dict) and isinstance(message.get("content"), list | tuple)
 
 
 class ToolCall(NamedTuple):

@@ -76,12 +76,17 @@ def flatten_parts(parts: Iterable[Mapping[str, Any]]) -> tuple[str, list[Any]]:
     return text, images
 
 
+def has_parts(message: object) -> bool:
+    """Whether a message's content is a list of parts, and not yet text."""
+    return isinstance(message, dict) and isinstance(message.get("content"), list | tuple)
+
+
 def flatten_messages(messages: Sequence[Any], images: Sequence[Image]) -> tuple[list[Any], Sequence[Image]]:
     """Returns the messages with text as their content, and their pictures: `images`, or else those in their parts."""
     flat = []
     in_parts = []
     for message in messages:
-        if isinstance(message, dict) and isinstance(message.get("content"), list | tuple):
+        if has_parts(message):
             text, own = flatten_parts(message["content"])
             in_parts += own
             message = message | {"content": text}
