@@ -10,7 +10,7 @@ from lmrl.config.settings import FRACTION, MAPPING, NON_NEGATIVE, POSITIVE, Rule
 from lmrl.env_api.factory import MATH_ENV
 from lmrl.errors import UserError, refuse_secrets
 from lmrl.files.paths import template_text
-from lmrl.types import ModelSource
+from lmrl.types import PROMPT_SETTINGS, ModelSource
 
 _READER_OPTIONS = {
     "subset": "the subset to read from a hub data set or a folder, or the sheet to read from an Excel file "
@@ -38,8 +38,7 @@ ENV_HELP = (
 JSON_HELP = "print the result as JSON (default: print it as text)"
 MODEL_HELP = "a hub id, a model folder, an adapter, a checkpoint, or a run folder for its newest checkpoint"
 _FLAGS_FOR_SETTINGS = (
-    *("revision", "trust_remote_code", "chat_template", "chat_template_kwargs", "precision", "engine", "patches"),
-    "processor_kwargs",
+    *("revision", "trust_remote_code", *PROMPT_SETTINGS, "precision", "engine", "patches"),
     *("temperature", "top_p", "max_response_tokens", "max_prompt_tokens", "stop", "max_turns", "max_turn_tokens"),
     *("max_concurrent_responses", "tensor_parallel_size", "seed", "on_env_error"),
 )

@@ -23,14 +23,14 @@ from lmrl.errors import UserError, excerpt, secrets
 from lmrl.files.jsonl import Record
 from lmrl.rewards.runner import Preview, RewardRunner
 from lmrl.storage import fingerprints, resuming
-from lmrl.types import digest_values
+from lmrl.types import PROMPT_SETTINGS, digest_values
 
 Origin = Record
 
 PROBLEMS = ("problems", "problem_count")
 GRADER = ("env", "env_config", "reward_models")
 SAMPLING = ("temperature", "top_p", "max_response_tokens", "max_turns", "max_turn_tokens")
-PROMPTING = ("prompts", "chat_template", "chat_template_kwargs", "processor_kwargs", "stop")
+PROMPTING = ("prompts", *PROMPT_SETTINGS, "stop")
 OF_A_COLUMN = (*PROBLEMS, *GRADER, *SAMPLING)
 """What the figures in one column of a table have in common. Each model may have its own prompting."""
 OF_AN_EVALUATION = (*OF_A_COLUMN, *PROMPTING, "samples")
@@ -38,7 +38,7 @@ OF_AN_EVALUATION = (*OF_A_COLUMN, *PROMPTING, "samples")
 BESIDES_THE_MODEL = (*OF_AN_EVALUATION, "reward_code", "precision")
 """What is named beside a comparison. `reward_code` prevents none, since an edited comment changes it."""
 OF_RESPONSES = (
-    *("weights", "whole_set", "env", "env_config", "chat_template", "chat_template_kwargs", "processor_kwargs", "stop"),
+    *("weights", "whole_set", "env", "env_config", *PROMPT_SETTINGS, "stop"),
     *(*SAMPLING, "samples", "seed", "precision", "max_prompt_tokens"),
 )
 """What saved responses must have in common to be reused. Another reward model or code only grades them again."""

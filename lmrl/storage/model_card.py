@@ -13,6 +13,7 @@ from lmrl.config.recipe import plain
 from lmrl.errors import printable
 from lmrl.files import jsonl
 from lmrl.files.jsonl import Record
+from lmrl.types import PROMPT_SETTINGS
 
 PROMPTING = "lmrl_prompting.json"
 _CARD = "README.md"
@@ -36,7 +37,7 @@ def training_facts(algorithm: str, sections: Mapping[str, Any]) -> Record:
 
 def prompting(settings: Mapping[str, Any]) -> Record:
     """Picks the settings that a Hugging Face folder has no place for. A Jinja template is stored with the tokenizer."""
-    keys = ("chat_template", "chat_template_kwargs", "processor_kwargs", *_SAMPLING, "opening")
+    keys = (*PROMPT_SETTINGS, *_SAMPLING, "opening")
     picked = {key: settings.get(key) for key in keys}
     if "{" in str(picked["chat_template"]):
         del picked["chat_template"]

@@ -25,7 +25,7 @@ from lmrl.storage.resolving import ResolvedModel, resolve_model
 from lmrl.training.best_model import Criterion, criterion_of
 from lmrl.training.inputs import Inputs, check_lora_modules, check_model, examine_tasks
 from lmrl.training.loggers import make_loggers
-from lmrl.types import ModelSource
+from lmrl.types import PROMPT_SETTINGS, ModelSource
 
 
 class Hardware(NamedTuple):
@@ -194,7 +194,7 @@ def _resolve(given: ModelSource, commits: dict[str, str]) -> ResolvedModel:
 def _prompt_as_before(model: ResolvedModel, manifest: Mapping[str, Any]) -> ResolvedModel:
     """A run that has begun keeps its prompting, whatever its initial model's folder says about that."""
     before = ModelSource.of(manifest["language_model"])
-    prompting = {key: getattr(before, key) for key in ("chat_template", "chat_template_kwargs", "processor_kwargs")}
+    prompting = {key: getattr(before, key) for key in PROMPT_SETTINGS}
     source = replace(model.source, **prompting)
     return replace(model, source=source)
 

@@ -25,6 +25,8 @@ Reward = float | tuple[float, dict[str, Any]] | dict[str, Any]
 CUT_OFF_CAUSES = ("turns", "tokens", "context", "environment")
 WeightBucket = dict[str, "torch.Tensor"]
 """Some of a model's tensors, by name. Weights travel a bucket at a time, so that no process needs a second copy."""
+PROMPT_SETTINGS = ("chat_template", "chat_template_kwargs", "processor_kwargs")
+"""The fields of a `ModelSource` that say how its prompts are written."""
 
 
 @dataclass(frozen=True)
