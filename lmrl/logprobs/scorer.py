@@ -146,12 +146,12 @@ class Scorer(torch.nn.Module):
     ) -> None:
         """Turns fast paths on or off, with no check. None leaves a path as it is."""
         before = self._attention
-        self.packs = self.packs if packs is None else packs
-        if chunks_logits is None:
-            self.chunks_logits = self.chunks_logits
-        else:
+        if packs is not None:
+            self.packs = packs
+        if chunks_logits is not None:
             self.chunks_logits = chunks_logits
-        self.blockwise = self.blockwise if blockwise is None else blockwise
+        if blockwise is not None:
+            self.blockwise = blockwise
         if self._attention != before:
             self._text_model.set_attn_implementation(self._attention)  # A vision tower keeps its own.
         if fuses_norms is not None:
