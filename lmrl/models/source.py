@@ -157,15 +157,24 @@ def load_model(
         )
     except Exception as error:
         raise UserError(f"Cannot load the weights of {source.path}: {_hub_failure(error)}") from error
-    missing = set(report["missing_keys"]) - (set() if as_classifier else tower_tensors(model))
-    names = sorted(name for name in missing if not name.startswith(replaced))
+    tower = set() if as_classifier else tower_tensors(model)
+    missing = set(report["missing_keys"])
+    names = sorted(name for name in missing - tower if not name.startswith(replaced))
     if names:
         raise _missing_weights(source, names, report["unexpected_keys"])
-    for name in set() if as_classifier else tower_tensors(model) & dict(model.named_parameters()).keys():
+    model.missing_tower_weights = sorted(missing & tower)  # Text does not need them.
+    for name in tower & dict(model.named_parameters()).keys():
         model.get_parameter(name).requires_grad_(False)
     pin_position_scale(model, longest_sequence)
     # Evaluation mode throughout: with dropout, the policy that learns would not be the one that sampled.
     return model.eval()
+
+
+def check_tower_is_whole(model: Any, source: ModelSource) -> None:
+    """Raises if `load_model` has made up a weight of the tower, as for a model that was saved for text alone."""
+    if model.missing_tower_weights:
+        error = _missing_weights(source, model.missing_tower_weights, ())
+        raise MissingWeights(f"{error} Without its vision tower, it cannot be shown pictures.")
 
 
 def _missing_weights(source: ModelSource, names: list[str], unexpected: Iterable[str]) -> MissingWeights:

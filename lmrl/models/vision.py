@@ -16,7 +16,7 @@ from transformers.utils import ModelOutput
 
 from lmrl.errors import UserError, first_line, suggest
 from lmrl.files.pictures import BadPicture, decode_picture, read_picture
-from lmrl.models.source import has_tower, loadable, model_config
+from lmrl.models.source import check_tower_is_whole, has_tower, loadable, model_config
 from lmrl.types import ModelSource
 from lmrl.types.pictures import Image, PromptPictures, digest_images
 
@@ -194,6 +194,7 @@ class Vision:
 
     @torch.no_grad()
     def _run_tower(self, pictures: PromptPictures) -> _Features:
+        check_tower_is_whole(self._model, self._source)
         inputs = self.processor.inputs_for(pictures)
         if not np.array_equal(inputs["input_ids"][0], pictures.ids):
             raise UserError(f"{self._source.path} gives pictures other placeholders than the model that has sampled.")

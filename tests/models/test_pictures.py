@@ -3,6 +3,7 @@
 import functools
 import io
 import json
+import shutil
 from pathlib import Path
 
 import gymnasium
@@ -208,6 +209,17 @@ def test_what_cannot_be_shown_is_refused_before_a_model_loads(saved, model):
         planned(config_for(saved("idefics3")).language_model(processor_kwargs={"do_image_spliting": False}))
     with pytest.raises(lmrl.UserError, match="leaves pictures out"):
         planned(config_for(saved("idefics3")).language_model(chat_template="{{ messages[0].role }}"))
+
+
+@pytest.mark.parametrize("engine", ["transformers", pytest.param("vllm", marks=VLLM)])
+def test_a_model_that_was_saved_without_its_tower_is_not_shown_pictures(saved, build, tmp_path, engine):
+    folder = shutil.copytree(saved("idefics3"), tmp_path / "text_only")
+    tensors = safetensors.torch.load_file(folder / "model.safetensors")
+    of_text = {name: tensor for name, tensor in tensors.items() if "vision_model" not in name}
+    safetensors.torch.save_file(of_text, folder / "model.safetensors", {"format": "pt"})
+    with pytest.raises(lmrl.UserError, match="Without its vision tower"):
+        build(config_for(str(folder)).env_runners(engine=engine)).train()
+    assert build(tiny.config(str(folder))).train()["logprob_gap"] < 1e-3
 
 
 def test_the_memory_plan_counts_the_tower(saved, cli, tmp_path):

@@ -7,7 +7,7 @@ from transformers.core_model_loading import revert_weight_conversion
 
 from lmrl.errors import RunError
 from lmrl.files.pictures import decode_picture
-from lmrl.models.source import load_model, tower_tensors
+from lmrl.models.source import check_tower_is_whole, load_model, tower_tensors
 from lmrl.sampling.engines.base import Job
 from lmrl.types import ModelSource, WeightBucket
 
@@ -15,6 +15,7 @@ from lmrl.types import ModelSource, WeightBucket
 def load_tower(source: ModelSource, dtype: torch.dtype) -> WeightBucket:
     """The tower's weights, in host memory. vLLM discards them when it sleeps, and no learner sends them."""
     model = load_model(source, dtype)
+    check_tower_is_whole(model, source)
     names = tower_tensors(model)
     tensors = {name: tensor.clone() for name, tensor in model.state_dict().items() if name in names}
     return revert_weight_conversion(model, tensors)  # vLLM reads the names that the model's files have.
