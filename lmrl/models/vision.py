@@ -123,8 +123,9 @@ class Vision:
         all_levels = torch.cat([each.levels for each in tables], dim=1)
         first, *deeper = all_levels[:, picks[picks >= 0]].to(ids.device)
         kind = tables[0]
+        # Each feature is given as a tile of its own, since a model may demand that every row holds whole tiles.
         tower_output = ModelOutput(
-            pooler_output=(first,) if kind.is_split else first[None], deepstack_features=[(each,) for each in deeper]
+            pooler_output=(first,) if kind.is_split else first[:, None], deepstack_features=[(each,) for each in deeper]
         )
         # The model finds the placeholders by their id, which a response may have sampled too. Such a token is hidden
         # from that search, and the embeddings are given the true ids.

@@ -28,7 +28,7 @@ TILES = [f"<row_{row}_col_{column}>" for row in range(1, 7) for column in range(
 GEMMA = {"image_token": "<image_soft_token>", "boi_token": "<start_of_image>", "eoi_token": "<end_of_image>"}
 TOWER = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "num_attention_heads": 1}
 VOCABULARY = 320
-FAMILIES = ["idefics3", "gemma3", "qwen3_vl", "qwen3_5", "qwen2_5_vl"]
+FAMILIES = ["idefics3", "smolvlm", "gemma3", "qwen3_vl", "qwen3_5", "qwen2_5_vl"]
 
 
 def tokenizer_with(template, named, others):
@@ -47,11 +47,15 @@ def tokenizer_with(template, named, others):
 
 def save(folder, family):
     """The model samples its picture's placeholder often."""
-    if family == "idefics3":
+    if family in ("idefics3", "smolvlm"):
         tokenizer, text = tokenizer_with("smolvlm", IDEFICS, [*CHATML, *TILES]), ("llama", {})
         settings = {"vision_config": TOWER | {"image_size": 32, "patch_size": 8}, "scale_factor": 2}
         sizes = {"size": {"longest_edge": 64}, "max_image_size": {"longest_edge": 32}}
-        processor = transformers.Idefics3Processor(transformers.Idefics3ImageProcessor(**sizes), tokenizer, 4)
+        if family == "idefics3":
+            processor = transformers.Idefics3Processor(transformers.Idefics3ImageProcessor(**sizes), tokenizer, 4)
+        else:
+            pictures, videos = transformers.SmolVLMImageProcessor(**sizes), transformers.SmolVLMVideoProcessor()
+            processor = transformers.SmolVLMProcessor(pictures, tokenizer, videos, 4)
     elif family == "gemma3":
         tokenizer = tokenizer_with("gemma3", GEMMA, ["<start_of_turn>", "<end_of_turn>"])
         text = ("gemma3_text", families.MIXED)
@@ -62,7 +66,9 @@ def save(folder, family):
     else:
         tokenizer, text, settings, processor = _qwen(family)
     ids = {"vocab_size": VOCABULARY, "bos_token_id": tokenizer.bos_token_id, "eos_token_id": tokenizer.eos_token_id}
-    text_config = tiny.model("llama" if family in FAMILIES[2::2] else text[0], **ids | text[1]).config.to_dict()
+    text_config = tiny.model(
+        "llama" if family in ("qwen3_vl", "qwen2_5_vl") else text[0], **ids | text[1]
+    ).config.to_dict()
     text_config |= text[1] | {"model_type": text[0]}
     config = transformers.AutoConfig.for_model(family, text_config=text_config, initializer_range=0.08, **settings)
     config.image_token_id = tokenizer.image_token_id
