@@ -152,5 +152,8 @@ def describe(name: str, comparison: Record, examples: int = 3, kinds: Sequence[s
             problem, before, after = (
                 excerpt(example[key], _SHOWN_CHARACTERS) for key in ("problem", "before", "after")
             )
-            lines += ["", f"{kind.capitalize()}: {problem}", f"  before: {before}", f"  after:  {after}"]
+            lines += ["", f"{kind.capitalize()}: {problem}"]
+            if example["source_row"]:
+                lines.append(f"  from:   {example['source_row']}")
+            lines += [f"  before: {before}", f"  after:  {after}"]
     return printable("\n".join(lines))

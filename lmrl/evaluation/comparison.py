@@ -93,7 +93,8 @@ def compare(before: SavedEvaluation, after: SavedEvaluation) -> Record | None:
     if any(right_in(record) is None for side in records for record in side):
         undefined = {"pass@1": [None, None], "right_when_finished": [None, None], "difference": None, "interval": None}
         return figures | undefined | {"gained": [], "lost": [], "why_no_accuracy": WHY_NO_ACCURACY}
-    return figures | _accuracy(old, new, figures["finished"]) | _changes([text for text, _ in shared], old, new)
+    problems = [{"problem": key[0], "source_row": both[1][key]["source_row"]} for key in shared]
+    return figures | _accuracy(old, new, figures["finished"]) | _changes(problems, old, new)
 
 
 def tabulate(rows: Mapping[str, Mapping[str, SavedEvaluation]]) -> tuple[dict[str, Record], list[str]]:
@@ -184,7 +185,7 @@ def _right_share_among(outcomes: list[_Outcome], finished: bool) -> float | None
     return right / total if total else None
 
 
-def _changes(problems: list[str], old: list[_Outcome], new: list[_Outcome]) -> Record:
+def _changes(problems: list[Record], old: list[_Outcome], new: list[_Outcome]) -> Record:
     """How many problems are solved more often and less often, and those that changed the most."""
     changed: dict[str, list[Record]] = {"gained": [], "lost": []}
     for problem, a, b in zip(problems, old, new, strict=True):
@@ -192,7 +193,7 @@ def _changes(problems: list[str], old: list[_Outcome], new: list[_Outcome]) -> R
         if change:
             before = a.responses[a.right.index(change < 0)]
             after = b.responses[b.right.index(change > 0)]
-            example = {"problem": problem, "change": change, "before": before, "after": after}
+            example = problem | {"change": change, "before": before, "after": after}
             changed["gained" if change > 0 else "lost"].append(example)
     figures: Record = {}
     for kind, examples in changed.items():

@@ -18,7 +18,7 @@ def record_of(outcome: Group | Skipped) -> Record:
     return {
         "position": outcome.request.position,
         "problem": outcome.prompt,
-        **({"pictures": outcome.pictures.digest} if outcome.pictures else {}),
+        **({"pictures": outcome.pictures.digest, "source_row": outcome.source_row} if outcome.pictures else {}),
         "answers": outcome.answer,
         "responses": [episode.response for episode in episodes],
         "rewards": [episode.reward for episode in episodes],

@@ -52,6 +52,7 @@ class SavedEvaluation:
                     problem = f"[picture {record['pictures'][:10]}] {problem}"
                 seen[problem] = count = seen.get(problem, 0) + 1
                 joined = merged.setdefault((problem, count), {key: [] for key in _PER_RESPONSE})
+                joined["source_row"] = record.get("source_row")
                 for key in _PER_RESPONSE:
                     joined[key] += record[key]
                 for key in _WITH_A_TEACHER if "teacher_log_ratios" in record else ():

@@ -241,7 +241,10 @@ def test_eval_filter_compare_probe_and_report(saved, cli, tmp_path):
     flags += ["--env", "lmrl/Dataset-v0", "--set", "reward=odd.py:reward"]
     for seed in range(2):
         cli("eval", "--data", "rows.parquet", *flags, "--seed", seed, "--out", f"eval{seed}")
-    assert cli("compare", "eval0", "eval1", "--json").json()["problems"] == 3
+    comparison = cli("compare", "eval0", "eval1", "--json").json()
+    changed = comparison["gained"] + comparison["lost"]
+    assert comparison["problems"] == 3 and "rows.parquet, row " in changed[0]["source_row"]
+    assert changed[0]["source_row"] in cli("compare", "eval0", "eval1").out
     cli("data", "filter", "rows.parquet", *flags, "--samples", 12, "--out", "kept.jsonl")
     assert "3 of them also occur" in cli("data", "show", "kept.jsonl", "--against", "rows.parquet").err
     recipe = write_recipe(tmp_path, saved("idefics3"), "tests.support.vision:Looks")
