@@ -44,9 +44,13 @@ def picture_columns(sample: Sequence[Row], options: ReadOptions) -> Sequence[str
     return columns
 
 
+def _has_a_pictures_name(value: object) -> bool:
+    return isinstance(value, str) and value.strip().lower().endswith(_SUFFIXES)
+
+
 def _is_a_picture(value: object, row: Row) -> bool:
     if isinstance(value, str):
-        return value.strip().lower().endswith(_SUFFIXES) and os.path.isfile(_path_of(value.strip(), row))
+        return _has_a_pictures_name(value) and os.path.isfile(_path_of(value.strip(), row))
     return hasattr(value, "getexif") or (isinstance(value, dict) and value.keys() == {"bytes", "path"})
 
 
@@ -67,6 +71,8 @@ def take_pictures(row: Row, columns: Sequence[str], messages: Messages) -> Seque
     try:
         return [_as_image(each, row) for each in given]
     except BadPicture as error:
+        if all(_has_a_pictures_name(each) for each in given):
+            raise UserError(f"{row.place}: {error}") from None
         raise UserError(f"{row.place}: {error} {_HINT}") from None
 
 

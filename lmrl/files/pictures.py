@@ -59,7 +59,16 @@ def check_is_file(path: str | os.PathLike) -> None:
     if _ADDRESS.match(os.fspath(path)):
         raise BadPicture(f"The picture {excerpt(path, 200)} is an address. lmrl fetches none, so download it first.")
     if not os.path.isfile(path):
-        raise BadPicture(f"The picture {excerpt(os.fspath(path), 200)} does not exist.")
+        raise BadPicture(f"The picture {excerpt(os.fspath(path), 200)} does not exist.{_name_close_file(Path(path))}")
+
+
+def _name_close_file(path: Path) -> str:
+    """Returns a sentence about a file beside it whose name differs only in letter case or in its suffix, if any."""
+    with contextlib.suppress(OSError, ValueError):
+        for other in path.parent.iterdir():
+            if other.stem.casefold() == path.stem.casefold() and other.is_file():
+                return f" Did you mean {other.name!r}?"
+    return ""
 
 
 def read_picture(image: Image) -> bytes:

@@ -106,7 +106,8 @@ def test_a_hub_file_and_a_data_set_are_read_without_decoding_and_repeats_go_by_t
 @pytest.mark.parametrize(
     ("row", "file", "message"),
     [
-        ({"image": "none.png"}, b"", "none.png' does not exist"),
+        ({"image": "none.png"}, b"", "none.png' does not exist.$"),
+        ({"image": "img/Red.JPG"}, b"", "does not exist. Did you mean 'red.png'"),
         ({"image": "img"}, b"", "does not exist"),
         ({"image": "http://127.0.0.1:9/a.png"}, b"", "fetches none"),
         ({"image": 7}, b"", "image_column"),
