@@ -30,8 +30,8 @@ def check_sees(source: ModelSource) -> None:
     config = model_config(source)
     if not has_tower(config):
         raise UserError(
-            f"The problems have pictures, which the model {source.path} cannot see. Choose a vision model. To use a "
-            "file's text alone, set `image_column` to false."
+            f"The model {source.path} cannot see pictures. Choose a vision model, or leave them out. For those of a "
+            "data file, set `image_column` to false."
         )
     if config.model_type not in FAMILIES:
         raise UserError(
