@@ -87,7 +87,8 @@ def _chat(arguments: argparse.Namespace) -> None:
 
 
 def _checked_picture(typed: str) -> str:
-    path = os.path.expanduser(typed.strip().strip("\"'"))  # A terminal quotes a file that is dragged into it.
+    # A terminal quotes the name of a file that is dragged into it, or escapes its spaces.
+    path = os.path.expanduser(typed.strip().strip("\"'").replace("\\ ", " "))
     check_pictures("", [path], None)
     return path
 

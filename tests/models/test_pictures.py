@@ -125,10 +125,8 @@ def test_chat_takes_a_picture_between_messages(saved, cli, monkeypatch):
         return cli("chat", "--model", saved("idefics3"), "--seed", 0, "--max-tokens", 40)
 
     without, after_a_slip = chat("say it"), chat("/image none.png", "say it")
-    assert (
-        "does not exist" in after_a_slip.err
-        and after_a_slip.out == without.out != chat('/image "a b.png"', "say it").out
-    )
+    assert "does not exist" in after_a_slip.err and after_a_slip.out == without.out
+    assert chat('/image "a b.png"', "say it").out == chat(r"/image a\ b.png", "say it").out != without.out
 
 
 def test_a_teacher_sees_the_pictures_too(saved, build):
