@@ -73,7 +73,7 @@ def shared_sections() -> list[str]:
 
 
 def run_section() -> list[str]:
-    text = "Sets how long `lmrl train` runs, and what it saves. In Python, use Tune's `RunConfig` instead."
+    text = "Sets how long `lmrl train` runs, and what it saves. `lmrl.train` takes the same keys."
     meanings, defaults = _attribute_docstrings(RunSettings), RunSettings()
     rows = [
         row(f"`{field.name}` °", getattr(defaults, field.name), field.metadata["rule"], meanings[field.name])
