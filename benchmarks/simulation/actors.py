@@ -96,6 +96,9 @@ class Runners(RemoteRunners):
         self._clock, self._actors, self._config = clock, dict(enumerate(runners)), config
         self._down, self.version, self.asleep = {}, 0, False
 
+    def catch_up(self) -> None:
+        """Simulated runners always have the newest weights."""
+
     def _answers(self, calls: dict) -> Iterator[tuple[int, RunnerReport]]:
         number = min(calls, key=lambda number: calls[number][0][0])
         (end, report), _ = calls[number]

@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
+import transformers
 
 from benchmarks.simulation import assumptions
 from benchmarks.simulation.actors import Clock, Learners, Runner
+from benchmarks.simulation.run import LAYOUTS, simulate
+from lmrl.config.recipe import load_recipe
 from lmrl.learners import OPOConfig
 from lmrl.learning.batch import Batch
 from lmrl.logprobs import packing
+from lmrl.planning import placement
 from lmrl.types import Episode, Group, Request
 
 
@@ -37,3 +41,17 @@ def test_sharded_learners_get_every_response_once_and_hardly_wait():
     learners = Learners(Clock(), OPOConfig().learners(num_learners=8), seconds_per_token=1.0)
     learners.update(groups)
     assert learners.computing / learners.occupied > 0.96
+
+
+@pytest.mark.parametrize("layout", ["all-recomputed", "overlap"])
+def test_a_whole_step_is_the_sum_of_its_phases_unless_they_overlap(tmp_path, layout):
+    transformers.Qwen2Config(**assumptions.MODEL | {"num_hidden_layers": 1}).save_pretrained(tmp_path)
+    overrides = [f"language_model.path={tmp_path}", "training.prompts_per_batch=16", *LAYOUTS[layout]]
+    config = load_recipe("paper1_on_policy", overrides).config
+    config = placement.place(config, True, [{"GPU": 8, "CPU": 64}], assumptions.GPU_MEMORY)
+    seconds = simulate(config, seconds_per_token=1e-4, seed=0)
+    in_turn = seconds["sampling"] + seconds["learning"] + assumptions.TRANSFER_SECONDS
+    if layout == "overlap":
+        assert seconds["sampling"] < seconds["step"] < in_turn
+    else:
+        assert seconds["step"] == pytest.approx(in_turn + assumptions.OFFLOAD_SECONDS)
