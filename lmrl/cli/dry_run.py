@@ -74,7 +74,7 @@ def _actor_rows(planned: MemorySummary, nodes: Sequence[start.Resources]) -> lis
     homes = {} if config.wait_for_resources else placement.assign(actors, nodes)
     found = planned.footprint
     needs = {"runner": found.engine | {"reward models": found.reward_models}, "learner": found.learner}
-    rows = [["actor", "node", "resources", "GB per device, added over all phases"]]
+    rows = [["actor", "node", "resources", "GB per device, as the sum of its parts"]]
     for name, resources in actors:
         roles = [needs[role] for role in needs if role in name]
         if len(roles) > 1 and config.offload and config.layout.engine_shares_device and config.layout.engine == "vllm":
