@@ -71,9 +71,10 @@ def take_pictures(row: Row, columns: Sequence[str], messages: Messages) -> Seque
     try:
         return [_as_image(each, row) for each in given]
     except BadPicture as error:
-        if all(_has_a_pictures_name(each) for each in given):
-            raise UserError(f"{row.place}: {error}") from None
-        raise UserError(f"{row.place}: {error} {_HINT}") from None
+        cause = f"{row.place}: {error}"
+        if not all(_has_a_pictures_name(each) for each in given):
+            cause += f" {_HINT}"
+        raise UserError(cause) from None
 
 
 def _as_list(cell: Any, row: Row) -> list[Any]:
