@@ -135,7 +135,8 @@ def _summarise_stores(
     for of_set in zip(*stores, strict=True):
         set_name = of_set[0].task.name
         origins = [store.origin for store in of_set]
-        runs = [list(store.records()) for store in of_set]
+        # Problems are saved as they finish, and that order must not reach the figures' last digits.
+        runs = [sorted(store.records(), key=lambda record: record["position"]) for store in of_set]
         each = [summarise(records, ks) for records in runs]
         summary["sets"][set_name] = averaged(runs, each) | {
             "grader": origin.name_grader(origins[0]),

@@ -97,6 +97,17 @@ def test_an_interrupted_evaluation_goes_on_and_can_be_scored_again(cli, tmp_path
     assert "seed (0 and 1)" in cli(*command, "--seed", 1, status=2).err
 
 
+def test_a_summary_does_not_depend_on_the_order_in_which_problems_finished(cli, tmp_path, sampling):
+    command = ["eval", *sampling, "--data", "sums.jsonl", "--out", "out", "--json"]
+    printed = cli(*command).out
+    (path,) = tmp_path.glob("out/*/sums.jsonl")
+    records = list(jsonl.read(path))
+    for seed in range(4):
+        random.Random(seed).shuffle(records)
+        jsonl.replace(path, records)
+        assert cli(*command).out == printed
+
+
 def test_filter_keeps_what_is_sometimes_solved_and_its_output_reads_back(cli, tmp_path, sampling):
     jsonl.replace(tmp_path / "seen.jsonl", [{"question": f"{n} + 1?"} for n in range(8)])
     command = ["data", "filter", "sums.jsonl", *sampling, "--exclude", "seen.jsonl", "--out", "kept.jsonl"]
