@@ -103,7 +103,7 @@ def _hub_failure(error: Exception) -> str:
     return first_line(error)
 
 
-def check_has_weights(path: Source) -> None:
+def check_has_weights(path: Source, needs_tower: bool = False) -> None:
     """Raises if a folder's weights are absent or do not fit its config. It keeps none of them in memory."""
     folder = Path(loadable(path))
     if not folder.is_dir():
@@ -111,11 +111,13 @@ def check_has_weights(path: Source) -> None:
     if not any(file.suffix in (".safetensors", ".bin") for file in folder.iterdir()):
         raise UserError(f"The model folder {path} has no weights: no .safetensors or .bin file.")
     try:
-        load_model(path, "auto", as_classifier=is_classifier(model_config(path)), device_map="meta")
+        model = load_model(path, "auto", as_classifier=is_classifier(model_config(path)), device_map="meta")
     except MissingWeights:
         raise
     except UserError:  # Not every model can be loaded without memory. The real load will tell.
-        pass
+        return
+    if needs_tower:
+        check_tower_is_whole(model, ModelSource.of(path))
 
 
 def is_classifier(config: PreTrainedConfig) -> bool:

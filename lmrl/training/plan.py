@@ -151,7 +151,7 @@ def prepare(
     if config.has_environment:
         inputs = examine_tasks(planned_config, is_managed, earlier)
     if is_managed:
-        _check_weights(planned_config.source, is_dry_run=hardware is not None)
+        _check_weights(planned_config.source, inputs.has_pictures, is_dry_run=hardware is not None)
     if folder:
         check_disk(planned_config, recipe.run, folder)
 
@@ -208,9 +208,9 @@ def _resolve_teacher(config: LMConfig, commits: dict[str, str]) -> ModelSource |
         raise UserError(f"training.teacher: {error}") from None
 
 
-def _check_weights(source: ModelSource, is_dry_run: bool) -> None:
+def _check_weights(source: ModelSource, needs_tower: bool, is_dry_run: bool) -> None:
     try:
-        check_has_weights(source)
+        check_has_weights(source, needs_tower)
     except UserError as error:
         if not is_dry_run:
             raise

@@ -210,11 +210,13 @@ def test_what_cannot_be_shown_is_refused_before_a_model_loads(saved, model):
 
 
 @pytest.mark.parametrize("engine", ["transformers", pytest.param("vllm", marks=VLLM)])
-def test_a_model_that_was_saved_without_its_tower_is_not_shown_pictures(saved, build, tmp_path, engine):
+def test_a_model_that_was_saved_without_its_tower_is_not_shown_pictures(saved, build, cli, tmp_path, engine):
     folder = shutil.copytree(saved("idefics3"), tmp_path / "text_only")
     tensors = safetensors.torch.load_file(folder / "model.safetensors")
     of_text = {name: tensor for name, tensor in tensors.items() if "vision_model" not in name}
     safetensors.torch.save_file(of_text, folder / "model.safetensors", {"format": "pt"})
+    recipe = write_recipe(tmp_path, str(folder), "tests.support.vision:Looks")
+    assert "Without its vision tower" in cli("train", recipe, "--dry-run").err
     with pytest.raises(lmrl.UserError, match="Without its vision tower"):
         build(config_for(str(folder)).env_runners(engine=engine)).train()
     assert build(tiny.config(str(folder))).train()["logprob_gap"] < 1e-3
