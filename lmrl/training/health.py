@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from statistics import fmean
 
-from lmrl.env_api.info import declared_keys
+from lmrl.env_api.info import AGENT_ERRORS, declared_keys
 from lmrl.evaluation.origin import is_same_evaluation, origin_in
 from lmrl.files.jsonl import Record
 
@@ -57,7 +57,7 @@ class HealthMonitor:
         if "_wrecked" not in self.findings and not _wrecked(self._rows):  # These would then name only its symptoms.
             checks[1:1] = [_no_gradient, _cut_off]
         found = {check.__name__: check(self._rows) for check in checks}
-        return self._new(found | _timeouts(self._rows) | _failing_tools(self._rows))
+        return self._new(found | _timeouts(self._rows) | _failures(self._rows))
 
     def observe_evaluation(self, figures: Record) -> list[str]:
         """Takes a line of `evaluation.jsonl`, and returns the messages for faults that are new."""
@@ -120,8 +120,10 @@ def _wrecked(rows: Sequence[Record]) -> str | None:
     return None
 
 
-def _failing_tools(rows: Sequence[Record]) -> dict[str, str | None]:
+def _failures(rows: Sequence[Record]) -> dict[str, str | None]:
+    """Tools or an agent that fail nearly always."""
     recent = rows[-_IN_A_ROW:]
+    episodes = sum(row.get("responses") or 0 for row in recent)
     calls = _total(recent, "tool_calls")
     malformed = _total(recent, "malformed_calls")
     errors = _total(recent, "tool_errors") - _total(recent, "tool_timeouts")
@@ -135,6 +137,9 @@ def _failing_tools(rows: Sequence[Record]) -> dict[str, str | None]:
         "tool errors": message(errors, calls - malformed, "calls of a tool raised an error", "Mend the tool."),
         "malformed calls": message(
             malformed, calls, "tool calls were malformed", "Check the tools' names, annotations and descriptions."
+        ),
+        "agent errors": message(
+            _total(recent, AGENT_ERRORS), episodes, "runs of the agent failed", "Let it handle what the model writes."
         ),
     }
 

@@ -146,3 +146,8 @@ def test_tools_that_always_fail(key, words):
     row = {"responses": 8, "env/tool_calls": 2.0}
     assert "48 of 48 " in (found := findings_in([row | {f"env/{key}": 2.0}] * 3)) and words in found
     assert not findings_in([row | {f"env/{key}": 1.0}] * 3)
+
+
+def test_an_agent_that_nearly_always_fails():
+    assert "57 of 60 runs of the agent failed" in findings_in([{"responses": 20, "env/agent_errors": 0.95}] * 3)
+    assert not findings_in([{"responses": 20, "env/agent_errors": 0.5}] * 3)
