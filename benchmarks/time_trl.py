@@ -127,7 +127,6 @@ def train(model: str, job_name: str, rates: list[float], setting: str, stopwatch
             per_device_train_batch_size=int(micro_batch),
             gradient_accumulation_steps=prompts * job.group // int(micro_batch),
             use_transformers_continuous_batching=mode == "continuous",
-            transformers_continuous_batching_config={"max_memory_percent": 0.1},
             num_generations=job.group,
             temperature=job.temperature,
             max_completion_length=job.max_tokens,
@@ -152,13 +151,14 @@ def search(model: str, job: str, weights: str, out: str) -> None:
     one_step, group = [LEARNING_RATE], jobs()[job].group
     prompts = max(MICRO_BATCHES) // group
     train(model, job, one_step, f"{weights}-{group}-generate", Stopwatch(), prompts=1)  # Warms up.
-    sizes = {
-        size: train(model, job, one_step, f"{weights}-{size}-generate", Stopwatch(), prompts)["seconds_learn"]
-        for size in MICRO_BATCHES
-    }
+    # The modes come first. Continuous batching sizes its cache by the free memory, and large micro-batches use it up.
     modes = {
         mode: train(model, job, one_step, f"{weights}-8-{mode}", Stopwatch(only_samples=True))["seconds_sample"]
         for mode in MODES
+    }
+    sizes = {
+        size: train(model, job, one_step, f"{weights}-{size}-generate", Stopwatch(), prompts)["seconds_learn"]
+        for size in MICRO_BATCHES
     }
     best = f"{weights}-{min(sizes, key=sizes.__getitem__)}-{min(modes, key=modes.__getitem__)}"
     Path(out).write_text(
