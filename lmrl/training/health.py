@@ -91,6 +91,11 @@ def _span(rows: Sequence[Record], count: int = _IN_A_ROW) -> str:
     return f"iterations {first} to {last}"
 
 
+def _count(rows: Sequence[Record], key: str) -> int:
+    """The sum of a metric that counts something in each iteration."""
+    return sum(row.get(key) or 0 for row in rows)
+
+
 def _total(rows: Sequence[Record], key: str) -> float:
     """Of a number in `info`, also where the name of a mix's part stands before it."""
     return sum(
@@ -123,7 +128,7 @@ def _wrecked(rows: Sequence[Record]) -> str | None:
 def _failures(rows: Sequence[Record]) -> dict[str, str | None]:
     """Tools or an agent that fail nearly always."""
     recent = rows[-_IN_A_ROW:]
-    episodes = sum(row.get("responses") or 0 for row in recent)
+    episodes = _count(recent, "responses")
     calls = _total(recent, "tool_calls")
     malformed = _total(recent, "malformed_calls")
     errors = _total(recent, "tool_errors") - _total(recent, "tool_timeouts")
@@ -200,7 +205,7 @@ def _identical_responses(rows: Sequence[Record]) -> str | None:
 
 def _timeouts(rows: Sequence[Record]) -> dict[str, str | None]:
     recent = rows[-_IN_A_ROW:]
-    responses = sum(row.get("responses") or 0 for row in recent)
+    responses = _count(recent, "responses")
 
     total = partial(_total, recent)
 
@@ -212,8 +217,8 @@ def _timeouts(rows: Sequence[Record]) -> dict[str, str | None]:
             f"Raise {setting}, or find what is slow."
         )
 
-    skipped = sum(row.get("env_timeouts") or 0 for row in recent)
-    problems = skipped + sum(row.get("groups") or 0 for row in recent)
+    skipped = _count(recent, "env_timeouts")
+    problems = skipped + _count(recent, "groups")
     found = {
         "tools": message("Tools time out", total("tool_timeouts"), total("tool_calls"), "calls", "tool_timeout_s"),
         "env": message("The environment times out", skipped, problems, "problems", "fault_tolerance.env_timeout_s"),
