@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import importlib
 import inspect
 import threading
 from collections.abc import Awaitable, Callable, Sequence
@@ -15,6 +16,9 @@ from lmrl.errors import exit_as_error
 
 @functools.cache
 def _loop() -> asyncio.AbstractEventLoop:
+    # `openai` takes httpx from `sys.modules`, and so fails while another thread is importing it, as LangChain does.
+    with contextlib.suppress(ImportError):
+        importlib.import_module("httpx")
     loop = asyncio.new_event_loop()
 
     def run() -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import sys
 import threading
 import time
 
@@ -11,7 +12,8 @@ import pytest
 import lmrl
 from lmrl.files import jsonl
 from lmrl.rewards.failures import EnvFailure
-from tests import tiny
+from tests import processes, tiny
+from tests.conftest import ROOT
 from tests.support.environments import Ranked, rewards_of
 from tests.support.projects import verl_job
 
@@ -137,6 +139,11 @@ def test_blocking_rewards_in_threads_and_in_processes():
         "lmrl/Dataset-v0", ["a"], data=ROWS, reward=lambda p, r: os.getpid(), reward_runs_in="processes"
     )
     assert pid != os.getpid()
+
+
+def test_one_thread_may_import_httpx_while_another_uses_openai():
+    program = processes.start(ROOT, "tests.support.late_import", command=(sys.executable, "-m"))
+    assert processes.finish(program).splitlines()[-1] == "[1.0, 2.0]"
 
 
 def test_a_reward_that_ranks_its_group(model, build):
