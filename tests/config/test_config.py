@@ -12,7 +12,7 @@ from lmrl.storage import resuming
 from lmrl.storage.run_folder import RunFolder
 from tests import tiny
 from tests.conftest import ROOT
-from tests.processes import finish, start, write_recipe
+from tests.processes import write_recipe
 from tests.reference import learner_for, random_groups
 from tests.support import vision
 
@@ -147,10 +147,9 @@ def test_a_recipe_for_one_card_fits_on_it(cli, without_the_hub, name, gb):
 
 @pytest.mark.slow
 @pytest.mark.vllm
-def test_dry_run_of_the_papers_7b_run_needs_no_weights(cli, without_the_hub, tmp_path):
+def test_dry_run_of_the_papers_7b_run_needs_no_weights(cli, without_the_hub):
     command = ["train", "paper1_on_policy", "--dry-run", *without_the_hub]
-    # Earlier tests leave vLLM's process group here, so each sharded trace would have to start a process.
-    out = finish(start(tmp_path, *command, "--gpus", 8))
+    out = cli(*command, "--gpus", 8).out
     assert "7.62B" in out and "15.2 engine weights" in out and out.count("3.8 gradients") == 8 and "548.3 GB" in out
     assert "max(S/4, L/4)" in out and "(S + L)/8" in out and "does not fit" not in out
     assert "needs 8 GPU, and the cluster has 4" in cli(*command, "--gpus", 4, status=2).err
